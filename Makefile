@@ -1,0 +1,26 @@
+PYTHON := .venv/bin/python
+
+# Open MPI refuses root, and more ranks than cores, unless told.
+ifeq ($(shell id -u),0)
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+endif
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: setup demo test lint
+
+setup:
+	@deploy/setup.sh
+
+demo: setup
+	@$(PYTHON) examples/demo.py
+
+test: setup
+	$(PYTHON) -m pytest -q -n 2 --dist worksteal
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports

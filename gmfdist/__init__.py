@@ -1,0 +1,1 @@
+"""Generalized matrix functions."""

@@ -1,0 +1,1 @@
+"""Where the large vectors live: the protocols, and the PETSc and SciPy engines that implement them."""

@@ -1,0 +1,35 @@
+"""The exceptions and the warning that gmfdist raises."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gmfdist.result import Result
+
+
+class GmfdistError(Exception):
+    """An error that every rank raises together, so that one of them can report it."""
+
+
+class InputError(GmfdistError, ValueError):
+    """A matrix, vector, function, file or option that cannot be used."""
+
+
+class SolverError(GmfdistError, RuntimeError):
+    """A factorization or a shifted solve failed."""
+
+
+class ConvergenceError(GmfdistError, RuntimeError):
+    """``F @ b`` missed its tolerance. ``result`` holds the best answer and the reason."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return self.result.message
+
+
+class ConvergenceWarning(UserWarning):
+    """A result missed its tolerance."""

@@ -1,0 +1,145 @@
+"""The options of a computation, declared once: flags, Python keywords and job files all come from here."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.poles.spec import PoleSpec, parse_poles
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """'; did you mean …?' if a known word is close to ``word``, else nothing."""
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not math.isfinite(number := float(value)) or number < 0:
+        raise ValueError
+    return number
+
+
+def _fraction(value: Any) -> float:
+    if (number := _number(value)) >= 1:
+        raise ValueError
+    return number
+
+
+def _count(value: Any) -> int:
+    if (number := _number(value)) < 1 or not number.is_integer():
+        raise ValueError
+    return int(number)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError
+    return bool(value)
+
+
+def _interval(value: Any) -> tuple[float, float]:
+    low, high = map(_number, value.split(",") if isinstance(value, str) else value)
+    if low > high or high == 0:
+        raise ValueError
+    return low, high
+
+
+def _size(value: Any) -> int:
+    match = re.fullmatch(r"\s*([\d.]+(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(value).lower())
+    if match is None:
+        raise ValueError
+    power = " kmgt".index(match[2] or " ")
+    return _count(int(_number(match[1]) * (1024 if match[3] else 1000) ** power))
+
+
+def _option(default: Any, parse: Callable[[Any], Any], expects: str, metavar: str, help: str) -> Any:
+    return field(
+        default=default, metadata={"parse": parse, "expects": expects, "metavar": metavar, "help": help}
+    )
+
+
+def _choice(choices: tuple[str, ...], help: str) -> Any:
+    def parse(value: Any) -> str:
+        return choices[choices.index(value)]
+
+    return _option(choices[0], parse, "one of " + ", ".join(choices), "{" + ",".join(choices) + "}", help)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. Build them with ``Options.parse``; ``dataclasses.fields`` lists them with their help."""
+
+    tol: float = _option(
+        1e-8, _fraction, "a number from 0 to below 1", "T", "relative tolerance (default 1e-8)"
+    )
+    atol: float = _option(0.0, _number, "a number ≥ 0", "T", "absolute tolerance (default 0)")
+    transpose: bool = _option(
+        False,
+        _switch,
+        "true or false",
+        "",
+        "compute f◇(Aᴴ) b: least-squares and Tikhonov solutions need this",
+    )
+    poles: PoleSpec = _option(
+        PoleSpec("auto"),
+        parse_poles,
+        "a pole choice",
+        "P",
+        "auto, polynomial, shift-invert, extended, eds, zolotarev:L (these two take :cauchy or :laplace), "
+        "adaptive, or a list on the σ² axis: --poles=-1,-100,inf",
+    )
+    recurrence: str = _choice(
+        ("auto", "full", "short", "two-pass"), "full orthogonalisation, short recurrences, or no stored basis"
+    )
+    solver: str = _choice(("auto", "direct", "iterative"), "how the shifted systems are solved")
+    form: str = _choice(
+        ("auto", "direct", "transposed"), "run on A from b, or on Aᴴ from A b (the default for wide A)"
+    )
+    interval: tuple[float, float] | None = _option(
+        None, _interval, "LO,HI with 0 ≤ LO ≤ HI", "LO,HI", "encloses the positive singular values"
+    )
+    rank_tol: float | None = _option(
+        None,
+        _fraction,
+        "a number from 0 to below 1",
+        "T",
+        "singular values up to T·σmax count as zero (default max(m, n)·eps)",
+    )
+    max_steps: int | None = _option(None, _count, "a whole number ≥ 1", "K", "most Krylov steps a vector")
+    memory: int | None = _option(
+        None,
+        _size,
+        "a size such as 2GB or 512MiB",
+        "SIZE",
+        "memory budget a rank (default: from the machine)",
+    )
+    engine: str = _choice(("auto", "petsc", "scipy"), "auto: PETSc if it is installed")
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Options:
+        """Check values given as text or as Python objects. ``None`` means the default."""
+        declared = {option.name: option.metadata for option in fields(cls)}
+        values = {}
+        for name, value in given.items():
+            if name not in declared:
+                raise InputError(f"unknown option {name!r}{suggestion(name, declared)}")
+            if value is None:
+                continue
+            try:
+                values[name] = declared[name]["parse"](value)
+            except InputError:
+                raise
+            except (TypeError, ValueError, OverflowError):
+                raise InputError(f"{name} must be {declared[name]['expects']}, not {value!r}") from None
+        options = cls(**values)
+        if options.tol == 0 and options.atol == 0:
+            raise InputError("tol and atol cannot both be 0")
+        return options

@@ -1,0 +1,96 @@
+"""The few collective operations gmfdist needs, on one process or over an MPI communicator.
+
+Importing this module does not start MPI.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gmfdist.errors import GmfdistError, InputError
+
+T = TypeVar("T")
+
+# (size, rank) as Open MPI, MPICH or Intel MPI, MVAPICH and srun announce them.
+_LAUNCHER_VARIABLES = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's (rank, size) according to its launcher, without starting MPI."""
+    for size, rank in _LAUNCHER_VARIABLES:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[rank]), int(os.environ[size])
+    return 0, 1
+
+
+class Comm:
+    """A group of ranks: an mpi4py communicator, or this process alone. Every method is collective."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+
+    def sum(self, local: Any) -> Any:
+        """The elementwise sum of a number or an array over the ranks, in one reduction."""
+        if self.size == 1:
+            return local
+        total = np.array(local, order="C")
+        self.mpi.Allreduce(total.copy().reshape(-1), total.reshape(-1))
+        return total[()]
+
+    def max(self, local: Any) -> Any:
+        """The elementwise maximum over the ranks; NaN if any rank has NaN."""
+        return local if self.size == 1 else np.max(self.allgather(local), axis=0)
+
+    def allgather(self, item: T) -> list[T]:
+        """Every rank's (small) item, in rank order."""
+        return [item] if self.size == 1 else self.mpi.allgather(item)
+
+    def broadcast(self, item: T, root: int = 0) -> T:
+        return item if self.size == 1 else self.mpi.bcast(item, root=root)
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        """Send ``items[r]`` to rank r; return what each rank sent here."""
+        return items if self.size == 1 else self.mpi.alltoall(items)
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.mpi.Barrier()
+
+    def share(self, length: int) -> range:
+        """This rank's part of ``range(length)``, split evenly as PETSc splits it. Not collective."""
+        base, extra = divmod(length, self.size)
+        start = self.rank * base + min(self.rank, extra)
+        return range(start, start + base + (self.rank < extra))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run rank-local work; if it fails on any rank, raise the lowest such rank's error on all.
+
+        The body must not communicate. An ``OSError`` becomes an ``InputError``.
+        """
+        failure: GmfdistError | None = None
+        try:
+            yield
+        except GmfdistError as error:
+            failure = error
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            failure = InputError(f"{where}{error.strerror or error}")
+        for rank, found in enumerate(self.allgather(failure)):
+            if found is not None:
+                raise failure if rank == self.rank and failure is not None else found
+
+
+SERIAL = Comm()

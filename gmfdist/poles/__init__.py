@@ -1,0 +1,1 @@
+"""Pole sequences on the σ² axis. Plain NumPy."""

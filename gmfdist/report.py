@@ -1,0 +1,71 @@
+"""The JSON report of a run."""
+
+from __future__ import annotations
+
+import cmath
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from gmfdist._version import __version__
+from gmfdist.result import Entry, Result
+
+SCHEMA = 1
+
+
+def _figure(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _pole(pole: complex) -> Any:
+    if cmath.isinf(pole):
+        return "inf"
+    return {"re": pole.real, "im": pole.imag} if pole.imag else float(pole.real)
+
+
+def _entry(entry: Entry) -> dict[str, Any]:
+    return {
+        "function": entry.function,
+        "vector": entry.vector,
+        "converged": entry.converged,
+        "reason": str(entry.reason),
+        "steps": entry.steps,
+        "error_bound": _figure(entry.error_bound),
+        "absolute_bound": _figure(entry.absolute_bound),
+        "lower_end": str(entry.lower_end),
+        "poles": [_pole(pole) for pole in entry.poles],
+        "message": entry.message or None,
+    }
+
+
+def build_report(result: Result, matrix: str, vector: str, seconds: Mapping[str, float]) -> dict[str, Any]:
+    """The report as plain data. ``seconds`` holds the time to ``read`` and to ``write``."""
+    return {
+        "schema": SCHEMA,
+        "version": __version__,
+        "engine": result.engine,
+        "ranks": result.ranks,
+        "shape": list(result.shape),
+        "nonzeros": result.nonzeros,
+        "matrix": matrix,
+        "vector": vector,
+        "transpose": result.transpose,
+        "tol": result.tol,
+        "atol": result.atol,
+        "rank_tol": result.rank_tol,
+        "interval": [_figure(end) for end in result.interval],
+        "lower_end": str(result.lower_end),
+        "recurrence": result.recurrence,
+        "solver": result.solver,
+        "factorizations": result.factorizations,
+        "plan": list(result.plan),
+        "counts": result.counts,
+        "seconds": {"read": seconds.get("read"), "compute": result.seconds, "write": seconds.get("write")},
+        "results": [_entry(entry) for entry in result.results],
+    }
+
+
+def report_text(report: Mapping[str, Any]) -> str:
+    """Strict JSON."""
+    return json.dumps(report, indent=2, allow_nan=False) + "\n"

@@ -1,0 +1,128 @@
+"""What a computation returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Reason(StrEnum):
+    """Why a run stopped."""
+
+    TOLERANCE = "tolerance"
+    INVARIANT = "invariant"
+    MAX_STEPS = "max-steps"
+    STAGNATED = "stagnated"
+    NEGLIGIBLE = "negligible"
+    INTERVAL_VIOLATED = "interval-violated"
+
+
+class LowerEnd(StrEnum):
+    """What the error bound knows of the smallest positive singular value, from the firmest to the weakest."""
+
+    NOT_NEEDED = "not-needed"
+    CERTIFIED = "certified"
+    GIVEN = "given"
+    ASSUMED = "assumed"
+
+
+class Check(NamedTuple):
+    """The relative error bound at one step."""
+
+    step: int
+    bound: float
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One function applied to one vector: a column of y."""
+
+    function: str
+    vector: int
+    converged: bool
+    reason: Reason
+    steps: int
+    error_bound: float
+    """Bounds ‖y − exact‖ / ‖exact‖; infinite if ‖exact‖ may be 0."""
+    absolute_bound: float
+    """Bounds ‖y − exact‖."""
+    poles: tuple[complex, ...]
+    lower_end: LowerEnd
+    history: tuple[Check, ...] = field(repr=False)
+    message: str = ""
+    """If not converged: why, and what to try."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """y = f◇(A) b with its error bounds, and how it was computed."""
+
+    y: Any = field(repr=False)
+    results: tuple[Entry, ...]
+    """One entry a column of y: for each function, each vector."""
+    engine: str
+    ranks: int
+    shape: tuple[int, int]
+    nonzeros: int | None
+    transpose: bool
+    tol: float
+    atol: float
+    rank_tol: float
+    interval: tuple[float, float]
+    """The range of σ over which the error was bounded."""
+    recurrence: str
+    solver: str | None
+    factorizations: int
+    plan: tuple[str, ...] = field(repr=False)
+    """What was chosen and why, a sentence a decision."""
+    counts: dict[str, int] = field(repr=False)
+    """Products with A or Aᴴ, and shifted solves."""
+    seconds: float
+
+    @property
+    def _worst(self) -> Entry:
+        return max(self.results, key=lambda entry: (not entry.converged, entry.error_bound))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every column is within the tolerance, on the condition that ``lower_end`` states."""
+        return all(entry.converged for entry in self.results)
+
+    @property
+    def reason(self) -> Reason:
+        return self._worst.reason
+
+    @property
+    def error_bound(self) -> float:
+        return max(entry.error_bound for entry in self.results)
+
+    @property
+    def steps(self) -> int:
+        return max(entry.steps for entry in self.results)
+
+    @property
+    def poles(self) -> tuple[complex, ...]:
+        """The distinct poles used, on the σ² axis."""
+        return tuple(dict.fromkeys(pole for entry in self.results for pole in entry.poles))
+
+    @property
+    def history(self) -> tuple[Check, ...]:
+        """(step, bound) at each check, for the column with the largest bound."""
+        return self._worst.history
+
+    @property
+    def lower_end(self) -> LowerEnd:
+        return max((entry.lower_end for entry in self.results), key=list(LowerEnd).index)
+
+    @property
+    def message(self) -> str:
+        """Why the result is not converged and what to try; empty if it is."""
+        missed = sum(not entry.converged for entry in self.results)
+        if not missed or len(self.results) == 1:
+            return self._worst.message
+        worst = self._worst
+        return (
+            f"{missed} of {len(self.results)} results missed the tolerance; "
+            f"the worst, {worst.function} on vector {worst.vector}: {worst.message}"
+        )

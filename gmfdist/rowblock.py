@@ -1,0 +1,31 @@
+"""A matrix held in consecutive row blocks, one a rank: what readers produce and engines take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from gmfdist.parallel import SERIAL, Comm
+
+
+@dataclass(frozen=True)
+class RowBlock:
+    """This rank's rows of an m×n matrix.
+
+    ``local`` is a SciPy CSR array with global column indices (sorted, no duplicates) or a dense array,
+    float64 or complex128 alike on every rank. Vectors of m entries are split as ``rows``, and vectors
+    of n entries as ``columns``.
+    """
+
+    local: Any
+    shape: tuple[int, int]
+    first_row: int = 0
+    comm: Comm = SERIAL
+
+    @property
+    def rows(self) -> range:
+        return range(self.first_row, self.first_row + self.local.shape[0])
+
+    @property
+    def columns(self) -> range:
+        return self.comm.share(self.shape[1])
