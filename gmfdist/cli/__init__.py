@@ -8,7 +8,7 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from gmfdist._version import __version__
@@ -94,11 +94,16 @@ def _abort_other_ranks(code: int) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit code 0: done; 2: bad input; 3: not converged; 1: anything else."""
+    return exit_code(lambda: _dispatch(list(sys.argv[1:] if argv is None else argv)))
+
+
+def exit_code(program: Callable[[], int]) -> int:
+    """Run a program on every rank, and turn what it raises into one message and an exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # σ and ◇ on an ASCII terminal
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        return program()
     except GmfdistError as error:
         code = 2 if isinstance(error, InputError) else 1
         if launched_as()[0] == 0:
