@@ -1,0 +1,29 @@
+"""Reading and writing matrices and vectors, each rank its own share.
+
+A function that takes ``comm`` is collective, and raises the same ``InputError`` on every rank.
+Nothing here starts MPI or imports PETSc.
+"""
+
+from gmfdist.io.atomic import atomic_path, write_text
+from gmfdist.io.detect import FORMATS
+from gmfdist.io.reading import read_matrix, read_vectors
+from gmfdist.io.request import MatrixFile
+from gmfdist.io.sources import rebase, source_file
+from gmfdist.io.text.lines import read_text
+from gmfdist.io.writing import check_writable, write_matrix, write_table, write_vectors
+
+__all__ = [
+    "FORMATS",
+    "MatrixFile",
+    "atomic_path",
+    "check_writable",
+    "read_matrix",
+    "read_text",
+    "read_vectors",
+    "rebase",
+    "source_file",
+    "write_matrix",
+    "write_table",
+    "write_text",
+    "write_vectors",
+]

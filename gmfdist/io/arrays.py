@@ -1,0 +1,196 @@
+"""Row blocks from arrays that stay in their file until sliced, so that each rank reads its own share.
+
+An array here is anything with ``shape``, ``dtype`` and slicing. Every function is collective.
+``library`` is as in ``guarded``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gmfdist.io.assemble import finish, index_type, scalar_type, sparse_block, symmetric_block
+from gmfdist.io.exchange import Batch, resplit, start_of
+from gmfdist.io.request import Request
+from gmfdist.io.streams import Stream
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """A C-ordered array at an offset of a stream. Takes ``[a:b]`` and, if it is 2-D, ``[:, a:b]``."""
+
+    stream: Stream
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        width = self.shape[1] if len(self.shape) > 1 else 1
+        if isinstance(key, slice):
+            start, stop, _ = key.indices(self.shape[0])
+            out = np.empty((stop - start, *self.shape[1:]), self.dtype)
+            runs = [(start * width, out.reshape(-1))]
+        else:
+            start, stop, _ = key[1].indices(width)
+            if stop - start == width:
+                return self[:]
+            out = np.empty((self.shape[0], stop - start), self.dtype)
+            runs = [(row * width + start, out[row]) for row in range(len(out))]
+        with self.stream.open() as file:
+            for first, run in runs:
+                file.seek(self.offset + first * self.dtype.itemsize)
+                for at in range(0, run.nbytes, 1 << 22):
+                    piece = run.view(np.uint8)[at : at + (1 << 22)]
+                    if file.readinto(piece) != len(piece):
+                        raise EOFError("it ends before its data does")
+        return out
+
+
+def _is_pair(dtype: np.dtype) -> bool:
+    return tuple(map(str.lower, dtype.names or ())) in (("real", "imag"), ("r", "i"), ("re", "im"))
+
+
+def is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind in "biufc" or _is_pair(dtype)
+
+
+def _scalar(request: Request, dtype: np.dtype) -> type:
+    if not is_numeric(dtype):
+        raise request.error(f"holds entries of type {dtype}, not numbers")
+    return np.complex128 if _is_pair(dtype) else scalar_type(dtype)
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is refused later.
+        if values.dtype.names:
+            real, imaginary = values.dtype.names
+            return values[real] + 1j * values[imaginary].astype(float)
+        return np.ascontiguousarray(values, scalar_type(values.dtype))
+
+
+def from_dense(
+    request: Request, array: Any, transposed: bool = False, library: str | None = None
+) -> RowBlock:
+    """``transposed``: the array holds the matrix's columns as its rows. A 1-D array is a column."""
+    with request.local(library):
+        if len(array.shape) not in (1, 2):
+            raise request.error(f"the array has {len(array.shape)} dimensions; one or two are needed")
+        m, n = (*array.shape, 1)[:2]
+        if len(array.shape) == 1:
+            transposed = False
+        elif request.vectors and (n if transposed else m) == 1 != request.length:
+            transposed = not transposed  # A vector saved as a row.
+        shape = (n, m) if transposed else (m, n)
+        request.check_size(shape, m * n * np.dtype(_scalar(request, array.dtype)).itemsize)
+        part = request.comm.share(shape[0])
+        span = slice(part.start, part.stop)
+        local = _numbers(array[:, span].T if transposed else array[span]).reshape(len(part), shape[1])
+    return finish(request, local, shape, part.start)
+
+
+def _indices(request: Request, stored: np.ndarray, limit: int, base: int = 0) -> np.ndarray:
+    if stored.dtype.kind not in "iu":
+        raise request.error(f"its indices are of type {stored.dtype}, not integers")
+    for index in (int(stored.min()), int(stored.max())) if len(stored) else ():
+        if not base <= index < limit + base:
+            raise request.error(f"the index {index} is out of range: {base} to {limit + base - 1}")
+    return stored.astype(index_type(limit + base), copy=False) - base
+
+
+def from_coordinates(
+    request: Request, shape: tuple[int, int], i: Any, j: Any, values: Any, library: str | None = None
+) -> RowBlock:
+    with request.local(library):
+        if not (len(values.shape) == 1 and i.shape == j.shape == values.shape):
+            raise request.error("its rows, columns and values differ in length")
+        request.check_size(shape, 12 * values.shape[0])
+        dtype = _scalar(request, values.dtype)
+        part = request.comm.share(values.shape[0])
+        span = slice(part.start, part.stop)
+        batches: list[Batch] = [
+            (
+                _indices(request, i[span], shape[0]),
+                _indices(request, j[span], shape[1]),
+                _numbers(values[span]),
+            )
+        ]
+    return sparse_block(request, batches, shape, dtype)
+
+
+def _balanced_part(lengths: np.ndarray, comm: Comm) -> range:
+    """The rows that even out rows plus entries, from each rank's share of the rows' lengths."""
+    before, total = start_of(lengths.sum() + len(lengths), comm)
+    middles = before + np.cumsum(lengths + 1) - (lengths + 1) / 2
+    cuts = comm.sum(np.searchsorted(middles, total * np.arange(comm.size + 1) / comm.size))
+    return range(int(cuts[comm.rank]), int(cuts[comm.rank + 1]))
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """A matrix stored by rows (CSR) or by columns (CSC)."""
+
+    shape: tuple[int, int]
+    pointers: Any
+    indices: Any
+    values: Any  # None: all ones
+    by_columns: bool = False
+    base: int = 0  # what pointers and indices count from
+    differenced: bool = False  # ``pointers`` holds each row's length
+    symmetry: str = "general"
+
+
+def _lengths(request: Request, stored: Compressed, count: int) -> np.ndarray:
+    """The number of entries in this rank's even share of the ``count`` rows or columns."""
+    part = request.comm.share(count)
+    extra = 0 if stored.differenced else 1
+    if stored.pointers.shape != (count + extra,) or stored.pointers.dtype.kind not in "iu":
+        raise request.error(
+            f"its size needs {count + extra} integer pointers, but it has {stored.pointers.shape}"
+        )
+    lengths = stored.pointers[part.start : part.stop + extra].astype(np.int64)
+    if not stored.differenced:
+        if part.start == 0 and lengths[0] != stored.base:
+            raise request.error(f"its pointers start at {lengths[0]}, not at {stored.base}")
+        lengths = np.diff(lengths)
+    if ((lengths < 0) | (lengths > stored.indices.shape[0])).any():
+        raise request.error("its row or column pointers are out of order or out of range")
+    return lengths
+
+
+def from_compressed(request: Request, stored: Compressed, library: str | None = None) -> RowBlock:
+    from scipy.sparse import csr_array
+
+    comm, shape = request.comm, stored.shape
+    major, minor = shape[::-1] if stored.by_columns else shape
+    with request.local(library):
+        if stored.values is None:
+            stored = replace(stored, values=np.broadcast_to(1.0, stored.indices.shape))
+        if len(stored.indices.shape) != 1 or stored.values.shape != stored.indices.shape:
+            raise request.error("its indices and values differ in length")
+        request.check_size(shape, 12 * stored.indices.shape[0])
+        dtype = _scalar(request, stored.values.dtype)
+        lengths = _lengths(request, stored, major)
+    part = _balanced_part(lengths, comm)
+    lengths = resplit(lengths, part, comm)
+    first, total = start_of(lengths.sum(), comm)
+    with request.local(library):
+        if total != stored.indices.shape[0]:
+            raise request.error(
+                f"its pointers count {total:,} entries, but it has {stored.indices.shape[0]:,}"
+            )
+        span = slice(first, first + int(lengths.sum()))
+        indices = _indices(request, stored.indices[span], minor, stored.base)
+        values = _numbers(stored.values[span])
+    if stored.by_columns:
+        columns: np.ndarray = np.repeat(np.arange(part.start, part.stop, dtype=index_type(major)), lengths)
+        batches: list[Batch] = [(indices, columns, values)]
+        del indices, columns, values
+        return symmetric_block(request, batches, shape, dtype, stored.symmetry)
+    pointers = np.append(0, np.cumsum(lengths)).astype(index_type(max(minor, len(values))))
+    local = csr_array((np.require(values, requirements="W"), indices, pointers), shape=(len(part), minor))
+    local.sum_duplicates()
+    return finish(request, local, shape, part.start)

@@ -1,0 +1,186 @@
+"""Output files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import socket
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.io.exchange import start_of
+from gmfdist.parallel import SERIAL, Comm
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def _writing(path: PathLike, comm: Comm = SERIAL) -> Iterator[None]:
+    with comm.together():
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def is_device(path: PathLike) -> bool:
+    """Whether this is a pipe or the like of /dev/null, which can be written to but must not be replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _target(path: PathLike) -> Path:
+    """The file to replace: a link's target, not the link."""
+    name = os.path.expanduser(path)
+    if not name or "\0" in name:
+        raise InputError(f"cannot write {name!r}: not a file name")
+    target = Path(os.path.realpath(name))
+    if target.is_dir() or name.endswith(os.sep):
+        raise InputError(f"cannot write {path}: it is a directory")
+    if is_device(name):
+        raise InputError(f"cannot write {path}: it is not a regular file")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: the directory {target.parent} does not exist")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"cannot write {path}: the file is read-only")
+    return target
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".gmfdist-{secrets.token_hex(6)}{target.suffix[:16]}")
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    with suppress(FileNotFoundError):
+        shutil.copymode(target, temporary)
+    os.replace(temporary, target)
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary path with the same extension, renamed to ``path`` if the block succeeds. One process."""
+    with _writing(path):
+        target = _target(path)
+        temporary = _beside(target)
+        try:
+            yield temporary
+            with open(temporary, "rb") as file:
+                os.fsync(file.fileno())
+            _replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def probe(path: PathLike, comm: Comm) -> None:
+    """Refuse a path that some rank could not write. Collective."""
+    with _writing(path, comm):
+        temporary = _beside(_target(path))
+        temporary.touch(exist_ok=False)
+        temporary.unlink()
+
+
+class Output:
+    """A file that all the ranks write, each at its own offsets. Every method is collective."""
+
+    def __init__(self, path: PathLike, descriptor: int, comm: Comm) -> None:
+        self.path, self.descriptor, self.comm = path, descriptor, comm
+        self.end = 0
+
+    @contextmanager
+    def local(self) -> Iterator[None]:
+        """Rank-local writing, whose failure reaches all ranks."""
+        with _writing(self.path, self.comm):
+            yield
+
+    def append(self, pieces: Iterable[bytes | np.ndarray]) -> None:
+        """Add every rank's pieces, in rank order."""
+        with self.local():
+            views = [
+                memoryview(piece if isinstance(piece, bytes) else piece.ravel().view(np.uint8).data)
+                for piece in pieces
+            ]
+        before, total = start_of(sum(map(len, views)), self.comm)
+        with self.local():
+            at = self.end + before
+            for view in views:
+                while view:
+                    written = os.pwrite(self.descriptor, view[: 1 << 30], at)
+                    at, view = at + written, view[written:]
+        self.end += total
+
+    def append_once(self, piece: bytes | np.ndarray) -> None:
+        """Add what rank 0 gives."""
+        self.append([] if self.comm.rank else [piece])
+
+
+def _link(descriptor: int, name: Path) -> None:
+    os.link(f"/proc/self/fd/{descriptor}", name, src_dir_fd=descriptor)  # A dir_fd makes it follow the link.
+
+
+def _open_nameless(temporary: Path, comm: Comm, stack: ExitStack) -> int | None:
+    """A file without a name, which vanishes even if the ranks are killed. Needs Linux and a single host."""
+    descriptor, identity = None, None
+    if comm.rank == 0 and hasattr(os, "O_TMPFILE"):
+        with suppress(OSError):
+            trial = os.open(temporary.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
+            stack.callback(os.close, trial)
+            _link(trial, temporary)
+            temporary.unlink()
+            descriptor = os.open(temporary.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
+            identity = socket.gethostname(), f"/proc/{os.getpid()}/fd/{descriptor}", os.fstat(descriptor)
+    identity = comm.broadcast(identity)
+    if comm.rank and identity is not None:
+        host, link, status = identity
+        with suppress(OSError):
+            if host == socket.gethostname() and os.path.samestat(os.stat(link), status):
+                descriptor = os.open(link, os.O_RDWR)
+    if descriptor is not None:
+        stack.callback(os.close, descriptor)
+    return None if comm.sum(int(descriptor is None)) else descriptor
+
+
+@contextmanager
+def shared_output(path: PathLike, comm: Comm) -> Iterator[Output]:
+    """An empty file for all the ranks to write, which becomes ``path`` if the block succeeds. Collective."""
+    with _writing(path, comm):
+        target = _target(path)
+    temporary = comm.broadcast(_beside(target))
+    with ExitStack() as stack:
+        stack.callback(_discard, temporary)
+        descriptor = _open_nameless(temporary, comm, stack)
+        nameless = descriptor is not None
+        if descriptor is None:
+            with _writing(path, comm):
+                if comm.rank == 0:
+                    temporary.touch(exist_ok=False)
+            with _writing(path, comm):
+                descriptor = os.open(temporary, os.O_RDWR)
+                stack.callback(os.close, descriptor)
+        yield Output(path, descriptor, comm)
+        with _writing(path, comm):
+            os.fsync(descriptor)
+        with _writing(path, comm):
+            if comm.rank == 0:
+                if nameless:
+                    _link(descriptor, temporary)
+                _replace(temporary, target)
+
+
+def _discard(temporary: Path) -> None:
+    with suppress(OSError):
+        temporary.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all. One process."""
+    data = text.encode(errors="backslashreplace")
+    if is_device(path):
+        with _writing(path):
+            Path(path).write_bytes(data)
+        return
+    with shared_output(path, SERIAL) as output:
+        output.append([data])

@@ -1,0 +1,94 @@
+"""Moving rows between ranks, in messages of bounded size. Every function is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gmfdist.parallel import Comm
+
+Batch = tuple[np.ndarray, ...]  # Arrays of one length.
+_MESSAGE = 1 << 20  # array elements
+
+
+def drain(items: list[Any]) -> Iterator[Any]:
+    """The items in order, each dropped from the list so that its memory is freed after use. Not collective."""
+    items.reverse()
+    while items:
+        yield items.pop()
+
+
+def start_of(count: int, comm: Comm) -> tuple[int, int]:
+    """The sum of ``count`` over the lower ranks, and over all."""
+    counts = comm.allgather(int(count))
+    return sum(counts[: comm.rank]), sum(counts)
+
+
+def even_cuts(length: int, comm: Comm) -> np.ndarray:
+    """Where each rank's even share begins, and the end."""
+    return np.array([*comm.allgather(comm.share(length).start), length])
+
+
+def _rounds(messages: Iterable[list[Any]], comm: Comm) -> Iterator[Any]:
+    """Exchange one message for each rank at a time, until no rank has any left."""
+    remaining = iter(messages)
+    while True:
+        message = next(remaining, None)
+        if not comm.sum(int(message is not None)):
+            return
+        yield from (item for item in comm.alltoall(message or [None] * comm.size) if item is not None)
+
+
+def route(batches: Iterable[Batch], cuts: np.ndarray, comm: Comm) -> Iterator[Batch]:
+    """Send each item to the rank r with ``cuts[r] <= batch[0] < cuts[r + 1]``; yield what arrives."""
+
+    def messages() -> Iterator[list[Batch]]:
+        for whole in batches:
+            for start in range(0, len(whole[0]), _MESSAGE // 4):
+                batch = [array[start : start + _MESSAGE // 4] for array in whole]
+                owner = np.searchsorted(cuts[1:-1], batch[0], "right").astype(np.min_scalar_type(comm.size))
+                ends = np.cumsum(np.bincount(owner, minlength=comm.size))
+                parts = np.split(np.argsort(owner, kind="stable"), ends[:-1])
+                yield [tuple(array[part] for array in batch) for part in parts]
+
+    return iter(batches) if comm.size == 1 else _rounds(messages(), comm)
+
+
+def place(pieces: Iterable[tuple[int, np.ndarray]], part: range, out: np.ndarray, comm: Comm) -> np.ndarray:
+    """Fill ``out`` with the rows ``part`` of an array scattered over the ranks as (first row, rows)."""
+    parts = comm.allgather(part)
+    step = max(1, _MESSAGE // max(1, int(np.prod(out.shape[1:]))))
+
+    def messages() -> Iterator[list[Any]]:
+        for first, rows in pieces:
+            for start in range(first, first + len(rows), step):
+                stop = min(start + step, first + len(rows))
+                spans = [(max(start, wanted.start), min(stop, wanted.stop)) for wanted in parts]
+                yield [(a, rows[a - first : b - first]) if a < b else None for a, b in spans]
+
+    for first, rows in _rounds(messages(), comm):
+        out[first - part.start : first - part.start + len(rows)] = rows
+    return out
+
+
+def resplit(local: np.ndarray, part: range, comm: Comm) -> np.ndarray:
+    """The rows ``part`` of the array that the ranks hold in order."""
+    first, _ = start_of(len(local), comm)
+    if not comm.sum(int(part != range(first, first + len(local)))):
+        return local
+    return place([(first, local)], part, np.empty((len(part), *local.shape[1:]), local.dtype), comm)
+
+
+def in_file_order(
+    pieces: list[tuple[int, np.ndarray]], comm: Comm
+) -> tuple[list[tuple[int, np.ndarray]], int]:
+    """Turn (place in the file, rows) into (first row, rows); also return the number of rows."""
+    first, total = {}, 0
+    for where, count in sorted(
+        p for found in comm.allgather([(w, len(r)) for w, r in pieces]) for p in found
+    ):
+        first[where] = total
+        total += count
+    return [(first[where], rows) for where, rows in pieces], total

@@ -1,0 +1,121 @@
+"""What a format's reader is given, and what it returns."""
+
+from __future__ import annotations
+
+import lzma
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmfdist.errors import GmfdistError, InputError
+from gmfdist.io.exchange import resplit
+from gmfdist.io.limits import check_size
+from gmfdist.io.streams import Stream
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class MatrixFile:
+    """A matrix as read. The ids, if the file has any, are spread over the ranks in order."""
+
+    block: RowBlock
+    format: str
+    row_ids: np.ndarray | None = None
+    column_ids: np.ndarray | None = None
+
+    def row_labels(self, part: range) -> np.ndarray | None:
+        """The user's ids (integers, or ``str`` objects) of the rows ``part``, if any. Collective."""
+        return None if self.row_ids is None else resplit(self.row_ids, part, self.block.comm)
+
+    def column_labels(self, part: range) -> np.ndarray | None:
+        """The same for columns."""
+        return None if self.column_ids is None else resplit(self.column_ids, part, self.block.comm)
+
+
+@contextmanager
+def guarded(what: object, comm: Comm, library: str | None = None) -> Iterator[None]:
+    """Rank-local reading whose failure reaches all ranks, with the file's name.
+
+    ``library`` names a format that a library parses: whatever that raises means a damaged file.
+    """
+    with comm.together():
+        try:
+            yield
+        except GmfdistError:
+            raise
+        except MemoryError:
+            raise InputError(f"{what}: there is not enough memory to read it") from None
+        except Exception as error:
+            if isinstance(error, OSError) and error.strerror and not library:
+                raise InputError(f"{what}: {error.strerror}") from None
+            if not library and not isinstance(error, (OSError, *_DAMAGE)):
+                raise
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"{what}: truncated or damaged {library or 'compressed'} file ({cause})"
+            ) from None
+
+
+@dataclass(frozen=True)
+class Request:
+    stream: Stream
+    comm: Comm
+    memory: int  # of all the ranks together
+    name: str | None = None  # of one array among several
+    format: str | None = None  # if the user gave one
+    length: int | None = None  # of the vectors wanted; None if a matrix is
+    graph: bool = False  # a table that could be either is an edge list
+    bipartite: bool = False
+    max_size: int | None = None
+
+    @property
+    def vectors(self) -> bool:
+        return self.length is not None
+
+    @property
+    def flag(self) -> str:
+        return "--vector-format" if self.vectors else "--format"
+
+    @contextmanager
+    def local(self, library: str | None = None) -> Iterator[None]:
+        """See ``guarded``. Collective; the body must not communicate."""
+        with guarded(self.stream, self.comm, library):
+            yield
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.stream}: {cause}")
+
+    def check_size(self, shape: tuple[int, int], nbytes: int) -> None:
+        check_size(self.stream, shape, nbytes, self.memory, self.max_size)
+
+    def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
+        """Which of a file's arrays is meant: the one named, the only one that fits, or the customary one."""
+        listed = ", ".join(f"{name} ({'×'.join(map(str, shapes[name]))})" for name in list(shapes)[:12])
+        if not shapes:
+            raise self.error("holds no numeric matrix or vector")
+        if self.name is not None:
+            for name in shapes:
+                if self.name.strip("/").replace("/", ".") == name.replace("/", "."):
+                    return name
+            if f"Problem.{self.name}" in shapes:
+                return f"Problem.{self.name}"
+            raise self.error(f"has no numeric array named {self.name!r}; it holds {listed}")
+        if self.vectors:
+            fitting = [name for name, shape in shapes.items() if self.length in shape]
+            thin = [name for name in fitting if len(shapes[name]) == 1 or 1 in shapes[name]]
+            fitting = thin or [name for name in fitting if name not in ("A", "Problem.A")]
+        else:
+            fitting = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+            if "Problem.A" in shapes:
+                return "Problem.A"
+        if len(shapes) == 1 or len(fitting) == 1:
+            return next(iter(fitting or shapes))
+        raise self.error(f"holds {listed}; choose one as {self.stream}:NAME")

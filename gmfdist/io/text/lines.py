@@ -1,0 +1,156 @@
+"""Text as people save it (any Unicode encoding, any line ending), in pieces that end with a line."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gmfdist.errors import InputError
+from gmfdist.io.streams import Stream
+from gmfdist.parallel import SERIAL, Comm
+
+CHUNK = 1 << 22
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_ENDING = re.compile(rb"\r{0,2}\n|\r")  # CR CR LF comes of converting a file twice.
+_LINE = re.compile(rb"([^\r\n]*)(?:" + _ENDING.pattern + b")")
+
+
+def encoding_of(head: bytes) -> tuple[str, int]:
+    """The encoding that a text's first bytes show, and the length of its byte-order mark."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding, len(mark)
+    even, odd = head[:400:2], head[1:400:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * high.count(0) > len(high) and 0 not in low:
+            return encoding, 0
+    return "utf-8", 0
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A small text file, decoded as it marks itself (UTF-8 otherwise), with ``\\n`` for every line ending."""
+    with SERIAL.together():
+        data = Path(path).read_bytes()
+    encoding, mark = encoding_of(data)
+    try:
+        return _ENDING.sub(b"\n", data[mark:].decode(encoding).encode()).decode().lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = data[mark : mark + error.start].decode(encoding).count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: not valid {encoding.upper()} text; save it as UTF-8"
+        ) from None
+
+
+def lines_of(offset: int, data: bytes) -> Iterator[tuple[int, str]]:
+    """Each line of a chunk, blank ones too, with its offset. Bytes that are not UTF-8 become surrogates."""
+    for line in _LINE.finditer(data):
+        yield offset + line.start(), line[1].decode(errors="surrogateescape")
+
+
+def with_line_feeds(data: bytes) -> bytes:
+    """The chunk with LF for every line ending."""
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+@dataclass(frozen=True)
+class Text:
+    """A stream seen as UTF-8. Offsets count its bytes from after the byte-order mark."""
+
+    stream: Stream
+    longest_line: int = 1 << 20
+
+    def _blocks(self, start: int, size: int) -> Iterator[bytes]:
+        encoding, mark = encoding_of(self.stream.head)
+        with self.stream.open() as file:
+            if encoding == "utf-8":
+                file.seek(mark + start)
+                yield from iter(lambda: file.read(size), b"")
+                return
+            file.seek(mark)
+            try:
+                for text in codecs.iterdecode(iter(lambda: file.read(size), b""), encoding):
+                    block = text.encode()
+                    if start < len(block):
+                        yield block[start:]
+                    start = max(0, start - len(block))
+            except UnicodeDecodeError:
+                raise InputError(f"{self.stream}: truncated or damaged {encoding.upper()} text") from None
+
+    def _chunks(self, start: int, size: int) -> Any:
+        """(offset, whole lines) from ``start`` on; the last line gets an ending if it lacks one."""
+        held: list[Any] = []
+        for block in self._blocks(start, size):
+            # A CR at the very end may be the first half of a line ending.
+            cut = block.rfind(b"\n") + 1 or block.rstrip(b"\r").rfind(b"\r") + 1
+            if not cut and block.endswith(b"\r" * 3):
+                cut = len(block) - 2
+            if cut:
+                data = b"".join([*held, memoryview(block)[:cut]])
+                yield start, data
+                start, held = start + len(data), []
+            held.append(block[cut:])
+            if sum(map(len, held)) > self.longest_line:
+                raise self.error(start, f"a line of more than {self.longest_line:,} bytes")
+        if rest := b"".join(held).rstrip(b"\x1a"):  # DOS's end-of-file mark
+            yield start, rest + b"\n"
+
+    def lines(self, start: int = 0) -> Iterator[tuple[int, str]]:
+        for offset, data in self._chunks(start, 1 << 16):
+            yield from lines_of(offset, data)
+
+    def _line_start(self, offset: int) -> int:
+        """The first offset beyond ``offset`` that follows a CR or LF; past the end if there is none."""
+        for block in self._blocks(offset, 1 << 12):
+            if ending := re.search(rb"[\r\n]", block):
+                return offset + ending.end()
+            offset += len(block)
+        return offset + 1
+
+    def share(self, start: int, comm: Comm, size: int = CHUNK) -> Iterator[tuple[int, bytes]]:
+        """This rank's chunks of the lines from ``start`` on, with their offsets. Does not communicate.
+
+        Of a plain file that is one range of bytes. Any other is streamed by every rank, and they take turns.
+        """
+        encoding, mark = encoding_of(self.stream.head)
+        if comm.size == 1 or not self.stream.plain or encoding != "utf-8":
+            for turn, chunk in enumerate(self._chunks(start, size)):
+                if turn % comm.size == comm.rank:
+                    yield chunk
+            return
+        part = comm.share(max(0, self.stream.size - mark - start))
+        first = self._line_start(start + part.start) if comm.rank else start
+        stop = self._line_start(start + part.stop)
+        with closing(self._chunks(first, min(size, max(1 << 12, len(part) // 16)))) as chunks:
+            for offset, data in chunks if first < stop else ():
+                yield offset, data[: stop - offset]
+                if offset + len(data) >= stop:
+                    return
+
+    def error(self, offset: int, cause: str) -> InputError:
+        """An error that names the line at ``offset``. Lines are counted only now."""
+        line, last = 1, b""
+        for block in self._blocks(0, CHUNK):
+            data = last + block[:offset]
+            whole = data.rstrip(b"\r") if offset > len(block) else data
+            last, offset = data[len(whole) :], offset - len(block)
+            line += whole.count(b"\n") + whole.count(b"\r") - whole.count(b"\r\n") - whole.count(b"\r\r\n")
+            if offset <= 0:
+                break
+        return InputError(f"{self.stream}, line {line}: {cause}")
+
+
+def shown(text: str) -> str:
+    """A piece of a file, fit for a message."""
+    return repr(text.strip()[:60]) + ("…" if len(text.strip()) > 60 else "")

@@ -1,0 +1,38 @@
+"""What counts as a number in a text file, and how one is written."""
+
+from __future__ import annotations
+
+import math
+import re
+
+import numpy as np
+
+_UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
+INTEGER = re.compile(r"[+-]?[0-9]+")
+REAL = re.compile(rf"[+-]?{_UNSIGNED}")
+COMPLEX = re.compile(rf"(\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(1)\))")
+NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
+_EXPONENTS = str.maketrans("dDi", "eej", " ")
+
+
+def number(cell: str) -> float | complex:
+    """The finite value of a cell; otherwise a ``ValueError`` whose text completes "the cell …"."""
+    value: float | complex
+    if REAL.fullmatch(cell):
+        value = float(cell.translate(_EXPONENTS))
+    elif COMPLEX.fullmatch(cell):
+        value = complex(cell.translate(_EXPONENTS))
+    elif NOT_FINITE.fullmatch(cell):
+        raise ValueError("is NaN, infinite or missing; every entry must be finite")
+    else:
+        raise ValueError("is not a number" if cell else "is empty; every entry must be given")
+    if math.isinf(value.real) or math.isinf(value.imag):
+        raise ValueError("is infinite in double precision; every entry must be finite")
+    return value
+
+
+def spelled(values: np.ndarray) -> list[str]:
+    """The shortest texts that read back as these values. Complex ones are as NumPy writes them."""
+    if values.dtype.kind == "c":
+        return [f"({value.real!r}{value.imag:+}j)" for value in values.tolist()]
+    return list(map(repr, values.tolist()))
