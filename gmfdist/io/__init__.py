@@ -10,10 +10,11 @@ from gmfdist.io.reading import read_matrix, read_vectors
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.sources import rebase, source_file
 from gmfdist.io.text.lines import read_text
-from gmfdist.io.writing import check_writable, write_matrix, write_table, write_vectors
+from gmfdist.io.writing import MATRIX_EXTENSIONS, check_writable, write_matrix, write_table, write_vectors
 
 __all__ = [
     "FORMATS",
+    "MATRIX_EXTENSIONS",
     "MatrixFile",
     "atomic_path",
     "check_writable",

@@ -7,12 +7,12 @@ An array here is anything with ``shape``, ``dtype`` and slicing. Every function 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gmfdist.io.assemble import finish, index_type, scalar_type, sparse_block, symmetric_block
-from gmfdist.io.exchange import Batch, resplit, start_of
+from gmfdist.io.exchange import Batch, place, resplit, start_of
 from gmfdist.io.request import Request
 from gmfdist.io.streams import Stream
 from gmfdist.parallel import Comm
@@ -193,4 +193,38 @@ def from_compressed(request: Request, stored: Compressed, library: str | None = 
     pointers = np.append(0, np.cumsum(lengths)).astype(index_type(max(minor, len(values))))
     local = csr_array((np.require(values, requirements="W"), indices, pointers), shape=(len(part), minor))
     local.sum_duplicates()
+    return finish(request, local, shape, part.start)
+
+
+def stated_shape(request: Request, stated: Any) -> tuple[int, int]:
+    """A sparse matrix's shape from what its file says. Not collective."""
+    sizes = np.ravel(stated)
+    if sizes.dtype.kind not in "iu" or len(sizes) not in (1, 2):
+        raise request.error(f"the sparse matrix needs a `shape` of two integers, but it has {stated}")
+    return int(sizes[0]), int(sizes[1]) if len(sizes) == 2 else 1
+
+
+def from_library(request: Request, matrix: Any, library: str) -> RowBlock:
+    """Deal out a dense or sparse matrix that a library has loaded whole on rank 0."""
+    comm, found = request.comm, None
+    batches: list[Batch] = []
+    with request.local(library):
+        if comm.rank == 0:
+            dense = isinstance(matrix, np.ndarray)
+            if matrix.ndim != 2:
+                raise request.error(f"the array has {matrix.ndim} dimensions; two are needed")
+            request.check_size(matrix.shape, 8 * matrix.size)
+            found = matrix.shape, _scalar(request, matrix.dtype), dense
+            if hasattr(matrix, "check_format"):
+                matrix.check_format(full_check=True)  # SciPy's conversions trust the indices.
+                if (np.diff(matrix.indptr) < 0).any():
+                    raise request.error("its row or column pointers are out of order")
+            if not dense:
+                entries = matrix.tocoo()
+                batches.append((entries.row, entries.col, _numbers(entries.data)))
+    shape, dtype, dense = comm.broadcast(cast(tuple, found))
+    if not dense:
+        return sparse_block(request, batches, shape, dtype)
+    part = comm.share(shape[0])
+    local = place([] if comm.rank else [(0, matrix)], part, np.empty((len(part), shape[1]), dtype), comm)
     return finish(request, local, shape, part.start)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.io.exchange import Batch, drain, even_cuts, route
+from gmfdist.io.exchange import Batch, drain, even_cuts, route, start_of
 from gmfdist.io.request import Request
 from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
@@ -122,3 +122,14 @@ def symmetric_block(
             )
     batches += [mirror(batch, symmetry) for batch in batches]
     return sparse_block(request, batches, shape, dtype)
+
+
+def csr_share(block: RowBlock) -> dict[str, np.ndarray]:
+    """This rank's part of the whole matrix's three CSR arrays."""
+    first, total = start_of(block.local.nnz, block.comm)
+    index = index_type(max(total, *block.shape))
+    return {
+        "indptr": block.local.indptr[int(block.comm.rank > 0) :].astype(index) + first,
+        "indices": block.local.indices.astype(index, copy=False),
+        "data": block.local.data,
+    }

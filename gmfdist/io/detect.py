@@ -15,6 +15,8 @@ _READERS = {
     "hb": "harwell_boeing",
     "mat": "matlab",
     "hdf5": "hdf5",
+    "hdf5-csr": "hdf5",
+    "hdf5-csc": "hdf5",
     "npy": "npy",
     "npz": "npz",
     "petsc": "petsc",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from typing import Any
 
 import numpy as np
@@ -76,12 +77,17 @@ def _check_labels(source: str, found: MatrixFile, labels: np.ndarray | None, par
         return
     if labels is not None:
         with comm.together():
-            for at, (own, wanted) in enumerate(zip(map(str, ids), map(str, labels), strict=True)):
+            for at, (own, wanted) in enumerate(zip(ids, map(str, labels), strict=True)):
                 if own not in (wanted, defused(wanted)):
                     raise InputError(
-                        f"{source}: entry {part.start + at + 1} is for node {own!r}, but there the matrix has "
-                        f"node {wanted!r}; list the nodes in the matrix's order, or leave out their ids"
+                        f"{source}: entry {part.start + at + 1} is for node {own!r}, but there the matrix "
+                        f"has node {wanted!r}; list the nodes in the matrix's order, or leave out their ids"
                     )
+    elif not comm.sum(sum(not re.fullmatch(r"-?[0-9]{1,18}", own) for own in ids)):
+        numbers = ids.astype(np.int64)
+        earlier = np.concatenate([numbers[:0], *comm.allgather(numbers[-1:])[: comm.rank]])
+        if comm.sum(int((np.diff(np.append(earlier, numbers)) <= 0).any())):
+            raise InputError(f"{source}: the ids in its first column do not increase; sort its rows by them")
 
 
 def read_vectors(

@@ -35,12 +35,14 @@ def _module(suffix: str) -> Any:
     return importlib.import_module(f"gmfdist.io.formats.{_MODULES.get(suffix, 'npz')}")
 
 
-def check_writable(path: PathLike, comm: Comm = SERIAL, *, vectors: bool = False) -> None:
-    """Refuse now a path that could not be written later. ``vectors``: it is for ``write_vectors``."""
-    if vectors or not comm.broadcast(is_device(path)):
+def check_writable(
+    path: PathLike, comm: Comm = SERIAL, *, vectors: bool = False, matrix: bool = False
+) -> None:
+    """Refuse now a path that could not be written later, by ``write_vectors`` or ``write_matrix`` if so marked."""
+    if vectors or matrix or not comm.broadcast(is_device(path)):
         probe(path, comm)
-    if vectors:
-        extension(path, _VECTOR_EXTENSIONS)
+    if vectors or matrix:
+        extension(path, MATRIX_EXTENSIONS if matrix else _VECTOR_EXTENSIONS)
 
 
 def write_vectors(

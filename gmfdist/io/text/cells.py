@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.io.text.numbers import COMPLEX, INTEGER, NOT_FINITE, REAL, spelled
+from gmfdist.io.text.numbers import INTEGER, LIKE_A_NUMBER, NOT_FINITE, spelled
 
 # Also after a semicolon or a tab, where a spreadsheet set for those separators starts a new cell.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
@@ -33,9 +33,10 @@ def _cells(column: np.ndarray) -> list[str]:
 
 
 def header_line(names: Sequence[str], separator: str) -> bytes:
-    """A name that looks like a number gets an apostrophe too, or the header would be read as data."""
-    numeric = (REAL, COMPLEX, NOT_FINITE)
-    marked = ["'" + name if any(form.fullmatch(name.strip()) for form in numeric) else name for name in names]
+    """A name that starts like a number gets an apostrophe too, or the header would be read as data."""
+    marked = [
+        "'" + name if LIKE_A_NUMBER.match(name) or NOT_FINITE.fullmatch(name) else name for name in names
+    ]
     return (separator.join(map(_cell, marked)) + "\n").encode(errors="backslashreplace")
 
 

@@ -12,6 +12,7 @@ INTEGER = re.compile(r"[+-]?[0-9]+")
 REAL = re.compile(rf"[+-]?{_UNSIGNED}")
 COMPLEX = re.compile(rf"(\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(1)\))")
 NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
+LIKE_A_NUMBER = re.compile(r"\s*[(\[$]*[+\-−]?[.,]?\d")  # as a start
 _EXPONENTS = str.maketrans("dDi", "eej", " ")
 
 

@@ -1,0 +1,45 @@
+"""A dense matrix, or vectors, as rows of delimited text."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gmfdist.io.assemble import finish
+from gmfdist.io.exchange import drain, in_file_order, place
+from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.text.layout import Layout
+
+
+def _parse(layout: Layout, offset: int, data: bytes, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A chunk's numbers, and its ids if it has any."""
+    found = None if labelled else layout.load(data, complex if b"j" in data else float)
+    if found is not None and found.shape[1] == layout.width and np.isfinite(found).all():
+        return found, np.empty(0, object)
+    values, ids = [], []
+    for at, cells in layout.rows(offset, data, names=labelled):
+        if labelled:
+            ids.append(layout.name(at, cells[0]))
+        values.append([layout.value(at, cell) for cell in cells[labelled:]])
+    return np.array(values).reshape(len(values), layout.width - labelled), np.array(ids, object)
+
+
+def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
+    comm, width = request.comm, layout.width - labelled
+    with request.local():
+        parsed, count = [], 0
+        for offset, data in layout.text.share(layout.body, comm):
+            parsed.append((offset, *_parse(layout, offset, data, labelled)))
+            count += len(parsed[-1][1])
+            request.check_size((max(count, 1), width), 16 * count * width)
+    dtype = complex if comm.sum(sum(np.iscomplexobj(values) for _, values, _ in parsed)) else float
+    id_pieces, _ = in_file_order([(offset, ids) for offset, _, ids in parsed], comm)
+    pieces, length = in_file_order([(offset, values) for offset, values, _ in drain(parsed)], comm)
+    request.check_size((length, width), 8 * length * width)
+    part = comm.share(length)
+    local = place(drain(pieces), part, np.empty((len(part), width), dtype), comm)
+    block = finish(request, local, (length, width), part.start)
+    if not labelled:
+        return MatrixFile(block, "dense")
+    ids = place(id_pieces, part, np.empty(len(part), object), comm)
+    names = np.array(layout.header[1:], object)[block.columns.start : block.columns.stop]
+    return MatrixFile(block, "labelled", ids, names if layout.header else None)

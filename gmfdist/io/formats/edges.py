@@ -1,0 +1,160 @@
+"""Edge lists: a line ``i j [weight]`` adds its weight, 1 if it has none, to A[i, j]."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from gmfdist.io.assemble import index_type, sparse_block
+from gmfdist.io.exchange import Batch, drain
+from gmfdist.io.numbering import number_integers, number_names
+from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.text.layout import Layout, edge_columns
+from gmfdist.io.text.lines import shown
+from gmfdist.io.text.numbers import REAL
+from gmfdist.parallel import Comm
+
+_WEIGHT = re.compile(
+    r"weight|^(w|wt|val|value|count|rating|score|cost|capacity|strength|amount|distance)s?$", re.I
+)
+_NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|id|type|label|key)$", re.I)
+
+
+class _Nodes:
+    """The nodes on one side of the edges, or on both. Until they are numbered, each has a local key."""
+
+    def __init__(self, layout: Layout, columns: tuple[int, ...], named: bool) -> None:
+        self.layout = layout
+        self.named = named or any(layout.mostly(column, "tn") for column in columns)
+        self.places: dict[str, int] = {}
+        self.keys: dict[str, int] = {}
+        cells = [row[column] for row in layout.sample for column in columns if column < len(row)]
+        padded = len(set(map(len, cells))) == 1 and any(re.match(r"0\d+$", cell) for cell in cells)
+        self.padding = len(cells[0]) if padded and not self.named else 0
+
+    def key(self, at: int, side: int, cell: str) -> int:
+        if self.named:
+            if cell not in self.keys:
+                self.keys[self.layout.name(at, cell)] = len(self.keys)
+                self.places[cell] = at + side
+            return self.keys[cell]
+        if re.fullmatch(r"[+-]?[0-9]{1,19}", cell) and abs(int(cell)) < 2**63:
+            return int(cell)
+        if (
+            REAL.fullmatch(cell)
+            and (value := self.layout.value(at, cell).real) % 1 == 0
+            and abs(value) < 2**53
+        ):
+            return int(value)
+        raise self.layout.text.error(
+            at,
+            f"the id {shown(cell)} is not a 64-bit integer as the others are; "
+            "--format named-edges takes all ids as names",
+        )
+
+    def number(self, keys: list[np.ndarray], comm: Comm) -> None:
+        """Number the nodes, of which this rank has met ``keys``. Collective."""
+        self.met: np.ndarray = np.arange(len(self.keys))
+        if self.named:
+            numbers, self.ids = number_names(self.places, comm)
+        else:
+            self.met = np.unique(np.concatenate([self.met, *map(np.unique, keys)]))
+            numbers, self.ids = number_integers(self.met, comm)
+        if self.padding:
+            self.ids = np.array([f"{node:0{self.padding}}" for node in self.ids.tolist()], object)
+        self.count = int(comm.sum(len(self.ids)))
+        self.numbers: np.ndarray = numbers.astype(index_type(self.count))
+        self.table = None
+        if len(self.met) and int(self.met[-1]) - int(self.met[0]) < 8 * len(
+            self.met
+        ):  # faster than searching
+            self.table = np.zeros(self.met[-1] - self.met[0] + 1, self.numbers.dtype)
+            self.table[self.met - self.met[0]] = self.numbers
+
+    def numbered(self, keys: np.ndarray) -> np.ndarray:
+        if self.table is not None:
+            return self.table[keys - self.met[0]]
+        return self.numbers[np.searchsorted(self.met, keys)]
+
+
+def _columns(request: Request, layout: Layout) -> tuple[int, int, int | None]:
+    """Where the sources, the targets and the weights are."""
+    if layout.width < 2:
+        raise layout.text.error(layout.body, "an edge needs two ids on a line, but there is one")
+    header = list(layout.header)
+    source, target = edge_columns(header) or (0, 1)
+    others = [k for k in range(layout.width) if k not in (source, target)]
+    if not header:
+        return source, target, others[0] if others else None
+    named = [k for k in others if _WEIGHT.search(header[k])]
+    numeric = [
+        k for k in others if header[k] and not _NO_WEIGHT.search(header[k]) and not layout.mostly(k, "t")
+    ]
+    if len(weights := named or numeric) > 1:
+        weights = [k for k in weights if header[k].lower() == "weight"]
+        if len(weights) != 1:
+            raise request.error(
+                f"several of its columns could be the weights ({', '.join(header)}); name one `weight`"
+            )
+    return source, target, weights[0] if weights else None
+
+
+def _parse(layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_Nodes]) -> Batch:
+    """The keys of a chunk's sources and targets, and its weights."""
+    source, target, weight = columns
+    named = nodes[0].named or nodes[1].named
+    types = {source: "i8", target: "i8", weight: "f8"}
+    dtype = [(str(k), types.get(k, "S1")) for k in range(layout.width)]
+    if not named and (found := layout.load(data, dtype)) is not None:
+        i, j = (found[str(k)][:, 0].copy() for k in (source, target))
+        weights = np.broadcast_to(1.0, len(i)) if weight is None else found[str(weight)][:, 0].copy()
+        if np.isfinite(weights).all():
+            return i, j, weights
+    ends, values = [], []
+    for at, cells in layout.rows(offset, data, names=named):
+        ends.append((nodes[0].key(at, 0, cells[source]), nodes[1].key(at, 1, cells[target])))
+        values.append(1.0 if weight is None else layout.value(at, cells[weight]))
+    return *np.array(ends, np.int64).reshape(-1, 2).T, np.array(values)
+
+
+def _check_count(request: Request, layout: Layout, count: int) -> None:
+    """SNAP's files state their number of edges; some count an undirected edge twice."""
+    stated = re.search(r"Nodes: \d+\s+Edges: (\d{1,19})", "\n".join(layout.remarks))
+    if stated and request.format is None and count < int(stated[1]) != 2 * count:
+        raise request.error(
+            f"truncated: its header states {int(stated[1]):,} edges, but it has {count:,}; "
+            "--format edges reads it as it is"
+        )
+
+
+def read(request: Request, layout: Layout) -> MatrixFile:
+    comm, named = request.comm, request.format == "named-edges"
+    with request.local():
+        columns = _columns(request, layout)
+        if request.bipartite:
+            nodes = [_Nodes(layout, (column,), named) for column in columns[:2]]
+        else:
+            nodes = [_Nodes(layout, columns[:2], named)] * 2
+        parsed, count = [], 0
+        for offset, data in layout.text.share(layout.body, comm):
+            parsed.append(_parse(layout, offset, data, columns, nodes))
+            if 32 * (count := count + len(parsed[-1][0])) > request.memory / comm.size:
+                raise request.error(
+                    f"too large: its edges need more than the {request.memory // 10**6:,} MB of memory"
+                )
+    _check_count(request, layout, comm.sum(count))
+    sources, targets = nodes
+    if request.bipartite:
+        sources.number([batch[0] for batch in parsed], comm)
+        targets.number([batch[1] for batch in parsed], comm)
+    else:
+        sources.number([keys for batch in parsed for keys in batch[:2]], comm)
+    shape = sources.count, targets.count
+    request.check_size(shape, 0)
+    dtype = complex if comm.sum(sum(np.iscomplexobj(batch[2]) for batch in parsed)) else float
+    batches: list[Batch] = [
+        (sources.numbered(i), targets.numbered(j), weights) for i, j, weights in drain(parsed)
+    ]
+    return MatrixFile(sparse_block(request, batches, shape, dtype), "edges", sources.ids, targets.ids)

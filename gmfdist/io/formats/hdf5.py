@@ -1,0 +1,165 @@
+"""HDF5: dense datasets, and sparse groups as SciPy users, AnnData, h5sparse and MATLAB 7.3 write them."""
+
+from __future__ import annotations
+
+import re
+from contextlib import ExitStack
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gmfdist.io.arrays import (
+    Compressed,
+    from_compressed,
+    from_coordinates,
+    from_dense,
+    is_numeric,
+    stated_shape,
+)
+from gmfdist.io.assemble import csr_share
+from gmfdist.io.atomic import Output
+from gmfdist.io.exchange import start_of
+from gmfdist.io.request import MatrixFile, Request
+from gmfdist.rowblock import RowBlock
+
+_NAME = "HDF5"
+
+
+class _Pairs:
+    """PETSc's complex vector: a last axis of two."""
+
+    dtype = np.dtype(complex)
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset, self.shape = dataset, dataset.shape[:-1]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.dataset[key] @ np.array([1, 1j])
+
+
+def _property(group: Any, *names: str) -> Any:
+    """A small fact about a group, which writers keep in an attribute or in a dataset."""
+    for name in names:
+        if name in group.attrs:
+            return group.attrs[name]
+        if isinstance(group.get(name), h5py.Dataset) and group[name].size <= 2:
+            return group[name][()]
+    return None
+
+
+def _sparse_shape(group: Any) -> Any:
+    """The stated shape of a sparse group, () if it states none, and None for any other group."""
+    if "MATLAB_sparse" in group.attrs:
+        return int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(group["jc"]) - 1
+    if "data" in group and ({"indptr", "indices"} <= set(group) or {"row", "col"} <= set(group)):
+        shape = _property(group, "shape", "h5sparse_shape")
+        return () if shape is None else tuple(np.ravel(shape).tolist())
+    return None
+
+
+def _contents(file: Any) -> dict[str, tuple[int, ...]]:
+    """The shape of each matrix and vector, by its path."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    closed = ["#refs#/", "#subsystem#/"]
+
+    def visit(name: str, item: Any) -> None:
+        if name.startswith(tuple(closed)):
+            return
+        if isinstance(item, h5py.Group):
+            if (shape := _sparse_shape(item)) is not None:
+                shapes[name or "/"] = shape
+                closed.append(name and name + "/")
+        elif isinstance(item, h5py.Dataset) and item.shape and is_numeric(item.dtype):
+            kind = str(item.attrs.get("MATLAB_class", ""))
+            if not kind:
+                shapes[name] = item.shape
+            elif re.search("double|single|int|logical", kind) and "MATLAB_empty" not in item.attrs:
+                shapes[name] = item.shape[::-1]
+
+    visit("", file)
+    file.visititems(visit)
+    return shapes
+
+
+def _by_columns(request: Request, group: Any, shape: tuple[int, int]) -> bool:
+    stated = _property(group, "format", "encoding-type", "h5sparse_format", "sparse_format")
+    for hint in (stated, request.format, group.name if shape[0] == shape[1] else None):
+        if found := re.search("cs[rc]", str(hint).lower()):
+            return found[0] == "csc"
+    if shape[0] == shape[1]:
+        raise request.error(
+            f"the square sparse matrix {group.name} has no `format` attribute to tell rows from columns; "
+            f"give {request.flag} hdf5-csr or hdf5-csc"
+        )
+    return len(group["indptr"]) == shape[1] + 1
+
+
+def _stored(request: Request, item: Any) -> Any:
+    """A ``Compressed``, the arguments of ``from_coordinates``, or a dense array."""
+    for dataset in item.values() if isinstance(item, h5py.Group) else [item]:
+        if isinstance(dataset, h5py.Dataset) and (dataset.is_virtual or dataset.external):
+            raise request.error(
+                f"{dataset.name} keeps its data in other files; copy it into one with h5repack"
+            )
+    if isinstance(item, h5py.Dataset):
+        return _Pairs(item) if np.any(item.attrs.get("complex")) and item.shape[1:] == (2,) else item
+    shape = stated_shape(request, _sparse_shape(item))
+    if "MATLAB_sparse" in item.attrs:
+        # A matrix of zeros has only jc.
+        return Compressed(
+            shape, item["jc"], item.get("ir", np.empty(0, int)), item.get("data", np.empty(0)), True
+        )
+    if "indptr" not in item:
+        return shape, item["row"], item["col"], item["data"]
+    return Compressed(shape, item["indptr"], item["indices"], item["data"], _by_columns(request, item, shape))
+
+
+def read(request: Request) -> MatrixFile:
+    with ExitStack() as stack:
+        with request.local(_NAME):
+            file = stack.enter_context(h5py.File(stack.enter_context(request.stream.random_access()), "r"))
+            shapes = _contents(file)
+            names = {name.replace("Problem/", "Problem."): name for name in shapes}
+            item = file[names[request.choose({short: shapes[name] for short, name in names.items()})]]
+            stored, from_matlab = _stored(request, item), "MATLAB_class" in item.attrs
+        if isinstance(stored, Compressed):
+            block = from_compressed(request, stored, _NAME)
+        elif isinstance(stored, tuple):
+            block = from_coordinates(request, *stored, library=_NAME)  # type: ignore[misc]
+        else:
+            block = from_dense(request, stored, from_matlab, _NAME)
+    return MatrixFile(block, "mat" if from_matlab else "hdf5")
+
+
+def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **attributes: Any) -> None:
+    """Rank 0 has HDF5 lay out contiguous datasets; then every rank writes its rows at their offsets."""
+    comm, offsets = output.comm, {}
+    lengths = {name: start_of(len(array), comm)[1] for name, array in arrays.items()}
+    with output.local():
+        if comm.rank == 0:
+            with (
+                open(output.descriptor, "r+b", buffering=0, closefd=False) as raw,
+                h5py.File(raw, "w") as file,
+            ):
+                parent = file.require_group(group)
+                parent.attrs.update(attributes)
+                for name, array in arrays.items():
+                    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                    shape = (lengths[name], *array.shape[1:])
+                    offsets[name] = parent.create_dataset(
+                        name, shape, array.dtype, dcpl=layout
+                    ).id.get_offset()
+    for name, offset in comm.broadcast(offsets).items():
+        output.end = offset or 0
+        output.append([arrays[name]])
+
+
+def write_dense(output: Output, local: np.ndarray, length: int) -> None:
+    _write(output, {"y": local})
+
+
+def write_sparse(output: Output, block: RowBlock) -> None:
+    _write(output, csr_share(block), "A", format="csr", shape=block.shape)

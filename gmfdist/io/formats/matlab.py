@@ -1,0 +1,63 @@
+"""MATLAB's .mat. Version 7.3 is HDF5; SciPy reads the earlier ones, a variable at a time, on rank 0."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gmfdist.io.arrays import from_library
+from gmfdist.io.detect import HDF5_MAGIC
+from gmfdist.io.request import MatrixFile, Request
+
+_NAME = "MATLAB"
+_NOT_NUMERIC = ("char", "cell", "object", "function", "opaque", "unknown")
+
+
+def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The numeric arrays in a variable, a structure's as ``name.field``."""
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        for field in value.dtype.names if value.size == 1 else ():
+            yield from _arrays(f"{name}.{field}", value.flat[0][field])
+    elif hasattr(value, "dtype") and value.dtype.kind in "biufc":
+        yield name, value
+
+
+def _load(request: Request, file: Any) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    def variable(name: str) -> dict[str, Any]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # of the type that sparse matrices get
+            return dict(_arrays(name, loadmat(file, variable_names=[name])[name]))
+
+    shapes, loaded = {}, {}
+    for name, shape, kind in whosmat(file):
+        if kind == "struct":
+            if request.name is None or name == "Problem" or request.name.startswith(name):
+                fields = variable(name)
+                loaded.update(fields)
+                shapes.update({field: value.shape for field, value in fields.items()})
+        elif kind not in _NOT_NUMERIC and not name.startswith("__"):
+            shapes[name] = shape
+    name = request.choose(shapes)
+    if name in loaded:
+        return loaded[name]
+    if len(shapes[name]) == 2:
+        request.check_size(shapes[name], 0)
+    return variable(name)[name]
+
+
+def read(request: Request) -> MatrixFile:
+    if request.stream.head[512:].startswith(HDF5_MAGIC) or request.stream.head.startswith(HDF5_MAGIC):
+        from gmfdist.io.formats import hdf5
+
+        return hdf5.read(request)
+    matrix = None
+    with request.local(_NAME):
+        if request.comm.rank == 0:
+            with request.stream.random_access() as file:
+                matrix = _load(request, file)
+    return MatrixFile(from_library(request, matrix, _NAME), "mat")

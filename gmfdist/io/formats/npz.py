@@ -1,0 +1,114 @@
+"""NumPy's .npz: a sparse matrix of ``scipy.sparse.save_npz``, or named dense arrays."""
+
+from __future__ import annotations
+
+import zipfile
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.io.arrays import (
+    Compressed,
+    RawArray,
+    from_compressed,
+    from_coordinates,
+    from_dense,
+    from_library,
+    is_numeric,
+    stated_shape,
+)
+from gmfdist.io.assemble import csr_share
+from gmfdist.io.atomic import Output
+from gmfdist.io.exchange import place, start_of
+from gmfdist.io.formats import npy
+from gmfdist.io.request import MatrixFile, Request
+from gmfdist.rowblock import RowBlock
+
+_NAME = "NumPy"
+
+
+def _small(request: Request, array: RawArray) -> np.ndarray:
+    if np.prod(array.shape) * array.dtype.itemsize > 64:
+        raise request.error("its `format` or `shape` is not that of a SciPy sparse matrix")
+    return replace(array, shape=(int(np.prod(array.shape)),))[:]
+
+
+def _sparse(request: Request, arrays: dict[str, RawArray]) -> RowBlock:
+    with request.local(_NAME):
+        for array in arrays.values():
+            npy.check(request, array)
+        kind = _small(request, arrays["format"]).astype(str)[0]
+        shape = stated_shape(request, _small(request, arrays["shape"]))
+        request.check_size(shape, arrays["data"].stream.size)
+        needed = {"csr": ("indptr", "indices"), "csc": ("indptr", "indices"), "coo": ("row", "col")}
+        parts = [arrays[name] for name in needed.get(kind, ()) if name in arrays]
+    if len(parts) != 2:
+        from scipy.sparse import load_npz
+
+        matrix = None
+        with request.local(_NAME), request.stream.open() as file:
+            if request.comm.rank == 0:
+                matrix = load_npz(file)
+        return from_library(request, matrix, _NAME)
+    if kind == "coo":
+        return from_coordinates(request, shape, parts[0], parts[1], arrays["data"], _NAME)
+    return from_compressed(
+        request, Compressed(shape, parts[0], parts[1], arrays["data"], kind == "csc"), _NAME
+    )
+
+
+def read(request: Request) -> MatrixFile:
+    with request.local(_NAME), request.stream.open() as file, zipfile.ZipFile(file) as archive:
+        stored = {
+            member.filename.removesuffix(".npy"): npy.stored_array(
+                request, replace(request.stream, member=member)
+            )
+            for member in archive.infolist()
+        }
+    if {"format", "shape", "data"} <= stored.keys() and request.name is None:
+        return MatrixFile(_sparse(request, {name: array for name, (array, _) in stored.items()}), "npz")
+    with request.local(_NAME):
+        shapes = {
+            name: array.shape[::-1] if transposed else array.shape
+            for name, (array, transposed) in stored.items()
+            if array.dtype.hasobject or (array.shape and is_numeric(array.dtype))
+        }
+        array, transposed = stored[request.choose(shapes)]
+        npy.check(request, array)
+    return MatrixFile(from_dense(request, array, transposed, _NAME), "npz")
+
+
+def _on_first_rank(local: np.ndarray, output: Output) -> Iterator[bytes]:
+    """A .npy file of the ranks' arrays joined, brought to rank 0 a piece at a time."""
+    comm = output.comm
+    first, total = start_of(len(local), comm)
+    yield npy.header((total,), local.dtype)
+    for start in range(0, total, 1 << 20):
+        part = range(0) if comm.rank else range(start, min(start + (1 << 20), total))
+        piece = local[max(0, start - first) : max(0, start + (1 << 20) - first)]
+        yield place([(max(start, first), piece)], part, np.empty(len(part), local.dtype), comm).tobytes()
+
+
+def write_sparse(output: Output, block: RowBlock) -> None:
+    """A zip file has checksums, so rank 0 writes all of it."""
+    small = {"format": np.array(b"csr"), "shape": np.array(block.shape), "_is_array": np.array(True)}
+    members: dict[str, Iterator[bytes]] = {
+        **{name: iter([npy.header(a.shape, a.dtype), a.tobytes()]) for name, a in small.items()},
+        **{name: _on_first_rank(array, output) for name, array in csr_share(block).items()},
+    }
+    failure = None
+    try:
+        if block.comm.rank == 0:
+            with open(output.descriptor, "wb", closefd=False) as file, zipfile.ZipFile(file, "w") as archive:
+                for name, pieces in members.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        member.writelines(pieces)
+    except OSError as error:
+        failure = error
+    for pieces in members.values():  # The other ranks' part in sending; after a failure, rank 0's too.
+        deque(pieces, maxlen=0)
+    with output.local():
+        if failure is not None:
+            raise failure

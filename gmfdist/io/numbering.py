@@ -1,0 +1,55 @@
+"""Numbering a graph's nodes from 0 without any rank holding all their ids. Collective."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from gmfdist.io.exchange import route, start_of
+from gmfdist.parallel import Comm
+
+
+def number_integers(ids: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Each of this rank's ids (sorted, distinct) numbered by its place among all the ranks'.
+
+    Also returns a share of all the ids in order. It is a sample sort: each rank owns a range of ids.
+    """
+    if comm.size == 1:
+        return np.arange(len(ids)), ids
+    sample = np.sort(np.concatenate(comm.allgather(ids[:: len(ids) // 256 + 1])))
+    bounds = (
+        sample[len(sample) * np.arange(1, comm.size) // comm.size] if len(sample) else np.zeros(comm.size - 1)
+    )
+    asked = comm.alltoall(np.split(ids, np.searchsorted(ids, bounds)))
+    owned = np.unique(np.concatenate(asked))
+    first, _ = start_of(len(owned), comm)
+    return np.concatenate(comm.alltoall([first + np.searchsorted(owned, some) for some in asked])), owned
+
+
+def number_names(seen: dict[str, int], comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Each of this rank's names numbered by its first place in the file, given the first that it saw.
+
+    Also returns a share of all the names in order. A name's hash tells the rank that settles its place.
+    """
+    names = np.array(list(seen), object)
+    places = np.fromiter(seen.values(), np.int64, len(seen))
+    owners = np.fromiter((zlib.crc32(name.encode()) % comm.size for name in seen), np.int64, len(seen))
+    sent = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
+    asked = comm.alltoall([(names[some], places[some]) for some in sent])
+    earliest: dict[str, int] = {}
+    for their_names, their_places in asked:
+        for name, place in zip(their_names, their_places.tolist(), strict=True):
+            earliest[name] = min(place, earliest.get(name, place))
+    owned = sorted(earliest, key=earliest.__getitem__)
+    owned_numbers, share = number_integers(np.array([earliest[name] for name in owned], np.int64), comm)
+    number_of = dict(zip(owned, owned_numbers.tolist(), strict=True))
+    numbers = np.empty(len(seen), np.int64)
+    answers = comm.alltoall([[number_of[name] for name in their_names] for their_names, _ in asked])
+    for some, answer in zip(sent, answers, strict=True):
+        numbers[some] = answer
+    cuts = np.cumsum([0, *comm.allgather(len(share))])
+    ordered = np.empty(len(share), object)
+    for at, some_names in route([(owned_numbers, np.array(owned, object))], cuts, comm):
+        ordered[at - cuts[comm.rank]] = some_names
+    return numbers, ordered
