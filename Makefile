@@ -24,3 +24,19 @@ lint: setup
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+.PHONY: check-formats bench-io
+
+check-formats:
+	$(PYTHON) -m tests.public.formats "$(DATA)"
+
+bench-io:
+	@$(PYTHON) benchmarks/reading.py
+
+.PHONY: test-slurm bench-jobs
+
+test-slurm: setup
+	deploy/with-slurm.sh $(PYTHON) -m pytest -q -p no:cacheprovider tests/jobs/on_slurm.py
+
+bench-jobs: setup
+	@$(PYTHON) benchmarks/jobs.py

@@ -49,10 +49,11 @@ def execute(args: argparse.Namespace) -> int:
         m, n = block.shape
         part = comm.share(m + n)
         rows, columns = range(part.start, min(part.stop, m)), range(max(part.start - m, 0), part.stop - m)
+        ids = matrix.row_labels(rows), matrix.column_labels(columns)
         table = {
             "axis": np.array(["row"] * len(rows) + ["column"] * len(columns), object),
             "index": np.array([*rows, *columns], int),
-            "node": np.concatenate([matrix.row_labels(rows), matrix.column_labels(columns)], dtype=object),
+            "node": np.array([node for some in ids if some is not None for node in some.tolist()], object),
         }
         io.write_table(args.ids, table, comm)
     entries = comm.sum(block.local.size)

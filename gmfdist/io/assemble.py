@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,14 +13,16 @@ from gmfdist.io.request import Request
 from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
 
-_BINS = 1 << 18  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
+_BINS = 1 << 16  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
+# glibc keeps the memory of freed batches unless told, which would add half to the peak.
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
 
 
-def index_type(largest: int) -> type:
+def index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest < 2**31 else np.int64
 
 
-def scalar_type(dtype: Any) -> type:
+def scalar_type(dtype: Any) -> type[np.inexact]:
     return np.complex128 if np.dtype(dtype).kind == "c" else np.float64
 
 
@@ -65,17 +68,21 @@ def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int],
     comm = request.comm
     cuts, count = _balance(batches, shape[0], comm)
     first, stop = map(int, cuts[comm.rank : comm.rank + 2])
+    if comm.size == 1 == len(batches):
+        i, j, values = batches.pop()
+    else:
+        with request.local():
+            index = index_type(max(*shape, count))
+            i, j, values = (np.empty(count, kind) for kind in (index, index, scalar_type(dtype)))
+        filled = 0
+        for batch in route(drain(batches), cuts, comm):
+            span = slice(filled, filled + len(batch[0]))
+            i[span], j[span], values[span] = batch
+            i[span] -= first
+            filled = span.stop
+            _TRIM(0)
     with request.local():
-        index = index_type(max(*shape, count))
-        i, j, values = np.empty(count, index), np.empty(count, index), np.empty(count, scalar_type(dtype))
-    filled = 0
-    for batch in route(drain(batches), cuts, comm):
-        span = slice(filled, filled + len(batch[0]))
-        i[span], j[span], values[span] = batch
-        i[span] -= first
-        filled = span.stop
-    with request.local():
-        local = coo_array((values, (i, j)), shape=(stop - first, shape[1])).tocsr()
+        local = coo_array((values, (i, j)), (stop - first, shape[1]), scalar_type(dtype)).tocsr()
     return finish(request, local, shape, first)
 
 

@@ -14,7 +14,7 @@ _MESSAGE = 1 << 20  # array elements
 
 
 def drain(items: list[Any]) -> Iterator[Any]:
-    """The items in order, each dropped from the list so that its memory is freed after use. Not collective."""
+    """The items in order, each dropped from the list so that it is freed after use. Not collective."""
     items.reverse()
     while items:
         yield items.pop()

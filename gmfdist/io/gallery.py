@@ -179,7 +179,7 @@ class Dense:
         return x
 
     def block(self, comm: Comm = SERIAL) -> RowBlock:
-        """A tall matrix is made column by column and any other row by row, so it takes O(mn log) a rank at most."""
+        """By columns if the matrix is tall and by rows otherwise, whichever are fewer."""
         (m, n), part = self.shape, comm.share(self.shape[0])
         sigma, left, right = self.singular_values, self._signs(0), self._signs(1)
         local = np.empty((len(part), n))

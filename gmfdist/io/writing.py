@@ -38,7 +38,7 @@ def _module(suffix: str) -> Any:
 def check_writable(
     path: PathLike, comm: Comm = SERIAL, *, vectors: bool = False, matrix: bool = False
 ) -> None:
-    """Refuse now a path that could not be written later, by ``write_vectors`` or ``write_matrix`` if so marked."""
+    """Refuse now a path that could not be written later; the flags also check its extension."""
     if vectors or matrix or not comm.broadcast(is_device(path)):
         probe(path, comm)
     if vectors or matrix:

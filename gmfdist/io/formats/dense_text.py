@@ -27,7 +27,7 @@ def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
     comm, width = request.comm, layout.width - labelled
     with request.local():
         parsed, count = [], 0
-        for offset, data in layout.text.share(layout.body, comm):
+        for offset, data in layout.text.share(layout.body, comm.rank, comm.size):
             parsed.append((offset, *_parse(layout, offset, data, labelled)))
             count += len(parsed[-1][1])
             request.check_size((max(count, 1), width), 16 * count * width)

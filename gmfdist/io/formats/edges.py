@@ -138,7 +138,7 @@ def read(request: Request, layout: Layout) -> MatrixFile:
         else:
             nodes = [_Nodes(layout, columns[:2], named)] * 2
         parsed, count = [], 0
-        for offset, data in layout.text.share(layout.body, comm):
+        for offset, data in layout.text.share(layout.body, comm.rank, comm.size):
             parsed.append(_parse(layout, offset, data, columns, nodes))
             if 32 * (count := count + len(parsed[-1][0])) > request.memory / comm.size:
                 raise request.error(

@@ -110,7 +110,8 @@ def _stored(request: Request) -> Compressed:
     head = list(islice(_filled_lines(text), 12))
     # The title may be blank. The counts of lines are often wrong, so only the last is used.
     at, sizes = next(
-        ((k, m) for k, (_, line) in enumerate(head[:-1]) if k and (m := _SIZES.fullmatch(line))), (0, None)
+        ((k, found) for k, (_, line) in enumerate(head[:-1]) if k and (found := _SIZES.fullmatch(line))),
+        (0, None),
     )
     if sizes is None:
         raise request.error("no Harwell-Boeing header: the third line should be like 'RUA 479 479 1910 0'")

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import inspect
 import io
+import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.io
 
+from gmfdist.errors import InputError
 from gmfdist.io.assemble import dense_block, index_type, mirror, symmetric_block
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import Batch, drain, in_file_order
@@ -19,6 +23,7 @@ from gmfdist.io.request import MatrixFile, Request
 from gmfdist.io.text.grammar import count_if_regular
 from gmfdist.io.text.lines import Text, lines_of, shown, with_line_feeds
 from gmfdist.io.text.numbers import number, spelled
+from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
 
 _BANNER = (
@@ -30,6 +35,7 @@ _BANNER = (
 _INDEX = re.compile(r"\+?[0-9]{1,30}")
 _IDLE_LINE = re.compile(rb"\n[ \t]*(?:%[^\n]*)?(?=\n)")
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
+_THREADS = min(4, os.cpu_count() or 1)
 _AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
 
 
@@ -39,6 +45,7 @@ class _Header:
     entries: int
     indices: int  # on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
     numbers: int  # on each line: 0 for a pattern, 1 for real, 2 for complex
+    integers: bool
     symmetry: str
     body: int  # offset
 
@@ -78,9 +85,20 @@ def _header(text: Text) -> _Header:
         entries=size.get("entries", stored),
         indices=len(names) - 1 if layout == "coordinate" else 0,
         numbers={"pattern": 0, "complex": 2}.get(field, 1),
+        integers="integer" in field,
         symmetry=symmetry,
         body=offset + len(line.encode(errors="surrogateescape")),
     )
+
+
+def _by_scipy(source: Any, header: _Header) -> Batch | None:
+    """None if something is amiss, which the slow parser then names."""
+    try:
+        found = scipy.io.mmread(source, **_AS_ARRAY)
+    except (ValueError, OverflowError, OSError, TypeError):
+        return None
+    batch = (found.row, found.col, found.data) if header.indices else (found.ravel(),)
+    return batch if np.isfinite(batch[-1]).all() else None
 
 
 def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
@@ -94,12 +112,7 @@ def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
     field = ("pattern", "real", "complex")[header.numbers]
     layout, size = ("coordinate", (*header.shape, count)) if header.indices else ("array", (count, 1))
     banner = f"%%MatrixMarket matrix {layout} {field} general\n{' '.join(map(str, size))}\n"
-    try:
-        found = scipy.io.mmread(io.BytesIO(banner.encode() + data), **_AS_ARRAY)
-    except (ValueError, OverflowError):
-        return None
-    batch = (found.row, found.col, found.data) if header.indices else (found.ravel(),)
-    return batch if np.isfinite(batch[-1]).all() else None
+    return _by_scipy(io.BytesIO(banner.encode() + data), header)
 
 
 def _entry(words: list[str], header: _Header) -> tuple[Any, ...]:
@@ -154,6 +167,45 @@ def _positioned(pieces: list[tuple[int, np.ndarray]], header: _Header) -> Iterat
         yield from (batch, mirror(batch, header.symmetry))
 
 
+def _share(text: Text, header: _Header, comm: Comm) -> Iterator[tuple[int, Batch]]:
+    """This rank's entries, chunk by chunk. Only a lone rank lets SciPy use a thread for each core."""
+    with ExitStack() as stack:
+        if comm.size > 1:
+            from threadpoolctl import threadpool_limits
+
+            scipy.io.mminfo(io.BytesIO(_banner("array", 0.0, 1, 1)))  # loads the library to be limited
+            stack.enter_context(threadpool_limits(1, "scipy"))
+        count = 0
+        for offset, data in text.share(header.body, comm.rank, comm.size):
+            batch = _parse(text, offset, data, header)
+            if (count := count + len(batch[0])) > header.entries:
+                raise InputError(
+                    f"{text.stream}: its header promises {header.entries:,} entries, but it has more"
+                )
+            yield offset, batch
+
+
+def _parse_whole(text: Text, header: _Header) -> Batch | None:
+    """For a lone rank: SciPy reads a plain, regular file faster from its path than in chunks."""
+    if not (
+        text.stream.plain and header.indices == 2 and header.symmetry == "general" and not header.integers
+    ):
+        return None
+
+    def regular(thread: int) -> bool:
+        chunks = text.share(header.body, thread, _THREADS, 1 << 20)
+        return all(count_if_regular(data.lstrip(b"\n"), 2, header.numbers) is not None for _, data in chunks)
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        if not all(pool.map(regular, range(_THREADS))):
+            return None
+    with text.stream.open() as file:
+        file.seek(-1, os.SEEK_END)
+        if file.read() != b"\n":  # SciPy can crash on an unfinished line.
+            return None
+    return _by_scipy(text.stream.path, header)
+
+
 def read(request: Request) -> MatrixFile:
     text, comm = Text(request.stream), request.comm
     with request.local():
@@ -163,12 +215,10 @@ def read(request: Request) -> MatrixFile:
         if request.stream.plain and least > request.stream.size:
             raise request.error(f"truncated: {claim}, more than its {request.stream.size:,} bytes can hold")
         request.check_size(header.shape, (12 if header.indices else 8) * header.entries)
-        parsed, count = [], 0
-        for offset, data in text.share(header.body, comm):
-            parsed.append((offset, _parse(text, offset, data, header)))
-            if (count := count + len(parsed[-1][1][0])) > header.entries:
-                raise request.error(f"{claim}, but it has more")
-    if (count := comm.sum(count)) != header.entries:
+        whole = _parse_whole(text, header) if comm.size == 1 else None
+        parsed = list(_share(text, header, comm)) if whole is None else [(0, whole)]
+        del whole
+    if (count := comm.sum(sum(len(batch[0]) for _, batch in parsed))) != header.entries:
         raise request.error(f"{'truncated: ' * int(count < header.entries)}{claim}, but it has {count:,}")
     if header.indices:
         batches = [batch for _, batch in drain(parsed)]

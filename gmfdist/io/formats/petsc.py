@@ -18,6 +18,7 @@ from gmfdist.io.request import MatrixFile, Request
 from gmfdist.rowblock import RowBlock
 
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
+_CLASS_IDS = range(1211211, 1211300)
 _DENSE = -1  # in place of a Mat's number of entries
 _QUADRUPLE = (
     "its scalars are in quadruple precision (float128), which is not read; save it from a double build"
@@ -33,14 +34,14 @@ class _Object:
     count: int  # of values
 
 
-def _objects(file: Any, size: int, index: np.dtype, width: int) -> list[_Object] | None:
-    """The file's objects if its scalars take ``width`` bytes; None if the sizes do not add up."""
-    found, at = [], 0
+def _objects(file: Any, size: int, index: np.dtype, width: int) -> tuple[list[_Object], bool]:
+    """The objects that end where another begins if scalars take ``width`` bytes, and whether that is all."""
+    found: list[_Object] = []
+    at = 0
     while at < size:
         file.seek(at)
-        kind, m, n, count = np.frombuffer(
-            file.read(4 * index.itemsize).ljust(4 * index.itemsize, b"\xfe"), index
-        ).tolist()
+        head = file.read(4 * index.itemsize).ljust(4 * index.itemsize, b"\xfe")
+        kind, m, n, count = np.frombuffer(head, index).tolist()
         if kind == _MAT and min(m, n) >= 0 and count >= _DENSE:
             sparse = count != _DENSE
             start = at + index.itemsize * (4 + (m + count) * sparse)
@@ -50,43 +51,37 @@ def _objects(file: Any, size: int, index: np.dtype, width: int) -> list[_Object]
         elif kind == _INDEX_SET and m >= 0:
             found.append(_Object(kind, (m,), False, at + (2 + m) * index.itemsize, 0))
         else:
-            return None
+            return found if kind in _CLASS_IDS else found[:-1], False
         at = found[-1].values + width * found[-1].count
-    return found if at == size else None
-
-
-def _near(small: np.ndarray, large: np.ndarray, bits: int) -> np.ndarray:
-    """Which of ``small`` are within a factor 2**bits of the magnitudes in ``large``."""
-    with np.errstate(all="ignore"):
-        exponents, others = (np.log2(np.abs(x).astype(float)) for x in (small, large[large != 0]))
-    others = others if len(others) else np.zeros(1)
-    return (exponents >= others.min() - bits) & (exponents <= others.max() + bits)
+    return (found, True) if at == size else (found[:-1], False)
 
 
 def _halves_are_singles(sample: bytes) -> float:
     """Evidence, in bits, that every second 32-bit word is a single, and not the tail of a double.
 
-    A double's tail is zero or noise, and noise seldom reads as a single of the size of the heads.
+    A double's tail is zero or noise. Read as singles, noise has exponents all over their range of 256.
     """
-    words = np.frombuffer(sample[: len(sample) // 8 * 8], ">u4")
-    tails = np.unique(words[1::2] & 0x7FFFFFFF).astype(np.uint32)
-    tails = tails[tails > 0]
-    near = _near(tails.view(np.float32), words[::2].astype(np.uint32).view(np.float32), 24)
-    if not len(tails) or near.mean() < 0.8:
+    pairs = np.frombuffer(sample[: len(sample) // 8 * 8], ">u4").reshape(-1, 2) & 0x7FFFFFFF
+    if not pairs[:, 1].any() or (spread := np.ptp(pairs[pairs > 0] >> 23)) > 140:
         return -np.inf
-    tails = tails[near & (tails % 2**29 > 0)]  # Those others are the tails of singles widened to doubles.
-    return float(np.sum(np.where(tails % 2**16 == 0, 18, 1.5)))
+    heads, tails = pairs[pairs[:, 1] % 2**29 > 0].T  # The other tails could be those of widened singles.
+    if spread < 32 and ((heads % 2**12 == 0) & (tails % 2**16 == 0)).any():
+        return np.inf  # Both halves are round, as in 4 − i.
+    # Doubles that nearly agree have similar tails, and count once.
+    return float(min(len(np.unique(heads)), len(np.unique(tails >> 16))) * np.log2(256 / (spread + 8)))
 
 
 def _looks_quadruple(sample: bytes) -> bool:
     """Read as two doubles, a quadruple of ordinary size is a number near 2 and then zero or noise."""
-    heads, tails = np.frombuffer(sample, ">f8").reshape(-1, 2).T
-    sizes = np.abs(heads[heads != 0])
-    if not len(sizes) or sizes.min() < 2**-7 or sizes.max() > 2**9:
+    heads, tails = np.abs(np.frombuffer(sample, ">f8").reshape(-1, 2).T)
+    heads, tails = heads[heads != 0], tails[tails != 0]
+    if not len(heads) or not 2**-7 < heads.min() <= heads.max() < 2**9:
         return False
-    if tails.any():
-        return bool(_near(tails[tails != 0], heads, 200).mean() < 0.5) and bool(sizes.max() < 64)
-    return bool(sizes.min() >= 1.5 and sizes.max() < 3 and (sizes % 0.5).any())
+    if len(tails):
+        return bool(np.mean((tails > 1e-60) & (tails < 1e60)) < 0.5)
+    return bool(
+        1.25 <= heads.min() <= heads.max() < 4 and (heads % 0.25).any() and not (heads % 2**-36).any()
+    )
 
 
 def _scalar(request: Request, width: int, sample: bytes) -> np.dtype:
@@ -101,10 +96,11 @@ def _scalar(request: Request, width: int, sample: bytes) -> np.dtype:
         raise request.error(f"{_QUADRUPLE} (if they are complex doubles, give {request.flag} petsc-complex)")
     if width == 4 and len(sample) > 4 and _halves_are_singles(sample) < 0:
         raise request.error(
-            f"truncated: it has half of its values (if they are in single precision, give {request.flag} petsc-real)"
+            "truncated: it has half of its values "
+            f"(if they are in single precision, give {request.flag} petsc-real)"
         )
-    if width == 8 and (evidence := _halves_are_singles(sample)) > 4:
-        if evidence < 16:
+    if width == 8 and (evidence := _halves_are_singles(sample)) > 9:
+        if evidence < 20:
             raise request.error(
                 "its scalars could be real doubles or complex singles; "
                 f"give {request.flag} petsc-real or petsc-complex"
@@ -131,18 +127,24 @@ def _survey(request: Request) -> tuple[list[_Object], np.dtype, np.dtype]:
     """The objects to read, and the types of their indices and scalars."""
     size, index = request.stream.size, np.dtype(">i8" if request.stream.head.startswith(bytes(4)) else ">i4")
     with request.stream.open() as file:
-        for width in (8, 16, 4, 32):
-            if objects := _objects(file, size, index, width):
-                chosen = _choose(request, objects)
-                # A sample from all along the values: their start alone may be all zeros, or all real.
-                sample, count = b"", chosen[0].count
-                for first in range(0, count, max(256, count // 128 * 2)):
-                    file.seek(chosen[0].values + first * width)
-                    sample += file.read(min(256, count - first) * width)
-                return chosen, index, _scalar(request, width, sample)
-    raise request.error(
-        f"truncated, damaged or not a PETSc Mat or Vec: the sizes in its headers do not add up to its {size:,} bytes"
-    )
+        readings = {width: _objects(file, size, index, width) for width in (8, 16, 4, 32)}
+        # After a Mat, files may have objects of other classes or types. Vecs alone must add up.
+        widths = [width for width, (objects, whole) in readings.items() if objects and whole]
+        widths += [width for width, (objects, _) in readings.items() if objects and objects[0].kind == _MAT]
+        if not widths:
+            raise request.error(
+                "truncated, damaged or not a PETSc Mat or Vec: "
+                f"the sizes in its headers do not add up to its {size:,} bytes"
+            )
+        width = widths[0]
+        chosen = _choose(request, readings[width][0])
+        # A sample from all along the values: their start alone may be all zeros, or all real.
+        sample = b""
+        for item in chosen[:16]:
+            for first in range(0, item.count, max(256, item.count // 128 * 2)):
+                file.seek(item.values + first * width)
+                sample += file.read(min(256, item.count - first) * width)
+    return chosen, index, _scalar(request, width, sample)
 
 
 def read(request: Request) -> MatrixFile:

@@ -37,10 +37,8 @@ def _is_edge_list(request: Request, layout: Layout) -> bool:
             return False
     elif declared:
         return True
-    elif width == 2 and len(rows) > 2 and set(layout.kinds(0) + layout.kinds(1)) == {"i"}:
-        # Pairs of integers are edges, if nodes recur and none is negative.
-        if len(set(ids)) < len(ids) and not any(cell.startswith("-") for cell in ids):
-            return True
+    elif width == 2 < len(rows) and all(map(str.isdigit, ids)) and len(set(ids)) < len(ids):
+        return True  # pairs of natural numbers that recur
     if declared and any(re.match(r"%\s*(a?sym|bip)\b", remark) for remark in layout.remarks):  # KONECT
         return True
     raise request.error(
@@ -62,7 +60,7 @@ def _has_decimal_commas(request: Request, layout: Layout) -> bool:
     if any(re.search(r"^-0,|,0\d(?!\d$)", line) for line in lines):  # No integer is written so.
         return True
     raise request.error(
-        f"a line like {next(line for line in lines if ',' in line)} could be two numbers or one with a decimal "
+        f"a line like {max(lines, key=lambda line: ',' in line)} could be two numbers, or one with a decimal "
         f"comma; give {request.flag} dense or {request.flag} decimal-comma"
     )
 
@@ -82,7 +80,8 @@ def _has_ids(request: Request, layout: Layout) -> bool:
     one_short = layout.remarks and not layout.header and len(layout.remarks[-1].split()) == layout.width - 1
     if request.format is None and counts and (request.vectors or one_short) and layout.mostly(1, "fc"):
         raise request.error(
-            f"its first column counts the rows, and could be data or ids; give {request.flag} dense or {request.flag} labelled"
+            f"its first column counts the rows, and could be data or ids; "
+            f"give {request.flag} dense or {request.flag} labelled"
         )
     return False
 
@@ -94,7 +93,8 @@ def _check_first_row(request: Request, layout: Layout) -> None:
         numbered = rows[0] == [str(k) for k in range(layout.width)]
         if numbered and not request.vectors and all(kind(cell) != "i" for cell in rows[1]):
             raise request.error(
-                "its first row (0, 1, …) could be data or a header; give --format dense if it is data, or remove it"
+                "its first row (0, 1, …) could be data or a header; "
+                "give --format dense if it is data, or remove it"
             )
 
 

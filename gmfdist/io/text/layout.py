@@ -91,7 +91,7 @@ class Layout:
         return cells if any(cells[: self.margin]) else cells[self.margin :]
 
     def rows(self, offset: int, data: bytes, names: bool = False) -> Iterator[tuple[int, list[str]]]:
-        """A chunk's rows with their offsets. ``names``: a row may start with a name, which could start with #."""
+        """A chunk's rows with their offsets. ``names``: rows start with a name, perhaps a #tag."""
         for at, line in lines_of(offset, data):
             try:
                 if _COMMENT.match(line):

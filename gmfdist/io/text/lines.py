@@ -8,14 +8,15 @@ import re
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from gmfdist.errors import InputError
 from gmfdist.io.streams import Stream
-from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel import SERIAL
 
-CHUNK = 1 << 22
+CHUNK = 1 << 23
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -118,21 +119,22 @@ class Text:
             offset += len(block)
         return offset + 1
 
-    def share(self, start: int, comm: Comm, size: int = CHUNK) -> Iterator[tuple[int, bytes]]:
-        """This rank's chunks of the lines from ``start`` on, with their offsets. Does not communicate.
+    def share(
+        self, start: int, rank: int, ranks: int, size: int | None = None
+    ) -> Iterator[tuple[int, bytes]]:
+        """One rank's chunks of the lines from ``start`` on, with their offsets.
 
         Of a plain file that is one range of bytes. Any other is streamed by every rank, and they take turns.
         """
         encoding, mark = encoding_of(self.stream.head)
-        if comm.size == 1 or not self.stream.plain or encoding != "utf-8":
-            for turn, chunk in enumerate(self._chunks(start, size)):
-                if turn % comm.size == comm.rank:
-                    yield chunk
+        size = size or CHUNK
+        if ranks == 1 or not self.stream.plain or encoding != "utf-8":
+            yield from islice(self._chunks(start, max(1, size // min(ranks, 8))), rank, None, ranks)
             return
-        part = comm.share(max(0, self.stream.size - mark - start))
-        first = self._line_start(start + part.start) if comm.rank else start
-        stop = self._line_start(start + part.stop)
-        with closing(self._chunks(first, min(size, max(1 << 12, len(part) // 16)))) as chunks:
+        length = max(0, self.stream.size - mark - start)
+        first = self._line_start(start + length * rank // ranks) if rank else start
+        stop = self._line_start(start + length * (rank + 1) // ranks)
+        with closing(self._chunks(first, min(size, max(1 << 12, length // ranks // 32)))) as chunks:
             for offset, data in chunks if first < stop else ():
                 yield offset, data[: stop - offset]
                 if offset + len(data) >= stop:
