@@ -1,1 +1,37 @@
-"""Generalized matrix functions."""
+"""Generalized matrix functions y = f◇(A) b = U f(Σ) Vᴴ b for matrices too large for an SVD.
+
+Importing this package starts neither MPI nor PETSc, and loads SciPy only when it is first needed.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gmfdist._version import __version__
+from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, SolverError
+from gmfdist.result import Result
+
+if TYPE_CHECKING:
+    from gmfdist.api import MatrixFunction, apply
+
+_LAZY = {"apply": "api", "MatrixFunction": "api"}
+
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "InputError",
+    "MatrixFunction",
+    "Result",
+    "SolverError",
+    "__version__",
+    "apply",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'gmfdist' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gmfdist.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -6,7 +6,7 @@ Importing this module does not start MPI.
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -91,6 +91,16 @@ class Comm:
         for rank, found in enumerate(self.allgather(failure)):
             if found is not None:
                 raise failure if rank == self.rank and failure is not None else found
+
+    def once(self, compute: Callable[..., T], *arguments: Any) -> T:
+        """Compute on rank 0 and share the result, so that rounding cannot send the ranks different ways."""
+        if self.size == 1:
+            return compute(*arguments)
+        result: Any = None
+        with self.together():
+            if self.rank == 0:
+                result = compute(*arguments)
+        return self.broadcast(result)
 
 
 SERIAL = Comm()

@@ -71,6 +71,8 @@ class Result:
     rank_tol: float
     interval: tuple[float, float]
     """The range of σ over which the error was bounded."""
+    ritz_range: tuple[float, float] = field(repr=False)
+    """The least and the greatest singular value, as far as the run saw them."""
     recurrence: str
     solver: str | None
     factorizations: int
@@ -79,6 +81,8 @@ class Result:
     counts: dict[str, int] = field(repr=False)
     """Products with A or Aᴴ, and shifted solves."""
     seconds: float
+    gram: Result | None = field(default=None, repr=False)
+    """h(AᴴA) b, if it was asked for beside y."""
 
     @property
     def _worst(self) -> Entry:
@@ -87,7 +91,7 @@ class Result:
     @property
     def converged(self) -> bool:
         """Whether every column is within the tolerance, on the condition that ``lower_end`` states."""
-        return all(entry.converged for entry in self.results)
+        return all(entry.converged for entry in self.results) and (self.gram is None or self.gram.converged)
 
     @property
     def reason(self) -> Reason:
@@ -119,6 +123,8 @@ class Result:
     def message(self) -> str:
         """Why the result is not converged and what to try; empty if it is."""
         missed = sum(not entry.converged for entry in self.results)
+        if not missed and self.gram is not None:
+            return self.gram.message
         if not missed or len(self.results) == 1:
             return self._worst.message
         worst = self._worst

@@ -21,6 +21,8 @@ class RowBlock:
     shape: tuple[int, int]
     first_row: int = 0
     comm: Comm = SERIAL
+    column_part: range | None = None
+    """This rank's share of the n columns, if it is not the even one."""
 
     @property
     def rows(self) -> range:
@@ -28,4 +30,4 @@ class RowBlock:
 
     @property
     def columns(self) -> range:
-        return self.comm.share(self.shape[1])
+        return self.comm.share(self.shape[1]) if self.column_part is None else self.column_part

@@ -1,0 +1,83 @@
+"""What the commands that compute have in common: flags, start-up, and how a run ends."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from gmfdist import io
+from gmfdist.engines.startup import start
+from gmfdist.errors import InputError
+from gmfdist.options import Options
+from gmfdist.parallel import Comm
+from gmfdist.report import report_text
+from gmfdist.result import LowerEnd, Result
+
+
+def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+    """A flag for each field of ``Options``, and --quiet."""
+    group = parser.add_argument_group("accuracy and method")
+    for option in fields(Options):
+        if option.name not in without:
+            about = option.metadata
+            how = (
+                {"metavar": about["metavar"]}
+                if about["metavar"]
+                else {"action": "store_true", "default": None}
+            )
+            group.add_argument("--" + option.name.replace("_", "-"), help=about["help"], **how)
+    parser.add_argument(
+        "--quiet", action="store_true", help="no progress, and no summary beside an output file"
+    )
+
+
+def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
+    """Start the engine, and return the checked options with the engine resolved."""
+    options = Options.parse({option.name: getattr(args, option.name, None) for option in fields(Options)})
+    engine, comm = start(options.engine, args.petsc_options)
+    return replace(options, engine=engine), comm
+
+
+def check_outputs(comm: Comm, outputs: Mapping[str, str | None], inputs: Collection[str | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace another file of the run."""
+    with comm.together():
+        files = [io.source_file(source) for source in inputs if source is not None]
+    taken = {file.resolve(): "an input" for file in files if file is not None}
+    for flag, path in outputs.items():
+        if path is not None and (flag, path) != ("--report", "-"):
+            io.check_writable(path, comm, vectors=flag == "--out")
+            if (other := taken.setdefault(Path(path).resolve(), flag)) != flag:
+                raise InputError(f"{flag} {path}: that file is also {other}")
+
+
+def write_report(comm: Comm, path: str | None, report: Mapping[str, Any]) -> None:
+    with comm.together():
+        if comm.rank == 0 and path == "-":
+            print(report_text(report), end="", flush=True)
+        elif comm.rank == 0 and path is not None:
+            io.write_text(path, report_text(report))
+
+
+def say(comm: Comm, text: str) -> None:
+    """A message on standard error, once."""
+    if comm.rank == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
+def conclude(comm: Comm, result: Result) -> int:
+    """State the result's condition or failure, and return the exit code."""
+    if result.lower_end == LowerEnd.ASSUMED:
+        say(
+            comm,
+            f"gmfdist: note: the bound assumes that no positive singular value lies below {result.interval[0]:.3g} "
+            "(estimated, not counted); to remove the doubt, give --interval LO,HI, or allow a count with "
+            "--solver direct and enough --memory",
+        )
+    if not result.converged:
+        say(comm, f"gmfdist: not converged ({result.reason}): {result.message}")
+    comm.barrier()  # A launcher may end the job as soon as one rank exits with an error.
+    return 0 if result.converged else 3

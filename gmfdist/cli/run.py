@@ -1,0 +1,116 @@
+"""``gmfdist run``."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+
+from gmfdist import io, plot
+from gmfdist.cli import common
+from gmfdist.cli.progress import progress_line
+from gmfdist.evaluator import Evaluator
+from gmfdist.functions import parse_function
+from gmfdist.report import build_report
+from gmfdist.result import Result
+
+EXAMPLES = """examples:
+  gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json
+  gmfdist run --matrix A.mtx --function pinv --transpose --vector d.csv --out x.csv     least squares
+  gmfdist run --matrix gallery:gradient:200x200 --function polar --function "log(1+z)" --vector random:0
+  mpiexec -n 64 python -m gmfdist run --matrix A.petsc --function polar --solver iterative -- -gmf_pc_type gamg
+
+b has one entry for each column of A, and y one for each row. pinv gives (A⁺)ᴴ b: the least-squares solution
+A⁺ d, and the Tikhonov solution, need --transpose. Options after -- go to PETSc.
+
+exit: 0 converged; 2 bad input, nothing written; 3 not converged, best result written; 1 anything else"""
+_MOST_LINES = 20
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = EXAMPLES
+    add = parser.add_argument
+    add("--matrix", required=True, metavar="SOURCE", help="a file, FILE:NAME, or gallery:NAME:ARGS")
+    add(
+        "--function",
+        required=True,
+        action="append",
+        metavar="F",
+        help="sqrt, polar, pinv, sinh, tikhonov(0.1), … or an expression in z; repeat it for several",
+    )
+    add(
+        "--vector",
+        default="ones",
+        metavar="SOURCE",
+        help="a file of columns, ones (default), random:SEED, unit:I",
+    )
+    add(
+        "--gram",
+        action="store_true",
+        help="compute h(AᴴA) b instead, for each function h of the eigenvalue z",
+    )
+    add("--out", metavar="FILE", help="y, as .npy, .mtx, .csv, .txt, .h5 or .petsc")
+    add("--report", metavar="FILE", help="a JSON report; - for standard output")
+    add("--plot", metavar="FILE", help="the bound against the step, and the poles against the spectrum")
+    add(
+        "--format",
+        metavar="F",
+        help=f"the matrix file's format, if its content is ambiguous: {', '.join(io.FORMATS)}",
+    )
+    add("--vector-format", metavar="F", help="the same for the vector file")
+    common.add_options(parser)
+
+
+def summary(result: Result, gram: bool) -> str:
+    m, n = result.shape
+    if gram:
+        formula = "h(A Aᴴ) b" if result.transpose else "h(AᴴA) b"
+    else:
+        formula = "f◇(Aᴴ) b (transposed)" if result.transpose else "f◇(A) b (not transposed)"
+    lines = [
+        f"y = {formula}, A {m}×{n}; {result.engine} engine, {result.ranks} rank{'s' * (result.ranks > 1)}, "
+        f"{result.factorizations} factorization{'s' * (result.factorizations != 1)}, {result.seconds:.3g} s"
+    ]
+    several = any(entry.vector for entry in result.results)
+    for entry in result.results[:_MOST_LINES]:
+        lines.append(
+            f"  {entry.function}{f', vector {entry.vector}' * several}: "
+            f"{'converged' if entry.converged else 'NOT converged'} ({entry.reason}), {entry.steps} steps, "
+            f"error bound {entry.error_bound:.1e}, lower end {entry.lower_end}"
+        )
+    if len(result.results) > _MOST_LINES:
+        lines.append(f"  and {len(result.results) - _MOST_LINES} more; --report lists them all")
+    return "\n".join(lines)
+
+
+def execute(args: argparse.Namespace) -> int:
+    functions = [parse_function(text) for text in args.function]
+    options, comm = common.begin(args)
+    outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
+    common.check_outputs(comm, outputs, (args.matrix, args.vector))
+    if args.plot:
+        comm.once(plot.check, args.plot)
+
+    began = time.perf_counter()
+    matrix = io.read_matrix(args.matrix, comm, args.format)
+    A = matrix.block
+    sides = [(A.shape[0], A.rows, matrix.row_labels), (A.shape[1], A.columns, matrix.column_labels)]
+    (other, *_), (length, part, _) = y_side, b_side = sides[::-1] if options.transpose else sides
+    b = io.read_vectors(args.vector, length, part, comm, args.vector_format, other_length=other)
+    seconds = {"read": time.perf_counter() - began}
+
+    with progress_line(comm, args.quiet) as progress, Evaluator(A, options, progress) as evaluator:
+        result = evaluator.evaluate([], b, gram=functions) if args.gram else evaluator.evaluate(functions, b)
+
+    began = time.perf_counter()
+    if args.out:
+        length, part, labels = b_side if args.gram else y_side
+        y = result.y[:, 0] if len(result.results) == 1 else result.y
+        io.write_vectors(args.out, y, part, length, comm, labels=labels(part))
+    seconds["write"] = time.perf_counter() - began
+    common.write_report(comm, args.report, build_report(result, args.matrix, args.vector, seconds))
+    if args.plot:
+        comm.once(plot.save_convergence, result, args.plot)
+    if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
+        print(summary(result, args.gram), file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
+    return common.conclude(comm, result)

@@ -1,0 +1,91 @@
+"""Predicting the fill of a Cholesky factorization from the matrix's graph, without factorizing."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from gmfdist.engines.protocols import Fill
+from gmfdist.rowblock import RowBlock
+
+
+def dense_fill(size: float) -> Fill:
+    return Fill(size * (size + 1) / 2, size**3 / 3)
+
+
+def _pattern(matrix: Any) -> Any:
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _widest_level(graph: Any) -> int:
+    """The widest level of a breadth-first search from a far node of the largest component: a separator."""
+    if not graph.nnz:
+        return 0
+    order = csgraph.breadth_first_order(graph, int(graph.indices[0]), return_predecessors=False)
+    if 2 * len(order) < graph.shape[0]:
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        start = int(np.argmax(labels == np.bincount(labels).argmax()))
+        order = csgraph.breadth_first_order(graph, start, return_predecessors=False)
+    order, parents = csgraph.breadth_first_order(graph, int(order[-1]))
+    place = np.empty(graph.shape[0], np.int64)
+    place[order] = np.arange(len(order))
+    # The queue holds, at any moment, the nodes between one being visited and its parent: about a level.
+    return int(np.max(np.arange(1, len(order)) - place[parents[order[1:]]], initial=1))
+
+
+def _dissection(size: int, separator: float, entries: float) -> Fill:
+    """Nested dissection, if parts of ``size`` nodes split as the whole does. Constants fit 2-D and 3-D grids."""
+    exponent = max(0.5, math.log(max(separator, 1)) / math.log(max(size, 2)))
+    parts = 2.0 ** np.arange(max(1, int(math.log2(max(size, 2)))))
+    separators = np.minimum(separator, (size / parts) ** exponent)
+    full = dense_fill(size)
+    return Fill(
+        min(entries / 2 + 2 * float(parts @ separators**2), full.entries),
+        min(6 * float(parts @ separators**3), full.flops),
+    )
+
+
+def fill_by_separators(matrix: RowBlock) -> Fill:
+    """Quick, and close for meshes; far too high for graphs with hubs. Collective."""
+    comm, local, rows = matrix.comm, matrix.local, matrix.rows
+    if not sp.issparse(local):
+        return dense_fill(matrix.shape[0])
+    border = 0
+    graph = _pattern(local)
+    if comm.size > 1:
+        inside = graph[:, rows.start : rows.stop]
+        border, graph = int(np.sum(np.diff(inside.indptr) < np.diff(local.indptr))), inside
+    # A cut along the ranks' blocks shows only 1/size of a separator; their borders show one across them.
+    separator = max(comm.max(_widest_level(graph)), comm.sum(border) / max(1, 2 * (comm.size - 1)))
+    if comm.sum(border) > matrix.shape[0] / 2:
+        separator = comm.sum(border) / 2
+    return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
+
+
+def fill_by_elimination(matrix: Any) -> Fill:
+    """Eliminate independent nodes of low degree, round by round, and dissect the core that is left."""
+    if not sp.issparse(matrix):
+        return dense_fill(matrix.shape[0])
+    graph = _pattern(matrix) + sp.csr_array(sp.identity(matrix.shape[0]))
+    budget, entries, flops = 3 * graph.nnz, 0.0, 0.0
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        if (size := graph.shape[0]) < 100:
+            break
+        degree = np.diff(graph.indptr).astype(float)
+        rank = degree + rng.random(size)
+        chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
+        chosen &= degree <= 2 * np.quantile(degree, 0.25)
+        work = float(degree[chosen] @ degree[chosen])
+        if chosen.sum() < 0.005 * size or graph.nnz > budget or work > 10 * budget:
+            break
+        entries, flops = entries + degree[chosen].sum(), flops + work
+        rest = graph[~chosen]
+        links = rest[:, chosen]
+        graph = _pattern(sp.csr_array(rest[:, ~chosen] + links @ links.T))
+    core = _dissection(graph.shape[0], _widest_level(graph), graph.nnz)
+    return Fill(entries + core.entries, flops + core.flops)

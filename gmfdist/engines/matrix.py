@@ -1,0 +1,177 @@
+"""A as the recurrences see it: scaled to a moderate norm, turned tall, and counting its products."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines import assembly
+from gmfdist.engines.protocols import Bases, Block, Engine, Product
+from gmfdist.errors import InputError
+from gmfdist.noise import gaussian
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+
+@dataclass(frozen=True)
+class MatrixFree:
+    """A matrix known only by its products."""
+
+    product: Product
+    shape: tuple[int, int]
+    rows: range
+    columns: range
+    dtype: np.dtype
+    comm: Comm
+
+
+def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Block:
+    """Apply a linear map of scalar type ``dtype`` to a block that may have the other type."""
+    if x.dtype == dtype:
+        return linear(x)
+    if dtype.kind == "c":
+        return linear(x.astype(dtype))
+    both = linear(np.concatenate([x.real, x.imag]))
+    return both[: len(x)] + 1j * both[len(x) :]
+
+
+def largest(comm: Comm, values: np.ndarray) -> float:
+    """The largest modulus on any rank, within a factor √2; NaN if there is one."""
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return float(comm.max(np.max([[part.max(initial=0), -part.min(initial=0)] for part in parts])))
+
+
+def power_of_two(size: float) -> float:
+    """A power of two near ``size``; dividing by it is exact."""
+    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
+
+
+class Matrix:
+    """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Operator``."""
+
+    def __init__(self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool) -> None:
+        self.engine, self.comm, self.flipped = engine, source.comm, flipped
+        self.shape = source.shape[::-1] if flipped else source.shape
+        self.rows, self.columns = (source.columns, source.rows) if flipped else (source.rows, source.columns)
+        self.counts: Counter[str] = Counter(products=0, solves=0)
+        self.scale = 1.0
+        self.nonzeros: int | None = None
+        self._stored: RowBlock | None = None
+        self._gram_product: Product | None = None
+        if isinstance(source, MatrixFree):
+            self.dtype, self._product = source.dtype, source.product
+            self._check_adjoint()
+            return
+        size = largest(self.comm, assembly.entries(source.local))
+        if not math.isfinite(size):
+            raise InputError(f"A holds {'NaN' if math.isnan(size) else 'inf'}: every entry must be finite")
+        self._choose_scale(size)
+        self._stored = source if self.scale == 1 else replace(source, local=source.local / self.scale)
+        self.nonzeros = int(self.comm.sum(assembly.entries(source.local).size))
+        self.dtype = source.local.dtype
+        self._product = engine.product(self._stored)
+
+    def _choose_scale(self, size: float) -> None:
+        if size and not 1e-9 < size < 1e9:
+            self.scale = power_of_two(size)
+
+    def _check_adjoint(self) -> None:
+        """⟨T x, y⟩ = ⟨x, Tᴴ y⟩ for one random pair, which also shows the size of T."""
+        x, y = (gaussian(0, part, stream)[None] for stream, part in ((1, self.columns), (2, self.rows)))
+        if self.dtype.kind == "c":
+            x, y = x + 1j * gaussian(1, self.columns, 1), y + 1j * gaussian(1, self.rows, 2)
+        forward, backward = self.apply(x), self.adjoint(y)
+        size = max(largest(self.comm, forward), largest(self.comm, backward))
+        self._choose_scale(size)
+        u, v = forward / (size or 1), backward / (size or 1)
+        gap, squares = self.comm.sum(np.array([np.vdot(y, u) - np.vdot(v, x), np.vdot(u, u) + np.vdot(v, v)]))
+        if (mismatch := abs(gap) / (math.sqrt(squares.real) or 1)) > 1e-11:
+            raise InputError(
+                f"the adjoint product of A is not the adjoint of its product: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
+                f"{mismatch:.1e} relative. It must apply the conjugate transpose, in double precision"
+            )
+
+    @property
+    def explicit(self) -> bool:
+        return self._stored is not None
+
+    @property
+    def dense(self) -> bool:
+        return self._stored is not None and not sp.issparse(self._stored.local)
+
+    def _times(self, x: Block, adjoint: bool) -> Block:
+        self.counts["products"] += len(x)
+        y = by_parts(self._product.adjoint if adjoint else self._product.apply, x, self.dtype)
+        if self.explicit:
+            return y
+        if not math.isfinite(largest(self.comm, y)):
+            raise InputError("a product with A gave NaN or inf: every entry must be finite")
+        return y if self.scale == 1 else y / self.scale
+
+    def apply(self, x: Block) -> Block:
+        return self._times(x, self.flipped)
+
+    def adjoint(self, x: Block) -> Block:
+        return self._times(x, not self.flipped)
+
+    def gram(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        if not (formed and self.gram_is_cheap):
+            return self.adjoint(self.apply(x))
+        if self._gram_product is None:
+            self._gram_product = self.engine.product(self.gram_block)
+        self.counts["products"] += 2 * len(x)
+        if x.dtype == self.dtype:
+            return self._gram_product.apply(x, out)
+        return by_parts(self._gram_product.apply, x, self.dtype)
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
+        return self.engine.bases(count, length, dtype)
+
+    @cached_property
+    def block(self) -> RowBlock:
+        """The rows of T."""
+        assert self._stored is not None
+        return assembly.adjoint(self._stored) if self.flipped else self._stored
+
+    @cached_property
+    def gram_block(self) -> RowBlock:
+        return assembly.gram(self.block)
+
+    @cached_property
+    def bipartite_block(self) -> RowBlock:
+        return assembly.bipartite(self.block)
+
+    @cached_property
+    def gram_work(self) -> float:
+        """Σ (entries of a row)²: the multiplications that form TᴴT, and a bound on its entries."""
+        if self.dense:
+            return float(self.shape[0]) * self.shape[1] ** 2
+        lengths = np.diff(self.block.local.indptr).astype(float)
+        return float(self.comm.sum(lengths @ lengths))
+
+    @cached_property
+    def gram_is_cheap(self) -> bool:
+        """Whether a product with the assembled TᴴT costs less than one with T and one with Tᴴ."""
+        return self.nonzeros is not None and not self.dense and self.gram_work <= 3 * self.nonzeros
+
+    def norm_bound(self) -> float:
+        """A certain upper bound on ‖T‖₂: the Frobenius norm, or √(‖T‖₁ ‖T‖∞)."""
+        if self._stored is None:
+            return math.inf
+        local = self._stored.local
+        if self.dense:
+            return math.sqrt(self.comm.sum(np.linalg.norm(local) ** 2))
+        moduli = sp.csr_array((np.abs(local.data), local.indices, local.indptr), shape=local.shape)
+        by_row, by_column = assembly.largest_sums(replace(self._stored, local=moduli))
+        return math.sqrt(min(by_row * by_column, self.comm.sum(moduli.data @ moduli.data)))
+
+    def close(self) -> None:
+        self._product.close()
+        if self._gram_product is not None:
+            self._gram_product.close()

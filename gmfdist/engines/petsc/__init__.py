@@ -1,0 +1,75 @@
+"""The PETSc engine: Mat, Vec and KSP, with SLEPc's BV for bases, on any communicator.
+
+Importing this package starts PETSc. Parallel PETSc objects must be destroyed by all ranks together,
+so none is left to the garbage collector.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from gmfdist.engines.bases import ArrayBases
+from gmfdist.engines.fill import fill_by_elimination
+from gmfdist.engines.petsc import mumps
+from gmfdist.engines.petsc.bases import SlepcBasis
+from gmfdist.engines.petsc.products import NATIVE, MatProduct
+from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
+from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solver
+from gmfdist.engines.scipy.solvers import is_definite
+from gmfdist.errors import SolverError
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+has = PETSc.Sys.hasExternalPackage
+
+
+class PetscEngine:
+    """See ``protocols.Engine``."""
+
+    name = "petsc"
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.counts_inertia = has("mumps")
+        self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"
+        self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
+        self.direct = self._pivoting
+        if comm.size == 1:
+            self.direct = "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
+            self._pivoting = self._pivoting or ("umfpack" if has("suitesparse") else "petsc")
+
+    def product(self, matrix: RowBlock) -> Product:
+        return MatProduct.assemble(matrix)
+
+    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
+        package = self.direct if kind == "definite" else self._pivoting
+        if package is None:
+            raise SolverError("this PETSc has no parallel direct solver (MUMPS): use --solver iterative")
+        return DirectSolver(matrix, kind, package, width)
+
+    def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
+        plain = easy or kind != "definite" or not sp.issparse(matrix.local)
+        return IterativeSolver.assembled(matrix, kind, "jacobi" if plain else str(self.multigrid))
+
+    def iterate_on(self, apply: Callable[[Block], Block], part: range, dtype: np.dtype, kind: Kind) -> Solver:
+        return IterativeSolver.shell(self.comm, apply, len(part), dtype, kind)
+
+    def negatives(self, matrix: RowBlock) -> int | None:
+        if self.counts_inertia:
+            return mumps.negatives(matrix)
+        return 0 if self.comm.size == 1 and is_definite(matrix.local) else None
+
+    def analyse(self, matrix: RowBlock) -> Fill | None:
+        if has("mumps"):
+            return mumps.analyse(matrix)
+        return fill_by_elimination(matrix.local) if self.comm.size == 1 else None
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
+        # A BV reduces once a vector, holds only PETSc's scalar type, and all its columns under one index.
+        if count == 1 and dtype == PETSc.ScalarType and self.comm.sum(length) < 2**20:
+            return SlepcBasis(self.comm, length)
+        return ArrayBases(self.comm, count, length, dtype)

@@ -1,0 +1,76 @@
+"""MUMPS: its settings, its workspace retries, inertia, and analysis without a factorization."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from gmfdist.engines import assembly
+from gmfdist.engines.petsc.options import defaults
+from gmfdist.engines.petsc.products import to_mat
+from gmfdist.engines.protocols import Fill
+from gmfdist.rowblock import RowBlock
+
+EXTRA_WORKSPACE = (50, 300, 2000, 20_000)
+"""Percentages to try for ICNTL(14): delayed pivots need room that the analysis cannot foresee."""
+WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+
+
+def settings(extra_workspace: int, pivoting: bool) -> dict[str, object]:
+    return {
+        "mat_mumps_icntl_7": 6,  # AMD that sets quasi-dense rows aside
+        "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, which would spoil the inertia
+        "mat_mumps_icntl_14": extra_workspace,
+        "mat_mumps_icntl_20": 0,  # distributed right-hand sides fail on ranks without rows
+        **({"mat_mumps_cntl_1": 0.1} if pivoting else {}),
+    }
+
+
+@contextmanager
+def _ldl(mat: Any, options: dict[str, object]) -> Iterator[Any]:
+    """The factor matrix after an attempt at LDLᵀ. The user's ``gmf_`` options do not reach it."""
+    pc = PETSc.PC().create(mat.getComm())
+    try:
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        pc.setOptionsPrefix("gmfcount_")
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setOperators(mat)
+        with defaults(options, "gmfcount_"):
+            pc.setFromOptions()
+            pc.setUp()
+        factor = pc.getFactorMatrix()
+        yield factor
+        factor.destroy()
+    finally:
+        pc.destroy()
+
+
+def negatives(matrix: RowBlock) -> int | None:
+    mat = to_mat(matrix, sparse=True)
+    try:
+        for extra in EXTRA_WORKSPACE:
+            # No scaling, so that the backward error is small beside the norm of the matrix as given.
+            with _ldl(mat, {**settings(extra, pivoting=True), "mat_mumps_icntl_8": 0}) as factor:
+                status, count = factor.getMumpsInfog(1), factor.getMumpsInfog(12)
+            if status not in WORKSPACE_ERRORS:
+                break
+    finally:
+        mat.destroy()
+    copies = 2 if assembly.is_complex(matrix) else 1
+    return count // copies if status >= 0 and count % copies == 0 else None
+
+
+def analyse(matrix: RowBlock) -> Fill | None:
+    """A memory limit of 1 MB stops MUMPS after its analysis."""
+    mat = to_mat(matrix, sparse=True)
+    with _ldl(mat, {**settings(0, pivoting=False), "mat_mumps_icntl_23": 1}) as factor:
+        entries, flops = factor.getMumpsInfog(20), factor.getMumpsRinfog(1)
+    mat.destroy()
+    copies = 2 if assembly.is_complex(matrix) else 1
+    return (
+        Fill((entries if entries > 0 else -1e6 * entries) / copies**2, flops / copies**3) if entries else None
+    )

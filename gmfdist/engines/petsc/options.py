@@ -1,0 +1,28 @@
+"""PETSc's options database."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+PREFIX = "gmf_"
+
+
+@contextmanager
+def defaults(values: Mapping[str, object], prefix: str = PREFIX) -> Iterator[None]:
+    """Put options in the database for a while, except those that the user has set."""
+    database = PETSc.Options(prefix)
+    ours = [name for name in values if not database.hasName(name)]
+    for name in ours:
+        database[name] = values[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del database[name]
+
+
+def is_set(name: str) -> bool:
+    return bool(PETSc.Options(PREFIX).hasName(name))

@@ -1,0 +1,103 @@
+"""PETSc matrices from row blocks, and their products with blocks of NumPy vectors.
+
+An assembled matrix is always real: a complex one goes in as its real form, whatever PETSc's scalar type.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from gmfdist.engines import assembly
+from gmfdist.engines.protocols import Block
+from gmfdist.errors import InputError
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+NATIVE = np.dtype(PETSc.ScalarType) == np.float64
+"""Whether PETSc can work in NumPy's real arrays without a copy."""
+
+
+def petsc_comm(comm: Comm) -> Any:
+    return PETSc.COMM_SELF if comm.mpi is None else comm.mpi
+
+
+def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
+    if assembly.is_complex(matrix):
+        matrix = assembly.real_form(matrix)
+    local, comm = matrix.local, matrix.comm
+    if max(*matrix.shape, comm.max(assembly.entries(local).size)) > np.iinfo(PETSc.IntType).max:
+        raise InputError("the matrix is too large for this PETSc's 32-bit indices: use a 64-bit build")
+    sizes = (len(matrix.rows), matrix.shape[0]), (len(matrix.columns), matrix.shape[1])
+    if not sparse and not sp.issparse(local):
+        mat = PETSc.Mat().createDense(sizes, comm=petsc_comm(comm))
+        mat.setUp()
+        if local.size:
+            mat.getDenseArray()[...] = local
+        mat.assemble()
+        return mat
+    local = sp.csr_array(local)
+    index = PETSc.IntType
+    csr = local.indptr.astype(index, copy=False), local.indices.astype(index, copy=False), local.data
+    if comm.size == 1 and NATIVE and local.nnz and all(array.flags.writeable for array in csr):
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=petsc_comm(comm))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(comm))
+
+
+def through(routine: Callable[[Any, Any], None], source: Any, target: Any, x: Block, y: Block) -> Block:
+    """Run ``routine(source, target)`` with the two Vecs standing for each row of x and of y in turn."""
+    for row, result in zip(np.ascontiguousarray(x), y, strict=True):
+        if NATIVE and source.getLocalSize() and target.getLocalSize() and row.flags.writeable:
+            source.placeArray(row)
+            target.placeArray(result)
+            try:
+                routine(source, target)
+            finally:
+                source.resetArray()
+                target.resetArray()
+        else:
+            source.array[:] = row
+            routine(source, target)
+            result[:] = target.array if y.dtype.kind == "c" else target.array.real
+    return y
+
+
+class MatProduct:
+    """See ``protocols.Product``. ``owned`` is false for the user's own Mat, whose scalars are PETSc's."""
+
+    def __init__(self, mat: Any, owned: bool) -> None:
+        self._mat, self._owned = mat, owned
+        self._right, self._left = mat.createVecs()
+
+    @classmethod
+    def assemble(cls, matrix: RowBlock) -> MatProduct:
+        return cls(to_mat(matrix), owned=True)
+
+    def _times(self, routine: Any, source: Any, target: Any, x: Block, out: Block | None) -> Block:
+        scalars = np.dtype(float) if self._owned else x.dtype
+        y = np.empty((len(x), target.getLocalSize()), scalars) if out is None else out.view(scalars)
+        return through(routine, source, target, np.ascontiguousarray(x).view(scalars), y).view(x.dtype)
+
+    def apply(self, x: Block, out: Block | None = None) -> Block:
+        return self._times(self._mat.mult, self._right, self._left, x, out)
+
+    def adjoint(self, x: Block) -> Block:
+        if self._owned:
+            return self._times(self._mat.multTranspose, self._left, self._right, x, None)
+        for routine in (
+            (self._mat.multTranspose, self._mat.multHermitian) if NATIVE else (self._mat.multHermitian,)
+        ):
+            try:
+                return self._times(routine, self._left, self._right, x, None)
+            except PETSc.Error as error:
+                if error.ierr != 56:  # PETSC_ERR_SUP
+                    raise
+        raise InputError("A needs its adjoint product too: give the shell matrix a multTranspose")
+
+    def close(self) -> None:
+        for thing in (self._right, self._left, *([self._mat] if self._owned else [])):
+            thing.destroy()

@@ -1,0 +1,172 @@
+"""Shifted solves through KSP, under the options prefix ``gmf_``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from gmfdist.engines.petsc import mumps
+from gmfdist.engines.petsc.options import PREFIX, defaults, is_set
+from gmfdist.engines.petsc.products import NATIVE, petsc_comm, through, to_mat
+from gmfdist.engines.protocols import Block, Kind
+from gmfdist.errors import InputError, SolverError
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+Reason = PETSc.KSP.ConvergedReason
+_BAD_OPTION = (62, 63, 86, 92)  # PETSC_ERR_ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
+
+
+class _KspSolver:
+    """Owns a matrix and the KSP that solves with it. See ``protocols.Solver``."""
+
+    def __init__(self, mat: Any, kind: Kind) -> None:
+        self._mat, self._ksp = mat, PETSc.KSP()
+        self._source, self._target = mat.createVecs()
+        if kind != "general":
+            mat.setOption(PETSc.Mat.Option.SPD if kind == "definite" else PETSc.Mat.Option.SYMMETRIC, True)
+
+    @contextmanager
+    def _set_up(self, options: dict[str, object]) -> Iterator[Any]:
+        """A new KSP with these defaults. If it or the body fails, everything is freed."""
+        self._ksp.destroy()
+        self._ksp = PETSc.KSP().create(self._mat.getComm())
+        self._ksp.setOptionsPrefix(PREFIX)
+        self._ksp.setOperators(self._mat)
+        try:
+            with defaults(options):
+                self._ksp.setFromOptions()
+                self._ksp.setUp()
+            yield self._ksp.getPC()
+        except PETSc.Error as error:
+            self.close()
+            cause = "; ".join(line[4:].strip() for line in str(error).splitlines()[-2:])
+            if error.ierr in _BAD_OPTION:
+                raise InputError(f"PETSc refused the solver options: {cause}") from None
+            raise SolverError(f"the factorization or preconditioner failed: {cause}") from None
+        except SolverError:
+            self.close()
+            raise
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        reasons = []
+
+        def solve(source: Any, target: Any) -> None:
+            self._ksp.solve(source, target)
+            reasons.append(self._ksp.getConvergedReason())
+
+        real = np.ascontiguousarray(x).view(float)
+        w = through(solve, self._source, self._target, real, np.empty_like(real))
+        # A failed factorization does not raise: it shows only here.
+        if Reason.DIVERGED_PCSETUP_FAILED in reasons or Reason.DIVERGED_NANORINF in reasons:
+            raise SolverError("a shifted solve failed: its factorization or preconditioner broke down")
+        return w.view(x.dtype), min(reasons) > 0
+
+    def close(self) -> None:
+        for thing in (self._ksp, self._source, self._target, self._mat):
+            thing.destroy()
+
+
+class DirectSolver(_KspSolver):
+    def __init__(self, matrix: RowBlock, kind: Kind, package: str, width: int) -> None:
+        super().__init__(to_mat(matrix, sparse=True), kind)
+        symmetric = package in ("cholmod", "mumps") and kind != "general"
+        options: dict[str, object] = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if symmetric else "lu",
+            "pc_factor_mat_solver_type": package,
+        }
+        if package == "cholmod" and width < 4:
+            # Factorize by supernodes, then convert: one vector is solved twice as fast column by column.
+            options |= {f"mat_cholmod_final_{name}": value for name, value in _SIMPLICIAL.items()}
+        for extra in mumps.EXTRA_WORKSPACE:
+            tuning = mumps.settings(extra, kind in ("indefinite", "general")) if package == "mumps" else {}
+            with self._set_up(options | tuning) as pc:
+                self._blocks = (
+                    NATIVE and self._ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
+                )
+                status = 0
+                if self._blocks and pc.getFactorSolverType() == "mumps":
+                    factor = pc.getFactorMatrix()
+                    status = factor.getMumpsInfog(1)
+                    factor.destroy()
+                if status >= 0:
+                    return
+                if status not in mumps.WORKSPACE_ERRORS or extra == mumps.EXTRA_WORKSPACE[-1]:
+                    raise SolverError(
+                        f"the factorization failed (MUMPS error {status}); try --solver iterative"
+                    )
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        if len(x) == 1 or not self._blocks:
+            return super().solve(x, rtol)
+        real = np.ascontiguousarray(x).view(float)
+        w = np.empty_like(real)
+        sizes = self._source.getSizes(), (PETSc.DECIDE, len(x))
+        blocks = [
+            PETSc.Mat().createDense(sizes, array=a.reshape(-1), comm=self._mat.getComm()) for a in (real, w)
+        ]
+        for block in blocks:
+            block.assemble()
+        self._ksp.getPC().matApply(*blocks)
+        for block in blocks:
+            block.destroy()
+        return w.view(x.dtype), True
+
+
+_SIMPLICIAL = {"asis": 0, "super": 0, "ll": 1, "resymbol": 1}
+_MULTIGRID: dict[str, dict[str, object]] = {
+    "hypre": {
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    },
+}
+
+
+class _Shell:
+    def __init__(self, apply: Callable[[Block], Block], dtype: np.dtype) -> None:
+        self._apply, self._dtype = apply, dtype
+
+    def mult(self, mat: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._apply(np.array([x.array_r.real]).view(self._dtype)).view(float)[0]
+
+
+class IterativeSolver(_KspSolver):
+    def __init__(self, mat: Any, kind: Kind, preconditioner: str) -> None:
+        super().__init__(mat, kind)
+        options: dict[str, object] = {
+            "ksp_type": "cg" if kind == "definite" else "gmres",
+            "ksp_max_it": min(20 * mat.getSize()[0] + 200, 20_000),
+            "ksp_divtol": 1e30,
+            "pc_type": preconditioner,
+            **({"ksp_norm_type": "unpreconditioned"} if kind == "definite" else {"ksp_gmres_restart": 200}),
+            **_MULTIGRID.get(preconditioner, {}),
+        }
+        with self._set_up(options):
+            self._fixed_rtol = is_set("ksp_rtol")
+
+    @classmethod
+    def assembled(cls, matrix: RowBlock, kind: Kind, preconditioner: str) -> IterativeSolver:
+        if matrix.comm.max(not matrix.rows):
+            preconditioner = "jacobi"  # multigrid breaks on a rank without rows
+        return cls(to_mat(matrix, sparse=preconditioner != "jacobi"), kind, preconditioner)
+
+    @classmethod
+    def shell(
+        cls, comm: Comm, apply: Callable[[Block], Block], length: int, dtype: np.dtype, kind: Kind
+    ) -> IterativeSolver:
+        size = (length * dtype.itemsize // 8, PETSc.DECIDE)
+        mat = PETSc.Mat().createPython((size, size), _Shell(apply, dtype), comm=petsc_comm(comm))
+        mat.setUp()
+        return cls(mat, kind, "none")
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        if not self._fixed_rtol:
+            self._ksp.setTolerances(rtol=rtol)
+        w, reached = super().solve(x, rtol)
+        return w, reached and self._ksp.getTolerances()[0] <= rtol

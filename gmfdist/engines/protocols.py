@@ -1,0 +1,122 @@
+"""What the mathematics asks of an engine.
+
+A *block* is a C-ordered array of shape (count, local length): this rank's entries of ``count`` vectors,
+one a row. Every method is collective unless it says otherwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from gmfdist.parallel import Comm
+from gmfdist.rowblock import RowBlock
+
+Block = np.ndarray
+Kind = Literal["definite", "quasidefinite", "indefinite", "general"]
+"""What is known of a matrix to be solved with; all but the last are Hermitian."""
+
+
+class Product(Protocol):
+    """A linear map on blocks of its own scalar type."""
+
+    def apply(self, x: Block, out: Block | None = None) -> Block:
+        """The product; ``out`` offers storage for it, which need not be used."""
+
+    def adjoint(self, x: Block) -> Block: ...
+
+    def close(self) -> None: ...
+
+
+class Solver(Protocol):
+    """A factorization, or an iterative method with its preconditioner."""
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        """The solutions, and whether an iterative method reached ``rtol``."""
+
+    def close(self) -> None: ...
+
+
+class Bases(Protocol):
+    """One growing basis for each vector of a block, all of one size."""
+
+    size: int
+
+    def vectors(self, j: int) -> Block:
+        """A view of basis j, valid until the next ``append``. Not collective."""
+
+    def append(self, w: Block) -> None: ...
+
+    def project(self, w: Block) -> np.ndarray:
+        """h[j] = (basis j)ᴴ w[j], in one reduction."""
+
+    def add(self, w: Block, h: np.ndarray) -> None:
+        """w[j] += (basis j) h[j]."""
+
+    def close(self) -> None: ...
+
+
+class Fill(NamedTuple):
+    """The predicted size of a Cholesky factor, and the operations to compute it."""
+
+    entries: float
+    flops: float
+
+
+class Engine(Protocol):
+    name: str
+    comm: Comm
+    direct: str | None
+    """The library that factorizes on this communicator, if there is one."""
+    multigrid: str | None
+    counts_inertia: bool
+
+    def product(self, matrix: RowBlock) -> Product: ...
+
+    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
+        """Factorize for solves with about ``width`` right-hand sides at a time, or raise ``SolverError``."""
+
+    def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
+        """An iterative solver; ``easy`` says that the matrix is well conditioned."""
+
+    def iterate_on(self, apply: Callable[[Block], Block], part: range, dtype: np.dtype, kind: Kind) -> Solver:
+        """An iterative solver for a matrix known only by its products."""
+
+    def negatives(self, matrix: RowBlock) -> int | None:
+        """How many eigenvalues of a Hermitian matrix are negative; None if that could not be told."""
+
+    def analyse(self, matrix: RowBlock) -> Fill | None:
+        """The fill of a Hermitian matrix, by an analysis far cheaper than the factorization."""
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
+
+
+class Operator(Protocol):
+    """The matrix A of a recurrence, on real or complex blocks."""
+
+    comm: Comm
+    shape: tuple[int, int]
+    rows: range
+    columns: range
+
+    def apply(self, x: Block) -> Block: ...
+
+    def adjoint(self, x: Block) -> Block: ...
+
+    def gram(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        """AᴴA x. ``formed`` allows the assembled product, which is faster and squares the rounding error."""
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
+
+
+class Resolvent(Protocol):
+    """Solves with AᴴA − ξI."""
+
+    inexact: bool
+    """Whether the solves are iterative."""
+    reached: bool
+    """Whether the last solve reached the accuracy asked for."""
+
+    def solve(self, pole: complex, x: Block, accuracy: float) -> Block: ...

@@ -1,0 +1,53 @@
+"""The embedded engine: SciPy on one process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines.bases import ArrayBases
+from gmfdist.engines.fill import fill_by_elimination
+from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solver
+from gmfdist.engines.scipy.products import ArrayProduct
+from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, is_definite
+from gmfdist.parallel import SERIAL
+from gmfdist.rowblock import RowBlock
+
+
+class ScipyEngine:
+    """See ``protocols.Engine``."""
+
+    name = "scipy"
+    comm = SERIAL
+    direct: str | None = "superlu"
+    multigrid: str | None = None
+    counts_inertia = False
+
+    def product(self, matrix: RowBlock) -> Product:
+        return ArrayProduct(matrix.local)
+
+    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
+        local = matrix.local
+        if sp.issparse(local) and local.nnz < 0.2 * matrix.shape[0] ** 2:
+            return SparseFactor(local, kind)
+        return DenseFactor(local.toarray() if sp.issparse(local) else local, kind)
+
+    def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
+        local = matrix.local
+        diagonal = local.diagonal().real if kind == "definite" else None
+        return Iteration(local.__matmul__, matrix.shape[0], local.dtype, kind, diagonal)
+
+    def iterate_on(self, apply: Callable[[Block], Block], part: range, dtype: np.dtype, kind: Kind) -> Solver:
+        return Iteration(lambda x: apply(x[None])[0], len(part), dtype, kind, None)
+
+    def negatives(self, matrix: RowBlock) -> int | None:
+        """SciPy has no stable sparse LDLᴴ, so only a count of 0 can be trusted."""
+        return 0 if is_definite(matrix.local) else None
+
+    def analyse(self, matrix: RowBlock) -> Fill | None:
+        return fill_by_elimination(matrix.local)
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
+        return ArrayBases(self.comm, count, length, dtype)

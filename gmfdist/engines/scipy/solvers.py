@@ -1,0 +1,101 @@
+"""Direct and iterative solvers from SciPy."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from gmfdist.engines.protocols import Block, Kind
+from gmfdist.errors import SolverError
+
+
+def _checked(solution: np.ndarray) -> tuple[Block, bool]:
+    if not np.isfinite(solution).all():
+        raise SolverError("a shifted system is singular to working precision")
+    return np.ascontiguousarray(solution), True
+
+
+def _superlu(matrix: Any, kind: Kind) -> Any:
+    # Minimum degree gives the least fill, but takes quadratic time over a long row; COLAMD sets those aside.
+    long_rows = np.diff(matrix.indptr).max() > 10 * np.sqrt(matrix.shape[0]) + 100
+    pivots = kind in ("indefinite", "general")
+    return sla.splu(
+        sp.csc_matrix(matrix),
+        permc_spec="COLAMD" if pivots or long_rows else "MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.1 if pivots else 0.0,
+        options={"SymmetricMode": not pivots},
+    )
+
+
+def is_definite(matrix: Any) -> bool:
+    """Whether Cholesky's method, or the same elimination in SuperLU, meets only positive pivots."""
+    try:
+        if not sp.issparse(matrix):
+            la.cholesky(matrix, check_finite=False)
+            return True
+        lu = _superlu(matrix, "definite")
+    except (RuntimeError, la.LinAlgError):
+        return False
+    return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal().real > 0).all())
+
+
+class SparseFactor:
+    def __init__(self, matrix: Any, kind: Kind) -> None:
+        try:
+            self._lu = _superlu(matrix, kind)
+        except RuntimeError as error:
+            raise SolverError(f"the factorization failed (SuperLU: {error})") from None
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        return _checked(self._lu.solve(x.T).T)
+
+    def close(self) -> None:
+        self._lu = None
+
+
+class DenseFactor:
+    def __init__(self, matrix: np.ndarray, kind: Kind) -> None:
+        factor, self._solve = (
+            (la.cho_factor, la.cho_solve) if kind == "definite" else (la.lu_factor, la.lu_solve)
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", la.LinAlgWarning)  # a zero pivot shows in the first solve
+                self._factor = factor(matrix, check_finite=False)
+        except la.LinAlgError as error:
+            raise SolverError(f"the factorization failed ({error})") from None
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        return _checked(self._solve(self._factor, x.T, check_finite=False).T)
+
+    def close(self) -> None:
+        self._factor = None
+
+
+class Iteration:
+    """CG, with Jacobi's preconditioner if the diagonal is known; GMRES for other than definite matrices."""
+
+    def __init__(
+        self, apply: Callable[[Any], Any], size: int, dtype: np.dtype, kind: Kind, diagonal: np.ndarray | None
+    ) -> None:
+        self._matrix = sla.LinearOperator((size, size), apply, dtype=dtype)
+        self._method = sla.cg if kind == "definite" else sla.gmres
+        self._options: dict[str, Any] = {"maxiter": min(20 * size + 200, 20_000)}
+        if kind != "definite":
+            self._options = {"restart": 200, "maxiter": 50}
+        elif diagonal is not None and (diagonal > 0).all():
+            self._options["M"] = sla.LinearOperator((size, size), lambda x: x / diagonal, dtype=dtype)
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        with np.errstate(all="ignore"):
+            runs = [self._method(self._matrix, row, rtol=rtol, **self._options) for row in x]
+        return _checked(np.array([w for w, _ in runs]))[0], not any(missed for _, missed in runs)
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,115 @@
+"""Solves with TᴴT − ξI: one factorization or preconditioner a pole, set up once and kept."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmfdist.engines import assembly
+from gmfdist.engines.matrix import Matrix, by_parts
+from gmfdist.engines.protocols import Block, Kind, Solver
+
+EPS = float(np.finfo(float).eps)
+# Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
+SMALLEST_GRAM_SHIFT = 1e-12
+
+
+@dataclass(frozen=True)
+class _System:
+    solver: Solver
+    dtype: np.dtype
+    sign: float = 1
+    augmented: bool = False
+
+
+class ShiftedSystems:
+    """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
+
+    def __init__(self, matrix: Matrix, high: float, iterative: bool, capacity: int) -> None:
+        self.matrix, self.high, self.inexact = matrix, high, iterative
+        self.capacity = capacity
+        """How many poles fit in memory at once."""
+        self.reached = True
+        self._systems: dict[complex, _System] = {}
+
+    def __contains__(self, pole: complex) -> bool:
+        return pole in self._systems
+
+    def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
+        """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+        if pole not in self._systems:
+            while len(self._systems) >= self.capacity:
+                # The newest goes: under cyclic use, that keeps the others.
+                self._systems.popitem()[1].solver.close()
+            self._systems[pole] = self._set_up(pole, len(x))
+            self.matrix.counts["factorizations"] += 1
+        system = self._systems[pole]
+        w = self._solve(system, pole, x, accuracy)
+        if self.inexact or EPS * self.high**2 <= accuracy * abs(pole):
+            return w
+        # Refinement, with residuals taken through T and Tᴴ, lowers the error from eps·κ² to eps·κ.
+        previous = math.inf
+        for _ in range(5):
+            correction = self._solve(system, pole, x + pole * w - self.matrix.gram(w), accuracy)
+            sizes = self.matrix.comm.sum(np.linalg.norm([correction, w], axis=2) ** 2)
+            change = math.sqrt(np.max(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1)))
+            if change > previous / 2:
+                break
+            w += correction
+            if change * min(1, change / previous if previous < math.inf else 10 * change) <= accuracy:
+                break
+            previous = change
+        return w
+
+    def _solve(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        def solve(block: Block) -> Block:
+            solution, self.reached = system.solver.solve(block, accuracy)
+            return solution
+
+        self.matrix.counts["solves"] += len(x)
+        if not system.augmented:
+            w = by_parts(solve, x, system.dtype)
+            return w if system.sign == 1 else -w
+        # [[t, T], [Tᴴ, ξ/t]] [u; w] = [0; −x/t]
+        m = len(self.matrix.rows)
+        padded = np.hstack([np.zeros((len(x), m), x.dtype), x / -self._balance(pole)])
+        return np.ascontiguousarray(by_parts(solve, padded, system.dtype)[:, m:])
+
+    def _balance(self, pole: complex) -> float:
+        return math.sqrt(abs(pole)) or 1e-8 * self.high
+
+    def _set_up(self, pole: complex, width: int) -> _System:
+        T, engine = self.matrix, self.matrix.engine
+        dtype = np.result_type(T.dtype, pole)
+        sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
+        kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
+        if self.inexact and (not T.explicit or gram_fills_in(T)):
+            solver = engine.iterate_on(lambda x: sign * (T.gram(x) - pole * x), T.columns, dtype, kind)
+        elif self.inexact:
+            easy = abs(pole) > 0.02 * self.high**2
+            solver = engine.iterate(assembly.shifted(T.gram_block, -pole, sign), kind, easy)
+        elif (tiny := 0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.high**2) or gram_fills_in(T):
+            t = self._balance(pole)
+            diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
+            kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
+            solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, width)
+            return _System(solver, dtype, augmented=True)
+        else:
+            solver = engine.factor(assembly.shifted(T.gram_block, -pole, sign), kind, width)
+        return _System(solver, dtype, sign)
+
+    def release(self, pole: complex) -> None:
+        if pole in self._systems:
+            self._systems.pop(pole).solver.close()
+
+    def close(self) -> None:
+        for pole in list(self._systems):
+            self.release(pole)
+
+
+def gram_fills_in(T: Matrix) -> bool:
+    """Whether long rows would make TᴴT far denser than T, so that the augmented system is the smaller."""
+    assert T.nonzeros is not None
+    return not T.dense and min(T.gram_work, float(T.shape[1]) ** 2) > 60 * T.nonzeros + 1e6

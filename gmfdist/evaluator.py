@@ -1,0 +1,272 @@
+"""From a matrix, functions and vectors to a Result. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from gmfdist.engines.matrix import Matrix, MatrixFree, largest, power_of_two
+from gmfdist.engines.protocols import Engine
+from gmfdist.errors import GmfdistError, InputError
+from gmfdist.explain import explain
+from gmfdist.functions import Function
+from gmfdist.krylov.blocks import EPS, divide, inverse, norms
+from gmfdist.krylov.bound import ROUNDING, Start
+from gmfdist.krylov.target import Target
+from gmfdist.options import Options
+from gmfdist.parallel import Comm
+from gmfdist.planning.driver import Progress
+from gmfdist.planning.judge import Answer, Judge, relative
+from gmfdist.planning.planner import Planner
+from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
+from gmfdist.rowblock import RowBlock
+
+_MOST_AT_ONCE = 32
+
+
+def make_engine(name: str, comm: Comm) -> Engine:
+    if name == "petsc":
+        from gmfdist.engines.petsc import PetscEngine
+
+        return PetscEngine(comm)
+    from gmfdist.engines.scipy import ScipyEngine
+
+    return ScipyEngine()
+
+
+def _normalized(comm: Comm, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of b with norm 1 (or 0), and their norms, without overflow."""
+    sizes = np.array([largest(comm, row) for row in b])
+    if not np.isfinite(sizes).all():
+        raise InputError(f"b holds {'NaN' if np.isnan(sizes).any() else 'inf'}: every entry must be finite")
+    scales = np.array([power_of_two(size) for size in sizes])
+    b = np.ascontiguousarray(b / scales[:, None])
+    lengths = norms(comm, b)
+    return divide(b, lengths), lengths * scales
+
+
+class Evaluator:
+    """Keeps the spectrum and the factorizations of A from one call to the next.
+
+    ``options.engine`` must be resolved, and PETSc started if it is the engine.
+    """
+
+    def __init__(self, A: RowBlock | MatrixFree, options: Options, progress: Progress | None = None) -> None:
+        began = time.perf_counter()
+        if 0 in A.shape:
+            raise InputError(f"A is empty: its shape is {A.shape[0]}×{A.shape[1]}")
+        self.options, self.comm, self._stored_shape = options, A.comm, A.shape
+        m, n = self.shape = A.shape[::-1] if options.transpose else A.shape
+        self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
+        # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
+        self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
+        self.T = Matrix(A, make_engine(options.engine, A.comm), options.transpose != self._transposed_form)
+        try:
+            self.planner = Planner(self.T, options)
+        except BaseException:
+            self.T.close()
+            raise
+        self.planner.progress = progress
+        self._set_up_seconds = time.perf_counter() - began
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # After an error on this rank alone, a collective call would wait for ever.
+        if self.comm.size == 1 or kind is None or issubclass(kind, GmfdistError):
+            self.close()
+
+    def close(self) -> None:
+        self.planner.close()
+        self.T.close()
+
+    def _target(self, f: Function, gram: bool, transposed_form: bool) -> Target:
+        scale, span = self.T.scale, self.planner.spectrum.span
+        if not gram:
+            poles = tuple(((root / scale) ** 2).real for root in map(complex, f.poles))
+            return Target(
+                f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale, poles=poles
+            )
+        at_zero = f(np.zeros(1))[0]
+        if not np.isfinite(at_zero):
+            raise InputError(f"h = {f.name} must be finite at 0 to be applied to the Gram matrix")
+        power, order = (1, 2) if transposed_form else (0, 0)
+        return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, power, order, span, scale, at_zero)
+
+    def evaluate(
+        self,
+        functions: Sequence[Function],
+        b: np.ndarray,
+        tol: float | None = None,
+        atol: float | None = None,
+        *,
+        gram: Sequence[Function] = (),
+        adjoint: bool = False,
+    ) -> Result:
+        """f◇(A) b for each function and each column of b, which holds this rank's ``inputs``.
+
+        ``gram`` functions h give h(AᴴA) b from the same basis: in ``result.gram``, or as the result if there
+        are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``.
+        """
+        began, planner, before = time.perf_counter(), self.planner, self.T.counts.copy()
+        tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
+        transposed_form = self._transposed_form != adjoint
+        b, lengths = _normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
+        planner.notes = ["A is wide, so the recurrence ran on Aᴴ from A b."] if transposed_form else []
+
+        def targets() -> list[Target]:
+            return [
+                self._target(f, i >= len(functions), transposed_form)
+                for i, f in enumerate([*functions, *gram])
+            ]
+
+        if planner.spectrum.top:
+            planner.spectrum.sharpen_for([target.f for target in targets()])
+        wanted = targets()
+        at_once = max(1, min(_MOST_AT_ONCE, int(planner.costs.room / (150 * b.itemsize * planner.costs.n))))
+        done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
+        for batch in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
+            answers, starts = self._solve(
+                wanted, b[batch], transposed_form, tol, atol * inverse(lengths[batch])
+            )
+            for answer, start in zip(answers, starts, strict=True):
+                j = int(batch[answer.column])
+                y, entry = self._conclude(answer, start, b[j], j, float(lengths[j]), tol, atol)
+                done[wanted.index(answer.target)].append((y, entry, answer))
+
+        seconds, self._set_up_seconds = time.perf_counter() - began + self._set_up_seconds, 0.0
+        counts = {name: self.T.counts[name] - before[name] for name in ("products", "solves")}
+        parts = [
+            [item for row in rows for item in row]
+            for rows in (done[: len(functions)], done[len(functions) :])
+        ]
+        results = [self._result(part, tol, atol, adjoint, counts, seconds) for part in parts if part]
+        return replace(results[0], gram=results[1]) if len(results) == 2 else results[0]
+
+    def _solve(
+        self, targets: list[Target], b: np.ndarray, transposed_form: bool, tol: float, atols: np.ndarray
+    ) -> tuple[list[Answer], list[float]]:
+        """An answer for each target and each unit vector of b, and the norm of T b beside each."""
+        T, planner = self.T, self.planner
+        image, sizes = _normalized(self.comm, T.adjoint(b) if transposed_form else T.apply(b))
+        live = np.flatnonzero(sizes)
+        error = ROUNDING / 2 * planner.spectrum.high
+        starts = [Start(float(sizes[j]), error) if transposed_form else Start(1.0, 0.0) for j in live]
+        answers = [
+            Answer(t, int(j), 0.0, reason=Reason.INVARIANT)
+            for t in targets
+            for j in np.flatnonzero(sizes == 0)
+        ]
+        if len(live):
+            start = (image if transposed_form else b)[live]
+            del image
+            judge = Judge(planner.spectrum, targets, starts, tol, atols[live].tolist(), planner.settle)
+            planner.run(start, judge, targets)
+            answers += [replace(answer, column=int(live[answer.column])) for answer in judge.answers]
+        answers.sort(key=lambda answer: answer.column)
+        return answers, [float(sizes[answer.column]) for answer in answers]
+
+    def _conclude(
+        self, answer: Answer, image: float, b: np.ndarray, column: int, length: float, tol: float, atol: float
+    ) -> tuple[np.ndarray, Entry]:
+        """Scale the answer back, and judge it by the norm that y really has."""
+        target, bound, spectrum = answer.target, answer.bound, self.planner.spectrum
+        unit, error = (1.0, 0.0) if bound is None else (bound.unit, bound.total)
+        size = len(self.T.rows if target.power else self.T.columns)
+        y = np.zeros(size, b.dtype) if answer.vector is None else answer.vector
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = unit * y + target.offset * b if target.offset else unit * y
+            top = largest(self.comm, y)
+            if not math.isfinite(top * length):
+                raise InputError(
+                    f"y overflows for f = {target.name}: scale A or b down, or fold a factor into f"
+                )
+            norm = top * float(norms(self.comm, y[None] / top)[0]) if top else 0.0
+            y *= length
+        # Entries that underflow lose their digits.
+        error += 0 if norm == 0 or norm * length > 1e-290 else 1e-323 * math.sqrt(max(self.T.shape)) / length
+        ratio = relative(error, norm)
+        converged = not spectrum.violation and (ratio <= tol or error * length <= atol)
+        reason = answer.reason
+        if spectrum.violation:
+            reason = Reason.INTERVAL_VIOLATED
+        elif converged:
+            reason = reason if answer.met else Reason.TOLERANCE
+        elif image <= max(30 * EPS, spectrum.rank_tol) * spectrum.high or (
+            reason != Reason.MAX_STEPS and norm == 0
+        ):
+            reason = Reason.NEGLIGIBLE
+        elif answer.met:
+            reason = Reason.STAGNATED
+        scale = self.T.scale
+        poles = tuple(
+            pole * scale * scale if pole.imag else float(pole.real) * scale * scale for pole in answer.poles
+        )
+        history = (
+            *(check for check in answer.history if check.step < answer.steps),
+            Check(answer.steps, ratio),
+        )
+        entry = Entry(
+            target.name,
+            column,
+            converged,
+            reason,
+            answer.steps,
+            ratio,
+            error * length,
+            poles,
+            answer.lower_end,
+            history,
+        )
+        return y, entry if converged else replace(
+            entry, message=explain(entry, self.options, tol, answer.recurrence, spectrum.violation)
+        )
+
+    def _result(
+        self,
+        done: list[tuple[np.ndarray, Entry, Answer]],
+        tol: float,
+        atol: float,
+        adjoint: bool,
+        counts: dict[str, int],
+        seconds: float,
+    ) -> Result:
+        planner, T = self.planner, self.T
+        spectrum = planner.spectrum
+        needed = [answer.lower for _, entry, answer in done if entry.lower_end != LowerEnd.NOT_NEEDED]
+        interval = T.scale * min(needed, default=spectrum.threshold), T.scale * spectrum.high
+        if needed and spectrum.status == LowerEnd.GIVEN and self.options.interval:
+            interval = self.options.interval
+        longest = max((answer for _, _, answer in done), key=lambda answer: answer.steps)
+        solved = any(math.isfinite(abs(pole)) for _, entry, _ in done for pole in entry.poles)
+        return Result(
+            y=np.array([y for y, _, _ in done]).T,
+            results=tuple(entry for _, entry, _ in done),
+            engine=T.engine.name,
+            ranks=self.comm.size,
+            shape=self._stored_shape,
+            nonzeros=T.nonzeros,
+            transpose=self.options.transpose != adjoint,
+            tol=tol,
+            atol=atol,
+            rank_tol=spectrum.rank_tol,
+            interval=(float(interval[0]), float(interval[1])),
+            ritz_range=(T.scale * min(a.least or spectrum.top for _, _, a in done), T.scale * spectrum.top),
+            recurrence=longest.recurrence
+            or ("full" if self.options.recurrence == "auto" else self.options.recurrence),
+            solver=None
+            if not solved or planner.shifts is None
+            else "iterative"
+            if planner.shifts.inexact
+            else "direct",
+            factorizations=T.counts["factorizations"],
+            plan=tuple(planner.notes),
+            counts=counts,
+            seconds=seconds,
+        )

@@ -1,0 +1,70 @@
+"""The functions that have names."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.functions.expression import CALLS, compile_expression, constant
+from gmfdist.functions.function import Function
+
+
+def _tikhonov(z: np.ndarray, lam: float) -> np.ndarray:
+    radius = np.hypot(z, lam)  # z² + λ² could overflow
+    return z / radius / radius
+
+
+# name: f(z, *parameters)
+NAMED: dict[str, Callable[..., Any]] = {
+    "polar": lambda z: np.ones_like(z),
+    "pinv": lambda z: 1 / z,
+    "identity": lambda z: z,
+    "tikhonov": _tikhonov,
+    "resolvent": lambda z, alpha: alpha * z / ((1 - alpha * z) * (1 + alpha * z)),
+    "power": lambda z, p: z**p,
+    "soft": lambda z, t: np.maximum(z - t, 0),
+    "hard": lambda z, t: np.where(z > t, z, 0),
+}
+_POLES: dict[str, Callable[[float], complex]] = {
+    "tikhonov": lambda lam: 1j * lam,
+    "resolvent": lambda a: 1 / a,
+}
+
+
+def _named(text: str, name: str, written: str | None) -> Function:
+    formula = NAMED[name]
+    wanted = list(inspect.signature(formula).parameters)[1:]
+    given = written.split(",") if written and written.strip() else []
+    if len(given) != len(wanted):
+        form = f"{name}({', '.join(wanted)}), with a number for {wanted[0]}" if wanted else name
+        raise InputError(f"function {text!r}: write {form}")
+    values = [constant(part) for part in given]
+    if not all(math.isfinite(value) for value in values) or (name == "tikhonov" and values[0] < 0):
+        raise InputError(f"function {text!r}: {wanted[0]} is out of range")
+    poles = (_POLES[name](values[0]),) if name in _POLES and values[0] else ()
+    return Function(text, lambda z: formula(z, *values), poles)
+
+
+def parse_function(text: str) -> Function:
+    """A name (``sqrt``, ``tikhonov(0.1)``) or an expression in z."""
+    match = re.fullmatch(r"\s*(\w+)\s*(?:\(([^()]*(?:\([^()]*\)[^()]*)*)\))?\s*", text[:2000])
+    if match and match[1] in NAMED:
+        return _named(text, match[1], match[2])
+    bare = text.strip() in CALLS
+    return Function(text, compile_expression(f"{text}(z)" if bare else text, NAMED))
+
+
+def as_function(f: Any) -> Function:
+    if isinstance(f, Function):
+        return f
+    if isinstance(f, str):
+        return parse_function(f)
+    if callable(f):
+        return Function(getattr(f, "__name__", type(f).__name__), f)
+    raise InputError(f"f must be a name, an expression in z or a callable, not {type(f).__name__}")

@@ -1,0 +1,43 @@
+"""A scalar function with a name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfdist.errors import GmfdistError, InputError
+
+
+@dataclass(frozen=True)
+class Function:
+    """f, elementwise on arrays of singular values.
+
+    If f(z)/z is a rational function of z², ``poles`` may list the square roots of its poles (iλ for
+    Tikhonov's −λ²): a Krylov space with those poles reproduces f exactly.
+    """
+
+    name: str
+    formula: Callable[[np.ndarray], Any]
+    poles: tuple[complex, ...] = ()
+
+    def conjugate(self) -> Function:
+        return Function(self.name, lambda z: self(z).conj(), self.poles)
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """f(z) in float64 or complex128, with NaN or infinity where f is undefined."""
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.formula(z.copy()))
+            if values.dtype.kind not in "biufc" or values.shape not in ((), z.shape):
+                raise TypeError(f"it returned {values.dtype} values of shape {values.shape}")
+        except GmfdistError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"f = {self.name} failed on an array of {z.size} values ({type(error).__name__}: {error}); "
+                "it must act on NumPy arrays elementwise"
+            ) from error
+        return np.broadcast_to(values, z.shape).astype(complex if values.dtype.kind == "c" else float)

@@ -1,0 +1,97 @@
+"""The user's matrices and vectors, turned into ours and back. Nothing of the user's is modified."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines.matrix import MatrixFree
+from gmfdist.engines.startup import start_petsc
+from gmfdist.errors import InputError
+from gmfdist.parallel import SERIAL, Comm
+from gmfdist.rowblock import RowBlock
+
+
+def is_petsc(thing: Any, kind: str) -> bool:
+    """Without starting PETSc: whoever has one of its objects has imported it."""
+    module = sys.modules.get("petsc4py.PETSc")
+    return module is not None and isinstance(thing, getattr(module, kind))
+
+
+def _scalar_type(dtype: Any, what: str) -> np.dtype:
+    if np.dtype(dtype).kind not in "biufc":
+        raise InputError(f"{what} must hold numbers, not {np.dtype(dtype)}")
+    return np.dtype(complex if np.dtype(dtype).kind == "c" else float)
+
+
+def _array(thing: Any, what: str) -> np.ndarray:
+    if np.ma.is_masked(thing):
+        raise InputError(f"{what} has masked entries: fill them first")
+    try:
+        array = np.asarray(thing.toarray() if sp.issparse(thing) else thing)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not an array of numbers: {error}") from None
+    return array.astype(_scalar_type(array.dtype, what), copy=False)
+
+
+def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
+    if hasattr(A, "matvec") and hasattr(A, "shape"):
+        from scipy.sparse.linalg import aslinearoperator
+
+        from gmfdist.engines.scipy.products import OperatorProduct
+
+        operator = aslinearoperator(A)
+        m, n = map(int, operator.shape)
+        dtype = _scalar_type(operator.dtype, "A")
+        return MatrixFree(OperatorProduct(operator, dtype), (m, n), range(m), range(n), dtype, SERIAL)
+    local = A if sp.issparse(A) else _array(A, "A")
+    if local.ndim != 2:
+        raise InputError(f"A must be a matrix, but its shape is {local.shape}")
+    if sp.issparse(local):
+        local = sp.csr_array(local.astype(_scalar_type(local.dtype, "A"), copy=False))
+        if not local.has_canonical_format:
+            local = local.copy()
+            local.sum_duplicates()
+    return RowBlock(local, (int(local.shape[0]), int(local.shape[1])))
+
+
+def adopt_matrix(A: Any, engine: str) -> tuple[RowBlock | MatrixFree, str]:
+    """A in our terms, and the engine that will work on it."""
+    if is_petsc(A, "Mat"):
+        from gmfdist.engines.petsc.objects import from_mat
+
+        matrix, engine = from_mat(A), "petsc" if engine == "auto" else engine
+    else:
+        matrix = A if isinstance(A, RowBlock) else _serial_matrix(A)
+        engine = engine if engine != "auto" else "scipy" if matrix.comm.size == 1 else "petsc"
+    if engine == "scipy" and matrix.comm.size > 1:
+        raise InputError(f"the scipy engine runs on one rank, and A lives on {matrix.comm.size}")
+    if engine == "petsc":
+        start_petsc()
+    return matrix, engine
+
+
+def adopt_vectors(b: Any, part: range, shape: tuple[int, int], comm: Comm) -> tuple[np.ndarray, bool]:
+    """This rank's rows of b as columns, and whether b was a single vector. ``shape`` is (len y, len b)."""
+    several = isinstance(b, list | tuple) and len(b) > 0 and is_petsc(b[0], "Vec")
+    with comm.together():
+        if several or is_petsc(b, "Vec"):
+            vecs = b if several else [b]
+            length = next((vec.getSize() for vec in vecs if vec.getSize() != shape[1]), shape[1])
+            local = np.array([vec.array_r for vec in vecs if len(vec.array_r) == len(vecs[0].array_r)]).T
+            single, whole = not several, local.shape[1] == len(vecs)
+        else:
+            local = _array(b, "b")
+            if local.ndim not in (1, 2) or local.shape[1:] == (0,):
+                raise InputError(f"b must be a vector or a matrix of columns, but its shape is {local.shape}")
+            single, whole = local.ndim == 1, True
+            length = len(local) if comm.size == 1 else shape[1]
+        if length != shape[1]:
+            hint = "; for f◇(Aᴴ) b use transpose=True (--transpose)" if length == shape[0] else ""
+            raise InputError(f"b has {length} entries, but {shape[1]} are needed{hint}")
+        if len(local) != len(part) or not whole:
+            raise InputError("b is not split over the ranks as A needs it: create it with A.createVecs()")
+    return local[:, None] if local.ndim == 1 else local, single

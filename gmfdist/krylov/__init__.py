@@ -1,0 +1,1 @@
+"""The mathematics: recurrences, the projected problem and the error bound. Knows no engine."""

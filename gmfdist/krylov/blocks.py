@@ -1,0 +1,57 @@
+"""Operations on blocks of distributed vectors (one vector a row), each with at most one reduction."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas
+
+from gmfdist.engines.protocols import Bases, Block
+from gmfdist.parallel import Comm
+
+EPS = float(np.finfo(float).eps)
+
+
+def dots(comm: Comm, *pairs: tuple[Block, Block]) -> np.ndarray:
+    """Re xᴴy, for each pair of blocks (first axis) and each of their vectors (second axis)."""
+    return comm.sum(np.array([[np.vdot(a, b).real for a, b in zip(x, y, strict=True)] for x, y in pairs]))
+
+
+def norms(comm: Comm, x: Block) -> np.ndarray:
+    return np.sqrt(dots(comm, (x, x))[0])
+
+
+def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
+    """w −= factors · x, in place and without a temporary."""
+    if w.shape[1]:
+        for target, factor, source in zip(w.view(float), factors, x.view(float), strict=True):
+            blas.daxpy(source, target, a=-factor)
+
+
+def inverse(values: np.ndarray) -> np.ndarray:
+    """1/values, and 0 for 0: a vector that has run out stays zero."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
+
+
+def divide(w: Block, lengths: np.ndarray) -> Block:
+    w *= inverse(lengths)[:, None]
+    return w
+
+
+def orthonormalize(comm: Comm, bases: Bases, w: Block) -> np.ndarray:
+    """Append w to the bases by classical Gram-Schmidt, twice; return its coefficients in them.
+
+    Rounding noise that is left after a breakdown serves as a new direction if it can be made
+    orthogonal, and otherwise a zero vector is appended.
+    """
+    h = np.zeros((len(w), bases.size), w.dtype)
+    for attempt in range(4):
+        correction = bases.project(w)
+        bases.add(w, -correction)
+        h += correction
+        if attempt:
+            length = norms(comm, w)
+            if (clean := np.linalg.norm(correction, axis=1) <= 0.5 * length).all():
+                break
+    length = np.where(clean & (length > 1e-30 * np.linalg.norm(h, axis=1)), length, 0)
+    bases.append(divide(w, length))
+    return np.column_stack([h, length])

@@ -1,0 +1,62 @@
+"""The projected problem: Ritz values and vectors, and how far they are from singular triplets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from gmfdist.krylov.blocks import EPS
+
+
+@dataclass(frozen=True)
+class Projection:
+    """With M = AᴴA and Ritz vectors v_i, the unit start vector is Σ β_i v_i, and
+
+        M v_i − σ_i² v_i = coupling_i · r + Σ_j defects_ji · z_j
+
+    for a unit vector r and orthonormal z_j. In exact arithmetic there are no defects. If ``shift`` is
+    τ > 0, r and the z_j are unit in the norm of (M + τ²)⁻¹ instead.
+    """
+
+    sigma: np.ndarray
+    """Ascending."""
+    beta: np.ndarray
+    coupling: np.ndarray
+    right: np.ndarray
+    """The v_i in the stored basis."""
+    left: np.ndarray | None = None
+    """A v_i / σ_i in the basis P, if that is stored."""
+    squared: bool = False
+    """Whether rounding acts on M, and not merely on A."""
+    defects: np.ndarray | None = None
+    shift: float = 0.0
+    premultiplied: bool = False
+    """Whether all this is said of A Aᴴ and of A times the start vector."""
+    inexactness: float = 0.0
+    """The tolerance of iterative solves."""
+
+    def noise(self, high: float) -> float:
+        """Ritz values up to this cannot be told from 0."""
+        return high * max(1e-7 if self.squared else 30 * EPS, min(10 * self.inexactness, 1e-7))
+
+    def coefficients(self, weights: np.ndarray, power: int) -> np.ndarray:
+        """Σ weights_i v_i in the stored basis; for power 1, A times that, in P if it is stored."""
+        if power and self.left is not None:
+            return self.left @ (self.sigma * weights)
+        return self.right @ weights
+
+
+def svd(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, σ, V with σ ascending."""
+    try:
+        U, sigma, Vh = la.svd(B, check_finite=False)
+    except la.LinAlgError:
+        U, sigma, Vh = la.svd(B, check_finite=False, lapack_driver="gesvd")
+    return U[:, ::-1].copy(), sigma[::-1].copy(), Vh[::-1].conj().T
+
+
+def singular_values(theta: np.ndarray) -> np.ndarray:
+    """From Ritz values of M, which rounding can make negative."""
+    return np.sqrt(np.maximum(theta, 0))

@@ -1,0 +1,202 @@
+"""Rational Golub-Kahan with full orthogonalisation (Casulli and Simunec, section 5.2).
+
+Q spans the rational Krylov space of M = AᴴA, built by rational Arnoldi: M Q K = Q H. A QR factorization
+gives A Q = P B, and y = P f◇(B) e₁. Infinite poles are the polynomial case.
+
+The one-sided variant forms J = Qᴴ M Q = BᴴB and no P: half the work or less, with a floor that grows as κ².
+A step: one solve, one product, and two Gram-Schmidt passes a basis. Storage: Q, and P if two-sided.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+
+from gmfdist.engines.protocols import Block, Operator, Resolvent
+from gmfdist.krylov.audit import audit
+from gmfdist.krylov.bidiagonal import project_bidiagonal
+from gmfdist.krylov.blocks import EPS, inverse, norms, orthonormalize
+from gmfdist.krylov.projection import Projection, singular_values, svd
+from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
+
+
+def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
+    """One matrix for each start vector, from blocks of columns of growing length."""
+    matrices = np.zeros((len(columns[0]), rows, len(columns)), columns[0].dtype)
+    for i, column in enumerate(columns):
+        matrices[:, : column.shape[1], i] = column
+    return matrices
+
+
+def _complement(matrices: np.ndarray) -> np.ndarray:
+    """For each k×(k−1) matrix, a unit vector orthogonal to its columns."""
+    return np.array([la.qr(matrix, check_finite=False)[0][:, -1] for matrix in matrices])
+
+
+def _project(upper: np.ndarray, c: np.ndarray, two_sided: bool) -> Projection:
+    """From B and Pᴴ A r, or from the upper triangle of J and Qᴴ M r."""
+    if two_sided:
+        U, sigma, V = svd(upper)
+        return Projection(sigma, V[0].conj(), sigma * (c.conj() @ U), V, U)
+    theta, V = np.linalg.eigh(upper, UPLO="U")
+    return Projection(singular_values(theta), V[0].conj(), c.conj() @ V, V, squared=True)
+
+
+class RationalGolubKahan(Recurrence):
+    name = "full"
+
+    def __init__(
+        self, A: Operator, start: Block, resolvent: Resolvent | None, two_sided: bool = True
+    ) -> None:
+        """Without a resolvent, every pole must be infinite."""
+        super().__init__(A, start)
+        self.resolvent, self.two_sided = resolvent, two_sided
+        self.audited = resolvent is not None or not two_sided
+        self._count, self._dtype = len(start), start.dtype
+        self._Q = A.bases(len(start), len(A.columns), start.dtype)
+        self._P = A.bases(len(start), len(A.rows), start.dtype) if two_sided else None
+        self._upper: list[np.ndarray] = []  # the columns of B, or of J
+        self._K: list[np.ndarray] = []
+        self._H: list[np.ndarray] = []
+        self._inexactness = 0.0
+        self._Q.append(start)
+        self._extend_projection(start)
+
+    def _gram(self, x: Block) -> Block:
+        return self.A.gram(x, formed=not self.two_sided)
+
+    def _extend_projection(self, q: Block) -> None:
+        if self._P is None:
+            self._upper.append(self._Q.project(self._gram(q)))  # J[:, k] = Qᴴ M q
+        else:
+            self._upper.append(orthonormalize(self.comm, self._P, self.A.apply(q)))  # A q = P B[:, k]
+        self.exhausted |= self.size >= self.A.shape[1]
+
+    def _extend(self, w: Block, pole: complex) -> np.ndarray:
+        """Append w to Q and return its coefficients."""
+        h = orthonormalize(self.comm, self._Q, w)
+        self.broke_down |= np.abs(h[:, -1]) <= BREAKDOWN * np.linalg.norm(h, axis=1)
+        self.exhausted |= h[:, -1] == 0
+        self._grew(pole)
+        self._extend_projection(w)
+        return h
+
+    def _continuation(self, pole: complex) -> np.ndarray:
+        """The t for which (M − ξ)⁻¹ Q t leaves the space most: t ⟂ H − ξK (Berljafa and Güttel).
+
+        The last basis vector, the usual choice, loses digits when consecutive poles are far apart.
+        """
+        if not self.poles or self.poles[-1] == pole:
+            return np.eye(self.size, dtype=self._dtype)[[-1] * self._count]
+        K = _stack(self._K, self.size)
+        return self.comm.once(_complement, K if cmath.isinf(pole) else _stack(self._H, self.size) - pole * K)
+
+    def _along(self, t: np.ndarray) -> Block:
+        v = np.zeros((self._count, len(self.A.columns)), self._dtype)
+        self._Q.add(v, t)
+        return v
+
+    def step(self, pole: complex, accuracy: float) -> None:
+        """A complex pole brings its conjugate with it, as two steps."""
+        if cmath.isinf(pole):
+            return self._polynomial_step()
+        assert self.resolvent is not None
+        self._inexactness = accuracy if self.resolvent.inexact else 0.0
+        if pole.imag and self._dtype.kind != "c":
+            return self._real_pair_step(pole, accuracy)
+        for xi in (pole, pole.conjugate()) if pole.imag else (pole,):
+            t = self._continuation(xi)
+            h = self._extend(self.resolvent.solve(xi, self._along(t), accuracy), xi)
+            # M Q h = Q (t + ξ h)
+            self._K.append(h)
+            self._H.append(np.pad(t, ((0, 0), (0, 1))) + xi * h)
+        return None
+
+    def _polynomial_step(self) -> None:
+        if self._P is not None and not self.audited:
+            # Aᴴ p_k = α_k q_k + β_k q_{k+1} avoids M, and B stays bidiagonal.
+            p = np.array([self._P.vectors(j)[-1] for j in range(self._count)])
+            self._extend(self.A.adjoint(p), math.inf)
+            return
+        t = self._continuation(math.inf)
+        h = self._extend(self._gram(self._along(t)), math.inf)
+        self._K.append(t)
+        self._H.append(h)
+
+    def _real_pair_step(self, pole: complex, accuracy: float) -> None:
+        assert self.resolvent is not None
+        t = self._continuation(-abs(pole))
+        w = self.resolvent.solve(pole, self._along(t), accuracy)
+        real = np.pad(self._extend(w.real.copy(), pole), ((0, 0), (0, 1)))
+        imaginary = self._extend(w.imag.copy(), pole.conjugate())
+        image = np.pad(t, ((0, 0), (0, 2))) + pole * (real + 1j * imaginary)
+        self._K += [real, imaginary]
+        self._H += [image.real, image.imag]
+
+    def _small(self, j: int) -> np.ndarray:
+        k = self.sizes[j]
+        return _stack([column[j : j + 1] for column in self._upper[:k]], k)[0]
+
+    def project(self, j: int) -> Projection:
+        k = self.sizes[j]
+        Q, upper = self._Q.vectors(j)[:k], self._small(j)
+        P = None if self._P is None else self._P.vectors(j)[:k]
+        if P is not None and not self.audited:
+            r = self.A.adjoint(P[-1:])
+        else:
+            t = self._continuation(math.inf)[j, :k] if k == self.size else np.eye(k)[-1]
+            r = self._gram((t @ Q)[None])
+        for _ in range(2):
+            r -= self.comm.sum(Q @ r[0].conj()).conj() @ Q
+        length = norms(self.comm, r)
+        if not self.audited:
+            return self.comm.once(
+                project_bidiagonal, np.diag(upper).real, np.append(np.diag(upper, 1).real, length)
+            )
+        r *= inverse(length)
+        c = Q @ self._gram(r)[0].conj() if P is None else P @ self.A.apply(r)[0].conj()
+        projection = self.comm.once(_project, upper, self.comm.sum(c).conj(), self.two_sided)
+        return replace(projection, inexactness=self._inexactness)
+
+    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection:
+        Q, resolvent = self._Q.vectors(j)[: self.sizes[j]], self.resolvent
+        if not self.audited:
+            return projection
+        if not weight or resolvent is None:
+            return audit(self.comm, projection, Q, self._gram)
+        reached = []
+
+        def weigh(x: Block) -> Block:
+            # CG approaches xᴴ(M + τ²)⁻¹x from below, by at most ‖residual‖²/τ².
+            accuracy = (
+                min(1e-6, max(0.01 * weight / projection.sigma[-1], EPS)) if resolvent.inexact else 1e-6
+            )
+            w = resolvent.solve(-(weight**2), x, accuracy)
+            reached.append(resolvent.reached)
+            return w
+
+        weighted = replace(audit(self.comm, projection, Q, self._gram, weigh), shift=weight)
+        return weighted if all(reached) else projection
+
+    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        left = self._P if self.audited else None
+        vectors = [
+            c @ (left if power and left is not None else self._Q).vectors(j)[: len(c)]
+            for j, power, c in requests
+        ]
+        return self._finish(requests, vectors) if left is None else vectors
+
+    def factors(self) -> tuple[Block, np.ndarray, Block]:
+        """P, B and Q of the first vector."""
+        assert self._P is not None
+        return self._P.vectors(0).copy(), self._small(0), self._Q.vectors(0).copy()
+
+    def close(self) -> None:
+        self._Q.close()
+        if self._P is not None:
+            self._P.close()

@@ -1,0 +1,70 @@
+"""What all recurrences share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfdist.engines.protocols import Block, Operator
+from gmfdist.krylov.projection import Projection
+
+BREAKDOWN = 1e-10
+"""A new direction this small, relatively, suggests an invariant subspace: the bound is worth a look."""
+
+
+class Request(NamedTuple):
+    """A vector to form from the basis of one start vector: see ``Projection.coefficients``."""
+
+    column: int
+    power: int
+    coefficients: np.ndarray
+
+
+class Recurrence(ABC):
+    """Builds one Krylov space for each unit vector of ``start``, in step. Every method is collective.
+
+    A new recurrence has one basis vector. A space that runs out stops growing while the others go on.
+    """
+
+    name: str
+    """As ``--recurrence`` spells it."""
+    audited = False
+    """Whether a projection is only an estimate until ``audit`` has measured its defects."""
+
+    def __init__(self, A: Operator, start: Block) -> None:
+        self.A, self.comm = A, A.comm
+        self.size = 1
+        self.sizes = np.ones(len(start), int)
+        self.exhausted = np.zeros(len(start), bool)
+        self.broke_down = np.zeros(len(start), bool)
+        """Set by a step that nearly found no new direction; whoever acts on it clears it."""
+        self.poles: list[complex] = []
+
+    def _grew(self, pole: complex) -> None:
+        self.size += 1
+        self.sizes[~self.exhausted] = self.size
+        self.poles.append(pole)
+
+    @abstractmethod
+    def step(self, pole: complex, accuracy: float) -> None:
+        """Add the pole; ``accuracy`` is for the shifted solve."""
+
+    @abstractmethod
+    def project(self, j: int) -> Projection: ...
+
+    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection:
+        """The projection with its defects measured, in the norm of (M + weight²)⁻¹ if weight > 0."""
+        return projection
+
+    @abstractmethod
+    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...
+
+    def close(self) -> None:  # noqa: B027  (most have nothing to free)
+        pass
+
+    def _finish(self, requests: Sequence[Request], vectors: list[np.ndarray]) -> list[np.ndarray]:
+        """Apply A to the combinations of Q that ask for it."""
+        return [self.A.apply(v[None])[0] if r.power else v for r, v in zip(requests, vectors, strict=True)]

@@ -1,0 +1,67 @@
+"""Points at which to sample a function so that nothing of it is missed between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_POINTS = 12_000
+_QUARTERS = np.linspace(0, 1, 5)
+
+
+@dataclass(frozen=True)
+class Sample:
+    points: np.ndarray
+    values: np.ndarray
+    roughness: np.ndarray
+    """How far f may stray between this point and the next, where refinement gave up."""
+    smooth: bool
+    """No kink, jump or fast oscillation was met."""
+
+
+def sample(f: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Sample:
+    """Logarithmic and Chebyshev points on [low, high], bisected wherever f is not yet like a cubic."""
+    decades = np.log10(high / low)
+    chebyshev = high * np.sin(np.linspace(0, np.pi / 2, 160)) ** 2
+    points = np.unique(
+        np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[chebyshev > low]])
+    )
+    first, values = len(points), f(points)
+    sizes = np.where(np.isfinite(values), np.abs(values), 0)
+    # Below this, a wobble is rounding in f. It is measured against f further up, which is not singular.
+    negligible = 2e-14 * np.maximum.accumulate(sizes[::-1])[::-1][:-1]
+    left, right = points[:-1], points[1:]
+    found, rough_at, rough_by, depth = [points], np.empty(0), np.empty(0), 0
+    while len(left):
+        five = left[:, None] + (right - left)[:, None] * _QUARTERS
+        with np.errstate(all="ignore"):
+            at = f(five.ravel()).reshape(five.shape) / 16
+            second, fourth = np.abs(np.diff(at, 2)).max(axis=1), np.abs(np.diff(at, 4))[:, 0]
+        finite = np.isfinite(at)
+        split = (fourth > 0.2 * second) & (fourth > negligible) | (finite.any(axis=1) & ~finite.all(axis=1))
+        split &= right - left > 1e-14 * right
+        room = (MOST_POINTS - sum(map(len, found))) // 4
+        if split.sum() > room:
+            left_over = np.flatnonzero(split)[np.argsort(-fourth[split])[max(room, 0) :]]
+            rough_at, rough_by = (
+                np.append(rough_at, left[left_over]),
+                np.append(rough_by, 32 * second[left_over]),
+            )
+            split[left_over] = False
+        middle = five[split, 2]
+        found.append(middle)
+        left, right = np.concatenate([left[split], middle]), np.concatenate([middle, right[split]])
+        negligible = np.tile(negligible[split], 2)
+        depth += bool((fourth[split] > 1e6 * negligible[: len(middle)]).any())
+    points = np.unique(np.concatenate(found))
+    roughness = np.zeros(len(points))
+    np.maximum.at(
+        roughness, np.searchsorted(points, rough_at), np.where(np.isnan(rough_by), np.inf, rough_by)
+    )
+    values = f(points)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values.real)
+        turns = np.count_nonzero(np.diff(np.sign(slopes[np.abs(slopes) > 1e-9 * sizes.max()])))
+    return Sample(points, values, roughness, smooth=depth < 8 and turns < 8 and len(points) < 3 * first)

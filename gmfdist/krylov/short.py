@@ -1,0 +1,97 @@
+"""The short rational Golub-Kahan recurrence (Casulli and Simunec, section 5.3, Algorithm 1).
+
+B is quasiseparable: above its superdiagonal, each column is a multiple of the one before. So with
+x_k = P_{k−1} B[:k−1, k],
+
+    A q_k = d_k p_k + x_k,    x_k = ρ_k x_{k−1} + β_{k−1} p_{k−1}.
+
+The paper has ρ_k = γ_{k−2}/β_{k−2} with γ_{k−2} = p_{k−2}ᴴ A q_k, and assumes β_{k−2} ≠ 0. The same number is
+x_{k−1}ᴴ A q_k / ‖x_{k−1}‖², which also takes one inner product and needs no such assumption.
+Storage: P alone, or Q alone in the transposed form, and the last few columns of the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmfdist.engines.protocols import Block, Operator, Resolvent
+from gmfdist.krylov.audit import audit
+from gmfdist.krylov.blocks import divide, dots, inverse, norms
+from gmfdist.krylov.projection import Projection, svd
+from gmfdist.krylov.rational_lanczos import ShortLanczos
+from gmfdist.krylov.recurrence import Recurrence, Request
+from gmfdist.krylov.trail import Trail
+
+_ALL = 2**62
+
+
+def from_generators(d: np.ndarray, beta: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """B, from its diagonal, and each column's superdiagonal entry and ratio to the column before."""
+    B = np.diag(d)
+    for k in range(1, len(d)):
+        B[: k - 1, k] = rho[k] * B[: k - 1, k - 1]
+        B[k - 1, k] = beta[k]
+    return B
+
+
+def _project(B: np.ndarray, left: bool) -> Projection:
+    U, sigma, V = svd(B)
+    if left:  # A q_1 = d_1 p_1, and y = d_1 P g(B Bᴴ) e₁
+        return Projection(sigma, B[0, 0] * U[0], 0 * sigma, U, squared=True, premultiplied=True)
+    return Projection(sigma, V[0], 0 * sigma, V, squared=True)
+
+
+class ShortGolubKahan(Recurrence):
+    """``powers`` says which bases to keep: 1 for P, 0 for Q. Results need exactly one of them."""
+
+    name = "short"
+
+    def __init__(
+        self, A: Operator, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
+    ) -> None:
+        super().__init__(A, start)
+        self._lanczos = ShortLanczos(A, start, resolvent, shift)
+        self._left = 1 in powers
+        self._Q, self._P = (Trail(self.comm, _ALL if power in powers else 0) for power in (0, 1))
+        self._p = self._x = np.zeros_like(self._lanczos.Aq)
+        self._x_squared = np.zeros(len(start))
+        self._generators: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._extend()
+
+    def _extend(self) -> None:
+        w = self._lanczos.Aq
+        beta, along = dots(self.comm, (self._p, w), (self._x, w))
+        rho = along * inverse(self._x_squared)
+        self._x = rho[:, None] * self._x + beta[:, None] * self._p
+        self._x_squared = rho**2 * self._x_squared + beta**2
+        w = w - self._x
+        d = norms(self.comm, w)
+        self._p = divide(w, d)
+        self._generators.append((d, beta, rho))
+        self._Q.append(self._lanczos.q)
+        self._P.append(self._p)
+
+    def step(self, pole: complex, accuracy: float) -> None:
+        self._lanczos.step(pole, accuracy)
+        self.exhausted |= self._lanczos.broke_down
+        self._grew(pole)
+        self._extend()
+
+    def _small(self, j: int) -> np.ndarray:
+        return from_generators(*np.array(self._generators)[: self.sizes[j], :, j].T)
+
+    def project(self, j: int) -> Projection:
+        """Always measured: nothing else would show what lost orthogonality has cost."""
+        projection = self.comm.once(_project, self._small(j), self._left)
+        basis = (self._P if self._left else self._Q).vectors(j)[: self.sizes[j]]
+        gram = (lambda x: self.A.apply(self.A.adjoint(x))) if self._left else self.A.gram
+        return audit(self.comm, projection, basis, gram)
+
+    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        return (self._P if self._left else self._Q).combine(requests)
+
+    def factors(self) -> tuple[Block, np.ndarray, Block]:
+        """P, B and Q of the first vector; needs both powers."""
+        return self._P.vectors(0), self._small(0), self._Q.vectors(0)

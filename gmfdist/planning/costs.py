@@ -1,0 +1,161 @@
+"""A model of time and memory. Only its ratios matter, and it reads no clock, so that runs repeat exactly.
+
+The constants are seconds on one core, fitted to the gradients of grids in benchmarks/.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines import assembly
+from gmfdist.engines.fill import dense_fill, fill_by_separators
+from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.protocols import Fill
+from gmfdist.engines.shifts import gram_fills_in
+from gmfdist.poles.families import rate, zolotarev
+
+ENTRY = 1.8e-9  # one entry of a sparse product
+SWEEP = 0.7e-9  # one entry of a dense one, or of a vector operation
+CALL = 6e-5  # the interpreter's share of a step
+# A factorization (a row, an entry, a flop) and a solve (a row, an entry).
+_DIRECT = {
+    "cholmod": (1.5e-6, 7e-8, 8e-11, 1e-8, 4e-9),
+    "superlu": (2e-6, 2e-7, 5e-10, 4e-8, 6e-9),
+    "mumps": (2.5e-6, 1e-7, 8e-11, 1.2e-6, 8e-9),
+    "dense": (0, 2e-8, 6e-11, 0, 2e-9),
+}
+_SLOWEST = (3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
+
+
+@dataclass(frozen=True)
+class SolverCost:
+    iterative: bool
+    set_up: float
+    solve: float
+    memory: float
+    """Bytes a rank, for each pole."""
+
+
+@dataclass(frozen=True)
+class RationalCost:
+    poles: int
+    steps: float
+    seconds: float
+
+
+class Costs:
+    """For one matrix. The first use of a property may be collective."""
+
+    def __init__(self, T: Matrix, budget: int) -> None:
+        self.T = T
+        ranks = T.comm.size
+        self.m, self.n = (math.ceil(size / ranks) for size in T.shape)
+        self._complex = T.dtype.kind == "c"
+        self.entries = (T.nonzeros or 20 * max(T.shape)) / ranks
+        stored = 0 if T.nonzeros is None else self.entries * (T.dtype.itemsize + 4) * (2 if T.dense else 4)
+        self.room = max(budget - stored - 8 * (self.m + self.n) * T.dtype.itemsize, 0)
+        """Bytes a rank for bases and factorizations: the budget less A, its copies and work vectors."""
+        self._analysed: Fill | None = None
+        self.analysed = False
+
+    @cached_property
+    def product(self) -> float:
+        """With T and then Tᴴ."""
+        return self.entries * (2 * SWEEP if self.T.dense else 3 * ENTRY) * (3 if self._complex else 1)
+
+    def polynomial(self, steps: float, count: int, stored: int) -> float:
+        """``steps`` Lanczos steps on ``count`` vectors, if ``stored`` steps fit in memory."""
+        step = (self.product / 2.4 if self.T.gram_is_cheap else self.product) + 4 * SWEEP * self.n
+        passes = 2 * step if steps > stored else step + 6 * SWEEP * self.n
+        return steps * (count * passes + CALL) + count * 3e-7 * steps**2
+
+    def _in_units_of_fill(self) -> tuple[int, float]:
+        return (sum(self.T.shape) if gram_fills_in(self.T) else self.T.shape[1]), (4 if self._complex else 1)
+
+    @cached_property
+    def _rough_fill(self) -> Fill:
+        T = self.T
+        if T.dense or T.shape[1] <= 500 or gram_fills_in(T):
+            return dense_fill(T.shape[1])
+        return fill_by_separators(T.gram_block)
+
+    @property
+    def fill(self) -> Fill:
+        return self._analysed or self._rough_fill
+
+    @property
+    def mesh_like(self) -> bool:
+        """Whether the separators are as small as a 3-D mesh's, so that the rough prediction can be believed."""
+        return self.fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
+
+    @property
+    def analysis(self) -> float:
+        """What ``analyse`` would take."""
+        return 3e-6 * (self.m + self.n) + 4e-7 * self.entries
+
+    def analyse(self) -> None:
+        """Replace the rough prediction of fill by the engine's."""
+        T = self.T
+        if not self.analysed and T.explicit and not T.dense:
+            matrix = T.bipartite_block if gram_fills_in(T) else T.gram_block
+            self._analysed = T.engine.analyse(assembly.shifted(matrix, 1.0))
+        self.analysed = True
+
+    def direct(self) -> SolverCost | None:
+        T, ranks = self.T, self.T.comm.size
+        if not T.explicit or T.engine.direct is None:
+            return None
+        size, growth = self._in_units_of_fill()
+        library = T.engine.direct
+        if library == "cholmod" and gram_fills_in(T):
+            library = "mumps"
+        dense = library == "superlu" and (T.dense or T.shape[1] <= 500)
+        row, entry, flop, solve_row, solve_entry = _DIRECT.get("dense" if dense else library, _SLOWEST)
+        entries, flops = growth * self.fill.entries, growth**1.5 * self.fill.flops
+        return SolverCost(
+            False,
+            1e-3 + row * size + (entry * entries + flop * flops) / ranks,
+            CALL + solve_row * size + solve_entry * entries / ranks,
+            (28 if library == "superlu" else 18) * entries / ranks + 150 * size / ranks,
+        )
+
+    @cached_property
+    def laplacian_like(self) -> bool:
+        """Whether TᴴT is a diagonally dominant M-matrix, on which algebraic multigrid can be relied."""
+        T = self.T
+        if T.engine.multigrid is None or not T.gram_is_cheap or self._complex:
+            return False
+        local = T.gram_block.local
+        diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
+        signs = np.count_nonzero(local.data > 0) == np.count_nonzero(diagonal)
+        return not T.comm.max(not (signs and (local.sum(axis=1) >= -1e-12 * diagonal).all()))
+
+    def iterative(self) -> SolverCost:
+        entries = min(self.T.gram_work, 60 * self.entries) / self.T.comm.size if self.T.explicit else 0
+        return SolverCost(True, 2e-3 + 2e-7 * entries, 1e-3 + 1e-7 * entries, 50 * entries + 50 * self.n)
+
+    def rational(self, solver: SolverCost, kappa: float, tol: float, count: int) -> RationalCost | None:
+        """With the best number of cyclic poles that fits; None if not even one does."""
+        best = None
+        most = 6 if solver.set_up > 0.05 and count == 1 else 16
+        for poles in (1, 2, 3, 4, 5, 6, 8, 12, 16):
+            if poles > most or poles * solver.memory > 0.8 * self.room:
+                break
+            gain = -math.log(max(rate(zolotarev(poles, 1 / kappa, 1), 1 / kappa, 1), 1e-3))
+            steps = min(math.log(1 / tol) / max(gain, 1e-9) + 2, self.T.shape[1])
+            each = solver.solve * (1 if count < 4 or solver.iterative else 0.6) + self.product + 3 * CALL
+            each += SWEEP * self.n * (10 + 3.5 * steps) + 2e-8 * steps**2
+            seconds = poles * solver.set_up + count * steps * each
+            if best is None or seconds < best.seconds:
+                best = RationalCost(poles, steps, seconds)
+        return best
+
+
+def polynomial_steps(kappa: float, tol: float) -> float:
+    """For f singular at 0: half of Chebyshev's (κ/2)·log(1/tol), as measured on grids."""
+    return 0.27 * kappa * math.log(1 / tol) + 5

@@ -1,0 +1,107 @@
+"""Where the poles of a run come from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.planning.driver import Review
+from gmfdist.planning.spectrum import Spectrum
+from gmfdist.poles import families
+
+
+class Polynomial:
+    """Infinite poles, for as long as ``worthwhile`` says so."""
+
+    def __init__(
+        self, worthwhile: Callable[[Recurrence, Review], bool] | None = None, first: int = 8
+    ) -> None:
+        self._worthwhile, self._first = worthwhile, first
+
+    def next_pole(self, recurrence: Recurrence) -> complex:
+        return math.inf
+
+    def holds(self, recurrence: Recurrence, review: Review) -> bool:
+        return self._worthwhile is None or self._worthwhile(recurrence, review)
+
+    def stride(self, step: int) -> int:
+        return max(self._first, step * 2 // 3)
+
+
+class Fixed:
+    """A sequence chosen in advance."""
+
+    def __init__(self, poles: Iterator[complex]) -> None:
+        self._poles = poles
+
+    def next_pole(self, recurrence: Recurrence) -> complex:
+        return next(self._poles)
+
+    def holds(self, recurrence: Recurrence, review: Review) -> bool:
+        return True
+
+    def stride(self, step: int) -> int:
+        return 1 if step < 4 else max(3, step // 3)
+
+
+class Adaptive(Fixed):
+    """Each pole from the Ritz values so far. None is used twice, so none is kept."""
+
+    def __init__(self, spectrum: Spectrum, shifts: ShiftedSystems, keep: bool) -> None:
+        self._spectrum, self._shifts, self._keep = spectrum, shifts, keep
+
+    def next_pole(self, recurrence: Recurrence) -> complex:
+        spectrum = self._spectrum
+        if recurrence.poles and not self._keep:
+            self._shifts.release(recurrence.poles[-1])
+        projection = recurrence.project(int(recurrence.sizes.argmax()))
+        sigma = projection.sigma
+        real = sigma[sigma > max(projection.noise(spectrum.high), spectrum.threshold)]
+        # Not after the least Ritz value, which may be running to the null space.
+        low = float(real[min(1, len(real) - 1)]) if len(real) else spectrum.top
+        arguments = sigma**2, recurrence.poles, max(low / 30, 1e-13 * spectrum.high), 30 * spectrum.high
+        return spectrum.T.comm.once(families.adaptive, *arguments)
+
+
+class Cyclic:
+    """A few Zolotarev poles in turn, and new ones when the Ritz values show that the interval was too narrow.
+
+    ``exact`` poles, those of the functions themselves, come first.
+    """
+
+    def __init__(self, count: int, low: float, high: float, most: int) -> None:
+        self.poles = families.zolotarev(count, low, high)[::-1]
+        self.low, self._high, self._most = low, high, most
+        self._ratio = min(max((4 * high / low) ** (1 / count), 4.0), 30.0)
+        self.restart(())
+
+    def restart(self, exact: Sequence[complex]) -> None:
+        self._queue = [*exact] * 12
+        self._exact = len(self._queue)
+
+    def next_pole(self, recurrence: Recurrence) -> complex:
+        self._queue = self._queue or list(self.poles)
+        return self._queue.pop(0)
+
+    def holds(self, recurrence: Recurrence, review: Review) -> bool:
+        if len(review.sigma) < 2 or recurrence.size <= self._exact:
+            return True
+        # The least Ritz value needs no pole: alone, it is deflated, or it is running to the null space.
+        wanted = max(review.least, float(review.sigma[1]) / self._ratio)
+        while self.low > wanted * math.sqrt(self._ratio) and len(self.poles) < self._most:
+            root = math.sqrt(-self.poles[0]) / self._ratio
+            if root < 1e-14 * self._high:
+                break
+            if review.squared and recurrence.audited and root < 1e-6 * self._high:
+                return False
+            self.poles.insert(0, -(root**2))
+            self._queue.insert(0, self.poles[0])
+            self.low = root / math.sqrt(self._ratio)
+        return True
+
+    def stride(self, step: int) -> int:
+        if step <= self._exact:
+            return max(self._exact // 12, step // 3)
+        return max(5, step // 3)

@@ -1,0 +1,145 @@
+"""What is known of the singular values. It only grows, and serves every function and vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gmfdist.engines.matrix import Matrix
+from gmfdist.krylov.blocks import EPS
+from gmfdist.krylov.bound import Region
+from gmfdist.options import Options
+from gmfdist.planning.counting import Census, trusted
+from gmfdist.planning.upper_end import UpperEnd
+from gmfdist.result import LowerEnd
+
+_CHEAP_FLOPS, _AFFORDABLE_FLOPS = 2e9, 7e11
+
+
+class Spectrum:
+    """In the units of T. Every method is collective."""
+
+    def __init__(self, T: Matrix, options: Options, memory: int) -> None:
+        self.T, self._memory = T, memory
+        self.census = Census(T)
+        self._upper = UpperEnd(T)
+        self.rank_tol = max(T.shape) * EPS if options.rank_tol is None else options.rank_tol
+        self._upper.sharpen(1.1 if self.rank_tol <= max(T.shape) * EPS else 1 + 1e-9)
+        self.lower: float | None = None
+        """No singular value lies between the rank tolerance and this, on the authority of ``status``."""
+        self.status = LowerEnd.NOT_NEEDED
+        self.ceiling = math.inf
+        """No better lower end than this can be had."""
+        self.full_rank = False
+        self.violation = ""
+        """How the run contradicted the user's interval."""
+        self._rank: int | None = None
+        self.given = options.interval and (options.interval[0] / T.scale, options.interval[1] / T.scale)
+        if self.given:
+            if self.given[0] > self.threshold:
+                self.lower, self.status, self.ceiling = self.given[0] * (1 - 1e-6), LowerEnd.GIVEN, 0
+            self.check_top(self.top)
+
+    @property
+    def top(self) -> float:
+        return self._upper.top
+
+    @property
+    def high(self) -> float:
+        return min(self._upper.high, self.given[1] * (1 + 1e-6)) if self.given else self._upper.high
+
+    @property
+    def threshold(self) -> float:
+        """Singular values up to this surely count as zero."""
+        return self.rank_tol * self.top
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return max(self.threshold, 1e-30 * self.high), self.high
+
+    def region(self, lower: float | None) -> Region:
+        """Where singular values may lie, given a lower end or none."""
+        null = None if self.full_rank else self.rank_tol * self.high
+        if lower is None:
+            return Region(*self.span, null, self.threshold, gap=False)
+        return Region(min(lower, self.high), self.high, null, max(lower / 2, self.threshold), gap=True)
+
+    def sharpen_for(self, functions: Sequence[Callable[[np.ndarray], np.ndarray]]) -> None:
+        """Narrow the enclosure of σmax until no f is much larger, or undefined, within it."""
+
+        def tame() -> bool:
+            inside, beyond = np.linspace(self.top / 8, self.top, 50), np.linspace(self.top, self.high, 200)
+            with np.errstate(all="ignore"):
+                return all(
+                    np.abs(f(beyond)).max() <= 3 * np.nanmax(np.abs(f(inside)), initial=0) for f in functions
+                )
+
+        for excess in (1e-2, 1e-4, 1e-9):
+            if self.T.comm.once(tame):
+                return
+            self.sharpen(1 + excess)
+
+    def sharpen(self, ratio: float) -> None:
+        self._upper.sharpen(ratio)
+        self.check_top(self.top)
+
+    def check_top(self, ritz: float) -> None:
+        if self.given and ritz > self.given[1] * (1 + 1e-6):
+            self._reject_interval(f"A has a singular value of at least {ritz * self.T.scale:.6g}")
+
+    def contradict(self, ritz: float) -> None:
+        """A run has found a positive singular value near ``ritz``, below a lower end that was not certified."""
+        if self.status == LowerEnd.GIVEN:
+            self._reject_interval(f"A has a positive singular value near {ritz * self.T.scale:.3g}")
+        else:
+            self.lower = self.ceiling = ritz / 2
+
+    def _reject_interval(self, finding: str) -> None:
+        self.violation, self.given = finding, None
+        if self.status == LowerEnd.GIVEN:
+            self.lower, self.status, self.ceiling = None, LowerEnd.NOT_NEEDED, math.inf
+
+    def _dense_within(self, flops: float) -> bool:
+        size = 16 * self.T.shape[1] ** 2 * self.T.dtype.itemsize
+        return self.T.explicit and self.census.dense_flops <= flops and size <= self._memory
+
+    @property
+    def small(self) -> bool:
+        """Whether all singular values cost next to nothing."""
+        return self._dense_within(_CHEAP_FLOPS)
+
+    def certify(self, guess: float, may_factorize: bool) -> bool:
+        """Establish a lower end by counting, at ``guess`` if it holds; false if no count is affordable."""
+        many = self.T.dense and self.T.engine.counts_inertia  # a sparse solver is slow on a dense matrix
+        if not self.small and may_factorize and not many and self._count_down_from(guess):
+            return True
+        if not self._dense_within(_AFFORDABLE_FLOPS):
+            return False
+        sigma = self.census.singular_values
+        self._upper.top, self._upper.high = sigma[-1] * (1 - 1e-13), sigma[-1] * (1 + 1e-13)
+        positive = sigma[sigma > self.threshold]
+        least = float(positive[0])
+        self.lower, self.status = max(least - 50 * EPS * self.high, least / 2), LowerEnd.CERTIFIED
+        self.ceiling, self.full_rank = 0, len(positive) == self.T.shape[1]
+        return True
+
+    def _count_down_from(self, guess: float) -> bool:
+        tau, factor = guess, 4.0
+        while tau > (self.lower or self.threshold):
+            count = self.census.above(tau, self.high)
+            if count is not None and count < min(self.T.shape) and self._rank is None:
+                self._rank = self.census.above(self.threshold, self.high)
+            if count is None or (count < min(self.T.shape) and self._rank is None):
+                return False
+            if count == min(self.T.shape) or count == self._rank:
+                self.lower, self.full_rank = trusted(tau, self.high), count == self.T.shape[1]
+                break
+            self.ceiling = tau / factor
+            tau, factor = tau / factor, min(2 * factor, 100)
+        self.lower, self.status = self.lower or self.span[0], LowerEnd.CERTIFIED
+        return True
+
+    def assume(self, lower: float) -> None:
+        self.lower, self.status, self.ceiling = max(lower, self.span[0]), LowerEnd.ASSUMED, 0
