@@ -1,0 +1,54 @@
+"""``gmfdist status``: the state of a results folder."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+from pathlib import Path
+
+from gmfdist.jobs import index, jobfile, status
+from gmfdist.jobs.store import DONE, PENDING
+
+_MOST_SHOWN = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "exit: 0 all done; 2 not a results folder; 3 some job is not done"
+    parser.add_argument(
+        "folder",
+        type=Path,
+        nargs="?",
+        default="results",
+        help="a results folder, or the job file that names it",
+    )
+    parser.add_argument(
+        "--all", action="store_true", help="list every job, not only the first that went wrong"
+    )
+    parser.add_argument("--json", action="store_true", help="print the index, brought up to date")
+
+
+def _line(entry: index.Entry) -> str:
+    job = f"{entry['function']} of {entry['matrix']} on {entry['vector']}, poles {entry['poles']}"
+    detail = entry["message"] or entry["out"]
+    return f"{entry['id']}  {entry['status']:<13}  {job}" + (f": {detail}" if detail else "")
+
+
+def summary(entries: list[index.Entry], index_file: Path, everything: bool = False) -> str:
+    shown = entries if everything else [entry for entry in entries if entry["status"] not in (DONE, PENDING)]
+    lines = [_line(entry) for entry in (shown if everything else shown[:_MOST_SHOWN])]
+    if len(lines) < len(shown):
+        lines.append(f"and {len(shown) - len(lines):,} more, which `gmfdist status --all` lists")
+    return "\n".join([*lines, f"{index.tally(entry['status'] for entry in entries)} ({index_file})"])
+
+
+def execute(args: argparse.Namespace) -> int:
+    folder: Path = args.folder
+    if folder.is_file():
+        folder = folder.parent if folder.name == "index.json" else jobfile.read(folder, math.inf).out
+    entries = status(folder)
+    if args.json:
+        print(json.dumps({"schema": index.SCHEMA, "jobs": entries}, indent=2))
+    else:
+        print(summary(entries, folder / "index.json", args.all))
+    return 0 if all(entry["status"] == DONE for entry in entries) else 3

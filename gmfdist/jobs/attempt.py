@@ -1,0 +1,81 @@
+"""One launch of a batch: started, watched and logged. The log alone tells how it went."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from gmfdist.jobs.batch import WORKING_ON, Batch
+from gmfdist.jobs.guard import guarded
+from gmfdist.jobs.launcher import Launcher, environment
+
+TIMED_OUT, LOST = "time limit", "worker lost"
+_ENDED, _ERROR = "gmfdist: launch ended: ", "gmfdist: error: "
+_POLL = 0.1
+# Starting MPI and reading the matrix serve every job of a launch, so a short time limit must not cut them.
+_LEAST_START_TIME = 60.0
+
+
+@dataclass(frozen=True)
+class Attempt:
+    log: Path
+    ending: str
+    """``exit code N``, TIMED_OUT or LOST."""
+    keys: tuple[str, ...]
+    """What it was working on at the end; nothing if it did not get as far as a job."""
+    advanced: bool
+    """Whether it went on from the first keys it turned to."""
+    error: str | None
+
+    @classmethod
+    def read(cls, log: Path) -> Attempt:
+        said: dict[str, list[str]] = {WORKING_ON: [], _ENDED: [], _ERROR: []}
+        with log.open(encoding="utf-8", errors="replace") as lines:
+            for line in lines:
+                for mark in said:
+                    if mark in line:  # A launcher may put the rank in front.
+                        said[mark].append(line.partition(mark)[2].strip())
+        last = {mark: texts[-1] for mark, texts in said.items() if texts}
+        keys = tuple(last.get(WORKING_ON, "").split())
+        return cls(log, last.get(_ENDED, LOST), keys, len(said[WORKING_ON]) > 1, last.get(_ERROR))
+
+
+def start_time_limit(batch: Batch) -> float:
+    return max(batch.time_limit or 0, _LEAST_START_TIME)
+
+
+def launch(batch: Batch, launcher: Launcher, log: Path, check_wanted: Callable[[], None]) -> None:
+    """Run the batch to its end or its time limit. ``check_wanted`` raises to stop it."""
+    order = log.with_suffix(".json")
+    command = launcher.command(batch.ranks, "gmfdist.cli.batch", [str(order)])
+    order.write_text(batch.to_json())
+    with log.open("ab", buffering=0) as output:
+        output.write(os.fsencode(f"gmfdist: on {socket.gethostname()}: {shlex.join(command)}\n"))
+        with guarded(command, output, environment(), batch.folder) as process:
+            ending = _watch(process, batch, log, check_wanted)
+        output.write(f"\n{_ENDED}{ending}\n".encode())
+
+
+def _watch(
+    process: subprocess.Popen[bytes], batch: Batch, log: Path, check_wanted: Callable[[], None]
+) -> str:
+    mark, tail = WORKING_ON.encode(), b""
+    deadline = time.monotonic() + start_time_limit(batch)
+    with log.open("rb") as output:
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                return f"exit code {process.wait(_POLL)}"
+            check_wanted()
+            if batch.time_limit is not None:
+                tail = tail[1 - len(mark) :] + output.read()
+                if mark in tail:
+                    deadline = time.monotonic() + batch.time_limit
+                elif time.monotonic() > deadline:
+                    return TIMED_OUT

@@ -1,0 +1,107 @@
+"""Handing batches to Dask, and the task that a worker runs for each."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from distributed import Client, Future, Reschedule, Scheduler, Status, get_worker
+
+from gmfdist.errors import GmfdistError, InputError
+from gmfdist.jobs import index, retry
+from gmfdist.jobs.batch import Batch
+from gmfdist.jobs.launcher import Launcher
+from gmfdist.jobs.plan import Plan
+from gmfdist.jobs.store import Store
+
+RESOURCE = "ranks"
+TASK = "gmfdist"
+
+_running: Counter[str] = Counter()  # ranks, by worker
+_room = threading.Condition()
+
+
+class Workers(NamedTuple):
+    slots: int
+    """How many launches they can run at once."""
+    declare_ranks: bool
+
+
+def _offers(dask_scheduler: Scheduler) -> list[tuple[int, float | None]]:
+    return [(worker.nthreads, worker.resources.get(RESOURCE)) for worker in dask_scheduler.workers.values()]
+
+
+def survey(client: Client, plan: Plan) -> Workers:
+    """What the workers of a running cluster offer."""
+    ranks = max(plan.ranks, 1)
+    offers = client.run_on_scheduler(_offers)
+    declared = [(threads, cores) for threads, cores in offers if cores is not None]
+    if not declared:
+        return Workers(max(1, sum(max(1, threads // ranks) for threads, _ in offers)), False)
+    if (most := max(cores for _, cores in declared)) < ranks:
+        raise InputError(f"a job needs {ranks} ranks, but no worker has more than `{RESOURCE}={most:g}`")
+    return Workers(sum(min(threads, int(cores // ranks)) for threads, cores in declared), True)
+
+
+def start(client: Client, plan: Plan, launcher: Launcher, workers: Workers) -> list[tuple[Batch, Future]]:
+    started = []
+    for number, batch in enumerate(plan.batches(workers.slots)):
+        needs = {RESOURCE: batch.ranks} if workers.declare_ranks else None
+        # As text, which Dask does not search for futures and keys.
+        future = client.submit(
+            _run, batch.to_json(), launcher, key=(TASK, batch.name), resources=needs, priority=-number
+        )
+        started.append((batch, future))
+    return started
+
+
+def job_futures(client: Client, plan: Plan, started: list[tuple[Batch, Future]]) -> list[Future]:
+    launches = {item.key: future for batch, future in started for item in batch.items}
+    after = [launches.get(key) for key in plan.keys]
+    return client.map(_entry, plan.entries(plan.states), after, store=plan.store, pure=False, priority=1)
+
+
+def _entry(entry: index.Entry, _launch: None, store: Store) -> index.Entry:
+    state = store.state(entry["key"])._asdict()
+    paths = {name: str(store.folder / state[name]) for name in ("out", "report") if state[name]}
+    return entry | state | paths
+
+
+def _run(order: str, launcher: Launcher) -> None:
+    batch = Batch.from_json(order)
+    worker = get_worker()
+    key = worker.get_current_task()
+
+    def check_wanted() -> None:
+        """Dask cannot stop a running task: it only marks it, when it is cancelled or its client has gone."""
+        task = worker.state.tasks.get(key)
+        if task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed):
+            raise Reschedule
+
+    if not batch.store.logs.is_dir():
+        raise GmfdistError(
+            f"worker {worker.address} cannot see {batch.out}: it must be on a shared file system"
+        )
+    cores = worker.state.total_resources.get(RESOURCE, worker.state.nthreads)
+    with _occupy(worker.address, batch.ranks, cores, check_wanted):
+        retry.finish(batch, launcher, check_wanted)
+    index.refresh(batch.store)
+
+
+@contextmanager
+def _occupy(worker: str, ranks: int, cores: float, check_wanted: Callable[[], None]) -> Iterator[None]:
+    """Dask does this itself where workers declare the resource. Elsewhere a thread counts as one core."""
+    with _room:
+        while _running[worker] and _running[worker] + ranks > cores:
+            _room.wait(0.5)
+            check_wanted()
+        _running[worker] += ranks
+    try:
+        yield
+    finally:
+        with _room:
+            _running[worker] -= ranks
+            _room.notify_all()

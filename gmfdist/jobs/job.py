@@ -1,0 +1,52 @@
+"""One job: a function of a matrix applied to a vector file."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from gmfdist.options import Options
+
+
+def digest(*parts: Any, length: int = 32) -> str:
+    """A name for plain data that is the same in every process."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:length]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The matrix, function and vector are kept as the user wrote them."""
+
+    matrix: str
+    function: str
+    vector: str
+    options: Options
+    format: str | None = None
+    vector_format: str | None = None
+    petsc_options: tuple[str, ...] = ()
+    ranks: int = 1
+    time_limit: float | None = None
+
+    @cached_property
+    def plain_options(self) -> dict[str, Any]:
+        """``options`` as plain data that ``Options.parse`` accepts."""
+        return {**vars(self.options), "poles": str(self.options.poles)}
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What decides the result besides the inputs: so not the ranks, nor the time limit."""
+        given = {
+            **self.plain_options,
+            "format": self.format,
+            "vector_format": self.vector_format,
+            "petsc_options": self.petsc_options or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
+    @cached_property
+    def id(self) -> str:
+        """Follows the job's description, so it outlasts a change to the content of its files."""
+        return digest(self.matrix, self.function, self.vector, self.settings, self.ranks, length=16)

@@ -1,0 +1,211 @@
+"""Reading and checking a job file."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import re
+import shlex
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.functions import parse_function
+from gmfdist.io import read_text
+from gmfdist.jobs.inputs import check_source
+from gmfdist.jobs.job import Job
+from gmfdist.options import Options, suggestion
+
+MOST_JOBS = 100_000
+_AXES = ("matrix", "function", "vector", "poles", "tol")
+_OPTIONS = tuple(option.name for option in fields(Options))
+_OWN = tuple(part.name for part in fields(Job) if part.name != "options")
+_KEYS = (*_OWN, *_OPTIONS, "quiet")  # `quiet` is a flag of `run`; a launch is quiet anyway.
+_MISPLACED = {
+    "out": "`out` names the results folder and goes at the top of the file, before any [table]",
+    "report": "`report` cannot be set: every job gets a report, and the index names it",
+    "plot": "`plot` cannot be set: use `gmfdist run --plot` on the one job",
+}
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+@dataclass(frozen=True)
+class JobList:
+    """Checked jobs, each once. Their paths are relative to ``folder``."""
+
+    jobs: tuple[Job, ...]
+    folder: Path
+    out: Path
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _text(name: str, value: Any) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or not text.strip() or "\0" in text:
+        raise InputError(f"{name} must be text in quotes, not {value!r}")
+    return str(text)
+
+
+def _ranks(value: Any) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", str(value)) or int(value) < 1:
+        raise InputError(f"ranks must be a whole number ≥ 1, not {value!r}")
+    return int(value)
+
+
+def _duration(value: Any) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d{1,2})?) *(s|m|min|h|d)?", str(value).strip())
+    if match is None or float(match[1]) == 0:
+        raise InputError(f'time_limit must be seconds, or text such as "90s", "20m" or "2h", not {value!r}')
+    return float(match[1]) * _SECONDS[match[2] or "s"]
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(_text("each of petsc_options", word) for word in value)
+    text = _text("petsc_options", value)
+    try:
+        return tuple(shlex.split(text))
+    except ValueError as error:
+        raise InputError(f"petsc_options: {str(error).lower()}") from None
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "format": lambda value: _text("format", value),
+    "vector_format": lambda value: _text("vector_format", value),
+    "petsc_options": _words,
+    "ranks": _ranks,
+    "time_limit": _duration,
+}
+
+
+def _axis(name: str, value: Any) -> list[Any]:
+    several = isinstance(value, list | tuple | np.ndarray)
+    values = list(value) if several else [value]
+    if not values:
+        raise InputError(f"the list of {name} is empty")
+    if name == "poles" and several and not all(isinstance(item, str) for item in values):
+        raise InputError('write one set of poles as one string, "-1,-100,inf": a list means a job for each')
+    if name not in _OPTIONS:
+        return [_text(name, item) for item in values]
+    for item in values:
+        Options.parse({name: item, "atol": 1})
+    return values
+
+
+def _table(given: Any) -> dict[str, Any]:
+    """One table with its keys and values checked, and each axis as a list."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"must be a table of keys, not {given!r}")
+    table = {}
+    for name, value in given.items():
+        if name not in _KEYS:
+            raise InputError(_MISPLACED.get(name, f"unknown key {name!r}{suggestion(str(name), _KEYS)}"))
+        if value is None:
+            continue
+        if name in _AXES:
+            table[name] = _axis(name, value)
+        elif isinstance(value, list) and name not in ("interval", "petsc_options"):
+            raise InputError(f"{name} cannot be a list: only {', '.join(_AXES)} multiply")
+        elif name in _PARSERS:
+            table[name] = _PARSERS[name](value)
+        elif name in _OPTIONS:
+            Options.parse({name: value})
+            table[name] = value
+    return table
+
+
+def _expand(table: dict[str, Any], check: Callable[..., Any]) -> Iterator[Job]:
+    for name in ("matrix", "function"):
+        if name not in table:
+            raise InputError(f"`{name}` is missing, here and in [defaults]")
+    own = {name: table[name] for name in _PARSERS if name in table}
+    shared = {name: table[name] for name in _OPTIONS if name in table}
+    choices = [
+        Options.parse({**shared, "poles": poles, "tol": tol})
+        for poles, tol in itertools.product(table["poles"], table["tol"])
+    ]
+    if choices[0].engine == "scipy" and (own.get("ranks", 1) > 1 or own.get("petsc_options")):
+        raise InputError('engine = "scipy" runs on one rank and takes no petsc_options')
+    for function in table["function"]:
+        check("function", function, None)
+    for matrix in table["matrix"]:
+        check("matrix", matrix, own.get("format"))
+    for vector in table["vector"]:
+        check("vector", vector, own.get("vector_format"))
+    for combination in itertools.product(table["matrix"], table["function"], table["vector"], choices):
+        yield Job(*combination, **own)
+
+
+def parse(document: Mapping[str, Any], folder: Path, most: float = MOST_JOBS) -> JobList:
+    """Check a job file's content, with every file and expression that it names."""
+    for name in document:
+        if name in _KEYS:
+            raise InputError(f"`{name}` belongs under [defaults] or [[job]]")
+        if name not in (known := ("out", "defaults", "job")):
+            raise InputError(f"unknown key {name!r}{suggestion(str(name), known)}")
+    out = folder / os.path.expanduser(_text("out", document.get("out", "results")))
+    with _within("[defaults]"):
+        defaults = {"vector": ["ones"], "poles": [None], "tol": [None]} | _table(document.get("defaults", {}))
+    given = document.get("job")
+    if not given:
+        raise InputError("there is no job: add a [[job]] table")
+    tables: dict[str, dict[str, Any]] = {}
+    for number, table in enumerate(given if isinstance(given, list | tuple) else [given], 1):
+        with _within(place := f"job {number}"):
+            tables[place] = defaults | _table(table)
+    count = sum(math.prod(len(table.get(axis, [None])) for axis in _AXES) for table in tables.values())
+    if count > most:
+        raise InputError(f"the lists multiply to {count:,} jobs, over the limit of {most:,} (--max-jobs)")
+
+    @cache
+    def check(role: str, text: str, format: str | None) -> None:
+        if role == "function":
+            parse_function(text)
+        else:
+            check_source(role, text, format, folder)
+
+    jobs: dict[str, Job] = {}
+    for place, table in tables.items():
+        with _within(place):
+            jobs.update((job.id, job) for job in _expand(table, check))
+    return JobList(tuple(jobs.values()), folder, out)
+
+
+def read(path: Path, most: float = MOST_JOBS) -> JobList:
+    text = read_text(path)
+    with _within(str(path)):
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"not valid TOML: {error}{_hint(text, error)}") from None
+        return parse(document, path.absolute().parent, most)
+
+
+def _hint(text: str, error: Exception) -> str:
+    """The usual causes, where the faulty line shows one."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    if re.search("[“”‘’]", line):
+        return '; use straight quotes (")'
+    if "\N{NO-BREAK SPACE}" in line:
+        return "; the line holds a no-break space"
+    if "\\" in line:
+        return "; write a path with / or in 'single quotes'"
+    if re.search(r"= *\[? *[A-Za-z]", line):
+        return "; text needs quotes, and true and false are in lower case"
+    return ""

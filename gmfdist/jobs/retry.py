@@ -1,0 +1,89 @@
+"""Launching a batch until each of its jobs has a result or a reason."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from gmfdist.jobs.attempt import LOST, TIMED_OUT, Attempt, launch, start_time_limit
+from gmfdist.jobs.batch import Batch
+from gmfdist.jobs.guard import NOT_STARTED
+from gmfdist.jobs.launcher import Launcher
+from gmfdist.jobs.store import PENDING
+
+_FINAL = ("exit code 2", f"exit code {NOT_STARTED}")
+# When this many jobs in a row use up their retries, the fault lies with what they share.
+_MOST_CRASHING_JOBS = 3
+_PAUSE = 0.3  # seconds for each crash in a row, so that a passing fault does not use up the retries
+
+
+def finish(batch: Batch, launcher: Launcher, check_wanted: Callable[[], None]) -> None:
+    """The earlier attempts are read from their logs, so a worker that takes over keeps the count."""
+    ledger = _Ledger(batch, launcher.retries)
+    for number in itertools.count(1):
+        log = batch.store.logs / f"{batch.name}.{number}.log"
+        if not log.exists():
+            if not (remaining := ledger.remaining()).items:
+                return
+            time.sleep(_PAUSE * min(ledger.fruitless, 10))
+            check_wanted()
+            launch(remaining, launcher, log, check_wanted)
+        ledger.judge(Attempt.read(log))
+
+
+class _Ledger:
+    """Whom the attempts so far have put under suspicion."""
+
+    def __init__(self, batch: Batch, retries: int) -> None:
+        self.batch, self.store, self.retries = batch, batch.store, retries
+        self.crashes: Counter[str] = Counter()
+        self.alone: set[str] = set()
+        self.fruitless = 0  # crashes since a job last ended
+
+    def _pending(self) -> list[str]:
+        return [item.key for item in self.batch.items if self.store.state(item.key).status == PENDING]
+
+    def remaining(self) -> Batch:
+        """What is still pending; suspects go last, so that they do not hold up the others."""
+        pending = set(self._pending())
+        items = [replace(item, alone=item.key in self.alone) for item in self.batch.items]
+        items = sorted((item for item in items if item.key in pending), key=lambda item: item.alone)
+        return replace(self.batch, items=items)
+
+    def _fail(self, keys: Iterable[str], reason: str, attempt: Attempt) -> None:
+        for key in keys:
+            self.store.fail(key, f"{reason} (log: {attempt.log})")
+
+    def judge(self, attempt: Attempt) -> None:
+        pending = self._pending()
+        suspects = [key for key in pending if key in attempt.keys]
+        if attempt.ending == TIMED_OUT and len(attempt.keys) > 1:
+            self.alone.update(suspects)
+        elif attempt.ending == TIMED_OUT and attempt.keys:
+            self._fail(suspects, f"stopped at the time limit of {self.batch.time_limit:g} s", attempt)
+        elif attempt.ending == TIMED_OUT:
+            limit = start_time_limit(self.batch)
+            self._fail(pending, f"time limit: starting and reading the matrix took over {limit:g} s", attempt)
+        elif attempt.ending in _FINAL and attempt.error and not attempt.keys:
+            self._fail(pending, attempt.error, attempt)
+        elif attempt.keys and not suspects:
+            self.fruitless = 0
+        else:
+            self._crashed(attempt, suspects, pending)
+
+    def _crashed(self, attempt: Attempt, suspects: list[str], pending: list[str]) -> None:
+        self.fruitless = 1 if attempt.advanced else self.fruitless + 1
+        self.crashes.update(suspects)
+        # One lost worker is more likely chance than the doing of a job.
+        self.alone.update(key for key in suspects if attempt.ending != LOST or self.crashes[key] > 1)
+        tries = self.retries + 1
+        if self.fruitless >= tries * (_MOST_CRASHING_JOBS if suspects else 1):
+            spent, tries = pending, self.fruitless
+        else:
+            spent = [key for key in suspects if self.crashes[key] >= tries]
+        cause = "the worker was lost" if attempt.ending == LOST else f"the launch ended with {attempt.ending}"
+        cause += f": {attempt.error}" if attempt.error else ""
+        self._fail(spent, f"gave up after {tries} attempt{'s' * (tries > 1)}: {cause}", attempt)

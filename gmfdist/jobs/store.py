@@ -1,0 +1,142 @@
+"""The results folder. Each result is named by a key: a digest of its inputs' content and its options.
+
+    store.json        the format's version
+    index.json        the jobs of the latest submit
+    data/KEY.npy      y
+    data/KEY.json     its report: written last, so it marks a complete result
+    data/KEY.failed   why there is no result
+    logs/             the output of every launch
+
+Every file appears by a rename, so a reader never meets half of one.
+"""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import json
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gmfdist.errors import InputError
+from gmfdist.io import write_text
+from gmfdist.report import report_text
+
+FORMAT = 1
+DONE, NOT_CONVERGED, FAILED, PENDING = STATUSES = ("done", "not-converged", "failed", "pending")
+_ABANDONED_SECONDS = 3600
+
+
+class State(NamedTuple):
+    """The part of an index entry that changes. The paths are relative to the folder."""
+
+    status: str
+    out: str | None = None
+    report: str | None = None
+    message: str | None = None
+
+
+def load_json(path: Path) -> dict[str, Any]:
+    """The object in a file; empty if the file is missing or damaged."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.data = folder / "data"
+        self.logs = folder / "logs"
+        self.index = folder / "index.json"
+        self._marker = folder / "store.json"
+
+    def check(self) -> None:
+        """Refuse a folder that holds another format, or somebody else's index."""
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{self.folder} is not a folder")
+        if self._marker.exists():
+            if (found := load_json(self._marker).get("format")) != FORMAT:
+                raise InputError(
+                    f"{self._marker} gives results format {found}, and this gmfdist uses format {FORMAT}; "
+                    "choose another `out` folder"
+                )
+        elif self.index.exists() and load_json(self.index).keys() != {"schema", "jobs"}:
+            raise InputError(f"{self.index} was not written by gmfdist; choose another `out` folder")
+
+    def create(self) -> None:
+        self.check()
+        try:
+            self.data.mkdir(parents=True, exist_ok=True)
+            self.logs.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot create {error.filename}: {error.strerror}") from None
+        if not self._marker.exists():
+            write_text(self._marker, json.dumps({"format": FORMAT}) + "\n")
+
+    def array(self, key: str) -> Path:
+        return self.data / f"{key}.npy"
+
+    def commit(self, key: str, report: dict[str, Any]) -> None:
+        """Complete a result whose array is in place."""
+        stored = {"format": FORMAT, "key": key, "bytes": self.array(key).stat().st_size}
+        write_text(self.data / f"{key}.json", report_text({**report, "store": stored}))
+
+    def fail(self, key: str, message: str) -> None:
+        write_text(self.data / f"{key}.failed", json.dumps({"message": message}) + "\n")
+
+    def state(self, key: str) -> State:
+        """A result that was cut short or deleted counts as pending."""
+        report = load_json(self.data / f"{key}.json")
+        try:
+            if report["store"]["bytes"] == self.array(key).stat().st_size:
+                missed = [entry["message"] for entry in report["results"] if not entry["converged"]]
+                status, message = (NOT_CONVERGED, missed[0]) if missed else (DONE, None)
+                return State(status, f"data/{key}.npy", f"data/{key}.json", message)
+        except (KeyError, TypeError, FileNotFoundError):
+            pass
+        failure = load_json(self.data / f"{key}.failed")
+        return State(FAILED, message=failure.get("message")) if failure else State(PENDING)
+
+    def states(self, keys: Iterable[str]) -> dict[str, State]:
+        """Lists the folder once, so that a key with no files costs nothing."""
+        present = {name.partition(".")[0] for name in self._names()}
+        return {key: self.state(key) if key in present else State(PENDING) for key in set(keys)}
+
+    def reopen(self, key: str) -> None:
+        """Make a failed job pending again."""
+        (self.data / f"{key}.failed").unlink(missing_ok=True)
+
+    def sweep(self) -> None:
+        """Delete the temporary files of launches that were killed while they wrote."""
+        for path in self.data.glob(".gmfdist-*"):
+            with suppress(FileNotFoundError):
+                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
+
+    def _names(self) -> list[str]:
+        return os.listdir(self.data) if self.data.is_dir() else []
+
+    @contextmanager
+    def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Hold a lock that ends with the process. A file system without locks is used unlocked."""
+        try:
+            file = (self.folder / f".{name}.lock").open("a")
+        except OSError as error:
+            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
+        with file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                waiting()
+                fcntl.flock(file, fcntl.LOCK_EX)
+            except OSError as error:
+                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                    raise
+            yield

@@ -1,0 +1,111 @@
+"""Processes are killed mid-run. Every result must come out right, once, and no process may be left."""
+
+import json
+import os
+import signal
+
+import psutil
+import pytest
+
+from tests.jobs.support import until
+from tests.launch import needs_petsc
+
+
+@pytest.fixture
+def study(make_study):
+    study = make_study(vectors=25)
+    study.write({"function": ["sqrt", "pinv"], "vector": study.vectors}, ranks=2, poles="polynomial")
+    return study
+
+
+def gone(processes):
+    def ended(process):
+        try:
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return until(lambda: all(map(ended, processes)), 30)
+
+
+def assert_complete(study, kept):
+    assert len(study.entries()) == 50
+    study.assert_right(study.entries())
+    assert kept < study.finished()
+    until(lambda: not study.processes(), 30)
+
+
+@needs_petsc
+def test_a_rank_then_the_launcher_then_the_worker_is_killed(study):
+    with study.submitting("--workers", "1") as submit:
+        kept = set()
+        for generation in (0, 1, 3):  # rank, mpiexec, (guard,) worker
+            ranks = study.freeze_midway(kept)
+            kept = study.finished()
+            [ranks[0], *ranks[0].parents()][generation].kill()
+            gone(ranks)
+        said = submit.communicate(timeout=120)[1]
+    assert submit.returncode == 0, said
+    assert len(study.logs()) == 4
+    assert_complete(study, kept)
+
+
+@needs_petsc
+def test_submit_is_interrupted_then_killed(study):
+    kept = set()
+    for number in (signal.SIGINT, signal.SIGKILL):
+        with study.submitting("--workers", "1") as submit:
+            study.freeze_midway(kept)
+            kept = study.finished()
+            # Ctrl-C goes to the terminal's whole foreground group.
+            (os.killpg if number == signal.SIGINT else os.kill)(submit.pid, number)
+            said = submit.communicate(timeout=60)[1]
+            until(lambda: not study.processes(), 30)
+        assert {entry["status"] for entry in study.entries()} <= {"done", "pending"}
+        if number == signal.SIGINT:
+            assert (submit.returncode, "Traceback" in said) == (130, False), said
+    study.submit()
+    assert_complete(study, kept)
+
+
+@needs_petsc
+def test_a_cluster_that_outlives_its_killed_client_stops_the_ranks(study):
+    file = study.folder / "scheduler.json"
+    local = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        file,
+    )
+    with (
+        study.started("-m", "dask", "scheduler", "--port", "0", *local),
+        study.started("-m", "dask", "worker", "--nthreads", "1", "--no-nanny", *local),
+    ):
+        until(lambda: file.exists() and file.read_text().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        with study.submitting("--scheduler", address) as submit:
+            ranks = study.freeze_midway(set())
+            kept = study.finished()
+            submit.kill()
+            gone(ranks)
+        study.submit("--scheduler", address)
+    assert_complete(study, kept)
+
+
+def test_a_job_over_its_time_limit_fails_alone(study):
+    """The Krylov space of a unit vector on a long chain grows by one node a step: 1/z needs a million."""
+    slow = {
+        "matrix": "gallery:gradient:1000000",
+        "vector": "unit:0",
+        "interval": [3e-6, 2],
+        "max_steps": 10**6,
+    }
+    study.write({"function": ["pinv", "z"], **slow}, poles="polynomial", engine="scipy", time_limit=3)
+    study.submit(code=3)
+    stopped, quick = study.entries()
+    assert (stopped["status"], quick["status"]) == ("failed", "done")
+    assert "time limit of 3 s" in stopped["message"]
+    until(lambda: not study.processes(), 30)
