@@ -1,0 +1,129 @@
+"""``gmfdist doctor``: what is installed, and whether it works together."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import platform
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from gmfdist._version import __version__
+from gmfdist.cli.probe import FOUND
+from gmfdist.engines.startup import petsc_installed
+from gmfdist.errors import InputError
+from gmfdist.jobs.guard import NOT_STARTED, guarded
+from gmfdist.jobs.launcher import Launcher, environment
+from gmfdist.parallel import launched_as
+
+_TIME_LIMIT = 90
+# What an MPI library says when a launcher speaks a start-up protocol that it does not.
+_FOREIGN = ("pmi_", "pmix", "pmi2", "direct launched", "mpi_init")
+
+
+class _Line(NamedTuple):
+    topic: str
+    text: str
+    problem: bool = False
+
+
+class _Probe(NamedTuple):
+    ranks: list[dict[str, Any]]
+    code: int | None
+    """None if it did not end in time."""
+    output: str
+
+    @property
+    def failure(self) -> str:
+        lines = [line for line in self.output.splitlines() if line.strip("- ") and FOUND not in line]
+        ending = f"no end after {_TIME_LIMIT} s" if self.code is None else f"exit code {self.code}"
+        return "\n".join([ending, *lines[-12:]])
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "exit: 0 what is installed works; 1 something does not"
+    parser.add_argument(
+        "--launcher", default="mpiexec", help="mpiexec (default), srun, or such as 'mpirun -np {ranks}'"
+    )
+
+
+def _probe(launcher: Launcher, ranks: int, engine: str) -> _Probe:
+    code = None
+    with tempfile.TemporaryFile() as output:
+        command = launcher.command(ranks, "gmfdist.cli.probe", [engine])
+        with guarded(command, output, environment()) as process, suppress(subprocess.TimeoutExpired):
+            code = process.wait(_TIME_LIMIT)
+        output.seek(0)
+        text = output.read().decode(errors="replace")
+    return _Probe([json.JSONDecoder().raw_decode(part)[0] for part in text.split(FOUND)[1:]], code, text)
+
+
+def _versions(*packages: str) -> tuple[str, list[str]]:
+    present, missing = [], []
+    for name in packages:
+        try:
+            present.append(f"{name} {metadata.version(name)}")
+        except metadata.PackageNotFoundError:
+            missing.append(name)
+    return ", ".join(present), missing
+
+
+def _trial(topic: str, probe: _Probe) -> _Line:
+    if probe.code != 0 or not probe.ranks:
+        return _Line(topic, f"failed with {probe.failure}", True)
+    error = probe.ranks[0]["error"]
+    right = error <= probe.ranks[0]["tol"]
+    verdict = "ok" if right else "wrong answer"
+    return _Line(topic, f"{verdict}: a small problem differs from its SVD by {error:.0e}", not right)
+
+
+def _two_ranks(launcher: Launcher, library: str) -> _Line:
+    probe = _probe(launcher, 2, "petsc")
+    topic, prefix = "2 ranks", launcher.prefix(2)
+    if probe.code == NOT_STARTED:
+        return _Line(topic, f"cannot start {prefix[0]}; put that of {library} on the PATH", True)
+    mismatch = f"{prefix[0]} does not match the MPI library ({library})"
+    remedy = "Use that library's own launcher; for srun, try SLURM_MPI_TYPE=pmix or pmi2"
+    if [rank["size"] for rank in probe.ranks] == [1, 1]:
+        return _Line(topic, f"{mismatch}: its 2 processes each ran alone. {remedy}", True)
+    if not probe.ranks and any(sign in probe.output.lower() for sign in _FOREIGN):
+        return _Line(topic, f"MPI did not start: most likely {mismatch}. {remedy}\n{probe.failure}", True)
+    if probe.code == 0 and [rank["size"] for rank in probe.ranks] != [2, 2]:
+        return _Line(topic, f"`{shlex.join(prefix)}` started {len(probe.ranks)} ranks, not 2", True)
+    line = _trial(topic, probe)
+    return line._replace(text=f"{line.text} ({shlex.join(prefix)})")
+
+
+def _examine(launcher: Launcher) -> Iterator[_Line]:
+    yield _Line("gmfdist", f"{__version__} on Python {platform.python_version()} ({sys.executable})")
+    yield _Line("libraries", _versions("numpy", "scipy", "h5py")[0])
+    present, missing = _versions("distributed", "dask-jobqueue", "cryptography", "psutil")
+    yield _Line("Dask", f"no {', '.join(missing)}: `submit` needs gmfdist[dask]" if missing else present)
+    engine = "petsc" if petsc_installed() else "scipy"
+    alone = _probe(Launcher.parse("none"), 1, engine)
+    absent = ", on one process: PETSc (petsc4py, slepc4py, mpi4py) is not installed"
+    yield _Line("engine", engine + absent * (engine == "scipy"))
+    for found in alone.ranks:
+        yield from (_Line(topic, text) for topic, text in found["facts"].items())
+    yield (trial := _trial("1 rank", alone))
+    if engine == "petsc" and not trial.problem:
+        yield _two_ranks(launcher, alone.ranks[0]["facts"]["MPI"])
+
+
+def execute(args: argparse.Namespace) -> int:
+    if launched_as()[1] > 1:
+        raise InputError("run `gmfdist doctor` without mpiexec: it launches the ranks itself")
+    launcher = Launcher.parse(args.launcher)
+    launcher.check(2)
+    problems = 0
+    for line in _examine(launcher):
+        text = "PROBLEM: " * line.problem + line.text
+        print(f"{line.topic:<12} " + text.replace("\n", "\n" + " " * 13), flush=True)
+        problems += line.problem
+    return 1 if problems else 0
