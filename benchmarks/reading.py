@@ -67,9 +67,7 @@ def write_sample(path, entries, order):
 
 def main(args):
     runs = [("scipy", 1), ("gmfdist", 1), ("gmfdist", 4)]
-    print(
-        "| entries | order | file | SciPy | gmfdist | time ratio | peak, 1 rank | peak, 4 ranks | memory ratio |"
-    )
+    print("| entries | order | file | SciPy | gmfdist | ratio | peak, 1 rank | peak, 4 ranks | ratio |")
     print("|--:|---|--:|--:|--:|--:|--:|--:|--:|")
     cases = [(entries, "columns") for entries in args.entries] + [
         (args.entries[-1], order) for order in ("rows", "random")
@@ -86,8 +84,9 @@ def main(args):
             reference, one, four = rounds[0]
             np.testing.assert_allclose([one["sum"], four["sum"]], reference["sum"], rtol=1e-10)
             print(
-                f"| {entries:,} | {order} | {os.path.getsize(path) / 1e6:.0f} MB | {theirs:.2f} s | {ours:.2f} s "
-                f"| {ours / theirs:.2f} | {one['megabytes']:.0f} MB | {four['megabytes']:.0f} MB "
+                f"| {entries:,} | {order} | {os.path.getsize(path) / 1e6:.0f} MB "
+                f"| {theirs:.2f} s | {ours:.2f} s | {ours / theirs:.2f} "
+                f"| {one['megabytes']:.0f} MB | {four['megabytes']:.0f} MB "
                 f"| {four['megabytes'] / one['megabytes']:.0%} |",
                 flush=True,
             )

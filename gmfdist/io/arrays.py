@@ -6,6 +6,7 @@ An array here is anything with ``shape``, ``dtype`` and slicing. Every function 
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -202,6 +203,18 @@ def stated_shape(request: Request, stated: Any) -> tuple[int, int]:
     if sizes.dtype.kind not in "iu" or len(sizes) not in (1, 2):
         raise request.error(f"the sparse matrix needs a `shape` of two integers, but it has {stated}")
     return int(sizes[0]), int(sizes[1]) if len(sizes) == 2 else 1
+
+
+def stored_by_columns(request: Request, shape: tuple[int, int], pointers: Any, stated: object) -> bool:
+    """Whether the arrays are CSC, as the file or the user states, or as their sizes show. Not collective."""
+    if found := re.search("cs[rc]", f"{stated} {request.format}".lower()):
+        return found[0] == "csc"
+    if shape[0] == shape[1]:
+        raise request.error(
+            "the sparse matrix is square and has no `format` to tell rows from columns; "
+            f"give {request.flag} csr or {request.flag} csc"
+        )
+    return pointers.shape == (shape[1] + 1,)
 
 
 def from_library(request: Request, matrix: Any, library: str) -> RowBlock:

@@ -15,10 +15,10 @@ _READERS = {
     "hb": "harwell_boeing",
     "mat": "matlab",
     "hdf5": "hdf5",
-    "hdf5-csr": "hdf5",
-    "hdf5-csc": "hdf5",
     "npy": "npy",
     "npz": "npz",
+    "csr": "hdf5",
+    "csc": "hdf5",
     "petsc": "petsc",
     "petsc-real": "petsc",
     "petsc-complex": "petsc",
@@ -88,6 +88,8 @@ def reader_for(stream: Stream, format: str | None) -> str:
     """The name of the module that reads this stream."""
     found = _by_content(stream)
     suffix = "." + stream.name.lower().removesuffix(".gz").rpartition(".")[2]
+    if format in ("csr", "csc") and found == "npz":
+        return found
     if format is not None:
         if found not in (None, "table", _READERS[format]) and (found, format) != ("matlab", "hdf5"):
             actual = next(name for name, module in _READERS.items() if module == found)
@@ -98,5 +100,8 @@ def reader_for(stream: Stream, format: str | None) -> str:
     if found == "table" and re.fullmatch(r"\.(rb|hb|[rcpi][suhzr]a)", suffix):
         return "harwell_boeing"
     if (found := found or _BY_EXTENSION.get(suffix)) is None:
-        raise InputError(f"{stream}: binary data in no known format; known: {', '.join(_READERS)}")
+        raise InputError(
+            f"{stream}: binary data (or text with NUL bytes) in no known format; "
+            "known are Matrix Market, Harwell-Boeing, MATLAB, HDF5, NumPy, PETSc, tables and edge lists"
+        )
     return found

@@ -11,15 +11,11 @@ from gmfdist.io.assemble import index_type, sparse_block
 from gmfdist.io.exchange import Batch, drain
 from gmfdist.io.numbering import number_integers, number_names
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.layout import Layout, edge_columns
+from gmfdist.io.text.headers import NO_WEIGHT, WEIGHT, edge_columns
+from gmfdist.io.text.layout import Layout
 from gmfdist.io.text.lines import shown
 from gmfdist.io.text.numbers import REAL
 from gmfdist.parallel import Comm
-
-_WEIGHT = re.compile(
-    r"weight|^(w|wt|val|value|count|rating|score|cost|capacity|strength|amount|distance)s?$", re.I
-)
-_NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|id|type|label|key)$", re.I)
 
 
 class _Nodes:
@@ -53,6 +49,15 @@ class _Nodes:
             f"the id {shown(cell)} is not a 64-bit integer as the others are; "
             "--format named-edges takes all ids as names",
         )
+
+    def keys_of(self, names: list[str], first: int) -> np.ndarray:
+        """The keys of a column of names. Their places, from ``first``, leave room for the other column's."""
+        for name, place in dict(
+            zip(names[::-1], range(first + 2 * len(names) - 2, first - 1, -2), strict=True)
+        ).items():
+            self.keys.setdefault(name, len(self.keys))
+            self.places[name] = min(place, self.places.get(name, place))
+        return np.fromiter(map(self.keys.__getitem__, names), np.int64, len(names))
 
     def number(self, keys: list[np.ndarray], comm: Comm) -> None:
         """Number the nodes, of which this rank has met ``keys``. Collective."""
@@ -88,9 +93,9 @@ def _columns(request: Request, layout: Layout) -> tuple[int, int, int | None]:
     others = [k for k in range(layout.width) if k not in (source, target)]
     if not header:
         return source, target, others[0] if others else None
-    named = [k for k in others if _WEIGHT.search(header[k])]
+    named = [k for k in others if WEIGHT.search(header[k])]
     numeric = [
-        k for k in others if header[k] and not _NO_WEIGHT.search(header[k]) and not layout.mostly(k, "t")
+        k for k in others if header[k] and not NO_WEIGHT.search(header[k]) and not layout.mostly(k, "t")
     ]
     if len(weights := named or numeric) > 1:
         weights = [k for k in weights if header[k].lower() == "weight"]
@@ -101,17 +106,32 @@ def _columns(request: Request, layout: Layout) -> tuple[int, int, int | None]:
     return source, target, weights[0] if weights else None
 
 
+def _parse_quickly(
+    layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_Nodes]
+) -> Batch | None:
+    *ends, weight = columns
+    types = {weight: "f8", **{k: "O" if side.named else "i8" for k, side in zip(ends, nodes, strict=True)}}
+    named = "O" in types.values()
+    found = layout.load(data, [(str(k), types.get(k, "U1")) for k in range(layout.width)], named)
+    if found is None:
+        return None
+    weights = np.broadcast_to(1.0, len(found)) if weight is None else found[str(weight)][:, 0].copy()
+    cells = [found[str(k)][:, 0] for k in ends]
+    names = {side: list(map(str.strip, cells[side])) for side in (0, 1) if nodes[side].named}
+    if not np.isfinite(weights).all() or not all(map(all, names.values())):
+        return None
+    keys = [some.copy() for some in cells]
+    for side, some in names.items():
+        keys[side] = nodes[side].keys_of(some, offset + side)
+    return keys[0], keys[1], weights
+
+
 def _parse(layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_Nodes]) -> Batch:
     """The keys of a chunk's sources and targets, and its weights."""
+    if (batch := _parse_quickly(layout, offset, data, columns, nodes)) is not None:
+        return batch
     source, target, weight = columns
     named = nodes[0].named or nodes[1].named
-    types = {source: "i8", target: "i8", weight: "f8"}
-    dtype = [(str(k), types.get(k, "S1")) for k in range(layout.width)]
-    if not named and (found := layout.load(data, dtype)) is not None:
-        i, j = (found[str(k)][:, 0].copy() for k in (source, target))
-        weights = np.broadcast_to(1.0, len(i)) if weight is None else found[str(weight)][:, 0].copy()
-        if np.isfinite(weights).all():
-            return i, j, weights
     ends, values = [], []
     for at, cells in layout.rows(offset, data, names=named):
         ends.append((nodes[0].key(at, 0, cells[source]), nodes[1].key(at, 1, cells[target])))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from contextlib import ExitStack
 from typing import Any
@@ -16,6 +17,7 @@ from gmfdist.io.arrays import (
     from_dense,
     is_numeric,
     stated_shape,
+    stored_by_columns,
 )
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
@@ -82,19 +84,6 @@ def _contents(file: Any) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def _by_columns(request: Request, group: Any, shape: tuple[int, int]) -> bool:
-    stated = _property(group, "format", "encoding-type", "h5sparse_format", "sparse_format")
-    for hint in (stated, request.format, group.name if shape[0] == shape[1] else None):
-        if found := re.search("cs[rc]", str(hint).lower()):
-            return found[0] == "csc"
-    if shape[0] == shape[1]:
-        raise request.error(
-            f"the square sparse matrix {group.name} has no `format` attribute to tell rows from columns; "
-            f"give {request.flag} hdf5-csr or hdf5-csc"
-        )
-    return len(group["indptr"]) == shape[1] + 1
-
-
 def _stored(request: Request, item: Any) -> Any:
     """A ``Compressed``, the arguments of ``from_coordinates``, or a dense array."""
     for dataset in item.values() if isinstance(item, h5py.Group) else [item]:
@@ -112,7 +101,9 @@ def _stored(request: Request, item: Any) -> Any:
         )
     if "indptr" not in item:
         return shape, item["row"], item["col"], item["data"]
-    return Compressed(shape, item["indptr"], item["indices"], item["data"], _by_columns(request, item, shape))
+    stated = _property(item, "format", "encoding-type", "h5sparse_format", "sparse_format")
+    by_columns = stored_by_columns(request, shape, item["indptr"], stated)
+    return Compressed(shape, item["indptr"], item["indices"], item["data"], by_columns)
 
 
 def read(request: Request) -> MatrixFile:
@@ -132,6 +123,26 @@ def read(request: Request) -> MatrixFile:
     return MatrixFile(block, "mat" if from_matlab else "hdf5")
 
 
+class _Deferring(io.FileIO):
+    """Keeps a failure to write for later: HDF5 cannot close a file after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            self.failure = error
+            return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+
 def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **attributes: Any) -> None:
     """Rank 0 has HDF5 lay out contiguous datasets; then every rank writes its rows at their offsets."""
     comm, offsets = output.comm, {}
@@ -139,7 +150,7 @@ def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **at
     with output.local():
         if comm.rank == 0:
             with (
-                open(output.descriptor, "r+b", buffering=0, closefd=False) as raw,
+                _Deferring(output.descriptor, "r+", closefd=False) as raw,
                 h5py.File(raw, "w") as file,
             ):
                 parent = file.require_group(group)
@@ -152,6 +163,8 @@ def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **at
                     offsets[name] = parent.create_dataset(
                         name, shape, array.dtype, dcpl=layout
                     ).id.get_offset()
+            if raw.failure is not None:
+                raise raw.failure
     for name, offset in comm.broadcast(offsets).items():
         output.end = offset or 0
         output.append([arrays[name]])

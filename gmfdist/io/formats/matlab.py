@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,8 @@ from gmfdist.io.detect import HDF5_MAGIC
 from gmfdist.io.request import MatrixFile, Request
 
 _NAME = "MATLAB"
+_ARRAY, _COMPRESSED = 14, 15
+_ELEMENTS = {*range(1, 8), 9, *range(12, 19)}
 _NOT_NUMERIC = ("char", "cell", "object", "function", "opaque", "unknown")
 
 
@@ -25,6 +28,20 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
+def _check_elements(request: Request, file: Any, at: int, stop: int, order: str) -> None:
+    """Version 5's tagged elements must nest and be of known types, or SciPy's reader can crash."""
+    while at < stop:
+        file.seek(at)
+        kind, size = struct.unpack(order + "II", file.read(8))
+        if kind >> 16:  # A small element, with its size and its data inside the tag.
+            kind, size = kind & 0xFFFF, 0
+        if kind not in _ELEMENTS or at + 8 + size > stop:
+            raise request.error(f"truncated or damaged {_NAME} file (at byte {at:,})")
+        if kind == _ARRAY:
+            _check_elements(request, file, at + 8, at + 8 + size, order)
+        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+
 def _load(request: Request, file: Any) -> Any:
     from scipy.io import loadmat, whosmat
 
@@ -33,6 +50,8 @@ def _load(request: Request, file: Any) -> Any:
             warnings.simplefilter("ignore", DeprecationWarning)  # of the type that sparse matrices get
             return dict(_arrays(name, loadmat(file, variable_names=[name])[name]))
 
+    if order := {b"\0\1IM": "<", b"\1\0MI": ">"}.get(request.stream.head[124:128]):
+        _check_elements(request, file, 128, file.seek(0, 2), order)
     shapes, loaded = {}, {}
     for name, shape, kind in whosmat(file):
         if kind == "struct":

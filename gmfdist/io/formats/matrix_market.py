@@ -102,7 +102,7 @@ def _by_scipy(source: Any, header: _Header) -> Batch | None:
 
 
 def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
-    """By SciPy, if the chunk is of a form that it reads right and has nothing to refuse."""
+    """By SciPy (which takes no leading +), if the chunk is regular and has nothing to refuse."""
     data = with_line_feeds(data).lstrip(b"\n")
     if (count := count_if_regular(data, header.indices, header.numbers)) is None:
         data = _IDLE_LINE.sub(b"", b"\n" + data)[1:].translate(_EXPONENTS)
@@ -112,7 +112,9 @@ def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
     field = ("pattern", "real", "complex")[header.numbers]
     layout, size = ("coordinate", (*header.shape, count)) if header.indices else ("array", (count, 1))
     banner = f"%%MatrixMarket matrix {layout} {field} general\n{' '.join(map(str, size))}\n"
-    return _by_scipy(io.BytesIO(banner.encode() + data), header)
+    return _by_scipy(
+        io.BytesIO(banner.encode() + (data.replace(b"+", b"") if b"+" in data else data)), header
+    )
 
 
 def _entry(words: list[str], header: _Header) -> tuple[Any, ...]:

@@ -18,6 +18,7 @@ from gmfdist.io.arrays import (
     from_library,
     is_numeric,
     stated_shape,
+    stored_by_columns,
 )
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
@@ -39,8 +40,15 @@ def _sparse(request: Request, arrays: dict[str, RawArray]) -> RowBlock:
     with request.local(_NAME):
         for array in arrays.values():
             npy.check(request, array)
-        kind = _small(request, arrays["format"]).astype(str)[0]
+        if missing := {"data", "shape"} - arrays.keys():
+            raise request.error(f"the sparse matrix lacks its `{min(missing)}`")
         shape = stated_shape(request, _small(request, arrays["shape"]))
+        if "format" in arrays:
+            kind = _small(request, arrays["format"]).astype(str)[0]
+        elif "indptr" in arrays:
+            kind = "csc" if stored_by_columns(request, shape, arrays["indptr"], None) else "csr"
+        else:
+            kind = "coo"
         request.check_size(shape, arrays["data"].stream.size)
         needed = {"csr": ("indptr", "indices"), "csc": ("indptr", "indices"), "coo": ("row", "col")}
         parts = [arrays[name] for name in needed.get(kind, ()) if name in arrays]
@@ -67,7 +75,8 @@ def read(request: Request) -> MatrixFile:
             )
             for member in archive.infolist()
         }
-    if {"format", "shape", "data"} <= stored.keys() and request.name is None:
+    marks = [{"format", "shape"}, {"indices"}, {"indptr"}, {"row", "col", "data"}]
+    if request.name is None and any(mark <= stored.keys() for mark in marks):
         return MatrixFile(_sparse(request, {name: array for name, (array, _) in stored.items()}), "npz")
     with request.local(_NAME):
         shapes = {

@@ -7,40 +7,49 @@ from dataclasses import replace
 
 from gmfdist.io.formats import dense_text, edges
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.layout import Layout, edge_columns, kind, names_ids, survey
+from gmfdist.io.text.headers import edge_columns, names_ids
+from gmfdist.io.text.layout import Layout, kind, survey
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
 
-_GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid|a?sym \w*weighted|bip \w*weighted)\b", re.I)
+_GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid)\b", re.I)
 _GRAPH_EXTENSION = re.compile(r"\.(edges|edgelist|el|wel|ncol)(\.\w+)?$", re.I)
 
 
+def _like_edges(layout: Layout) -> bool:
+    """Whether the first two columns could be ids. Written as 1.0 they must recur, in a tall table."""
+    if layout.width < 2 or (layout.header and not layout.header[0]):
+        return False
+    if layout.mostly(0, "it") and layout.mostly(1, "it"):
+        return True
+    ids = [cell for row in layout.sample for cell in row[:2]]
+    natural = layout.whole(0) and layout.whole(1) and not any(cell.startswith("-") for cell in ids)
+    return natural and len(layout.sample) > layout.width and len(set(ids)) < len(ids)
+
+
 def _is_edge_list(request: Request, layout: Layout) -> bool:
-    if request.format is not None:
+    if request.format is not None or request.vectors:
         return request.format in ("edges", "named-edges")
-    header, rows, width = list(layout.header), layout.sample, layout.width
-    if request.vectors or width < 2:
+    if edge_columns(layout.header):
+        return True
+    if not _like_edges(layout):
         return False
-    if edge_columns(header):
+    konect = any(re.match(r"%\s*(a?sym|bip) ", remark) for remark in layout.remarks)
+    if konect or _GRAPH_EXTENSION.search(request.stream.name):
         return True
-    if (header and not header[0]) or not all(layout.mostly(column, "it") for column in (0, 1)):
+    rows, width = len(layout.sample), layout.width
+    ids = [cell for row in layout.sample for cell in row[:2]]
+    graph = request.graph or any(map(_GRAPH_WORDS.search, layout.remarks))
+    if layout.mostly(1, "t"):
+        spoilt = all(LIKE_A_NUMBER.match(cell) for cell in ids[1::2])  # such as 5% or $5
+        if graph or (width <= 3 and not spoilt):
+            return True
+    elif width > 3 and not (graph and width <= 5 and rows != width):
         return False
-    if layout.mostly(1, "t") or _GRAPH_EXTENSION.search(request.stream.name):
+    adjacency = rows == width and set(ids) <= {"0", "1"}
+    if graph and width <= 3 and not adjacency:
         return True
-    declared = any(map(_GRAPH_WORDS.search, layout.remarks))
-    ids = [cell for row in rows for cell in row[:2]]
-    if len(rows) == width and set(ids) <= {"0", "1"}:
-        declared = False  # perhaps the graph's adjacency matrix
-    elif request.graph and width <= 3:
-        return True
-    if width > 3:
-        if not ((declared or request.graph) and width <= 5 and len(rows) != width):
-            return False
-    elif declared:
-        return True
-    elif width == 2 < len(rows) and all(map(str.isdigit, ids)) and len(set(ids)) < len(ids):
+    if width == 2 < rows and all(map(str.isdigit, ids)) and len(set(ids)) < len(ids):
         return True  # pairs of natural numbers that recur
-    if declared and any(re.match(r"%\s*(a?sym|bip)\b", remark) for remark in layout.remarks):  # KONECT
-        return True
     raise request.error(
         f"{width} columns, the first two like ids, could be an edge list or a dense matrix; "
         "give --format edges or --format dense"
@@ -67,13 +76,15 @@ def _has_decimal_commas(request: Request, layout: Layout) -> bool:
 
 def _has_ids(request: Request, layout: Layout) -> bool:
     """Whether the first column of a dense table names its rows."""
-    if request.format == "labelled":
-        return True
-    if layout.width < 2:
-        return False
+    if layout.width < 2 or request.format == "labelled":
+        return layout.width > 1
     first = [row[0] for row in layout.sample]
     if layout.header and names_ids(layout.header[0]):
-        return not layout.mostly(0, "fc") or not layout.header[0]
+        return not layout.mostly(0, "fc") or not layout.header[0] or layout.whole(0)
+    if request.format is None and (late := [name for name in layout.header if name and names_ids(name)]):
+        raise request.error(
+            f"its column {late[0]!r} seems to hold ids; move it to the front, or give {request.flag} dense"
+        )
     if layout.mostly(0, "t") and not layout.mostly(1, "t"):
         return len(first) > 1 and not all(LIKE_A_NUMBER.match(cell) for cell in first)
     counts = len(first) > 2 and first in ([str(k + base) for k in range(len(first))] for base in (0, 1))

@@ -17,7 +17,7 @@ _CLASSES = (b"\n", b" \t", b"-+", b".", b"eE")
 
 
 def _classify(data: bytes, start: int, stop: int) -> tuple[np.ndarray, int]:
-    """The bits of the digits and of each of ``_CLASSES``, as rows of 64-bit words; and the number of lines."""
+    """The bits of the digits and of each of ``_CLASSES``, as rows of 64-bit words; and the lines' count."""
     text = np.frombuffer(data, np.uint8, stop - start, start)
     bits = np.zeros((1 + len(_CLASSES), len(text) // 64 * 8 + 8), np.uint8)
     present = [
@@ -35,7 +35,7 @@ def _classify(data: bytes, start: int, stop: int) -> tuple[np.ndarray, int]:
 
 
 def _add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A carry goes one word only: a run of more than 64 characters may lose its cursor, and fail the check."""
+    """A carry goes one word only: a run of over 64 characters may lose its cursor, and fail the check."""
     total = a + b
     total[1:] += (total < a)[:-1]
     return total

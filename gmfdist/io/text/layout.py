@@ -14,20 +14,17 @@ from typing import Any
 import numpy as np
 
 from gmfdist.io.request import Request
+from gmfdist.io.text.headers import edge_columns, heads_names, names_ids
 from gmfdist.io.text.lines import Text, lines_of, shown, with_line_feeds
 from gmfdist.io.text.numbers import COMPLEX, INTEGER, LIKE_A_NUMBER, NOT_FINITE, REAL, number
 
 _SAMPLE_ROWS, _SAMPLE_BYTES = 1000, 1 << 18
-_COMMENT = re.compile(r"[\s\ufeff]*(?:%|//|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))")
-_NUMERIC = re.compile(r"[-+.,\d\seE]*")
+_COMMENT = re.compile(r"[\s\ufeff]*(?:%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))")
+_NUMERIC = re.compile(r"[-+.,\d\seEdD]*")
 _REMARK = re.compile(r"([-+.,;|\d\seE]*\d\s+)#.*")
 _NETWORKX = re.compile(r"\{(?:'weight': ([^,{}]*))?\}\s*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WITH_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
-_SOURCE = r"(source|src|from|origin|start|tail|sender|citing|parent|follower|u$)"
-_TARGET = r"(target|tgt|trg|dst|dest|to$|to[ _.-]?(node|id|vertex)|end|head|rec[ei]|cited|child|followee|v$)"
-_NUMBERED = r"(node|vertex|id|user|gene|protein|name|v|n)[ _.-]?(id)?[ _.-]?"
-_ID_COLUMN = re.compile(r"|(node|vertex|row)?[ _.]?(id|index|name|label)?|idx|unnamed: 0", re.I)
 
 
 def kind(cell: str) -> str:
@@ -36,19 +33,6 @@ def kind(cell: str) -> str:
         if form.fullmatch(cell):
             return letter
     return "t" if cell else "e"
-
-
-def edge_columns(names: list[str]) -> tuple[int, int] | None:
-    """Where a header has the sources and the targets of edges, if it names them."""
-    for pair in ((_SOURCE, _TARGET), (_NUMBERED + "[1a]$", _NUMBERED + "[2b]$")):
-        found = [[k for k, name in enumerate(names) if re.match(form, name, re.I)] for form in pair]
-        if all(found):
-            return found[0][0], found[1][0]
-    return None
-
-
-def names_ids(name: str) -> bool:
-    return bool(_ID_COLUMN.fullmatch(name))
 
 
 @dataclass(frozen=True)
@@ -66,6 +50,14 @@ class Layout:
     def kinds(self, column: int) -> str:
         return "".join(kind(row[column]) for row in self.sample if column < len(row))
 
+    def whole(self, column: int) -> bool:
+        """Whether the column has whole numbers only, however they are written."""
+        cells = [row[column] for row in self.sample if column < len(row)]
+        return all(
+            kind(cell) in "if" and float(cell.replace(",", ".").lower().replace("d", "e")) % 1 == 0
+            for cell in cells
+        )
+
     def mostly(self, column: int, letters: str) -> bool:
         kinds = self.kinds(column)
         return 2 * sum(map(kinds.count, letters)) > len(kinds)
@@ -81,7 +73,8 @@ class Layout:
             cells = [cell.strip() for cell in line.split(separator) if cell or not spaced]
         else:
             try:
-                line = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', line) if not spaced else line
+                if not spaced and '" ' in line:  # Blanks after a closing quote are no part of the cell.
+                    line = re.sub(r'("(?:[^"]|"")*") *', r"\1", line)
                 reader = csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True)
                 cells = [cell.strip() for cell in next(reader)]
             except csv.Error:
@@ -127,17 +120,28 @@ class Layout:
             )
         return cell
 
-    def load(self, data: bytes, dtype: Any) -> np.ndarray | None:
+    def load(self, data: bytes, dtype: Any, names: bool = False) -> np.ndarray | None:
         """A chunk through NumPy's strict and fast parser; None if it needs ``rows``."""
-        if b'"' in data or not data.isascii() or (self.decimal_comma and b"." in data):
+        text = "\n" + with_line_feeds(data).decode(errors="surrogateescape")
+        if "#" in text:
+            text = re.sub(r"\n# .*", "", text)
+        if self.separator:
+            text = text.replace(self.separator + "\n", "\n")
+        if '"' in text:
+            edge = re.escape(self.separator or " ") + "\n"
+            text = re.sub(rf'"(?<=[{edge}]")([-+.\w]+)"(?=[{edge}])', lambda match: match[1], text)
+        if any(mark in text for mark in ('"', "#", "%", "}", "\n//", "`")):
             return None
-        data = with_line_feeds(data.replace(b",", b".") if self.decimal_comma else data)
-        if b"#" in data:
-            data = re.sub(rb"\n# [^\n]*", b"", b"\n" + data)
+        if not text.isascii() and (not names or re.search(r"[^\S \t\n]|[\ufeff\udc80-\udcff]", text)):
+            return None
+        if self.decimal_comma:
+            if "." in text or (names and "," in text) or self.separator == ",":
+                return None
+            text = text.replace(",", ".")
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # NumPy 1 only warns as it cuts 1.5 to an integer.
             try:
-                return np.loadtxt(io.BytesIO(data), dtype, comments=None, delimiter=self.separator, ndmin=2)
+                return np.loadtxt(io.StringIO(text), dtype, comments=None, delimiter=self.separator, ndmin=2)
             except (ValueError, OverflowError, Warning):
                 return None
 
@@ -189,10 +193,8 @@ def _first_lines(request: Request, text: Text) -> tuple[list[tuple[int, str]], l
 def _is_heading(cells: list[str], below: Layout) -> bool:
     """Whether a line above rows like those of ``below`` is a title or a header, rather than a damaged row."""
     kinds = "".join(map(kind, cells[:1000]))
-    if len(cells) == below.width and edge_columns(cells) and not kinds.strip("te"):
-        return True
     if all(below.mostly(column, "t") for column in range(min(below.width, 3))):
-        return False  # among names
+        return len(cells) == below.width and not kinds.strip("te") and heads_names(cells, below.sample)
     if not kinds.strip("te"):
         return not all(
             LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell) for cell in cells if cell
@@ -248,6 +250,10 @@ def survey(request: Request, commas: bool = True) -> Layout:
     body = lines[first][0]
     above = [line for offset, line in sorted(comments + lines[:first]) if offset < body]
     headers = [row for row in rows[:first] if len(row) == width]
+    if first and layout.separator and len(rows[first - 1]) > width and not headers:
+        raise text.error(body, f"the header has {len(rows[first - 1])} names, but this row has {width} cells")
+    if first == len(rows) - 1 and edge_columns(rows[first]):
+        raise request.error("holds a header, but no rows")
     if not headers and above and _COMMENT.match(above[-1]):  # as numpy.savetxt writes a header
         commented = cells(above[-1].lstrip("#%/ \ufeff"))
         if len(commented) == width and (
