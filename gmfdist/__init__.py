@@ -11,23 +11,35 @@ from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, Sol
 from gmfdist.result import Result
 
 if TYPE_CHECKING:
+    from gmfdist import bounds
     from gmfdist.api import MatrixFunction, apply
+    from gmfdist.decomposition import Decomposition, decompose
 
-_LAZY = {"apply": "api", "MatrixFunction": "api"}
+_LAZY = {
+    "apply": "api",
+    "MatrixFunction": "api",
+    "decompose": "decomposition",
+    "Decomposition": "decomposition",
+}
 
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "Decomposition",
     "InputError",
     "MatrixFunction",
     "Result",
     "SolverError",
     "__version__",
     "apply",
+    "bounds",
+    "decompose",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "bounds":
+        return importlib.import_module("gmfdist.bounds")
     if name not in _LAZY:
         raise AttributeError(f"module 'gmfdist' has no attribute {name!r}")
     return getattr(importlib.import_module(f"gmfdist.{_LAZY[name]}"), name)

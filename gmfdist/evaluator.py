@@ -39,7 +39,7 @@ def make_engine(name: str, comm: Comm) -> Engine:
     return ScipyEngine()
 
 
-def _normalized(comm: Comm, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normalized(comm: Comm, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of b with norm 1 (or 0), and their norms, without overflow."""
     sizes = np.array([largest(comm, row) for row in b])
     if not np.isfinite(sizes).all():
@@ -117,7 +117,7 @@ class Evaluator:
         began, planner, before = time.perf_counter(), self.planner, self.T.counts.copy()
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
         transposed_form = self._transposed_form != adjoint
-        b, lengths = _normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
+        b, lengths = normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
         planner.notes = ["A is wide, so the recurrence ran on Aᴴ from A b."] if transposed_form else []
 
         def targets() -> list[Target]:
@@ -154,7 +154,7 @@ class Evaluator:
     ) -> tuple[list[Answer], list[float]]:
         """An answer for each target and each unit vector of b, and the norm of T b beside each."""
         T, planner = self.T, self.planner
-        image, sizes = _normalized(self.comm, T.adjoint(b) if transposed_form else T.apply(b))
+        image, sizes = normalized(self.comm, T.adjoint(b) if transposed_form else T.apply(b))
         live = np.flatnonzero(sizes)
         error = ROUNDING / 2 * planner.spectrum.high
         starts = [Start(float(sizes[j]), error) if transposed_form else Start(1.0, 0.0) for j in live]

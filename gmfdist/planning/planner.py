@@ -164,18 +164,27 @@ class Planner:
 
     # The ladders
 
-    def _named(self, start: np.ndarray, referee: Referee, targets: Sequence[Target]) -> Iterator[Attempt]:
+    @property
+    def _named_kappa(self) -> float:
+        return self.spectrum.high / self._estimate[0] if self._estimate else 1e3
+
+    def named_course(
+        self, targets: Sequence[Target], tol: float, count: int
+    ) -> tuple[Course, ShiftedSystems, float]:
+        """The poles that the options name, their solver, and the shift that moves a zero pole."""
         spec, spectrum = self.options.poles, self.spectrum
-        self.note(f"Poles {spec}, as asked.")
+        poles = None if spec.kind == "adaptive" else named_poles(spec, spectrum, targets, self.estimate)
+        shift = (0.6180339887 * self.estimate()[0]) ** 2 if self._has_zero_pole else 0.0
+        shifts = self._shifts(self._forced(max(self._named_kappa, 2), tol, count)[0])
+        keep = self.options.recurrence == "two-pass"
+        return Adaptive(spectrum, shifts, keep) if poles is None else Fixed(poles), shifts, shift
+
+    def _named(self, start: np.ndarray, referee: Referee, targets: Sequence[Target]) -> Iterator[Attempt]:
+        self.note(f"Poles {self.options.poles}, as asked.")
         for two_sided in (False, True):
-            poles = None if spec.kind == "adaptive" else named_poles(spec, spectrum, targets, self.estimate)
-            kappa = spectrum.high / self._estimate[0] if self._estimate else 1e3
-            if not two_sided and not self.attempts.one_sided_pays(kappa, referee.tol):
+            course, shifts, shift = self.named_course(targets, referee.tol, len(start))
+            if not two_sided and not self.attempts.one_sided_pays(self._named_kappa, referee.tol):
                 continue
-            shifts = self._shifts(self._forced(max(kappa, 2), referee.tol, len(start))[0])
-            keep = self.options.recurrence == "two-pass"
-            course: Course = Adaptive(spectrum, shifts, keep) if poles is None else Fixed(poles)
-            shift = (0.6180339887 * self.estimate()[0]) ** 2 if self._has_zero_pole else 0.0
             yield self.attempts.rational(start, course, shifts, targets, referee.tol, two_sided, shift)
             if not referee.stagnated():
                 return

@@ -1,0 +1,185 @@
+"""``decompose``: the rational Golub-Kahan decomposition A Q = P B (Casulli and Simunec, section 5)."""
+
+from __future__ import annotations
+
+import cmath
+import numbers
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gmfdist.api import open_evaluator
+from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.errors import InputError
+from gmfdist.evaluator import normalized
+from gmfdist.functions import as_function
+from gmfdist.inputs import adopt_vectors
+from gmfdist.krylov.bidiagonal import Bidiagonal
+from gmfdist.krylov.blocks import norms
+from gmfdist.krylov.projection import svd
+from gmfdist.krylov.rational import RationalGolubKahan
+from gmfdist.krylov.short import ShortGolubKahan
+from gmfdist.options import Options
+from gmfdist.planning.courses import Polynomial
+from gmfdist.planning.driver import Course
+from gmfdist.planning.planner import Planner
+
+_SOLVE_ACCURACY = 1e-13
+_INVARIANT = 1e-12
+"""A space that is invariant for a matrix this close to A, relatively, has run out."""
+
+Builder = Bidiagonal | RationalGolubKahan | ShortGolubKahan
+
+
+def _whole(steps: Any, least: int) -> int:
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < least:
+        raise InputError(f"steps must be a whole number ≥ {least}, not {steps!r}")
+    return int(steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """A Q = P B with k columns; Aᴴ Q = P B if ``transposed``. The first j columns are those after j steps."""
+
+    P: np.ndarray = field(repr=False)
+    """This rank's rows of the left basis."""
+    B: np.ndarray = field(repr=False)
+    """k×k and upper triangular, the same on every rank."""
+    Q: np.ndarray = field(repr=False)
+    """This rank's rows of the basis of the rational Krylov space."""
+    poles: tuple[complex, ...]
+    """The k − 1 poles in the order of their use, on the σ² axis."""
+    norm: float
+    """The start vector is ``norm`` times the first column of Q. It is b, or A b if ``transposed``."""
+    transposed: bool
+    rank_tol: float
+
+    @property
+    def steps(self) -> int:
+        return len(self.B)
+
+    def approximation(self, f: Any, steps: int | None = None) -> np.ndarray:
+        """This rank's rows of the approximation to f◇(A) b from the first ``steps`` columns (default: all).
+
+        It is ‖b‖ P f◇(B) e₁. If ``transposed``, it is ‖Ab‖ Q B⁻¹ f◇(B) e₁: the solution of the paper's
+        least-squares problem Aᴴ y = f◇(Aᴴ) A b, which the decomposition has already factorized. Singular
+        values of B up to ``rank_tol`` times the greatest count as zero. No error bound comes with it, and
+        ranks do not communicate.
+        """
+        f = as_function(f)
+        k = self.steps if steps is None else _whole(steps, 0)
+        if k > self.steps:
+            raise InputError(f"the decomposition has {self.steps} steps, not {k}")
+        basis = (self.Q if self.transposed else self.P)[:, :k]
+        if k == 0:
+            return np.zeros(len(basis), basis.dtype)
+        U, sigma, V = svd(self.B[:k, :k])
+        kept = sigma > self.rank_tol * sigma[-1]
+        U, sigma, V = U[:, kept], sigma[kept], V[:, kept]
+        values = f(sigma)
+        if len(broken := sigma[~np.isfinite(values)]):
+            raise InputError(f"f = {f.name} is undefined or overflows at the Ritz value z = {broken[0]:.6g}")
+        if self.transposed:
+            return basis @ (V @ (self.norm / sigma * values * V[0].conj()))
+        return basis @ (U @ (self.norm * values * V[0].conj()))
+
+
+def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Course, ShiftedSystems | None]:
+    T, short = planner.T, planner.options.recurrence == "short"
+    if planner.options.poles.kind == "polynomial":
+        built = Bidiagonal(T, start, steps, keep_left=True) if short else RationalGolubKahan(T, start, None)
+        return built, Polynomial(), None
+    course, shifts, shift = planner.named_course((), _SOLVE_ACCURACY, 1)
+    if short:
+        return ShortGolubKahan(T, start, shifts, shift, {0, 1}), course, shifts
+    return RationalGolubKahan(T, start, shifts), course, shifts
+
+
+def _is_invariant(T: Matrix, recurrence: Builder, k: int, high: float) -> bool:
+    """Whether Aᴴ P = Q Bᴴ holds for the first k columns, but for those of P that are only noise."""
+    P, B, Q = recurrence.factors()
+    residuals = norms(T.comm, T.adjoint(P[:k]) - B[:k, :k].conj() @ Q[:k])
+    noise = _INVARIANT * high
+    return bool(np.all((residuals <= noise) | (np.abs(np.diag(B)[:k]) <= noise)))
+
+
+def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
+    """P, B, Q and the poles, in the units of T and with a basis vector a row."""
+    recurrence, course, shifts = _begin(planner, start, steps)
+    with closing(recurrence):
+        while recurrence.size < steps and not recurrence.exhausted[0]:
+            before, pole = recurrence.size, course.next_pole(recurrence)
+            recurrence.step(pole, _SOLVE_ACCURACY)
+            if shifts is not None and planner.options.poles.kind == "eds":
+                shifts.release(pole)
+            # A breakdown can also look like a small step, so measure; its last vectors are noise.
+            for k in range(before, min(int(recurrence.sizes[0]), steps)):
+                if recurrence.broke_down[0] and _is_invariant(
+                    planner.T, recurrence, k, planner.spectrum.high
+                ):
+                    steps = k
+                    break
+            recurrence.broke_down[0] = False
+        P, B, Q = recurrence.factors()
+        k = min(steps, len(B))
+        return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]
+
+
+def decompose(
+    A: Any, b: Any, steps: int, poles: Any = "eds", recurrence: str = "full", **options: Any
+) -> Decomposition:
+    """Take ``steps`` steps of rational Golub-Kahan from b, and return the decomposition A Q = P B. Collective.
+
+    The columns of Q are an orthonormal basis of the rational Krylov space of AᴴA and b, and P B is the QR
+    factorization of A Q. There are fewer than ``steps`` columns if the space runs out first, and none if
+    the start vector is zero. If the space reaches the null space of A, B is singular and the last column
+    of P is arbitrary.
+
+    Parameters
+    ----------
+    A, b
+        As for ``apply``, with one vector. For a PETSc ``Mat``, P and Q are NumPy arrays of this rank's rows,
+        split as A's vectors are.
+    poles
+        As for ``apply``. No f is known here, so ``eds`` and ``zolotarev:L`` take the Cauchy family unless
+        ``:laplace`` is added, and ``auto`` means ``eds``. A conjugate pair takes two steps, and keeps real
+        data real.
+    recurrence
+        ``"full"`` orthogonalises against all earlier columns. ``"short"`` is the paper's Algorithm 1, or the
+        two-term bidiagonalization for ``poles="polynomial"``: its bases lose orthogonality as they converge.
+    **options
+        ``form="transposed"`` decomposes Aᴴ from A b, the paper's treatment of wide matrices; ``"auto"`` does
+        so if A is wide, and the default is ``"direct"``. Also ``transpose``, ``interval``, ``rank_tol``,
+        ``solver``, ``memory`` and ``engine``, as for ``apply``.
+    """
+    steps = _whole(steps, 1)
+    if recurrence not in ("full", "short"):
+        raise InputError(f"a decomposition needs recurrence 'full' or 'short', not {recurrence!r}")
+    if needless := sorted({"tol", "atol", "max_steps"} & options.keys()):
+        raise InputError(f"decompose takes a fixed number of steps, and no {needless[0]}")
+    spec = Options.parse({"poles": poles}).poles
+    if recurrence == "short" and any(pole.imag for pole in spec.values):
+        raise InputError("complex poles need the full recurrence, not 'short'")
+    options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
+    with open_evaluator(A, options | {"form": options.get("form") or "direct"}) as evaluator:
+        T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
+        columns, _ = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm)
+        if columns.shape[1] != 1:
+            raise InputError(f"decompose takes one vector, and b has {columns.shape[1]} columns")
+        start, (norm,) = normalized(comm, columns.T.astype(np.result_type(columns, T.dtype)))
+        if transposed := T.flipped != evaluator.options.transpose:
+            start, (stretch,) = normalized(comm, T.adjoint(start))
+            norm *= stretch * T.scale
+        if not norm:
+            P, B, Q, used = np.empty((0, len(T.rows)), start.dtype), np.empty((0, 0)), start[:0], []
+        elif not planner.spectrum.top:  # A = 0 has no spectrum to place poles by
+            P, B, Q, used = T.apply(start), np.zeros((1, 1)), start, []
+        else:
+            P, B, Q, used = _run(planner, start, steps)
+        scaled = tuple(pole if cmath.isinf(pole) else pole * T.scale * T.scale for pole in used)
+        return Decomposition(
+            P.T, T.scale * B, Q.T, scaled, float(norm), transposed, planner.spectrum.rank_tol
+        )
