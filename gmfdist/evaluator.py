@@ -10,18 +10,18 @@ from typing import Self
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix, MatrixFree, largest, power_of_two
+from gmfdist.engines.matrix import Matrix, MatrixFree, largest, normalized
 from gmfdist.engines.protocols import Engine
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.explain import explain
 from gmfdist.functions import Function
-from gmfdist.krylov.blocks import EPS, divide, inverse, norms
-from gmfdist.krylov.bound import ROUNDING, Start
+from gmfdist.krylov.blocks import EPS, inverse, norms
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
+from gmfdist.planning.answer import Answer, relative
+from gmfdist.planning.batch import solve_batch
 from gmfdist.planning.driver import Progress
-from gmfdist.planning.judge import Answer, Judge, relative
 from gmfdist.planning.planner import Planner
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
 from gmfdist.rowblock import RowBlock
@@ -37,17 +37,6 @@ def make_engine(name: str, comm: Comm) -> Engine:
     from gmfdist.engines.scipy import ScipyEngine
 
     return ScipyEngine()
-
-
-def normalized(comm: Comm, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of b with norm 1 (or 0), and their norms, without overflow."""
-    sizes = np.array([largest(comm, row) for row in b])
-    if not np.isfinite(sizes).all():
-        raise InputError(f"b holds {'NaN' if np.isnan(sizes).any() else 'inf'}: every entry must be finite")
-    scales = np.array([power_of_two(size) for size in sizes])
-    b = np.ascontiguousarray(b / scales[:, None])
-    lengths = norms(comm, b)
-    return divide(b, lengths), lengths * scales
 
 
 class Evaluator:
@@ -132,12 +121,11 @@ class Evaluator:
         at_once = max(1, min(_MOST_AT_ONCE, int(planner.costs.room / (150 * b.itemsize * planner.costs.n))))
         done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
         for batch in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
-            answers, starts = self._solve(
-                wanted, b[batch], transposed_form, tol, atol * inverse(lengths[batch])
-            )
-            for answer, start in zip(answers, starts, strict=True):
-                j = int(batch[answer.column])
-                y, entry = self._conclude(answer, start, b[j], j, float(lengths[j]), tol, atol)
+            atols = atol * inverse(lengths[batch])
+            answers, images = solve_batch(planner, wanted, b[batch], transposed_form, tol, atols)
+            for answer in answers:
+                j, image = int(batch[answer.column]), float(images[answer.column])
+                y, entry = self._conclude(answer, image, b[j], j, float(lengths[j]), tol, atol)
                 done[wanted.index(answer.target)].append((y, entry, answer))
 
         seconds, self._set_up_seconds = time.perf_counter() - began + self._set_up_seconds, 0.0
@@ -148,29 +136,6 @@ class Evaluator:
         ]
         results = [self._result(part, tol, atol, adjoint, counts, seconds) for part in parts if part]
         return replace(results[0], gram=results[1]) if len(results) == 2 else results[0]
-
-    def _solve(
-        self, targets: list[Target], b: np.ndarray, transposed_form: bool, tol: float, atols: np.ndarray
-    ) -> tuple[list[Answer], list[float]]:
-        """An answer for each target and each unit vector of b, and the norm of T b beside each."""
-        T, planner = self.T, self.planner
-        image, sizes = normalized(self.comm, T.adjoint(b) if transposed_form else T.apply(b))
-        live = np.flatnonzero(sizes)
-        error = ROUNDING / 2 * planner.spectrum.high
-        starts = [Start(float(sizes[j]), error) if transposed_form else Start(1.0, 0.0) for j in live]
-        answers = [
-            Answer(t, int(j), 0.0, reason=Reason.INVARIANT)
-            for t in targets
-            for j in np.flatnonzero(sizes == 0)
-        ]
-        if len(live):
-            start = (image if transposed_form else b)[live]
-            del image
-            judge = Judge(planner.spectrum, targets, starts, tol, atols[live].tolist(), planner.settle)
-            planner.run(start, judge, targets)
-            answers += [replace(answer, column=int(live[answer.column])) for answer in judge.answers]
-        answers.sort(key=lambda answer: answer.column)
-        return answers, [float(sizes[answer.column]) for answer in answers]
 
     def _conclude(
         self, answer: Answer, image: float, b: np.ndarray, column: int, length: float, tol: float, atol: float

@@ -74,7 +74,9 @@ def adopt_matrix(A: Any, engine: str) -> tuple[RowBlock | MatrixFree, str]:
     return matrix, engine
 
 
-def adopt_vectors(b: Any, part: range, shape: tuple[int, int], comm: Comm) -> tuple[np.ndarray, bool]:
+def adopt_vectors(
+    b: Any, part: range, shape: tuple[int, int], comm: Comm, name: str = "b"
+) -> tuple[np.ndarray, bool]:
     """This rank's rows of b as columns, and whether b was a single vector. ``shape`` is (len y, len b)."""
     several = isinstance(b, list | tuple) and len(b) > 0 and is_petsc(b[0], "Vec")
     with comm.together():
@@ -84,14 +86,18 @@ def adopt_vectors(b: Any, part: range, shape: tuple[int, int], comm: Comm) -> tu
             local = np.array([vec.array_r for vec in vecs if len(vec.array_r) == len(vecs[0].array_r)]).T
             single, whole = not several, local.shape[1] == len(vecs)
         else:
-            local = _array(b, "b")
+            local = _array(b, name)
             if local.ndim not in (1, 2) or local.shape[1:] == (0,):
-                raise InputError(f"b must be a vector or a matrix of columns, but its shape is {local.shape}")
+                raise InputError(
+                    f"{name} must be a vector or a matrix of columns, but its shape is {local.shape}"
+                )
             single, whole = local.ndim == 1, True
             length = len(local) if comm.size == 1 else shape[1]
         if length != shape[1]:
             hint = "; for f◇(Aᴴ) b use transpose=True (--transpose)" if length == shape[0] else ""
-            raise InputError(f"b has {length} entries, but {shape[1]} are needed{hint}")
+            raise InputError(f"{name} has {length} entries, but {shape[1]} are needed{hint}")
         if len(local) != len(part) or not whole:
-            raise InputError("b is not split over the ranks as A needs it: create it with A.createVecs()")
+            raise InputError(
+                f"{name} is not split over the ranks as A needs it: create it with A.createVecs()"
+            )
     return local[:, None] if local.ndim == 1 else local, single

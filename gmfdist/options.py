@@ -88,7 +88,7 @@ class Options:
         "",
         "compute f◇(Aᴴ) b: least-squares and Tikhonov solutions need this",
     )
-    poles: PoleSpec = _option(
+    poles: PoleSpec = _option(  # noqa: RUF009  (it returns a field)
         PoleSpec("auto"),
         parse_poles,
         "a pole choice",

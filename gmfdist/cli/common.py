@@ -42,14 +42,19 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
     return replace(options, engine=engine), comm
 
 
-def check_outputs(comm: Comm, outputs: Mapping[str, str | None], inputs: Collection[str | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace another file of the run."""
+def check_outputs(
+    comm: Comm, outputs: Mapping[str, str | None], inputs: Collection[str | None], table: bool = False
+) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace another file of the run.
+
+    --out holds vectors, in the format that its extension names, or a CSV ``table``.
+    """
     with comm.together():
         files = [io.source_file(source) for source in inputs if source is not None]
     taken = {file.resolve(): "an input" for file in files if file is not None}
     for flag, path in outputs.items():
         if path is not None and (flag, path) != ("--report", "-"):
-            io.check_writable(path, comm, vectors=flag == "--out")
+            io.check_writable(path, comm, vectors=flag == "--out" and not table)
             if (other := taken.setdefault(Path(path).resolve(), flag)) != flag:
                 raise InputError(f"{flag} {path}: that file is also {other}")
 
@@ -66,6 +71,19 @@ def say(comm: Comm, text: str) -> None:
     """A message on standard error, once."""
     if comm.rank == 0:
         print(text, file=sys.stderr, flush=True)
+
+
+def effort(result: Result) -> str:
+    return (
+        f"{result.engine} engine, {result.ranks} rank{'s' * (result.ranks > 1)}, "
+        f"{result.factorizations} factorization{'s' * (result.factorizations != 1)}, {result.seconds:.3g} s"
+    )
+
+
+def show(comm: Comm, args: argparse.Namespace, summary: str) -> None:
+    """Print the summary once, unless --quiet and a file make it needless, and out of a report's way."""
+    if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
+        print(summary, file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
 
 
 def conclude(comm: Comm, result: Result) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 import time
 
 from gmfdist import io, plot
@@ -67,10 +66,7 @@ def summary(result: Result, gram: bool) -> str:
         formula = "h(A Aᴴ) b" if result.transpose else "h(AᴴA) b"
     else:
         formula = "f◇(Aᴴ) b (transposed)" if result.transpose else "f◇(A) b (not transposed)"
-    lines = [
-        f"y = {formula}, A {m}×{n}; {result.engine} engine, {result.ranks} rank{'s' * (result.ranks > 1)}, "
-        f"{result.factorizations} factorization{'s' * (result.factorizations != 1)}, {result.seconds:.3g} s"
-    ]
+    lines = [f"y = {formula}, A {m}×{n}; {common.effort(result)}"]
     several = any(entry.vector for entry in result.results)
     for entry in result.results[:_MOST_LINES]:
         lines.append(
@@ -111,6 +107,5 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(comm, args.report, build_report(result, args.matrix, args.vector, seconds))
     if args.plot:
         comm.once(plot.save_convergence, result, args.plot)
-    if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
-        print(summary(result, args.gram), file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
+    common.show(comm, args, summary(result, args.gram))
     return common.conclude(comm, result)

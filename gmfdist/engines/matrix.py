@@ -15,7 +15,7 @@ from gmfdist.engines import assembly
 from gmfdist.engines.protocols import Bases, Block, Engine, Product
 from gmfdist.errors import InputError
 from gmfdist.noise import gaussian
-from gmfdist.parallel import Comm
+from gmfdist.parallel import SERIAL, Comm
 from gmfdist.rowblock import RowBlock
 
 
@@ -50,6 +50,18 @@ def largest(comm: Comm, values: np.ndarray) -> float:
 def power_of_two(size: float) -> float:
     """A power of two near ``size``; dividing by it is exact."""
     return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
+
+
+def normalized(comm: Comm, b: Block) -> tuple[Block, np.ndarray]:
+    """A copy of the block with each vector's norm 1 (or 0), and those norms, without overflow."""
+    sizes = np.array(comm.max([largest(SERIAL, row) for row in b]))
+    if not np.isfinite(sizes).all():
+        raise InputError(f"b holds {'NaN' if np.isnan(sizes).any() else 'inf'}: every entry must be finite")
+    scales = np.array([power_of_two(size) for size in sizes])
+    b = np.divide(b, scales[:, None], order="C")
+    lengths = np.sqrt(comm.sum(np.array([np.vdot(row, row).real for row in b])))
+    b /= np.where(lengths > 0, lengths, 1)[:, None]
+    return b, lengths * scales
 
 
 class Matrix:

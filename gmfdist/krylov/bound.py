@@ -61,6 +61,8 @@ class Bound:
     """‖y‖, if the Ritz vectors are orthonormal."""
     weights: np.ndarray
     unit: float
+    defects: float = 0.0
+    """Their part of the floor."""
     undefined: float | None = None
     """A Ritz value at which f is not finite."""
 
@@ -143,7 +145,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     phi_null = edge / unit / region.low**target.order if continuous else 0
     phi = np.where(kept, f / unit / sigma**target.order, phi_null)
     if undefined >= 0 or not np.isfinite(f_s).all():
-        return Bound(0, math.inf, 0, norm, beta * phi, unit, undefined if undefined >= 0 else None)
+        return Bound(0, math.inf, 0, norm, beta * phi, unit, undefined=undefined if undefined >= 0 else None)
     phi_s = f_s / unit / s**target.order
     psi_s = np.abs(phi_s) * s**power
 
@@ -174,8 +176,9 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     w = beta * projection.coupling[rest]
     cancellation = ROUNDING * (np.abs(phi_s) * (cauchy @ np.abs(w)) + cauchy @ np.abs(w * phi))
     main += SAMPLING * float((stretch * (np.abs(kernel @ w) - cancellation)).max(initial=0))
+    defects = 0.0
     if projection.defects is not None:
-        floor += SAMPLING * _several(stretch[:, None] * (kernel @ (projection.defects[:, rest] * beta).T))
+        defects = SAMPLING * _several(stretch[:, None] * (kernel @ (projection.defects[:, rest] * beta).T))
 
     cauchy *= 8 * EPS * np.abs(phi)
     blur = ROUNDING * high**2 * _norm(beta * (np.abs(kernel) - cauchy).max(axis=0, initial=0))
@@ -184,7 +187,8 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     else:
         slopes = _lipschitz(s, phi_s * s**power, sigma, phi * sigma**power, odd=bool(power))
         floor += ROUNDING * high * _norm(beta * slopes)
+    floor += defects
     if math.isnan(main + floor):
         main, floor = 0, math.inf
     floor = unit * floor + ROUNDING * abs(target.offset)
-    return Bound(float(unit * main), float(floor), unit * blur, norm, weights, unit)
+    return Bound(float(unit * main), float(floor), unit * blur, norm, weights, unit, unit * defects)

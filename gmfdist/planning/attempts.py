@@ -122,7 +122,7 @@ class Attempts:
 
         def accuracy(bound: float) -> float:
             if not shifts.inexact:
-                return max(tol / 1000, 100 * EPS) if two_sided else 1e-4
+                return max(tol / 1e7, 100 * EPS) if two_sided else 1e-4
             if two_sided:
                 return min(max(tol / 1e4, 1e-14), 1e-10)
             # A late basis vector enters y with a small coefficient, so its solve may be rough.

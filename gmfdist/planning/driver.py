@@ -36,6 +36,9 @@ class Referee(Protocol):
     def stagnated(self) -> bool:
         """Whether rounding, and not the step limit, kept all of them from the tolerance."""
 
+    def hopeless(self) -> bool:
+        """Whether no other recurrence could do better."""
+
     def begin(self, columns: list[int]) -> None: ...
 
     def review(self, recurrence: Recurrence, j: int, final: bool) -> Review | None: ...

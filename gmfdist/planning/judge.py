@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
@@ -14,45 +14,11 @@ from gmfdist.krylov.bound import Bound, Start, error_bound
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.target import Target
+from gmfdist.planning.answer import Answer, relative
 from gmfdist.planning.driver import Review
 from gmfdist.planning.spectrum import Spectrum
 from gmfdist.planning.watch import Pace, RitzWatch, extrapolate_least
 from gmfdist.result import Check, LowerEnd, Reason
-
-
-def relative(error: float, norm: float) -> float:
-    """Bounds the error relative to the exact answer, whose norm is at least ``norm − error``."""
-    return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
-
-
-@dataclass
-class Answer:
-    """The best iterate so far for one function and one vector of norm 1."""
-
-    target: Target
-    column: int
-    atol: float
-    bound: Bound | None = None
-    vector: np.ndarray | None = None
-    """y, in multiples of ``bound.unit`` and without the offset."""
-    reason: Reason = Reason.MAX_STEPS
-    lower_end: LowerEnd = LowerEnd.NOT_NEEDED
-    lower: float = 0.0
-    least: float = 0.0
-    """The least Ritz value above the noise."""
-    steps: int = 0
-    poles: tuple[complex, ...] = ()
-    history: list[Check] = field(default_factory=list)
-    recurrence: str = ""
-    # These belong to the recurrence that is running.
-    coefficients: np.ndarray | None = None
-    closed: bool = False
-    trace: list[Check] = field(default_factory=list)
-    pace: Pace = field(default_factory=Pace)
-
-    @property
-    def met(self) -> bool:
-        return self.reason in (Reason.TOLERANCE, Reason.INVARIANT)
 
 
 class Verdict(Enum):
@@ -123,6 +89,9 @@ class Judge:
         return all(
             answer.met or (answer.closed and answer.reason == Reason.STAGNATED) for answer in self.answers
         )
+
+    def hopeless(self) -> bool:
+        return self.stagnated() and all(answer.met or answer.hopeless for answer in self.answers)
 
     def begin(self, columns: list[int]) -> None:
         self._columns, self._watches = columns, [RitzWatch() for _ in columns]
@@ -259,8 +228,9 @@ class Judge:
             not (spent or stuck) or (passing and not watch.settled and (watch.dropping or not stuck))
         ):
             return _Outlook(Verdict.GO_ON, sure, hope)
-        worthwhile = hope is guess and guess.bound.total < min(0.1 * sure.bound.total, guess.bound.norm)
-        return _Outlook(Verdict.SETTLE if worthwhile else Verdict.GIVE_UP, sure, hope)
+        if guess is not None and guess.bound.total < min(0.3 * sure.bound.total, guess.bound.norm):
+            return _Outlook(Verdict.SETTLE, sure, guess)
+        return _Outlook(Verdict.GIVE_UP, sure, hope)
 
     def _refuse_undefined(self, target: Target, bound: Bound, watch: RitzWatch, final: bool) -> None:
         """Only the least Ritz value can lie outside the positive singular values."""
@@ -326,6 +296,7 @@ class Judge:
             answer.reason = Reason.INVARIANT if ran_out or recurrence.broke_down[j] else Reason.TOLERANCE
         elif answer.closed:
             hope = outlook.hope.bound
+            answer.hopeless = not projection.squared and hope.floor - hope.defects > outlook.hope.goal
             more_would_help = (
                 final
                 and not ran_out

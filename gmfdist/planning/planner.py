@@ -162,6 +162,12 @@ class Planner:
             self.attempts.reserved = solver.memory
         return self.shifts
 
+    def direct_solves(self) -> ShiftedSystems | None:
+        """Factorizations, if the options and the cost allow them."""
+        if self.shifts is None and self.options.poles.kind != "polynomial" and self._may_count():
+            self._shifts(self._solvers(False)[0])
+        return None if self.shifts is None or self.shifts.inexact else self.shifts
+
     # The ladders
 
     @property
@@ -211,11 +217,15 @@ class Planner:
             if not self._switch and not two_sided and referee.stagnated() and attempts.has_two_sides:
                 self.note("Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over.")
                 yield attempts.polynomial(start, Polynomial(worthwhile), True)
-            if not self._switch and referee.stagnated():
+            if (
+                not self._switch
+                and referee.stagnated()
+                and (referee.hopeless() or not attempts.has_two_sides or self.options.recurrence != "auto")
+            ):
                 return
         if rational and (smooth or not attempts.completes):
             yield from self._rational(start, referee, targets, exact)
-            if self._cyclic is not None and referee.stagnated() and not (self.shifts and self.shifts.inexact):
+            if referee.hopeless():
                 return
         if attempts.completes:
             self.note("The matrix is small enough to finish with a full orthogonal basis and no poles.")

@@ -49,6 +49,9 @@ class Probe:
     def stagnated(self) -> bool:
         return False
 
+    def hopeless(self) -> bool:
+        return False
+
     def begin(self, columns: list[int]) -> None:
         self._watch, self._pace = RitzWatch(), Pace()
 
