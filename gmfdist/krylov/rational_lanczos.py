@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,24 @@ from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
 
 
+class Relation(NamedTuple):
+    """M Q K = Q H + β r e_kᵀ + F with ‖r‖ = 1, which holds whether or not Q is orthogonal."""
+
+    K: np.ndarray
+    H: np.ndarray
+    beta: float
+    misfits: np.ndarray
+    """The norms of the columns of F."""
+
+    def judge(self, theta: np.ndarray, V: np.ndarray, spread: float = 1.0) -> Projection:
+        """The residuals of the pairs (θ_i, Q V e_i), for any orthogonal V. ``spread`` stands for ‖Q‖."""
+        X = np.linalg.solve(self.K, V)
+        # The columns of F are only known to be unit, not orthogonal: hence √k.
+        missed = np.sqrt(len(V)) * self.misfits[:, None] * X[:-1]
+        defects = np.vstack([missed, spread * (self.H @ X - V * theta)])
+        return Projection(singular_values(theta), V[0], self.beta * X[-1], V, squared=True, defects=defects)
+
+
 class ShortLanczos:
     """The last vector ``q`` of the basis, and the coefficients so far. ``Aq`` is A q."""
 
@@ -30,16 +49,20 @@ class ShortLanczos:
         self.A, self.resolvent, self.shift = A, resolvent, shift
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
-        self.reciprocals = [0.0]
-        self.misfits: list[np.ndarray] = []
+        self._reciprocals = [0.0]
+        self._misfits: list[np.ndarray] = []
         """The norm by which each step misses the recurrence."""
+        self._closures: list[tuple[np.ndarray, np.ndarray]] = []
+        """α and β of a further step with an infinite pole, which leaves K square."""
         self.broke_down = np.zeros(len(start), bool)
         self._move_to(start, np.zeros_like(start))
 
     def _move_to(self, q: Block, tail: Block) -> None:
         self.q, self.Aq = q, self.A.apply(q)
         Mq = self.A.adjoint(self.Aq) + self.shift * q
-        self._u, self._v = Mq - tail, q - self.reciprocals[-1] * Mq
+        self._u, self._v = Mq - tail, q - self._reciprocals[-1] * Mq
+        alpha = self._coefficient(self._u, self._v)
+        self._closures.append((alpha, norms(self.A.comm, self._u - alpha[:, None] * self._v)))
 
     def _coefficient(self, r: Block, s: Block) -> np.ndarray:
         numerator, denominator = dots(self.A.comm, (self.q, r), (self.q, s))
@@ -60,31 +83,26 @@ class ShortLanczos:
         beta = known[1] if known else beta
         self.alpha.append(alpha)
         self.beta.append(beta)
-        self.reciprocals.append(1 / moved)
+        self._reciprocals.append(1 / moved)
         self._move_to(divide(w, beta), beta[:, None] * v)
-        self.misfits.append(norms(comm, u - alpha[:, None] * v - beta[:, None] * self._v))
+        self._misfits.append(norms(comm, u - alpha[:, None] * v - beta[:, None] * self._v))
 
-    def closure(self) -> tuple[np.ndarray, np.ndarray]:
-        """α and β of a further step with an infinite pole, which leaves K square."""
-        alpha = self._coefficient(self._u, self._v)
-        return alpha, norms(self.A.comm, self._u - alpha[:, None] * self._v)
+    def relation(self, j: int, k: int) -> Relation:
+        """Of the first k vectors of basis j. Not collective."""
+        alpha, beta = (
+            np.array([*steps[: k - 1], last])[:, j]
+            for steps, last in zip((self.alpha, self.beta), self._closures[k - 1], strict=True)
+        )
+        H = np.diag(alpha) + np.diag(beta[:-1], 1) + np.diag(beta[:-1], -1)
+        K = np.eye(k) + np.array(self._reciprocals[:k])[:, None] * H
+        misfits = np.array([misfit[j] for misfit in self._misfits[: k - 1]])
+        return Relation(K, H - self.shift * K, float(beta[-1]), misfits)
 
 
-def _project(
-    alpha: np.ndarray, beta: np.ndarray, reciprocals: np.ndarray, misfits: np.ndarray, shift: float
-) -> Projection:
-    """From M Q K = Q H + β_k r e_kᵀ + F, which holds whether or not Q is orthogonal."""
-    k = len(alpha)
-    H = np.diag(alpha) + np.diag(beta[:-1], 1) + np.diag(beta[:-1], -1)
-    K = np.eye(k) + reciprocals[:, None] * H
-    J = np.linalg.solve(K.T, H)
+def _project(relation: Relation) -> Projection:
+    J = np.linalg.solve(relation.K.T, relation.H.T)
     theta, V = np.linalg.eigh((J + J.T) / 2)
-    X = np.linalg.solve(K, V)
-    # The columns of F are only known to be unit, not orthogonal: hence √k.
-    defects = np.vstack([np.sqrt(k) * misfits[:, None] * X[:-1], H @ X - V * theta])
-    return Projection(
-        singular_values(theta - shift), V[0], beta[-1] * X[-1], V, squared=True, defects=defects
-    )
+    return relation.judge(theta, V)
 
 
 class TwoPassRational(Recurrence):
@@ -97,25 +115,15 @@ class TwoPassRational(Recurrence):
         self._start = start
         self._lanczos = ShortLanczos(A, start, resolvent, shift)
         self._accuracies: list[float] = []
-        self._closures = [self._lanczos.closure()]
 
     def step(self, pole: complex, accuracy: float) -> None:
         self._lanczos.step(pole, accuracy)
         self._accuracies.append(accuracy)
-        self._closures.append(self._lanczos.closure())
         self.exhausted |= self._lanczos.broke_down
         self._grew(pole)
 
     def project(self, j: int) -> Projection:
-        k, lanczos = self.sizes[j], self._lanczos
-        alpha, beta = (
-            np.array([*steps[: k - 1], last])[:, j]
-            for steps, last in zip((lanczos.alpha, lanczos.beta), self._closures[k - 1], strict=True)
-        )
-        misfits = np.array([misfit[j] for misfit in lanczos.misfits[: k - 1]])
-        return self.comm.once(
-            _project, alpha, beta, np.array(lanczos.reciprocals[:k]), misfits, lanczos.shift
-        )
+        return self.comm.once(_project, self._lanczos.relation(j, self.sizes[j]))
 
     def _replay(self) -> Iterator[Block]:
         first = self._lanczos

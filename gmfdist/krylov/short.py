@@ -12,15 +12,16 @@ Storage: P alone, or Q alone in the transposed form, and the last few columns of
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from gmfdist.engines.protocols import Block, Operator, Resolvent
-from gmfdist.krylov.audit import audit
 from gmfdist.krylov.blocks import divide, dots, inverse, norms
 from gmfdist.krylov.projection import Projection, svd
-from gmfdist.krylov.rational_lanczos import ShortLanczos
+from gmfdist.krylov.rational_lanczos import Relation, ShortLanczos
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.trail import Trail
 
@@ -36,15 +37,17 @@ def from_generators(d: np.ndarray, beta: np.ndarray, rho: np.ndarray) -> np.ndar
     return B
 
 
-def _project(B: np.ndarray, left: bool) -> Projection:
+def _project(B: np.ndarray, relation: Relation) -> Projection:
+    """A Q = P B outlasts orthogonality, so P f◇(B) e₁ = A Q g(BᴴB) e₁ can be judged without Q.
+
+    What lost orthogonality has cost shows in the defects, as the distance of BᴴB from H K⁻¹.
+    """
     U, sigma, V = svd(B)
-    if left:  # A q_1 = d_1 p_1, and y = d_1 P g(B Bᴴ) e₁
-        return Projection(sigma, B[0, 0] * U[0], 0 * sigma, U, squared=True, premultiplied=True)
-    return Projection(sigma, V[0], 0 * sigma, V, squared=True)
+    return replace(relation.judge(sigma**2, V, spread=math.sqrt(len(B))), sigma=sigma, left=U)
 
 
 class ShortGolubKahan(Recurrence):
-    """``powers`` says which bases to keep: 1 for P, 0 for Q. Results need exactly one of them."""
+    """``powers`` says which bases to keep: 1 for P, 0 for Q."""
 
     name = "short"
 
@@ -53,7 +56,6 @@ class ShortGolubKahan(Recurrence):
     ) -> None:
         super().__init__(A, start)
         self._lanczos = ShortLanczos(A, start, resolvent, shift)
-        self._left = 1 in powers
         self._Q, self._P = (Trail(self.comm, _ALL if power in powers else 0) for power in (0, 1))
         self._p = self._x = np.zeros_like(self._lanczos.Aq)
         self._x_squared = np.zeros(len(start))
@@ -83,14 +85,12 @@ class ShortGolubKahan(Recurrence):
         return from_generators(*np.array(self._generators)[: self.sizes[j], :, j].T)
 
     def project(self, j: int) -> Projection:
-        """Always measured: nothing else would show what lost orthogonality has cost."""
-        projection = self.comm.once(_project, self._small(j), self._left)
-        basis = (self._P if self._left else self._Q).vectors(j)[: self.sizes[j]]
-        gram = (lambda x: self.A.apply(self.A.adjoint(x))) if self._left else self.A.gram
-        return audit(self.comm, projection, basis, gram)
+        return self.comm.once(_project, self._small(j), self._lanczos.relation(j, self.sizes[j]))
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        return (self._P if self._left else self._Q).combine(requests)
+        groups = {power: [r for r in requests if r.power == power] for power in (0, 1)}
+        formed = {p: iter((self._P if p else self._Q).combine(group)) for p, group in groups.items() if group}
+        return [next(formed[request.power]) for request in requests]
 
     def factors(self) -> tuple[Block, np.ndarray, Block]:
         """P, B and Q of the first vector; needs both powers."""
