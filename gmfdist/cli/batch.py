@@ -61,8 +61,9 @@ class _Launch:
 
     def _compute(self, items: Sequence[Item], b: np.ndarray) -> None:
         functions = [parse_function(item.function) for item in items]
+        plain, gram = ([], functions) if self.batch.gram else (functions, [])
         try:
-            result = self.evaluator.evaluate(functions, b, tol=items[0].tol, atol=items[0].atol)
+            result = self.evaluator.evaluate(plain, b, tol=items[0].tol, atol=items[0].atol, gram=gram)
         except GmfdistError as error:
             if len(items) == 1:
                 self.troublesome.add(items[0].function)
@@ -83,9 +84,9 @@ class _Launch:
     def _store(self, item: Item, result: Result) -> None:
         began = time.perf_counter()
         y = result.y[:, 0] if len(result.results) == 1 else result.y
-        write_vectors(
-            self.store.array(item.key), y, self.evaluator.outputs, self.evaluator.shape[0], self.comm
-        )
+        m, n = self.evaluator.shape
+        part, length = (self.evaluator.inputs, n) if self.batch.gram else (self.evaluator.outputs, m)
+        write_vectors(self.store.array(item.key), y, part, length, self.comm)
         seconds = {"read": self.read_seconds, "write": time.perf_counter() - began}
         with self.comm.together():
             if self.comm.rank == 0:

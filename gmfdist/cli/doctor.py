@@ -87,7 +87,7 @@ def _two_ranks(launcher: Launcher, library: str) -> _Line:
     probe = _probe(launcher, 2, "petsc")
     topic, prefix = "2 ranks", launcher.prefix(2)
     if probe.code == NOT_STARTED:
-        return _Line(topic, f"cannot start {prefix[0]}; put that of {library} on the PATH", True)
+        return _Line(topic, f"cannot start {prefix[0]}; use the launcher of {library}\n{probe.failure}", True)
     mismatch = f"{prefix[0]} does not match the MPI library ({library})"
     remedy = "Use that library's own launcher; for srun, try SLURM_MPI_TYPE=pmix or pmi2"
     if [rank["size"] for rank in probe.ranks] == [1, 1]:

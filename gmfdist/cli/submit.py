@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import logging
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -80,6 +81,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    if "" in (args.scheduler, args.scheduler_file):  # An unset shell variable must not mean this machine.
+        raise InputError("the scheduler's address or file name is empty")
     remote = args.scheduler or args.scheduler_file
     for names, allowed, rule in (
         ((*_TO_SBATCH, "interface", "sbatch"), args.cluster == "slurm", "needs --cluster slurm"),
@@ -171,6 +174,7 @@ def _progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int]
 def _run(args: argparse.Namespace, plan: Plan, launcher: Launcher, say: Callable[[str], None]) -> None:
     from gmfdist.jobs import sweep
 
+    logging.disable(logging.ERROR)  # Dask logs tracebacks for faults that are dealt with or reported here.
     left = sum(plan.states[key].status == PENDING for key in plan.keys)
     with _connect(args, plan) as connection:
         plan.record()

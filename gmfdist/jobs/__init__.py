@@ -37,7 +37,7 @@ def submit(
     plan = Plan(listed)
     workers = dispatch.survey(client, plan)
     plan.record()
-    return dispatch.job_futures(client, plan, dispatch.start(client, plan, how, workers))
+    return dispatch.job_futures(client, plan, how, workers)
 
 
 def status(folder: str | os.PathLike[str]) -> list[dict[str, Any]]:

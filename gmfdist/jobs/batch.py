@@ -46,6 +46,7 @@ class Batch:
     folder: str
     out: str
     matrix: Source
+    gram: bool
     format: str | None
     options: dict[str, Any]
     petsc_options: Sequence[str]

@@ -25,8 +25,6 @@ from gmfdist.jobs.store import load_json
 
 LOOPBACK_HTTP = "127.0.0.1:0"
 SETTINGS = {
-    # Dask would blame a lost worker on every task queued there. `retry` counts only against the running job.
-    "distributed.scheduler.allowed-failures": 1000,
     # A launch is worth a worker of its own, however short Dask guesses it to be.
     "distributed.scheduler.default-task-durations": {TASK: "1h"},
     "distributed.scheduler.http.routes": [],
@@ -122,7 +120,6 @@ class Remote:
 
     @contextmanager
     def connect(self, plan: Plan) -> Iterator[Connection]:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
         try:
             # A client that fails to connect takes as long again to close.
             asyncio.run(self._knock())

@@ -46,19 +46,16 @@ def survey(client: Client, plan: Plan) -> Workers:
     return Workers(sum(min(threads, int(cores // ranks)) for threads, cores in declared), True)
 
 
-def start(client: Client, plan: Plan, launcher: Launcher, workers: Workers) -> list[tuple[Batch, Future]]:
-    started = []
-    for number, batch in enumerate(plan.batches(workers.slots)):
-        needs = {RESOURCE: batch.ranks} if workers.declare_ranks else None
-        # As text, which Dask does not search for futures and keys.
-        future = client.submit(
-            _run, batch.to_json(), launcher, key=(TASK, batch.name), resources=needs, priority=-number
-        )
-        started.append((batch, future))
-    return started
+def start(client: Client, batch: Batch, launcher: Launcher, workers: Workers, turn: int = 0) -> Future:
+    needs = {RESOURCE: batch.ranks} if workers.declare_ranks else None
+    order = batch.to_json()  # As text, which Dask does not search for futures and keys.
+    key = (TASK, batch.name, turn)
+    return client.submit(_run, order, launcher, key=key, resources=needs)
 
 
-def job_futures(client: Client, plan: Plan, started: list[tuple[Batch, Future]]) -> list[Future]:
+def job_futures(client: Client, plan: Plan, launcher: Launcher, workers: Workers) -> list[Future]:
+    """Start the plan. Each job's future waits for its launch, and runs ahead of the launches still queued."""
+    started = [(batch, start(client, batch, launcher, workers)) for batch in plan.batches(workers.slots)]
     launches = {item.key: future for batch, future in started for item in batch.items}
     after = [launches.get(key) for key in plan.keys]
     return client.map(_entry, plan.entries(plan.states), after, store=plan.store, pure=False, priority=1)

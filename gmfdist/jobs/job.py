@@ -24,6 +24,7 @@ class Job:
     function: str
     vector: str
     options: Options
+    gram: bool = False
     format: str | None = None
     vector_format: str | None = None
     petsc_options: tuple[str, ...] = ()
@@ -40,6 +41,7 @@ class Job:
         """What decides the result besides the inputs: so not the ranks, nor the time limit."""
         given = {
             **self.plain_options,
+            "gram": self.gram or None,
             "format": self.format,
             "vector_format": self.vector_format,
             "petsc_options": self.petsc_options or None,

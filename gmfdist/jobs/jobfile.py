@@ -61,6 +61,12 @@ def _text(name: str, value: Any) -> str:
     return str(text)
 
 
+def _gram(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"gram must be true or false, not {value!r}")
+    return value
+
+
 def _ranks(value: Any) -> int:
     if not re.fullmatch(r"[0-9]{1,9}", str(value)) or int(value) < 1:
         raise InputError(f"ranks must be a whole number ≥ 1, not {value!r}")
@@ -85,6 +91,7 @@ def _words(value: Any) -> tuple[str, ...]:
 
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
+    "gram": _gram,
     "format": lambda value: _text("format", value),
     "vector_format": lambda value: _text("vector_format", value),
     "petsc_options": _words,

@@ -41,6 +41,8 @@ _DEFAULTS = {
     "I_MPI_PIN": "0",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # No launch knows of the others, so none would notice that its waiting ranks take a core from them.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMP_NUM_THREADS": "1",
 }
 

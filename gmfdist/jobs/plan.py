@@ -75,6 +75,7 @@ class Plan:
                     folder=str(self._folder),
                     out=str(self.store.folder),
                     matrix=matrix,
+                    gram=job.gram,
                     format=job.format,
                     options=job.plain_options,
                     petsc_options=job.petsc_options,

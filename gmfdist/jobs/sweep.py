@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from functools import partial
 
 from distributed import KilledWorker
 
@@ -18,29 +19,21 @@ from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import PENDING
 
 _POLL = 0.1
+# Dask blames a lost worker on every task that was queued there, and soon gives them up. They are handed in
+# again, since `retry` keeps the count that matters: the one against the jobs that were running.
+_MOST_TURNS = 50
 
 
 def run(plan: Plan, connection: Connection, launcher: Launcher, progress: Callable[[int], None]) -> None:
     """Keep the index fresh until every launch has ended. ``progress`` is told how many jobs are left."""
-    client, store = connection.client, plan.store
+    store = plan.store
     left = Counter(key for key in plan.keys if plan.states[key].status == PENDING)
-    running = dispatch.start(client, plan, launcher, connection.workers)
+    running = [_Task(connection, batch, launcher) for batch in plan.batches(connection.workers.slots)]
     pause = _POLL
     while running:
         time.sleep(pause)
         began = time.monotonic()
-        ended = {batch.name for batch, future in running if future.done()}
-        for batch, future in running:
-            if batch.name in ended:
-                try:
-                    future.result()
-                except CancelledError:
-                    raise GmfdistError("the scheduler has gone; submit again to go on from here") from None
-                except KilledWorker:
-                    _fail(batch, f"Dask gave up after losing its workers (logs: {store.logs}/{batch.name}.*)")
-                except Exception as error:
-                    _fail(batch, f"the worker could not launch it: {error}")
-        running = [(batch, future) for batch, future in running if batch.name not in ended]
+        running = [task for task in running if not task.ended()]
         if settled := [key for key, state in store.states(left).items() if state.status != PENDING]:
             for key in settled:
                 del left[key]
@@ -50,7 +43,31 @@ def run(plan: Plan, connection: Connection, launcher: Launcher, progress: Callab
         pause = max(_POLL, 10 * (time.monotonic() - began))  # Spare the file system when the folder is large.
 
 
-def _fail(batch: Batch, message: str) -> None:
-    for item in batch.items:
-        if batch.store.state(item.key).status == PENDING:
-            batch.store.fail(item.key, message)
+class _Task:
+    def __init__(self, connection: Connection, batch: Batch, launcher: Launcher) -> None:
+        self.batch, self.turn = batch, 0
+        self.start = partial(dispatch.start, connection.client, batch, launcher, connection.workers)
+        self.future = self.start()
+
+    def ended(self) -> bool:
+        if not self.future.done():
+            return False
+        try:
+            self.future.result()
+        except CancelledError:
+            raise GmfdistError("the scheduler has gone; submit again to go on from here") from None
+        except KilledWorker:
+            if self.turn < _MOST_TURNS:
+                self.turn += 1
+                self.future = self.start(self.turn)
+                return False
+            self._fail(f"its workers were lost again and again (logs: {self.batch.store.logs})")
+        except Exception as error:
+            self._fail(f"the worker could not launch it: {error}")
+        return True
+
+    def _fail(self, message: str) -> None:
+        store = self.batch.store
+        for item in self.batch.items:
+            if store.state(item.key).status == PENDING:
+                store.fail(item.key, message)

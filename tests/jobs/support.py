@@ -69,7 +69,8 @@ class Study:
         U, sigma, Vh = self.svd
         for entry in entries:
             assert entry["status"] == "done", entry
-            F = U * FUNCTIONS[entry["function"]](sigma) @ Vh
+            f = FUNCTIONS[entry["function"]]
+            F = Vh.T * f(sigma**2) @ Vh if entry["options"].get("gram") else U * f(sigma) @ Vh
             F = F.T if entry["options"]["transpose"] else F
             b = np.ones(F.shape[1]) if entry["vector"] == "ones" else np.load(self.folder / entry["vector"])
             y, exact = np.load(self.out / entry["out"]), F @ b
@@ -141,7 +142,7 @@ class Study:
         return ranks
 
 
-def until(condition, seconds=120, pause=0.02):
+def until(condition, seconds=120, pause=0.05):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "timed out"

@@ -13,7 +13,7 @@ from tests.launch import needs_petsc
 
 @pytest.fixture
 def study(make_study):
-    study = make_study(vectors=25)
+    study = make_study(vectors=20)
     study.write({"function": ["sqrt", "pinv"], "vector": study.vectors}, ranks=2, poles="polynomial")
     return study
 
@@ -29,7 +29,7 @@ def gone(processes):
 
 
 def assert_complete(study, kept):
-    assert len(study.entries()) == 50
+    assert len(study.entries()) == 40
     study.assert_right(study.entries())
     assert kept < study.finished()
     until(lambda: not study.processes(), 30)
@@ -69,7 +69,7 @@ def test_submit_is_interrupted_then_killed(study):
 
 
 @needs_petsc
-def test_a_cluster_that_outlives_its_killed_client_stops_the_ranks(study):
+def test_on_a_running_cluster_submit_then_a_worker_is_killed(study):
     file = study.folder / "scheduler.json"
     local = (
         "--host",
@@ -80,9 +80,10 @@ def test_a_cluster_that_outlives_its_killed_client_stops_the_ranks(study):
         "--scheduler-file",
         file,
     )
+    study.environment["DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES"] = "0"
     with (
         study.started("-m", "dask", "scheduler", "--port", "0", *local),
-        study.started("-m", "dask", "worker", "--nthreads", "1", "--no-nanny", *local),
+        study.started("-m", "dask", "worker", "--nthreads", "1", *local),
     ):
         until(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
@@ -91,21 +92,24 @@ def test_a_cluster_that_outlives_its_killed_client_stops_the_ranks(study):
             kept = study.finished()
             submit.kill()
             gone(ranks)
-        study.submit("--scheduler", address)
+        with study.submitting("--scheduler", address) as submit:
+            study.freeze_midway(study.finished())[0].parents()[2].kill()
+            said = submit.communicate(timeout=120)[1]
+        assert submit.returncode == 0, said
     assert_complete(study, kept)
 
 
 def test_a_job_over_its_time_limit_fails_alone(study):
-    """The Krylov space of a unit vector on a long chain grows by one node a step: 1/z needs a million."""
+    """The Krylov space of a unit vector on a long chain grows by one node a step: 1/z needs every one."""
     slow = {
-        "matrix": "gallery:gradient:1000000",
+        "matrix": "gallery:gradient:100000",
         "vector": "unit:0",
-        "interval": [3e-6, 2],
+        "interval": [3e-5, 2],
         "max_steps": 10**6,
     }
-    study.write({"function": ["pinv", "z"], **slow}, poles="polynomial", engine="scipy", time_limit=3)
+    study.write({"function": ["pinv", "z"], **slow}, poles="polynomial", engine="scipy", time_limit=2)
     study.submit(code=3)
     stopped, quick = study.entries()
     assert (stopped["status"], quick["status"]) == ("failed", "done")
-    assert "time limit of 3 s" in stopped["message"]
+    assert "time limit of 2 s" in stopped["message"]
     until(lambda: not study.processes(), 30)

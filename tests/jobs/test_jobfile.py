@@ -1,8 +1,9 @@
+import argparse
 from dataclasses import fields
 
 import pytest
 
-from gmfdist.cli import main
+from gmfdist.cli import main, run
 from gmfdist.errors import InputError
 from gmfdist.jobs import jobfile
 from gmfdist.options import Options
@@ -49,6 +50,12 @@ def test_every_option_is_a_key_and_survives_the_trip_to_the_ranks(study):
     assert given.keys() == {option.name for option in fields(Options)}
     (job,) = jobfile.read(study.write({"function": "sqrt", **given})).jobs
     assert Options.parse(job.plain_options) == job.options == Options.parse(given)
+
+
+def test_every_flag_of_run_is_a_key_or_is_refused_with_a_reason():
+    run.configure(parser := argparse.ArgumentParser())
+    flags = vars(parser.parse_args(["--matrix", "A", "--function", "f"]))
+    assert flags.keys() <= {*jobfile._KEYS, *jobfile._MISPLACED}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -112,6 +119,8 @@ def test_a_bad_file_gets_one_message_and_nothing_is_written(study, capsys, text,
         (["--partition", "long"], "--partition needs --cluster slurm"),
         (["--tls-cert", "c.pem"], "needs --scheduler"),
         (["--scheduler-file", "gone.json"], "gone.json: no such scheduler file"),
+        (["--scheduler", ""], "is empty"),
+        (["--scheduler", "nonsense"], "not a scheduler's address"),
         (["--workers", "0"], "whole number"),
         (["--retries", "-1"], "whole number"),
         (["--", "-log_view"], "petsc_options"),

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, Security
 import gmfdist.jobs
 from gmfdist.errors import InputError
 from tests.jobs.support import AWKWARD, FUNCTIONS, until
-from tests.launch import ENVIRONMENT, needs_petsc, python
+from tests.launch import needs_petsc, python
 
 
 @needs_petsc
@@ -42,7 +42,7 @@ def test_two_rank_jobs_with_awkward_names_then_a_rerun(make_study):
     assert (study.finished(), study.entries(), len(study.logs())) == (before, entries, 2)
 
     np.save(study.folder / study.vectors[0], np.arange(60.0))
-    study.submit("--launcher", "mpiexec -np {ranks}")
+    study.submit("--launcher", "mpiexec -np {ranks}", "--workers", "1")
     study.assert_right(study.entries())
     assert [entry["id"] for entry in study.entries()] == [entry["id"] for entry in entries]
     assert before < study.finished()
@@ -56,8 +56,8 @@ def test_bad_jobs_fail_alone_and_are_not_retried(study):
     (study.folder / "bad.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 x 1\n")
     study.write(
         {"function": ["sqrt", "log(z - 1)", "pinv"], "vector": ["b0.npy", "short.npy", "b1.npy"], "ranks": 2},
-        {"function": "sqrt", "matrix": "bad.mtx"},
-        {"function": "pinv", "max_steps": 2, "poles": "polynomial"},
+        {"function": "sqrt", "matrix": "bad.mtx", "engine": "scipy"},
+        {"function": "pinv", "max_steps": 2, "poles": "polynomial", "engine": "scipy"},
     )
     said = study.submit(code=3)
     assert "11 jobs: 4 done, 1 not-converged, 6 failed" in said
@@ -78,10 +78,6 @@ def test_bad_jobs_fail_alone_and_are_not_retried(study):
     assert unconverged["status"] == "not-converged"
     assert unconverged["message"]
     assert np.load(study.out / unconverged["out"]).shape == (90,)
-
-    before = study.finished()
-    study.submit(code=3)
-    assert (study.finished(), len(study.logs())) == (before, 5)
 
 
 def test_two_submits_at_once_compute_everything_once_and_listen_on_loopback(make_study):
@@ -113,7 +109,9 @@ def test_a_running_scheduler_under_tls(study):
     cert, key, address = (study.folder / name for name in ("cert.pem", "key.pem", "scheduler.json"))
     cert.write_text(security.tls_client_cert)
     key.write_text(security.tls_client_key)
-    study.write({"function": "sqrt", "transpose": True}, engine="scipy")
+    study.write(
+        {"function": "sqrt", "transpose": True}, {"function": ["sinh", "sqrt"], "gram": True}, engine="scipy"
+    )
     with in_process_cluster(threads_per_worker=1, protocol="tls", security=security) as cluster:
         address.write_text(json.dumps({"address": cluster.scheduler_address}))
         assert "--tls-ca-file" in study.submit("--scheduler", cluster.scheduler_address, code=2)
@@ -121,25 +119,37 @@ def test_a_running_scheduler_under_tls(study):
     study.assert_right(study.entries())
 
 
-@needs_petsc
-@pytest.mark.parametrize("resources", [{"ranks": 3}, None], ids=["declared", "undeclared"])
-def test_the_python_api_does_not_oversubscribe_a_worker(study, monkeypatch, resources):
-    monkeypatch.chdir(study.folder)
-    monkeypatch.setattr("os.environ", dict(ENVIRONMENT))  # Another test may have started MPI in this process.
-    one_at_a_time = 'mkdir busy || touch clash; mpiexec "$@"; rmdir busy'
-    launcher = shlex.join(["sh", "-c", one_at_a_time, "sh", "-n", "{ranks}"])
-    job = {"matrix": Path("A.mtx"), "function": ("sqrt", "sinh"), "poles": ["eds", "polynomial"], "ranks": 2}
-    with in_process_cluster(threads_per_worker=3, resources=resources) as cluster, Client(cluster) as client:
+@pytest.mark.parametrize(
+    ("threads", "resources", "overlap"), [(4, {"ranks": 3}, False), (3, None, False), (4, None, True)]
+)
+def test_launches_share_a_worker_only_if_their_ranks_fit(study, threads, resources, overlap):
+    hold = "mkdir busy || touch overlap; sleep 1; rmdir busy"
+    launcher = shlex.join(["sh", "-c", hold, "{ranks}"])
+    job = {"function": "sqrt", "poles": ["eds", "polynomial"]}
+    with (
+        in_process_cluster(threads_per_worker=threads, resources=resources) as cluster,
+        Client(cluster) as client,
+    ):
         if resources:
             with pytest.raises(InputError, match="needs 4 ranks"):
-                gmfdist.jobs.submit(client, {"job": [job | {"ranks": 4}]})
-        entries = client.gather(gmfdist.jobs.submit(client, {"job": [job]}, launcher=launcher))
-        assert client.gather(gmfdist.jobs.submit(client, {"job": [job]})) == entries
+                gmfdist.jobs.submit(client, study.write(job, ranks=4))
+        client.gather(gmfdist.jobs.submit(client, study.write(job, ranks=2), launcher=launcher, retries=0))
+    assert len(study.logs()) == 2
+    assert (study.folder / "overlap").exists() == overlap
+
+
+def test_the_python_api_retries_what_failed_and_keeps_what_is_done(study, monkeypatch):
+    monkeypatch.chdir(study.folder)
+    jobs = {"job": [{"matrix": Path("A.mtx"), "function": ("sqrt", "sinh"), "engine": "scipy"}]}
+    with in_process_cluster(threads_per_worker=1) as cluster, Client(cluster) as client:
+        failed = client.gather(gmfdist.jobs.submit(client, jobs, launcher="false {ranks}", retries=0))
+        entries = client.gather(gmfdist.jobs.submit(client, jobs))
+        assert gmfdist.jobs.status("results") == study.entries()
+        assert client.gather(gmfdist.jobs.submit(client, jobs)) == entries
+    assert [entry["status"] for entry in failed] == ["failed", "failed"]
     study.assert_right(entries)
     assert [entry["id"] for entry in entries] == [entry["id"] for entry in study.entries()]
-    assert gmfdist.jobs.status("results") == study.entries()
     assert len(study.logs()) == 2
-    assert not (study.folder / "clash").exists()
 
 
 def test_a_file_that_changes_after_planning_is_not_stored_under_its_old_key(study):
