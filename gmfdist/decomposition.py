@@ -131,7 +131,7 @@ def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, n
 def decompose(
     A: Any, b: Any, steps: int, poles: Any = "eds", recurrence: str = "full", **options: Any
 ) -> Decomposition:
-    """Take ``steps`` steps of rational Golub-Kahan from b, and return the decomposition A Q = P B. Collective.
+    """The decomposition A Q = P B after ``steps`` steps of rational Golub-Kahan from b. Collective.
 
     The columns of Q are an orthonormal basis of the rational Krylov space of AᴴA and b, and P B is the QR
     factorization of A Q. There are fewer than ``steps`` columns if the space runs out first, and none if

@@ -33,6 +33,9 @@ class Product(Protocol):
 class Solver(Protocol):
     """A factorization, or an iterative method with its preconditioner."""
 
+    stable: bool
+    """Whether it is a Cholesky factorization, whose backward error is at rounding level."""
+
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
         """The solutions, and whether an iterative method reached ``rtol``."""
 
@@ -75,8 +78,8 @@ class Engine(Protocol):
 
     def product(self, matrix: RowBlock) -> Product: ...
 
-    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
-        """Factorize for solves with about ``width`` right-hand sides at a time, or raise ``SolverError``."""
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
+        """Factorize, or raise ``SolverError``. ``thin`` says that the factor's columns will be short."""
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         """An iterative solver; ``easy`` says that the matrix is well conditioned."""
@@ -114,8 +117,12 @@ class Operator(Protocol):
 class Resolvent(Protocol):
     """Solves with AᴴA − ξI."""
 
+    high: float
+    """Bounds the singular values of A."""
     inexact: bool
     """Whether the solves are iterative."""
+    stable: bool
+    """Whether every solve so far was by a Cholesky factorization of the Gram matrix."""
     reached: bool
     """Whether the last solve reached the accuracy asked for."""
 

@@ -17,12 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.krylov.blocks import EPS
+from gmfdist.krylov.blocks import EPS, ROUNDING
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
 
-ROUNDING = 4 * EPS
-"""The backward error of a run, relative to ‖A‖ or ‖M‖: a model, which the accuracy sweep tests."""
 SAMPLING = 1.05
 """Allows for the maximum of G lying between two sample points."""
 
@@ -128,7 +126,7 @@ def _norm_of_result(target: Target, sigma: np.ndarray, beta: np.ndarray, f: np.n
 @np.errstate(all="ignore")
 def error_bound(projection: Projection, target: Target, region: Region, start: Start, tol: float) -> Bound:
     sigma, beta, high = projection.sigma, start.length * projection.beta, region.high
-    power = target.power - projection.premultiplied
+    power = target.power
     kept = sigma > region.cut
     f = np.zeros(len(sigma), target.sample.values.dtype)
     f[kept] = target.f(sigma[kept])
@@ -157,9 +155,8 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     floor += ROUNDING * _norm(beta) * psi_s.max() + start.length * roughness / unit
     floor += continuous * 1.3 * abs(edge) / unit
     floor += start.error * (np.abs(phi_s) * s**target.power).max()
-    floor += projection.premultiplied * ROUNDING * high * start.length * psi_s.max()
 
-    if region.null is not None or projection.premultiplied:
+    if region.null is not None:
         zeros = (region.null or 0) * np.array([0, 0.25, 0.5, 0.75, 0.9, 0.99, 1])
         below = (sigma[1:] + sigma[:-1])[sigma[1:] <= zeros[-1]] / 2
         s = np.concatenate([s, zeros, below])

@@ -32,8 +32,6 @@ class Projection:
     """Whether rounding acts on M, and not merely on A."""
     defects: np.ndarray | None = None
     shift: float = 0.0
-    premultiplied: bool = False
-    """Whether all this is said of A Aᴴ and of A times the start vector."""
     inexactness: float = 0.0
     """The tolerance of iterative solves."""
 

@@ -20,7 +20,7 @@ import scipy.linalg as la
 from gmfdist.engines.protocols import Block, Operator, Resolvent
 from gmfdist.krylov.audit import audit
 from gmfdist.krylov.bidiagonal import project_bidiagonal
-from gmfdist.krylov.blocks import EPS, inverse, norms, orthonormalize
+from gmfdist.krylov.blocks import EPS, ROUNDING, inverse, norms, orthonormalize
 from gmfdist.krylov.projection import Projection, singular_values, svd
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 
@@ -60,7 +60,10 @@ class RationalGolubKahan(Recurrence):
         self._count, self._dtype = len(start), start.dtype
         self._Q = A.bases(len(start), len(A.columns), start.dtype)
         self._P = A.bases(len(start), len(A.rows), start.dtype) if two_sided else None
-        self._upper: list[np.ndarray] = []  # the columns of B, or of J
+        self._upper: list[np.ndarray] = []  # the columns of B
+        self._J = [
+            np.empty((0, 0), start.dtype) for _ in start
+        ]  # upper triangles, brought up to date when needed
         self._K: list[np.ndarray] = []
         self._H: list[np.ndarray] = []
         self._inexactness = 0.0
@@ -71,9 +74,7 @@ class RationalGolubKahan(Recurrence):
         return self.A.gram(x, formed=not self.two_sided)
 
     def _extend_projection(self, q: Block) -> None:
-        if self._P is None:
-            self._upper.append(self._Q.project(self._gram(q)))  # J[:, k] = Qᴴ M q
-        else:
+        if self._P is not None:
             self._upper.append(orthonormalize(self.comm, self._P, self.A.apply(q)))  # A q = P B[:, k]
         self.exhausted |= self.size >= self.A.shape[1]
 
@@ -111,10 +112,13 @@ class RationalGolubKahan(Recurrence):
             return self._real_pair_step(pole, accuracy)
         for xi in (pole, pole.conjugate()) if pole.imag else (pole,):
             t = self._continuation(xi)
-            h = self._extend(self.resolvent.solve(xi, self._along(t), accuracy), xi)
-            # M Q h = Q (t + ξ h)
-            self._K.append(h)
-            self._H.append(np.pad(t, ((0, 0), (0, 1))) + xi * h)
+            # Far beyond the spectrum, (M − ξ)⁻¹ v is all but a multiple of v: solve with M v instead.
+            far, v = abs(xi) > 1e3 * self.resolvent.high**2, self._along(t)
+            h = self._extend(self.resolvent.solve(xi, self._gram(v) if far else v, accuracy), xi)
+            # M Q h = Q (t + ξ h), or M Q (h − t) = Q ξ h
+            t = np.pad(t, ((0, 0), (0, 1)))
+            self._K.append(h - t if far else h)
+            self._H.append(xi * h if far else t + xi * h)
         return None
 
     def _polynomial_step(self) -> None:
@@ -139,8 +143,16 @@ class RationalGolubKahan(Recurrence):
         self._H += [image.real, image.imag]
 
     def _small(self, j: int) -> np.ndarray:
-        k = self.sizes[j]
-        return _stack([column[j : j + 1] for column in self._upper[:k]], k)[0]
+        """B, or the upper triangle of J."""
+        k, known = self.sizes[j], len(self._J[j])
+        if self._P is not None:
+            return _stack([column[j : j + 1] for column in self._upper[:k]], k)[0]
+        Q, J = self._Q.vectors(j), np.pad(self._J[j], (0, k - known))
+        for first in range(known, k, 8):
+            last = min(first + 8, k)
+            J[:last, first:last] = self.comm.sum(self._gram(Q[first:last]).conj() @ Q[:last].T).conj().T
+        self._J[j] = J
+        return J
 
     def project(self, j: int) -> Projection:
         k = self.sizes[j]
@@ -151,7 +163,7 @@ class RationalGolubKahan(Recurrence):
         else:
             t = self._continuation(math.inf)[j, :k] if k == self.size else np.eye(k)[-1]
             r = self._gram((t @ Q)[None])
-        for _ in range(2):
+        for _ in range(1 if P is None else 2):
             r -= self.comm.sum(Q @ r[0].conj()).conj() @ Q
         length = norms(self.comm, r)
         if not self.audited:
@@ -162,6 +174,17 @@ class RationalGolubKahan(Recurrence):
         c = Q @ self._gram(r)[0].conj() if P is None else P @ self.A.apply(r)[0].conj()
         projection = self.comm.once(_project, upper, self.comm.sum(c).conj(), self.two_sided)
         return replace(projection, inexactness=self._inexactness)
+
+    def foresee(self, j: int, projection: Projection) -> Projection | None:
+        """Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺."""
+        k = self.sizes[j]
+        if self.two_sided or self.resolvent is None or not self.resolvent.stable or k < 2:
+            return None
+        K = _stack([column[j : j + 1] for column in self._K[: k - 1]], k)[0]
+        sizes = self.resolvent.high**2 + np.abs([0 if cmath.isinf(xi) else xi for xi in self.poles[: k - 1]])
+        scaled = K / (ROUNDING * math.sqrt(k) * sizes * np.linalg.norm(K, axis=0))
+        defects = self.comm.once(lambda: la.pinv(scaled, atol=0, rtol=0) @ projection.right)
+        return replace(projection, defects=defects)
 
     def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection:
         Q, resolvent = self._Q.vectors(j)[: self.sizes[j]], self.resolvent

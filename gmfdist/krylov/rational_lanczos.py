@@ -4,8 +4,9 @@ With D_j = I − M/ξ_j and D_0 = D_{−1} = I,
 
     β_j D_j q_{j+1} = M q_j − α_j D_{j−1} q_j − β_{j−1} D_{j−2} q_{j−1},
 
-that is, M Q K = Q H with H tridiagonal and K = I + diag(1/ξ_{j−1}) H. A zero pole has no D_j, so when there
-is one the recurrence runs on M + sI with the poles ξ + s, which gives the same space.
+that is, M Q K = Q H with H tridiagonal and K = I + diag(1/ξ_{j−1}) H. A zero pole has no D_j, and one
+near zero loses digits in it. Then the recurrence runs on M + sI with the poles ξ + s, which gives the same
+space; −s lies within the spectrum, where no pole does.
 A step: one product with M, a solve with two right-hand sides, three reductions.
 """
 

@@ -108,10 +108,6 @@ class Attempts:
         if kind in ("short", "two-pass") and paired:
             raise InputError(f"complex poles need the full recurrence, not {kind!r}")
         powers = {target.power for target in targets}
-        if kind == "short" and len(powers) > 1:
-            raise InputError(
-                "the short recurrence keeps one basis: compute Gram functions in a call of their own"
-            )
 
         def build(block: np.ndarray) -> Recurrence:
             if kind == "two-pass":

@@ -3,61 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.errors import InputError
-from gmfdist.krylov.bound import Bound, Start, error_bound
+from gmfdist.krylov.bound import Bound, Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.target import Target
 from gmfdist.planning.answer import Answer, relative
 from gmfdist.planning.driver import Review
+from gmfdist.planning.outlook import Outlook, Situation, Verdict, intruders
 from gmfdist.planning.spectrum import Spectrum
 from gmfdist.planning.watch import Pace, RitzWatch, extrapolate_least
 from gmfdist.result import Check, LowerEnd, Reason
-
-
-class Verdict(Enum):
-    ACCEPT = auto()
-    SETTLE = auto()  # a lower end would help: establish one, and look again
-    GIVE_UP = auto()
-    GO_ON = auto()
-
-
-@dataclass(frozen=True)
-class _Claim:
-    """A bound, with the lower end it rests on."""
-
-    bound: Bound
-    goal: float
-    lower: float | None
-
-    @property
-    def passes(self) -> bool:
-        return self.bound.total <= self.goal
-
-
-@dataclass(frozen=True)
-class _Outlook:
-    verdict: Verdict
-    sure: _Claim
-    """The best claim that needs no new knowledge."""
-    hope: _Claim
-    """The claim that the run is working towards."""
-
-    @property
-    def distance(self) -> float:
-        bound, goal = self.hope.bound, self.hope.goal
-        wanted = max(goal - bound.floor, 0.3 * bound.floor if bound.floor > goal else 0.02 * goal)
-        return bound.main / wanted if 0 < wanted < math.inf else math.inf
-
-
-def _merit(outlook: _Outlook) -> tuple[bool, float]:
-    return outlook.verdict != Verdict.ACCEPT, outlook.hope.bound.total
 
 
 class Judge:
@@ -115,29 +74,37 @@ class Judge:
         projection = recurrence.project(j)
         self._observe(projection, watch, bool(recurrence.exhausted[j]))
 
-        def look(answer: Answer) -> _Outlook:
-            return self.spectrum.T.comm.once(self._outlook, answer, projection, watch, final)
+        def look(answer: Answer, views: list[Projection]) -> Outlook:
+            """The best outlook among several views of the same Ritz pairs."""
+            start, once = self.starts[answer.column], self.spectrum.T.comm.once
+            situations = (Situation(self.spectrum, answer, start, self.tol, v, watch, final) for v in views)
+            outlooks = [once(situation.outlook) for situation in situations]
+            return min(
+                outlooks, key=lambda o: (o.verdict != Verdict.ACCEPT, not o.decided, o.hope.bound.total)
+            )
 
         # While the slowest function is far off, the others can wait for it.
         answers.sort(key=lambda answer: -answer.trace[-1].bound if answer.trace else -math.inf)
-        outlooks = [look(answers[0])]
+        views = [projection]
+        outlooks = [look(answers[0], views)]
         if outlooks[0].verdict == Verdict.GO_ON and len(answers) * k > 400:
             del answers[1:]
-        outlooks += [look(answer) for answer in answers[1:]]
+        outlooks += [look(answer, views) for answer in answers[1:]]
         measured = not recurrence.audited
         if not measured and all(self._ripe(a, o) for a, o in zip(answers, outlooks, strict=True)):
-            measured, projection = True, recurrence.audit(j, projection)
-            outlooks = [look(answer) for answer in answers]
-            if not projection.squared and any(self._blurred(outlook) for outlook in outlooks):
-                projection = recurrence.audit(j, projection, self._weight_for(recurrence, watch))
-                outlooks = [min(o, look(a), key=_merit) for a, o in zip(answers, outlooks, strict=True)]
+            for views in self._audits(recurrence, j, projection):
+                measured, outlooks = True, [look(answer, views) for answer in answers]
+                if all(o.decided or (o.verdict == Verdict.GO_ON and self._sharp(o)) for o in outlooks):
+                    break
 
         slowest = None
         for answer, outlook in zip(answers, outlooks, strict=True):
+            if measured and outlook.verdict == Verdict.SETTLE and answer is not answers[0]:
+                outlook = look(answer, views)  # the lower end may be known by now
             for _ in range(3):
                 if measured and outlook.verdict == Verdict.SETTLE:
                     self._settle(outlook.hope.lower or self.spectrum.top / 2)
-                    outlook = look(answer)
+                    outlook = look(answer, views)
             answer.pace.record(k, outlook.distance)
             shown = (outlook.sure if outlook.verdict == Verdict.ACCEPT else outlook.hope).bound
             answer.trace.append(Check(k, relative(shown.total, shown.norm)))
@@ -150,7 +117,7 @@ class Judge:
         # Undo the weighting by σ of a start vector Aᴴ b.
         start, size = self.starts[self._columns[j]], self.spectrum.T.shape
         beta = projection.beta[k - len(watch.sigma) :] * start.length
-        beta = beta / watch.sigma ** (bool(start.error) + projection.premultiplied)
+        beta = beta / watch.sigma ** bool(start.error)
         least = extrapolate_least(watch.sigma, size[0 if start.error else 1] * np.abs(beta) ** 2)
         return Review(slowest[0].pace, slowest[0].trace[-1].bound, watch.sigma, least, projection.squared)
 
@@ -161,101 +128,30 @@ class Judge:
         if projection.defects is None:
             spectrum.check_top(float(projection.sigma[-1]))
         # Between two Ritz values lies a singular value; a single one may be on its way to the null space.
-        intruders = self._intruders(projection, watch)
-        if intruders > 1 or (intruders and watch.settled):
+        below = intruders(spectrum, projection, watch)
+        if below > 1 or (below and watch.settled):
             spectrum.contradict(float(watch.sigma[0]))
 
-    def _intruders(self, projection: Projection, watch: RitzWatch) -> int:
-        """How many Ritz values lie below a lower end that was only given or assumed."""
-        spectrum = self.spectrum
-        if spectrum.lower is None or spectrum.status == LowerEnd.CERTIFIED:
-            return 0
-        return int(np.sum(np.hypot(watch.sigma, projection.noise(spectrum.high)) < spectrum.lower))
-
-    def _claim(self, answer: Answer, projection: Projection, lower: float | None) -> _Claim:
-        bound = error_bound(
-            projection, answer.target, self.spectrum.region(lower), self.starts[answer.column], self.tol
-        )
-        # A little short of the tolerance: the norm of y is measured only once y is formed.
-        return _Claim(bound, max(0.98 * self.tol / (1 + self.tol) * bound.norm, answer.atol), lower)
-
-    def _guess(self, answer: Answer, projection: Projection, watch: RitzWatch) -> _Claim | None:
-        """The claim under a lower end that the Ritz values suggest, if that would be news."""
-        spectrum, best = self.spectrum, None
-        least = float(watch.sigma[0]) if len(watch.sigma) else spectrum.top
-        for fraction in (0.6, 0.9, 0.999):
-            lower = fraction * least
-            if 1.0005 * (spectrum.lower or spectrum.threshold) < lower < spectrum.ceiling:
-                claim = self._claim(answer, projection, lower)
-                if best is None or claim.bound.floor < 0.8 * best.bound.floor:
-                    best = claim
-                if claim.bound.floor < claim.goal / 2 or not watch.settled:
-                    break
-        return best
-
-    def _outlook(self, answer: Answer, projection: Projection, watch: RitzWatch, final: bool) -> _Outlook:
-        """Not collective."""
-        spectrum = self.spectrum
-        claims = [self._claim(answer, projection, None)]
-        self._refuse_undefined(answer.target, claims[0].bound, watch, final)
-        if not claims[0].passes and spectrum.lower is not None and not self._intruders(projection, watch):
-            claims.append(self._claim(answer, projection, spectrum.lower))
-        sure = min(claims, key=lambda claim: (not claim.passes, claim.bound.total))
-        if sure.passes:
-            return _Outlook(Verdict.ACCEPT, sure, sure)
-        # A few more steps cost less than a count of singular values.
-        within_reach = sure.bound.floor < sure.goal / 2
-        if within_reach and sure.bound.total < 1e3 * sure.goal and not final and not answer.pace.stalled:
-            return _Outlook(Verdict.GO_ON, sure, sure)
-        guess = None if within_reach and sure.lower else self._guess(answer, projection, watch)
-        if guess is not None and guess.passes:
-            return _Outlook(Verdict.SETTLE, sure, guess)
-
-        hope = sure if within_reach else min(claims, key=lambda claim: claim.bound.floor)
-        if guess is not None and (
-            guess.bound.total < 1e-3 * hope.bound.total
-            if within_reach
-            else guess.bound.floor < hope.bound.floor / 2
-        ):
-            hope = guess
-        bound = hope.bound
-        spent = bound.main <= (0.3 if bound.floor > hope.goal else 0.02) * bound.floor
-        stuck = answer.pace.stalled and bound.main <= 30 * bound.floor
-        known = hope.lower is not None and hope is not guess
-        # The floor that a Ritz value raises on its way to the null space goes when it arrives.
-        passing = (watch.isolated and not known) or self._intruders(projection, watch) > 0
-        if not final and (
-            not (spent or stuck) or (passing and not watch.settled and (watch.dropping or not stuck))
-        ):
-            return _Outlook(Verdict.GO_ON, sure, hope)
-        if guess is not None and guess.bound.total < min(0.3 * sure.bound.total, guess.bound.norm):
-            return _Outlook(Verdict.SETTLE, sure, guess)
-        return _Outlook(Verdict.GIVE_UP, sure, hope)
-
-    def _refuse_undefined(self, target: Target, bound: Bound, watch: RitzWatch, final: bool) -> None:
-        """Only the least Ritz value can lie outside the positive singular values."""
-        point = bound.undefined
-        if point is None or not len(watch.sigma) or point < watch.sigma[0]:
-            return
-        if point > watch.sigma[0] or watch.settled or final:
-            value = target.f(np.array([point]))[0]
-            where = f"at z = {point * target.scale:.6g}, within the range of the singular values of A"
-            if np.isnan(value):
-                raise InputError(f"f = {target.name} is undefined {where}")
-            raise InputError(
-                f"f = {target.name} overflows, or has a pole, {where}. Scale A down, or fold a factor "
-                "into f: for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
-            )
-
     @staticmethod
-    def _ripe(answer: Answer, outlook: _Outlook) -> bool:
+    def _ripe(answer: Answer, outlook: Outlook) -> bool:
         """Whether to pay for an audit: the estimate says stop, or can no longer be told from noise."""
         bound = outlook.hope.bound
         return outlook.verdict != Verdict.GO_ON or bound.main <= 0.02 * bound.blur or answer.pace.stalled
 
     @staticmethod
-    def _blurred(outlook: _Outlook) -> bool:
-        return not outlook.hope.passes and outlook.hope.bound.blur > 0.01 * outlook.hope.bound.total
+    def _sharp(outlook: Outlook) -> bool:
+        """Whether a finer audit could not change the picture."""
+        bound = outlook.hope.bound
+        return max(bound.defects, bound.blur) < 0.1 * bound.total
+
+    def _audits(self, recurrence: Recurrence, j: int, projection: Projection) -> Iterator[list[Projection]]:
+        """Views that account for the defects, from the cheapest to the sharpest."""
+        if (foreseen := recurrence.foresee(j, projection)) is not None:
+            yield [foreseen]
+        plain = recurrence.audit(j, projection)
+        yield [plain]
+        if not projection.squared:
+            yield [plain, recurrence.audit(j, projection, self._weight_for(recurrence, self._watches[j]))]
 
     def _weight_for(self, recurrence: Recurrence, watch: RitzWatch) -> float:
         """A τ near the least singular value; if possible, one whose factorization exists."""
@@ -270,7 +166,7 @@ class Judge:
     def _keep(
         self,
         answer: Answer,
-        outlook: _Outlook,
+        outlook: Outlook,
         recurrence: Recurrence,
         j: int,
         projection: Projection,

@@ -74,3 +74,10 @@ def named_poles(
     if spec.kind == "eds":
         return families.eds(low, high, family)
     return cycle(families.zolotarev(spec.count, low, high, family))
+
+
+def origin_shift(spec: PoleSpec, spectrum: Spectrum, recurrence: str, estimate: Estimate) -> float:
+    """The s for which short rational Lanczos on M + sI has no pole at or near 0. Collective."""
+    nearest = 0.0 if spec.kind == "extended" else min(map(abs, spec.values), default=math.inf)
+    close = recurrence in ("short", "two-pass") and nearest**0.5 < 1e-3 * spectrum.high * spectrum.T.scale
+    return -1.5 * estimate()[0] ** 2 if nearest == 0 or close else 0.0

@@ -25,7 +25,7 @@ from gmfdist.planning.costs import Costs, RationalCost, SolverCost, polynomial_s
 from gmfdist.planning.courses import Adaptive, Cyclic, Fixed, Polynomial
 from gmfdist.planning.driver import Attempt, Course, Progress, Referee, Review, drive
 from gmfdist.planning.memory import default_budget
-from gmfdist.planning.named_poles import named_poles
+from gmfdist.planning.named_poles import named_poles, origin_shift
 from gmfdist.planning.probe import Probe
 from gmfdist.planning.spectrum import Spectrum
 
@@ -158,7 +158,8 @@ class Planner:
     def _shifts(self, solver: SolverCost) -> ShiftedSystems:
         if self.shifts is None:
             capacity = max(1, int(0.8 * self.costs.room / solver.memory))
-            self.shifts = ShiftedSystems(self.T, self.spectrum.high, solver.iterative, capacity)
+            thin = not solver.iterative and self.costs.fill.entries < 100 * self.T.shape[1]
+            self.shifts = ShiftedSystems(self.T, self.spectrum.high, solver.iterative, capacity, thin)
             self.attempts.reserved = solver.memory
         return self.shifts
 
@@ -180,7 +181,7 @@ class Planner:
         """The poles that the options name, their solver, and the shift that moves a zero pole."""
         spec, spectrum = self.options.poles, self.spectrum
         poles = None if spec.kind == "adaptive" else named_poles(spec, spectrum, targets, self.estimate)
-        shift = (0.6180339887 * self.estimate()[0]) ** 2 if self._has_zero_pole else 0.0
+        shift = origin_shift(spec, spectrum, self.options.recurrence, self.estimate)
         shifts = self._shifts(self._forced(max(self._named_kappa, 2), tol, count)[0])
         keep = self.options.recurrence == "two-pass"
         return Adaptive(spectrum, shifts, keep) if poles is None else Fixed(poles), shifts, shift
@@ -194,10 +195,6 @@ class Planner:
             yield self.attempts.rational(start, course, shifts, targets, referee.tol, two_sided, shift)
             if not referee.stagnated():
                 return
-
-    @property
-    def _has_zero_pole(self) -> bool:
-        return self.options.poles.kind == "extended" or 0 in self.options.poles.values
 
     def _automatic(self, start: np.ndarray, referee: Referee, targets: Sequence[Target]) -> Iterator[Attempt]:
         T, attempts, tol, count = self.T, self.attempts, referee.tol, len(start)
@@ -263,7 +260,7 @@ class Planner:
             ):
                 costs.analyse()
                 plan = self._priced(kappa, tol, count, exact)
-            if plan is not None and plan < min(left, 60 * spent):
+            if plan is not None and plan < min(left, 15 * spent):
                 self.note(
                     f"After {k} polynomial steps κ looked like {kappa:.2g}: about {steps:.0f} steps, "
                     "dearer than rational poles."
@@ -299,7 +296,7 @@ class Planner:
         solver, cost = plan
         shifts = self._shifts(solver)
         if self._cyclic is None:
-            self._cyclic = Cyclic(cost.poles, low, high, min(shifts.capacity, 40))
+            self._cyclic = Cyclic(cost.poles, cost.infinite, low, high, min(shifts.capacity, 40))
         cyclic = self._cyclic
         if len(exact) > cost.poles + 2 or any(0 <= pole.real <= high**2 for pole in exact):
             exact = ()
