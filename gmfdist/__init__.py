@@ -13,11 +13,17 @@ from gmfdist.result import Result
 if TYPE_CHECKING:
     from gmfdist import bounds
     from gmfdist.api import MatrixFunction, apply
+    from gmfdist.applications.forms import bilinear
+    from gmfdist.applications.ranking import network
+    from gmfdist.applications.regularization import regularize
     from gmfdist.decomposition import Decomposition, decompose
 
 _LAZY = {
     "apply": "api",
     "MatrixFunction": "api",
+    "bilinear": "applications.forms",
+    "network": "applications.ranking",
+    "regularize": "applications.regularization",
     "decompose": "decomposition",
     "Decomposition": "decomposition",
 }
@@ -32,8 +38,11 @@ __all__ = [
     "SolverError",
     "__version__",
     "apply",
+    "bilinear",
     "bounds",
     "decompose",
+    "network",
+    "regularize",
 ]
 
 

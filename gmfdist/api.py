@@ -9,12 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from gmfdist.engines.startup import start_petsc
 from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import Function, as_function
 from gmfdist.inputs import adopt_matrix, adopt_vectors, is_petsc
+from gmfdist.magnitude import column_norms
 from gmfdist.options import Options
-from gmfdist.result import Result
+from gmfdist.parallel import Comm
+from gmfdist.result import Reason, Result
 
 
 def open_evaluator(A: Any, keywords: dict[str, Any]) -> Evaluator:
@@ -24,7 +27,7 @@ def open_evaluator(A: Any, keywords: dict[str, Any]) -> Evaluator:
     return Evaluator(matrix, replace(options, engine=engine))
 
 
-def _functions(f: Any) -> tuple[list[Function], bool]:
+def function_list(f: Any) -> tuple[list[Function], bool]:
     """The functions, and whether there was just one."""
     if f is None:
         return [], True
@@ -35,17 +38,28 @@ def _functions(f: Any) -> tuple[list[Function], bool]:
     return [as_function(each) for each in f], False
 
 
+def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -> Any:
+    """This rank's columns as the user gets them: an array or Vecs, one or several."""
+    if not as_vecs:
+        return columns[:, 0] if single else columns
+    from gmfdist.engines.petsc.objects import to_vec
+
+    vecs = [to_vec(column, comm) for column in columns.T]
+    return vecs[0] if single else vecs
+
+
 class MatrixFunction:
     """The linear map f◇(A), which keeps its factorizations from one vector to the next.
 
     Takes the arguments of ``apply`` but b. Use it in a ``with`` block, or call ``close``: under MPI every
-    method is collective, and nothing is freed otherwise.
+    method is collective, and nothing is freed otherwise. SciPy's solvers take it as it is; see also
+    ``as_linear_operator`` and ``as_mat``.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `b @ F` alone
 
     def __init__(self, A: Any, f: Any, *, gram: Any = None, **options: Any) -> None:
-        self._f, self._gram = _functions(f), _functions(gram)
+        self._f, self._gram = function_list(f), function_list(gram)
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint = is_petsc(A, "Mat"), False
@@ -68,10 +82,14 @@ class MatrixFunction:
         return (n, n) if not self._f[0] else (n, m) if self._adjoint else (m, n)
 
     @property
+    def _parts(self) -> tuple[range, range]:
+        """This rank's rows and columns."""
+        rows, columns = self._evaluator.outputs, self._evaluator.inputs
+        return (columns, columns) if not self._f[0] else (columns, rows) if self._adjoint else (rows, columns)
+
+    @property
     def dtype(self) -> np.dtype:
-        evaluator = self._evaluator
-        point = np.array([evaluator.planner.spectrum.top * evaluator.T.scale])
-        return np.result_type(evaluator.T.dtype, *(f(point) for f in self._f[0] or self._gram[0]))
+        return np.result_type(self._evaluator.T.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
 
     @property
     def H(self) -> MatrixFunction:
@@ -85,21 +103,13 @@ class MatrixFunction:
 
     def _compute(self, b: Any, as_vecs: bool) -> Result:
         evaluator = self._evaluator
-        part, shape = (
-            (evaluator.outputs, evaluator.shape[::-1])
-            if self._turned
-            else (evaluator.inputs, evaluator.shape)
-        )
-        columns, one_vector = adopt_vectors(b, part, shape, evaluator.comm)
+        shape = evaluator.shape[::-1] if self._turned else evaluator.shape
+        columns, one_vector = adopt_vectors(b, self._parts[1], shape, evaluator.comm)
         result = evaluator.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
 
         def shaped(result: Result, one_function: bool) -> Result:
-            y: Any = result.y
-            if as_vecs:
-                from gmfdist.engines.petsc.objects import to_vec
-
-                y = [to_vec(column, evaluator.comm) for column in y.T]
-            return replace(result, y=(y[0] if as_vecs else y[:, 0]) if one_vector and one_function else y)
+            single = one_vector and one_function
+            return replace(result, y=user_vectors(result.y, single, as_vecs, evaluator.comm))
 
         if result.gram is not None:
             result = replace(result, gram=shaped(result.gram, self._gram[1]))
@@ -115,15 +125,72 @@ class MatrixFunction:
         """f◇(A) b with its bound. Warns if it missed the tolerance."""
         return self._apply(b)
 
-    def _product(self, b: Any, as_vecs: bool) -> Any:
-        result = self._compute(b, as_vecs)
+    def __matmul__(self, b: Any) -> Any:
+        """f◇(A) b. Raises ``ConvergenceError`` if it missed the tolerance."""
+        result = self._compute(b, self._gives_vecs)
         if not result.converged:
             raise ConvergenceError(result)
         return result.y
 
-    def __matmul__(self, b: Any) -> Any:
-        """f◇(A) b. Raises ``ConvergenceError`` if it missed the tolerance."""
-        return self._product(b, self._gives_vecs)
+    def _only_function(self) -> Function:
+        functions = self._f[0] + self._gram[0]
+        if len(functions) > 1:
+            raise InputError(f"an operator needs one function, but this MatrixFunction has {len(functions)}")
+        return functions[0]
+
+    def _at_top(self, f: Function) -> np.ndarray:
+        """The function at the estimate of σmax."""
+        top = np.array([self._evaluator.planner.spectrum.top * self._evaluator.T.scale])
+        return f(top if self._f[0] else top**2)
+
+    def matvec(self, b: Any) -> np.ndarray:
+        """``F @ b`` for other people's solvers: in arrays, for one column or several.
+
+        A solver may well ask for a product that is all but zero, such as that of Fᴴ with a least-squares
+        residual. If rounding keeps it from the relative tolerance, an error within tol · |f(σmax)| · ‖b‖ will do.
+        """
+        f, result = self._only_function(), self._compute(b, as_vecs=False)
+        if not result.converged:
+            comm = self._evaluator.comm
+            columns, _ = adopt_vectors(b, self._parts[1], self.shape, comm)
+            allowed = result.tol * abs(self._at_top(f)[0]) * column_norms(comm, columns)
+            for entry in result.results:
+                rounded = entry.reason in (Reason.NEGLIGIBLE, Reason.STAGNATED)
+                if not (
+                    entry.converged or (rounded and entry.absolute_bound <= allowed[entry.vector] < np.inf)
+                ):
+                    raise ConvergenceError(result)
+        return result.y[:, 0] if result.y.ndim > np.ndim(b) == 1 else result.y
+
+    def rmatvec(self, c: Any) -> np.ndarray:
+        """``F.H @ c``, in the manner of ``matvec``."""
+        return self.H.matvec(c)
+
+    matmat, rmatmat = matvec, rmatvec
+
+    def as_linear_operator(self) -> Any:
+        """A SciPy ``LinearOperator`` with the adjoint, which works until this is closed."""
+        from scipy.sparse.linalg import LinearOperator
+
+        self._only_function()
+        if (ranks := self._evaluator.comm.size) > 1:
+            raise InputError(f"a LinearOperator lives on one rank, and A on {ranks}: use as_mat()")
+        return LinearOperator(
+            self.shape,
+            self.matvec,
+            rmatvec=self.rmatvec,
+            matmat=self.matmat,
+            rmatmat=self.rmatmat,
+            dtype=self.dtype,
+        )
+
+    def as_mat(self) -> Any:
+        """A PETSc shell ``Mat`` with the adjoint, laid out as A. It works until this is closed; destroy it yourself."""
+        self._only_function()
+        start_petsc()
+        from gmfdist.engines.petsc.shell import shell
+
+        return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._evaluator.comm)
 
     def close(self) -> None:
         while self._open:

@@ -1,0 +1,1 @@
+"""What people compute f◇(A) b for: thin layers over an ``Evaluator``, collective like it."""

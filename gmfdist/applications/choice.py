@@ -1,0 +1,139 @@
+"""Choosing λ: follow the path down from σmax, no further than the rule needs, since small λ cost the most."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.applications import rules
+from gmfdist.applications.common import one_of, positive, whole
+from gmfdist.applications.filters import ORDERS, Path, Problem
+from gmfdist.errors import InputError
+
+RULES = ("discrepancy", "gcv", "lcurve")
+_PER_DECADE = 8
+_DECADES = 12
+_SEARCH_TOL = 1e-4  # The norms that the rules use are far more accurate than x itself.
+
+
+@dataclass(frozen=True)
+class Search:
+    """How λ is to be chosen. Build it with ``parse``."""
+
+    rule: str
+    noise: float
+    span: tuple[float, float] | None
+    seed: int
+    probes: int | None
+
+    @classmethod
+    def parse(cls, rule: Any, noise: Any, span: Any, seed: Any, probes: Any) -> Search:
+        rule = one_of("rule", rule or ("gcv" if noise is None else "discrepancy"), RULES)
+        if (rule == "discrepancy") != (noise is not None):
+            raise InputError(f"the rule {rule} {'needs the' if noise is None else 'takes no'} noise level")
+        if span is not None:
+            ends = span.split(",") if isinstance(span, str) else np.ravel(span).tolist()
+            span = tuple(positive("each end of the range of λ", end) for end in ends)
+            if len(span) != 2 or not span[0] < span[1] <= 1e30 * span[0]:
+                raise InputError("the range of λ must be LO,HI with LO < HI ≤ 1e30·LO")
+        return cls(
+            rule,
+            0.0 if noise is None else positive("noise", noise),
+            span,
+            whole("seed", seed, 0),
+            None if probes is None else whole("probes", probes, 1),
+        )
+
+    def pick(self, problem: Problem, path: Path) -> rules.Pick:
+        """Collective."""
+        once = problem.evaluator.comm.once
+        if self.rule == "discrepancy":
+            return once(rules.discrepancy, path, self.noise)
+        if self.rule == "gcv":
+            return once(rules.gcv, path, problem.data_norm, problem.evaluator.shape[1])
+        return once(rules.corner, path)
+
+
+class Choice(NamedTuple):
+    lam: float
+    path: Path
+    found: bool
+    """False if the rule was not met, and λ is only the best that was seen."""
+    note: str
+
+
+def _windows(problem: Problem, search: Search) -> Iterator[np.ndarray]:
+    """The λ of each basis: all of the user's range, or two decades and then half a decade at a time."""
+    if search.span is not None:
+        low, high = search.span
+        yield np.geomspace(high, low, max(9, 1 + math.ceil(_PER_DECADE * math.log10(high / low))))
+        return
+    # ‖A x − d‖ ≥ (1 − φ(σmax)) ‖d‖, so the residual exceeds the noise at this λ.
+    odds = search.noise / (problem.data_norm - search.noise)
+    first = problem.sigma_max * max(1, odds ** (0.5 / ORDERS[problem.filter]))
+    # Fixed powers of 10, so that the choice does not depend on how well σmax is known.
+    lams = 10 ** (
+        (math.ceil(_PER_DECADE * math.log10(first)) + 1 - np.arange(_PER_DECADE * _DECADES)) / _PER_DECADE
+    )
+    yield from np.split(lams, range(2 * _PER_DECADE, len(lams), _PER_DECADE // 2))
+
+
+def _level(path: Path) -> bool:
+    """Whether x has stopped changing: λ is far below the singular values that matter."""
+    return len(path.lam) > _PER_DECADE and path.norm[-1] <= (1 + 1e-5) * path.norm[-1 - _PER_DECADE]
+
+
+def _follow(problem: Problem, search: Search) -> tuple[Path, str]:
+    """The path, and why it ends early if a λ missed its tolerance."""
+    evaluator, path = problem.evaluator, None
+    probes = search.probes or min(8, max(2, 4000 // evaluator.shape[1]))
+    windows = _windows(problem, search)
+    for lams in windows:
+        if path is not None and _level(path):
+            lams = np.concatenate([lams, *windows])
+        more = problem.solve(lams, _SEARCH_TOL)[0]
+        failure = problem.runs[-1].message
+        if search.rule == "gcv":
+            more = problem.with_freedom(more, search.seed, probes)
+            failure = failure or problem.runs[-1].message
+        path = more if path is None else path + more
+        if failure:
+            return path[: max(1, int(np.argmin(path.converged)))], failure
+        if search.pick(problem, path).final or (_level(path) and not search.noise):
+            break
+    assert path is not None
+    return path, ""
+
+
+def choose(problem: Problem, search: Search) -> Choice:
+    """Collective."""
+    if search.noise and search.noise >= problem.data_norm:
+        raise InputError(
+            f"the noise, {search.noise:.6g}, is not below ‖d‖ = {problem.data_norm:.6g}, so x = 0 fits already; "
+            "it is the 2-norm of the noise, not a percentage"
+        )
+    if problem.sigma_max == 0 or problem.data_norm == 0:
+        return Choice(1.0, problem.solve(np.ones(1))[0], True, "x = 0 for every λ")
+    path, failure = _follow(problem, search)
+    lam, inside, _ = search.pick(problem, path)
+    if not path.norm.any() and not failure:
+        return Choice(lam, path, True, "x = 0 for every λ")
+    if inside:
+        return Choice(lam, path, True, "")
+    if search.noise and _level(path) and path.residual[-1] > search.noise and search.span is None:
+        raise InputError(
+            f"no λ brings ‖A x − d‖ down to the noise, {search.noise:.6g}: it levels off at "
+            f"{path.residual[-1]:.6g}, the part of d outside the range of A. The noise is the 2-norm of the "
+            "whole noise vector, not its standard deviation; leave it out to let GCV choose"
+        )
+    if not search.noise and _level(path):
+        note = "x settles as λ falls, and the rule finds no reason to stop before: x is that limit"
+        return Choice(float(path.lam[-1]), path, True, note)
+    wanted = {"discrepancy": "‖A x − d‖ does not meet the noise", "gcv": "GCV has no clear minimum"}
+    note = f"{wanted.get(search.rule, 'the L-curve has no corner')} for λ in [{path.lam[-1]:.3g}, {path.lam[0]:.3g}]"
+    advice = "give another range or rule, or λ itself"
+    return Choice(lam, path, False, f"{note}; {f'below that, {failure}' if failure else advice}")

@@ -1,0 +1,57 @@
+"""What the applications share."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gmfdist.errors import ConvergenceWarning, InputError
+from gmfdist.result import LowerEnd, Result
+
+
+def positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """A finite number above 0, from text or from a Python object."""
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not (0 < number < math.inf or (or_zero and number == 0)):
+        raise InputError(f"{name} must be a number {'≥' if or_zero else '>'} 0, not {value!r}")
+    return number
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if not (text := str(value)).isdecimal() or len(text) > 18 or int(text) < least:
+        raise InputError(f"{name} must be a whole number ≥ {least}, not {value!r}")
+    return int(text)
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def combined(results: Sequence[Result]) -> Result:
+    """The entries and the costs of several evaluations as one result, without their vectors."""
+    weakest = max(results, key=lambda result: list(LowerEnd).index(result.lower_end))
+    return replace(
+        results[0],
+        y=None,
+        results=tuple(entry for result in results for entry in result.results),
+        interval=weakest.interval,
+        solver=next((result.solver for result in results if result.solver), None),
+        factorizations=max(result.factorizations for result in results),
+        plan=tuple(dict.fromkeys(note for result in results for note in result.plan)),
+        counts={name: sum(result.counts[name] for result in results) for name in results[0].counts},
+        seconds=sum(result.seconds for result in results),
+    )
+
+
+def warn_unless(converged: bool, message: str) -> None:
+    """For the public functions: the warning points at their caller."""
+    if not converged:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

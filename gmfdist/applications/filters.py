@@ -1,0 +1,136 @@
+"""Filtered solutions x = Σ φ(σ_i) (u_iᴴ d / σ_i) v_i of A x ≈ d, for many λ from one basis.
+
+The filter factor is φ(σ) = 1 / (1 + (λ/σ)^2p), so x = f◇(Aᴴ) d with f = φ(z)/z.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.evaluator import Evaluator
+from gmfdist.functions import Function, parse_function
+from gmfdist.magnitude import column_norms
+from gmfdist.noise import gaussian
+from gmfdist.result import Reason, Result
+
+ORDERS = {"tikhonov": 1, "cutoff": 4}
+"""The p of each filter."""
+_TRACE_TOL = 1e-2  # A quadratic form converges twice as fast as the vector in it.
+_TRACE_STREAM = 11
+
+
+@dataclass(frozen=True)
+class Path:
+    """What is known of the solution at each of several λ."""
+
+    lam: np.ndarray
+    residual: np.ndarray
+    """‖A x − d‖."""
+    norm: np.ndarray
+    """‖x‖."""
+    error_bound: np.ndarray
+    """Bounds the relative distance from x to the exact filtered solution."""
+    converged: np.ndarray
+    freedom: np.ndarray
+    """An estimate of m − Σ φ(σ_i), the degrees of freedom left in the residual; NaN unless GCV needed it."""
+
+    def __getitem__(self, which: slice | np.ndarray) -> Path:
+        return Path(*(getattr(self, each.name)[which] for each in fields(self)))
+
+    def decreasing(self) -> Path:
+        """In the order of decreasing λ, each once."""
+        return self[np.unique(-self.lam, return_index=True)[1]]
+
+    def __add__(self, other: Path) -> Path:
+        return Path(
+            *(np.append(getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
+        )
+
+
+def _cutoff(lam: float, z: np.ndarray) -> np.ndarray:
+    return np.where(z > 0, 1 / (1 + (lam / z) ** (2 * ORDERS["cutoff"])) / z, 0)
+
+
+def _rejected(lam: float, order: int, eigenvalue: np.ndarray) -> np.ndarray:
+    """1 − φ, as a function of σ²."""
+    return 1 / (1 + (eigenvalue / lam / lam) ** order)
+
+
+class Problem:
+    """A x ≈ d with one filter. ``evaluator`` must have the option ``transpose``. Collective."""
+
+    def __init__(self, evaluator: Evaluator, d: np.ndarray, filter: str) -> None:
+        if d.shape[1] != 1:
+            raise InputError(f"d must be one vector, but it has {d.shape[1]} columns")
+        self.evaluator, self.d, self.filter = evaluator, d, filter
+        self.data_norm = float(column_norms(evaluator.comm, d)[0])
+        if not np.isfinite(self.data_norm):
+            raise InputError("d holds NaN or inf: every entry must be finite")
+        self.runs: list[Result] = []
+        """Every evaluation so far, without its vectors."""
+
+    @property
+    def sigma_max(self) -> float:
+        """An upper bound, within about 10%."""
+        return self.evaluator.planner.spectrum.high * self.evaluator.T.scale
+
+    def _function(self, lam: float) -> Function:
+        if self.filter == "tikhonov":
+            return parse_function(f"tikhonov({lam!r})")
+        return Function(f"cutoff({lam!r})", partial(_cutoff, lam))
+
+    def _residual(self, x: np.ndarray) -> float:
+        """By a product with A, so that the part of d outside the range of A counts."""
+        T = self.evaluator.T
+        image = (T.adjoint if T.flipped else T.apply)(np.ascontiguousarray(x)[None])
+        return float(column_norms(T.comm, T.scale * image.T - self.d)[0])
+
+    def _retry_alone(self, functions: list[Function], result: Result) -> Result:
+        """A λ that rounding stopped in the common basis may get further with poles of its own."""
+        entries = list(result.results)
+        for k, entry in enumerate(result.results):
+            if entry.reason == Reason.STAGNATED:
+                alone = self.evaluator.evaluate([functions[k]], self.d)
+                self.runs.append(replace(alone, y=None))
+                if alone.error_bound < entry.error_bound:
+                    result.y[:, k], entries[k] = alone.y[:, 0], alone.results[0]
+        return replace(result, results=tuple(entries))
+
+    def solve(self, lams: np.ndarray, tol: float | None = None) -> tuple[Path, Result]:
+        """The solutions for all ``lams`` from one basis, to the user's tolerances unless ``tol`` is given."""
+        functions = [self._function(lam) for lam in lams.tolist()]
+        result = self.evaluator.evaluate(functions, self.d, tol, None if tol is None else 0.0)
+        self.runs.append(replace(result, y=None))
+        if tol is None and len(lams) > 1:
+            result = self._retry_alone(functions, result)
+        path = Path(
+            lams,
+            np.array([self._residual(x) for x in result.y.T]),
+            column_norms(self.evaluator.comm, result.y),
+            np.array([entry.error_bound for entry in result.results]),
+            np.array([entry.converged for entry in result.results]),
+            np.full(len(lams), np.nan),
+        )
+        return path, result
+
+    def with_freedom(self, path: Path, seed: int, probes: int) -> Path:
+        """Add trace(I − φ(A Aᴴ)), estimated by the mean of zᴴ (I − φ) z over vectors of random signs.
+
+        The vectors are on the smaller side of A; the rest of the trace is m − n, exactly.
+        """
+        evaluator, order = self.evaluator, ORDERS[self.filter]
+        n, m = evaluator.shape
+        part = evaluator.outputs if m > n else evaluator.inputs
+        gram = [Function(f"trace({lam!r})", partial(_rejected, lam, order)) for lam in path.lam.tolist()]
+        z = np.sign(np.column_stack([gaussian(seed, part, _TRACE_STREAM + k) for k in range(probes)]))
+        result = evaluator.evaluate([], z, _TRACE_TOL, 0.0, gram=gram, adjoint=m > n)
+        self.runs.append(replace(result, y=None))
+        forms = evaluator.comm.sum(
+            np.einsum("ip,ilp->l", z, result.y.real.reshape(len(z), len(gram), probes))
+        )
+        met = np.array([entry.converged for entry in result.results]).reshape(-1, probes).all(axis=1)
+        return replace(path, freedom=max(m - n, 0) + forms / probes, converged=path.converged & met)

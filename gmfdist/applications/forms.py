@@ -1,0 +1,62 @@
+"""Bilinear forms zᴴ f◇(A) b, with absolute bounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmfdist.api import function_list, open_evaluator
+from gmfdist.applications.common import warn_unless
+from gmfdist.errors import InputError
+from gmfdist.inputs import adopt_vectors
+from gmfdist.krylov.blocks import EPS
+from gmfdist.magnitude import column_norms
+from gmfdist.result import Result
+
+
+@dataclass(frozen=True)
+class Form:
+    """|value − zᴴ f◇(A) b| ≤ bound, entry by entry. Every rank has the same."""
+
+    value: Any
+    bound: Any
+    result: Result
+    """The run that gave f◇(A) b."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the error is within max(tol ‖z‖ ‖f◇(A) b‖, atol)."""
+        return self.result.converged
+
+
+def bilinear(A: Any, f: Any, z: Any, b: Any, **options: Any) -> Form:
+    """Compute zᴴ f◇(A) b, with a bound on its absolute error.
+
+    Takes the arguments of ``apply``, and z of the length of y. For vectors z and b and one f the value is a
+    number. A 2-D z adds a first axis, and a 2-D b or a list of f a last one, ordered as the columns of y.
+    ``atol`` applies to the value. The cost is that of f◇(A) b, however many columns z has.
+    """
+    functions, one_function = function_list(f)
+    if not functions:
+        raise InputError("f must be a name, an expression in z or a callable, not None")
+    with open_evaluator(A, options) as evaluator:
+        comm, (m, n) = evaluator.comm, evaluator.shape
+        left, one_left = adopt_vectors(z, evaluator.outputs, (m, m), comm, "z")
+        right, one_right = adopt_vectors(b, evaluator.inputs, (m, n), comm)
+        sizes = column_norms(comm, left)
+        if not np.isfinite(sizes).all():
+            raise InputError("z holds NaN or inf: every entry must be finite")
+        result = evaluator.evaluate(functions, right, atol=evaluator.options.atol / (sizes.max() or 1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        value = comm.sum(left.conj().T @ result.y)
+        # Cauchy-Schwarz, and the rounding of a sum of m terms.
+        errors = np.array([entry.absolute_bound for entry in result.results])
+        bound = np.outer(sizes, errors + EPS * math.sqrt(m) * column_norms(comm, result.y))
+    if not np.isfinite(value).all():
+        raise InputError("zᴴ f◇(A) b overflows: scale z or b down")
+    warn_unless(result.converged, result.message)
+    axes = 0 if one_left else slice(None), 0 if one_right and one_function else slice(None)
+    return Form(value[axes], np.nan_to_num(bound, posinf=math.inf)[axes], result)

@@ -1,0 +1,176 @@
+"""``gmfdist regularize``."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmfdist import io, plot
+from gmfdist.applications import rules
+from gmfdist.applications.choice import RULES
+from gmfdist.applications.common import positive, whole
+from gmfdist.applications.filters import ORDERS, Problem
+from gmfdist.applications.picture import save_choice
+from gmfdist.applications.regularization import Solution, check, solve
+from gmfdist.cli import common
+from gmfdist.cli.progress import progress_line
+from gmfdist.errors import InputError
+from gmfdist.evaluator import Evaluator
+from gmfdist.report import build_report
+
+EXAMPLES = """examples:
+  gmfdist regularize --matrix A.mtx --vector d.npy --noise 0.03 --out x.npy      ‖A x − d‖ = 0.03
+  gmfdist regularize --matrix A.mtx --vector d.npy --out x.npy --plot gcv.png    λ by GCV
+  gmfdist regularize --matrix A.mtx --vector d.npy --rule lcurve --filter cutoff --out x.npy
+  gmfdist regularize --matrix A.mtx --vector d.npy --lambda 1e-3 --out x.npy
+  gmfdist regularize --matrix A.mtx --vector d.npy --lambda 1e-4:1:20 --out path.npy     20 columns
+
+d has one entry for each row of A, and x one for each column: this command transposes by itself.
+Tikhonov's x minimises ‖A x − d‖² + λ² ‖x‖².
+
+exit: 0 converged; 2 bad input, nothing written; 3 not converged or no λ meets the rule, best result written;
+1 anything else"""
+_MOST_LINES, _MOST_LAMBDAS = 20, 10_000
+_CHOSEN_BY = {"discrepancy": "the discrepancy principle", "gcv": "GCV", "lcurve": "the L-curve"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = EXAMPLES
+    add = parser.add_argument
+    add("--matrix", required=True, metavar="SOURCE", help="a file, FILE:NAME, or gallery:NAME:ARGS")
+    add("--vector", required=True, metavar="SOURCE", help="the data d")
+    add(
+        "--lambda",
+        dest="lam",
+        action="append",
+        metavar="L",
+        help="λ; for a path from one basis, repeat it, or write L1,L2,… or FIRST:LAST:COUNT (geometric)",
+    )
+    add("--noise", metavar="E", help="the 2-norm of the noise in d: choose λ so that ‖A x − d‖ = E")
+    add(
+        "--rule",
+        metavar="{" + ",".join(RULES) + "}",
+        help="how λ is chosen (default: discrepancy with --noise, gcv without)",
+    )
+    add(
+        "--filter",
+        default="tikhonov",
+        metavar="{" + ",".join(ORDERS) + "}",
+        help="the factors σ²/(σ² + λ²), the default, or the smooth cut-off σ⁸/(σ⁸ + λ⁸)",
+    )
+    add("--lambda-range", metavar="LO,HI", help="where the rule looks (default: from σmax down, as needed)")
+    add("--seed", default=0, metavar="S", help="of the trace estimate in GCV (default 0)")
+    add("--probes", metavar="K", help="random vectors in that estimate (default 2 to 8, by size)")
+    add("--out", metavar="FILE", help="x, as .npy, .mtx, .csv, .txt, .h5 or .petsc; a column for each λ")
+    add("--report", metavar="FILE", help="a JSON report, with the path; - for standard output")
+    add("--plot", metavar="FILE", help="a picture of the choice, and the L-curve")
+    add("--format", metavar="F", help=f"the matrix file's format, if ambiguous: {', '.join(io.FORMATS)}")
+    add("--vector-format", metavar="F", help="the same for the vector file")
+    common.add_options(parser, without=("transpose",))
+
+
+def _lambdas(given: list[str] | None) -> Any:
+    if given is None:
+        return None
+    lams: list[Any] = []
+    for word in ",".join(given).split(","):
+        match word.split(":"):
+            case [single]:
+                lams.append(single)
+            case [first, last, count] if whole("the count of λ", count, 2) <= _MOST_LAMBDAS:
+                lams += np.geomspace(positive("λ", first), positive("λ", last), int(count)).tolist()
+            case _:
+                raise InputError(
+                    f"--lambda {word}: a path is FIRST:LAST:COUNT, with at most {_MOST_LAMBDAS} λ"
+                )
+    return lams if len(lams) > 1 else lams[0]
+
+
+def _facts(solution: Solution) -> dict[str, Any]:
+    path = solution.path
+    columns = {
+        "lambda": path.lam,
+        "residual": path.residual,
+        "norm": path.norm,
+        "error_bound": path.error_bound,
+    }
+    if solution.rule == "gcv":
+        columns |= {"freedom": path.freedom, "gcv": rules.gcv_values(path)}
+    if solution.rule == "lcurve":
+        columns["curvature"] = rules.curvatures(path)
+    return {
+        "filter": solution.filter,
+        "rule": solution.rule,
+        "noise": solution.noise,
+        "lambda": np.asarray(solution.lam).tolist(),
+        "residual": np.asarray(solution.residual).tolist(),
+        "found": solution.found,
+        "note": solution.note or None,
+        "path": [
+            {name: value if math.isfinite(value) else None for name, value in zip(columns, row, strict=True)}
+            for row in np.transpose(list(columns.values())).tolist()
+        ],
+    }
+
+
+def _summary(solution: Solution) -> str:
+    result = solution.result
+    how = f"chosen by {_CHOSEN_BY[solution.rule]}" if solution.rule in _CHOSEN_BY else "as given"
+    lines = [
+        f"A x ≈ d, A {result.shape[0]}×{result.shape[1]}, {solution.filter} filter, λ {how}; "
+        f"{common.effort(result)}"
+    ]
+    for lam, residual, entry in zip(
+        np.ravel(solution.lam), np.ravel(solution.residual), result.results[:_MOST_LINES], strict=False
+    ):
+        lines.append(
+            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, {'converged' if entry.converged else 'NOT converged'}, "
+            f"{entry.steps} steps, error bound {entry.error_bound:.1e}"
+        )
+    if len(result.results) > _MOST_LINES:
+        lines.append(f"  and {len(result.results) - _MOST_LINES} more; --report lists them all")
+    return "\n".join(lines)
+
+
+def execute(args: argparse.Namespace) -> int:
+    wanted = check(
+        _lambdas(args.lam), args.filter, args.rule, args.noise, args.lambda_range, args.seed, args.probes
+    )
+    options, comm = common.begin(args)
+    outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
+    common.check_outputs(comm, outputs, (args.matrix, args.vector))
+    if args.plot:
+        comm.once(plot.check, args.plot)
+
+    began = time.perf_counter()
+    matrix = io.read_matrix(args.matrix, comm, args.format)
+    A = matrix.block
+    d = io.read_vectors(
+        args.vector, A.shape[0], A.rows, comm, args.vector_format, labels=matrix.row_labels(A.rows)
+    )
+    seconds = {"read": time.perf_counter() - began}
+    with (
+        progress_line(comm, args.quiet) as progress,
+        Evaluator(A, replace(options, transpose=True), progress) as evaluator,
+    ):
+        solution = solve(Problem(evaluator, d, args.filter), wanted)
+
+    began = time.perf_counter()
+    if args.out:
+        io.write_vectors(
+            args.out, solution.x, A.columns, A.shape[1], comm, labels=matrix.column_labels(A.columns)
+        )
+    seconds["write"] = time.perf_counter() - began
+    report = build_report(solution.result, args.matrix, args.vector, seconds)
+    common.write_report(comm, args.report, {**report, "regularize": _facts(solution)})
+    if args.plot:
+        comm.once(save_choice, solution, args.plot)
+    common.show(comm, args, _summary(solution))
+    if solution.note:
+        common.say(comm, f"gmfdist: {'note' if solution.found else 'no λ meets the rule'}: {solution.note}")
+    return common.conclude(comm, solution.result) or (0 if solution.found else 3)
