@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from gmfdist.engines.matrix import normalized
 from gmfdist.engines.startup import start_petsc
 from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import Function, as_function
 from gmfdist.inputs import adopt_matrix, adopt_vectors, is_petsc
-from gmfdist.magnitude import column_norms
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.result import Reason, Result
@@ -153,7 +153,7 @@ class MatrixFunction:
         if not result.converged:
             comm = self._evaluator.comm
             columns, _ = adopt_vectors(b, self._parts[1], self.shape, comm)
-            allowed = result.tol * abs(self._at_top(f)[0]) * column_norms(comm, columns)
+            allowed = result.tol * abs(self._at_top(f)[0]) * normalized(comm, columns.T)[1]
             for entry in result.results:
                 rounded = entry.reason in (Reason.NEGLIGIBLE, Reason.STAGNATED)
                 if not (

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
+from gmfdist.engines.matrix import normalized
 from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
-from gmfdist.magnitude import column_norms
 from gmfdist.noise import gaussian
 from gmfdist.result import Reason, Result
 
@@ -67,9 +67,7 @@ class Problem:
         if d.shape[1] != 1:
             raise InputError(f"d must be one vector, but it has {d.shape[1]} columns")
         self.evaluator, self.d, self.filter = evaluator, d, filter
-        self.data_norm = float(column_norms(evaluator.comm, d)[0])
-        if not np.isfinite(self.data_norm):
-            raise InputError("d holds NaN or inf: every entry must be finite")
+        self.data_norm = self._norm(d[:, 0], "d")
         self.runs: list[Result] = []
         """Every evaluation so far, without its vectors."""
 
@@ -83,11 +81,14 @@ class Problem:
             return parse_function(f"tikhonov({lam!r})")
         return Function(f"cutoff({lam!r})", partial(_cutoff, lam))
 
+    def _norm(self, vector: np.ndarray, name: str) -> float:
+        return float(normalized(self.evaluator.comm, vector[None], name)[1][0])
+
     def _residual(self, x: np.ndarray) -> float:
         """By a product with A, so that the part of d outside the range of A counts."""
         T = self.evaluator.T
         image = (T.adjoint if T.flipped else T.apply)(np.ascontiguousarray(x)[None])
-        return float(column_norms(T.comm, T.scale * image.T - self.d)[0])
+        return self._norm(T.scale * image[0] - self.d[:, 0], "A x")
 
     def _retry_alone(self, functions: list[Function], result: Result) -> Result:
         """A λ that rounding stopped in the common basis may get further with poles of its own."""
@@ -110,7 +111,7 @@ class Problem:
         path = Path(
             lams,
             np.array([self._residual(x) for x in result.y.T]),
-            column_norms(self.evaluator.comm, result.y),
+            np.array([self._norm(x, "x") for x in result.y.T]),
             np.array([entry.error_bound for entry in result.results]),
             np.array([entry.converged for entry in result.results]),
             np.full(len(lams), np.nan),

@@ -10,10 +10,10 @@ import numpy as np
 
 from gmfdist.api import function_list, open_evaluator
 from gmfdist.applications.common import warn_unless
+from gmfdist.engines.matrix import normalized
 from gmfdist.errors import InputError
 from gmfdist.inputs import adopt_vectors
 from gmfdist.krylov.blocks import EPS
-from gmfdist.magnitude import column_norms
 from gmfdist.result import Result
 
 
@@ -46,15 +46,13 @@ def bilinear(A: Any, f: Any, z: Any, b: Any, **options: Any) -> Form:
         comm, (m, n) = evaluator.comm, evaluator.shape
         left, one_left = adopt_vectors(z, evaluator.outputs, (m, m), comm, "z")
         right, one_right = adopt_vectors(b, evaluator.inputs, (m, n), comm)
-        sizes = column_norms(comm, left)
-        if not np.isfinite(sizes).all():
-            raise InputError("z holds NaN or inf: every entry must be finite")
+        sizes = normalized(comm, left.T, "z")[1]
         result = evaluator.evaluate(functions, right, atol=evaluator.options.atol / (sizes.max() or 1))
     with np.errstate(over="ignore", invalid="ignore"):
         value = comm.sum(left.conj().T @ result.y)
         # Cauchy-Schwarz, and the rounding of a sum of m terms.
         errors = np.array([entry.absolute_bound for entry in result.results])
-        bound = np.outer(sizes, errors + EPS * math.sqrt(m) * column_norms(comm, result.y))
+        bound = np.outer(sizes, errors + EPS * math.sqrt(m) * normalized(comm, result.y.T)[1])
     if not np.isfinite(value).all():
         raise InputError("zᴴ f◇(A) b overflows: scale z or b down")
     warn_unless(result.converged, result.message)

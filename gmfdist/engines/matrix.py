@@ -52,11 +52,12 @@ def power_of_two(size: float) -> float:
     return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
 
 
-def normalized(comm: Comm, b: Block) -> tuple[Block, np.ndarray]:
+def normalized(comm: Comm, b: Block, name: str = "b") -> tuple[Block, np.ndarray]:
     """A copy of the block with each vector's norm 1 (or 0), and those norms, without overflow."""
     sizes = np.array(comm.max([largest(SERIAL, row) for row in b]))
     if not np.isfinite(sizes).all():
-        raise InputError(f"b holds {'NaN' if np.isnan(sizes).any() else 'inf'}: every entry must be finite")
+        culprit = "NaN" if np.isnan(sizes).any() else "inf"
+        raise InputError(f"{name} holds {culprit}: every entry must be finite")
     scales = np.array([power_of_two(size) for size in sizes])
     b = np.divide(b, scales[:, None], order="C")
     lengths = np.sqrt(comm.sum(np.array([np.vdot(row, row).real for row in b])))
