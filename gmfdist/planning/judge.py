@@ -34,7 +34,9 @@ class Judge:
         atols: Sequence[float],
         settle: Callable[[float], None],
     ) -> None:
-        self.spectrum, self.targets, self.starts, self.tol = spectrum, targets, starts, tol
+        self.spectrum, self.targets, self.starts, self._tol = spectrum, targets, starts, tol
+        self.tol = tol or 1e-10
+        """What plans aim at: they need a relative tolerance even if only an absolute one is wanted."""
         self.answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(atols)]
         self._settle = settle
         self._columns: list[int] = []
@@ -77,7 +79,7 @@ class Judge:
         def look(answer: Answer, views: list[Projection]) -> Outlook:
             """The best outlook among several views of the same Ritz pairs."""
             start, once = self.starts[answer.column], self.spectrum.T.comm.once
-            situations = (Situation(self.spectrum, answer, start, self.tol, v, watch, final) for v in views)
+            situations = (Situation(self.spectrum, answer, start, self._tol, v, watch, final) for v in views)
             outlooks = [once(situation.outlook) for situation in situations]
             return min(
                 outlooks, key=lambda o: (o.verdict != Verdict.ACCEPT, not o.decided, o.hope.bound.total)
