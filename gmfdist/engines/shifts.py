@@ -27,11 +27,12 @@ class _System:
 class ShiftedSystems:
     """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
 
-    def __init__(self, matrix: Matrix, high: float, iterative: bool, capacity: int) -> None:
+    def __init__(self, matrix: Matrix, high: float, iterative: bool, capacity: int, thin: bool) -> None:
         self.matrix, self.high, self.inexact = matrix, high, iterative
         self.capacity = capacity
         """How many poles fit in memory at once."""
-        self.reached = True
+        self.reached = self.stable = True
+        self._thin = thin
         self._systems: dict[complex, _System] = {}
 
     def __contains__(self, pole: complex) -> bool:
@@ -43,7 +44,8 @@ class ShiftedSystems:
             while len(self._systems) >= self.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
                 self._systems.popitem()[1].solver.close()
-            self._systems[pole] = self._set_up(pole, len(x))
+            self._systems[pole] = self._set_up(pole)
+            self.stable &= self._systems[pole].solver.stable
             self.matrix.counts["factorizations"] += 1
         system = self._systems[pole]
         w = self._solve(system, pole, x, accuracy)
@@ -80,7 +82,7 @@ class ShiftedSystems:
     def _balance(self, pole: complex) -> float:
         return math.sqrt(abs(pole)) or 1e-8 * self.high
 
-    def _set_up(self, pole: complex, width: int) -> _System:
+    def _set_up(self, pole: complex) -> _System:
         T, engine = self.matrix, self.matrix.engine
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
@@ -94,10 +96,10 @@ class ShiftedSystems:
             t = self._balance(pole)
             diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
             kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
-            solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, width)
+            solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, self._thin)
             return _System(solver, dtype, augmented=True)
         else:
-            solver = engine.factor(assembly.shifted(T.gram_block, -pole, sign), kind, width)
+            solver = engine.factor(assembly.shifted(T.gram_block, -pole, sign), kind, self._thin)
         return _System(solver, dtype, sign)
 
     def release(self, pole: complex) -> None:

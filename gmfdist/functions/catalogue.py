@@ -16,6 +16,8 @@ from gmfdist.functions.function import Function
 
 
 def _tikhonov(z: np.ndarray, lam: float) -> np.ndarray:
+    if np.iscomplexobj(z):
+        return z / (z + 1j * lam) / (z - 1j * lam)
     radius = np.hypot(z, lam)  # z² + λ² could overflow
     return z / radius / radius
 

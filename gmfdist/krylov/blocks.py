@@ -9,6 +9,8 @@ from gmfdist.engines.protocols import Bases, Block
 from gmfdist.parallel import Comm
 
 EPS = float(np.finfo(float).eps)
+ROUNDING = 4 * EPS
+"""The backward error of a run, relative to ‖A‖ or ‖M‖: a model, which the accuracy sweep tests."""
 
 
 def dots(comm: Comm, *pairs: tuple[Block, Block]) -> np.ndarray:

@@ -55,6 +55,10 @@ class Recurrence(ABC):
     @abstractmethod
     def project(self, j: int) -> Projection: ...
 
+    def foresee(self, j: int, projection: Projection) -> Projection | None:
+        """The projection with a bound on its defects, if there is one that costs no products."""
+        return None
+
     def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection:
         """The projection with its defects measured, in the norm of (M + weight²)⁻¹ if weight > 0."""
         return projection

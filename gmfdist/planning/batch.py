@@ -12,8 +12,8 @@ import numpy as np
 from gmfdist.engines.matrix import normalized
 from gmfdist.engines.precise import PreciseProducts
 from gmfdist.engines.protocols import Block, Resolvent
-from gmfdist.krylov.blocks import EPS, norms
-from gmfdist.krylov.bound import ROUNDING, Start
+from gmfdist.krylov.blocks import EPS, ROUNDING, norms
+from gmfdist.krylov.bound import Start
 from gmfdist.krylov.target import Target
 from gmfdist.planning.answer import Answer
 from gmfdist.planning.judge import Judge

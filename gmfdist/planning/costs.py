@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ from gmfdist.engines.fill import dense_fill, fill_by_separators
 from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.protocols import Fill
 from gmfdist.engines.shifts import gram_fills_in
-from gmfdist.poles.families import rate, zolotarev
+from gmfdist.poles.families import rate, with_infinity, zolotarev
 
 ENTRY = 1.8e-9  # one entry of a sparse product
 SWEEP = 0.7e-9  # one entry of a dense one, or of a vector operation
@@ -44,7 +45,8 @@ class SolverCost:
 @dataclass(frozen=True)
 class RationalCost:
     poles: int
-    steps: float
+    infinite: bool
+    """Whether ∞ joins the finite poles."""
     seconds: float
 
 
@@ -141,19 +143,24 @@ class Costs:
 
     def rational(self, solver: SolverCost, kappa: float, tol: float, count: int) -> RationalCost | None:
         """With the best number of cyclic poles that fits; None if not even one does."""
-        best = None
-        most = 6 if solver.set_up > 0.05 and count == 1 else 16
-        for poles in (1, 2, 3, 4, 5, 6, 8, 12, 16):
-            if poles > most or poles * solver.memory > 0.8 * self.room:
-                break
-            gain = -math.log(max(rate(zolotarev(poles, 1 / kappa, 1), 1 / kappa, 1), 1e-3))
-            steps = min(math.log(1 / tol) / max(gain, 1e-9) + 2, self.T.shape[1])
-            each = solver.solve * (1 if count < 4 or solver.iterative else 0.6) + self.product + 3 * CALL
-            each += SWEEP * self.n * (10 + 3.5 * steps) + 2e-8 * steps**2
-            seconds = poles * solver.set_up + count * steps * each
-            if best is None or seconds < best.seconds:
-                best = RationalCost(poles, steps, seconds)
-        return best
+        most = min(6 if solver.set_up > 0.05 and count == 1 else 16, 0.8 * self.room / solver.memory)
+        solve = solver.solve * (1 if count < 4 or solver.iterative else 0.55)
+        plans = []
+        for number, infinite in product((1, 2, 3, 4, 5, 6, 8, 12, 16), (False, True)):
+            if number <= most:
+                steps = min(
+                    math.log(1 / tol) / _gain(number, infinite, float(f"{kappa:.1e}")) + 2, self.T.shape[1]
+                )
+                each = solve * number / (number + infinite) + self.product / 2 + 3 * CALL
+                each += SWEEP * self.n * (15 + 3 * steps) + 2e-8 * steps**2
+                plans.append(RationalCost(number, infinite, number * solver.set_up + count * steps * each))
+        return min(plans, key=lambda plan: plan.seconds, default=None)
+
+
+@cache
+def _gain(number: int, infinite: bool, kappa: float) -> float:
+    poles = (with_infinity if infinite else zolotarev)(number, 1 / kappa, 1)
+    return min(max(-math.log(max(rate(poles, 1 / kappa, 1), 1e-3)), 1e-9), 7)
 
 
 def polynomial_steps(kappa: float, tol: float) -> float:

@@ -11,6 +11,9 @@ from gmfdist.planning.driver import Review
 from gmfdist.planning.spectrum import Spectrum
 from gmfdist.poles import families
 
+_SCOUTS = 5
+"""Steps in a row with the lowest pole, to see how far down the spectrum goes."""
+
 
 class Polynomial:
     """Infinite poles, for as long as ``worthwhile`` says so."""
@@ -71,37 +74,44 @@ class Cyclic:
     ``exact`` poles, those of the functions themselves, come first.
     """
 
-    def __init__(self, count: int, low: float, high: float, most: int) -> None:
-        self.poles = families.zolotarev(count, low, high)[::-1]
+    def __init__(self, count: int, infinite: bool, low: float, high: float, most: int) -> None:
+        self.poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
         self.low, self._high, self._most = low, high, most
-        self._ratio = min(max((4 * high / low) ** (1 / count), 4.0), 30.0)
+        self._ratio = min(max((4 * high / low) ** (1 / (count + infinite / 2)), 4.0), 30.0)
+        self._surveyed = False
         self.restart(())
 
     def restart(self, exact: Sequence[complex]) -> None:
-        self._queue = [*exact] * 12
-        self._exact = len(self._queue)
+        self._exact = [*exact] * 12
+        self._uses = dict.fromkeys(self.poles, 0)
+        self._scouting = 0 if self._surveyed else _SCOUTS
 
     def next_pole(self, recurrence: Recurrence) -> complex:
-        self._queue = self._queue or list(self.poles)
-        return self._queue.pop(0)
+        if len(recurrence.poles) < len(self._exact):
+            return self._exact[len(recurrence.poles)]
+        # The least used goes next, so that a new pole catches up with the others.
+        pole = self.poles[0] if self._scouting else min(self.poles, key=self._uses.__getitem__)
+        self._scouting = max(self._scouting - 1, 0)
+        self._uses[pole] += 1
+        return pole
 
     def holds(self, recurrence: Recurrence, review: Review) -> bool:
-        if len(review.sigma) < 2 or recurrence.size <= self._exact:
+        if len(review.sigma) < 2 or recurrence.size <= len(self._exact):
             return True
         # The least Ritz value needs no pole: alone, it is deflated, or it is running to the null space.
-        wanted = max(review.least, float(review.sigma[1]) / self._ratio)
-        while self.low > wanted * math.sqrt(self._ratio) and len(self.poles) < self._most:
-            root = math.sqrt(-self.poles[0]) / self._ratio
-            if root < 1e-14 * self._high:
-                break
+        wanted = max(review.least, float(review.sigma[1]) / 30)
+        root = math.sqrt(-self.poles[0])
+        self._surveyed = self.low <= 2 * wanted or len(self.poles) >= self._most
+        if not self._surveyed:
+            root = min(max(root / self._ratio**1.25, wanted * 1.5), root / self._ratio**0.75)
             if review.squared and recurrence.audited and root < 1e-6 * self._high:
                 return False
-            self.poles.insert(0, -(root**2))
-            self._queue.insert(0, self.poles[0])
-            self.low = root / math.sqrt(self._ratio)
+            if root > 1e-14 * self._high:
+                self.poles.insert(0, -(root**2))
+                self.low, self._uses[self.poles[0]], self._scouting = root / self._ratio**0.5, 0, _SCOUTS
         return True
 
     def stride(self, step: int) -> int:
-        if step <= self._exact:
-            return max(self._exact // 12, step // 3)
-        return max(5, step // 3)
+        if step <= len(self._exact):
+            return max(len(self._exact) // 12, step // 3)
+        return self._scouting or max(8, step // 2)

@@ -260,7 +260,7 @@ class Planner:
             ):
                 costs.analyse()
                 plan = self._priced(kappa, tol, count, exact)
-            if plan is not None and plan < min(left, 15 * spent):
+            if plan is not None and plan < min(left, 25 * spent):
                 self.note(
                     f"After {k} polynomial steps κ looked like {kappa:.2g}: about {steps:.0f} steps, "
                     "dearer than rational poles."

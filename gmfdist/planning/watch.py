@@ -48,11 +48,11 @@ def extrapolate_least(sigma: np.ndarray, mass: np.ndarray) -> float:
     For a random start vector, the mass n · β_i² is about the number of singular values that Ritz value i stands
     for. A power law through the first few is followed down to where one is left.
     """
-    if len(sigma) < 6:
+    if len(sigma) < 5:
         return float(sigma[0]) if len(sigma) else 0.0
     counts = np.maximum(np.cumsum(mass) - mass / 2, 1e-300)
     # Fitted from the second on, since the first may stand for the null space or one outlier.
-    slope = math.log(counts[4] / counts[1]) / max(math.log(sigma[4] / sigma[1]), 1e-3)
+    slope = math.log(counts[3] / counts[1]) / max(math.log(sigma[3] / sigma[1]), 1e-3)
     drop = max(counts[1] / 1.5, 1.0) ** (1 / min(max(slope, 0.5), 4))
     return float(min(sigma[1] / min(drop, 1e3), max(sigma[0], sigma[1] / 3)))
 

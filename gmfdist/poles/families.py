@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import count
 
@@ -55,8 +56,18 @@ def adaptive(ritz: np.ndarray, used: Sequence[complex], low: float, high: float)
     return float(z[np.argmin(nodal)])
 
 
+def with_infinity(number: int, low: float, high: float) -> list[float]:
+    """∞ and the best ``number`` finite poles to go with it. ∞ costs no set-up, and counts for half a pole."""
+    return [math.inf, *_place(np.arange(1, number + 1) / (number + 0.5), low, high, "cauchy").tolist()]
+
+
 def rate(poles: Sequence[float], low: float, high: float) -> float:
-    """The factor by which a step of cyclic negative poles cuts the error of a Cauchy-Stieltjes function."""
-    sigma = np.geomspace(low, high, 200)
-    roots = np.sqrt(-np.array(poles))[:, None]
-    return float(np.max(np.prod(np.abs(sigma - roots) / (sigma + roots), axis=0)) ** (1 / len(poles)))
+    """The factor by which a step of cyclic poles cuts the error of a Cauchy-Stieltjes function.
+
+    u(z) = √((high² − z)/(low² − z)) maps the negative axis, where such a function is singular, to [1, κ].
+    """
+    u = np.geomspace(1, high / low, 200)
+    nodes = np.array([1.0 if math.isinf(z) else math.sqrt((high**2 - z) / (low**2 - z)) for z in poles])[
+        :, None
+    ]
+    return float(np.max(np.prod(np.abs(u - nodes) / (u + nodes), axis=0)) ** (1 / len(poles)))

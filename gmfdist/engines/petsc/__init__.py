@@ -45,11 +45,11 @@ class PetscEngine:
     def product(self, matrix: RowBlock) -> Product:
         return MatProduct.assemble(matrix)
 
-    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
         package = self.direct if kind == "definite" else self._pivoting
         if package is None:
             raise SolverError("this PETSc has no parallel direct solver (MUMPS): use --solver iterative")
-        return DirectSolver(matrix, kind, package, width)
+        return DirectSolver(matrix, kind, package, thin)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         plain = easy or kind != "definite" or not sp.issparse(matrix.local)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,8 +23,26 @@ Reason = PETSc.KSP.ConvergedReason
 _BAD_OPTION = (62, 63, 86, 92)  # PETSC_ERR_ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
 
 
+@contextmanager
+def _without_openmp() -> Iterator[None]:
+    """CHOLMOD starts four threads for each tiny loop, whatever OMP_NUM_THREADS says, and is slower for it."""
+    try:
+        runtime = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD)
+    except OSError:
+        yield
+        return
+    levels = runtime.omp_get_max_active_levels()
+    runtime.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        runtime.omp_set_max_active_levels(levels)
+
+
 class _KspSolver:
     """Owns a matrix and the KSP that solves with it. See ``protocols.Solver``."""
+
+    stable = False
 
     def __init__(self, mat: Any, kind: Kind) -> None:
         self._mat, self._ksp = mat, PETSc.KSP()
@@ -38,7 +58,7 @@ class _KspSolver:
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._mat)
         try:
-            with defaults(options):
+            with defaults(options), _without_openmp():
                 self._ksp.setFromOptions()
                 self._ksp.setUp()
             yield self._ksp.getPC()
@@ -72,7 +92,7 @@ class _KspSolver:
 
 
 class DirectSolver(_KspSolver):
-    def __init__(self, matrix: RowBlock, kind: Kind, package: str, width: int) -> None:
+    def __init__(self, matrix: RowBlock, kind: Kind, package: str, thin: bool) -> None:
         super().__init__(to_mat(matrix, sparse=True), kind)
         symmetric = package in ("cholmod", "mumps") and kind != "general"
         options: dict[str, object] = {
@@ -80,8 +100,8 @@ class DirectSolver(_KspSolver):
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": package,
         }
-        if package == "cholmod" and width < 4:
-            # Factorize by supernodes, then convert: one vector is solved twice as fast column by column.
+        if package == "cholmod" and thin:
+            # Factorize by supernodes, then convert: small ones are solved twice as fast column by column.
             options |= {f"mat_cholmod_final_{name}": value for name, value in _SIMPLICIAL.items()}
         for extra in mumps.EXTRA_WORKSPACE:
             tuning = mumps.settings(extra, kind in ("indefinite", "general")) if package == "mumps" else {}
@@ -89,6 +109,8 @@ class DirectSolver(_KspSolver):
                 self._blocks = (
                     NATIVE and self._ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
                 )
+                self.stable = kind == "definite" and self._blocks and not is_set("pc_factor_shift_type")
+                self.stable &= not any(is_set(f"mat_mumps_{name}") for name in ("icntl_35", "cntl_4"))
                 status = 0
                 if self._blocks and pc.getFactorSolverType() == "mumps":
                     factor = pc.getFactorMatrix()

@@ -28,7 +28,7 @@ class ScipyEngine:
     def product(self, matrix: RowBlock) -> Product:
         return ArrayProduct(matrix.local)
 
-    def factor(self, matrix: RowBlock, kind: Kind, width: int) -> Solver:
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
         local = matrix.local
         if sp.issparse(local) and local.nnz < 0.2 * matrix.shape[0] ** 2:
             return SparseFactor(local, kind)

@@ -47,6 +47,7 @@ def is_definite(matrix: Any) -> bool:
 
 class SparseFactor:
     def __init__(self, matrix: Any, kind: Kind) -> None:
+        self.stable = kind == "definite"
         try:
             self._lu = _superlu(matrix, kind)
         except RuntimeError as error:
@@ -61,6 +62,7 @@ class SparseFactor:
 
 class DenseFactor:
     def __init__(self, matrix: np.ndarray, kind: Kind) -> None:
+        self.stable = kind == "definite"
         factor, self._solve = (
             (la.cho_factor, la.cho_solve) if kind == "definite" else (la.lu_factor, la.lu_solve)
         )
@@ -80,6 +82,8 @@ class DenseFactor:
 
 class Iteration:
     """CG, with Jacobi's preconditioner if the diagonal is known; GMRES for other than definite matrices."""
+
+    stable = False
 
     def __init__(
         self, apply: Callable[[Any], Any], size: int, dtype: np.dtype, kind: Kind, diagonal: np.ndarray | None
