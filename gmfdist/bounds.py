@@ -146,6 +146,17 @@ def shift_invert(f: Any, steps: Any, interval: tuple[float, float], norm_Ab: flo
     return 2 * norm_Ab * M * root * np.exp(-2 * k / root)
 
 
+def _has_pole(f: Function, z: np.ndarray) -> bool:
+    """Whether |f| grows without end as the points z close in on its largest value."""
+    peaks = []
+    for _ in range(10):
+        values = np.nan_to_num(np.abs(f(z)), nan=math.inf, posinf=math.inf)
+        top = int(values.argmax())
+        peaks.append(values[top])
+        z = np.linspace(z[max(top - 1, 0)], z[min(top + 1, len(z) - 1)], 65)
+    return _keeps_growing(np.array([peaks[4], max(peaks)]))
+
+
 def _least_squares(z: np.ndarray, values: np.ndarray, poles: np.ndarray) -> np.ndarray:
     """The largest residual on z ≤ 1 of the fit by z p(z²)/q(z²), for no pole, the first, the first two, …
 
@@ -191,10 +202,10 @@ def rational(f: Any, steps: Any, interval: tuple[float, float], norm_b: float, p
     # Polynomials need Chebyshev points in z², and poles near 0 need them in log z.
     t = np.sin(np.linspace(0, np.pi / 2, 2000 + 10 * most)) ** 2
     least = low / high or 1e-30
-    z = np.concatenate([np.sqrt(least**2 + (1 - least**2) * t), least**t])
+    z = np.unique([np.sqrt(least**2 + (1 - least**2) * t), least**t])
     values = f(high * z)
     size = _largest(values)
-    if size == math.inf or (low == 0 and _keeps_growing(f(high * np.array([1e-45, 1e-60])))):
+    if _has_pole(f, high * z) or (low == 0 and _keeps_growing(f(high * np.array([1e-45, 1e-60])))):
         return _infinite(k)
     errors = _least_squares(z, values / (size or 1), used if used.imag.any() else used.real)
     return np.append(2 * norm_b * size * errors, math.inf)[np.minimum(k, len(errors) + 1) - 1]

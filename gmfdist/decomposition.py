@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from gmfdist.api import open_evaluator
-from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.evaluator import normalized
@@ -66,7 +65,8 @@ class Decomposition:
 
         It is ‖b‖ P f◇(B) e₁. If ``transposed``, it is ‖Ab‖ Q B⁻¹ f◇(B) e₁: the solution of the paper's
         least-squares problem Aᴴ y = f◇(Aᴴ) A b, which the decomposition has already factorized. Singular
-        values of B up to ``rank_tol`` times the greatest count as zero. No error bound comes with it, and
+        values of B up to ``rank_tol`` times the greatest count as zero; if b has a part in the null space of
+        A, the direct form can stall above that (paper, Figure 3). No error bound comes with the result, and
         ranks do not communicate.
         """
         f = as_function(f)
@@ -98,12 +98,23 @@ def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Co
     return RationalGolubKahan(T, start, shifts), course, shifts
 
 
-def _is_invariant(T: Matrix, recurrence: Builder, k: int, high: float) -> bool:
-    """Whether Aᴴ P = Q Bᴴ holds for the first k columns, but for those of P that are only noise."""
+def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:
+    """The least k for which Aᴴ P = Q Bᴴ holds in the first k columns, but for those of P that are noise.
+
+    Only measuring tells a breakdown from a small step. It is tried where a recurrence has suspected one, and
+    where the space has reached the null space of A.
+    """
     P, B, Q = recurrence.factors()
-    residuals = norms(T.comm, T.adjoint(P[:k]) - B[:k, :k].conj() @ Q[:k])
-    noise = _INVARIANT * high
-    return bool(np.all((residuals <= noise) | (np.abs(np.diag(B)[:k]) <= noise)))
+    T, noise = planner.T, _INVARIANT * planner.spectrum.high
+    null = np.abs(np.diag(B)) <= noise
+    suspects = set(np.flatnonzero(null)[:1] + 1)
+    if recurrence.broke_down[0]:
+        suspects |= set(range(max(len(B) - 2, 1), len(B) + 1))
+    for k in sorted(suspects):
+        residuals = norms(T.comm, T.adjoint(P[:k]) - B[:k, :k].conj() @ Q[:k])
+        if np.all(null[:k] | (residuals <= noise)):
+            return int(k)
+    return None
 
 
 def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
@@ -111,20 +122,14 @@ def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, n
     recurrence, course, shifts = _begin(planner, start, steps)
     with closing(recurrence):
         while recurrence.size < steps and not recurrence.exhausted[0]:
-            before, pole = recurrence.size, course.next_pole(recurrence)
-            recurrence.step(pole, _SOLVE_ACCURACY)
-            if shifts is not None and planner.options.poles.kind == "eds":
-                shifts.release(pole)
-            # A breakdown can also look like a small step, so measure; its last vectors are noise.
-            for k in range(before, min(int(recurrence.sizes[0]), steps)):
-                if recurrence.broke_down[0] and _is_invariant(
-                    planner.T, recurrence, k, planner.spectrum.high
-                ):
-                    steps = k
-                    break
+            if recurrence.broke_down[0] and _first_invariant(planner, recurrence):
+                break
             recurrence.broke_down[0] = False
+            recurrence.step(pole := course.next_pole(recurrence), _SOLVE_ACCURACY)
+            if shifts is not None and planner.options.poles.kind == "eds":  # no pole comes twice
+                shifts.release(pole)
+        k = min(steps, _first_invariant(planner, recurrence) or int(recurrence.sizes[0]))
         P, B, Q = recurrence.factors()
-        k = min(steps, len(B))
         return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]
 
 

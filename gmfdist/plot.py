@@ -46,6 +46,8 @@ def _bounds(axes: Any, result: Result) -> None:
         axes.axhline(result.tol, color="black", linestyle="--", linewidth=1, label=" tolerance")
     axes.set(xlabel="step", ylabel="relative error bound", yscale="log", title="Convergence")
     axes.set_xlim(left=0)
+    axes.set_ylim(top=max(axes.get_ylim()[1], 1))
+    axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
 
@@ -59,7 +61,12 @@ def _poles(axes: Any, result: Result) -> None:
     axes.plot(finite, [0] * len(finite), "x", color="tab:red", markersize=8)
     special = [name for name, root in (("0", 0), ("∞", math.inf)) if root in roots]
     title = "Poles against the spectrum" + (f" (and poles at {' and '.join(special)})" if special else "")
-    axes.set(xscale="log" if low > 0 or finite else "linear", ylim=(-1, 2), xlabel="σ", title=title)
+    if shown := finite + [low, high] * (low > 0):
+        # Whole decades: on a shorter axis the minor ticks get labels, which overlap.
+        least, most = math.log10(min(shown)) - 0.05, math.log10(max(shown)) + 0.05
+        axes.set(xscale="log", xlim=(10.0 ** math.floor(least), 10.0 ** math.ceil(most)))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    axes.set(ylim=(-1, 2), xlabel="σ", title=title)
     axes.set_yticks([0, 1], ["poles, √|ξ|", "Ritz values"])
     axes.grid(axis="x", alpha=0.3)
 
