@@ -25,6 +25,24 @@ from gmfdist.parallel import Comm
 from gmfdist.report import build_report
 from gmfdist.result import Result
 
+Basis = Sequence[Item]
+
+# Vectors that go to the solver together share its passes over the matrix and let it plan for all of them.
+# The limits keep small both the memory for their results and the work that a crash loses.
+_MOST_VECTORS, _MOST_ENTRIES, _MOST_SECONDS = 16, 1 << 24, 120
+
+
+def _bases(items: Sequence[Item]) -> list[list[Item]]:
+    """A complex f gets a basis apart, as it would make the others' results complex too."""
+    texts = {item.function for item in items}
+    real = {text for text in texts if np.isrealobj(parse_function(text)(np.ones(1)))}
+    kinds = ([item for item in items if (item.function in real) == kind] for kind in (True, False))
+    return sorted((basis for kind in kinds for basis in by_basis(kind)), key=lambda basis: basis[0].alone)
+
+
+def _task(basis: Basis) -> tuple[list[str], float, float]:
+    return [item.function for item in basis], basis[0].tol, basis[0].atol
+
 
 class _Launch:
     """Every method is collective."""
@@ -34,17 +52,39 @@ class _Launch:
         self.comm, self.evaluator, self.read_seconds = comm, evaluator, read_seconds
         self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
 
-    def run(self, items: Sequence[Item]) -> None:
-        """Items with one vector and tolerance."""
-        shared = [item for item in items if item.function not in self.troublesome]
-        for part in filter(None, [shared, *([item] for item in items if item not in shared)]):
-            self._announce(part)
+    def run(self) -> None:
+        """The first vector goes alone, which shows how long one takes and which functions fail."""
+        waiting, room = _bases(self.batch.items), 1
+        while waiting:
+            block = [basis for basis in waiting if _task(basis) == _task(waiting[0])][:room]
+            waiting = [basis for basis in waiting if basis not in block]
+            began, apart = time.perf_counter(), set(self.troublesome)
+            self._run_block([[item for item in basis if item.function not in apart] for basis in block])
+            for item in (item for basis in block for item in basis if item.function in apart):
+                self._run_block([[item]])
+            if waiting and self.batch.in_blocks:
+                seconds = self.comm.broadcast(time.perf_counter() - began) / len(block)
+                entries = max(self.evaluator.shape) * len(waiting[0])
+                room = max(1, min(_MOST_VECTORS, _MOST_ENTRIES // entries, int(_MOST_SECONDS / seconds)))
+
+    def _run_block(self, block: Sequence[Basis]) -> None:
+        if not block[0]:
+            return
+        self._announce([item for basis in block for item in basis])
+        together = []
+        for basis in block:
             try:
-                b = self._read(part[0])
+                b = self._read(basis[0])
             except InputError as error:
-                self._fail(part, error)
+                self._fail(basis, error)
+                continue
+            if b.shape[1] == 1 and not np.iscomplexobj(b):
+                together.append((basis, b))
             else:
-                self._compute(part, b)
+                self._compute([basis], b)
+                self._announce([item for basis in block for item in basis])
+        if together:
+            self._compute([basis for basis, _ in together], np.hstack([b for _, b in together]))
 
     def _announce(self, items: Sequence[Item]) -> None:
         if self.comm.rank == 0:
@@ -59,27 +99,41 @@ class _Launch:
             item.vector.check_unchanged()
         return b
 
-    def _compute(self, items: Sequence[Item], b: np.ndarray) -> None:
-        functions = [parse_function(item.function) for item in items]
+    def _compute(self, block: Sequence[Basis], b: np.ndarray) -> None:
+        """``b`` holds the columns of each basis in turn."""
+        texts, tol, atol = _task(block[0])
+        functions, width = [parse_function(text) for text in texts], b.shape[1] // len(block)
         plain, gram = ([], functions) if self.batch.gram else (functions, [])
         try:
-            result = self.evaluator.evaluate(plain, b, tol=items[0].tol, atol=items[0].atol, gram=gram)
+            result = self.evaluator.evaluate(plain, b, tol=tol, atol=atol, gram=gram)
         except GmfdistError as error:
-            if len(items) == 1:
-                self.troublesome.add(items[0].function)
-                self._fail(items, error)
-                return
-            for item in items:
-                self._announce([item])
-                self._compute([item], b)
+            self._narrow_down(block, b, error)
             return
-        count = b.shape[1]
-        for number, item in enumerate(items):
-            columns = slice(number * count, (number + 1) * count)
-            try:
-                self._store(item, replace(result, y=result.y[:, columns], results=result.results[columns]))
-            except InputError as error:
-                self._fail([item], error)
+        self.troublesome -= set(texts)
+        for place, basis in enumerate(block):
+            for number, item in enumerate(basis):
+                first = number * b.shape[1] + place * width
+                entries = [replace(result.results[first + k], vector=k) for k in range(width)]
+                try:
+                    self._store(
+                        item, replace(result, y=result.y[:, first : first + width], results=tuple(entries))
+                    )
+                except InputError as error:
+                    self._fail([item], error)
+
+    def _narrow_down(self, block: Sequence[Basis], b: np.ndarray, error: GmfdistError) -> None:
+        """Try each vector on its own, then each function, so that only the job at fault fails."""
+        if len(block) > 1:
+            parts = list(zip(block, np.hsplit(b, len(block)), strict=True))
+        elif len(block[0]) > 1:
+            parts = [([item], b) for item in block[0]]
+        else:
+            parts = []
+            self.troublesome.add(block[0][0].function)
+            self._fail(block[0], error)
+        for basis, columns in parts:
+            self._announce(basis)
+            self._compute([basis], columns)
 
     def _store(self, item: Item, result: Result) -> None:
         began = time.perf_counter()
@@ -113,9 +167,7 @@ def _run(order: Path) -> int:
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
     with Evaluator(matrix.block, replace(options, engine=engine)) as evaluator:
-        launch = _Launch(batch, str(order.with_suffix(".log")), comm, evaluator, read_seconds)
-        for items in by_basis(batch.items):
-            launch.run(items)
+        _Launch(batch, str(order.with_suffix(".log")), comm, evaluator, read_seconds).run()
     return 0
 
 

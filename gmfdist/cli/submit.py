@@ -207,7 +207,8 @@ def execute(args: argparse.Namespace) -> int:
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with store.lock("submit", wait_turn):
-        plan.look_again()
+        if plan.groups:  # Another submit may have done some of it by now.
+            plan.look_again()
         try:
             if plan.groups:
                 _run(args, plan, launcher, say)
@@ -218,7 +219,7 @@ def execute(args: argparse.Namespace) -> int:
             raise
         finally:
             index.refresh(store)
-        entries = plan.entries(store.states(plan.keys))
+        entries = plan.entries(store.states(plan.keys) if plan.groups else plan.states)
         store.sweep()
     all_done = all(entry["status"] == DONE for entry in entries)
     if not (all_done and args.quiet):

@@ -53,6 +53,8 @@ class Batch:
     ranks: int
     time_limit: float | None
     items: Sequence[Item]
+    in_blocks: bool
+    """Whether several vectors may be worked on at once, which hides the job behind a crash or a delay."""
 
     @property
     def store(self) -> Store:

@@ -82,6 +82,7 @@ class Plan:
                     ranks=job.ranks,
                     time_limit=job.time_limit,
                     items=(),
+                    in_blocks=job.time_limit is None,
                 )
                 groups[name] = empty, []
             vector = self._inputs.source(job.vector)

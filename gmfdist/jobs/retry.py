@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from gmfdist.jobs.attempt import LOST, TIMED_OUT, Attempt, launch, start_time_limit
-from gmfdist.jobs.batch import Batch
+from gmfdist.jobs.batch import Batch, Item, by_basis
 from gmfdist.jobs.guard import NOT_STARTED
 from gmfdist.jobs.launcher import Launcher
 from gmfdist.jobs.store import PENDING
@@ -41,17 +41,21 @@ class _Ledger:
         self.batch, self.store, self.retries = batch, batch.store, retries
         self.crashes: Counter[str] = Counter()
         self.alone: set[str] = set()
+        self.in_blocks = batch.in_blocks
         self.fruitless = 0  # crashes since a job last ended
 
     def _pending(self) -> list[str]:
         return [item.key for item in self.batch.items if self.store.state(item.key).status == PENDING]
 
+    def _items(self, keys: Iterable[str]) -> list[Item]:
+        wanted = set(keys)
+        return [item for item in self.batch.items if item.key in wanted]
+
     def remaining(self) -> Batch:
         """What is still pending; suspects go last, so that they do not hold up the others."""
-        pending = set(self._pending())
-        items = [replace(item, alone=item.key in self.alone) for item in self.batch.items]
-        items = sorted((item for item in items if item.key in pending), key=lambda item: item.alone)
-        return replace(self.batch, items=items)
+        items = [replace(item, alone=item.key in self.alone) for item in self._items(self._pending())]
+        items.sort(key=lambda item: item.alone)
+        return replace(self.batch, items=items, in_blocks=self.in_blocks and not self.alone)
 
     def _fail(self, keys: Iterable[str], reason: str, attempt: Attempt) -> None:
         for key in keys:
@@ -76,6 +80,9 @@ class _Ledger:
 
     def _crashed(self, attempt: Attempt, suspects: list[str], pending: list[str]) -> None:
         self.fruitless = 1 if attempt.advanced else self.fruitless + 1
+        if self.in_blocks and self.retries and len(by_basis(self._items(suspects))) > 1:
+            self.in_blocks = False  # Nobody is blamed for a whole block; from now on the vectors go singly.
+            return
         self.crashes.update(suspects)
         # One lost worker is more likely chance than the doing of a job.
         self.alone.update(key for key in suspects if attempt.ending != LOST or self.crashes[key] > 1)

@@ -48,6 +48,10 @@ class _Job(SLURMJob):
         self.submit_command = shlex.join(sbatch)
 
 
+def _configured(name: str) -> Any:
+    return dask.config.get(f"jobqueue.slurm.{name}")
+
+
 def _credentials(folder: Path) -> Security:
     """A fresh certificate, in a folder that the workers can read and other users cannot."""
     fresh = Security.temporary().get_tls_config_for_role("worker")
@@ -113,9 +117,8 @@ def cluster(plan: Plan, most: int, options: Sequence[str], interface: str | None
     sbatch = ["env", *unset, "sbatch", "--output=/dev/null", *options]
     # Not through --output, where Slurm would take % and \ in the folder's name for patterns.
     redirect = f'exec >> {shlex.quote(str(logs))}/"slurm-$SLURM_JOB_ID.log" 2>&1'
-    configured = dask.config.get("jobqueue.slurm")
-    own_memory = configured.get("memory") or configured.get("job-mem")
-    scheduler = {**configured["scheduler-options"], "dashboard": False, "dashboard_address": LOOPBACK_HTTP}
+    own_memory = _configured("memory") or _configured("job-mem")
+    scheduler = {**_configured("scheduler-options"), "dashboard": False, "dashboard_address": LOOPBACK_HTTP}
     with (
         tempfile.TemporaryDirectory(prefix=".tls-", dir=plan.store.folder) as private,
         dask.config.set(SETTINGS),
@@ -129,14 +132,14 @@ def cluster(plan: Plan, most: int, options: Sequence[str], interface: str | None
                 processes=1,
                 memory=own_memory or "4GiB",  # limits the Dask worker, not its launches
                 job_directives_skip=[
-                    *configured["job-directives-skip"],
+                    *_configured("job-directives-skip"),
                     *(["-n 1"] if own_memory else ["-n 1", "--mem="]),
                 ],
-                job_extra_directives=[f"--ntasks={plan.ranks}", *configured["job-extra-directives"]],
-                job_script_prologue=[redirect, *configured["job-script-prologue"]],
-                python=shlex.quote(configured.get("python") or sys.executable),
+                job_extra_directives=[f"--ntasks={plan.ranks}", *_configured("job-extra-directives")],
+                job_script_prologue=[redirect, *_configured("job-script-prologue")],
+                python=shlex.quote(_configured("python") or sys.executable),
                 worker_extra_args=[
-                    *configured["worker-extra-args"],
+                    *_configured("worker-extra-args"),
                     *(f"--resources={RESOURCE}={plan.ranks}", "--no-dashboard"),
                     f"--dashboard-address={LOOPBACK_HTTP}",
                 ],

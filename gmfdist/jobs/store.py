@@ -16,6 +16,7 @@ import errno
 import fcntl
 import json
 import os
+import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -86,7 +87,10 @@ class Store:
     def commit(self, key: str, report: dict[str, Any]) -> None:
         """Complete a result whose array is in place."""
         stored = {"format": FORMAT, "key": key, "bytes": self.array(key).stat().st_size}
-        write_text(self.data / f"{key}.json", report_text({**report, "store": stored}))
+        # Not flushed to the disk as the array was: a report lost in a power cut only leaves its job pending.
+        temporary = self.data / f".gmfdist-{secrets.token_hex(6)}"
+        temporary.write_text(report_text({**report, "store": stored}))
+        temporary.replace(self.data / f"{key}.json")
 
     def fail(self, key: str, message: str) -> None:
         write_text(self.data / f"{key}.failed", json.dumps({"message": message}) + "\n")

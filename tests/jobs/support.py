@@ -18,8 +18,8 @@ from tests.launch import ENVIRONMENT
 FUNCTIONS = {
     "sqrt": np.sqrt,
     "pinv": lambda s: 1 / s,
-    "polar": np.ones_like,
     "sinh": np.sinh,
+    "exp(1j*z)": lambda s: np.exp(1j * s),
     "z * exp( -z )": lambda s: s * np.exp(-s),
 }
 AWKWARD = "a b 'c' \"d\"; $(touch hit) `touch hit` $HOME %j é"
@@ -74,7 +74,7 @@ class Study:
             F = F.T if entry["options"]["transpose"] else F
             b = np.ones(F.shape[1]) if entry["vector"] == "ones" else np.load(self.folder / entry["vector"])
             y, exact = np.load(self.out / entry["out"]), F @ b
-            assert y.shape == exact.shape
+            assert (y.shape, y.dtype) == (exact.shape, exact.dtype)
             error = np.linalg.norm(y - exact, axis=0) / np.linalg.norm(exact, axis=0)
             assert np.all(error <= entry["options"]["tol"]), entry
 
@@ -130,7 +130,7 @@ class Study:
         with self.submitting(*flags) as process:
             said = process.communicate(timeout=200)[1]
         assert process.returncode == code, said
-        assert "Traceback" not in said
+        assert "Traceback" not in said, said
         return said
 
     def freeze_midway(self, earlier):

@@ -13,8 +13,11 @@ from tests.launch import needs_petsc
 
 @pytest.fixture
 def study(make_study):
+    """Under a time limit the vectors go one by one, which leaves many moments to strike."""
     study = make_study(vectors=20)
-    study.write({"function": ["sqrt", "pinv"], "vector": study.vectors}, ranks=2, poles="polynomial")
+    study.write(
+        {"function": ["sqrt", "pinv"], "vector": study.vectors}, ranks=2, poles="polynomial", time_limit="5m"
+    )
     return study
 
 

@@ -58,6 +58,11 @@ def test_after_one_lost_worker_the_basis_is_still_shared(batch):
     assert take_over(batch, batch.items[:2]) == batch.items
 
 
+def test_nobody_is_blamed_for_a_block_of_vectors_but_it_is_not_formed_again(batch):
+    assert take_over(batch, batch.items, batch.items[:2]) == batch.items
+    assert not Batch.from_json((batch.store.logs / f"{batch.name}.3.json").read_text()).in_blocks
+
+
 def test_a_job_that_keeps_losing_its_worker_fails_alone(batch):
     guilty, companion, *others = batch.items
     launched = take_over(batch, [guilty, companion], [guilty, companion], [guilty])

@@ -20,21 +20,25 @@ def test_two_rank_jobs_with_awkward_names_then_a_rerun(make_study):
     study = make_study(AWKWARD, prefix=AWKWARD)
     np.save(study.folder / "three.npy", np.random.default_rng(1).standard_normal((60, 3)))
     (study.folder / "numpy.py").write_text("raise SystemExit('a file of the user stood in for a module')")
-    vectors = [*study.vectors, "three.npy", "ones"]
+    np.save(study.folder / "complex.npy", np.exp(1j * np.arange(60)))
+    vectors = [*study.vectors, "three.npy", "complex.npy", "ones"]
     study.write({"function": list(FUNCTIONS), "vector": vectors, "poles": ["auto", "-1,-0.1"]}, ranks=2)
     study.submit("--workers", "2")
     entries = study.entries()
-    assert len({entry["id"] for entry in entries}) == 40
+    assert len({entry["id"] for entry in entries}) == 50
     study.assert_right(entries)
     assert len(study.logs()) == 2
     bases = set()
     for entry in entries:
         report = study.report(entry)
         assert (report["engine"], report["ranks"], report["matrix"]) == ("petsc", 2, study.matrix)
-        assert len(report["results"]) == (3 if entry["vector"] == "three.npy" else 1)
+        assert [result["vector"] for result in report["results"]] == (
+            [0, 1, 2] if entry["vector"] == "three.npy" else [0]
+        )
         assert report["factorizations"] <= 2 or entry["poles"] == "auto"
         bases.add(report["seconds"]["compute"])
-    assert len(bases) == 8
+    # b0; b1 with ones; three; complex. For the complex f, b0 joins b1 and ones.
+    assert len(bases) == 2 * (4 + 3)
     assert not list(study.folder.parent.rglob("hit"))
 
     before = study.finished()
@@ -55,12 +59,16 @@ def test_bad_jobs_fail_alone_and_are_not_retried(study):
     np.save(study.folder / "short.npy", np.ones(90))
     (study.folder / "bad.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 x 1\n")
     study.write(
-        {"function": ["sqrt", "log(z - 1)", "pinv"], "vector": ["b0.npy", "short.npy", "b1.npy"], "ranks": 2},
+        {
+            "function": ["sqrt", "log(z - 1)", "pinv"],
+            "vector": ["b0.npy", "short.npy", "b1.npy", "ones"],
+            "ranks": 2,
+        },
         {"function": "sqrt", "matrix": "bad.mtx", "engine": "scipy"},
         {"function": "pinv", "max_steps": 2, "poles": "polynomial", "engine": "scipy"},
     )
     said = study.submit(code=3)
-    assert "11 jobs: 4 done, 1 not-converged, 6 failed" in said
+    assert "14 jobs: 6 done, 1 not-converged, 7 failed" in said
     assert len(study.logs()) == 3
     *entries, unconverged = study.entries()
     for entry in entries:
