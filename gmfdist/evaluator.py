@@ -10,18 +10,20 @@ from typing import Self
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix, MatrixFree, largest, normalized
+from gmfdist.engines.matrix import Matrix, MatrixFree, largest, normalized, random_unit_vector
 from gmfdist.engines.protocols import Engine
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.explain import explain
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import EPS, inverse, norms
+from gmfdist.krylov.bound import Start
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.planning.answer import Answer, relative
 from gmfdist.planning.batch import solve_batch
 from gmfdist.planning.driver import Progress
+from gmfdist.planning.judge import Judge
 from gmfdist.planning.planner import Planner
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
 from gmfdist.rowblock import RowBlock
@@ -78,7 +80,8 @@ class Evaluator:
     def _target(self, f: Function, gram: bool, transposed_form: bool) -> Target:
         scale, span = self.T.scale, self.planner.spectrum.span
         if not gram:
-            poles = tuple(((root / scale) ** 2).real for root in map(complex, f.poles))
+            roots = [complex(root) / scale for root in f.poles]
+            poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
             return Target(
                 f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale, poles=poles
             )
@@ -87,6 +90,31 @@ class Evaluator:
             raise InputError(f"h = {f.name} must be finite at 0 to be applied to the Gram matrix")
         power, order = (1, 2) if transposed_form else (0, 0)
         return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, power, order, span, scale, at_zero)
+
+    def _begin(
+        self, functions: Sequence[Function], gram: Sequence[Function], transposed_form: bool
+    ) -> list[Target]:
+        planner = self.planner
+        planner.notes = (
+            ["The transposed form: the recurrence runs on Aᴴ from A b."] if transposed_form else []
+        )
+        wanted = [self._target(f, False, transposed_form) for f in functions]
+        wanted += [self._target(h, True, transposed_form) for h in gram]
+        if planner.spectrum.top:
+            planner.spectrum.sharpen_for([target.f for target in wanted])
+        return [replace(target, span=planner.spectrum.span) for target in wanted]
+
+    def preview(self, function: Function) -> list[str]:
+        """The plan for f on a random vector. It factorizes nothing, and leaves this evaluator fit only to close."""
+        planner = self.planner
+        targets = self._begin([function], (), self._transposed_form)
+        if not planner.spectrum.top:
+            return ["A is zero, and so is y."]
+        judge = Judge(
+            planner.spectrum, targets, [Start(1, 0)], self.options.tol, [0], planner.spectrum.assume
+        )
+        planner.preview(random_unit_vector(self.T, stream=5), judge, targets)
+        return planner.notes
 
     def evaluate(
         self,
@@ -107,17 +135,7 @@ class Evaluator:
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
         transposed_form = self._transposed_form != adjoint
         b, lengths = normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
-        planner.notes = ["A is wide, so the recurrence ran on Aᴴ from A b."] if transposed_form else []
-
-        def targets() -> list[Target]:
-            return [
-                self._target(f, i >= len(functions), transposed_form)
-                for i, f in enumerate([*functions, *gram])
-            ]
-
-        if planner.spectrum.top:
-            planner.spectrum.sharpen_for([target.f for target in targets()])
-        wanted = targets()
+        wanted = self._begin(functions, gram, transposed_form)
         at_once = max(1, min(_MOST_AT_ONCE, int(planner.costs.room / (150 * b.itemsize * planner.costs.n))))
         done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
         for batch in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
@@ -142,7 +160,7 @@ class Evaluator:
     ) -> tuple[np.ndarray, Entry]:
         """Scale the answer back, and judge it by the norm that y really has."""
         target, bound, spectrum = answer.target, answer.bound, self.planner.spectrum
-        unit, error = (1.0, 0.0) if bound is None else (bound.unit, bound.total)
+        unit, error = 1.0 if bound is None else bound.unit, answer.error
         size = len(self.T.rows if target.power else self.T.columns)
         y = np.zeros(size, b.dtype) if answer.vector is None else answer.vector
         with np.errstate(over="ignore", invalid="ignore"):
@@ -203,7 +221,7 @@ class Evaluator:
         seconds: float,
     ) -> Result:
         planner, T = self.planner, self.T
-        spectrum = planner.spectrum
+        spectrum, shifts = planner.spectrum, planner.solvers.shifts
         needed = [answer.lower for _, entry, answer in done if entry.lower_end != LowerEnd.NOT_NEEDED]
         interval = T.scale * min(needed, default=spectrum.threshold), T.scale * spectrum.high
         if needed and spectrum.status == LowerEnd.GIVEN and self.options.interval:
@@ -225,11 +243,7 @@ class Evaluator:
             ritz_range=(T.scale * min(a.least or spectrum.top for _, _, a in done), T.scale * spectrum.top),
             recurrence=longest.recurrence
             or ("full" if self.options.recurrence == "auto" else self.options.recurrence),
-            solver=None
-            if not solved or planner.shifts is None
-            else "iterative"
-            if planner.shifts.inexact
-            else "direct",
+            solver=shifts.kind if solved and shifts is not None else None,
             factorizations=T.counts["factorizations"],
             plan=tuple(planner.notes),
             counts=counts,

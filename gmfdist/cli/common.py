@@ -17,6 +17,9 @@ from gmfdist.parallel import Comm
 from gmfdist.report import report_text
 from gmfdist.result import LowerEnd, Result
 
+MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"
+FORMAT_HELP = f"the matrix file's format, if its content is ambiguous: {', '.join(io.FORMATS)}"
+
 
 def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
     """A flag for each field of ``Options``, and --quiet."""
@@ -45,7 +48,7 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
 def check_outputs(
     comm: Comm, outputs: Mapping[str, str | None], inputs: Collection[str | None], table: bool = False
 ) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace another file of the run.
+    """Refuse, before any work, an output that cannot be written or would replace another file of the run.
 
     --out holds vectors, in the format that its extension names, or a CSV ``table``.
     """

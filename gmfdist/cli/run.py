@@ -16,8 +16,8 @@ from gmfdist.result import Result
 EXAMPLES = """examples:
   gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json
   gmfdist run --matrix A.mtx --function pinv --transpose --vector d.csv --out x.csv     least squares
-  gmfdist run --matrix gallery:gradient:200x200 --function polar --function "log(1+z)" --vector random:0
-  mpiexec -n 64 python -m gmfdist run --matrix A.petsc --function polar --solver iterative -- -gmf_pc_type gamg
+  gmfdist run --matrix gallery:gradient:200x200 --function polar --function "log(1+z)"
+  mpiexec -n 64 python -m gmfdist run --matrix A.petsc --function polar -- -gmf_ksp_view
 
 b has one entry for each column of A, and y one for each row. pinv gives (A⁺)ᴴ b: the least-squares solution
 A⁺ d, and the Tikhonov solution, need --transpose. Options after -- go to PETSc.
@@ -29,7 +29,7 @@ _MOST_LINES = 20
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLES
     add = parser.add_argument
-    add("--matrix", required=True, metavar="SOURCE", help="a file, FILE:NAME, or gallery:NAME:ARGS")
+    add("--matrix", required=True, metavar="SOURCE", help=common.MATRIX_HELP)
     add(
         "--function",
         required=True,
@@ -54,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--format",
         metavar="F",
-        help=f"the matrix file's format, if its content is ambiguous: {', '.join(io.FORMATS)}",
+        help=common.FORMAT_HELP,
     )
     add("--vector-format", metavar="F", help="the same for the vector file")
     common.add_options(parser)

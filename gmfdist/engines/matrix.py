@@ -65,6 +65,11 @@ def normalized(comm: Comm, b: Block, name: str = "b") -> tuple[Block, np.ndarray
     return b, lengths * scales
 
 
+def random_unit_vector(T: Matrix, stream: int) -> Block:
+    """The same at every rank count, and independent of the user's vectors and of other streams."""
+    return normalized(T.comm, gaussian(0, T.columns, stream)[None].astype(T.dtype))[0]
+
+
 class Matrix:
     """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Operator``."""
 

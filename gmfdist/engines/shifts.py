@@ -27,16 +27,19 @@ class _System:
 class ShiftedSystems:
     """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
 
-    def __init__(self, matrix: Matrix, high: float, iterative: bool, capacity: int, thin: bool) -> None:
+    def __init__(
+        self, matrix: Matrix, high: float, iterative: bool, capacity: int, thin: bool, memory: float
+    ) -> None:
         self.matrix, self.high, self.inexact = matrix, high, iterative
-        self.capacity = capacity
-        """How many poles fit in memory at once."""
+        self.capacity, self.memory = capacity, memory
+        """How many poles fit in memory at once, and the bytes of one."""
         self.reached = self.stable = True
         self._thin = thin
         self._systems: dict[complex, _System] = {}
 
-    def __contains__(self, pole: complex) -> bool:
-        return pole in self._systems
+    @property
+    def kind(self) -> str:
+        return "iterative" if self.inexact else "direct"
 
     def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
         """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""

@@ -37,7 +37,13 @@ CALLS: dict[str, Callable[..., Any]] = {
     },
     "erf": _erf,
 }
-_PAIRS = {"min": np.minimum, "max": np.maximum, "minimum": np.minimum, "maximum": np.maximum, "pow": np.power}
+_PAIRS: dict[str, Callable[..., Any]] = {
+    "min": np.minimum,
+    "max": np.maximum,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "pow": np.power,
+}
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

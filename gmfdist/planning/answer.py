@@ -51,7 +51,8 @@ class Answer:
 
     @property
     def error(self) -> float:
-        return 0.0 if self.bound is None else self.bound.total
+        """Without a bound, the answer is met only if A b is exactly 0."""
+        return self.bound.total if self.bound is not None else 0.0 if self.met else math.inf
 
     @property
     def informative(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -31,8 +32,6 @@ _MOST_STORED = 2e9
 class Attempts:
     def __init__(self, T: Matrix, options: Options, costs: Costs) -> None:
         self.T, self.options, self.costs = T, options, costs
-        self.reserved = 0.0
-        """Bytes a pole."""
         # The projected problem needs a few k×k arrays, even when no basis is stored.
         fitting = max(int(math.sqrt(costs.room / 40)), 1500)
         self.most_polynomial = options.max_steps or min(MOST_POLYNOMIAL, fitting)
@@ -46,10 +45,10 @@ class Attempts:
             room = min(room, _MOST_STORED)
         return int(room / (count * self.costs.n * itemsize))
 
-    def _full_steps(self, start: np.ndarray, poles: int, left: bool) -> int:
+    def _full_steps(self, start: np.ndarray, reserved: float, left: bool) -> int:
         """How many steps fit with their bases, which are copied as they grow and as they are audited."""
         each = start.itemsize * ((len(start) + 1.5) * (self.costs.n + left * self.costs.m))
-        return int((self.costs.room - poles * self.reserved) / each)
+        return int((self.costs.room - reserved) / each)
 
     def _limit(self, usual: int, fitting: int) -> int:
         if fitting < 2:
@@ -58,14 +57,10 @@ class Attempts:
             )
         return min(self.options.max_steps or usual, fitting)
 
-    @property
-    def has_two_sides(self) -> bool:
-        return self.options.recurrence != "full"
-
     def polynomial(self, start: np.ndarray, course: Course, two_sided: bool) -> Attempt:
         if self.options.recurrence == "full":
             return self.complete(start, course)
-        kind = Bidiagonal if two_sided or self.options.recurrence == "short" else Lanczos
+        kind = Bidiagonal if two_sided else partial(Lanczos, formed=self.costs.room > 0)
         keep = self.storable(len(start), start.itemsize)
         return Attempt(lambda block: kind(self.T, block, keep), course, self.most_polynomial)
 
@@ -101,7 +96,7 @@ class Attempts:
     ) -> Attempt:
         """``shift`` moves a zero pole for the short recurrences."""
         T, kind = self.T, self.options.recurrence if targets else "auto"
-        fitting = self._full_steps(start, min(shifts.capacity, 6), two_sided)
+        fitting = self._full_steps(start, min(shifts.capacity, 6) * shifts.memory, two_sided)
         paired = any(pole.imag for pole in self.options.poles.values)
         if kind == "auto" and fitting < 40 and not paired:
             kind = "two-pass"

@@ -61,7 +61,10 @@ def _retry_damped(planner: Planner, answers: list[Answer], b: Block, tol: float)
     points, values = target.sample.points, np.abs(target.sample.values)
     inside = points >= (spectrum.lower or min(answer.least for answer in answers))
     tau = float(points[inside][np.argmax(values[inside] * points[inside] ** (0.5 - target.order))])
-    if not 1e-9 < tau / spectrum.high < 0.1 or (resolvent := planner.direct_solves()) is None:
+    if not 1e-9 < tau / spectrum.high < 0.1 or planner.options.poles.kind == "polynomial":
+        return answers
+    direct = planner.solvers.affordable_direct()
+    if direct is None or (resolvent := planner.solvers.open(direct, spectrum.high)).inexact:
         return answers
     block, errors = _damped_start(planner, resolvent, b, tau)
     block, lengths = normalized(planner.T.comm, block)

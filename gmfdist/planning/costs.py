@@ -79,10 +79,20 @@ class Costs:
     def _in_units_of_fill(self) -> tuple[int, float]:
         return (sum(self.T.shape) if gram_fills_in(self.T) else self.T.shape[1]), (4 if self._complex else 1)
 
+    @property
+    def _gram_fits(self) -> bool:
+        """Whether there is room even to form the matrix that would be factorized."""
+        T = self.T
+        entries = 2 * self.entries if gram_fills_in(T) else min(T.gram_work, T.shape[1] ** 2) / T.comm.size
+        return 24 * entries <= self.room
+
+    def fits(self, solver: SolverCost) -> bool:
+        return solver.memory <= 0.8 * self.room
+
     @cached_property
     def _rough_fill(self) -> Fill:
         T = self.T
-        if T.dense or T.shape[1] <= 500 or gram_fills_in(T):
+        if T.dense or T.shape[1] <= 500 or gram_fills_in(T) or not self._gram_fits:
             return dense_fill(T.shape[1])
         return fill_by_separators(T.gram_block)
 
@@ -93,7 +103,7 @@ class Costs:
     @property
     def mesh_like(self) -> bool:
         """Whether the separators are as small as a 3-D mesh's, so that the rough prediction can be believed."""
-        return self.fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
+        return not self.T.explicit or self._rough_fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
 
     @property
     def analysis(self) -> float:
@@ -103,7 +113,7 @@ class Costs:
     def analyse(self) -> None:
         """Replace the rough prediction of fill by the engine's."""
         T = self.T
-        if not self.analysed and T.explicit and not T.dense:
+        if not self.analysed and T.explicit and not T.dense and T.shape[1] > 500 and self._gram_fits:
             matrix = T.bipartite_block if gram_fills_in(T) else T.gram_block
             self._analysed = T.engine.analyse(assembly.shifted(matrix, 1.0))
         self.analysed = True
@@ -130,7 +140,7 @@ class Costs:
     def laplacian_like(self) -> bool:
         """Whether TᴴT is a diagonally dominant M-matrix, on which algebraic multigrid can be relied."""
         T = self.T
-        if T.engine.multigrid is None or not T.gram_is_cheap or self._complex:
+        if T.engine.multigrid is None or not T.gram_is_cheap or self._complex or not self._gram_fits:
             return False
         local = T.gram_block.local
         diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
@@ -138,7 +148,9 @@ class Costs:
         return not T.comm.max(not (signs and (local.sum(axis=1) >= -1e-12 * diagonal).all()))
 
     def iterative(self) -> SolverCost:
-        entries = min(self.T.gram_work, 60 * self.entries) / self.T.comm.size if self.T.explicit else 0
+        T = self.T
+        assembled = T.explicit and not gram_fills_in(T)
+        entries = min(T.gram_work, T.shape[1] ** 2) / T.comm.size if assembled else 0
         return SolverCost(True, 2e-3 + 2e-7 * entries, 1e-3 + 1e-7 * entries, 50 * entries + 50 * self.n)
 
     def rational(self, solver: SolverCost, kappa: float, tol: float, count: int) -> RationalCost | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.krylov.recurrence import Recurrence
@@ -16,21 +16,14 @@ _SCOUTS = 5
 
 
 class Polynomial:
-    """Infinite poles, for as long as ``worthwhile`` says so."""
-
-    def __init__(
-        self, worthwhile: Callable[[Recurrence, Review], bool] | None = None, first: int = 8
-    ) -> None:
-        self._worthwhile, self._first = worthwhile, first
-
     def next_pole(self, recurrence: Recurrence) -> complex:
         return math.inf
 
     def holds(self, recurrence: Recurrence, review: Review) -> bool:
-        return self._worthwhile is None or self._worthwhile(recurrence, review)
+        return True
 
     def stride(self, step: int) -> int:
-        return max(self._first, step * 2 // 3)
+        return max(8, step * 2 // 3)
 
 
 class Fixed:
@@ -79,6 +72,7 @@ class Cyclic:
         self.low, self._high, self._most = low, high, most
         self._ratio = min(max((4 * high / low) ** (1 / (count + infinite / 2)), 4.0), 30.0)
         self._surveyed = False
+        self.added = 0
         self.restart(())
 
     def restart(self, exact: Sequence[complex]) -> None:
@@ -108,6 +102,7 @@ class Cyclic:
                 return False
             if root > 1e-14 * self._high:
                 self.poles.insert(0, -(root**2))
+                self.added += 1
                 self.low, self._uses[self.poles[0]], self._scouting = root / self._ratio**0.5, 0, _SCOUTS
         return True
 

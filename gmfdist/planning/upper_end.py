@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix
-from gmfdist.krylov.blocks import EPS, divide, norms
+from gmfdist.engines.matrix import Matrix, random_unit_vector
+from gmfdist.krylov.blocks import EPS
 from gmfdist.krylov.lanczos import Lanczos
-from gmfdist.noise import gaussian
 
 FAILURE = 1e-10
 """The probability that the random vector is too nearly orthogonal to the top singular vector."""
@@ -41,8 +40,7 @@ class UpperEnd:
         if self.high <= ratio * self.top or self._steps >= MOST_STEPS:
             return
         T = self.T
-        start = gaussian(0, T.columns, stream=3)[None].astype(T.dtype)
-        lanczos = Lanczos(T, divide(start, norms(T.comm, start)), keep=0, formed=False)
+        lanczos = Lanczos(T, random_unit_vector(T, stream=3), keep=0, formed=False)
         due = 4
         while True:
             if (over := lanczos.exhausted[0] or lanczos.size >= MOST_STEPS) or lanczos.size >= due:

@@ -42,4 +42,7 @@ def shell(forward: Map, adjoint: Map, rows: range, columns: range, dtype: np.dty
     mat = PETSc.Mat().createPython(sizes, _Context(forward, adjoint), comm=petsc_comm(comm))
     mat.setUp()
     mat.assemble()
+    # PETSc 3.18 frees forgotten objects after the interpreter has gone, and a Python Mat then crashes the
+    # program. One more reference keeps this one, which holds no vectors, from ever being freed.
+    mat.incRef()
     return mat

@@ -1,0 +1,78 @@
+"""``gmfdist info``."""
+
+from __future__ import annotations
+
+import argparse
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist import io
+from gmfdist.cli import common
+from gmfdist.cli.progress import progress_line
+from gmfdist.engines import assembly
+from gmfdist.engines.shifts import gram_fills_in
+from gmfdist.evaluator import Evaluator
+from gmfdist.functions import parse_function
+from gmfdist.rowblock import RowBlock
+
+EXAMPLES = """examples:
+  gmfdist info A.mtx
+  gmfdist info graph.txt.gz --function sinh
+  mpiexec -n 8 python -m gmfdist info A.petsc --memory 2GB
+
+The plan comes from a few hundred products at most, on a random vector. Nothing is factorized."""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = EXAMPLES
+    parser.add_argument("matrix", metavar="MATRIX", help=common.MATRIX_HELP)
+    parser.add_argument("--function", default="polar", metavar="F", help="the f to plan for (default polar)")
+    parser.add_argument("--format", metavar="F", help=common.FORMAT_HELP)
+    common.add_options(parser, without=("poles",))
+
+
+def _structure(A: RowBlock) -> dict[str, str]:
+    comm, (m, n) = A.comm, A.shape
+    entries = int(comm.sum(assembly.entries(A.local).size))
+    storage = "sparse" if sp.issparse(A.local) else "dense"
+    facts = {
+        "shape": f"{m} × {n}",
+        "entries": f"{entries} ({'complex' if assembly.is_complex(A) else 'real'}, {storage})",
+    }
+    if sp.issparse(A.local):
+        for name, block in (("rows", A), ("columns", assembly.adjoint(A))):
+            lengths = np.diff(block.local.indptr)
+            empty, longest = comm.sum(np.sum(lengths == 0)), comm.max(lengths.max(initial=0))
+            facts[name] = f"{empty} empty; the longest has {longest} entries"
+    return facts
+
+
+def _method(evaluator: Evaluator) -> dict[str, str]:
+    T, planner = evaluator.T, evaluator.planner
+    spectrum, direct = planner.spectrum, planner.costs.direct()
+    facts = {
+        "σmax": f"between {spectrum.top * T.scale:.6g} and {spectrum.high * T.scale:.6g}",
+        "engine": f"{T.engine.name}, {T.comm.size} rank(s), {planner.budget / 1e9:.3g} GB a rank",
+    }
+    if direct is not None:
+        facts["factor"] = (
+            f"{'' if planner.costs.analysed or planner.costs.mesh_like else 'at most '}"
+            f"about {planner.costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank for each "
+            f"pole, on the {'augmented system' if gram_fills_in(T) else 'Gram matrix'}"
+        )
+    return facts
+
+
+def execute(args: argparse.Namespace) -> int:
+    function = parse_function(args.function)
+    options, comm = common.begin(args)
+    matrix = io.read_matrix(args.matrix, comm, args.format)
+    facts = {"matrix": args.matrix, "format": matrix.format, **_structure(matrix.block)}
+    with progress_line(comm, args.quiet) as progress, Evaluator(matrix.block, options, progress) as evaluator:
+        plan = evaluator.preview(function)
+        facts |= _method(evaluator)
+    if comm.rank == 0:
+        print(*(f"{name:<9}{fact}" for name, fact in facts.items()), sep="\n")
+        print(f"plan for {function.name}, to {options.tol:g}:", *plan, sep="\n  ")
+    return 0
