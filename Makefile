@@ -40,3 +40,17 @@ test-slurm: setup
 
 bench-jobs: setup
 	@$(PYTHON) benchmarks/jobs.py
+
+.PHONY: check-applications study-deblurring
+
+check-applications:
+	$(PYTHON) -m tests.public.applications "$(DATA)"
+
+study-deblurring: setup
+	@$(PYTHON) benchmarks/deblurring.py $(RULES)
+
+.PHONY: figures
+
+figures: setup
+	$(PYTHON) examples/paper/figures.py --out docs/figures
+	$(PYTHON) examples/paper/steps.py

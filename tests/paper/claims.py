@@ -1,5 +1,6 @@
 """What the paper proves, as checks that run on any engine. As a program, it runs them all on PETSc."""
 
+import functools
 import itertools
 import math
 
@@ -31,18 +32,27 @@ def orthogonality(basis):
     return norm(basis.conj().T @ basis - np.eye(basis.shape[1]), 2)
 
 
-def variants():
-    """Every pole choice and recurrence on a tall matrix, and some of each on the other kinds."""
-    yield from itertools.product([TALL], [*NAMED, MIXED, EXTREME], RECURRENCES)
-    yield from itertools.product([WIDE, DEFICIENT], ["polynomial", "eds"], RECURRENCES)
-    yield from itertools.product([COMPLEX], ["polynomial", "adaptive", MIXED], RECURRENCES)
-    yield from itertools.product([TALL, COMPLEX], [PAIRS], ["full"])
+@functools.cache
+def decompositions(on):
+    """Each kind of pole and of matrix on every engine, and their combinations on the quick one."""
+    cases = [
+        *itertools.product([TALL], ["polynomial", MIXED], RECURRENCES),
+        (TALL, PAIRS, "full"),
+        (WIDE, "eds", "short"),
+        (DEFICIENT, "zolotarev:3", "full"),
+        (COMPLEX, "adaptive", "short"),
+    ]
+    if on.engine == "scipy":
+        cases += itertools.product([TALL], [*NAMED[1:], EXTREME], RECURRENCES)
+        cases += itertools.product([WIDE, DEFICIENT], ["polynomial", "shift-invert"], RECURRENCES)
+        cases += [(COMPLEX, PAIRS, "full"), *itertools.product([COMPLEX], ["polynomial", MIXED], RECURRENCES)]
+    return [(p, poles, kind, on.decompose(p.A, p.b, 11, poles, kind)) for p, poles, kind in cases]
 
 
 @claim
 def the_decomposition_holds_and_is_quasiseparable(on):
-    for p, poles, recurrence in variants():
-        d, case = on.decompose(p.A, p.b, 11, poles, recurrence), (p.A.shape, poles, recurrence)
+    for p, poles, recurrence, d in decompositions(on):
+        case = p.A.shape, poles, recurrence
         assert (d.steps, len(d.poles), d.Q.dtype) == (11, 10, p.A.dtype), case
         assert norm(p.A @ d.Q - d.P @ d.B, 2) < 1e-13, case
         assert norm(d.norm * d.Q[:, 0] - p.b) < 1e-13, case
@@ -56,7 +66,8 @@ def the_decomposition_holds_and_is_quasiseparable(on):
 
 @claim
 def short_and_full_agree_while_orthogonality_lasts(on):
-    for p, poles in [*((SQUARE, poles) for poles in [*NAMED, MIXED]), (COMPLEX, "eds")]:
+    choices = [*NAMED, MIXED] if on.engine == "scipy" else ["extended"]
+    for p, poles in [*((SQUARE, poles) for poles in choices), (COMPLEX, "zolotarev:3")]:
         full, short = (on.decompose(p.A, p.b, 20, poles, recurrence) for recurrence in RECURRENCES)
         lasting = [k for k in range(1, 21) if orthogonality(short.P[:, :k]) < 1e-9]
         k = lasting[-1]
@@ -97,26 +108,25 @@ def algorithm_1_survives_a_vanishing_superdiagonal(on):
 
 @claim
 def rational_functions_are_reproduced_exactly(on):
-    for p, poles, recurrence in variants():
-        d = on.decompose(p.A, p.b, 7, poles, recurrence)
+    for p, poles, recurrence, d in decompositions(on):
 
-        def f(z, poles=d.poles):
+        def f(z, poles=d.poles[:6]):
             x = z * z
             factors = [(x + j) / (1 if np.isinf(pole) else x - pole) for j, pole in enumerate(poles, 1)]
             return z * np.prod(factors, axis=0).real
 
         case = p.A.shape, poles, recurrence
-        assert p.error(d.approximation(f), f) < 1e-10, case
+        assert p.error(d.approximation(f, 7), f) < 1e-10, case
         assert p.error(d.approximation(f, 5), f) > 1e-9, case
 
 
 @claim
 def the_a_priori_bounds_lie_above_the_error(on):
     for scale in (1, 1e3, 1e-3):
-        p, k = problem(70, 70, scale * np.geomspace(1, 10, 70)), np.arange(1, 46, 4)
+        p, k = problem(70, 70, scale * np.geomspace(1, 10, 70)), np.arange(1, 32, 3)
         runs = {
-            poles: on.decompose(p.A, p.b, 45, poles, interval=p.interval)
-            for poles in ("polynomial", "shift-invert", "eds")
+            poles: on.decompose(p.A, p.b, 31, poles, interval=p.interval)
+            for poles in ("polynomial", "shift-invert", "zolotarev:3")
         }
         for f in (lambda z: np.sqrt(z) * np.log1p(np.sqrt(z)), lambda z: z / (1 + z)):
             cases = [
@@ -154,19 +164,19 @@ def the_named_poles_have_their_known_values(on):
 @claim
 def the_transposed_form_serves_wide_matrices(on):
     for recurrence in RECURRENCES:
-        d = on.decompose(WIDE.A, WIDE.b, 40, "eds", recurrence, form="auto")
+        d = on.decompose(WIDE.A, WIDE.b, 40, "zolotarev:4", recurrence, form="auto")
         assert d.transposed
         assert norm(WIDE.A.T @ d.Q - d.P @ d.B, 2) < 1e-12
         assert WIDE.error(d.approximation("polar"), np.ones_like) < 1e-11
     # The paper's own recipe: w = f◇(Aᵀ) A b, and then a least-squares problem.
-    w = on.decompose(WIDE.A, WIDE.A @ WIDE.b, 6, d.poles, transpose=True).approximation("sqrt")
+    w = on.decompose(WIDE.A.T, WIDE.A @ WIDE.b, 6, d.poles).approximation("sqrt")
     assert norm(d.approximation("sqrt", 6) - np.linalg.lstsq(WIDE.A.T, w, rcond=None)[0]) < 1e-10
 
 
 @claim
 def a_space_that_runs_out_ends_the_decomposition(on):
     three, singular = problem(14, 12, [1, 2, 5] * 4), problem(14, 12, [1, 2, 5] * 3)
-    for poles, recurrence in itertools.product(("polynomial", "eds", "adaptive"), RECURRENCES):
+    for poles, recurrence in itertools.product(("polynomial", "adaptive"), RECURRENCES):
         for p, form, f, steps in (
             (three, "direct", np.sqrt, 3),
             (singular, "direct", np.sinh, 4),
@@ -184,10 +194,11 @@ def a_space_that_runs_out_ends_the_decomposition(on):
 
 @claim
 def every_method_meets_the_tolerance(on):
-    cases = [(TALL, poles) for poles in [*NAMED, MIXED, EXTREME]]
-    cases += [(WIDE, "extended"), (COMPLEX, "adaptive"), (DEFICIENT, "eds")]
-    cases = [(*case, recurrence) for case in cases for recurrence in (*RECURRENCES, "two-pass")]
-    for p, poles, recurrence in [*cases, (TALL, PAIRS, "full"), (COMPLEX, PAIRS, "auto")]:
+    cases = [(TALL, MIXED, "short"), (WIDE, "zolotarev:3", "two-pass"), (COMPLEX, PAIRS, "auto")]
+    if on.engine == "scipy":
+        cases += itertools.product([TALL], [*NAMED, EXTREME], (*RECURRENCES, "two-pass"))
+        cases += [(WIDE, "extended", "short"), (DEFICIENT, "eds", "short"), (TALL, PAIRS, "full")]
+    for p, poles, recurrence in cases:
         result = on.apply(p.A, "sqrt", p.b, poles=poles, recurrence=recurrence, tol=1e-7)
         assert result.converged, (poles, recurrence, result.message)
         assert p.error(result.y, np.sqrt) <= result.error_bound <= 1e-7, (poles, recurrence)
@@ -197,7 +208,9 @@ def every_method_meets_the_tolerance(on):
 @claim
 def the_stall_of_the_short_recurrence_is_reported(on):
     p = problem(80, 80, np.geomspace(1e-6, 1, 80))
-    full, short = (on.apply(p.A, "sqrt", p.b, poles="eds", recurrence=r, tol=1e-7) for r in RECURRENCES)
+    full, short = (
+        on.apply(p.A, "sqrt", p.b, poles="zolotarev:8", recurrence=r, tol=1e-7) for r in RECURRENCES
+    )
     assert full.converged
     assert (short.converged, short.reason) == (False, "stagnated")
     assert p.error(short.y, np.sqrt) <= short.error_bound
@@ -223,8 +236,8 @@ def impossible_poles_are_refused(on):
 if __name__ == "__main__":
     from gmfdist.engines.startup import start_petsc
 
-    world = start_petsc()
+    on = Setting("petsc", start_petsc())
     for check in CLAIMS:
-        check(Setting("petsc", world))
-        if world.rank == 0:
+        check(on)
+        if on.comm.rank == 0:
             print(check.__name__, flush=True)

@@ -67,3 +67,9 @@ def test_bad_approximations():
         d.approximation("sqrt", 7)
     with pytest.raises(InputError, match=r"log\(z-2\) is undefined"):
         d.approximation("log(z-2)")
+
+
+def test_transpose_decomposes_the_adjoint():
+    d = decompose(P.A.T, P.b, 20, transpose=True)
+    assert not d.transposed
+    assert P.error(d.approximation("sqrt"), np.sqrt) < 1e-11
