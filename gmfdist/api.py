@@ -147,7 +147,8 @@ class MatrixFunction:
         """``F @ b`` for other people's solvers: in arrays, for one column or several.
 
         A solver may well ask for a product that is all but zero, such as that of Fᴴ with a least-squares
-        residual. If rounding keeps it from the relative tolerance, an error within tol · |f(σmax)| · ‖b‖ will do.
+        residual. If rounding keeps it from the relative tolerance, an error within tol · |f(σmax)| · ‖b‖
+        will do.
         """
         f, result = self._only_function(), self._compute(b, as_vecs=False)
         if not result.converged:
@@ -185,7 +186,7 @@ class MatrixFunction:
         )
 
     def as_mat(self) -> Any:
-        """A PETSc shell ``Mat`` with the adjoint, laid out as A. It works until this is closed; destroy it yourself."""
+        """A PETSc shell ``Mat`` with the adjoint, laid out as A, which works until this is closed."""
         self._only_function()
         start_petsc()
         from gmfdist.engines.petsc.shell import shell

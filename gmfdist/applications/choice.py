@@ -74,7 +74,7 @@ def _windows(problem: Problem, search: Search) -> Iterator[np.ndarray]:
         return
     # ‖A x − d‖ ≥ (1 − φ(σmax)) ‖d‖, so the residual exceeds the noise at this λ.
     odds = search.noise / (problem.data_norm - search.noise)
-    first = problem.sigma_max * max(1, odds ** (0.5 / ORDERS[problem.filter]))
+    first = (problem.sigma_max or 1) * max(1, odds ** (0.5 / ORDERS[problem.filter]))
     # Fixed powers of 10, so that the choice does not depend on how well σmax is known.
     lams = 10 ** (
         (math.ceil(_PER_DECADE * math.log10(first)) + 1 - np.arange(_PER_DECADE * _DECADES)) / _PER_DECADE
@@ -113,15 +113,13 @@ def choose(problem: Problem, search: Search) -> Choice:
     """Collective."""
     if search.noise and search.noise >= problem.data_norm:
         raise InputError(
-            f"the noise, {search.noise:.6g}, is not below ‖d‖ = {problem.data_norm:.6g}, so x = 0 fits already; "
-            "it is the 2-norm of the noise, not a percentage"
+            f"the noise, {search.noise:.6g}, is not below ‖d‖ = {problem.data_norm:.6g}, so x = 0 fits "
+            "already; it is the 2-norm of the noise, not a percentage"
         )
-    if problem.sigma_max == 0 or problem.data_norm == 0:
-        return Choice(1.0, problem.solve(np.ones(1))[0], True, "x = 0 for every λ")
+    if problem.data_norm == 0:
+        return Choice(1.0, problem.solve(np.ones(1))[0], True, "d = 0, so x = 0 for every λ")
     path, failure = _follow(problem, search)
     lam, inside, _ = search.pick(problem, path)
-    if not path.norm.any() and not failure:
-        return Choice(lam, path, True, "x = 0 for every λ")
     if inside:
         return Choice(lam, path, True, "")
     if search.noise and _level(path) and path.residual[-1] > search.noise and search.span is None:
@@ -134,6 +132,6 @@ def choose(problem: Problem, search: Search) -> Choice:
         note = "x settles as λ falls, and the rule finds no reason to stop before: x is that limit"
         return Choice(float(path.lam[-1]), path, True, note)
     wanted = {"discrepancy": "‖A x − d‖ does not meet the noise", "gcv": "GCV has no clear minimum"}
-    note = f"{wanted.get(search.rule, 'the L-curve has no corner')} for λ in [{path.lam[-1]:.3g}, {path.lam[0]:.3g}]"
-    advice = "give another range or rule, or λ itself"
-    return Choice(lam, path, False, f"{note}; {f'below that, {failure}' if failure else advice}")
+    cause = wanted.get(search.rule, "the L-curve has no corner")
+    advice = f"below that, {failure}" if failure else "give another range or rule, or λ itself"
+    return Choice(lam, path, False, f"{cause} for λ in [{path.lam[-1]:.3g}, {path.lam[0]:.3g}]; {advice}")

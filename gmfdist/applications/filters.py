@@ -121,13 +121,18 @@ class Problem:
     def with_freedom(self, path: Path, seed: int, probes: int) -> Path:
         """Add trace(I − φ(A Aᴴ)), estimated by the mean of zᴴ (I − φ) z over vectors of random signs.
 
-        The vectors are on the smaller side of A; the rest of the trace is m − n, exactly.
+        The vectors are on the smaller side of A; the rest of the trace is m − n, exactly. With as many
+        probes as that side is long, the unit vectors take their place.
         """
         evaluator, order = self.evaluator, ORDERS[self.filter]
         n, m = evaluator.shape
         part = evaluator.outputs if m > n else evaluator.inputs
         gram = [Function(f"trace({lam!r})", partial(_rejected, lam, order)) for lam in path.lam.tolist()]
-        z = np.sign(np.column_stack([gaussian(seed, part, _TRACE_STREAM + k) for k in range(probes)]))
+        probes = min(probes, m, n)
+        if probes == min(m, n):
+            z = np.sqrt(probes) * np.eye(len(part), probes, -part.start)
+        else:
+            z = np.sign(np.column_stack([gaussian(seed, part, _TRACE_STREAM + k) for k in range(probes)]))
         result = evaluator.evaluate([], z, _TRACE_TOL, 0.0, gram=gram, adjoint=m > n)
         self.runs.append(replace(result, y=None))
         forms = evaluator.comm.sum(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -47,7 +48,10 @@ def _sides(graph: Any, bipartite: Any) -> tuple[list[Any], list[Any]]:
         if not set(marks.values()) <= {0, 1}:
             raise InputError("bipartite=True needs a `bipartite` attribute of 0 or 1 on every node")
         bipartite = [node for node, mark in marks.items() if mark == 0]
-    side = set(bipartite)
+    try:
+        side = set(bipartite)
+    except TypeError:
+        raise InputError(f"bipartite must be True or the nodes of one side, not {bipartite!r}") from None
     if strangers := [node for node in side if node not in graph]:
         raise InputError(f"bipartite: the graph has no node {strangers[0]!r}")
     for u, v in graph.edges():
@@ -74,6 +78,10 @@ def adopt_graph(graph: Any, engine: str, bipartite: Any, weight: str | None) -> 
     """A NetworkX graph or a matrix in our terms, and the engine that will work on it."""
     networkx = sys.modules.get("networkx")
     if networkx is None or not isinstance(graph, networkx.Graph):
+        if isinstance(graph, str | os.PathLike):
+            raise InputError(
+                f"graph must be a matrix or a NetworkX graph; for a file: gmfdist network {graph}"
+            )
         matrix, engine = adopt_matrix(graph, engine)
         return numbered(matrix), engine
     A, *sides = _from_networkx(graph, None if bipartite is False else bipartite, weight)

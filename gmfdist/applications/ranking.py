@@ -190,7 +190,7 @@ def network(
     between
         Pairs (source, target) of nodes whose communicability is wanted too.
     bipartite
-        For a NetworkX graph: the nodes of the hubs' side, or True for those whose ``bipartite`` attribute is 0.
+        For a NetworkX graph: the hubs' side, or True for the nodes whose ``bipartite`` attribute is 0.
     weight
         For a NetworkX graph: the edge attribute that holds the weight, or None for all ones.
     **options
@@ -203,9 +203,8 @@ def network(
     """
     function, alpha = check(function, alpha)
     try:
-        pairs = [(source, target) for source, target in between]
-        if any(isinstance(pair, str) for pair in between):
-            raise TypeError
+        items = [[pair] if isinstance(pair, str) else pair for pair in between]  # "ab" is not a pair
+        pairs = [(source, target) for source, target in items]
     except (TypeError, ValueError):
         raise InputError("between must be a list of pairs (source, target)") from None
     parsed = Options.parse(options)

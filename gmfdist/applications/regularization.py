@@ -21,7 +21,7 @@ _MISFIT = 1e-3
 
 @dataclass(frozen=True)
 class Solution:
-    """What ``regularize`` returns. For a list of λ, x has a column for each, and lam and residual an entry."""
+    """What ``regularize`` returns. For a list of λ, x has a column each, and lam and residual an entry."""
 
     x: Any = field(repr=False)
     lam: Any

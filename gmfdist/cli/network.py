@@ -137,7 +137,7 @@ def _summary(ranking: Ranking, facts: dict[str, Any]) -> str:
         lines.append(
             f"  {name}: {'converged' if entry.converged else 'NOT converged'}, error bound "
             f"{entry.error_bound:.1e}, absolute {entry.absolute_bound:.1e}; "
-            f"{facts[name]['unresolved']} scores are below that, unresolved"
+            f"{facts[name]['unresolved']} unresolved (below that)"
         )
     lines += _table(*([Place(**each) for each in facts[name]["top"]] for name in ("hub", "authority")))
     lines += [

@@ -129,7 +129,7 @@ def _summary(solution: Solution) -> str:
         np.ravel(solution.lam), np.ravel(solution.residual), result.results[:_MOST_LINES], strict=False
     ):
         lines.append(
-            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, {'converged' if entry.converged else 'NOT converged'}, "
+            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, {'NOT ' * (not entry.converged)}converged, "
             f"{entry.steps} steps, error bound {entry.error_bound:.1e}"
         )
     if len(result.results) > _MOST_LINES:

@@ -1,0 +1,57 @@
+"""Whole programs: the checks on several ranks, and the examples."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.launch import needs_petsc, python
+
+ROOT = Path(__file__).parents[2]
+
+
+@needs_petsc
+def test_on_three_ranks(tmp_path):
+    module = "tests.applications.on_ranks"
+    done = python(
+        "-m", "mpi4py", "-m", module, ranks=3, cwd=tmp_path, env={"PYTHONPATH": str(ROOT)}, timeout=200
+    )
+    assert (done.returncode, done.stdout) == (0, "all checked\n"), done.stderr
+
+
+def example(name, *words, **how):
+    done = python(ROOT / "examples" / name, *words, **how)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def figure(after, text):
+    return float(re.search(after + r" +([\d.e+-]+)", text)[1])
+
+
+@pytest.fixture
+def picture(tmp_path):
+    yield tmp_path / "picture.png"
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ranking_example(picture):
+    out = example("rank_network.py", "--nodes", 300, "--plot", picture)
+    scores = [float(score) for score in re.findall(r"authority \S+ +(\S+)", out)]
+    assert len(scores) == 5 and scores == sorted(scores, reverse=True) and figure("within", out) < 1e-6
+
+
+def test_deblurring_example(picture):
+    out = example("deblur.py", "--size", 32, "--plot", picture)
+    assert figure(" to", out) < 0.85 * figure("from", out)
+
+
+def test_wave_example(picture):
+    out = example("staggered_wave.py", "--size", 40, "--plot", picture)
+    assert figure("\npressure error", out) <= 1e-8 and figure("drift", out) <= 2e-8
+
+
+@needs_petsc
+def test_petsc_example():
+    out = example("inside_petsc.py", "-size", 40, ranks=2)
+    assert figure("length error", out) <= 1e-8 and figure("difference", out) <= 1e-7

@@ -1,0 +1,86 @@
+"""The two applications on public data: ``make check-applications DATA=FOLDER``.
+
+FOLDER holds matrices/ with four SNAP graphs and illc1033. The files are not ours to ship.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from scipy.sparse.linalg import svds
+
+from tests.applications.support import distance, read_scores
+from tests.launch import gmfdist
+
+GRAPHS = [
+    ("email-Eu-core.txt", "sinh", None),
+    ("email-Eu-core.txt", "resolvent", None),
+    ("p2p-Gnutella08.txt", "sinh", None),
+    ("p2p-Gnutella08.txt", "resolvent", None),
+    ("wiki-Vote.txt.gz", "sinh", None),
+    ("soc-Slashdot0902.txt.gz", "sinh", 2),
+]
+
+
+def run(*words, ranks=None):
+    done = gmfdist(*words, "--quiet", "--report", "-", *(() if ranks else ("--engine", "scipy")), ranks=ranks)
+    if done.returncode:
+        sys.exit(f"exit {done.returncode}: {done.stderr}")
+    return json.loads(done.stdout)
+
+
+def walks(A, ratio):
+    """Σ c_k (A Aᵀ)^k A 1, with c_k / c_(k−1) = ratio(k) and c_0 = 1. No term is negative, so none cancels."""
+    total = term = A @ np.ones(A.shape[1])
+    k = 0
+    while term.max() > 1e-16 * total.max():
+        k += 1
+        term = ratio(k) * (A @ (A.T @ term))
+        total = total + term
+    return total
+
+
+def check_graph(path, function, ranks, folder):
+    report = run("network", path, "--function", function, "--out", folder / "scores.csv", ranks=ranks)
+    table, edges = read_scores(folder / "scores.csv"), np.loadtxt(path, np.int64)
+    ids, ends = np.unique(edges.ravel(), return_inverse=True)
+    A = sp.csr_array((np.ones(len(edges)), (ends[::2], ends[1::2])), shape=(len(ids), len(ids)))
+    alpha = 1 if function == "sinh" else 0.85 / svds(A, 1, v0=np.ones(len(ids)))[1][0]
+    ratio = (lambda k: 1 / (2 * k * (2 * k + 1))) if function == "sinh" else (lambda k: 1)
+    good, errors = table["node"] == list(map(str, ids)) and report["ranks"] == (ranks or 1), []
+    for name, B in (("hub", A), ("authority", A.T)):
+        exact, bound = walks(alpha * B, ratio), report["network"][name]["absolute_bound"]
+        errors.append(distance(table[name], exact))
+        good &= table[name].min() >= 0 and np.array_equal(table[f"{name}_resolved"], table[name] > bound)
+        good &= np.abs(table[name] - exact).max() <= bound + 1e-11 * exact.max()
+    print(
+        f"{path.name}, {function}, {report['ranks']} rank(s): hub {errors[0]:.1e}, authority {errors[1]:.1e}"
+    )
+    return good and np.max(errors) <= 1e-8
+
+
+def check_least_squares(matrices, folder, lams):
+    files = matrices / "illc1033.mtx.gz", matrices / "illc1033_rhs1.mtx.gz"
+    run("regularize", "--matrix", files[0], "--vector", files[1], "--lambda", lams, "--out", folder / "x.npy")
+    A, d = scipy.io.mmread(files[0]).toarray(), scipy.io.mmread(files[1]).ravel()
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    errors = [
+        distance(x, Vh.T @ (s / (s**2 + float(lam) ** 2) * (U.T @ d)))
+        for lam, x in zip(lams.split(","), np.load(folder / "x.npy").reshape(len(s), -1).T, strict=True)
+    ]
+    print(f"illc1033, --lambda {lams}: {np.max(errors):.1e}")
+    return np.max(errors) <= 1e-8
+
+
+if __name__ == "__main__":
+    matrices = Path(sys.argv[1]) / "matrices"
+    if not matrices.is_dir():
+        sys.exit("give DATA=FOLDER, where FOLDER holds matrices/")
+    with tempfile.TemporaryDirectory() as name:
+        passed = [check_graph(matrices / file, *how, Path(name)) for file, *how in GRAPHS]
+        passed += [check_least_squares(matrices, Path(name), lams) for lams in ("1e-3", "1e-6,1e-4,1e-2,1")]
+    sys.exit(0 if all(passed) else f"checks {[k + 1 for k, good in enumerate(passed) if not good]} failed")
