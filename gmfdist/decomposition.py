@@ -139,9 +139,9 @@ def decompose(
     """The decomposition A Q = P B after ``steps`` steps of rational Golub-Kahan from b. Collective.
 
     The columns of Q are an orthonormal basis of the rational Krylov space of AᴴA and b, and P B is the QR
-    factorization of A Q. There are fewer than ``steps`` columns if the space runs out first, and none if
-    the start vector is zero. If the space reaches the null space of A, B is singular and the last column
-    of P is arbitrary.
+    factorization of A Q. There are fewer than ``steps`` columns if the space becomes invariant, to within
+    1e-12 ‖A‖, and none if the start vector is zero. If the space reaches the null space of A, B is singular
+    and the last column of P is arbitrary.
 
     Parameters
     ----------
@@ -178,10 +178,11 @@ def decompose(
         if transposed := T.flipped != evaluator.options.transpose:
             start, (stretch,) = normalized(comm, T.adjoint(start))
             norm *= stretch * T.scale
+        used: list[complex] = []
         if not norm:
-            P, B, Q, used = np.empty((0, len(T.rows)), start.dtype), np.empty((0, 0)), start[:0], []
+            P, B, Q = np.empty((0, len(T.rows)), start.dtype), np.empty((0, 0)), start[:0]
         elif not planner.spectrum.top:  # A = 0 has no spectrum to place poles by
-            P, B, Q, used = T.apply(start), np.zeros((1, 1)), start, []
+            P, B, Q = T.apply(start), np.zeros((1, 1)), start
         else:
             P, B, Q, used = _run(planner, start, steps)
         scaled = tuple(pole if cmath.isinf(pole) else pole * T.scale * T.scale for pole in used)

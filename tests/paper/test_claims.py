@@ -14,7 +14,7 @@ def test_on_the_embedded_engine(check):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_on_petsc(ranks, pytestconfig):
     run = python(
-        "-m", "mpi4py", "-m", "tests.paper.claims", ranks=ranks, timeout=240, cwd=pytestconfig.rootpath
+        "-m", "mpi4py", "-m", "tests.paper.claims", ranks=ranks, timeout=280, cwd=pytestconfig.rootpath
     )
     assert run.returncode == 0, run.stderr
     assert run.stdout.split() == [check.__name__ for check in CLAIMS]
