@@ -47,7 +47,7 @@ check-applications:
 	$(PYTHON) -m tests.public.applications "$(DATA)"
 
 study-deblurring: setup
-	@$(PYTHON) benchmarks/deblurring.py $(RULES)
+	@$(PYTHON) benchmarks/deblurring.py $(ARGS)
 
 .PHONY: figures
 

@@ -1,9 +1,10 @@
 """How near the rules for λ come to the best λ, in the deblurring example: ``make study-deblurring``.
 
 The best λ comes from the SVD of the blur, a Kronecker square. Fails if the median error with a known
-noise level is above 1.5 times the best. Arguments, if any, are the rules to run.
+noise level is above 1.5 times the best.
 """
 
+import argparse
 import runpy
 import sys
 from pathlib import Path
@@ -36,10 +37,14 @@ def trial(rule, level, seed):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rules", nargs="+", default=["discrepancy", "gcv"], help="also: lcurve")
+    parser.add_argument("--levels", nargs="+", type=float, default=LEVELS)
+    args = parser.parse_args()
     print("error / least error over λ: median (worst) of five seeds")
     missed = False
-    for rule in sys.argv[1:] or ("discrepancy", "gcv", "lcurve"):
-        for level in LEVELS:
+    for rule in args.rules:
+        for level in args.levels:
             ratios, converged = zip(*(trial(rule, level, seed) for seed in SEEDS), strict=True)
             print(
                 f"{rule:<12}{level:>5.1%} noise: {np.median(ratios):.2f} ({max(ratios):.2f}), "

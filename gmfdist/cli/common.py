@@ -83,6 +83,12 @@ def effort(result: Result) -> str:
     )
 
 
+def abridged(lines: list[str], most: int = 20) -> str:
+    """A heading, and a line for each of the first results."""
+    rest = len(lines) - 1 - most
+    return "\n".join(lines[: most + 1] + [f"  and {rest} more; --report lists them all"] * (rest > 0))
+
+
 def show(comm: Comm, args: argparse.Namespace, summary: str) -> None:
     """Print the summary once, unless --quiet and a file make it needless, and out of a report's way."""
     if comm.rank == 0 and not (args.quiet and (args.out or args.report)):

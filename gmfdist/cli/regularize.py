@@ -35,7 +35,7 @@ Tikhonov's x minimises ‖A x − d‖² + λ² ‖x‖².
 
 exit: 0 converged; 2 bad input, nothing written; 3 not converged or no λ meets the rule, best result written;
 1 anything else"""
-_MOST_LINES, _MOST_LAMBDAS = 20, 10_000
+_MOST_LAMBDAS = 10_000
 _CHOSEN_BY = {"discrepancy": "the discrepancy principle", "gcv": "GCV", "lcurve": "the L-curve"}
 
 
@@ -126,15 +126,13 @@ def _summary(solution: Solution) -> str:
         f"{common.effort(result)}"
     ]
     for lam, residual, entry in zip(
-        np.ravel(solution.lam), np.ravel(solution.residual), result.results[:_MOST_LINES], strict=False
+        np.ravel(solution.lam), np.ravel(solution.residual), result.results, strict=True
     ):
         lines.append(
             f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, {'NOT ' * (not entry.converged)}converged, "
             f"{entry.steps} steps, error bound {entry.error_bound:.1e}"
         )
-    if len(result.results) > _MOST_LINES:
-        lines.append(f"  and {len(result.results) - _MOST_LINES} more; --report lists them all")
-    return "\n".join(lines)
+    return common.abridged(lines)
 
 
 def execute(args: argparse.Namespace) -> int:

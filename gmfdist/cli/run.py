@@ -23,7 +23,6 @@ b has one entry for each column of A, and y one for each row. pinv gives (A⁺)�
 A⁺ d, and the Tikhonov solution, need --transpose. Options after -- go to PETSc.
 
 exit: 0 converged; 2 bad input, nothing written; 3 not converged, best result written; 1 anything else"""
-_MOST_LINES = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,15 +67,13 @@ def summary(result: Result, gram: bool) -> str:
         formula = "f◇(Aᴴ) b (transposed)" if result.transpose else "f◇(A) b (not transposed)"
     lines = [f"y = {formula}, A {m}×{n}; {common.effort(result)}"]
     several = any(entry.vector for entry in result.results)
-    for entry in result.results[:_MOST_LINES]:
+    for entry in result.results:
         lines.append(
             f"  {entry.function}{f', vector {entry.vector}' * several}: "
             f"{'converged' if entry.converged else 'NOT converged'} ({entry.reason}), {entry.steps} steps, "
             f"error bound {entry.error_bound:.1e}, lower end {entry.lower_end}"
         )
-    if len(result.results) > _MOST_LINES:
-        lines.append(f"  and {len(result.results) - _MOST_LINES} more; --report lists them all")
-    return "\n".join(lines)
+    return common.abridged(lines)
 
 
 def execute(args: argparse.Namespace) -> int:
