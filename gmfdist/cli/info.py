@@ -12,6 +12,7 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.engines import assembly
 from gmfdist.engines.shifts import gram_fills_in
+from gmfdist.engines.startup import largest_size
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.rowblock import RowBlock
@@ -67,7 +68,7 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
 def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
-    matrix = io.read_matrix(args.matrix, comm, args.format)
+    matrix = io.read_matrix(args.matrix, comm, args.format, max_size=largest_size(options.engine))
     facts = {"matrix": args.matrix, "format": matrix.format, **_structure(matrix.block)}
     with progress_line(comm, args.quiet) as progress, Evaluator(matrix.block, options, progress) as evaluator:
         plan = evaluator.preview(function)

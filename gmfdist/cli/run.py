@@ -8,6 +8,7 @@ import time
 from gmfdist import io, plot
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
+from gmfdist.engines.startup import largest_size
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.report import build_report
@@ -85,11 +86,13 @@ def execute(args: argparse.Namespace) -> int:
         comm.once(plot.check, args.plot)
 
     began = time.perf_counter()
-    matrix = io.read_matrix(args.matrix, comm, args.format)
+    matrix = io.read_matrix(args.matrix, comm, args.format, max_size=largest_size(options.engine))
     A = matrix.block
     sides = [(A.shape[0], A.rows, matrix.row_labels), (A.shape[1], A.columns, matrix.column_labels)]
-    (other, *_), (length, part, _) = y_side, b_side = sides[::-1] if options.transpose else sides
-    b = io.read_vectors(args.vector, length, part, comm, args.vector_format, other_length=other)
+    (other, *_), (length, part, labels) = y_side, b_side = sides[::-1] if options.transpose else sides
+    b = io.read_vectors(
+        args.vector, length, part, comm, args.vector_format, other_length=other, labels=labels(part)
+    )
     seconds = {"read": time.perf_counter() - began}
 
     with progress_line(comm, args.quiet) as progress, Evaluator(A, options, progress) as evaluator:

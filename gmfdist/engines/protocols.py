@@ -75,6 +75,7 @@ class Engine(Protocol):
     """The library that factorizes on this communicator, if there is one."""
     multigrid: str | None
     counts_inertia: bool
+    """Whether ``negatives`` pivots, and so can count for a matrix with a tiny diagonal."""
 
     def product(self, matrix: RowBlock) -> Product: ...
 
@@ -125,5 +126,9 @@ class Resolvent(Protocol):
     """Whether every solve so far was by a Cholesky factorization of the Gram matrix."""
     reached: bool
     """Whether the last solve reached the accuracy asked for."""
+
+    @property
+    def least_root(self) -> float:
+        """The least √|ξ| that should be asked for."""
 
     def solve(self, pole: complex, x: Block, accuracy: float) -> Block: ...

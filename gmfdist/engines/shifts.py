@@ -14,6 +14,8 @@ from gmfdist.engines.protocols import Block, Kind, Solver
 EPS = float(np.finfo(float).eps)
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
+# With a tiny diagonal, the pivots of the augmented system's m − n null vectors are put off to one dense front.
+MOST_DELAYED = 3000
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class ShiftedSystems:
         self.reached = self.stable = True
         self._thin = thin
         self._systems: dict[complex, _System] = {}
+
+    @property
+    def least_root(self) -> float:
+        """The least √|ξ| for which a solve is both accurate and affordable."""
+        m, n = self.matrix.shape
+        return self.high * (1e-14 if abs(m - n) <= MOST_DELAYED else 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT))
 
     @property
     def kind(self) -> str:
@@ -90,12 +98,16 @@ class ShiftedSystems:
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
         kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
+        tiny = (
+            0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.high**2
+            and abs(T.shape[0] - T.shape[1]) <= MOST_DELAYED
+        )
         if self.inexact and (not T.explicit or gram_fills_in(T)):
             solver = engine.iterate_on(lambda x: sign * (T.gram(x) - pole * x), T.columns, dtype, kind)
         elif self.inexact:
             easy = abs(pole) > 0.02 * self.high**2
             solver = engine.iterate(assembly.shifted(T.gram_block, -pole, sign), kind, easy)
-        elif (tiny := 0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.high**2) or gram_fills_in(T):
+        elif tiny or gram_fills_in(T):
             t = self._balance(pole)
             diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
             kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"

@@ -6,6 +6,8 @@ import importlib.util
 import os
 from collections.abc import Sequence
 
+import numpy as np
+
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL, Comm, launched_as
 
@@ -29,6 +31,15 @@ def start_petsc(options: Sequence[str] = ()) -> Comm:
     # PETSc's signal handler would turn a closed pipe into an abort.
     petsc4py.init(["gmfdist", "-no_signal_handler", *options])
     return Comm(MPI.COMM_WORLD)
+
+
+def largest_size(engine: str) -> int | None:
+    """The most rows or columns that a started engine can index."""
+    if engine != "petsc":
+        return None
+    from petsc4py import PETSc
+
+    return int(np.iinfo(PETSc.IntType).max)
 
 
 def start(engine: str = "auto", petsc_options: Sequence[str] = ()) -> tuple[str, Comm]:

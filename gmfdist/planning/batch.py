@@ -66,6 +66,7 @@ def _retry_damped(planner: Planner, answers: list[Answer], b: Block, tol: float)
     direct = planner.solvers.affordable_direct()
     if direct is None or (resolvent := planner.solvers.open(direct, spectrum.high)).inexact:
         return answers
+    tau = max(tau, resolvent.least_root)
     block, errors = _damped_start(planner, resolvent, b, tau)
     block, lengths = normalized(planner.T.comm, block)
     starts = [Start(float(length), float(error)) for length, error in zip(lengths, errors, strict=True)]

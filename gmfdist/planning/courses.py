@@ -57,7 +57,12 @@ class Adaptive(Fixed):
         real = sigma[sigma > max(projection.noise(spectrum.high), spectrum.threshold)]
         # Not after the least Ritz value, which may be running to the null space.
         low = float(real[min(1, len(real) - 1)]) if len(real) else spectrum.top
-        arguments = sigma**2, recurrence.poles, max(low / 30, 1e-13 * spectrum.high), 30 * spectrum.high
+        arguments = (
+            sigma**2,
+            recurrence.poles,
+            max(low / 30, 10 * self._shifts.least_root),
+            30 * spectrum.high,
+        )
         return spectrum.T.comm.once(families.adaptive, *arguments)
 
 
@@ -67,7 +72,8 @@ class Cyclic:
     ``exact`` poles, those of the functions themselves, come first.
     """
 
-    def __init__(self, count: int, infinite: bool, low: float, high: float, most: int) -> None:
+    def __init__(self, count: int, infinite: bool, low: float, high: float, most: int, floor: float) -> None:
+        low, self._floor = max(low, floor), floor
         self.poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
         self.low, self._high, self._most = low, high, most
         self._ratio = min(max((4 * high / low) ** (1 / (count + infinite / 2)), 4.0), 30.0)
@@ -100,7 +106,7 @@ class Cyclic:
             root = min(max(root / self._ratio**1.25, wanted * 1.5), root / self._ratio**0.75)
             if review.squared and recurrence.audited and root < 1e-6 * self._high:
                 return False
-            if root > 1e-14 * self._high:
+            if root > self._floor:
                 self.poles.insert(0, -(root**2))
                 self.added += 1
                 self.low, self._uses[self.poles[0]], self._scouting = root / self._ratio**0.5, 0, _SCOUTS

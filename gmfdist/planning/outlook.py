@@ -95,7 +95,7 @@ class Situation:
                 claim = self._claim(lower)
                 if best is None or claim.bound.floor < 0.8 * best.bound.floor:
                     best = claim
-                if claim.bound.floor < claim.goal / 2 or not watch.settled:
+                if claim.bound.floor < claim.goal / 2 or (not watch.settled and claim.bound.floor < math.inf):
                     break
         return best
 
@@ -133,6 +133,8 @@ class Situation:
         known = hope.lower is not None and hope is not guess
         # The floor that a Ritz value raises on its way to the null space goes when it arrives.
         passing = (watch.isolated and not known) or intruders(spectrum, self.projection, watch) > 0
+        passing |= bound.floor == math.inf and not known  # f is undefined where it now stands
+        stuck &= bound.floor < math.inf
         if not final and (
             not (spent or stuck) or (passing and not watch.settled and (watch.dropping or not stuck))
         ):

@@ -189,7 +189,12 @@ class Planner:
             return
         shifts = self.solvers.open(plan.solver, high)
         cyclic = self._cyclic = self._cyclic or Cyclic(
-            plan.cost.poles, plan.cost.infinite, high / kappa, high, min(shifts.capacity, 40)
+            plan.cost.poles,
+            plan.cost.infinite,
+            high / kappa,
+            high,
+            min(shifts.capacity, 40),
+            shifts.least_root,
         )
         exact, number = traits.exact, len(cyclic.poles)
         if len(exact) > plan.cost.poles + 2 or any(0 <= pole.real <= high**2 for pole in exact):

@@ -22,8 +22,8 @@ class Spectrum:
     """In the units of T. Every method is collective."""
 
     def __init__(self, T: Matrix, options: Options, memory: int) -> None:
-        self.T, self._memory = T, memory
-        self.census = Census(T)
+        self.T = T
+        self.census = Census(T, memory)
         self._upper = UpperEnd(T)
         self.rank_tol = max(T.shape) * EPS if options.rank_tol is None else options.rank_tol
         self._upper.sharpen(1.1 if self.rank_tol <= max(T.shape) * EPS else 1 + 1e-9)
@@ -101,21 +101,17 @@ class Spectrum:
         if self.status == LowerEnd.GIVEN:
             self.lower, self.status, self.ceiling = None, LowerEnd.NOT_NEEDED, math.inf
 
-    def _dense_within(self, flops: float) -> bool:
-        size = 16 * self.T.shape[1] ** 2 * self.T.dtype.itemsize
-        return self.T.explicit and self.census.dense_flops <= flops and size <= self._memory
-
     @property
     def small(self) -> bool:
         """Whether all singular values cost next to nothing."""
-        return self._dense_within(_CHEAP_FLOPS)
+        return self.census.dense_within(_CHEAP_FLOPS)
 
     def certify(self, guess: float, may_factorize: bool) -> bool:
         """Establish a lower end by counting, at ``guess`` if it holds; false if no count is affordable."""
-        many = self.T.dense and self.T.engine.counts_inertia  # a sparse solver is slow on a dense matrix
-        if not self.small and may_factorize and not many and self._count_down_from(guess):
+        dense = self.T.dense and self.census.dense_within(_AFFORDABLE_FLOPS)
+        if not self.small and may_factorize and not dense and self._count_down_from(guess):
             return True
-        if not self._dense_within(_AFFORDABLE_FLOPS):
+        if not self.census.dense_within(_AFFORDABLE_FLOPS):
             return False
         sigma = self.census.singular_values
         self._upper.top, self._upper.high = sigma[-1] * (1 - 1e-13), sigma[-1] * (1 + 1e-13)
@@ -129,9 +125,7 @@ class Spectrum:
         tau, factor = guess, 4.0
         while tau > (self.lower or self.threshold):
             count = self.census.above(tau, self.high)
-            if count is not None and count < min(self.T.shape) and self._rank is None:
-                self._rank = self.census.above(self.threshold, self.high)
-            if count is None or (count < min(self.T.shape) and self._rank is None):
+            if count is None or (count < min(self.T.shape) and not self._find_rank(count, tau)):
                 return False
             if count == min(self.T.shape) or count == self._rank:
                 self.lower, self.full_rank = trusted(tau, self.high), count == self.T.shape[1]
@@ -140,6 +134,16 @@ class Spectrum:
             tau, factor = tau / factor, min(2 * factor, 100)
         self.lower, self.status = self.lower or self.span[0], LowerEnd.CERTIFIED
         return True
+
+    def _find_rank(self, count: int, tau: float) -> bool:
+        """Try to learn the rank, given the ``count`` above τ. False if it is no use to count further down."""
+        if self._rank is None and self.census.all_null(
+            self.T.shape[1] - count, tau, self.threshold, self.high
+        ):
+            self._rank = count
+        if self._rank is None:
+            self._rank = self.census.above(self.threshold, self.high)
+        return self._rank is not None or tau > 1e-4 * self.high
 
     def assume(self, lower: float) -> None:
         self.lower, self.status, self.ceiling = max(lower, self.span[0]), LowerEnd.ASSUMED, 0

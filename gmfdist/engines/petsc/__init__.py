@@ -19,7 +19,7 @@ from gmfdist.engines.petsc.bases import SlepcBasis
 from gmfdist.engines.petsc.products import NATIVE, MatProduct
 from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solver
-from gmfdist.engines.scipy.solvers import is_definite
+from gmfdist.engines.scipy.solvers import negatives
 from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
@@ -61,7 +61,7 @@ class PetscEngine:
     def negatives(self, matrix: RowBlock) -> int | None:
         if self.counts_inertia:
             return mumps.negatives(matrix)
-        return 0 if self.comm.size == 1 and is_definite(matrix.local) else None
+        return negatives(matrix.local) if self.comm.size == 1 else None
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
         if has("mumps"):

@@ -25,7 +25,7 @@ def settings(extra_workspace: int, pivoting: bool) -> dict[str, object]:
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, which would spoil the inertia
         "mat_mumps_icntl_14": extra_workspace,
         "mat_mumps_icntl_20": 0,  # distributed right-hand sides fail on ranks without rows
-        **({"mat_mumps_cntl_1": 0.1} if pivoting else {}),
+        "mat_mumps_cntl_1": 0.1 if pivoting else 0.0,
     }
 
 

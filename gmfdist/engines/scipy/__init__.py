@@ -11,7 +11,7 @@ from gmfdist.engines.bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solver
 from gmfdist.engines.scipy.products import ArrayProduct
-from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, is_definite
+from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, negatives
 from gmfdist.parallel import SERIAL
 from gmfdist.rowblock import RowBlock
 
@@ -43,8 +43,7 @@ class ScipyEngine:
         return Iteration(lambda x: apply(x[None])[0], len(part), dtype, kind, None)
 
     def negatives(self, matrix: RowBlock) -> int | None:
-        """SciPy has no stable sparse LDLᴴ, so only a count of 0 can be trusted."""
-        return 0 if is_definite(matrix.local) else None
+        return negatives(matrix.local)
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
         return fill_by_elimination(matrix.local)

@@ -33,16 +33,19 @@ def _superlu(matrix: Any, kind: Kind) -> Any:
     )
 
 
-def is_definite(matrix: Any) -> bool:
-    """Whether Cholesky's method, or the same elimination in SuperLU, meets only positive pivots."""
+def negatives(matrix: Any) -> int | None:
+    """The negative pivots of LDLᴴ without pivoting; None if the factors grew too much to be believed."""
+    if not sp.issparse(matrix):
+        return int(np.sum(la.eigvalsh(matrix, check_finite=False) < 0))
     try:
-        if not sp.issparse(matrix):
-            la.cholesky(matrix, check_finite=False)
-            return True
         lu = _superlu(matrix, "definite")
-    except (RuntimeError, la.LinAlgError):
-        return False
-    return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal().real > 0).all())
+    except RuntimeError:
+        return None
+    U = lu.U
+    count = int(np.sum(U.diagonal().real <= 0))
+    # The backward error is eps·|L||U|, whose largest entries lie on its diagonal.
+    growth = abs(lu.L.T).multiply(abs(U)).sum(axis=0).max() / abs(matrix).max() if count else 1
+    return count if np.array_equal(lu.perm_r, lu.perm_c) and growth < 1e4 else None
 
 
 class SparseFactor:

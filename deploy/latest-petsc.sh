@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Build .venv-latest: the current PETSc and SLEPc from PyPI, with MUMPS, on NumPy 2. Debian or Ubuntu.
+# The build takes a quarter of an hour or more; a second run finds it done.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+venv=.venv-latest
+if ! "$venv/bin/python" -c 'import slepc4py' 2>/dev/null; then
+    packages=(build-essential gfortran libopenmpi-dev libmumps-dev libscalapack-openmpi-dev libopenblas-dev
+              patchelf python3-dev python3-venv)
+    sudo=()
+    [ "$(id -u)" = 0 ] || sudo=(sudo)
+    echo "latest-petsc: installing with apt-get: ${packages[*]}" >&2
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \
+        "${packages[@]}" >/dev/null
+
+    /usr/bin/python3 -m venv "$venv"
+    pip=("$venv/bin/python" -m pip install --quiet)
+    "${pip[@]}" --upgrade pip setuptools wheel cython numpy mpi4py
+    unset PETSC_DIR PETSC_ARCH SLEPC_DIR
+    export PETSC_CONFIGURE_OPTIONS="--with-debugging=0 --with-fortran-bindings=0 --with-mumps=1 \
+--with-mumps-lib=[-ldmumps,-lmumps_common,-lpord] --with-mumps-include=/usr/include \
+--with-scalapack=1 --with-scalapack-lib=-lscalapack-openmpi"
+    # One at a time and without isolation, or pip would build PETSc again for each.
+    for package in petsc petsc4py slepc slepc4py; do
+        "${pip[@]}" --no-build-isolation "$package"
+    done
+fi
+"$venv/bin/python" -m pip install --quiet --editable '.[dev]'
+"$venv/bin/python" -m pip list 2>/dev/null | grep -E '^(petsc|slepc|numpy|scipy|mpi4py)'

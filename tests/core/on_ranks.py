@@ -1,0 +1,148 @@
+"""Checks that run under mpiexec: ``python -m tests.core.on_ranks NAME…``."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gmfdist.engines.startup import start
+
+_, WORLD = start("petsc")
+
+from petsc4py import PETSc  # noqa: E402
+
+import gmfdist  # noqa: E402
+from gmfdist.inputs import adopt_matrix  # noqa: E402
+from gmfdist.io import gallery  # noqa: E402
+from gmfdist.parallel import SERIAL  # noqa: E402
+from gmfdist.rowblock import RowBlock  # noqa: E402
+from tests.accuracy.cases import Problem, relative_error, singular_values  # noqa: E402
+from tests.core.edge_cases import CASES  # noqa: E402
+from tests.core.oracle import assert_right, by_svd, error, gaussian, quietly, with_singular_values  # noqa: E402
+
+
+def cut(part):
+    return slice(part.start, part.stop)
+
+
+def spread_apply(A, f, b, **options):
+    """``apply`` with A and b split over all ranks, and y gathered."""
+    whole = adopt_matrix(A, "scipy")[0]
+    rows = WORLD.share(whole.shape[0])
+    block = RowBlock(whole.local[cut(rows)], whole.shape, rows.start, WORLD)
+    result = quietly(
+        block, f, b[cut(rows if options.get("transpose") else block.columns)], engine="petsc", **options
+    )
+    return replace(result, y=np.concatenate(WORLD.allgather(result.y)))
+
+
+def edge_cases():
+    for case in CASES:
+        case(spread_apply)
+
+
+def counts():
+    """Matrices too large for a dense SVD: the lower end comes from inertia."""
+    rng = np.random.default_rng(0)
+    for shape, rank, hidden, complex_ in (
+        ((1000, 800), 800, None, False),
+        ((800, 1000), 700, None, True),
+        ((1000, 800), 700, 1e-10, False),
+    ):
+        sigma = singular_values(rng, "log", rank, 1e3)
+        sigma[5] = np.ceil((hidden or sigma[5]) * 2**44) / 2**44
+        problem, b = Problem.make(rng, shape, sigma, complex_, sparse=True), gaussian(shape[1])
+        result = spread_apply(problem.A, "pinv", b)
+        assert (result.converged, result.lower_end) == (hidden is None, "certified")
+        assert result.interval[0] <= sigma.min() <= sigma.max() <= result.interval[1]
+        assert relative_error(result.y, problem.exact(lambda z: 1 / z, b)) <= result.error_bound < 1e-2
+
+
+def solvers():
+    grid = gallery.problem("gallery:gradient:300x20:fixed,free")
+    A, B = grid.block(SERIAL).local, gaussian(grid.shape[1], 3)
+    exact = np.column_stack([grid.exact(np.ones_like, b) for b in B.T])
+    for solver in ("direct", "iterative"):
+        result = spread_apply(A, "polar", B, solver=solver, poles="zolotarev:3", interval=grid.interval)
+        assert_right(result, exact)
+        assert (result.solver, result.factorizations) == (solver, 3)
+    long_row = sp.vstack([sp.diags(np.geomspace(0.01, 1, 1200)), np.ones((1, 1200))])
+    result = spread_apply(long_row, "sqrt", B[:1200, 0], poles="zolotarev:6")
+    assert_right(result, by_svd(long_row, "sqrt", B[:1200, 0]))
+
+
+def to_mat(A, comm, kind="aij", rows=None, columns=None):
+    mat = PETSc.Mat().create(comm)
+    mat.setSizes(((rows, A.shape[0]), (columns, A.shape[1])))
+    mat.setType(kind)
+    mat.setUp()
+    for i in range(*mat.getOwnershipRange()):
+        mat[i, :] = A[i]
+    mat.assemble()
+    return mat
+
+
+def check_mat(mat, A, f, **options):
+    b, vec = gaussian(A.shape[1]), mat.createVecRight()
+    vec.array[:] = b[slice(*vec.getOwnershipRange())]
+    result = gmfdist.apply(mat, f, vec, **options)
+    assert isinstance(result.y, PETSc.Vec)
+    assert result.y.getOwnershipRange() == mat.getOwnershipRange()
+    y = np.concatenate(mat.getComm().tompi4py().allgather(result.y.array))
+    assert result.converged
+    assert error(y, by_svd(A, f, b)) < 1e-8
+    assert np.array_equal(vec.array, b[slice(*vec.getOwnershipRange())])
+    return result
+
+
+class Shell:
+    def __init__(self, mat):
+        self.mat = mat
+
+    def mult(self, _, x, y):
+        self.mat.mult(x, y)
+
+    def multTranspose(self, _, x, y):
+        self.mat.multTranspose(x, y)
+
+
+def users_objects():
+    A = with_singular_values(np.geomspace(1e-3, 1, 18), (30, 20))
+    last = WORLD.rank == WORLD.size - 1
+    for matrix in (A, A.T):
+        m, n = matrix.shape
+        for kind in ("aij", "baij", "dense"):
+            check_mat(to_mat(matrix, WORLD.mpi, kind), matrix, "pinv")
+        uneven = to_mat(matrix, WORLD.mpi, rows=m * last, columns=n - 2 * (WORLD.size - 1) if last else 2)
+        check_mat(uneven, matrix, "polar")
+        shell = PETSc.Mat().createPython(uneven.getSizes(), Shell(uneven), comm=WORLD.mpi)
+        shell.setUp()
+        assert check_mat(shell, matrix, "pinv").lower_end == "assumed"
+        assert check_mat(shell, matrix, "sinh", poles="-1,inf").solver == "iterative"
+    # Each half of the ranks works on a problem of its own.
+    half = WORLD.mpi.Split(WORLD.rank % 2)
+    own = A[:, : 20 - 5 * (WORLD.rank % 2)]
+    check_mat(to_mat(own, half), own, "sqrt", poles="zolotarev:3")
+
+    mat = to_mat(A, WORLD.mpi)
+    with pytest.raises(gmfdist.InputError, match="--transpose"):
+        gmfdist.apply(mat, "sqrt", mat.createVecLeft())
+
+
+def one_call_of_each():
+    """For the leak check, which reads PETSc's own account at exit."""
+    A = gallery.problem("gallery:gradient:40x30:free").block(SERIAL).local
+    for options in ({}, {"poles": "zolotarev:3"}, {"poles": "zolotarev:3", "solver": "iterative"}):
+        assert spread_apply(A, "pinv", gaussian(1200), **options).converged
+    with pytest.raises(gmfdist.InputError):
+        spread_apply(A, "log(z-1)", gaussian(1200), poles="-1")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        globals()[name]()
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        print("passed", *sys.argv[1:])

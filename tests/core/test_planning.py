@@ -1,0 +1,161 @@
+"""What the planner chooses, and what a run says of the spectrum."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import gmfdist
+from gmfdist.io import gallery
+from gmfdist.parallel import SERIAL
+from tests.core.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
+
+
+def grid(arguments):
+    problem = gallery.problem(f"gallery:gradient:{arguments}")
+    return problem, problem.block(SERIAL).local, gaussian(problem.shape[1])
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_polynomial_for_small_kappa_and_entire_f_and_rational_otherwise(engine):
+    problem, A, b = grid("16x16x16")
+    result = gmfdist.apply(A, "polar", b, engine=engine)
+    assert_right(result, problem.exact(np.ones_like, b))
+    assert (result.factorizations, result.lower_end) == (0, "not-needed")
+
+    problem, A, b = grid("2000x8:fixed,free")
+    assert gmfdist.apply(A, "sinh", b, engine=engine).factorizations == 0
+    result = gmfdist.apply(A, "polar", b, engine=engine)
+    assert_right(result, problem.exact(np.ones_like, b))
+    assert 0 < result.factorizations <= 8
+    assert result.steps <= 80
+    assert "rational poles are cheaper" in " ".join(result.plan)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_null_space_in_a_large_matrix(engine, transpose):
+    problem, A, _ = grid("900x8:free")
+    b = gaussian(problem.shape[not transpose])
+    result = gmfdist.apply(A, ["polar", "pinv"], b, engine=engine, transpose=transpose)
+    for y, f in zip(result.y.T, (np.ones_like, np.reciprocal), strict=True):
+        assert error(y, problem.exact(f, b, transpose)) <= 1e-8
+    assert result.lower_end == "certified"
+    assert result.interval[0] <= problem.interval[0] < problem.interval[1] <= result.interval[1]
+
+
+def test_tikhonov_uses_its_own_pole():
+    A, b = with_singular_values(np.geomspace(1e-6, 1, 150), (200, 150)), gaussian(200)
+    result = gmfdist.apply(A, "tikhonov(1e-3)", b, transpose=True)
+    assert_right(result, np.linalg.lstsq(np.vstack([A, 1e-3 * np.eye(150)]), np.pad(b, (0, 150)), None)[0])
+    assert result.poles == pytest.approx([-1e-6])
+
+
+def test_poles_are_added_for_a_spectrum_that_hides_from_the_first_estimate():
+    sigma = np.concatenate([np.linspace(0.01, 1, 3000), np.geomspace(1e-6, 1e-4, 40)])
+    result = gmfdist.apply(sp.diags(sigma), "polar", gaussian(len(sigma)))
+    assert_right(result, gaussian(len(sigma)))
+    assert "poles were added" in " ".join(result.plan)
+
+
+def test_a_wide_matrix_with_one_tiny_singular_value():
+    """Rounding in A b alone would cost 1e-7 here."""
+    sigma = np.append(np.linspace(0.25, 1, 63), 2.0**-20)
+    H = sp.csr_array(
+        np.kron(*[np.kron([[1, 1], [1, -1]], np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]))] * 2) / 8
+    )
+    A = sp.hstack([H @ sp.diags(np.round(sigma * 2**20) / 2**20) @ H] * 4) / 2
+    b = gaussian(256)
+    exact = H @ (H @ b.reshape(4, 64).sum(axis=0) / 2 / (np.round(sigma * 2**20) / 2**20))
+    assert_right(gmfdist.apply(A, "pinv", b, tol=2e-9), exact, 2e-9)
+
+
+@pytest.mark.parametrize("hidden", [1e-4, 3e-7])
+def test_a_probe_finds_a_singular_value_that_b_barely_touches(hidden):
+    sigma, b = np.append(np.linspace(0.2, 1, 4000), hidden), gaussian(4001)
+    b[-1] = 1e-9
+    result = quietly(aslinearoperator(sp.diags(sigma)), "pinv", b, tol=1e-6)
+    assert result.lower_end == "assumed"
+    assert result.interval[0] <= hidden
+    assert_right(result, b / sigma, 1e-6)
+
+
+def test_a_true_interval_is_given_and_a_false_one_is_reported():
+    for shape in ((60, 40), (60, 50), (40, 60)):
+        A, b = with_singular_values(np.geomspace(0.01, 1, 40), shape), gaussian(shape[1])
+        result = gmfdist.apply(A, "pinv", b, interval=(0.01, 1))
+        assert_right(result, by_svd(A, "pinv", b))
+        assert (result.lower_end, result.interval) == ("given", (0.01, 1))
+        for interval in ((0.011, 1), (0.2, 1), (0.01, 0.9)):
+            for poles in ("auto", "eds"):
+                result = quietly(A, "pinv", b, interval=interval, poles=poles)
+                assert (result.converged, result.reason) == (False, "interval-violated")
+                assert error(result.y, by_svd(A, "pinv", b)) < 1e-6
+
+
+def test_the_rank_tolerance_is_relative_to_the_largest_singular_value():
+    sigma = 7 * np.concatenate([np.geomspace(1e-2, 1, 30), np.geomspace(1e-7, 1e-5, 10)])
+    for shape in ((60, 45), (45, 60)):
+        A, b = with_singular_values(sigma, shape), gaussian(shape[1])
+        for rank_tol in (1e-3, 0.1):
+            assert_right(gmfdist.apply(A, "pinv", b, rank_tol=rank_tol), by_svd(A, "pinv", b, rank_tol))
+
+
+def test_an_unreachable_tolerance_stops_early_and_names_a_reachable_one():
+    problem, A, b = grid("40x30")
+    result = quietly(A, "polar", b, tol=1e-17)
+    assert (result.converged, result.reason) == (False, "stagnated")
+    assert error(result.y, problem.exact(np.ones_like, b)) <= result.error_bound < 1e-11
+    assert result.steps < 400
+    reachable = float(result.message.split("reachable tolerance is about ")[1])
+    assert gmfdist.apply(A, "polar", b, tol=reachable).converged
+
+
+@pytest.mark.parametrize(
+    ("text", "f"),
+    [
+        ("sin(200*z)", lambda z: np.sin(200 * z)),
+        ("cos(30*z)", lambda z: np.cos(30 * z)),
+        ("soft(0.3)", lambda z: np.maximum(z - 0.3, 0)),
+        ("hard(0.3)", lambda z: z * (z > 0.3)),
+        ("exp(-((z-0.5)/0.003)^2)", lambda z: np.exp(-(((z - 0.5) / 0.003) ** 2))),
+    ],
+)
+def test_hard_functions_converge_or_say_what_was_reached(text, f):
+    sigma = np.linspace(0.011, 1, 150)
+    assert_right(gmfdist.apply(sp.diags(sigma), text, gaussian(150)), f(sigma) * gaussian(150))
+    sigma = np.linspace(0.011, 1, 5000)
+    result = quietly(sp.diags(sigma), text, gaussian(5000), max_steps=300)
+    assert error(result.y, f(sigma) * gaussian(5000)) <= result.error_bound
+
+
+def test_a_jump_at_a_singular_value_is_not_called_converged():
+    A = with_singular_values(np.array([0.1, 0.3, 1]), (4, 3))
+    assert not quietly(A, "hard(0.3)", gaussian(3)).converged
+
+
+def test_a_function_that_vanishes_on_the_spectrum():
+    result = gmfdist.apply(gaussian(20, 10), "soft(100)", gaussian(10))
+    assert result.converged
+    assert not result.y.any()
+
+
+@pytest.mark.parametrize("options", [{"recurrence": "two-pass", "poles": "polynomial"}, {"memory": "25MB"}])
+def test_memory_does_not_grow_with_the_steps(options):
+    problem, A, b = grid("32x32x32")
+    tracemalloc.start()
+    result = gmfdist.apply(A, "polar", b, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_right(result, problem.exact(np.ones_like, b))
+    assert result.recurrence == "two-pass"
+    assert peak < 25e6 < result.steps * b.nbytes
+
+
+def test_a_factorization_that_cannot_fit_is_not_started():
+    _, A, b = grid("24x24x24")
+    with pytest.raises(gmfdist.InputError, match="memory budget"):
+        gmfdist.apply(A, "polar", b, poles="-1", solver="direct", memory="20MB")
+    assert gmfdist.apply(A, "polar", b, poles="-1", memory="40MB").solver == "iterative"
