@@ -8,7 +8,12 @@ endif
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: setup demo test lint
+PYTEST := $(PYTHON) -m pytest -q
+
+.PHONY: setup demo test lint \
+	sweep test-large test-64-ranks test-install test-slurm test-latest \
+	check-matrices check-formats check-applications \
+	bench bench-io bench-jobs study-deblurring figures
 
 setup:
 	@deploy/setup.sh
@@ -17,7 +22,7 @@ demo: setup
 	@$(PYTHON) examples/demo.py
 
 test: setup
-	$(PYTHON) -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -n 2 --dist worksteal
 
 lint: setup
 	.venv/bin/ruff check .
@@ -25,31 +30,51 @@ lint: setup
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-.PHONY: check-formats bench-io
+# Slow checks
 
-check-formats:
-	$(PYTHON) -m tests.public.formats "$(DATA)"
+sweep: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep $(ARGS)
 
-bench-io:
-	@$(PYTHON) benchmarks/reading.py
+test-large: setup
+	$(PYTEST) -s tests/slow/large.py -k "not 64_ranks"
 
-.PHONY: test-slurm bench-jobs
+test-64-ranks: setup
+	$(PYTEST) -s tests/slow/large.py -k 64_ranks
+
+test-install: setup
+	$(PYTEST) tests/slow/installs.py
 
 test-slurm: setup
-	deploy/with-slurm.sh $(PYTHON) -m pytest -q -p no:cacheprovider tests/jobs/on_slurm.py
+	deploy/with-slurm.sh $(PYTEST) -p no:cacheprovider tests/jobs/on_slurm.py
+
+test-latest:
+	@deploy/latest-petsc.sh
+	CI=1 .venv-latest/bin/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Checks on public files: DATA=FOLDER holds matrices/ and formats/
+
+check-matrices: setup
+	$(PYTHON) -m tests.public.matrices "$(DATA)" $(ARGS)
+
+check-formats: setup
+	$(PYTHON) -m tests.public.formats "$(DATA)"
+
+check-applications: setup
+	$(PYTHON) -m tests.public.applications "$(DATA)"
+
+# Measurements
+
+bench: setup
+	@$(PYTHON) -m benchmarks.speed --data "$(DATA)" $(ARGS)
+
+bench-io: setup
+	@$(PYTHON) benchmarks/reading.py
 
 bench-jobs: setup
 	@$(PYTHON) benchmarks/jobs.py
 
-.PHONY: check-applications study-deblurring
-
-check-applications:
-	$(PYTHON) -m tests.public.applications "$(DATA)"
-
 study-deblurring: setup
 	@$(PYTHON) benchmarks/deblurring.py $(ARGS)
-
-.PHONY: figures
 
 figures: setup
 	$(PYTHON) examples/paper/figures.py --out docs/figures

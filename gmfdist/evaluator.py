@@ -105,7 +105,7 @@ class Evaluator:
         return [replace(target, span=planner.spectrum.span) for target in wanted]
 
     def preview(self, function: Function) -> list[str]:
-        """The plan for f on a random vector. It factorizes nothing, and leaves this evaluator fit only to close."""
+        """The plan for f on a random vector. It factorizes nothing; afterwards, only ``close`` is safe."""
         planner = self.planner
         targets = self._begin([function], (), self._transposed_form)
         if not planner.spectrum.top:

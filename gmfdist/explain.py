@@ -17,7 +17,10 @@ def _rounded_up(value: float) -> str:
 
 def explain(entry: Entry, options: Options, tol: float, recurrence: str, violation: str) -> str:
     if entry.reason == Reason.INTERVAL_VIOLATED:
-        return f"the interval given does not hold: {violation}. y was computed without it; widen or drop --interval"
+        return (
+            f"the interval given does not hold: {violation}. "
+            "y was computed without it; widen or drop --interval"
+        )
     if entry.reason == Reason.NEGLIGIBLE:
         return (
             "y is zero to within rounding, so no relative tolerance can be met; "
@@ -31,7 +34,10 @@ def explain(entry: Entry, options: Options, tol: float, recurrence: str, violati
         advice = ["a larger --max-steps" + (" or --memory" if options.memory else "")]
         advice += ["--poles auto"] if options.poles.kind != "auto" else []
         advice += [f"--tol {_rounded_up(entry.error_bound)}"] if bounded else []
-        return f"after {entry.steps} steps {reached}, above the tolerance {tol:g}; try {' or '.join(advice)}"
+        return (
+            f"the steps ran out short of the tolerance {tol:g}: for the best iterate, of step {entry.steps}, "
+            f"{reached}; try {' or '.join(advice)}"
+        )
     advice = [f"the reachable tolerance is about {_rounded_up(entry.error_bound)}"] if bounded else []
     if recurrence != "full" and options.recurrence != "auto":
         advice.append("short recurrences lose accuracy as κ grows, and --recurrence full may get further")

@@ -75,7 +75,7 @@ def _choice(choices: tuple[str, ...], help: str) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. Build them with ``Options.parse``; ``dataclasses.fields`` lists them with their help."""
+    """Checked options. ``Options.parse`` builds them, and ``dataclasses.fields`` lists them with help."""
 
     tol: float = _option(
         1e-8, _fraction, "a number from 0 to below 1", "T", "relative tolerance (default 1e-8)"

@@ -1,4 +1,4 @@
-"""The command line. A command is a module here with ``configure(parser)`` and ``execute(args) -> exit code``."""
+"""The command line. A command is a module with ``configure(parser)`` and ``execute(args) -> exit code``."""
 
 from __future__ import annotations
 

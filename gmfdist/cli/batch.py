@@ -14,14 +14,13 @@ from pathlib import Path
 import numpy as np
 
 from gmfdist.cli import exit_code
-from gmfdist.engines.startup import start
+from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
-from gmfdist.io import read_matrix, read_vectors, write_vectors
+from gmfdist.io import MatrixFile, read_matrix, read_vectors, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
 from gmfdist.options import Options
-from gmfdist.parallel import Comm
 from gmfdist.report import build_report
 from gmfdist.result import Result
 
@@ -47,9 +46,11 @@ def _task(basis: Basis) -> tuple[list[str], float, float]:
 class _Launch:
     """Every method is collective."""
 
-    def __init__(self, batch: Batch, log: str, comm: Comm, evaluator: Evaluator, read_seconds: float) -> None:
+    def __init__(self, batch: Batch, log: str, matrix: MatrixFile, evaluator: Evaluator, read: float) -> None:
         self.batch, self.store, self.log = batch, batch.store, log
-        self.comm, self.evaluator, self.read_seconds = comm, evaluator, read_seconds
+        self.comm, self.evaluator, self.read_seconds = evaluator.comm, evaluator, read
+        labels = matrix.row_labels if evaluator.options.transpose else matrix.column_labels
+        self.labels = labels(evaluator.inputs)
         self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
 
     def run(self) -> None:
@@ -93,7 +94,13 @@ class _Launch:
     def _read(self, item: Item) -> np.ndarray:
         (other, length), part = self.evaluator.shape, self.evaluator.inputs
         b = read_vectors(
-            item.vector.location, length, part, self.comm, item.vector_format, other_length=other
+            item.vector.location,
+            length,
+            part,
+            self.comm,
+            item.vector_format,
+            other_length=other,
+            labels=self.labels,
         )
         with self.comm.together():
             item.vector.check_unchanged()
@@ -162,12 +169,12 @@ def _run(order: Path) -> int:
     if comm.size != batch.ranks:
         raise InputError(f"{batch.ranks} ranks were asked for, but MPI sees {comm.size} (see gmfdist doctor)")
     began = time.perf_counter()
-    matrix = read_matrix(batch.matrix.location, comm, batch.format)
+    matrix = read_matrix(batch.matrix.location, comm, batch.format, max_size=largest_size(engine))
     with comm.together():
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
     with Evaluator(matrix.block, replace(options, engine=engine)) as evaluator:
-        _Launch(batch, str(order.with_suffix(".log")), comm, evaluator, read_seconds).run()
+        _Launch(batch, str(order.with_suffix(".log")), matrix, evaluator, read_seconds).run()
     return 0
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist import io
-from gmfdist.engines.startup import start
+from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
@@ -43,6 +43,11 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
     options = Options.parse({option.name: getattr(args, option.name, None) for option in fields(Options)})
     engine, comm = start(options.engine, args.petsc_options)
     return replace(options, engine=engine), comm
+
+
+def read_matrix(source: str, format: str | None, options: Options, comm: Comm, **how: bool) -> io.MatrixFile:
+    """Read a matrix that the started engine can index."""
+    return io.read_matrix(source, comm, format, max_size=largest_size(options.engine), **how)
 
 
 def check_outputs(
@@ -100,9 +105,9 @@ def conclude(comm: Comm, result: Result) -> int:
     if result.lower_end == LowerEnd.ASSUMED:
         say(
             comm,
-            f"gmfdist: note: the bound assumes that no positive singular value lies below {result.interval[0]:.3g} "
-            "(estimated, not counted); to remove the doubt, give --interval LO,HI, or allow a count with "
-            "--solver direct and enough --memory",
+            "gmfdist: note: the bound assumes that no positive singular value lies below "
+            f"{result.interval[0]:.3g} (estimated, not counted); to remove the doubt, give --interval LO,HI, "
+            "or allow a count with --solver direct and enough --memory",
         )
     if not result.converged:
         say(comm, f"gmfdist: not converged ({result.reason}): {result.message}")

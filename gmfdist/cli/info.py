@@ -12,7 +12,6 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.engines import assembly
 from gmfdist.engines.shifts import gram_fills_in
-from gmfdist.engines.startup import largest_size
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.rowblock import RowBlock
@@ -59,8 +58,8 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
     if direct is not None:
         facts["factor"] = (
             f"{'' if planner.costs.analysed or planner.costs.mesh_like else 'at most '}"
-            f"about {planner.costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank for each "
-            f"pole, on the {'augmented system' if gram_fills_in(T) else 'Gram matrix'}"
+            f"about {planner.costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "
+            f"for each pole, on the {'augmented system' if gram_fills_in(T) else 'Gram matrix'}"
         )
     return facts
 
@@ -68,7 +67,7 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
 def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
-    matrix = io.read_matrix(args.matrix, comm, args.format, max_size=largest_size(options.engine))
+    matrix = common.read_matrix(args.matrix, args.format, options, comm)
     facts = {"matrix": args.matrix, "format": matrix.format, **_structure(matrix.block)}
     with progress_line(comm, args.quiet) as progress, Evaluator(matrix.block, options, progress) as evaluator:
         plan = evaluator.preview(function)

@@ -156,7 +156,7 @@ def execute(args: argparse.Namespace) -> int:
     common.check_outputs(comm, {"--out": args.out, "--report": args.report}, (args.graph,), table=True)
 
     began = time.perf_counter()
-    matrix = io.read_matrix(args.graph, comm, args.format, bipartite=args.bipartite, graph=True)
+    matrix = common.read_matrix(args.graph, args.format, options, comm, bipartite=args.bipartite, graph=True)
     graph, seconds = _graph(matrix), {"read": time.perf_counter() - began}
     with progress_line(comm, args.quiet) as progress:
         ranking = rank(graph, options, function, alpha, args.between, progress)

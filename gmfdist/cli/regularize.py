@@ -146,7 +146,7 @@ def execute(args: argparse.Namespace) -> int:
         comm.once(plot.check, args.plot)
 
     began = time.perf_counter()
-    matrix = io.read_matrix(args.matrix, comm, args.format)
+    matrix = common.read_matrix(args.matrix, args.format, options, comm)
     A = matrix.block
     d = io.read_vectors(
         args.vector, A.shape[0], A.rows, comm, args.vector_format, labels=matrix.row_labels(A.rows)

@@ -8,7 +8,6 @@ import time
 from gmfdist import io, plot
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
-from gmfdist.engines.startup import largest_size
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.report import build_report
@@ -86,7 +85,7 @@ def execute(args: argparse.Namespace) -> int:
         comm.once(plot.check, args.plot)
 
     began = time.perf_counter()
-    matrix = io.read_matrix(args.matrix, comm, args.format, max_size=largest_size(options.engine))
+    matrix = common.read_matrix(args.matrix, args.format, options, comm)
     A = matrix.block
     sides = [(A.shape[0], A.rows, matrix.row_labels), (A.shape[1], A.columns, matrix.column_labels)]
     (other, *_), (length, part, labels) = y_side, b_side = sides[::-1] if options.transpose else sides

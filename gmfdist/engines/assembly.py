@@ -1,4 +1,4 @@
-"""Matrices derived from A, assembled from its row blocks. Every function that returns a RowBlock is collective."""
+"""Matrices assembled from the row blocks of A. Every function that returns a RowBlock is collective."""
 
 from __future__ import annotations
 

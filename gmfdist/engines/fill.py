@@ -38,7 +38,7 @@ def _widest_level(graph: Any) -> int:
 
 
 def _dissection(size: int, separator: float, entries: float) -> Fill:
-    """Nested dissection, if parts of ``size`` nodes split as the whole does. Constants fit 2-D and 3-D grids."""
+    """Nested dissection, if parts of ``size`` nodes split as the whole does. Fitted to 2-D and 3-D grids."""
     exponent = max(0.5, math.log(max(separator, 1)) / math.log(max(size, 2)))
     parts = 2.0 ** np.arange(max(1, int(math.log2(max(size, 2)))))
     separators = np.minimum(separator, (size / parts) ** exponent)

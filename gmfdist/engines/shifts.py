@@ -14,7 +14,7 @@ from gmfdist.engines.protocols import Block, Kind, Solver
 EPS = float(np.finfo(float).eps)
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
-# With a tiny diagonal, the pivots of the augmented system's m − n null vectors are put off to one dense front.
+# With a tiny diagonal, the pivots of the augmented system's m − n null vectors end up in one dense front.
 MOST_DELAYED = 3000
 
 

@@ -6,8 +6,8 @@ x_k = P_{k−1} B[:k−1, k],
     A q_k = d_k p_k + x_k,    x_k = ρ_k x_{k−1} + β_{k−1} p_{k−1}.
 
 The paper has ρ_k = γ_{k−2}/β_{k−2} with γ_{k−2} = p_{k−2}ᴴ A q_k, and assumes β_{k−2} ≠ 0. The same number is
-x_{k−1}ᴴ A q_k / ‖x_{k−1}‖², which also takes one inner product and needs no such assumption. And β_{k−1} is taken
-after ρ_k x_{k−1} has been subtracted, as in modified Gram-Schmidt: that keeps p_k orthogonal to p_{k−1} when
+x_{k−1}ᴴ A q_k / ‖x_{k−1}‖², which also takes one inner product and needs no such assumption. And β_{k−1} is
+taken after ρ_k x_{k−1} is subtracted, as in modified Gram-Schmidt: that keeps p_k orthogonal to p_{k−1} when
 older columns no longer are, and in the paper's order the error stalls several digits higher.
 Storage: P alone, or Q alone in the transposed form, and the last few columns of the other.
 """

@@ -54,8 +54,8 @@ def _damped_start(planner: Planner, resolvent: Resolvent, b: Block, tau: float) 
 def _retry_damped(planner: Planner, answers: list[Answer], b: Block, tol: float) -> list[Answer]:
     """The transposed form once more, for answers of one target, from a start vector rich in small σ.
 
-    In Tᴴ b the small singular vectors are κ times fainter than in b, so rounding costs eps·κ·‖b‖ over b's part
-    along them. The damped start has no such loss, and f times 1 + σ²/τ² undoes the damping.
+    In Tᴴ b the small singular vectors are κ times fainter than in b, so rounding costs eps·κ·‖b‖ over b's
+    part along them. The damped start has no such loss, and f times 1 + σ²/τ² undoes the damping.
     """
     target, spectrum = answers[0].target, planner.spectrum
     points, values = target.sample.points, np.abs(target.sample.values)

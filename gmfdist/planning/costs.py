@@ -102,7 +102,7 @@ class Costs:
 
     @property
     def mesh_like(self) -> bool:
-        """Whether the separators are as small as a 3-D mesh's, so that the rough prediction can be believed."""
+        """Whether the separators are as small as a 3-D mesh's, so that the rough prediction holds."""
         return not self.T.explicit or self._rough_fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
 
     @property

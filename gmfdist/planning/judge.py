@@ -80,10 +80,7 @@ class Judge:
             """The best outlook among several views of the same Ritz pairs."""
             start, once = self.starts[answer.column], self.spectrum.T.comm.once
             situations = (Situation(self.spectrum, answer, start, self._tol, v, watch, final) for v in views)
-            outlooks = [once(situation.outlook) for situation in situations]
-            return min(
-                outlooks, key=lambda o: (o.verdict != Verdict.ACCEPT, not o.decided, o.hope.bound.total)
-            )
+            return min((once(situation.outlook) for situation in situations), key=lambda o: o.rank)
 
         # While the slowest function is far off, the others can wait for it.
         answers.sort(key=lambda answer: -answer.trace[-1].bound if answer.trace else -math.inf)
@@ -174,7 +171,7 @@ class Judge:
         projection: Projection,
         final: bool,
     ) -> None:
-        """Record the iterate if it is the best so far, and close the answer if this recurrence is done with it."""
+        """Record the iterate if it is the best so far; close the answer if this recurrence is done."""
         claim, accepted = outlook.sure, outlook.verdict == Verdict.ACCEPT
         answer.closed = outlook.verdict == Verdict.GIVE_UP or accepted or final
         old, new = answer.bound, claim.bound

@@ -45,8 +45,8 @@ def _checked(poles: Sequence[complex], spectrum: Spectrum, estimate: Estimate) -
         low, singular = estimate()
         if pole == 0 and singular:
             raise InputError(
-                "a zero pole needs a nonsingular Gram matrix, and this one is singular (A is rank-deficient): "
-                "use negative poles, such as shift-invert"
+                "a zero pole needs a nonsingular Gram matrix, and this one is singular "
+                "(A is rank-deficient): use negative poles, such as shift-invert"
             )
         if pole.real >= (0.999 * low) ** 2:
             raise InputError(

@@ -59,6 +59,12 @@ class Outlook:
         """Whether the tolerance is met, or will be once a lower end is established."""
         return self.verdict != Verdict.GO_ON and self.hope.passes
 
+    @property
+    def rank(self) -> tuple[bool, bool, bool, float]:
+        """The less the better. A floor that leaves no digit loses to any view that may yet give one."""
+        bound = self.hope.bound
+        return self.verdict != Verdict.ACCEPT, not self.decided, bound.floor > 0.1 * bound.norm, bound.total
+
 
 def intruders(spectrum: Spectrum, projection: Projection, watch: RitzWatch) -> int:
     """How many Ritz values lie below a lower end that was only given or assumed."""

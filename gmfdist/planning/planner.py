@@ -157,7 +157,7 @@ class Planner:
 
         if self._cyclic is None or solvers is None or degree <= 100:
             self.note("Polynomial steps, which need no set-up and show the spectrum.")
-            # Rounding in AᴴA would hide small singular values from a probe; a short run is not worth forming it.
+            # Rounding in AᴴA would hide small singular values from a probe, and a short run can do without.
             two_sided = not targets or degree <= 40 or options.recurrence in ("full", "short")
             yield attempts.polynomial(start, pilot, two_sided)
             if not pilot.left and not two_sided and referee.stagnated():

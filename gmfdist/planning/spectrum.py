@@ -90,7 +90,7 @@ class Spectrum:
             self._reject_interval(f"A has a singular value of at least {ritz * self.T.scale:.6g}")
 
     def contradict(self, ritz: float) -> None:
-        """A run has found a positive singular value near ``ritz``, below a lower end that was not certified."""
+        """A run has found a positive singular value near ``ritz``, below an uncertified lower end."""
         if self.status == LowerEnd.GIVEN:
             self._reject_interval(f"A has a positive singular value near {ritz * self.T.scale:.3g}")
         else:

@@ -45,8 +45,8 @@ class RitzWatch:
 def extrapolate_least(sigma: np.ndarray, mass: np.ndarray) -> float:
     """Guess σmin long before a Ritz value reaches it. ``sigma`` holds the Ritz values above the noise.
 
-    For a random start vector, the mass n · β_i² is about the number of singular values that Ritz value i stands
-    for. A power law through the first few is followed down to where one is left.
+    For a random start vector, the mass n · β_i² is about the number of singular values that Ritz value i
+    stands for. A power law through the first few is followed down to where one is left.
     """
     if len(sigma) < 5:
         return float(sigma[0]) if len(sigma) else 0.0

@@ -53,7 +53,8 @@ def parse_poles(value: Any) -> PoleSpec:
         return PoleSpec(kind, family=family)
     if len(arguments) != 1 or not arguments[0].isdecimal() or not 1 <= int(arguments[0]) <= MOST_POLES:
         raise InputError(
-            f"poles {value!r}: write zolotarev:L with L from 1 to {MOST_POLES}, then :cauchy or :laplace if wanted"
+            f"poles {value!r}: write zolotarev:L with L from 1 to {MOST_POLES}, "
+            "then :cauchy or :laplace if wanted"
         )
     return PoleSpec(kind, int(arguments[0]), family)
 

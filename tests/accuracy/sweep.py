@@ -124,9 +124,10 @@ def table(outcomes):
         rows = [o for o in outcomes if variant in (o.variant, "all")]
         good = [o for o in rows if o.converged]
         ratios = [o.bound / o.error for o in good if o.error and not o.wrong] or [np.nan]
+        spread = ", ".join(f"{q:.3g}" for q in np.quantile(ratios, [0, 0.5, 0.9]))
         print(
             f"| {variant} | {len(rows)} | {len(good)} | {sum(o.assumed for o in good)} | "
-            f"{sum(o.wrong for o in good)} | {', '.join(f'{q:.3g}' for q in np.quantile(ratios, [0, 0.5, 0.9]))} |"
+            f"{sum(o.wrong for o in good)} | {spread} |"
         )
     promised = [o for o in outcomes if o.promised]
     print(f"\n{sum(o.converged for o in promised)} of the {len(promised)} cases that must converge did.")

@@ -121,6 +121,7 @@ def users_objects():
         shell.setUp()
         assert check_mat(shell, matrix, "pinv").lower_end == "assumed"
         assert check_mat(shell, matrix, "sinh", poles="-1,inf").solver == "iterative"
+        shell.destroy()
     # Each half of the ranks works on a problem of its own.
     half = WORLD.mpi.Split(WORLD.rank % 2)
     own = A[:, : 20 - 5 * (WORLD.rank % 2)]

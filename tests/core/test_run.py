@@ -83,7 +83,7 @@ def test_not_converged_exits_3_and_writes(run, tmp_path, ranks):
                 ("--function sqrt --vector missing.npy", 3, 2, "missing.npy"),
                 ("--function log(z-1)", 2, 2, "undefined at z"),
                 ("--function sqrt --poles=-1 -- -gmf_pc_type nonsense", 2, 2, "nonsense"),
-                ("--function sqrt --poles=-1 -- -gmf_mat_mumps_icntl_7 1", 2, 1, "factorization failed"),
+                ("--function sqrt --poles=-1 -- -gmf_mat_mumps_icntl_14 -99", 2, 1, "factorization failed"),
             )
         ),
     ],
@@ -109,7 +109,8 @@ def test_petsc_options_reach_the_solver_and_its_inexactness_enters_the_bound(run
 
 @needs_petsc
 def test_killing_a_rank_ends_the_job_and_leaves_no_output(tmp_path):
-    words = "run --matrix gallery:gradient:20000x16 --function hard(1) --vector random:0 --out y.npy --report y.json"
+    words = "run --matrix gallery:gradient:20000x16 --function hard(1) --vector random:0"
+    words += " --out y.npy --report y.json"
     command = ["mpiexec", "--timeout", "100", "-n", "2", sys.executable, "-m", "gmfdist", *words.split()]
     with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
         assert any("step" in line for line in job.stderr)

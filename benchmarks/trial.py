@@ -1,0 +1,43 @@
+"""One contender on one problem, in a process of its own. Takes and prints JSON; see speed.py."""
+
+import json
+import resource
+import signal
+import sys
+import time
+
+import numpy as np
+
+from benchmarks.problems import KINDS
+from gmfdist.engines.startup import start
+
+ENOUGH = 12.0
+"""Seconds after which a contender is not run again."""
+
+
+def main(order):
+    _, comm = start("petsc")
+    from benchmarks.peers import PEERS
+
+    problem = KINDS[order["kind"]](comm, **order["problem"])
+    run, times = PEERS[order["peer"]](problem, **order["settings"]), []
+    while len(times) < order["repeats"] and sum(times) < ENOUGH:
+        comm.barrier()
+        signal.setitimer(signal.ITIMER_REAL, order["cap"])  # its signal ends the process
+        began = time.perf_counter()
+        y, note = run()
+        times.append(float(comm.max(time.perf_counter() - began)))
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    peak = comm.max(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    parts = comm.mpi.gather(y.reshape(len(y), -1))
+    if comm.rank == 0:
+        exact = problem.exact(problem.b(whole=True))
+        unit = np.abs(exact).max(axis=0)
+        errors = np.linalg.norm((np.vstack(parts) - exact) / unit, axis=0) / np.linalg.norm(
+            exact / unit, axis=0
+        )
+        print(json.dumps({"seconds": min(times), "error": errors.max(), "note": note, "peak": int(peak)}))
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))

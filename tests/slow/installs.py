@@ -1,0 +1,41 @@
+"""Installing as a user does, into a fresh environment without PETSc: ``make test-install``."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from gmfdist.noise import gaussian
+from tests.core.oracle import by_svd, error
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def call(*words, cwd):
+    return subprocess.run(
+        list(map(str, words)), cwd=cwd, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_fresh_install_runs(tmp_path, monkeypatch, source):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    call(sys.executable, "-m", "venv", "fresh", cwd=tmp_path)
+    pip = tmp_path / "fresh/bin/pip"
+    if source == "wheel":
+        call(pip, "wheel", "--quiet", "--no-deps", ROOT, cwd=tmp_path)
+    package = next(tmp_path.glob("gmfdist-*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    call(pip, "install", "--quiet", package, cwd=tmp_path)
+
+    A = sp.random(300, 200, 0.03, random_state=0) @ sp.diags(np.geomspace(1e-4, 1, 200))
+    scipy.io.mmwrite(tmp_path / "A.mtx", A)
+    words = "run --matrix A.mtx --function polar --vector random:0 --out y.npy --report -"
+    report = json.loads(call(tmp_path / "fresh/bin/gmfdist", *words.split(), cwd=tmp_path))
+    assert report["engine"] == "scipy"
+    assert error(np.load(tmp_path / "y.npy"), by_svd(A, "polar", gaussian(0, range(200)))) <= 1e-8

@@ -1,0 +1,50 @@
+"""The manual's ``python`` and ``sh`` blocks run, page by page, and its links lead somewhere.
+
+A ``toml`` block is saved as jobs.toml. ``console`` blocks install things or need a cluster, and are not run.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+from tests.core.oracle import gaussian
+from tests.launch import ENVIRONMENT, needs_petsc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@needs_petsc
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path):
+    # These stand for the reader's own files.
+    scipy.io.mmwrite(tmp_path / "A.mtx", sp.random(60, 40, 0.2, random_state=0))
+    np.save(tmp_path / "b.npy", gaussian(40))
+    np.save(tmp_path / "d.npy", gaussian(60))
+    env = {**ENVIRONMENT, "PATH": os.pathsep.join([str(Path(sys.executable).parent), ENVIRONMENT["PATH"]])}
+    for language, text in blocks(page):
+        if language == "toml":
+            (tmp_path / "jobs.toml").write_text(text)
+            continue
+        command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
+        )
+        assert done.returncode == 0, text + done.stderr
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert len(links) > len(PAGES)
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
