@@ -23,8 +23,10 @@ if ! "$venv/bin/python" -c 'import slepc4py' 2>/dev/null; then
 --with-mumps-lib=[-ldmumps,-lmumps_common,-lpord] --with-mumps-include=/usr/include \
 --with-scalapack=1 --with-scalapack-lib=-lscalapack-openmpi"
     # One at a time and without isolation, or pip would build PETSc again for each.
-    for package in petsc petsc4py slepc slepc4py; do
+    for package in petsc slepc; do
         "${pip[@]}" --no-build-isolation "$package"
+        # Optimised and with debug information, the bindings take gcc over 10 GB to compile.
+        CFLAGS="-O0 -g0" "${pip[@]}" --no-build-isolation "${package}4py"
     done
 fi
 "$venv/bin/python" -m pip install --quiet --editable '.[dev]'

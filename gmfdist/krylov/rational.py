@@ -186,7 +186,7 @@ class RationalGolubKahan(Recurrence):
         defects = self.comm.once(lambda: la.pinv(scaled, atol=0, rtol=0) @ projection.right)
         return replace(projection, defects=defects)
 
-    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection:
+    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection | None:
         Q, resolvent = self._Q.vectors(j)[: self.sizes[j]], self.resolvent
         if not self.audited:
             return projection
@@ -204,7 +204,7 @@ class RationalGolubKahan(Recurrence):
             return w
 
         weighted = replace(audit(self.comm, projection, Q, self._gram, weigh), shift=weight)
-        return weighted if all(reached) else projection
+        return weighted if all(reached) else None
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
         left = self._P if self.audited else None

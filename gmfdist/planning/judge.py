@@ -148,9 +148,12 @@ class Judge:
         if (foreseen := recurrence.foresee(j, projection)) is not None:
             yield [foreseen]
         plain = recurrence.audit(j, projection)
+        assert plain is not None
         yield [plain]
         if not projection.squared:
-            yield [plain, recurrence.audit(j, projection, self._weight_for(recurrence, self._watches[j]))]
+            weighted = recurrence.audit(j, projection, self._weight_for(recurrence, self._watches[j]))
+            if weighted is not None:
+                yield [plain, weighted]
 
     def _weight_for(self, recurrence: Recurrence, watch: RitzWatch) -> float:
         """A τ near the least singular value; if possible, one whose factorization exists."""
