@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.problems import KINDS
 from gmfdist.engines.startup import start
 
-ENOUGH = 12.0
+ENOUGH = 30.0
 """Seconds after which a contender is not run again."""
 
 

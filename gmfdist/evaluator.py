@@ -28,8 +28,6 @@ from gmfdist.planning.planner import Planner
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
 from gmfdist.rowblock import RowBlock
 
-_MOST_AT_ONCE = 32
-
 
 def make_engine(name: str, comm: Comm) -> Engine:
     if name == "petsc":
@@ -136,9 +134,10 @@ class Evaluator:
         transposed_form = self._transposed_form != adjoint
         b, lengths = normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
         wanted = self._begin(functions, gram, transposed_form)
-        at_once = max(1, min(_MOST_AT_ONCE, int(planner.costs.room / (150 * b.itemsize * planner.costs.n))))
+        at_once = max(1, planner.costs.at_once * self.T.dtype.itemsize // b.itemsize)
         done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
         for batch in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
+            planner.waiting = len(b) - int(batch[0])
             atols = atol * inverse(lengths[batch])
             answers, images = solve_batch(planner, wanted, b[batch], transposed_form, tol, atols)
             for answer in answers:

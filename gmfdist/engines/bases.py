@@ -33,12 +33,13 @@ class ArrayBases:
             self._stacks[j] = np.empty((capacity, old.shape[1]), old.dtype)
             self._stacks[j][: self.size] = old
 
-    def project(self, w: Block) -> np.ndarray:
-        return self.comm.sum(np.array([self.vectors(j) @ vector.conj() for j, vector in enumerate(w)])).conj()
+    def project(self, w: Block, last: int) -> np.ndarray:
+        products = [self.vectors(j)[self.size - last :] @ vector.conj() for j, vector in enumerate(w)]
+        return self.comm.sum(np.array(products)).conj()
 
     def add(self, w: Block, h: np.ndarray) -> None:
         for j, vector in enumerate(w):
-            vector += h[j] @ self.vectors(j)
+            vector += h[j] @ self.vectors(j)[self.size - h.shape[1] :]
 
     def close(self) -> None:
         self._stacks = []

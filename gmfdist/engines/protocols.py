@@ -52,11 +52,11 @@ class Bases(Protocol):
 
     def append(self, w: Block) -> None: ...
 
-    def project(self, w: Block) -> np.ndarray:
-        """h[j] = (basis j)ᴴ w[j], in one reduction."""
+    def project(self, w: Block, last: int) -> np.ndarray:
+        """h[j] = (the ``last`` vectors of basis j)ᴴ w[j], in one reduction."""
 
     def add(self, w: Block, h: np.ndarray) -> None:
-        """w[j] += (basis j) h[j]."""
+        """w[j] += (the last vectors of basis j) h[j]."""
 
     def close(self) -> None: ...
 
@@ -79,8 +79,14 @@ class Engine(Protocol):
 
     def product(self, matrix: RowBlock) -> Product: ...
 
-    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
-        """Factorize, or raise ``SolverError``. ``thin`` says that the factor's columns will be short."""
+    def dissection(self, matrix: RowBlock) -> np.ndarray | None:
+        """A nested dissection by breadth-first levels, if this engine has one and could use it."""
+
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
+        """Factorize, or raise ``SolverError``.
+
+        ``thin`` says that the factor's columns will be short; ``ordered``, that ``dissection`` was applied.
+        """
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         """An iterative solver; ``easy`` says that the matrix is well conditioned."""

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gmfdist.engines import assembly
 from gmfdist.engines.matrix import Matrix, by_parts
 from gmfdist.engines.protocols import Block, Kind, Solver
+from gmfdist.rowblock import RowBlock
 
 EPS = float(np.finfo(float).eps)
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
@@ -24,19 +27,28 @@ class _System:
     dtype: np.dtype
     sign: float = 1
     augmented: bool = False
+    order: np.ndarray | None = None
+
+
+class Footprint(NamedTuple):
+    """What the planner predicts of the solvers."""
+
+    capacity: int
+    """How many poles fit in memory at once."""
+    memory: float = 0
+    """The bytes of one."""
+    thin: bool = False
+    """Whether a factor's columns are short."""
+    lattice: bool = False
+    """Whether breadth-first levels are such small separators that they beat minimum degree."""
 
 
 class ShiftedSystems:
     """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
 
-    def __init__(
-        self, matrix: Matrix, high: float, iterative: bool, capacity: int, thin: bool, memory: float
-    ) -> None:
-        self.matrix, self.high, self.inexact = matrix, high, iterative
-        self.capacity, self.memory = capacity, memory
-        """How many poles fit in memory at once, and the bytes of one."""
+    def __init__(self, matrix: Matrix, high: float, iterative: bool, footprint: Footprint) -> None:
+        self.matrix, self.high, self.inexact, self.footprint = matrix, high, iterative, footprint
         self.reached = self.stable = True
-        self._thin = thin
         self._systems: dict[complex, _System] = {}
 
     @property
@@ -52,7 +64,7 @@ class ShiftedSystems:
     def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
         """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         if pole not in self._systems:
-            while len(self._systems) >= self.capacity:
+            while len(self._systems) >= self.footprint.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
                 self._systems.popitem()[1].solver.close()
             self._systems[pole] = self._set_up(pole)
@@ -82,6 +94,13 @@ class ShiftedSystems:
             return solution
 
         self.matrix.counts["solves"] += len(x)
+        if system.order is not None:
+            w = np.empty_like(x)
+            for row, ordered in zip(
+                w, by_parts(solve, x.take(system.order, axis=1), system.dtype), strict=True
+            ):
+                row[system.order] = ordered
+            return w
         if not system.augmented:
             w = by_parts(solve, x, system.dtype)
             return w if system.sign == 1 else -w
@@ -93,8 +112,16 @@ class ShiftedSystems:
     def _balance(self, pole: complex) -> float:
         return math.sqrt(abs(pole)) or 1e-8 * self.high
 
+    @cached_property
+    def _dissected(self) -> tuple[RowBlock, np.ndarray] | None:
+        """TᴴT in the order that all poles share, and that order."""
+        gram = self.matrix.gram_block
+        if not self.footprint.lattice or (order := self.matrix.engine.dissection(gram)) is None:
+            return None
+        return replace(gram, local=gram.local[order][:, order].sorted_indices()), order
+
     def _set_up(self, pole: complex) -> _System:
-        T, engine = self.matrix, self.matrix.engine
+        T, engine, thin = self.matrix, self.matrix.engine, self.footprint.thin
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
         kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
@@ -111,10 +138,13 @@ class ShiftedSystems:
             t = self._balance(pole)
             diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
             kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
-            solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, self._thin)
+            solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, thin)
             return _System(solver, dtype, augmented=True)
+        elif kind == "definite" and sign > 0 and self._dissected is not None:
+            gram, order = self._dissected
+            return _System(engine.factor(assembly.shifted(gram, -pole), kind, thin, True), dtype, order=order)
         else:
-            solver = engine.factor(assembly.shifted(T.gram_block, -pole, sign), kind, self._thin)
+            solver = engine.factor(assembly.shifted(T.gram_block, -pole, sign), kind, thin)
         return _System(solver, dtype, sign)
 
     def release(self, pole: complex) -> None:

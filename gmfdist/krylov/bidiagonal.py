@@ -87,5 +87,8 @@ class Bidiagonal(Recurrence):
         alpha, beta = self._entries(0)
         return self._P.vectors(0), np.diag(alpha) + np.diag(beta[:-1], 1), self._Q.vectors(0)
 
+    def forget(self) -> None:
+        self._trail.forget()
+
     def close(self) -> None:
         del self._vectors, self._P, self._Q  # the generator refers back to this object

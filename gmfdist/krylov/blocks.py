@@ -39,17 +39,19 @@ def divide(w: Block, lengths: np.ndarray) -> Block:
     return w
 
 
-def orthonormalize(comm: Comm, bases: Bases, w: Block) -> np.ndarray:
+def orthonormalize(comm: Comm, bases: Bases, w: Block, recent: int | None = None) -> np.ndarray:
     """Append w to the bases by classical Gram-Schmidt, twice; return its coefficients in them.
 
+    The first pass need only remove most of w, and may keep to the ``recent`` vectors that hold it.
     Rounding noise that is left after a breakdown serves as a new direction if it can be made
     orthogonal, and otherwise a zero vector is appended.
     """
     h = np.zeros((len(w), bases.size), w.dtype)
-    for attempt in range(4):
-        correction = bases.project(w)
+    for attempt in range(4 if recent is None else 5):
+        last = bases.size if attempt or recent is None else min(recent, bases.size)
+        correction = bases.project(w, last)
         bases.add(w, -correction)
-        h += correction
+        h[:, bases.size - last :] += correction
         if attempt:
             length = norms(comm, w)
             if (clean := np.linalg.norm(correction, axis=1) <= 0.5 * length).all():

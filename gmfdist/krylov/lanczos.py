@@ -77,5 +77,8 @@ class Lanczos(Recurrence):
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
         return self._finish(requests, self._trail.combine(requests, self._run(first_pass=False)))
 
+    def forget(self) -> None:
+        self._trail.forget()
+
     def close(self) -> None:
         del self._vectors, self._trail  # the generator refers back to this object

@@ -33,6 +33,11 @@ def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
     return matrices
 
 
+def _reach(h: np.ndarray, negligible: float | np.ndarray) -> int:
+    """How many entries at the end of each row hold all of it but a negligible part."""
+    return int(np.any(np.sqrt(np.cumsum(np.abs(h) ** 2, axis=1)) > negligible, axis=0).sum())
+
+
 def _complement(matrices: np.ndarray) -> np.ndarray:
     """For each k×(k−1) matrix, a unit vector orthogonal to its columns."""
     return np.array([la.qr(matrix, check_finite=False)[0][:, -1] for matrix in matrices])
@@ -67,6 +72,7 @@ class RationalGolubKahan(Recurrence):
         self._K: list[np.ndarray] = []
         self._H: list[np.ndarray] = []
         self._inexactness = 0.0
+        self._reaches: list[int] = []
         self._Q.append(start)
         self._extend_projection(start)
 
@@ -80,7 +86,8 @@ class RationalGolubKahan(Recurrence):
 
     def _extend(self, w: Block, pole: complex) -> np.ndarray:
         """Append w to Q and return its coefficients."""
-        h = orthonormalize(self.comm, self._Q, w)
+        h = orthonormalize(self.comm, self._Q, w, max(self._reaches[-10:], default=0) + 2)
+        self._reaches.append(_reach(h[:, :-1], 0.2 * np.abs(h[:, -1:])))
         self.broke_down |= np.abs(h[:, -1]) <= BREAKDOWN * np.linalg.norm(h, axis=1)
         self.exhausted |= h[:, -1] == 0
         self._grew(pole)
@@ -95,11 +102,14 @@ class RationalGolubKahan(Recurrence):
         if not self.poles or self.poles[-1] == pole:
             return np.eye(self.size, dtype=self._dtype)[[-1] * self._count]
         K = _stack(self._K, self.size)
-        return self.comm.once(_complement, K if cmath.isinf(pole) else _stack(self._H, self.size) - pole * K)
+        t = self.comm.once(_complement, K if cmath.isinf(pole) else _stack(self._H, self.size) - pole * K)
+        if not self.two_sided:  # where digits are to spare, its last entries do as well
+            t[:, : self.size - _reach(t, 0.01)] = 0
+        return t
 
     def _along(self, t: np.ndarray) -> Block:
         v = np.zeros((self._count, len(self.A.columns)), self._dtype)
-        self._Q.add(v, t)
+        self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
 
     def step(self, pole: complex, accuracy: float) -> None:
@@ -162,8 +172,11 @@ class RationalGolubKahan(Recurrence):
             r = self.A.adjoint(P[-1:])
         else:
             t = self._continuation(math.inf)[j, :k] if k == self.size else np.eye(k)[-1]
-            r = self._gram((t @ Q)[None])
-        for _ in range(1 if P is None else 2):
+            first = k - _reach(t[None], 0)
+            r = self._gram((t[first:] @ Q[first:])[None])
+        if P is None:
+            r -= (np.triu(upper) + np.triu(upper, 1).conj().T) @ t @ Q
+        for _ in range(0 if P is None else 2):
             r -= self.comm.sum(Q @ r[0].conj()).conj() @ Q
         length = norms(self.comm, r)
         if not self.audited:

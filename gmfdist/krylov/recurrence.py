@@ -69,6 +69,9 @@ class Recurrence(ABC):
     @abstractmethod
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...
 
+    def forget(self) -> None:  # noqa: B027  (most cannot)
+        """Stop storing the basis, if a second pass can stand in for it."""
+
     def close(self) -> None:  # noqa: B027  (most have nothing to free)
         pass
 

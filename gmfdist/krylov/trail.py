@@ -28,6 +28,10 @@ class Trail:
     def stored(self) -> bool:
         return self.size <= self.capacity
 
+    def forget(self) -> None:
+        self.capacity = 0
+        self._slabs.clear()
+
     def append(self, block: Block) -> None:
         self.size += 1
         if not self.stored:

@@ -96,7 +96,9 @@ class Attempts:
     ) -> Attempt:
         """``shift`` moves a zero pole for the short recurrences."""
         T, kind = self.T, self.options.recurrence if targets else "auto"
-        fitting = self._full_steps(start, min(shifts.capacity, 6) * shifts.memory, two_sided)
+        fitting = self._full_steps(
+            start, min(shifts.footprint.capacity, 6) * shifts.footprint.memory, two_sided
+        )
         paired = any(pole.imag for pole in self.options.poles.values)
         if kind == "auto" and fitting < 40 and not paired:
             kind = "two-pass"
@@ -117,7 +119,7 @@ class Attempts:
             if two_sided:
                 return min(max(tol / 1e4, 1e-14), 1e-10)
             # A late basis vector enters y with a small coefficient, so its solve may be rough.
-            return min(max(tol / (100 * min(bound, 1)), 1e-14), 1e-3)
+            return min(max(tol / (20 * min(max(bound, tol), 1)), 1e-14), 1e-3)
 
         return Attempt(
             build, course, self._limit(MOST_RATIONAL, 2**62 if kind == "two-pass" else fitting), accuracy

@@ -65,6 +65,12 @@ class Costs:
         self._analysed: Fill | None = None
         self.analysed = False
 
+    @property
+    def at_once(self) -> int:
+        """Vectors to a block: enough for block solves, while their bases are a small part of the memory."""
+        size = self.n * self.T.dtype.itemsize
+        return max(1, int(min(32, max(8, 2e7 / size), self.room / (150 * size))))
+
     @cached_property
     def product(self) -> float:
         """With T and then Tᴴ."""
@@ -104,6 +110,12 @@ class Costs:
     def mesh_like(self) -> bool:
         """Whether the separators are as small as a 3-D mesh's, so that the rough prediction holds."""
         return not self.T.explicit or self._rough_fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
+
+    @property
+    def lattice_like(self) -> bool:
+        """Whether they are as small as a regular 2-D grid's, and the fill large enough to matter."""
+        n = self.T.shape[1]
+        return self.T.explicit and n > 10_000 and 20 < self._rough_fill.entries / n < 2.5 * math.log2(n)
 
     @property
     def analysis(self) -> float:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from gmfdist.engines import assembly
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import MOST_DELAYED, ShiftedSystems, gram_fills_in
+from gmfdist.engines.shifts import MOST_DELAYED, Footprint, ShiftedSystems, gram_fills_in
 from gmfdist.krylov.blocks import EPS
 from gmfdist.noise import gaussian
 
@@ -108,7 +108,7 @@ class Census:
             return False
         V = np.array([gaussian(j, T.columns, stream=6) * used for j in range(count)], T.dtype)
         pole, previous = -(max(tau / 100, 1.01e-6 * high) ** 2), math.inf
-        with closing(ShiftedSystems(T, high, iterative=False, capacity=1, thin=False, memory=0)) as shifts:
+        with closing(ShiftedSystems(T, high, iterative=False, footprint=Footprint(1))) as shifts:
             for _ in range(15):
                 # As a correction, so that the error of the solve shrinks with it.
                 V -= shifts.solve(pole, T.gram(V), 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -65,15 +66,17 @@ class Attempt:
     limit: int
     accuracy: Callable[[float], float] = lambda bound: 0.0
     """The accuracy to ask of shifted solves, given the current bound."""
+    width: int | None = None
+    """The most start vectors to take."""
 
 
 def drive(attempt: Attempt, start: np.ndarray, referee: Referee, progress: Progress | None) -> None:
     """Run one recurrence on the start vectors that the referee is not content with. Collective."""
-    columns = referee.unmet()
+    columns = referee.unmet()[: attempt.width]
     referee.begin(columns)
     recurrence = attempt.build(start if len(columns) == len(start) else start[columns])
     try:
-        waiting, bound = list(range(len(columns))), 1.0
+        waiting, bound, expected, gain = list(range(len(columns))), 1.0, 1.0, 0.0
         due = 1 + attempt.course.stride(1)
         while True:
             k = recurrence.size
@@ -93,11 +96,12 @@ def drive(attempt: Attempt, start: np.ndarray, referee: Referee, progress: Progr
             if leader is not None:
                 if not attempt.course.holds(recurrence, leader):
                     break
-                bound = leader.bound
+                bound, expected, gain = leader.bound, leader.bound, leader.pace.gain
                 due = leader.pace.next_check(k, attempt.course.stride(k))
             if progress is not None:
                 progress(k, bound)
-            recurrence.step(attempt.course.next_pole(recurrence), attempt.accuracy(bound))
+            recurrence.step(attempt.course.next_pole(recurrence), attempt.accuracy(expected))
+            expected *= math.exp(-0.7 * gain)
         referee.end(recurrence)
     finally:
         recurrence.close()

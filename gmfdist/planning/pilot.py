@@ -44,6 +44,7 @@ class Pilot(Polynomial):
     def __init__(
         self, attempts: Attempts, solvers: Solvers | None, traits: Traits, high: float, tol: float, count: int
     ) -> None:
+        """``count`` vectors are waiting for the decision."""
         self._attempts, self._solvers, self._traits = attempts, solvers, traits
         self._high, self._tol, self._count = high, tol, count
         self.kappa = 100.0
@@ -68,7 +69,9 @@ class Pilot(Polynomial):
         k, attempts, costs = recurrence.size, self._attempts, self._attempts.costs
         self.kappa = max(self._high / (review.least or self._high), 1.5)
         self.steps = self._forecast(k, review)
-        stored = attempts.storable(self._count)
+        stored = attempts.storable(min(self._count, costs.at_once))
+        if k > 12 and self.steps > stored:
+            recurrence.forget()  # before it has touched memory to no purpose
         spent = costs.polynomial(k, self._count, stored)
         rest = costs.polynomial(self.steps, self._count, stored) - spent
         if self.steps > attempts.most_polynomial:

@@ -45,6 +45,8 @@ class Planner:
         self.attempts = Attempts(T, options, self.costs)
         self.progress: Progress | None = None
         self.notes: list[str] = []
+        self.waiting = 1
+        """How many vectors the plan is for: this block's, and those of the blocks to come."""
         self._cyclic: Cyclic | None = None
         self._estimate: tuple[float, bool] | None = None
 
@@ -137,7 +139,7 @@ class Planner:
 
     def _named(self, start: np.ndarray, referee: Referee, targets: Sequence[Target]) -> Iterator[Attempt]:
         for two_sided in (False, True):
-            course, shifts, shift = self.named_course(targets, referee.tol, len(start))
+            course, shifts, shift = self.named_course(targets, referee.tol, self.waiting)
             self.note(f"Poles {self.options.poles}, as asked, with {shifts.kind} solves.")
             if two_sided or self.attempts.one_sided_pays(self._named_kappa, referee.tol):
                 yield self.attempts.rational(start, course, shifts, targets, referee.tol, two_sided, shift)
@@ -152,14 +154,18 @@ class Planner:
         traits = self.T.comm.once(Traits.of, targets, referee.tol)
         rational = (self.T.explicit or options.solver == "iterative") and options.poles.kind != "polynomial"
         solvers = self.solvers if rational and traits.smooth else None
-        pilot = Pilot(attempts, solvers, traits, self.spectrum.high, referee.tol, len(start))
+        pilot = Pilot(attempts, solvers, traits, self.spectrum.high, referee.tol, self.waiting)
         degree = traits.degree or math.inf
 
         if self._cyclic is None or solvers is None or degree <= 100:
             self.note("Polynomial steps, which need no set-up and show the spectrum.")
             # Rounding in AᴴA would hide small singular values from a probe, and a short run can do without.
             two_sided = not targets or degree <= 40 or options.recurrence in ("full", "short")
-            yield attempts.polynomial(start, pilot, two_sided)
+            if len(start) > 2 and solvers is not None and degree > 100:
+                # One vector shows the spectrum as well as all of them.
+                yield replace(attempts.polynomial(start[:1], pilot, two_sided), width=1)
+            if not pilot.left:
+                yield attempts.polynomial(start, pilot, two_sided)
             if not pilot.left and not two_sided and referee.stagnated():
                 self.note("Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over.")
                 yield attempts.polynomial(start, pilot, True)
@@ -185,7 +191,7 @@ class Planner:
         if self.spectrum.lower:  # which may be an outlier's, and that needs no poles
             kappa = min(high / self.spectrum.lower, 30 * kappa)
         kappa = max(kappa, 2)
-        if (plan := self.solvers.committed(kappa, tol, len(start))) is None:
+        if (plan := self.solvers.committed(kappa, tol, self.waiting)) is None:
             return
         shifts = self.solvers.open(plan.solver, high)
         cyclic = self._cyclic = self._cyclic or Cyclic(
@@ -193,7 +199,7 @@ class Planner:
             plan.cost.infinite,
             high / kappa,
             high,
-            min(shifts.capacity, 40),
+            min(shifts.footprint.capacity, 40),
             shifts.least_root,
         )
         exact, number = traits.exact, len(cyclic.poles)

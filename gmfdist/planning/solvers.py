@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.engines.shifts import Footprint, ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.planning.costs import Costs, RationalCost, SolverCost
 
@@ -68,7 +68,10 @@ class Solvers:
         if self.shifts is None:
             capacity = max(1, int(0.8 * self.costs.room / solver.memory))
             thin = not solver.iterative and self.costs.fill.entries < 100 * self.T.shape[1]
-            self.shifts = ShiftedSystems(self.T, high, solver.iterative, capacity, thin, solver.memory)
+            footprint = Footprint(
+                capacity, solver.memory, thin, not solver.iterative and self.costs.lattice_like
+            )
+            self.shifts = ShiftedSystems(self.T, high, solver.iterative, footprint)
         return self.shifts
 
     def affordable_direct(self) -> SolverCost | None:

@@ -68,13 +68,17 @@ class Pace:
         self._seen.append((step, math.log(min(max(distance, 1.0), 1e300))))
 
     @property
-    def remaining(self) -> float:
+    def gain(self) -> float:
+        """How much the logarithm of the bound has lately fallen in a step."""
         if len(self._seen) < 2:
-            return math.inf
+            return 0.0
         step, left = self._seen[-1]
         earlier = [point for point in self._seen[:-1] if point[0] <= 0.85 * step] or self._seen[:1]
-        gained = earlier[-1][1] - left
-        return left * (step - earlier[-1][0]) / gained if gained > 0 else math.inf
+        return max(earlier[-1][1] - left, 0) / max(step - earlier[-1][0], 1)
+
+    @property
+    def remaining(self) -> float:
+        return self._seen[-1][1] / self.gain if self.gain else math.inf
 
     @property
     def stalled(self) -> bool:

@@ -7,6 +7,7 @@ so none is left to the garbage collector.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,8 @@ from gmfdist.engines.bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.petsc import mumps
 from gmfdist.engines.petsc.bases import SlepcBasis
-from gmfdist.engines.petsc.products import NATIVE, MatProduct
+from gmfdist.engines.petsc.options import is_set
+from gmfdist.engines.petsc.products import NATIVE, MatProduct, to_mat
 from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solver
 from gmfdist.engines.scipy.solvers import negatives
@@ -45,11 +47,21 @@ class PetscEngine:
     def product(self, matrix: RowBlock) -> Product:
         return MatProduct.assemble(matrix)
 
-    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
+    def dissection(self, matrix: RowBlock) -> np.ndarray | None:
+        if self.direct != "cholmod" or is_set("pc_factor_mat_ordering_type"):
+            return None
+        mat = to_mat(replace(matrix, local=abs(matrix.local)))
+        rows, columns = mat.getOrdering("nd")
+        order = rows.indices.astype(np.intp)
+        for thing in (rows, columns, mat):
+            thing.destroy()
+        return order
+
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
         package = self.direct if kind == "definite" else self._pivoting
         if package is None:
             raise SolverError("this PETSc has no parallel direct solver (MUMPS): use --solver iterative")
-        return DirectSolver(matrix, kind, package, thin)
+        return DirectSolver(matrix, kind, package, thin, ordered)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         plain = easy or kind != "definite" or not sp.issparse(matrix.local)
@@ -69,7 +81,7 @@ class PetscEngine:
         return fill_by_elimination(matrix.local) if self.comm.size == 1 else None
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
-        # A BV reduces once a vector, holds only PETSc's scalar type, and all its columns under one index.
-        if count == 1 and dtype == PETSc.ScalarType and self.comm.sum(length) < 2**20:
+        # A BV reduces once a vector, holds only PETSc's scalar type, and zeroes the room it may never use.
+        if count == 1 and dtype == PETSc.ScalarType and self.comm.sum(length) < 2**17:
             return SlepcBasis(self.comm, length)
         return ArrayBases(self.comm, count, length, dtype)

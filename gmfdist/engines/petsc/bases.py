@@ -39,16 +39,16 @@ class SlepcBasis(ArrayBases):
         if old is not None:
             old.destroy()
 
-    def project(self, w: Block) -> np.ndarray:
+    def project(self, w: Block, last: int) -> np.ndarray:
         if self._bv is None:
             return np.empty((1, 0), w.dtype)
-        self._bv.setActiveColumns(0, self.size)
+        self._bv.setActiveColumns(self.size - last, self.size)
         self._vec.array[:] = w[0]
         return np.array([self._bv.dotVec(self._vec)])
 
     def add(self, w: Block, h: np.ndarray) -> None:
         if self._bv is not None:
-            self._bv.setActiveColumns(0, self.size)
+            self._bv.setActiveColumns(self.size - h.shape[1], self.size)
             self._bv.multVec(1.0, 0.0, self._vec, h[0])
             w[0] += self._vec.array_r
 

@@ -26,6 +26,14 @@ def petsc_comm(comm: Comm) -> Any:
     return PETSc.COMM_SELF if comm.mpi is None else comm.mpi
 
 
+def _split(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: range) -> tuple[Any, Any]:
+    """The rank's own columns and the others, as PETSc stores them. It would go row by row, and slowly."""
+    own = (indices >= columns.start) & (indices < columns.stop)
+    others = np.flatnonzero(~own)
+    before = np.searchsorted(others, indptr).astype(indptr.dtype)
+    return (indptr - before, indices[own] - columns.start, data[own]), (before, indices[others], data[others])
+
+
 def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
     if assembly.is_complex(matrix):
         matrix = assembly.real_form(matrix)
@@ -45,6 +53,8 @@ def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
     csr = local.indptr.astype(index, copy=False), local.indices.astype(index, copy=False), local.data
     if comm.size == 1 and NATIVE and local.nnz and all(array.flags.writeable for array in csr):
         return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=petsc_comm(comm))
+    if comm.size > 1 and NATIVE and not comm.max(local.nnz < 10_000 or not local.has_canonical_format):
+        return PETSc.Mat().createAIJWithArrays(sizes, _split(*csr, matrix.columns), comm=petsc_comm(comm))
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(comm))
 
 

@@ -92,7 +92,7 @@ class _KspSolver:
 
 
 class DirectSolver(_KspSolver):
-    def __init__(self, matrix: RowBlock, kind: Kind, package: str, thin: bool) -> None:
+    def __init__(self, matrix: RowBlock, kind: Kind, package: str, thin: bool, ordered: bool) -> None:
         super().__init__(to_mat(matrix, sparse=True), kind)
         symmetric = package in ("cholmod", "mumps") and kind != "general"
         options: dict[str, object] = {
@@ -103,6 +103,9 @@ class DirectSolver(_KspSolver):
         if package == "cholmod" and thin:
             # Factorize by supernodes, then convert: small ones are solved twice as fast column by column.
             options |= {f"mat_cholmod_final_{name}": value for name, value in _SIMPLICIAL.items()}
+            options["mat_cholmod_supernodal_switch"] = 120  # flops an entry, below which supernodes lose
+        if package == "cholmod" and ordered:
+            options |= {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
         for extra in mumps.EXTRA_WORKSPACE:
             tuning = mumps.settings(extra, kind in ("indefinite", "general")) if package == "mumps" else {}
             with self._set_up(options | tuning) as pc:
@@ -146,6 +149,10 @@ _MULTIGRID: dict[str, dict[str, object]] = {
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
+        # One sweep down and its reverse up keep the cycle symmetric, at half the default's work.
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi",
     },
 }
 

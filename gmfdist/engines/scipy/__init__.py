@@ -28,7 +28,10 @@ class ScipyEngine:
     def product(self, matrix: RowBlock) -> Product:
         return ArrayProduct(matrix.local)
 
-    def factor(self, matrix: RowBlock, kind: Kind, thin: bool) -> Solver:
+    def dissection(self, matrix: RowBlock) -> np.ndarray | None:
+        return None
+
+    def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
         local = matrix.local
         if sp.issparse(local) and local.nnz < 0.2 * matrix.shape[0] ** 2:
             return SparseFactor(local, kind)
