@@ -26,7 +26,7 @@ def blocks(page):
 
 
 @needs_petsc
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path):
     # These stand for the reader's own files.
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.random(60, 40, 0.2, random_state=0))

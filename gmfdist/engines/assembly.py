@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,8 @@ import scipy.sparse as sp
 
 from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
+
+_SLICE = 4_000_000
 
 
 def entries(local: Any) -> np.ndarray:
@@ -37,7 +40,7 @@ def _compressed(local: Any) -> tuple[Any, np.ndarray]:
     """Without the columns that are empty on this rank, so that nothing of global length is built."""
     first, last = (int(local.indices.min()), int(local.indices.max())) if local.nnz else (0, -1)
     if last - first <= local.nnz:
-        kept, indices = np.arange(first, last + 1), local.indices - first
+        kept, indices = np.arange(first, last + 1), local.indices - local.indices.dtype.type(first)
     else:
         kept, indices = np.unique(local.indices, return_inverse=True)
     return _csr(local.data, indices, local.indptr, len(kept)), kept
@@ -85,6 +88,19 @@ def adjoint(A: RowBlock) -> RowBlock:
     return RowBlock(local, (n, m), A.columns.start, comm, A.rows)
 
 
+def _own_gram(local: Any) -> Any:
+    product = _conjugate_transpose(local) @ local
+    product.sort_indices()
+    return product
+
+
+def _delivered_gram(comm: Comm, rows: Any, part: range) -> Any:
+    small, kept = _compressed(rows)
+    product, n = _own_gram(small), rows.shape[1]
+    ids = kept.astype(np.int32) if n < 2**31 else kept
+    return _deliver(comm, _csr(product.data, ids[product.indices], product.indptr, n), kept, part)
+
+
 def gram(A: RowBlock) -> RowBlock:
     """AᴴA, split as the columns of A."""
     comm, n = A.comm, A.shape[1]
@@ -93,13 +109,15 @@ def gram(A: RowBlock) -> RowBlock:
             rows = comm.sum(A.local[:, a:b].conj().T @ A.local)
             if rank == comm.rank:
                 local = rows
+    elif comm.size == 1:
+        local = _own_gram(A.local)
     else:
-        small, kept = (A.local, None) if comm.size == 1 else _compressed(A.local)
-        local = _conjugate_transpose(small) @ small
-        local.sort_indices()
-        if kept is not None:
-            ids = kept.astype(np.int32) if n < 2**31 else kept
-            local = _deliver(comm, _csr(local.data, ids[local.indices], local.indptr, n), kept, A.columns)
+        # In slices of rows, since the parcels take several times the room of the result.
+        slices = min(math.ceil(comm.max(A.local.nnz) / _SLICE), 8) or 1
+        local = None
+        for a, b in pairwise(np.linspace(0, len(A.rows), slices + 1).astype(int)):
+            part = _delivered_gram(comm, A.local if slices == 1 else A.local[a:b], A.columns)
+            local = part if local is None else local + part
     return RowBlock(local, (n, n), A.columns.start, comm, A.columns)
 
 

@@ -66,6 +66,15 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
 
 
+def _with_hubs_last(graph: Any, factor: float) -> Fill:
+    """Dissect all but the nodes of ``factor`` times the median degree, whose rows are taken to fill in."""
+    degree = np.diff(graph.indptr)
+    plain = degree <= factor * np.median(degree)
+    size, hubs, graph = len(degree), int(np.sum(~plain)), graph[plain][:, plain]
+    rest = _dissection(size - hubs, _widest_level(graph), graph.nnz)
+    return Fill(rest.entries + hubs * size, (math.sqrt(rest.flops) + hubs * math.sqrt(size)) ** 2)
+
+
 def fill_by_elimination(matrix: Any) -> Fill:
     """Eliminate independent nodes of low degree, round by round, and dissect the core that is left."""
     if not sp.issparse(matrix):
@@ -87,5 +96,5 @@ def fill_by_elimination(matrix: Any) -> Fill:
         rest = graph[~chosen]
         links = rest[:, chosen]
         graph = _pattern(sp.csr_array(rest[:, ~chosen] + links @ links.T))
-    core = _dissection(graph.shape[0], _widest_level(graph), graph.nnz)
+    core = min(_with_hubs_last(graph, factor) for factor in (np.inf, 10, 3))
     return Fill(entries + core.entries, flops + core.flops)

@@ -88,7 +88,7 @@ class Bidiagonal(Recurrence):
         return self._P.vectors(0), np.diag(alpha) + np.diag(beta[:-1], 1), self._Q.vectors(0)
 
     def forget(self) -> None:
-        self._trail.forget()
+        self._Q.forget()
 
     def close(self) -> None:
         del self._vectors, self._P, self._Q  # the generator refers back to this object

@@ -212,7 +212,7 @@ class RationalGolubKahan(Recurrence):
             accuracy = (
                 min(1e-6, max(0.01 * weight / projection.sigma[-1], EPS)) if resolvent.inexact else 1e-6
             )
-            w = resolvent.solve(-(weight**2), x, accuracy)
+            w = resolvent.solve(-(weight**2), x, accuracy) if all(reached) else x
             reached.append(resolvent.reached)
             return w
 

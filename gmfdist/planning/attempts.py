@@ -119,7 +119,7 @@ class Attempts:
             if two_sided:
                 return min(max(tol / 1e4, 1e-14), 1e-10)
             # A late basis vector enters y with a small coefficient, so its solve may be rough.
-            return min(max(tol / (20 * min(max(bound, tol), 1)), 1e-14), 1e-3)
+            return min(max(tol / (20 * min(max(bound, tol), 1)), 1e-14), 1e-2)
 
         return Attempt(
             build, course, self._limit(MOST_RATIONAL, 2**62 if kind == "two-pass" else fitting), accuracy

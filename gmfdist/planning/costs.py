@@ -26,7 +26,7 @@ CALL = 6e-5  # the interpreter's share of a step
 # A factorization (a row, an entry, a flop) and a solve (a row, an entry).
 _DIRECT = {
     "cholmod": (1.5e-6, 7e-8, 8e-11, 1e-8, 4e-9),
-    "superlu": (2e-6, 2e-7, 5e-10, 4e-8, 6e-9),
+    "superlu": (1.5e-6, 1.2e-7, 3e-10, 4e-8, 6e-9),
     "mumps": (2.5e-6, 1e-7, 8e-11, 1.2e-6, 8e-9),
     "dense": (0, 2e-8, 6e-11, 0, 2e-9),
 }
@@ -59,7 +59,8 @@ class Costs:
         self.m, self.n = (math.ceil(size / ranks) for size in T.shape)
         self._complex = T.dtype.kind == "c"
         self.entries = (T.nonzeros or 20 * max(T.shape)) / ranks
-        stored = 0 if T.nonzeros is None else self.entries * (T.dtype.itemsize + 4) * (2 if T.dense else 4)
+        copies = 2 if T.dense else 4 if ranks == 1 else 7  # PETSc shares the arrays only on one rank
+        stored = 0 if T.nonzeros is None else copies * self.entries * (T.dtype.itemsize + 4)
         self.room = max(budget - stored - 8 * (self.m + self.n) * T.dtype.itemsize, 0)
         """Bytes a rank for bases and factorizations: the budget less A, its copies and work vectors."""
         self._analysed: Fill | None = None

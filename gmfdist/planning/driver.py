@@ -46,6 +46,9 @@ class Referee(Protocol):
 
     def end(self, recurrence: Recurrence) -> None: ...
 
+    def drop(self) -> None:
+        """Before ``end``: forget the unfinished iterates of this recurrence."""
+
 
 class Course(Protocol):
     """A source of poles, which may learn from the run."""
@@ -95,6 +98,8 @@ def drive(attempt: Attempt, start: np.ndarray, referee: Referee, progress: Progr
                 break
             if leader is not None:
                 if not attempt.course.holds(recurrence, leader):
+                    if recurrence.name == "two-pass":
+                        referee.drop()  # the next attempt will do better than a second pass could
                     break
                 bound, expected, gain = leader.bound, leader.bound, leader.pace.gain
                 due = leader.pace.next_check(k, attempt.course.stride(k))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Judge:
         self._settle = settle
         self._columns: list[int] = []
         self._watches: list[RitzWatch] = []
+        self._before: list[Answer] = []
         self._weight = 0.0
 
     def unmet(self) -> list[int]:
@@ -58,6 +60,10 @@ class Judge:
         self._columns, self._watches = columns, [RitzWatch() for _ in columns]
         for answer in self.answers:
             answer.coefficients, answer.closed, answer.trace, answer.pace = None, answer.met, [], Pace()
+        self._before = [replace(answer) for answer in self.answers]
+
+    def drop(self) -> None:
+        self.answers = [new if new.met else old for new, old in zip(self.answers, self._before, strict=True)]
 
     def end(self, recurrence: Recurrence) -> None:
         """Form the vectors of the answers that this recurrence improved."""

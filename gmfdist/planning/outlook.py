@@ -91,10 +91,10 @@ class Situation:
         # A little short of the tolerance: the norm of y is measured only once y is formed.
         return Claim(bound, max(0.98 * self.tol / (1 + self.tol) * bound.norm, self.answer.atol), lower)
 
-    def _guess(self) -> Claim | None:
-        """The claim under a lower end that the Ritz values suggest, if that would be news."""
+    def _guess(self, skip: int = 0) -> Claim | None:
+        """The claim under a lower end that all Ritz values but ``skip`` suggest, if that would be news."""
         spectrum, watch, best = self.spectrum, self.watch, None
-        least = float(watch.sigma[0]) if len(watch.sigma) else spectrum.top
+        least = float(watch.sigma[skip]) if len(watch.sigma) else spectrum.top
         for fraction in (0.6, 0.9, 0.999):
             lower = fraction * least
             if 1.0005 * (spectrum.lower or spectrum.threshold) < lower < spectrum.ceiling:
@@ -145,8 +145,10 @@ class Situation:
             not (spent or stuck) or (passing and not watch.settled and (watch.dropping or not stuck))
         ):
             return Outlook(Verdict.GO_ON, sure, hope)
-        if guess is not None and guess.bound.total < min(0.3 * sure.bound.total, guess.bound.norm):
-            return Outlook(Verdict.SETTLE, sure, guess)
+        # Inexact solves can leave a Ritz value stuck on its way to the null space; a count would tell.
+        for last in (guess, self._guess(skip=1) if watch.isolated and spectrum.lower is None else None):
+            if last is not None and last.bound.total < min(0.3 * sure.bound.total, last.bound.norm):
+                return Outlook(Verdict.SETTLE, sure, last)
         return Outlook(Verdict.GIVE_UP, sure, hope)
 
     def _refuse_undefined(self, bound: Bound) -> None:

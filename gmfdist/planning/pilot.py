@@ -70,7 +70,7 @@ class Pilot(Polynomial):
         self.kappa = max(self._high / (review.least or self._high), 1.5)
         self.steps = self._forecast(k, review)
         stored = attempts.storable(min(self._count, costs.at_once))
-        if k > 12 and self.steps > stored:
+        if k > 8 and self.steps > stored:
             recurrence.forget()  # before it has touched memory to no purpose
         spent = costs.polynomial(k, self._count, stored)
         rest = costs.polynomial(self.steps, self._count, stored) - spent

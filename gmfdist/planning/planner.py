@@ -19,7 +19,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.planning.attempts import Attempts
 from gmfdist.planning.costs import Costs
-from gmfdist.planning.courses import Adaptive, Cyclic, Fixed
+from gmfdist.planning.courses import Adaptive, Cyclic, Fixed, Polynomial
 from gmfdist.planning.driver import Attempt, Course, Progress, Referee, drive
 from gmfdist.planning.memory import default_budget
 from gmfdist.planning.named_poles import named_poles, origin_shift
@@ -180,6 +180,9 @@ class Planner:
             yield from self._rational(start, referee, targets, traits, pilot.kappa)
             if referee.hopeless():
                 return
+            if pilot.left and self.solvers.shifts is None and not attempts.completes:
+                self.note("No shifted solver fits the memory budget after all, so polynomial steps go on.")
+                yield attempts.polynomial(start, Polynomial(), False)
         if attempts.completes:
             self.note("The matrix is small enough to finish with a full orthogonal basis and no poles.")
             yield attempts.complete(start)

@@ -58,6 +58,9 @@ class Probe:
     def end(self, recurrence: Recurrence) -> None:
         pass
 
+    def drop(self) -> None:
+        pass
+
     def review(self, recurrence: Recurrence, j: int, final: bool) -> Review | None:
         spectrum, watch = self.spectrum, self._watch
         projection = recurrence.project(j)

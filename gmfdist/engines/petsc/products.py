@@ -29,8 +29,10 @@ def petsc_comm(comm: Comm) -> Any:
 def _split(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: range) -> tuple[Any, Any]:
     """The rank's own columns and the others, as PETSc stores them. It would go row by row, and slowly."""
     own = (indices >= columns.start) & (indices < columns.stop)
-    others = np.flatnonzero(~own)
-    before = np.searchsorted(others, indptr).astype(indptr.dtype)
+    others = ~own
+    counted = np.zeros(len(own) + 1, indptr.dtype)
+    np.cumsum(others, dtype=indptr.dtype, out=counted[1:])
+    before = counted[indptr]
     return (indptr - before, indices[own] - columns.start, data[own]), (before, indices[others], data[others])
 
 

@@ -106,8 +106,11 @@ class DirectSolver(_KspSolver):
             options["mat_cholmod_supernodal_switch"] = 120  # flops an entry, below which supernodes lose
         if package == "cholmod" and ordered:
             options |= {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
+        pivoting, spread = kind in ("indefinite", "general"), not matrix.comm.max(len(matrix.rows) < 100)
         for extra in mumps.EXTRA_WORKSPACE:
-            tuning = mumps.settings(extra, kind in ("indefinite", "general")) if package == "mumps" else {}
+            tuning = (
+                mumps.settings(extra, pivoting, spread and matrix.comm.size > 1) if package == "mumps" else {}
+            )
             with self._set_up(options | tuning) as pc:
                 self._blocks = (
                     NATIVE and self._ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
