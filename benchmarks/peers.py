@@ -20,7 +20,10 @@ from benchmarks.problems import TOL
 
 
 def ours(problem, engine="petsc", **options):
+    """``poles="own"`` stands for Tikhonov's −λ²."""
     b = problem.b()
+    if options.get("poles") == "own":
+        options["poles"] = [-(problem.lam**2)]
 
     def run():
         result = gmfdist.apply(

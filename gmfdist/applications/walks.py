@@ -95,7 +95,7 @@ def _resolvent(evaluator: Evaluator, alpha: float | None) -> Weighting:
                 f"{_DAMPING}/σmax; the bounds are for α = {alpha!r}"
             )
     elif alpha * high >= 1:
-        raise InputError(f"the resolvent needs α < 1/σmax = {1 / high:.6g}, but α is {alpha:g}")
+        raise InputError(f"the resolvent needs α < 1/σmax = {1 / top:.6g}, but α is {alpha:g}")
     return Weighting(parse_function(f"resolvent({float(alpha)!r})"), alpha, 0.0, (top, high), note)
 
 

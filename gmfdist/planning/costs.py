@@ -75,7 +75,8 @@ class Costs:
     @cached_property
     def product(self) -> float:
         """With T and then Tᴴ."""
-        return self.entries * (2 * SWEEP if self.T.dense else 3 * ENTRY) * (3 if self._complex else 1)
+        entry = 2 * SWEEP if self.T.dense else (3 if self.T.engine.name == "petsc" else 4.5) * ENTRY
+        return self.entries * entry * (3 if self._complex else 1)
 
     def polynomial(self, steps: float, count: int, stored: int) -> float:
         """``steps`` Lanczos steps on ``count`` vectors, if ``stored`` steps fit in memory."""
@@ -171,7 +172,7 @@ class Costs:
         most = min(6 if solver.set_up > 0.05 and count == 1 else 16, 0.8 * self.room / solver.memory)
         solve = solver.solve * (1 if count < 4 or solver.iterative else 0.55)
         plans = []
-        for number, infinite in product((1, 2, 3, 4, 5, 6, 8, 12, 16), (False, True)):
+        for number, infinite in product((1, 2, 3, 4, 5, 6, 8, 12, 16), (True, False)):
             if number <= most:
                 steps = min(
                     math.log(1 / tol) / _gain(number, infinite, float(f"{kappa:.1e}")) + 2, self.T.shape[1]
@@ -179,7 +180,12 @@ class Costs:
                 each = solve * number / (number + infinite) + self.product / 2 + 3 * CALL
                 each += SWEEP * self.n * (15 + 3 * steps) + 2e-8 * steps**2
                 plans.append(RationalCost(number, infinite, number * solver.set_up + count * steps * each))
-        return min(plans, key=lambda plan: plan.seconds, default=None)
+        # Among near equals, the fewest factorizations: Ritz values deflate what the poles miss, and the run
+        # may have to add one.
+        enough = min((plan.seconds for plan in plans), default=0) * (
+            1 if solver.iterative or count > 3 else 1.1
+        )
+        return next((plan for plan in plans if plan.seconds <= enough), None)
 
 
 @cache

@@ -95,11 +95,11 @@ class Judge:
         if outlooks[0].verdict == Verdict.GO_ON and len(answers) * k > 400:
             del answers[1:]
         outlooks += [look(answer, views) for answer in answers[1:]]
-        measured = not recurrence.audited
+        measured, audits = not recurrence.audited, self._audits(recurrence, j, projection)
         if not measured and all(self._ripe(a, o) for a, o in zip(answers, outlooks, strict=True)):
-            for views in self._audits(recurrence, j, projection):
+            for views in audits:
                 measured, outlooks = True, [look(answer, views) for answer in answers]
-                if all(o.decided or (o.verdict == Verdict.GO_ON and self._sharp(o)) for o in outlooks):
+                if all(map(self._clear, outlooks)):
                     break
 
         slowest = None
@@ -110,6 +110,8 @@ class Judge:
                 if measured and outlook.verdict == Verdict.SETTLE:
                     self._settle(outlook.hope.lower or self.spectrum.top / 2)
                     outlook = look(answer, views)
+                    while recurrence.audited and not self._clear(outlook) and (finer := next(audits, None)):
+                        views, outlook = finer, look(answer, finer)
             answer.pace.record(k, outlook.distance)
             shown = (outlook.sure if outlook.verdict == Verdict.ACCEPT else outlook.hope).bound
             answer.trace.append(Check(k, relative(shown.total, shown.norm)))
@@ -144,10 +146,11 @@ class Judge:
         return outlook.verdict != Verdict.GO_ON or bound.main <= 0.02 * bound.blur or answer.pace.stalled
 
     @staticmethod
-    def _sharp(outlook: Outlook) -> bool:
+    def _clear(outlook: Outlook) -> bool:
         """Whether a finer audit could not change the picture."""
         bound = outlook.hope.bound
-        return max(bound.defects, bound.blur) < 0.1 * bound.total
+        sharp = max(bound.defects, bound.blur) < 0.1 * bound.total
+        return outlook.decided or (outlook.verdict == Verdict.GO_ON and sharp)
 
     def _audits(self, recurrence: Recurrence, j: int, projection: Projection) -> Iterator[list[Projection]]:
         """Views that account for the defects, from the cheapest to the sharpest."""

@@ -130,7 +130,7 @@ class Spectrum:
             if count == min(self.T.shape) or count == self._rank:
                 self.lower, self.full_rank = trusted(tau, self.high), count == self.T.shape[1]
                 break
-            self.ceiling = tau / factor
+            self.ceiling = tau / 4
             tau, factor = tau / factor, min(2 * factor, 100)
         self.lower, self.status = self.lower or self.span[0], LowerEnd.CERTIFIED
         return True

@@ -1,0 +1,156 @@
+"""gmfdist beside its peers: ``make bench``. Prints the tables of docs/performance.md.
+
+Every contender runs alone, in a fresh process with one BLAS thread, and its answer is checked. Its time is the
+best of a few runs; building or reading A and b is off the clock, and everything else is on it.
+"""
+
+import argparse
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.problems import FUNCTIONS, TOL
+
+RESTARTS = (30, 60, 120)
+
+
+class Bench:
+    """The trials on one problem."""
+
+    def __init__(self, title, kind, **problem):
+        self.title, self._order = title, {"kind": kind, "problem": problem}
+
+    def trial(self, peer="ours", ranks=1, cap=900, repeats=3, **settings):
+        order = {**self._order, "peer": peer, "settings": settings, "cap": cap, "repeats": repeats}
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        done = subprocess.run(
+            [*launcher, sys.executable, "-m", "benchmarks.trial", json.dumps(order)],
+            env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode == -signal.SIGALRM:
+            return {"seconds": cap, "capped": True, "error": math.inf, "note": ""}
+        if done.returncode:
+            sys.exit(f"{peer} failed on {self.title}:\n{done.stderr}")
+        found = json.loads(done.stdout.splitlines()[-1])
+        if peer == "ours" and not found["error"] <= TOL:
+            sys.exit(f"gmfdist is off by {found['error']:.1e} on {self.title}, with {settings}")
+        return found
+
+    def show(self, who, found, factor=1):
+        seconds, over = factor * found["seconds"], "over " * found.get("capped", False)
+        error = "" if over else f"{found['error']:.1e}"
+        ratio = seconds / self.auto["seconds"]
+        print(
+            f"| {self.title} | {who} | {over}{seconds:.3g} | {over}{ratio:.3g} | {error} | {found['note']} |"
+        )
+        self.title = ""
+
+    def ours(self, *by_hand, embedded=True):
+        self.auto = self.trial()
+        self.show("**gmfdist**", self.auto)
+        if by_hand:
+            found, best = min(((self.trial(**s), s) for s in by_hand), key=lambda pair: pair[0]["seconds"])
+            flags = " ".join(f"--{name}={value}" for name, value in best.items())
+            self.show(f"by hand, `{flags}`", found)
+        if embedded:
+            self.show("embedded engine", self.trial(engine="scipy"))
+
+    def restarted(self, cap):
+        """The best of a few restart lengths, among those that reach the tolerance."""
+        for peer, who in (("mfn", "SLEPc MFN"), ("funm", "`funm_multiply_krylov`")):
+            runs = [self.trial(peer, cap=cap, repeats=1, restart=length) for length in RESTARTS]
+            self.show(who, min(runs, key=lambda run: (run["error"] > TOL, run["seconds"])))
+
+
+def small(data):
+    bench = Bench("polar, 50²", "grid", shape="50x50")
+    bench.ours(embedded=False)
+    bench.show("dense SVD", bench.trial("svd", repeats=1))
+
+
+def cube(data):
+    bench = Bench("polar, 64³", "grid", shape="64x64x64")
+    bench.ours({"poles": "polynomial"}, {"recurrence": "two-pass"})
+    bench.show("baseline", bench.trial("baseline"))
+    bench.restarted(cap=20 * bench.auto["seconds"])
+
+
+def square(data):
+    bench = Bench("polar, 500²", "grid", shape="500x500")
+    bench.ours({"poles": "-4e-4,-0.12,inf"}, {"poles": "-2e-3,inf"}, {"poles": "-2e-4,-8e-3,-0.4,inf"})
+    baseline = bench.trial("baseline")
+    bench.show("baseline", baseline)
+    bench.restarted(cap=21 * bench.auto["seconds"])
+
+    bench = Bench("the same, 32 vectors", "grid", shape="500x500", vectors=32)
+    bench.ours({"poles": "zolotarev:6"}, {"poles": "zolotarev:16", "interval": "0.0088,2.83"})
+    bench.show("32 × the baseline", baseline, factor=32)
+
+
+def large(data):
+    bench = Bench("polar, 1000²", "grid", shape="1000x1000")
+    bench.ours({"poles": "-1e-4,-0.06,inf"}, {"poles": "-5e-5,-3e-3,-0.25,inf"})
+    bench.show("baseline", bench.trial("baseline"))
+    bench.show("2 ranks", bench.trial(ranks=2))
+    bench.show("1 rank, `--solver iterative`", bench.trial(solver="iterative"))
+
+
+def strip(data):
+    bench = Bench("polar, 4000×64", "grid", shape="4000x64:fixed,free")
+    bench.ours({"poles": "-2e-6,-4e-4,-0.1,inf"}, {"poles": "-1e-6,-7e-5,-4e-3,-0.3,inf"})
+    bench.show("baseline", bench.trial("baseline"))
+
+
+def functions(data):
+    bench = Bench(f"{len(FUNCTIONS)} functions, 500²", "grid", shape="500x500", functions=list(FUNCTIONS))
+    bench.ours({"poles": "-2e-4,-8e-3,-0.4,inf"})
+    alone = {name: Bench(name, "grid", shape="500x500", functions=[name]) for name in FUNCTIONS}
+    slowest = max(alone, key=lambda name: alone[name].trial(repeats=1)["seconds"])
+    bench.show(f"the slowest alone, `{slowest}`", alone[slowest].trial())
+
+
+def public(data):
+    if not (data / "matrices").is_dir():
+        print("Give DATA=FOLDER for the rows on public matrices.", file=sys.stderr)
+        return
+    bench = Bench("sinh, `soc-Slashdot0902`", "sinh", file=str(data / "matrices/soc-Slashdot0902.txt.gz"))
+    bench.ours({"poles": "polynomial"}, {"interval": "0,135"})
+    bench.show("`expm_multiply`", bench.trial("expm"))
+    for name, file in (("lp_ken_18", "lp_ken_18.mat"), ("illc1033", "illc1033.mtx.gz")):
+        bench = Bench(f"Tikhonov, `{name}`", "tikhonov", file=str(data / "matrices" / file))
+        bench.ours({"poles": "polynomial"}, {"poles": "own"})
+        bench.show("`lsqr`", bench.trial("lsqr"))
+
+
+def scale(data):
+    print("\n| polar, 2 ranks | columns | seconds | a step and column | peak of a rank | error | method |")
+    print("|---|--:|--:|--:|--:|--:|---|")
+    for side in (100, 216):
+        found = Bench("", "grid", shape=f"{side}x{side}x{side}").trial(ranks=2, repeats=1)
+        each = found["seconds"] / int(found["note"].split()[0]) / side**3
+        print(
+            f"| {side}³ | {side**3:,} | {found['seconds']:.3g} | {1e9 * each:.1f} ns | "
+            f"{found['peak'] / 1e9:.2f} GB | {found['error']:.1e} | {found['note']} |"
+        )
+
+
+ROWS = {rows.__name__: rows for rows in (small, cube, square, large, strip, functions, public, scale)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"some of {', '.join(ROWS)}; all by default")
+    parser.add_argument("--data", type=Path, default=Path(), help="a folder that holds matrices/")
+    args = parser.parse_args()
+    if unknown := set(args.rows) - set(ROWS):
+        parser.error(f"there are no rows named {unknown.pop()}")
+    sys.stdout.reconfigure(line_buffering=True)
+    print("| problem | contender | seconds | ÷ gmfdist | error | method |\n|---|---|--:|--:|--:|---|")
+    for name in args.rows or ROWS:
+        ROWS[name](args.data)
