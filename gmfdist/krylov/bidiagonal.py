@@ -77,7 +77,7 @@ class Bidiagonal(Recurrence):
         return np.array(self.alpha)[: self.sizes[j], j], np.array(self.beta)[: self.sizes[j], j]
 
     def project(self, j: int) -> Projection:
-        return self.comm.once(project_bidiagonal, *self._entries(j))
+        return self.comm.once(project_bidiagonal, *self._entries(j)).drifting()
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
         return self._finish(requests, self._Q.combine(requests, self._run(first_pass=False)))

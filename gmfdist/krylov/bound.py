@@ -126,7 +126,7 @@ def _norm_of_result(target: Target, sigma: np.ndarray, beta: np.ndarray, f: np.n
 @np.errstate(all="ignore")
 def error_bound(projection: Projection, target: Target, region: Region, start: Start, tol: float) -> Bound:
     sigma, beta, high = projection.sigma, start.length * projection.beta, region.high
-    power = target.power
+    power, backward = target.power, ROUNDING * projection.drift
     kept = sigma > region.cut
     f = np.zeros(len(sigma), target.sample.values.dtype)
     f[kept] = target.f(sigma[kept])
@@ -152,7 +152,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     lost, rounding = _norm(sigma[apart] * beta[apart]), ROUNDING * high * _norm(beta[apart])
     steepest = float((psi_s / s).max())
     main, floor = max(lost - rounding, 0) * steepest, (min(lost, rounding) + rounding / 2) * steepest
-    floor += ROUNDING * _norm(beta) * psi_s.max() + start.length * roughness / unit
+    floor += backward * _norm(beta) * psi_s.max() + start.length * roughness / unit
     floor += continuous * 1.3 * abs(edge) / unit
     floor += start.error * (np.abs(phi_s) * s**target.power).max()
 
@@ -180,10 +180,10 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     cauchy *= 8 * EPS * np.abs(phi)
     blur = ROUNDING * high**2 * _norm(beta * (np.abs(kernel) - cauchy).max(axis=0, initial=0))
     if projection.squared:
-        floor += blur
+        floor += blur * projection.drift
     else:
         slopes = _lipschitz(s, phi_s * s**power, sigma, phi * sigma**power, odd=bool(power))
-        floor += ROUNDING * high * _norm(beta * slopes)
+        floor += backward * high * _norm(beta * slopes)
     floor += defects
     if math.isnan(main + floor):
         main, floor = 0, math.inf

@@ -26,7 +26,7 @@ def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
         theta, V = la.eigh_tridiagonal(alpha, beta[:-1], check_finite=False)
     except la.LinAlgError:  # older SciPy's default driver can fail on the tight clusters of a long run
         theta, V = la.eigh_tridiagonal(alpha, beta[:-1], lapack_driver="stev")
-    return Projection(singular_values(theta), V[0].copy(), beta[-1] * V[-1], V, squared=True)
+    return Projection(singular_values(theta), V[0].copy(), beta[-1] * V[-1], V, squared=True).drifting()
 
 
 class Lanczos(Recurrence):

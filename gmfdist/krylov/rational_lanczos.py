@@ -40,7 +40,8 @@ class Relation(NamedTuple):
         # The columns of F are only known to be unit, not orthogonal: hence √k.
         missed = np.sqrt(len(V)) * self.misfits[:, None] * X[:-1]
         defects = np.vstack([missed, spread * (self.H @ X - V * theta)])
-        return Projection(singular_values(theta), V[0], self.beta * X[-1], V, squared=True, defects=defects)
+        sigma = singular_values(theta)
+        return Projection(sigma, V[0], self.beta * X[-1], V, squared=True, defects=defects).drifting()
 
 
 class ShortLanczos:

@@ -130,8 +130,13 @@ class Judge:
 
     def _observe(self, projection: Projection, watch: RitzWatch, complete: bool) -> None:
         spectrum = self.spectrum
-        noise = projection.noise(spectrum.high)
-        watch.update(projection, max(noise, spectrum.rank_tol * spectrum.high), complete)
+        floor = max(projection.noise(spectrum.high), spectrum.rank_tol * spectrum.high)
+        doubtful = np.any((floor < projection.sigma) & (projection.sigma < 1e-7 * spectrum.high))
+        if doubtful and spectrum.lower is None and spectrum.small:
+            self._settle(spectrum.top / 2)  # cheaper than chasing with poles what may be the null space
+        if spectrum.lower and spectrum.status == LowerEnd.CERTIFIED:
+            floor = max(floor, spectrum.lower / 2)
+        watch.update(projection, floor, complete)
         if projection.defects is None:
             spectrum.check_top(float(projection.sigma[-1]))
         # Between two Ritz values lies a singular value; a single one may be on its way to the null space.
@@ -203,7 +208,8 @@ class Judge:
             answer.reason = Reason.INVARIANT if ran_out or recurrence.broke_down[j] else Reason.TOLERANCE
         elif answer.closed:
             hope = outlook.hope.bound
-            answer.hopeless = not projection.squared and hope.floor - hope.defects > outlook.hope.goal
+            inherent = (hope.floor - hope.defects) / projection.drift
+            answer.hopeless = not projection.squared and inherent > outlook.hope.goal
             more_would_help = (
                 final
                 and not ran_out

@@ -145,8 +145,9 @@ class Situation:
             not (spent or stuck) or (passing and not watch.settled and (watch.dropping or not stuck))
         ):
             return Outlook(Verdict.GO_ON, sure, hope)
-        # Inexact solves can leave a Ritz value stuck on its way to the null space; a count would tell.
-        for last in (guess, self._guess(skip=1) if watch.isolated and spectrum.lower is None else None):
+        # Ritz values can get stuck on their way to the null space; a count would tell.
+        skip = min(max(np.sum(watch.sigma < 1e-9 * spectrum.high), watch.isolated), len(watch.sigma) - 1)
+        for last in (guess, self._guess(int(skip)) if skip > 0 and spectrum.lower is None else None):
             if last is not None and last.bound.total < min(0.3 * sure.bound.total, last.bound.norm):
                 return Outlook(Verdict.SETTLE, sure, last)
         return Outlook(Verdict.GIVE_UP, sure, hope)

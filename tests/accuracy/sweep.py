@@ -132,6 +132,8 @@ def table(outcomes):
     promised = [o for o in outcomes if o.promised]
     print(f"\n{sum(o.converged for o in promised)} of the {len(promised)} cases that must converge did.")
     above = [o.bound / o.error for o in outcomes if o.converged and o.error > o.tol / 1000]
+    missed = [o for o in outcomes if o.error > o.bound]
+    print(f"The bound was below the error in {len(missed)} cases, converged or not.")
     print(f"Where the error is above tol/1000, the median of bound ÷ error is {np.median(above):.2g}.")
 
 

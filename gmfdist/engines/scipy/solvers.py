@@ -102,7 +102,10 @@ class Iteration:
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
         with np.errstate(all="ignore"):
             runs = [self._method(self._matrix, row, rtol=rtol, **self._options) for row in x]
-        return _checked(np.array([w for w, _ in runs]))[0], not any(missed for _, missed in runs)
+        w = np.array([w for w, _ in runs])
+        if not np.isfinite(w).all():  # a breakdown; x is as good a direction as any
+            return x.copy(), False
+        return w, not any(missed for _, missed in runs)
 
     def close(self) -> None:
         pass
