@@ -1,7 +1,7 @@
 """gmfdist beside its peers: ``make bench``. Prints the tables of docs/performance.md.
 
-Every contender runs alone, in a fresh process with one BLAS thread, and its answer is checked. Its time is the
-best of a few runs; building or reading A and b is off the clock, and everything else is on it.
+Every contender runs alone, in a fresh process with one BLAS thread, and its answer is checked. Its time is
+the best of a few runs; building or reading A and b is off the clock, and everything else is on it.
 """
 
 import argparse
@@ -58,7 +58,7 @@ class Bench:
         if by_hand:
             found, best = min(((self.trial(**s), s) for s in by_hand), key=lambda pair: pair[0]["seconds"])
             flags = " ".join(f"--{name}={value}" for name, value in best.items())
-            self.show(f"by hand, `{flags}`", found)
+            self.show(f"best fixed flags, `{flags}`", found)
         if embedded:
             self.show("embedded engine", self.trial(engine="scipy"))
 

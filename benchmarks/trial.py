@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.problems import KINDS
 from gmfdist.engines.startup import start
 
-ENOUGH = 30.0
-"""Seconds after which a contender is not run again."""
+LEAST, ENOUGH = 1.0, 30.0
+"""Seconds for which a contender is run again and again, and after which it is not."""
 
 
 def main(order):
@@ -21,7 +21,7 @@ def main(order):
 
     problem = KINDS[order["kind"]](comm, **order["problem"])
     run, times = PEERS[order["peer"]](problem, **order["settings"]), []
-    while len(times) < order["repeats"] and sum(times) < ENOUGH:
+    while (len(times) < order["repeats"] or sum(times) < LEAST) and sum(times) < ENOUGH:
         comm.barrier()
         signal.setitimer(signal.ITIMER_REAL, order["cap"])  # its signal ends the process
         began = time.perf_counter()

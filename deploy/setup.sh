@@ -47,6 +47,8 @@ stamp="$flavour $PWD $(cat pyproject.toml deploy/setup.sh | cksum)"
 if [ "$(cat "$venv/stamp" 2>/dev/null)" = "$stamp" ]; then exit 0; fi
 
 say "installing gmfdist and its Python dependencies into $venv"
+# An environment made for the other engine may belong to another Python.
+if [ -f "$venv/stamp" ] && ! grep -q "^$flavour " "$venv/stamp"; then flags+=(--clear); fi
 "$python" -m venv "${flags[@]}" "$venv"
 pins=()
 if [ $flavour = petsc ]; then

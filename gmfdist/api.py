@@ -20,10 +20,10 @@ from gmfdist.parallel import Comm
 from gmfdist.result import Reason, Result
 
 
-def open_evaluator(A: Any, keywords: dict[str, Any]) -> Evaluator:
+def open_evaluator(A: Any, keywords: dict[str, Any], copy: bool = False) -> Evaluator:
     """An evaluator for any matrix that ``apply`` takes."""
     options = Options.parse(keywords)
-    matrix, engine = adopt_matrix(A, options.engine)
+    matrix, engine = adopt_matrix(A, options.engine, copy)
     return Evaluator(matrix, replace(options, engine=engine))
 
 
@@ -57,13 +57,14 @@ class MatrixFunction:
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `b @ F` alone
+    _copies = True  # A may change between two calls, and its factorizations would not
 
     def __init__(self, A: Any, f: Any, *, gram: Any = None, **options: Any) -> None:
         self._f, self._gram = function_list(f), function_list(gram)
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint = is_petsc(A, "Mat"), False
-        self._open = [open_evaluator(A, options)]  # shared with the adjoint, which closes with this one
+        self._open = [open_evaluator(A, options, self._copies)]  # shared with the adjoint
 
     @property
     def _evaluator(self) -> Evaluator:
@@ -140,7 +141,7 @@ class MatrixFunction:
 
     def _at_top(self, f: Function) -> np.ndarray:
         """The function at the estimate of σmax."""
-        top = np.array([self._evaluator.planner.spectrum.top * self._evaluator.T.scale])
+        top = np.array(self._evaluator.sigma_max()[:1])
         return f(top if self._f[0] else top**2)
 
     def matvec(self, b: Any) -> np.ndarray:
@@ -205,6 +206,10 @@ class MatrixFunction:
             self._open.pop().__exit__(*failure)
 
 
+class _SingleUse(MatrixFunction):
+    _copies = False
+
+
 def apply(A: Any, f: Any, b: Any, *, gram: Any = None, **options: Any) -> Result:
     """Compute y = f◇(A) b = U f(Σ) Vᴴ b, over the positive singular values of A.
 
@@ -228,5 +233,5 @@ def apply(A: Any, f: Any, b: Any, *, gram: Any = None, **options: Any) -> Result
     Result
         With a ``ConvergenceWarning`` if ``result.converged`` is false.
     """
-    with MatrixFunction(A, f, gram=gram, **options) as F:
+    with _SingleUse(A, f, gram=gram, **options) as F:
         return F._apply(b)

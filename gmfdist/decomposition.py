@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import numbers
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +20,7 @@ from gmfdist.krylov.blocks import norms
 from gmfdist.krylov.projection import svd
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
-from gmfdist.options import Options
+from gmfdist.options import Options, whole
 from gmfdist.planning.courses import Polynomial
 from gmfdist.planning.driver import Course
 from gmfdist.planning.planner import Planner
@@ -31,12 +30,6 @@ _INVARIANT = 1e-12
 """A space that is invariant for a matrix this close to A, relatively, has run out."""
 
 Builder = Bidiagonal | RationalGolubKahan | ShortGolubKahan
-
-
-def _whole(steps: Any, least: int) -> int:
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < least:
-        raise InputError(f"steps must be a whole number ≥ {least}, not {steps!r}")
-    return int(steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +63,7 @@ class Decomposition:
         ranks do not communicate.
         """
         f = as_function(f)
-        k = self.steps if steps is None else _whole(steps, 0)
+        k = self.steps if steps is None else whole("steps", steps, 0)
         if k > self.steps:
             raise InputError(f"the decomposition has {self.steps} steps, not {k}")
         basis = (self.Q if self.transposed else self.P)[:, :k]
@@ -160,7 +153,7 @@ def decompose(
         so if A is wide, and the default is ``"direct"``. Also ``transpose``, ``interval``, ``rank_tol``,
         ``solver``, ``memory`` and ``engine``, as for ``apply``.
     """
-    steps = _whole(steps, 1)
+    steps = whole("steps", steps, 1)
     if recurrence not in ("full", "short"):
         raise InputError(f"a decomposition needs recurrence 'full' or 'short', not {recurrence!r}")
     if needless := sorted({"tol", "atol", "max_steps"} & options.keys()):

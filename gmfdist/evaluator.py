@@ -21,7 +21,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.planning.answer import Answer, relative
-from gmfdist.planning.batch import solve_batch
+from gmfdist.planning.batch import solve_all
 from gmfdist.planning.driver import Progress
 from gmfdist.planning.judge import Judge
 from gmfdist.planning.planner import Planner
@@ -74,6 +74,15 @@ class Evaluator:
     def close(self) -> None:
         self.planner.close()
         self.T.close()
+
+    def sigma_max(self, ratio: float = 1.1, by_counting: bool = False) -> tuple[float, float]:
+        """An enclosure of σmax, narrowed to ``ratio`` if Lanczos steps, or else factorizations, can."""
+        planner, spectrum = self.planner, self.planner.spectrum
+        spectrum.sharpen(ratio)
+        top, high = spectrum.top, spectrum.high
+        if by_counting and planner.solvers.many_affordable():
+            top, high = spectrum.census.enclose_top(top, high, ratio)
+        return top * self.T.scale, high * self.T.scale
 
     def _target(self, f: Function, gram: bool, transposed_form: bool) -> Target:
         scale, span = self.T.scale, self.planner.spectrum.span
@@ -134,16 +143,13 @@ class Evaluator:
         transposed_form = self._transposed_form != adjoint
         b, lengths = normalized(self.comm, b.T.astype(np.result_type(b, self.T.dtype), copy=False))
         wanted = self._begin(functions, gram, transposed_form)
-        at_once = max(1, planner.costs.at_once * self.T.dtype.itemsize // b.itemsize)
+        answers, images = solve_all(planner, wanted, b, transposed_form, tol, atol * inverse(lengths))
         done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
-        for batch in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
-            planner.waiting = len(b) - int(batch[0])
-            atols = atol * inverse(lengths[batch])
-            answers, images = solve_batch(planner, wanted, b[batch], transposed_form, tol, atols)
-            for answer in answers:
-                j, image = int(batch[answer.column]), float(images[answer.column])
-                y, entry = self._conclude(answer, image, b[j], j, float(lengths[j]), tol, atol)
-                done[wanted.index(answer.target)].append((y, entry, answer))
+        for answer in answers:
+            j = answer.column
+            y, entry = self._conclude(answer, float(images[j]), b[j], j, float(lengths[j]), tol, atol)
+            done[wanted.index(answer.target)].append((y, entry, answer))
+            answer.vector = None
 
         seconds, self._set_up_seconds = time.perf_counter() - began + self._set_up_seconds, 0.0
         counts = {name: self.T.counts[name] - before[name] for name in ("products", "solves")}
@@ -152,7 +158,13 @@ class Evaluator:
             for rows in (done[: len(functions)], done[len(functions) :])
         ]
         results = [self._result(part, tol, atol, adjoint, counts, seconds) for part in parts if part]
-        return replace(results[0], gram=results[1]) if len(results) == 2 else results[0]
+        if not gram:
+            return results[0]
+        of_gram = replace(results[-1], of_gram=True)
+        if not functions:
+            return of_gram
+        interval = max(results[0].interval[0], of_gram.interval[0]), of_gram.interval[1]
+        return replace(results[0], gram=of_gram, interval=interval)
 
     def _conclude(
         self, answer: Answer, image: float, b: np.ndarray, column: int, length: float, tol: float, atol: float

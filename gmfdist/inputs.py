@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
     return RowBlock(local, (int(local.shape[0]), int(local.shape[1])))
 
 
-def adopt_matrix(A: Any, engine: str) -> tuple[RowBlock | MatrixFree, str]:
+def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | MatrixFree, str]:
     """A in our terms, and the engine that will work on it."""
     if is_petsc(A, "Mat"):
         from gmfdist.engines.petsc.objects import from_mat
@@ -66,6 +67,8 @@ def adopt_matrix(A: Any, engine: str) -> tuple[RowBlock | MatrixFree, str]:
         matrix, engine = from_mat(A), "petsc" if engine == "auto" else engine
     else:
         matrix = A if isinstance(A, RowBlock) else _serial_matrix(A)
+        if copy and isinstance(matrix, RowBlock):
+            matrix = replace(matrix, local=matrix.local.copy())
         engine = engine if engine != "auto" else "scipy" if matrix.comm.size == 1 else "petsc"
     if engine == "scipy" and matrix.comm.size > 1:
         raise InputError(f"the scipy engine runs on one rank, and A lives on {matrix.comm.size}")
@@ -100,4 +103,8 @@ def adopt_vectors(
             raise InputError(
                 f"{name} is not split over the ranks as A needs it: create it with A.createVecs()"
             )
-    return local[:, None] if local.ndim == 1 else local, single
+    local = local[:, None] if local.ndim == 1 else local
+    kinds, widths = zip(*comm.allgather((local.dtype.kind, local.shape[1])), strict=True)
+    if len(set(widths)) > 1:
+        raise InputError(f"{name} has {min(widths)} columns on one rank and {max(widths)} on another")
+    return local.astype(complex, copy=False) if "c" in kinds else local, single

@@ -21,6 +21,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
+def whole(name: str, value: Any, least: int) -> int:
+    if not (text := str(value)).isdecimal() or len(text) > 18 or int(text) < least:
+        raise InputError(f"{name} must be a whole number ≥ {least}, not {value!r}")
+    return int(text)
+
+
 def _number(value: Any) -> float:
     if isinstance(value, bool) or not math.isfinite(number := float(value)) or number < 0:
         raise ValueError

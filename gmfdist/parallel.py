@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gmfdist.errors import GmfdistError, InputError
+from gmfdist.errors import GmfdistError, InputError, SolverError
 
 T = TypeVar("T")
 
@@ -99,7 +99,10 @@ class Comm:
         result: Any = None
         with self.together():
             if self.rank == 0:
-                result = compute(*arguments)
+                try:
+                    result = compute(*arguments)
+                except (MemoryError, np.linalg.LinAlgError) as error:
+                    raise SolverError(f"the small dense problem failed: {error!r}") from error
         return self.broadcast(result)
 
 

@@ -14,7 +14,8 @@ from gmfdist.result import Entry, Result
 SCHEMA = 1
 
 
-def _figure(value: float) -> float | None:
+def figure(value: float) -> float | None:
+    """Strict JSON has no infinity and no NaN."""
     return float(value) if math.isfinite(value) else None
 
 
@@ -31,8 +32,8 @@ def _entry(entry: Entry) -> dict[str, Any]:
         "converged": entry.converged,
         "reason": str(entry.reason),
         "steps": entry.steps,
-        "error_bound": _figure(entry.error_bound),
-        "absolute_bound": _figure(entry.absolute_bound),
+        "error_bound": figure(entry.error_bound),
+        "absolute_bound": figure(entry.absolute_bound),
         "lower_end": str(entry.lower_end),
         "poles": [_pole(pole) for pole in entry.poles],
         "message": entry.message or None,
@@ -51,10 +52,11 @@ def build_report(result: Result, matrix: str, vector: str, seconds: Mapping[str,
         "matrix": matrix,
         "vector": vector,
         "transpose": result.transpose,
+        "gram": result.of_gram,
         "tol": result.tol,
         "atol": result.atol,
         "rank_tol": result.rank_tol,
-        "interval": [_figure(end) for end in result.interval],
+        "interval": [figure(end) for end in result.interval],
         "lower_end": str(result.lower_end),
         "recurrence": result.recurrence,
         "solver": result.solver,

@@ -81,17 +81,23 @@ class Result:
     counts: dict[str, int] = field(repr=False)
     """Products with A or Aᴴ, and shifted solves."""
     seconds: float
+    of_gram: bool = False
+    """Whether y is h(AᴴA) b."""
     gram: Result | None = field(default=None, repr=False)
     """h(AᴴA) b, if it was asked for beside y."""
 
     @property
+    def _entries(self) -> tuple[Entry, ...]:
+        return self.results + (self.gram.results if self.gram else ())
+
+    @property
     def _worst(self) -> Entry:
-        return max(self.results, key=lambda entry: (not entry.converged, entry.error_bound))
+        return max(self._entries, key=lambda entry: (not entry.converged, entry.error_bound))
 
     @property
     def converged(self) -> bool:
         """Whether every column is within the tolerance, on the condition that ``lower_end`` states."""
-        return all(entry.converged for entry in self.results) and (self.gram is None or self.gram.converged)
+        return all(entry.converged for entry in self._entries)
 
     @property
     def reason(self) -> Reason:
@@ -99,16 +105,16 @@ class Result:
 
     @property
     def error_bound(self) -> float:
-        return max(entry.error_bound for entry in self.results)
+        return max(entry.error_bound for entry in self._entries)
 
     @property
     def steps(self) -> int:
-        return max(entry.steps for entry in self.results)
+        return max(entry.steps for entry in self._entries)
 
     @property
     def poles(self) -> tuple[complex, ...]:
         """The distinct poles used, on the σ² axis."""
-        return tuple(dict.fromkeys(pole for entry in self.results for pole in entry.poles))
+        return tuple(dict.fromkeys(pole for entry in self._entries for pole in entry.poles))
 
     @property
     def history(self) -> tuple[Check, ...]:
@@ -117,18 +123,16 @@ class Result:
 
     @property
     def lower_end(self) -> LowerEnd:
-        return max((entry.lower_end for entry in self.results), key=list(LowerEnd).index)
+        return max((entry.lower_end for entry in self._entries), key=list(LowerEnd).index)
 
     @property
     def message(self) -> str:
         """Why the result is not converged and what to try; empty if it is."""
-        missed = sum(not entry.converged for entry in self.results)
-        if not missed and self.gram is not None:
-            return self.gram.message
-        if not missed or len(self.results) == 1:
+        missed = sum(not entry.converged for entry in self._entries)
+        if not missed or len(self._entries) == 1:
             return self._worst.message
         worst = self._worst
         return (
-            f"{missed} of {len(self.results)} results missed the tolerance; "
+            f"{missed} of {len(self._entries)} results missed the tolerance; "
             f"the worst, {worst.function} on vector {worst.vector}: {worst.message}"
         )

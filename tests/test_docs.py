@@ -14,11 +14,12 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from tests.core.oracle import gaussian
 from tests.launch import ENVIRONMENT, needs_petsc
+from tests.oracle import gaussian
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STRICT = "import warnings, gmfdist; warnings.simplefilter('error', gmfdist.ConvergenceWarning)\n"
 
 
 def blocks(page):
@@ -37,7 +38,7 @@ def test_snippets_run(page, tmp_path):
         if language == "toml":
             (tmp_path / "jobs.toml").write_text(text)
             continue
-        command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
+        command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", STRICT + text]
         done = subprocess.run(
             command,
             cwd=tmp_path,
@@ -50,7 +51,14 @@ def test_snippets_run(page, tmp_path):
         assert done.returncode == 0, text + done.stderr
 
 
-def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
-    assert len(links) > len(PAGES)
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfdist.applications import rules
-from gmfdist.applications.common import one_of, positive, whole
+from gmfdist.applications.common import one_of, positive
 from gmfdist.applications.filters import ORDERS, Path, Problem
 from gmfdist.errors import InputError
+from gmfdist.options import whole
 
 RULES = ("discrepancy", "gcv", "lcurve")
 _PER_DECADE = 8

@@ -23,12 +23,6 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     return number
 
 
-def whole(name: str, value: Any, least: int) -> int:
-    if not (text := str(value)).isdecimal() or len(text) > 18 or int(text) < least:
-        raise InputError(f"{name} must be a whole number ≥ {least}, not {value!r}")
-    return int(text)
-
-
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -74,7 +74,7 @@ class Problem:
     @property
     def sigma_max(self) -> float:
         """An upper bound, within about 10%."""
-        return self.evaluator.planner.spectrum.high * self.evaluator.T.scale
+        return self.evaluator.sigma_max()[1]
 
     def _function(self, lam: float) -> Function:
         if self.filter == "tikhonov":

@@ -7,15 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfdist.engines.assembly import shifted
-from gmfdist.engines.shifts import gram_fills_in
 from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
 
 FUNCTIONS = ("sinh", "resolvent")
 _DAMPING = 0.85
-_LONGEST_BISECTION = 60.0  # seconds, by the cost model
 _LARGEST_EXPONENT = 690.0  # exp overflows at 709.78
 
 
@@ -30,37 +27,10 @@ class Weighting:
     note: str = ""
 
 
-def _enclosure(evaluator: Evaluator, ratio: float) -> tuple[float, float]:
-    spectrum, scale = evaluator.planner.spectrum, evaluator.T.scale
-    spectrum.sharpen(ratio)
-    return spectrum.top * scale, spectrum.high * scale
-
-
-def _bisected(evaluator: Evaluator, ratio: float) -> tuple[float, float]:
-    """An enclosure for chains and meshes, whose largest singular values Lanczos cannot tell apart.
-
-    τ > σmax exactly if τ² − AᴴA is positive definite. Such graphs are the ones that factorize cheaply.
-    """
-    T, costs, spectrum = evaluator.T, evaluator.planner.costs, evaluator.planner.spectrum
-    top, high = spectrum.top, spectrum.high
-
-    def exceeds(tau: float) -> bool:
-        T.counts["factorizations"] += 1
-        return T.engine.negatives(shifted(T.gram_block, -(tau**2), sign=-1)) == 0
-
-    direct = None if evaluator.options.solver == "iterative" else costs.direct()
-    cheap = direct is not None and 20 * direct.set_up <= _LONGEST_BISECTION and direct.memory <= costs.room
-    if cheap and not gram_fills_in(T) and exceeds(high * ratio):  # The last shows that the engine can tell.
-        while high > ratio * top:
-            middle = (top + high) / 2
-            top, high = (top, middle) if exceeds(middle) else (middle, high)
-    return top * T.scale, high * T.scale
-
-
 def _sinh(evaluator: Evaluator, alpha: float) -> Weighting:
-    top, high = _enclosure(evaluator, 1.1)
+    top, high = evaluator.sigma_max(1.1)
     if alpha * (high - top) > 1:
-        top, high = _enclosure(evaluator, 1 + max(0.01 / (alpha * high), 1e-12))
+        top, high = evaluator.sigma_max(1 + max(0.01 / (alpha * high), 1e-12))
     if alpha * top > 1e12:
         raise InputError(
             f"α σmax = {alpha * top:.3g}: rounding in σmax would swamp sinh(α σmax). Use --alpha "
@@ -79,15 +49,15 @@ def _sinh(evaluator: Evaluator, alpha: float) -> Weighting:
 
 
 def _resolvent(evaluator: Evaluator, alpha: float | None) -> Weighting:
-    top, high = _enclosure(evaluator, 1.1)
+    top, high = evaluator.sigma_max(1.1)
     note = ""
     if alpha is None or alpha * high >= 1:
-        top, high = _enclosure(evaluator, 1 + 1e-12)
+        top, high = evaluator.sigma_max(1 + 1e-12)
     if alpha is None:
         # The scores change up to 6.2 times as fast as α does.
         ratio = 1 + max(evaluator.options.tol / 100, 1e-12)
         if high > ratio * top:
-            top, high = _bisected(evaluator, ratio)
+            top, high = evaluator.sigma_max(ratio, by_counting=True)
         alpha = _DAMPING / top if top else 1.0
         if high > ratio * top:
             note = (

@@ -53,7 +53,12 @@ def _attach_negative_values(words: Sequence[str]) -> list[str]:
     """Turn ``--poles -1,-2`` into ``--poles=-1,-2``, which argparse would take for two flags."""
     joined: list[str] = []
     for word in words:
-        if joined and _NEGATIVE.match(word) and re.fullmatch(r"--[\w-]+", joined[-1]):
+        if (
+            joined
+            and _NEGATIVE.match(word)
+            and not word[1:].isdigit()
+            and re.fullmatch(r"--[\w-]+", joined[-1])
+        ):
             joined[-1] += "=" + word
         else:
             joined.append(word)

@@ -1,165 +1,20 @@
-"""The program that ``gmfdist submit`` launches: ``python -m gmfdist.cli.batch ORDER.json``, on every rank.
-
-It reads the matrix once, keeps its factorizations, and stores each result as soon as it has it.
-"""
+"""The program that ``gmfdist submit`` launches on every rank: ``python -m gmfdist.cli.batch ORDER.json``."""
 
 from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from gmfdist.cli import exit_code
 from gmfdist.engines.startup import largest_size, start
-from gmfdist.errors import GmfdistError, InputError
+from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
-from gmfdist.functions import parse_function
-from gmfdist.io import MatrixFile, read_matrix, read_vectors, write_vectors
-from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
+from gmfdist.io import read_matrix
+from gmfdist.jobs.batch import Batch
 from gmfdist.options import Options
-from gmfdist.report import build_report
-from gmfdist.result import Result
-
-Basis = Sequence[Item]
-
-# Vectors that go to the solver together share its passes over the matrix and let it plan for all of them.
-# The limits keep small both the memory for their results and the work that a crash loses.
-_MOST_VECTORS, _MOST_ENTRIES, _MOST_SECONDS = 16, 1 << 24, 120
-
-
-def _bases(items: Sequence[Item]) -> list[list[Item]]:
-    """A complex f gets a basis apart, as it would make the others' results complex too."""
-    texts = {item.function for item in items}
-    real = {text for text in texts if np.isrealobj(parse_function(text)(np.ones(1)))}
-    kinds = ([item for item in items if (item.function in real) == kind] for kind in (True, False))
-    return sorted((basis for kind in kinds for basis in by_basis(kind)), key=lambda basis: basis[0].alone)
-
-
-def _task(basis: Basis) -> tuple[list[str], float, float]:
-    return [item.function for item in basis], basis[0].tol, basis[0].atol
-
-
-class _Launch:
-    """Every method is collective."""
-
-    def __init__(self, batch: Batch, log: str, matrix: MatrixFile, evaluator: Evaluator, read: float) -> None:
-        self.batch, self.store, self.log = batch, batch.store, log
-        self.comm, self.evaluator, self.read_seconds = evaluator.comm, evaluator, read
-        labels = matrix.row_labels if evaluator.options.transpose else matrix.column_labels
-        self.labels = labels(evaluator.inputs)
-        self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
-
-    def run(self) -> None:
-        """The first vector goes alone, which shows how long one takes and which functions fail."""
-        waiting, room = _bases(self.batch.items), 1
-        while waiting:
-            block = [basis for basis in waiting if _task(basis) == _task(waiting[0])][:room]
-            waiting = [basis for basis in waiting if basis not in block]
-            began, apart = time.perf_counter(), set(self.troublesome)
-            self._run_block([[item for item in basis if item.function not in apart] for basis in block])
-            for item in (item for basis in block for item in basis if item.function in apart):
-                self._run_block([[item]])
-            if waiting and self.batch.in_blocks:
-                seconds = self.comm.broadcast(time.perf_counter() - began) / len(block)
-                entries = max(self.evaluator.shape) * len(waiting[0])
-                room = max(1, min(_MOST_VECTORS, _MOST_ENTRIES // entries, int(_MOST_SECONDS / seconds)))
-
-    def _run_block(self, block: Sequence[Basis]) -> None:
-        if not block[0]:
-            return
-        self._announce([item for basis in block for item in basis])
-        together = []
-        for basis in block:
-            try:
-                b = self._read(basis[0])
-            except InputError as error:
-                self._fail(basis, error)
-                continue
-            if b.shape[1] == 1 and not np.iscomplexobj(b):
-                together.append((basis, b))
-            else:
-                self._compute([basis], b)
-                self._announce([item for basis in block for item in basis])
-        if together:
-            self._compute([basis for basis, _ in together], np.hstack([b for _, b in together]))
-
-    def _announce(self, items: Sequence[Item]) -> None:
-        if self.comm.rank == 0:
-            print(WORKING_ON + " ".join(item.key for item in items), flush=True)
-
-    def _read(self, item: Item) -> np.ndarray:
-        (other, length), part = self.evaluator.shape, self.evaluator.inputs
-        b = read_vectors(
-            item.vector.location,
-            length,
-            part,
-            self.comm,
-            item.vector_format,
-            other_length=other,
-            labels=self.labels,
-        )
-        with self.comm.together():
-            item.vector.check_unchanged()
-        return b
-
-    def _compute(self, block: Sequence[Basis], b: np.ndarray) -> None:
-        """``b`` holds the columns of each basis in turn."""
-        texts, tol, atol = _task(block[0])
-        functions, width = [parse_function(text) for text in texts], b.shape[1] // len(block)
-        plain, gram = ([], functions) if self.batch.gram else (functions, [])
-        try:
-            result = self.evaluator.evaluate(plain, b, tol=tol, atol=atol, gram=gram)
-        except GmfdistError as error:
-            self._narrow_down(block, b, error)
-            return
-        self.troublesome -= set(texts)
-        for place, basis in enumerate(block):
-            for number, item in enumerate(basis):
-                first = number * b.shape[1] + place * width
-                entries = [replace(result.results[first + k], vector=k) for k in range(width)]
-                try:
-                    self._store(
-                        item, replace(result, y=result.y[:, first : first + width], results=tuple(entries))
-                    )
-                except InputError as error:
-                    self._fail([item], error)
-
-    def _narrow_down(self, block: Sequence[Basis], b: np.ndarray, error: GmfdistError) -> None:
-        """Try each vector on its own, then each function, so that only the job at fault fails."""
-        if len(block) > 1:
-            parts = list(zip(block, np.hsplit(b, len(block)), strict=True))
-        elif len(block[0]) > 1:
-            parts = [([item], b) for item in block[0]]
-        else:
-            parts = []
-            self.troublesome.add(block[0][0].function)
-            self._fail(block[0], error)
-        for basis, columns in parts:
-            self._announce(basis)
-            self._compute([basis], columns)
-
-    def _store(self, item: Item, result: Result) -> None:
-        began = time.perf_counter()
-        y = result.y[:, 0] if len(result.results) == 1 else result.y
-        m, n = self.evaluator.shape
-        part, length = (self.evaluator.inputs, n) if self.batch.gram else (self.evaluator.outputs, m)
-        write_vectors(self.store.array(item.key), y, part, length, self.comm)
-        seconds = {"read": self.read_seconds, "write": time.perf_counter() - began}
-        with self.comm.together():
-            if self.comm.rank == 0:
-                self.store.commit(
-                    item.key, build_report(result, self.batch.matrix.text, item.vector.text, seconds)
-                )
-
-    def _fail(self, items: Sequence[Item], error: GmfdistError) -> None:
-        with self.comm.together():
-            for item in items if self.comm.rank == 0 else ():
-                print(f"gmfdist: {item.function!r} on {item.vector.text!r} failed: {error}", flush=True)
-                self.store.fail(item.key, f"{error} (log: {self.log})")
+from gmfdist.worker import Launch
 
 
 def _run(order: Path) -> int:
@@ -174,7 +29,7 @@ def _run(order: Path) -> int:
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
     with Evaluator(matrix.block, replace(options, engine=engine)) as evaluator:
-        _Launch(batch, str(order.with_suffix(".log")), matrix, evaluator, read_seconds).run()
+        Launch(batch, str(order.with_suffix(".log")), matrix, evaluator, read_seconds).run()
     return 0
 
 

@@ -55,15 +55,15 @@ def check_outputs(
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file of the run.
 
-    --out holds vectors, in the format that its extension names, or a CSV ``table``.
+    --out holds vectors, in the format that its extension names, or a CSV ``table``; OUT, a matrix.
     """
     with comm.together():
         files = [io.source_file(source) for source in inputs if source is not None]
     taken = {file.resolve(): "an input" for file in files if file is not None}
     for flag, path in outputs.items():
         if path is not None and (flag, path) != ("--report", "-"):
-            io.check_writable(path, comm, vectors=flag == "--out" and not table)
-            if (other := taken.setdefault(Path(path).resolve(), flag)) != flag:
+            io.check_writable(path, comm, vectors=flag == "--out" and not table, matrix=flag == "OUT")
+            if (other := taken.setdefault(Path(path).expanduser().resolve(), flag)) != flag:
                 raise InputError(f"{flag} {path}: that file is also {other}")
 
 

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from gmfdist import io
+from gmfdist.cli.common import check_outputs
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL, launched_as
@@ -37,9 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     comm = start("auto")[1] if launched_as()[1] > 1 else SERIAL
-    io.check_writable(args.out, comm, matrix=True)
-    if args.ids:
-        io.check_writable(args.ids, comm)
+    check_outputs(comm, {"OUT": args.out, "--ids": args.ids}, [args.source])
     matrix = io.read_matrix(args.source, comm, args.format, bipartite=args.bipartite)
     block = matrix.block
     if args.ids and (matrix.row_ids is None or matrix.column_ids is None):

@@ -47,7 +47,8 @@ class _Probe(NamedTuple):
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "exit: 0 what is installed works; 1 something does not"
+    parser.epilog = "example:\n  gmfdist doctor --launcher srun\n\n"
+    parser.epilog += "exit: 0 what is installed works; 1 something does not"
     parser.add_argument(
         "--launcher", default="mpiexec", help="mpiexec (default), srun, or such as 'mpirun -np {ranks}'"
     )

@@ -7,7 +7,6 @@ import argparse
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist import io
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.engines import assembly

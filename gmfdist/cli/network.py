@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import time
 from itertools import zip_longest
 from pathlib import Path
@@ -12,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from gmfdist import io
-from gmfdist.applications.common import whole
 from gmfdist.applications.graphs import Graph, numbered
 from gmfdist.applications.ranking import Place, Ranking, Scores, check, rank
 from gmfdist.applications.walks import FUNCTIONS
@@ -20,7 +18,8 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.errors import InputError
 from gmfdist.io.exchange import place
-from gmfdist.report import build_report
+from gmfdist.options import whole
+from gmfdist.report import build_report, figure
 from gmfdist.rowblock import RowBlock
 
 EXAMPLES = """examples:
@@ -64,13 +63,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_options(parser, without=("transpose", "form"))
 
 
-def _graph(matrix: io.MatrixFile) -> Graph:
-    """In the file's own ids: those of an edge list, or the numbers by which the format counts rows."""
+def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
+    """In the file's own ids, or else in the numbers by which the format counts rows."""
     A = matrix.block
-    sources, targets = matrix.row_labels(A.rows), matrix.column_labels(A.columns)
-    if sources is None or targets is None:
+    if (sources := matrix.row_labels(A.rows)) is None:
         return numbered(A, int(matrix.format in _COUNTED_FROM_ONE))
-    return Graph(A, sources, targets)
+    targets = matrix.column_labels(A.columns)
+    if bipartite:
+        return Graph(A, sources, np.array(A.columns) if targets is None else targets)
+    same = matrix.row_labels(A.columns)
+    assert same is not None
+    with A.comm.together():
+        if targets is not None and (same != targets).any():
+            at = int(np.argmax(same != targets))
+            raise InputError(
+                f"row and column {A.columns[at] + 1} are headed {same[at]!r} and {targets[at]!r}: list the "
+                "nodes in one order on both sides, or give --bipartite if they are different nodes"
+            )
+    return Graph(A, sources, same)
 
 
 def _columns(ranking: Ranking, A: RowBlock, bipartite: bool) -> dict[str, np.ndarray]:
@@ -100,7 +110,7 @@ def _columns(ranking: Ranking, A: RowBlock, bipartite: bool) -> dict[str, np.nda
 def _facts(scores: Scores, k: int) -> dict[str, Any]:
     """Collective."""
     return {
-        "absolute_bound": scores.bound if math.isfinite(scores.bound) else None,
+        "absolute_bound": figure(scores.bound),
         "unresolved": int(scores.comm.sum(int(np.sum(~scores.resolved)))),
         "top": [each._asdict() for each in scores.top(k)],
     }
@@ -157,12 +167,12 @@ def execute(args: argparse.Namespace) -> int:
 
     began = time.perf_counter()
     matrix = common.read_matrix(args.graph, args.format, options, comm, bipartite=args.bipartite, graph=True)
-    graph, seconds = _graph(matrix), {"read": time.perf_counter() - began}
+    bipartite = args.bipartite or matrix.block.shape[0] != matrix.block.shape[1]
+    graph, seconds = _graph(matrix, bipartite), {"read": time.perf_counter() - began}
     with progress_line(comm, args.quiet) as progress:
         ranking = rank(graph, options, function, alpha, args.between, progress)
 
     began = time.perf_counter()
-    bipartite = args.bipartite or matrix.block.shape[0] != matrix.block.shape[1]
     if args.out:
         io.write_table(args.out, _columns(ranking, matrix.block, bipartite), comm)
     seconds["write"] = time.perf_counter() - began
@@ -174,10 +184,7 @@ def execute(args: argparse.Namespace) -> int:
         "bipartite": bipartite,
         "hub": _facts(ranking.hub, k),
         "authority": _facts(ranking.authority, k),
-        "between": [
-            {**link._asdict(), "bound": link.bound if math.isfinite(link.bound) else None}
-            for link in ranking.between
-        ],
+        "between": [{**link._asdict(), "bound": figure(link.bound)} for link in ranking.between],
         "note": ranking.note or None,
     }
     common.write_report(

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gmfdist.parallel import Comm
-from gmfdist.planning.driver import Progress
 
 
 class _Line:
@@ -20,20 +19,39 @@ class _Line:
         self._due = 0.5 if self.terminal else 2.0
 
     def __call__(self, step: int, bound: float) -> None:
+        self.show(f"step {step}, bound {f'{bound:.1e}' if math.isfinite(bound) else '> 1'}")
+
+    def show(self, text: str) -> None:
         if (elapsed := time.monotonic() - self._began) < self._due:
             return
         self._due = elapsed + (0.1 if self.terminal else min(elapsed, 60))
-        text = f"step {step}, bound {f'{bound:.1e}' if math.isfinite(bound) else '> 1'}, {elapsed:.1f} s"
+        text = f"{text}, {elapsed:.1f} s"
         sys.stderr.write(f"\r\x1b[K{text}" if self.terminal else f"gmfdist: {text}\n")
         sys.stderr.flush()
         self.shown = True
 
 
 @contextmanager
-def progress_line(comm: Comm, quiet: bool) -> Iterator[Progress | None]:
+def progress_line(comm: Comm, quiet: bool) -> Iterator[Callable[[int, float], None] | None]:
     line = None if quiet or comm.rank else _Line()
     try:
         yield line
     finally:
         if line is not None and line.shown and line.terminal:
             sys.stderr.write("\r\x1b[K")
+
+
+@contextmanager
+def progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """For jobs: yields a function to call with the number left."""
+    line = _Line()
+    if quiet or not line.terminal:
+        yield lambda left: None if quiet else line.show(f"{total - left:,} of {total:,} jobs")
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    columns = (BarColumn(), MofNCompleteColumn(), "jobs", TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=total, completed=total - left)
+        yield lambda left: bar.update(task, completed=total - left)

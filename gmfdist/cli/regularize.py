@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import time
 from dataclasses import replace
 from typing import Any
@@ -21,7 +20,7 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
-from gmfdist.report import build_report
+from gmfdist.report import build_report, figure
 
 EXAMPLES = """examples:
   gmfdist regularize --matrix A.mtx --vector d.npy --noise 0.03 --out x.npy      ‖A x − d‖ = 0.03
@@ -112,7 +111,7 @@ def _facts(solution: Solution) -> dict[str, Any]:
         "found": solution.found,
         "note": solution.note or None,
         "path": [
-            {name: value if math.isfinite(value) else None for name, value in zip(columns, row, strict=True)}
+            {name: figure(value) for name, value in zip(columns, row, strict=True)}
             for row in np.transpose(list(columns.values())).tolist()
         ],
     }

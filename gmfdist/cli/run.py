@@ -59,9 +59,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_options(parser)
 
 
-def summary(result: Result, gram: bool) -> str:
+def summary(result: Result) -> str:
     m, n = result.shape
-    if gram:
+    if result.of_gram:
         formula = "h(A Aᴴ) b" if result.transpose else "h(AᴴA) b"
     else:
         formula = "f◇(Aᴴ) b (transposed)" if result.transpose else "f◇(A) b (not transposed)"
@@ -101,10 +101,13 @@ def execute(args: argparse.Namespace) -> int:
     if args.out:
         length, part, labels = b_side if args.gram else y_side
         y = result.y[:, 0] if len(result.results) == 1 else result.y
-        io.write_vectors(args.out, y, part, length, comm, labels=labels(part))
+        ids, several = labels(part), b.shape[1] > 1
+        heads = [entry.function + f" {entry.vector}" * several for entry in result.results]
+        names = heads if ids is not None and len(heads) > 1 else None
+        io.write_vectors(args.out, y, part, length, comm, labels=ids, names=names)
     seconds["write"] = time.perf_counter() - began
     common.write_report(comm, args.report, build_report(result, args.matrix, args.vector, seconds))
     if args.plot:
         comm.once(plot.save_convergence, result, args.plot)
-    common.show(comm, args, summary(result, args.gram))
+    common.show(comm, args, summary(result))
     return common.conclude(comm, result)

@@ -14,7 +14,8 @@ _MOST_SHOWN = 10
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "exit: 0 all done; 2 not a results folder; 3 some job is not done"
+    parser.epilog = "example:\n  gmfdist status results --all\n\n"
+    parser.epilog += "exit: 0 all done; 2 not a results folder; 3 some job is not done"
     parser.add_argument(
         "folder",
         type=Path,

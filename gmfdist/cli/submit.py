@@ -7,11 +7,12 @@ import importlib.util
 import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gmfdist.cli.progress import progress_bar
 from gmfdist.cli.status import summary
 from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
@@ -20,12 +21,17 @@ from gmfdist.jobs.batch import by_basis
 from gmfdist.jobs.launcher import Launcher
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import DONE, PENDING
+from gmfdist.options import whole
 from gmfdist.parallel import launched_as
 
 if TYPE_CHECKING:
     from gmfdist.jobs.clusters import Connection, Remote
 
 _EXAMPLE = """\
+examples:
+  gmfdist submit jobs.toml --dry-run
+  gmfdist submit jobs.toml --cluster slurm --workers 16 --walltime 02:00:00
+
 a job file (paths are relative to it):
   out = "results"
   [defaults]                    # flags of `gmfdist run`; ranks, time_limit, petsc_options
@@ -43,12 +49,6 @@ _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 _MOST_SHOWN = 30
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number ≥ 1, not {text!r}")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLE
     add = parser.add_argument
@@ -56,13 +56,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="check the file and show the plan; write nothing")
     add(
         "--workers",
-        type=_positive,
+        type=lambda text: whole("--workers", text, 1),
         metavar="N",
         help=f"default: cores / ranks; on Slurm up to {_SLURM_WORKERS}",
     )
     add("--launcher", default="auto", help="auto, mpiexec, srun, none, or such as 'mpirun -np {ranks}'")
     add("--retries", type=int, default=2, metavar="N", help="after a crash or a lost worker (default 2)")
-    add("--max-jobs", type=_positive, default=jobfile.MOST_JOBS, metavar="N", help="default %(default)s")
+    add(
+        "--max-jobs",
+        type=lambda text: whole("--max-jobs", text, 1),
+        default=jobfile.MOST_JOBS,
+        metavar="N",
+        help="default %(default)s",
+    )
     add("--quiet", action="store_true", help="report only what went wrong")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--cluster", choices=("local", "slurm"), help="where to start workers (default local)")
@@ -159,18 +165,6 @@ def _show(plan: Plan, workers: int) -> None:
         print(f"and {len(batches) - _MOST_SHOWN} more")
 
 
-@contextmanager
-def _progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = (BarColumn(), MofNCompleteColumn(), "jobs", TimeElapsedColumn())
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, disable=quiet or not console.is_terminal) as bar:
-        task = bar.add_task("", total=total, completed=total - left)
-        yield lambda left: bar.update(task, completed=total - left)
-
-
 def _run(args: argparse.Namespace, plan: Plan, launcher: Launcher, say: Callable[[str], None]) -> None:
     from gmfdist.jobs import sweep
 
@@ -181,7 +175,7 @@ def _run(args: argparse.Namespace, plan: Plan, launcher: Launcher, say: Callable
         say(f"computing {left:,} of {len(plan.jobs):,} jobs")
         if not _is_local(args) and not connection.client.nthreads():
             say("waiting for workers")
-        with _progress_bar(len(plan.jobs), left, args.quiet) as progress:
+        with progress_bar(len(plan.jobs), left, args.quiet) as progress:
             sweep.run(plan, connection, launcher, progress)
 
 

@@ -54,11 +54,12 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     comm, local, rows = matrix.comm, matrix.local, matrix.rows
     if not sp.issparse(local):
         return dense_fill(matrix.shape[0])
-    border = 0
-    graph = _pattern(local)
-    if comm.size > 1:
-        inside = graph[:, rows.start : rows.stop]
-        border, graph = int(np.sum(np.diff(inside.indptr) < np.diff(local.indptr))), inside
+    # This rank's part of the graph, without a copy of the entries: an edge that leaves it becomes a loop.
+    indices = local.indices - local.indices.dtype.type(rows.start)
+    leaving = np.flatnonzero((indices < 0) | (indices >= len(rows)))
+    indices[leaving] = np.searchsorted(local.indptr, leaving, "right") - 1
+    border, weights = len(np.unique(indices[leaving])), local.data.view(float)[: local.nnz]
+    graph = sp.csr_array((weights, indices, local.indptr), shape=(len(rows), len(rows)))
     # A cut along the ranks' blocks shows only 1/size of a separator; their borders show one across them.
     separator = max(comm.max(_widest_level(graph)), comm.sum(border) / max(1, 2 * (comm.size - 1)))
     if comm.sum(border) > matrix.shape[0] / 2:

@@ -14,6 +14,7 @@ import numpy as np
 from gmfdist.parallel import Comm
 from gmfdist.rowblock import RowBlock
 
+EPS = float(np.finfo(float).eps)
 Block = np.ndarray
 Kind = Literal["definite", "quasidefinite", "indefinite", "general"]
 """What is known of a matrix to be solved with; all but the last are Hermitian."""

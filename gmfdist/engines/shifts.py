@@ -11,10 +11,9 @@ import numpy as np
 
 from gmfdist.engines import assembly
 from gmfdist.engines.matrix import Matrix, by_parts
-from gmfdist.engines.protocols import Block, Kind, Solver
+from gmfdist.engines.protocols import EPS, Block, Kind, Solver
 from gmfdist.rowblock import RowBlock
 
-EPS = float(np.finfo(float).eps)
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
 # With a tiny diagonal, the pivots of the augmented system's m − n null vectors end up in one dense front.
@@ -56,6 +55,10 @@ class ShiftedSystems:
         """The least √|ξ| for which a solve is both accurate and affordable."""
         m, n = self.matrix.shape
         return self.high * (1e-14 if abs(m - n) <= MOST_DELAYED else 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT))
+
+    @property
+    def memory(self) -> float:
+        return len(self._systems) * self.footprint.memory
 
     @property
     def kind(self) -> str:

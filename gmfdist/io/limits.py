@@ -2,32 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import resource
-import socket
-from contextlib import suppress
-from pathlib import Path
-
 from gmfdist.errors import InputError
-from gmfdist.parallel import Comm
 
 _BYTES_A_LINE = 32  # For each row and column: its pointer and the three vectors that any method needs.
-
-
-def _host_memory() -> int:
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path(limit).read_text()))
-    return min(sizes)
-
-
-def total_memory(comm: Comm) -> int:
-    """The bytes that all the ranks could hold between them. Collective."""
-    own = resource.getrlimit(resource.RLIMIT_AS)[0]
-    host = _host_memory()
-    found = comm.allgather((socket.gethostname(), host, host if own == resource.RLIM_INFINITY else own))
-    return min(sum({name: size for name, size, _ in found}.values()), sum(size for _, _, size in found))
 
 
 def check_size(what: object, shape: tuple[int, int], nbytes: int, memory: int, max_size: int | None) -> None:

@@ -12,10 +12,11 @@ from gmfdist.errors import InputError
 from gmfdist.io import sources
 from gmfdist.io.detect import canonical, reader_for
 from gmfdist.io.exchange import place, resplit
-from gmfdist.io.limits import check_size, total_memory
+from gmfdist.io.limits import check_size
 from gmfdist.io.request import MatrixFile, Request, guarded
 from gmfdist.io.streams import unwrap
 from gmfdist.io.text.cells import defused
+from gmfdist.memory import total_memory
 from gmfdist.noise import gaussian
 from gmfdist.parallel import SERIAL, Comm
 

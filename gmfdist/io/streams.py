@@ -114,9 +114,14 @@ def _choose(stream: Stream, members: list[Stream], name: str | None, vectors: bo
         fits = [p.stem == p.parent.name + ("_b" if vectors else "") for p in paths]
         if not any(fits):
             fits = [not p.stem.lower().startswith(("readme", "licen")) for p in paths]
+            if vectors:  # not the matrix, though a MATLAB file may hold both
+                fits = [
+                    fit and (p.stem != p.parent.name or p.suffix == ".mat")
+                    for fit, p in zip(fits, paths, strict=True)
+                ]
     if sum(fits) != 1:
         listed = ", ".join(map(str, paths[:12])) or "no file"
-        missing = f"no single file named {name!r}; " if name else ""
+        missing = f"no single file named {name!r}; " if name else "no NAME_b file for a vector; " * vectors
         raise InputError(f"{stream}: {missing}the archive holds {listed}; choose one as {stream}:NAME")
     return members[fits.index(True)]
 

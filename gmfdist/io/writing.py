@@ -12,9 +12,10 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.io.atomic import PathLike, is_device, probe, shared_output
 from gmfdist.io.exchange import start_of
-from gmfdist.io.limits import check_size, total_memory
+from gmfdist.io.limits import check_size
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.text.cells import header_line, row_lines
+from gmfdist.memory import total_memory
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.rowblock import RowBlock
 

@@ -10,6 +10,8 @@ from typing import Any
 
 from gmfdist.options import Options
 
+_DEFAULTS = {**vars(Options()), "poles": "auto"}
+
 
 def digest(*parts: Any, length: int = 32) -> str:
     """A name for plain data that is the same in every process."""
@@ -49,6 +51,11 @@ class Job:
         return {name: value for name, value in given.items() if value is not None}
 
     @cached_property
+    def choices(self) -> dict[str, Any]:
+        """The settings that are not defaults. Only they enter a digest, so that a new option changes none."""
+        return {name: value for name, value in self.settings.items() if value != _DEFAULTS.get(name)}
+
+    @cached_property
     def id(self) -> str:
         """Follows the job's description, so it outlasts a change to the content of its files."""
-        return digest(self.matrix, self.function, self.vector, self.settings, self.ranks, length=16)
+        return digest(self.matrix, self.function, self.vector, self.choices, self.ranks, length=16)

@@ -22,7 +22,7 @@ from gmfdist.functions import parse_function
 from gmfdist.io import read_text
 from gmfdist.jobs.inputs import check_source
 from gmfdist.jobs.job import Job
-from gmfdist.options import Options, suggestion
+from gmfdist.options import Options, suggestion, whole
 
 MOST_JOBS = 100_000
 _AXES = ("matrix", "function", "vector", "poles", "tol")
@@ -68,9 +68,7 @@ def _gram(value: Any) -> bool:
 
 
 def _ranks(value: Any) -> int:
-    if not re.fullmatch(r"[0-9]{1,9}", str(value)) or int(value) < 1:
-        raise InputError(f"ranks must be a whole number ≥ 1, not {value!r}")
-    return int(value)
+    return whole("ranks", value, 1)
 
 
 def _duration(value: Any) -> float:

@@ -31,7 +31,7 @@ class Plan:
         self._inputs = Inputs(listed.folder, listed.out / "digests.json")
         source = self._inputs.source
         self.keys = [
-            digest(FORMAT, source(job.matrix).digest, job.function, source(job.vector).digest, job.settings)
+            digest(FORMAT, source(job.matrix).digest, job.function, source(job.vector).digest, job.choices)
             for job in self.jobs
         ]
         self.look_again()

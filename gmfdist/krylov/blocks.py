@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas
 
-from gmfdist.engines.protocols import Bases, Block
+from gmfdist.engines.protocols import EPS, Bases, Block
 from gmfdist.parallel import Comm
 
-EPS = float(np.finfo(float).eps)
 ROUNDING = 4 * EPS
 """The backward error of a run, relative to ‖A‖ or ‖M‖: a model, which the accuracy sweep tests."""
 

@@ -7,7 +7,7 @@ With D_j = I − M/ξ_j and D_0 = D_{−1} = I,
 that is, M Q K = Q H with H tridiagonal and K = I + diag(1/ξ_{j−1}) H. A zero pole has no D_j, and one
 near zero loses digits in it. Then the recurrence runs on M + sI with the poles ξ + s, which gives the same
 space; −s lies within the spectrum, where no pole does.
-A step: one product with M, a solve with two right-hand sides, three reductions.
+A step: one product with M, a solve with two right-hand sides, five reductions.
 """
 
 from __future__ import annotations

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 MOST_POINTS = 12_000
+SCAN = 50_001
 _QUARTERS = np.linspace(0, 1, 5)
 
 
@@ -21,13 +22,39 @@ class Sample:
     """No kink, jump or fast oscillation was met."""
 
 
-def sample(f: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Sample:
-    """Logarithmic and Chebyshev points on [low, high], bisected wherever f is not yet like a cubic."""
+def sample(f: Callable[[np.ndarray], np.ndarray], low: float, high: float, scan: bool = True) -> Sample:
+    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too."""
     decades = np.log10(high / low)
     chebyshev = high * np.sin(np.linspace(0, np.pi / 2, 160)) ** 2
     points = np.unique(
         np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[chebyshev > low]])
     )
+    found = _refined(f, points)
+    if scan:
+        fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(1000 * decades) + 2)]
+        if len(missed := np.concatenate([_overlooked(f, found, some) for some in fine])):
+            return replace(_refined(f, np.union1d(points, missed)), smooth=False)
+    return found
+
+
+@np.errstate(all="ignore")
+def _overlooked(f: Callable[[np.ndarray], np.ndarray], found: Sample, fine: np.ndarray) -> np.ndarray:
+    """In each gap of the sample where f strays more than its bend suggests, the worst point of ``fine``."""
+    points, values = found.points, found.values
+    inner = points[:-1, None] + np.diff(points)[:, None] * _QUARTERS[1:-1]
+    bend = (
+        np.abs(f(inner.ravel()) - np.interp(inner.ravel(), points, values)).reshape(inner.shape).max(axis=1)
+    )
+    sizes = np.maximum.accumulate(np.where(np.isfinite(values), np.abs(values), 0)[::-1])[::-1]
+    allowed = 4 * bend + 1e-12 * sizes[:-1] + found.roughness[:-1]
+    cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
+    excess = np.abs(f(fine) - np.interp(fine, points, values)) - allowed[cell]
+    worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
+    return fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]]
+
+
+def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Sample:
+    """Bisect wherever f is not yet like a cubic."""
     first, values = len(points), f(points)
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     # Below this, a wobble is rounding in f. It is measured against f further up, which is not singular.

@@ -40,7 +40,7 @@ class Target:
 
     @cached_property
     def sample(self) -> Sample:
-        return sample(self.f, *self.span)
+        return sample(self.f, *self.span, scan=not self.poles)
 
     def degree(self, tol: float) -> int | None:
         """The degree of a polynomial within ``tol`` of φ from 0 up, if a moderate one is."""

@@ -57,11 +57,11 @@ class Attempts:
             )
         return min(self.options.max_steps or usual, fitting)
 
-    def polynomial(self, start: np.ndarray, course: Course, two_sided: bool) -> Attempt:
+    def polynomial(self, start: np.ndarray, course: Course, two_sided: bool, store: bool = True) -> Attempt:
         if self.options.recurrence == "full":
             return self.complete(start, course)
         kind = Bidiagonal if two_sided else partial(Lanczos, formed=self.costs.room > 0)
-        keep = self.storable(len(start), start.itemsize)
+        keep = self.storable(len(start), start.itemsize) if store else 0
         return Attempt(lambda block: kind(self.T, block, keep), course, self.most_polynomial)
 
     @property
@@ -96,9 +96,8 @@ class Attempts:
     ) -> Attempt:
         """``shift`` moves a zero pole for the short recurrences."""
         T, kind = self.T, self.options.recurrence if targets else "auto"
-        fitting = self._full_steps(
-            start, min(shifts.footprint.capacity, 6) * shifts.footprint.memory, two_sided
-        )
+        held = min(shifts.footprint.capacity, course.held + 1)  # one more for an audit
+        fitting = self._full_steps(start, held * shifts.footprint.memory, two_sided)
         paired = any(pole.imag for pole in self.options.poles.values)
         if kind == "auto" and fitting < 40 and not paired:
             kind = "two-pass"

@@ -18,7 +18,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.planning.answer import Answer
 from gmfdist.planning.judge import Judge
 from gmfdist.planning.planner import Planner
-from gmfdist.result import Reason
+from gmfdist.result import LowerEnd, Reason
 
 
 def _judged(
@@ -79,7 +79,7 @@ def _retry_damped(planner: Planner, answers: list[Answer], b: Block, tol: float)
     ]
 
 
-def solve_batch(
+def _solve_batch(
     planner: Planner,
     targets: Sequence[Target],
     b: Block,
@@ -87,7 +87,6 @@ def solve_batch(
     tol: float,
     atols: np.ndarray,
 ) -> tuple[list[Answer], np.ndarray]:
-    """An answer for each row of b and each target, and the norm of A b for each row. Collective."""
     T = planner.T
     image, sizes = normalized(T.comm, T.adjoint(b) if transposed_form else T.apply(b))
     zeros = [
@@ -116,3 +115,27 @@ def solve_batch(
             rows = b[[answer.column for answer in stuck.values()]]
             answers.update(zip(stuck, _retry_damped(planner, list(stuck.values()), rows, tol), strict=True))
     return sorted([*zeros, *answers.values()], key=lambda answer: answer.column), sizes
+
+
+def solve_all(
+    planner: Planner,
+    targets: Sequence[Target],
+    b: Block,
+    transposed_form: bool,
+    tol: float,
+    atols: np.ndarray,
+) -> tuple[list[Answer], np.ndarray]:
+    """An answer for each row of b and each target, and the norm of A b for each row. Collective."""
+    at_once = max(1, planner.costs.at_once * planner.T.dtype.itemsize // b.itemsize)
+    spectrum = planner.spectrum
+    while True:
+        answers: list[Answer] = []
+        images = np.empty(len(b))
+        for rows in np.array_split(np.arange(len(b)), math.ceil(len(b) / at_once)):
+            planner.waiting = len(b) - int(rows[0])
+            found, images[rows] = _solve_batch(planner, targets, b[rows], transposed_form, tol, atols[rows])
+            answers += [replace(answer, column=int(rows[answer.column])) for answer in found]
+        # A later vector may have shown a singular value below the lower end that an earlier one rests on.
+        trusting = [a for a in answers if a.met and a.lower_end in (LowerEnd.GIVEN, LowerEnd.ASSUMED)]
+        if all(answer.lower <= (spectrum.lower or 0) for answer in trusting):
+            return answers, images

@@ -69,8 +69,10 @@ class Costs:
     @property
     def at_once(self) -> int:
         """Vectors to a block: enough for block solves, while their bases are a small part of the memory."""
-        size = self.n * self.T.dtype.itemsize
-        return max(1, int(min(32, max(8, 2e7 / size), self.room / (150 * size))))
+        size = self.T.dtype.itemsize
+        return max(
+            1, int(min(32, max(8, 2e7 / (size * self.n)), self.room / (75 * size * (self.m + self.n))))
+        )
 
     @cached_property
     def product(self) -> float:

@@ -90,6 +90,20 @@ class Census:
         below = engine.negatives(assembly.shifted(T.bipartite_block, -tau))
         return None if below is None or not 0 <= m + n - below <= min(m, n) else m + n - below
 
+    def enclose_top(self, top: float, high: float, ratio: float) -> tuple[float, float]:
+        """Bisect for σmax, which Lanczos is slow to tell from its neighbours on chains and meshes."""
+        T = self.T
+
+        def exceeds(tau: float) -> bool:
+            T.counts["factorizations"] += 1
+            return T.engine.negatives(assembly.shifted(T.gram_block, -(tau**2), sign=-1)) == 0
+
+        if not gram_fills_in(T) and exceeds(high * ratio):  # which shows that the engine can tell
+            while high > ratio * top:
+                middle = (top + high) / 2
+                top, high = (top, middle) if exceeds(middle) else (middle, high)
+        return top, high
+
     def all_null(self, count: int, tau: float, threshold: float, high: float) -> bool:
         """Whether the ``count`` singular values below τ are shown to be at most ``threshold``.
 

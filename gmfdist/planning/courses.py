@@ -16,6 +16,8 @@ _SCOUTS = 5
 
 
 class Polynomial:
+    held = 0
+
     def next_pole(self, recurrence: Recurrence) -> complex:
         return math.inf
 
@@ -29,8 +31,8 @@ class Polynomial:
 class Fixed:
     """A sequence chosen in advance."""
 
-    def __init__(self, poles: Iterator[complex]) -> None:
-        self._poles = poles
+    def __init__(self, poles: Iterator[complex], held: int) -> None:
+        self._poles, self.held = poles, held
 
     def next_pole(self, recurrence: Recurrence) -> complex:
         return next(self._poles)
@@ -47,6 +49,7 @@ class Adaptive(Fixed):
 
     def __init__(self, spectrum: Spectrum, shifts: ShiftedSystems, keep: bool) -> None:
         self._spectrum, self._shifts, self._keep = spectrum, shifts, keep
+        self.held = 40 if keep else 1
 
     def next_pole(self, recurrence: Recurrence) -> complex:
         spectrum = self._spectrum
@@ -80,6 +83,10 @@ class Cyclic:
         self._surveyed = False
         self.added = 0
         self.restart(())
+
+    @property
+    def held(self) -> int:
+        return len(self.poles) + 1
 
     def restart(self, exact: Sequence[complex]) -> None:
         self._exact = [*exact] * 12

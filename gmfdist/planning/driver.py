@@ -53,6 +53,10 @@ class Referee(Protocol):
 class Course(Protocol):
     """A source of poles, which may learn from the run."""
 
+    @property
+    def held(self) -> int:
+        """How many solvers it is likely to keep."""
+
     def next_pole(self, recurrence: Recurrence) -> complex: ...
 
     def holds(self, recurrence: Recurrence, review: Review) -> bool:

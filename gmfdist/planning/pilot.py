@@ -53,6 +53,11 @@ class Pilot(Polynomial):
         self.left = False
         self.reason = ""
 
+    def stride(self, step: int) -> int:
+        """A run of a few dear steps is looked at often, so that it does not overshoot."""
+        short = (self._traits.degree or math.inf) <= 100 and self._attempts.costs.product > 2e-3
+        return max(4, step // 3) if short else super().stride(step)
+
     def _forecast(self, k: int, review: Review) -> float:
         traits, remaining = self._traits, review.pace.remaining
         steps = min(polynomial_steps(self.kappa, self._tol), traits.degree or math.inf, k + 3 * remaining)

@@ -16,12 +16,12 @@ import numpy as np
 from gmfdist.engines.matrix import Matrix, random_unit_vector
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.krylov.target import Target
+from gmfdist.memory import default_budget
 from gmfdist.options import Options
 from gmfdist.planning.attempts import Attempts
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.courses import Adaptive, Cyclic, Fixed, Polynomial
 from gmfdist.planning.driver import Attempt, Course, Progress, Referee, drive
-from gmfdist.planning.memory import default_budget
 from gmfdist.planning.named_poles import named_poles, origin_shift
 from gmfdist.planning.pilot import Pilot, Traits
 from gmfdist.planning.probe import Probe
@@ -87,7 +87,7 @@ class Planner:
     def settle(self, guess: float) -> None:
         """Give the spectrum a lower end: by a count if one is affordable, and by a probe otherwise."""
         spectrum = self.spectrum
-        if spectrum.certify(guess, not spectrum.small and self.solvers.affordable_direct() is not None):
+        if spectrum.certify(guess, not spectrum.small and self.solvers.make_room_to_count()):
             return
         if spectrum.lower is not None:
             spectrum.ceiling = 0
@@ -134,8 +134,9 @@ class Planner:
         shift = origin_shift(spec, spectrum, self.options.recurrence, self.estimate)
         plan = self.solvers.required(max(self._named_kappa, 2), tol, count)
         shifts = self.solvers.open(plan.solver, spectrum.high)
+        held = 40 if spec.kind == "eds" else spec.count or len(spec.values) or 1
         keep = self.options.recurrence == "two-pass"
-        return Adaptive(spectrum, shifts, keep) if poles is None else Fixed(poles), shifts, shift
+        return Adaptive(spectrum, shifts, keep) if poles is None else Fixed(poles, held), shifts, shift
 
     def _named(self, start: np.ndarray, referee: Referee, targets: Sequence[Target]) -> Iterator[Attempt]:
         for two_sided in (False, True):
@@ -165,7 +166,7 @@ class Planner:
                 # One vector shows the spectrum as well as all of them.
                 yield replace(attempts.polynomial(start[:1], pilot, two_sided), width=1)
             if not pilot.left:
-                yield attempts.polynomial(start, pilot, two_sided)
+                yield attempts.polynomial(start, pilot, two_sided, store=bool(targets))
             if not pilot.left and not two_sided and referee.stagnated():
                 self.note("Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over.")
                 yield attempts.polynomial(start, pilot, True)
@@ -206,7 +207,8 @@ class Planner:
             shifts.least_root,
         )
         exact, number = traits.exact, len(cyclic.poles)
-        if len(exact) > plan.cost.poles + 2 or any(0 <= pole.real <= high**2 for pole in exact):
+        unfit = any(-(shifts.least_root**2) < pole.real <= high**2 for pole in exact)
+        if unfit or len(exact) > plan.cost.poles + 2:
             exact = ()
         which = f"{number} Zolotarev poles for σ in [{cyclic.low * scale:.2g}, {high * scale:.2g}], in turn"
         self.note(f"{'The poles of f itself' if exact else which}, with {shifts.kind} solves.")

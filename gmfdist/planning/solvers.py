@@ -88,6 +88,21 @@ class Solvers:
             costs.analyse()
         return direct if self.shifts is not None and not self.shifts.inexact else None
 
+    def make_room_to_count(self) -> bool:
+        """Whether a count by factorization is affordable. Kept solvers give way, and are set up again."""
+        if (direct := self.affordable_direct()) is None:
+            return False
+        if self.shifts is not None and self.shifts.memory + 4 * direct.memory > self.costs.room:
+            self.shifts.close()
+        return True
+
+    def many_affordable(self) -> bool:
+        """Whether twenty factorizations, one at a time, are within reason."""
+        direct = None if self.wanted == "iterative" else self.costs.direct()
+        return (
+            direct is not None and 10 * direct.set_up <= _LONGEST_COUNT and direct.memory <= self.costs.room
+        )
+
     def close(self) -> None:
         if self.shifts is not None:
             self.shifts.close()

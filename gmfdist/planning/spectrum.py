@@ -48,7 +48,8 @@ class Spectrum:
 
     @property
     def high(self) -> float:
-        return min(self._upper.high, self.given[1] * (1 + 1e-6)) if self.given else self._upper.high
+        """Never the user's: that could be a little too low without the run noticing."""
+        return self._upper.high
 
     @property
     def threshold(self) -> float:
@@ -78,8 +79,9 @@ class Spectrum:
 
         for excess in (1e-2, 1e-4, 1e-9):
             if self.T.comm.once(tame):
-                return
+                break
             self.sharpen(1 + excess)
+        self._upper.rest()
 
     def sharpen(self, ratio: float) -> None:
         self._upper.sharpen(ratio)
@@ -115,6 +117,7 @@ class Spectrum:
             return False
         sigma = self.census.singular_values
         self._upper.top, self._upper.high = sigma[-1] * (1 - 1e-13), sigma[-1] * (1 + 1e-13)
+        self.check_top(self.top)
         positive = sigma[sigma > self.threshold]
         least = float(positive[0])
         self.lower, self.status = max(least - 50 * EPS * self.high, least / 2), LowerEnd.CERTIFIED

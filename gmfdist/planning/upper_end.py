@@ -34,14 +34,15 @@ class UpperEnd:
         self.T = T
         self.top, self.high = 0.0, T.norm_bound() * (1 + 1e-13)
         self._steps = 0
+        self._lanczos: Lanczos | None = None
 
     def sharpen(self, ratio: float) -> None:
         """Bring high/top down to ``ratio``, if a few hundred steps can."""
         if self.high <= ratio * self.top or self._steps >= MOST_STEPS:
             return
         T = self.T
-        lanczos = Lanczos(T, random_unit_vector(T, stream=3), keep=0, formed=False)
-        due = 4
+        lanczos = self._lanczos or Lanczos(T, random_unit_vector(T, stream=3), keep=0, formed=False)
+        self._lanczos, due = lanczos, max(4, lanczos.size + 1)
         while True:
             if (over := lanczos.exhausted[0] or lanczos.size >= MOST_STEPS) or lanczos.size >= due:
                 sigma = lanczos.project(0).sigma
@@ -54,4 +55,9 @@ class UpperEnd:
                 due += max(2, due // 4)
             lanczos.step(math.inf, 0)
         self._steps = MOST_STEPS if over else lanczos.size
-        lanczos.close()
+
+    def rest(self) -> None:
+        """Free the vectors; a later ``sharpen`` starts afresh."""
+        if self._lanczos is not None:
+            self._lanczos.close()
+        self._lanczos = None

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from tests.accuracy.cases import FUNCTIONS, GRID, Problem, relative_error
 from tests.accuracy.sweep import run_case
-from tests.core.oracle import quietly
 from tests.launch import needs_petsc
+from tests.oracle import quietly
 
 
 @needs_petsc

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 import gmfdist
 from gmfdist.cli import main
-from tests.applications.support import digraph, distance, filtered, gmf, noisy_system, of_gram, read_scores
+from tests.applications.support import digraph, filtered, gmf, noisy_system, of_gram, read_scores
+from tests.oracle import error as distance
 
 WORLD = MPI.COMM_WORLD
 

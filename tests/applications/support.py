@@ -3,12 +3,9 @@
 import csv
 
 import numpy as np
-import pytest
 import scipy.sparse as sp
 
-from tests.launch import needs_petsc
-
-ENGINES = ["scipy", pytest.param("petsc", marks=needs_petsc)]
+from tests.oracle import by_svd
 
 
 def dense(A):
@@ -17,9 +14,7 @@ def dense(A):
 
 def gmf(A, f):
     """The matrix f◇(A)."""
-    U, s, Vh = np.linalg.svd(dense(A), full_matrices=False)
-    kept = s > max(A.shape) * np.finfo(float).eps * s[0]
-    return U[:, kept] * f(s[kept]) @ Vh[kept]
+    return by_svd(A, f, np.eye(A.shape[1]))
 
 
 def of_gram(A, h):
@@ -27,21 +22,6 @@ def of_gram(A, h):
     _, s, Vh = np.linalg.svd(dense(A))
     s = np.where(s > 1e-13 * s[0], s, 0)
     return Vh.conj().T * h(np.pad(s, (0, len(Vh) - len(s))) ** 2) @ Vh
-
-
-def distance(found, exact):
-    size = np.abs(exact).max()
-    return np.linalg.norm((found - exact) / size) / np.linalg.norm(exact / size)
-
-
-def with_singular_values(m, n, sigma, seed=0, complex_=False):
-    rng = np.random.default_rng(seed)
-
-    def frame(size):
-        real, imaginary = rng.standard_normal((2, size, len(sigma)))
-        return np.linalg.qr(real + 1j * imaginary if complex_ else real)[0]
-
-    return frame(m) * sigma @ frame(n).conj().T
 
 
 def digraph(m, n, seed=0, density=0.08):

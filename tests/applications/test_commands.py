@@ -8,7 +8,8 @@ import scipy.io
 from matplotlib.image import imread
 
 from gmfdist.cli import main
-from tests.applications.support import digraph, distance, filtered, gmf, noisy_system, of_gram, read_scores
+from tests.applications.support import digraph, filtered, gmf, noisy_system, of_gram, read_scores
+from tests.oracle import error as distance
 
 
 @pytest.fixture
@@ -129,3 +130,25 @@ def test_run_gram(command, flag):
     assert command(f"run --matrix A.npy --gram --function cos(9*sqrt(z)) --out y.npy {flag}")[0] == 0
     A = np.load("A.npy").T if flag else np.load("A.npy")
     assert distance(np.load("y.npy"), of_gram(A, lambda x: np.cos(9 * np.sqrt(x))).sum(axis=1)) <= 1e-8
+
+
+def test_a_table_with_ids_must_list_them_in_one_order(command, tmp_path):
+    (tmp_path / "t.csv").write_text("node,b,a,c,d\na,1,0,0,0\nb,0,0,1,0\nc,1,0,0,0\nd,0,1,0,0\n")
+    code, _, err = command("network t.csv --out s.csv")
+    assert code == 2 and "--bipartite" in err
+    (tmp_path / "t.csv").write_text("a,0,1,0,0\nb,0,0,1,0\nc,0,1,0,0\nd,1,0,0,0\n")
+    assert command("network t.csv --out s.csv")[0] == 0
+    assert read_scores("s.csv")["node"] == list("abcd")
+
+
+def test_negative_ids_can_be_named(command, tmp_path):
+    (tmp_path / "g.txt").write_text("source,target\n-5,0\n")
+    code, out, _ = command("network g.txt --between -5 0")
+    assert code == 0 and f"-5 → 0: {np.sinh(1):.6f}" in out
+
+
+def test_a_report_says_whether_it_is_of_the_gram_matrix(command):
+    for flag in ("", "--gram"):
+        assert json.loads(command(f"run --matrix A.npy --function sinh --report - {flag}")[1])[
+            "gram"
+        ] == bool(flag)

@@ -5,7 +5,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import gmfdist
-from tests.applications.support import ENGINES, digraph, distance, gmf
+from tests.applications.support import digraph, gmf
+from tests.oracle import ENGINES
+from tests.oracle import error as distance
 
 
 def assert_scores(ranking, F):

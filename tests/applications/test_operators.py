@@ -6,7 +6,9 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import gmfdist
-from tests.applications.support import ENGINES, distance, gmf, of_gram, with_singular_values
+from tests.applications.support import gmf, of_gram
+from tests.oracle import ENGINES, with_singular_values
+from tests.oracle import error as distance
 
 SHAPES = {
     "tall": (50, 30, 30),
@@ -24,7 +26,7 @@ OF_EIGENVALUES = {
 
 def matrix(kind, complex_=False):
     m, n, rank = SHAPES[kind]
-    return with_singular_values(m, n, np.geomspace(0.05, 2, rank), complex_=complex_)
+    return with_singular_values(np.geomspace(0.05, 2, rank), (m, n), complex_=complex_)
 
 
 def vectors(*shape):
@@ -63,7 +65,7 @@ def test_the_null_space_gets_h_of_zero(A):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_bilinear_forms_lie_within_their_bounds(engine):
-    A = with_singular_values(150, 120, np.geomspace(0.1, 2, 120), complex_=True)
+    A = with_singular_values(np.geomspace(0.1, 2, 120), (150, 120), complex_=True)
     z, b = vectors(150, 3) + 1j * vectors(3, 150).T, vectors(120, 2)
     exact = np.hstack([z.conj().T @ gmf(A, f) @ b for f in (np.sqrt, np.sinh)])
     form = gmfdist.bilinear(A, ["sqrt", "sinh"], z, b, tol=0, atol=1e-4, engine=engine)
@@ -98,7 +100,7 @@ def test_linear_operator_and_its_adjoint(view, kind):
 
 
 def test_scipys_solvers_take_it_as_it_is():
-    A = with_singular_values(30, 12, np.linspace(1, 2, 12))
+    A = with_singular_values(np.linspace(1, 2, 12), (30, 12))
     d, b = vectors(30), vectors(12)
     with gmfdist.MatrixFunction(A, "sqrt", tol=1e-11) as F:
         x = sla.lsqr(F, d, atol=1e-10, btol=1e-10)[0]

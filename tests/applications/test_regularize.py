@@ -4,7 +4,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import gmfdist
-from tests.applications.support import ENGINES, distance, filtered, noisy_system, with_singular_values
+from tests.applications.support import filtered, noisy_system
+from tests.oracle import ENGINES, with_singular_values
+from tests.oracle import error as distance
 
 SHAPES = [(40, 40), (90, 30), (30, 50)]
 
@@ -31,7 +33,7 @@ def test_a_path_shares_its_basis():
 
 @pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator])
 def test_cutoff_and_least_squares_of_a_complex_rank_deficient_system(wrap):
-    A = with_singular_values(40, 30, np.geomspace(0.02, 1, 20), complex_=True)
+    A = with_singular_values(np.geomspace(0.02, 1, 20), (40, 30), complex_=True)
     d = np.random.default_rng(1).standard_normal(40)
     solution = gmfdist.regularize(wrap(A), d, 0.1, filter="cutoff")
     assert distance(solution.x, filtered(A, d, 0.1, order=4)) <= 1e-8
@@ -102,7 +104,7 @@ def test_the_corner_of_the_l_curve():
 
 @pytest.mark.parametrize("rule", ["gcv", "lcurve"])
 def test_a_well_posed_system_is_simply_solved(rule):
-    A, d = with_singular_values(30, 30, np.linspace(0.9, 1, 30)), np.arange(30.0)
+    A, d = with_singular_values(np.linspace(0.9, 1, 30), (30, 30)), np.arange(30.0)
     solution = gmfdist.regularize(A, d, rule=rule, probes=2)
     assert solution.converged and "settles" in solution.note
     assert distance(solution.x, np.linalg.solve(A, d)) <= 1e-5

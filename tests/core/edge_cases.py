@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from gmfdist import InputError
-from tests.core.oracle import assert_right, by_svd, error, gaussian, with_singular_values
+from tests.oracle import assert_right, by_svd, error, gaussian, with_singular_values
 
 CASES = []
 

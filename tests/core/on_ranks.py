@@ -20,21 +20,20 @@ from gmfdist.parallel import SERIAL  # noqa: E402
 from gmfdist.rowblock import RowBlock  # noqa: E402
 from tests.accuracy.cases import Problem, relative_error, singular_values  # noqa: E402
 from tests.core.edge_cases import CASES  # noqa: E402
-from tests.core.oracle import assert_right, by_svd, error, gaussian, quietly, with_singular_values  # noqa: E402
+from tests.oracle import assert_right, by_svd, error, gaussian, quietly, with_singular_values  # noqa: E402
 
 
 def cut(part):
     return slice(part.start, part.stop)
 
 
-def spread_apply(A, f, b, **options):
+def spread_apply(A, f, b, vector=None, **options):
     """``apply`` with A and b split over all ranks, and y gathered."""
     whole = adopt_matrix(A, "scipy")[0]
     rows = WORLD.share(whole.shape[0])
     block = RowBlock(whole.local[cut(rows)], whole.shape, rows.start, WORLD)
-    result = quietly(
-        block, f, b[cut(rows if options.get("transpose") else block.columns)], engine="petsc", **options
-    )
+    mine = b[cut(rows if options.get("transpose") else block.columns)] if vector is None else vector
+    result = quietly(block, f, mine, engine="petsc", **options)
     return replace(result, y=np.concatenate(WORLD.allgather(result.y)))
 
 
@@ -128,6 +127,10 @@ def users_objects():
     check_mat(to_mat(own, half), own, "sqrt", poles="zolotarev:3")
 
     mat = to_mat(A, WORLD.mpi)
+    b = gaussian(20) + 1j * (np.arange(20) == 0)
+    mine = np.real_if_close(b[slice(*mat.getOwnershipRangeColumn())])  # complex on the first rank only
+    y = spread_apply(A, "sqrt", b, vector=mine).y
+    assert error(y, by_svd(A, "sqrt", b)) < 1e-8
     with pytest.raises(gmfdist.InputError, match="--transpose"):
         gmfdist.apply(mat, "sqrt", mat.createVecLeft())
 

@@ -5,8 +5,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
 from gmfdist import InputError
-from tests.core.oracle import ENGINES, assert_right, by_svd, error, gaussian, with_singular_values
 from tests.launch import python
+from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, with_singular_values
 
 A = with_singular_values(np.geomspace(1e-3, 1, 50), (70, 50))
 

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from tests.core.edge_cases import CASES
-from tests.core.oracle import ENGINES, quietly
+from tests.oracle import ENGINES, quietly
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import gmfdist
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
-from tests.core.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
+from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
 
 
 def grid(arguments):
@@ -129,6 +129,8 @@ def test_hard_functions_converge_or_say_what_was_reached(text, f):
     sigma = np.linspace(0.011, 1, 5000)
     result = quietly(sp.diags(sigma), text, gaussian(5000), max_steps=300)
     assert error(result.y, f(sigma) * gaussian(5000)) <= result.error_bound
+    assert result.converged or not text.startswith(("sin", "cos"))
+    assert result.error_bound < 0.1 or not text.startswith("soft")
 
 
 def test_a_jump_at_a_singular_value_is_not_called_converged():
@@ -159,3 +161,45 @@ def test_a_factorization_that_cannot_fit_is_not_started():
     with pytest.raises(gmfdist.InputError, match="memory budget"):
         gmfdist.apply(A, "polar", b, poles="-1", solver="direct", memory="20MB")
     assert gmfdist.apply(A, "polar", b, poles="-1", memory="40MB").solver == "iterative"
+
+
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_narrow_feature_of_f_is_not_overlooked(background):
+    def f(z):
+        return background * z + ((z > 0.50001) & (z < 0.50007))
+
+    sigma, b = np.linspace(0.01, 1, 40_000), gaussian(40_000)
+    assert 0 < np.sum(f(sigma) != background * sigma) < 4
+    result = quietly(sp.diags(sigma), f, b, max_steps=60)
+    assert not result.converged
+
+
+def test_a_later_vector_that_refutes_the_assumed_lower_end_reopens_the_earlier():
+    sigma, B = np.append(np.linspace(0.2, 1, 3000), 1e-9), gaussian(3001, 40)
+    B[-1, :-1] = 1e-13
+    result = quietly(aslinearoperator(sp.diags(sigma)), "pinv", B, tol=1e-6)
+    for y, b, entry in zip(result.y.T, B.T, result.results, strict=True):
+        assert error(y, b / sigma) <= entry.error_bound
+
+
+def test_a_later_vector_that_refutes_the_interval_marks_them_all():
+    sigma, B = np.append(np.linspace(0.2, 1, 3000), 1e-3), gaussian(3001, 40)
+    B[-1, :-1] = 0
+    result = quietly(sp.diags(sigma), "pinv", B, interval=(0.2, 1))
+    assert {entry.reason for entry in result.results} == {"interval-violated"}
+    assert error(result.y, B / sigma[:, None]) < 1e-8
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_tikhonov_pole_below_rounding_is_not_used(engine):
+    problem, A, b = grid("900x8:free")
+    exact = problem.exact(lambda z: z / (z**2 + 1e-18), b)
+    assert_right(gmfdist.apply(A, "tikhonov(1e-9)", b, engine=engine), exact)
+
+
+def test_a_matrix_function_is_not_fooled_by_a_change_of_its_matrix():
+    problem, A, b = grid("30x30")
+    with gmfdist.MatrixFunction(A, "polar") as F:
+        F @ b
+        A.data *= 2
+        assert error(F @ b, problem.exact(np.ones_like, b)) < 1e-8

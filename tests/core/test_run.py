@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from gmfdist.noise import gaussian as seeded
-from tests.core.oracle import by_svd, error, gaussian
 from tests.launch import ENVIRONMENT, gmfdist, needs_petsc
+from tests.oracle import by_svd, error, gaussian
 
 A = sp.random(120, 80, 0.06, random_state=0) @ sp.diags(np.geomspace(1e-3, 1, 80))
 LAUNCHES = [None, *(pytest.param(ranks, marks=needs_petsc) for ranks in (1, 2, 3))]

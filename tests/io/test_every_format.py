@@ -116,6 +116,13 @@ def test_suitesparse_archive(tmp_path):
     refused(saved(tmp_path, path.read_bytes()[:-5]), "truncated")
 
 
+def test_an_archive_without_a_right_hand_side_gives_no_vector(tmp_path):
+    with zipfile.ZipFile(tmp_path / "p.zip", "w") as archive:
+        archive.writestr("p/p.mtx", content(tmp_path, "sparse.mtx"))
+    with pytest.raises(ValueError, match="no NAME_b file"):
+        read_vectors(tmp_path / "p.zip", 6, range(6))
+
+
 def test_zip_archive(tmp_path):
     with zipfile.ZipFile(tmp_path / "g.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("readme.html", "<html>")

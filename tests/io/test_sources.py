@@ -18,6 +18,13 @@ def test_generated_vectors():
     )
 
 
+def test_a_seed_means_the_same_vector_in_every_release():
+    assert_array_equal(
+        read_vectors("random:0", 70_000, range(70_000))[[0, 65_537], 0],
+        [0.1257302210933933, 0.20316436235972052],
+    )
+
+
 @pytest.mark.parametrize(
     "source", ["unit:6", "unit:-1", "random", "random:x", "random:1:0", "ones:2", "nowhere", ""]
 )

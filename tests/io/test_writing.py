@@ -170,3 +170,13 @@ def test_convert_keeps_ids_and_refuses_cleanly(tmp_path, capsys, monkeypatch):
         assert main(["convert", *words]) == 2
     assert capsys.readouterr().err.count("gmfdist: error") == 4
     assert sorted(os.listdir()) == ["g.mtx", "g.txt", "ids.csv"]
+
+
+@pytest.mark.parametrize("words", ["g.csv g.mtx --ids g.csv", "g.csv ~/g.csv", "g.csv g.txt --ids g.txt"])
+def test_convert_overwrites_no_other_file_of_its_own(tmp_path, capsys, monkeypatch, words):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "g.csv").write_text("source,target\na,b\n")
+    assert main(["convert", *words.split()]) == 2
+    assert "is also" in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["source,target\na,b\n"]

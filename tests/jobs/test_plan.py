@@ -20,6 +20,13 @@ def plan(study, *jobs, **defaults):
     return Plan(jobfile.read(study.write(*jobs, **defaults)))
 
 
+def test_ids_and_keys_are_those_of_format_1(study):
+    """If these change, every stored result is computed again."""
+    job = {"function": "sqrt", "vector": "ones", "tol": 1e-6, "poles": "-1,inf"}
+    found = plan(study, job, matrix="gallery:gradient:9")
+    assert (found.jobs[0].id, found.keys[0]) == ("b9b65f51af027a09", "541989fd77a6470bffe331fd8d6229ad")
+
+
 def test_the_key_follows_content_and_options_and_the_id_the_description(study):
     job = {"function": "sqrt", "vector": "b0.npy"}
     first = plan(study, job)

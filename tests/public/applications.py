@@ -13,8 +13,9 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import svds
 
-from tests.applications.support import distance, read_scores
+from tests.applications.support import read_scores
 from tests.launch import gmfdist
+from tests.oracle import error as distance
 
 GRAPHS = [
     ("email-Eu-core.txt", "sinh", None),

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from gmfdist.noise import gaussian
-from tests.core.oracle import by_svd, error
+from tests.oracle import by_svd, error
 
 ROOT = Path(__file__).resolve().parents[2]
 

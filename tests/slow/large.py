@@ -10,8 +10,8 @@ from scipy.integrate import quad_vec
 
 from gmfdist.io import gallery
 from gmfdist.noise import gaussian
-from tests.core.oracle import error
 from tests.launch import gmfdist, python
+from tests.oracle import error
 
 pytestmark = pytest.mark.timeout(900)
 FUNCTIONS = {"polar": np.ones_like, "pinv": np.reciprocal}

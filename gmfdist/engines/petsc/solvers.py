@@ -94,6 +94,7 @@ class _KspSolver:
 class DirectSolver(_KspSolver):
     def __init__(self, matrix: RowBlock, kind: Kind, package: str, thin: bool, ordered: bool) -> None:
         super().__init__(to_mat(matrix, sparse=True), kind)
+        self._tried = False
         symmetric = package in ("cholmod", "mumps") and kind != "general"
         options: dict[str, object] = {
             "ksp_type": "preonly",
@@ -132,6 +133,8 @@ class DirectSolver(_KspSolver):
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
         if len(x) == 1 or not self._blocks:
             return super().solve(x, rtol)
+        if not self._tried:
+            self._tried = super().solve(x[:1], rtol)[1]  # a block solve would not show a failure
         real = np.ascontiguousarray(x).view(float)
         w = np.empty_like(real)
         sizes = self._source.getSizes(), (PETSc.DECIDE, len(x))

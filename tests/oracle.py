@@ -21,7 +21,8 @@ def by_svd(A, f, b, rank_tol=None):
 
 
 def error(y, exact):
-    return np.linalg.norm(y - exact) / np.linalg.norm(exact)
+    size = np.abs(exact).max()
+    return np.linalg.norm((y - exact) / size) / np.linalg.norm(exact / size)
 
 
 def with_singular_values(sigma, shape, seed=0, complex_=False):

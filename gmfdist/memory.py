@@ -1,10 +1,12 @@
-"""The memory a rank may use."""
+"""The memory that the ranks may use."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+import resource
 import socket
+from collections import Counter
 from pathlib import Path
 
 from gmfdist.parallel import Comm
@@ -27,8 +29,18 @@ def _machine_bytes() -> int:
     return min((limit for limit in limits if limit > 0), default=8 << 30)
 
 
+def _shares(comm: Comm) -> list[int]:
+    """Each rank's part of its node, within its own ``ulimit -v``. Collective."""
+    own, machine = resource.getrlimit(resource.RLIMIT_AS)[0], _machine_bytes()
+    ranks = comm.allgather((socket.gethostname(), machine, machine if own == resource.RLIM_INFINITY else own))
+    crowd = Counter(host for host, _, _ in ranks)
+    return [min(size // crowd[host], limit) for host, size, limit in ranks]
+
+
+def total_memory(comm: Comm) -> int:
+    return sum(_shares(comm))
+
+
 def default_budget(comm: Comm) -> int:
-    """Two thirds of a node's memory, shared among its ranks; the least over all nodes. Collective."""
-    nodes = comm.allgather((socket.gethostname(), _machine_bytes()))
-    hosts = [host for host, _ in nodes]
-    return min(2 * size // (3 * hosts.count(host)) for host, size in set(nodes))
+    """For one rank: two thirds of the least share."""
+    return 2 * min(_shares(comm)) // 3
