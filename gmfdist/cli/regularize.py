@@ -12,7 +12,7 @@ import numpy as np
 from gmfdist import io, plot
 from gmfdist.applications import rules
 from gmfdist.applications.choice import RULES
-from gmfdist.applications.common import positive, whole
+from gmfdist.applications.common import positive
 from gmfdist.applications.filters import ORDERS, Problem
 from gmfdist.applications.picture import save_choice
 from gmfdist.applications.regularization import Solution, check, solve
@@ -20,6 +20,7 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
+from gmfdist.options import whole
 from gmfdist.report import build_report, figure
 
 EXAMPLES = """examples:

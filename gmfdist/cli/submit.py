@@ -56,7 +56,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="check the file and show the plan; write nothing")
     add(
         "--workers",
-        type=lambda text: whole("--workers", text, 1),
         metavar="N",
         help=f"default: cores / ranks; on Slurm up to {_SLURM_WORKERS}",
     )
@@ -64,7 +63,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--retries", type=int, default=2, metavar="N", help="after a crash or a lost worker (default 2)")
     add(
         "--max-jobs",
-        type=lambda text: whole("--max-jobs", text, 1),
         default=jobfile.MOST_JOBS,
         metavar="N",
         help="default %(default)s",
@@ -87,6 +85,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    args.workers = None if args.workers is None else whole("--workers", args.workers, 1)
+    args.max_jobs = whole("--max-jobs", args.max_jobs, 1)
     if "" in (args.scheduler, args.scheduler_file):  # An unset shell variable must not mean this machine.
         raise InputError("the scheduler's address or file name is empty")
     remote = args.scheduler or args.scheduler_file

@@ -205,7 +205,8 @@ class RationalGolubKahan(Recurrence):
             return projection
         if not weight or resolvent is None:
             return audit(self.comm, projection, Q, self._gram)
-        reached, weight = [], max(weight, resolvent.least_root)
+        reached: list[bool] = []
+        weight = max(weight, resolvent.least_root)
 
         def weigh(x: Block) -> Block:
             # CG approaches xᴴ(M + τ²)⁻¹x from below, by at most ‖residual‖²/τ².

@@ -109,6 +109,7 @@ class Judge:
             for _ in range(3):
                 if measured and outlook.verdict == Verdict.SETTLE:
                     self._settle(outlook.hope.lower or self.spectrum.top / 2)
+                    answer.pace = Pace()  # the bounds so far rested on another lower end
                     outlook = look(answer, views)
                     while recurrence.audited and not self._clear(outlook) and (finer := next(audits, None)):
                         views, outlook = finer, look(answer, finer)
@@ -126,7 +127,9 @@ class Judge:
         beta = projection.beta[k - len(watch.sigma) :] * start.length
         beta = beta / watch.sigma ** bool(start.error)
         least = extrapolate_least(watch.sigma, size[0 if start.error else 1] * np.abs(beta) ** 2)
-        return Review(slowest[0].pace, slowest[0].trace[-1].bound, watch.sigma, least, projection.squared)
+        lower = (self.spectrum.status == LowerEnd.CERTIFIED and self.spectrum.lower) or 0.0
+        sigma, least = np.maximum(watch.sigma, lower), max(least, lower)  # no pole is needed below it
+        return Review(slowest[0].pace, slowest[0].trace[-1].bound, sigma, least, projection.squared)
 
     def _observe(self, projection: Projection, watch: RitzWatch, complete: bool) -> None:
         spectrum = self.spectrum
@@ -134,8 +137,6 @@ class Judge:
         doubtful = np.any((floor < projection.sigma) & (projection.sigma < 1e-7 * spectrum.high))
         if doubtful and spectrum.lower is None and spectrum.small:
             self._settle(spectrum.top / 2)  # cheaper than chasing with poles what may be the null space
-        if spectrum.lower and spectrum.status == LowerEnd.CERTIFIED:
-            floor = max(floor, spectrum.lower / 2)
         watch.update(projection, floor, complete)
         if projection.defects is None:
             spectrum.check_top(float(projection.sigma[-1]))

@@ -146,8 +146,10 @@ class Situation:
         ):
             return Outlook(Verdict.GO_ON, sure, hope)
         # Ritz values can get stuck on their way to the null space; a count would tell.
-        skip = min(max(np.sum(watch.sigma < 1e-9 * spectrum.high), watch.isolated), len(watch.sigma) - 1)
-        for last in (guess, self._guess(int(skip)) if skip > 0 and spectrum.lower is None else None):
+        skip = min(
+            max(int(np.sum(watch.sigma < 1e-9 * spectrum.high)), int(watch.isolated)), len(watch.sigma) - 1
+        )
+        for last in (guess, self._guess(skip) if skip > 0 and spectrum.lower is None else None):
             if last is not None and last.bound.total < min(0.3 * sure.bound.total, last.bound.norm):
                 return Outlook(Verdict.SETTLE, sure, last)
         return Outlook(Verdict.GIVE_UP, sure, hope)

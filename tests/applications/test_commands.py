@@ -134,10 +134,10 @@ def test_run_gram(command, flag):
 
 def test_a_table_with_ids_must_list_them_in_one_order(command, tmp_path):
     (tmp_path / "t.csv").write_text("node,b,a,c,d\na,1,0,0,0\nb,0,0,1,0\nc,1,0,0,0\nd,0,1,0,0\n")
-    code, _, err = command("network t.csv --out s.csv")
+    code, _, err = command("network t.csv --format dense --out s.csv")
     assert code == 2 and "--bipartite" in err
     (tmp_path / "t.csv").write_text("a,0,1,0,0\nb,0,0,1,0\nc,0,1,0,0\nd,1,0,0,0\n")
-    assert command("network t.csv --out s.csv")[0] == 0
+    assert command("network t.csv --format dense --out s.csv")[0] == 0
     assert read_scores("s.csv")["node"] == list("abcd")
 
 
