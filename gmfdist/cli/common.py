@@ -9,7 +9,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from gmfdist import io
+from gmfdist import io, plot
 from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.options import Options
@@ -65,6 +65,8 @@ def check_outputs(
             io.check_writable(path, comm, vectors=flag == "--out" and not table, matrix=flag == "OUT")
             if (other := taken.setdefault(Path(path).expanduser().resolve(), flag)) != flag:
                 raise InputError(f"{flag} {path}: that file is also {other}")
+            if flag == "--plot":
+                comm.once(plot.check, path)
 
 
 def write_report(comm: Comm, path: str | None, report: Mapping[str, Any]) -> None:

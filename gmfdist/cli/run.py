@@ -81,8 +81,6 @@ def execute(args: argparse.Namespace) -> int:
     options, comm = common.begin(args)
     outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
     common.check_outputs(comm, outputs, (args.matrix, args.vector))
-    if args.plot:
-        comm.once(plot.check, args.plot)
 
     began = time.perf_counter()
     matrix = common.read_matrix(args.matrix, args.format, options, comm)
