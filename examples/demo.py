@@ -39,7 +39,9 @@ def main():
         y, wanted = np.load(Path(folder, "y.npy")), exact(b)
     error = np.linalg.norm(y - wanted) / np.linalg.norm(wanted)
     print(f"true error {error:.1e}, against the sine transform; the tolerance was {TOL:g}")
-    sys.exit(0 if error <= TOL else "the result is outside the tolerance")
+    if not error <= TOL:
+        sys.exit("the result is outside the tolerance")
+    print("Next: . .venv/bin/activate && gmfdist --help")
 
 
 if __name__ == "__main__":

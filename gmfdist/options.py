@@ -15,10 +15,11 @@ from gmfdist.errors import InputError
 from gmfdist.poles.spec import PoleSpec, parse_poles
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """'; did you mean …?' if a known word is close to ``word``, else nothing."""
-    close = difflib.get_close_matches(word, list(known), n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
+    spelt = {each.casefold(): each for each in known}
+    close = difflib.get_close_matches(word.casefold(), spelt, n=1, cutoff=likeness)
+    return f"; did you mean {spelt[close[0]]!r}?" if close else ""
 
 
 def whole(name: str, value: Any, least: int) -> int:

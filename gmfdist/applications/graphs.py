@@ -38,7 +38,9 @@ def locate(graph: Graph, node: Any, axis: int) -> int:
         key = int(node) if ids.dtype.kind in "iu" and isinstance(node, str) else node
         at = part.start + ids.tolist().index(key)
     if (at := max(A.comm.allgather(at))) < 0:
-        raise InputError(f"the graph has no node {node!r} that could be a {('source', 'target')[axis]}")
+        mine = [name for name in ids.tolist() if str(name).casefold() == str(node).casefold()][:1]
+        hint = "".join([f"; did you mean {name!r}?" for some in A.comm.allgather(mine) for name in some][:1])
+        raise InputError(f"the graph has no node {node!r} that could be a {('source', 'target')[axis]}{hint}")
     return at
 
 

@@ -30,9 +30,15 @@ _NEGATIVE = re.compile(r"-(\d|\.\d|inf)")
 
 
 class _Parser(argparse.ArgumentParser):
+    words: Sequence[str] = ()
+
     def error(self, message: str) -> NoReturn:
         if unknown := re.match(r"unrecognized arguments: (--[\w-]+)", message):
             message += suggestion(unknown[1], self._option_string_actions)
+        elif strangers := [
+            w for w in self.words if w.startswith("--") and w not in self._option_string_actions
+        ]:
+            message += f"; {strangers[0]} is unknown{suggestion(strangers[0], self._option_string_actions)}"
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def print_help(self, file: object = None) -> None:
@@ -84,6 +90,7 @@ def _dispatch(words: list[str]) -> int:
     )
     command.configure(parser)
     split = words.index("--") if "--" in words else len(words)
+    parser.words = [word.partition("=")[0] for word in words[1:split]]
     args = parser.parse_args(_attach_negative_values(words[1:split]))
     args.petsc_options = words[split + 1 :]
     return int(command.execute(args))

@@ -34,7 +34,7 @@ def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) 
             )
             group.add_argument("--" + option.name.replace("_", "-"), help=about["help"], **how)
     parser.add_argument(
-        "--quiet", action="store_true", help="no progress, and no summary beside an output file"
+        "--quiet", action="store_true", help="no progress; with --out or --report, no summary either"
     )
 
 
@@ -47,7 +47,10 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
 
 def read_matrix(source: str, format: str | None, options: Options, comm: Comm, **how: bool) -> io.MatrixFile:
     """Read a matrix that the started engine can index."""
-    return io.read_matrix(source, comm, format, max_size=largest_size(options.engine), **how)
+    matrix = io.read_matrix(source, comm, format, max_size=largest_size(options.engine), **how)
+    if matrix.note:
+        say(comm, f"gmfdist: note: {matrix.note}")
+    return matrix
 
 
 def check_outputs(

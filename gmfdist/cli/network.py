@@ -125,7 +125,7 @@ def _table(hubs: list[Place], authorities: list[Place]) -> list[str]:
     def cells(best: Place | None) -> tuple[str, str]:
         if best is None:
             return "", ""
-        return _shown(best.node), f"{best.score:.6e}" if best.resolved else "unresolved"
+        return _shown(best.node), f"{best.score:.6e}" if best.resolved else "≈ 0"
 
     rows = [("", "node", "hub", "node", "authority")]
     rows += [(str(k), *cells(h), *cells(a)) for k, (h, a) in enumerate(zip_longest(hubs, authorities), 1)]
@@ -147,7 +147,7 @@ def _summary(ranking: Ranking, facts: dict[str, Any]) -> str:
         lines.append(
             f"  {name}: {'converged' if entry.converged else 'NOT converged'}, error bound "
             f"{entry.error_bound:.1e}, absolute {entry.absolute_bound:.1e}; "
-            f"{facts[name]['unresolved']} unresolved (below that)"
+            f"{facts[name]['unresolved']} unresolved (≈ 0: not above that)"
         )
     lines += _table(*([Place(**each) for each in facts[name]["top"]] for name in ("hub", "authority")))
     lines += [

@@ -15,11 +15,15 @@ class _Line:
     def __init__(self) -> None:
         self.terminal = sys.stderr.isatty()
         self.shown = False
+        self._step, self._round = 0, 1
         self._began = time.monotonic()
         self._due = 0.5 if self.terminal else 2.0
 
     def __call__(self, step: int, bound: float) -> None:
-        self.show(f"step {step}, bound {f'{bound:.1e}' if math.isfinite(bound) else '> 1'}")
+        self._round += step < self._step
+        self._step = step
+        again = f"stage {self._round}, " * (self._round > 1)  # a new method, or the next block of vectors
+        self.show(f"{again}step {step}, bound {f'{bound:.1e}' if math.isfinite(bound) else '> 1'}")
 
     def show(self, text: str) -> None:
         if (elapsed := time.monotonic() - self._began) < self._due:

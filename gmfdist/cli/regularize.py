@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import time
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from gmfdist.applications.picture import save_choice
 from gmfdist.applications.regularization import Solution, check, solve
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
+from gmfdist.engines.matrix import normalized
 from gmfdist.errors import InputError
 from gmfdist.evaluator import Evaluator
 from gmfdist.options import whole
@@ -36,6 +38,8 @@ Tikhonov's x minimises ‖A x − d‖² + λ² ‖x‖².
 exit: 0 converged; 2 bad input, nothing written; 3 not converged or no λ meets the rule, best result written;
 1 anything else"""
 _MOST_LAMBDAS = 10_000
+_SUSPICIOUS = 0.01
+"""λ/σmax is seldom much below the relative noise; this far below, the noise was likely understated."""
 _CHOSEN_BY = {"discrepancy": "the discrepancy principle", "gcv": "GCV", "lcurve": "the L-curve"}
 
 
@@ -118,19 +122,20 @@ def _facts(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _summary(solution: Solution) -> str:
+def _summary(solution: Solution, sizes: np.ndarray) -> str:
     result = solution.result
     how = f"chosen by {_CHOSEN_BY[solution.rule]}" if solution.rule in _CHOSEN_BY else "as given"
     lines = [
         f"A x ≈ d, A {result.shape[0]}×{result.shape[1]}, {solution.filter} filter, λ {how}; "
         f"{common.effort(result)}"
     ]
-    for lam, residual, entry in zip(
-        np.ravel(solution.lam), np.ravel(solution.residual), result.results, strict=True
+    for lam, residual, size, entry in zip(
+        np.ravel(solution.lam), np.ravel(solution.residual), sizes, result.results, strict=True
     ):
         lines.append(
-            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, {'NOT ' * (not entry.converged)}converged, "
-            f"{entry.steps} steps, error bound {entry.error_bound:.1e}"
+            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, ‖x‖ = {size:.6g}, "
+            f"{'NOT ' * (not entry.converged)}converged, {entry.steps} steps, "
+            f"error bound {entry.error_bound:.1e}"
         )
     return common.abridged(lines)
 
@@ -149,6 +154,7 @@ def execute(args: argparse.Namespace) -> int:
     d = io.read_vectors(
         args.vector, A.shape[0], A.rows, comm, args.vector_format, labels=matrix.row_labels(A.rows)
     )
+    size = normalized(comm, d.T, "d")[1][0]
     seconds = {"read": time.perf_counter() - began}
     with (
         progress_line(comm, args.quiet) as progress,
@@ -166,7 +172,14 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(comm, args.report, {**report, "regularize": _facts(solution)})
     if args.plot:
         comm.once(save_choice, solution, args.plot)
-    common.show(comm, args, _summary(solution))
+    columns = solution.x[:, None] if solution.x.ndim == 1 else solution.x
+    common.show(comm, args, _summary(solution, normalized(comm, columns.T, "x")[1]))
+    if solution.noise and solution.lam < _SUSPICIOUS * solution.result.ritz_range[1] * solution.noise / size:
+        common.say(
+            comm,
+            "gmfdist: note: this λ is very small for the noise given, so x may be mostly noise. --noise is "
+            f"the 2-norm of all of it: {math.sqrt(A.shape[0]):.3g} times the standard deviation of an entry",
+        )
     if solution.note:
         common.say(comm, f"gmfdist: {'note' if solution.found else 'no λ meets the rule'}: {solution.note}")
     return common.conclude(comm, solution.result) or (0 if solution.found else 3)

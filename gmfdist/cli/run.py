@@ -11,7 +11,7 @@ from gmfdist.cli.progress import progress_line
 from gmfdist.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.report import build_report
-from gmfdist.result import Result
+from gmfdist.result import LowerEnd, Result
 
 EXAMPLES = """examples:
   gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json
@@ -71,7 +71,9 @@ def summary(result: Result) -> str:
         lines.append(
             f"  {entry.function}{f', vector {entry.vector}' * several}: "
             f"{'converged' if entry.converged else 'NOT converged'} ({entry.reason}), {entry.steps} steps, "
-            f"error bound {entry.error_bound:.1e}, lower end {entry.lower_end}"
+            f"error bound {entry.error_bound:.1e}"
+            + f" (least singular value {entry.lower_end})"
+            * (entry.lower_end != LowerEnd.NOT_NEEDED)
         )
     return common.abridged(lines)
 
@@ -107,5 +109,6 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(comm, args.report, build_report(result, args.matrix, args.vector, seconds))
     if args.plot:
         comm.once(plot.save_convergence, result, args.plot)
-    common.show(comm, args, summary(result))
+    unsaved = "\ny was not saved: give --out FILE" * (not args.out and not args.report)
+    common.show(comm, args, summary(result) + unsaved)
     return common.conclude(comm, result)

@@ -29,15 +29,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the index, brought up to date")
 
 
-def _line(entry: index.Entry) -> str:
+def _varying(entries: list[index.Entry]) -> list[str]:
+    """The options that tell the jobs apart."""
+    options = [entry["options"] for entry in entries]
+    names = dict.fromkeys(name for each in options for name in each if name != "poles")
+    return [name for name in names if any(each.get(name) != options[0].get(name) for each in options)]
+
+
+def _line(entry: index.Entry, varying: list[str], folder: Path) -> str:
     job = f"{entry['function']} of {entry['matrix']} on {entry['vector']}, poles {entry['poles']}"
-    detail = entry["message"] or entry["out"]
+    job += "".join(f", {name} {entry['options'][name]}" for name in varying if name in entry["options"])
+    detail = entry["message"] or (entry["out"] and folder / entry["out"])
     return f"{entry['id']}  {entry['status']:<13}  {job}" + (f": {detail}" if detail else "")
 
 
 def summary(entries: list[index.Entry], index_file: Path, everything: bool = False) -> str:
     shown = entries if everything else [entry for entry in entries if entry["status"] not in (DONE, PENDING)]
-    lines = [_line(entry) for entry in (shown if everything else shown[:_MOST_SHOWN])]
+    varying = _varying(entries)
+    lines = [
+        _line(entry, varying, index_file.parent) for entry in shown[: None if everything else _MOST_SHOWN]
+    ]
     if len(lines) < len(shown):
         lines.append(f"and {len(shown) - len(lines):,} more, which `gmfdist status --all` lists")
     return "\n".join([*lines, f"{index.tally(entry['status'] for entry in entries)} ({index_file})"])

@@ -53,7 +53,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLE
     add = parser.add_argument
     add("jobs", type=Path, metavar="JOBS.toml")
-    add("--dry-run", action="store_true", help="check the file and show the plan; write nothing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="check the job file and show the plan; read no matrix and write nothing",
+    )
     add(
         "--workers",
         metavar="N",
@@ -155,7 +159,7 @@ def _connect(args: argparse.Namespace, plan: Plan) -> AbstractContextManager[Con
 def _show(plan: Plan, workers: int) -> None:
     print(index.tally(plan.states[key].status for key in plan.keys))
     batches = plan.batches(workers)
-    print(f"launches: {len(batches)}, for {workers} worker{'s' * (workers > 1)}")
+    print(f"launches: {len(batches)}, for {workers} worker{'s' * (workers > 1)}; a basis serves one vector")
     if batches:
         print(f"{'jobs':>6} {'bases':>6} {'ranks':>6}  {'poles':<14} matrix")
     for batch in batches[:_MOST_SHOWN]:

@@ -70,7 +70,8 @@ def _unknown(name: str, names: Iterable[str]) -> _Refused:
     if name in CALLS or name in _PAIRS:
         return _Refused(f"{name} needs its argument, as in {name}(z)")
     close = difflib.get_close_matches(name, [*CALLS, *_PAIRS, *names], n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"the variable is z; the names are {', '.join(names)}"
+    known = f"the variable is z; the functions are {', '.join([*names, 'sqrt', 'exp', 'log', 'sinh'])}, …"
+    hint = f"did you mean {close[0]!r}?" if close else known
     return _Refused(f"unknown name {name!r}; {hint}")
 
 

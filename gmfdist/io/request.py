@@ -30,6 +30,8 @@ class MatrixFile:
     format: str
     row_ids: np.ndarray | None = None
     column_ids: np.ndarray | None = None
+    note: str = ""
+    """A doubt about the reading, for the user."""
 
     def row_labels(self, part: range) -> np.ndarray | None:
         """The user's ids (integers, or ``str`` objects) of the rows ``part``, if any. Collective."""

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from gmfdist.errors import InputError
+from gmfdist.options import suggestion
 
 _GENERATED = {
     "ones": (r"ones", "ones"),
@@ -49,7 +52,10 @@ def split(source: str) -> tuple[Path, str | None]:
         raise InputError(f"{source}: is a directory, not a file")
     if os.path.exists(source):
         raise InputError(f"{source}: not a regular file; save what the pipe or device gives to a file first")
-    raise InputError(f"{source}: no such file")
+    folder, neighbours = os.path.dirname(source), ["ones"]
+    with suppress(OSError), os.scandir(folder or ".") as entries:
+        neighbours += [os.path.join(folder, entry.name) for entry in islice(entries, 2000)]
+    raise InputError(f"{source}: no such file{suggestion(source, neighbours, 0.8)}")
 
 
 def source_file(source: str) -> Path | None:

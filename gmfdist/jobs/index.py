@@ -58,6 +58,8 @@ def refresh(store: Store) -> None:
 
 def current_entries(store: Store) -> list[Entry]:
     """The index, checked against the results themselves. Writes nothing."""
+    if not store.folder.exists():
+        raise InputError(f"{store.folder}: no such folder")
     if not store.index.is_file():
         raise InputError(f"{store.folder} has no index.json: it is not a results folder of `gmfdist submit`")
     store.check()

@@ -152,3 +152,32 @@ def test_a_report_says_whether_it_is_of_the_gram_matrix(command):
         assert json.loads(command(f"run --matrix A.npy --function sinh --report - {flag}")[1])[
             "gram"
         ] == bool(flag)
+
+
+def test_a_first_line_that_may_be_a_header_gets_a_note(command, tmp_path):
+    for first, noted in (("winner,loser", True), ("carol,alice", False)):
+        (tmp_path / "h.csv").write_text(f"{first}\nalice,bob\nbob,carol\n")
+        code, _, err = command("network h.csv")
+        assert (code, "If it is a header" in err) == (0, noted)
+
+
+def test_an_understated_noise_gets_a_note(command, tmp_path):
+    A, d, noise = noisy_system(40, 40)
+    np.save("A.npy", A @ A @ A)
+    np.save("d.npy", A @ A @ A @ np.ones(40) + d - noisy_system(40, 40, level=1e-30)[1])
+    for factor, noted in ((1.1, False), (0.3, True)):
+        _, out, err = command(f"regularize --matrix A.npy --vector d.npy --noise {factor * noise}")
+        assert ("‖x‖" in out, "mostly noise" in err) == (True, noted)
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("run --matrix A.npy --fuction sqrt", "'--function'"),
+        ("run --matrix a.npy --function sqrt", "'A.npy'"),
+        ("run --matrix A.npy --function sqrt --vector one", "'ones'"),
+    ],
+)
+def test_a_near_miss_gets_a_hint(command, line, hint):
+    code, _, err = command(line)
+    assert code == 2 and f"did you mean {hint}" in err

@@ -177,4 +177,12 @@ def read(request: Request, layout: Layout) -> MatrixFile:
     batches: list[Batch] = [
         (sources.numbered(i), targets.numbered(j), weights) for i, j, weights in drain(parsed)
     ]
-    return MatrixFile(sparse_block(request, batches, shape, dtype), "edges", sources.ids, targets.ids)
+    note = ""
+    doubtful = sources.named and not (layout.header or named or request.bipartite) and sources.count > 2
+    # Names are numbered as they first appear, so those of the first line are 0 and 1.
+    if doubtful and comm.sum(sum(int(np.sum(ends < 2)) for batch in batches for ends in batch[:2])) == 2:
+        note = (
+            f"{request.stream}: its first line was read as an edge, but its names occur nowhere else. "
+            "If it is a header, put '# ' in front of it"
+        )
+    return MatrixFile(sparse_block(request, batches, shape, dtype), "edges", sources.ids, targets.ids, note)
