@@ -32,7 +32,7 @@ def _scalar_type(dtype: Any, what: str) -> np.dtype:
 def _array(thing: Any, what: str) -> np.ndarray:
     if isinstance(thing, str | os.PathLike):
         raise InputError(
-            f"{what} must be an array, not a name: load it first, as with scipy.io.mmread or numpy.load"
+            f"{what} must hold numbers, not a name: load it first, as with scipy.io.mmread or numpy.load"
         )
     if np.ma.is_masked(thing):
         raise InputError(f"{what} has masked entries: fill them first")

@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import signal
 import subprocess
 import sys
 import time
@@ -114,6 +115,8 @@ class Study:
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,
+            # Tests that run in a shell's background inherit an ignored SIGINT.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         try:
             yield process
