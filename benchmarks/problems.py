@@ -10,8 +10,8 @@ import scipy.sparse.linalg as sla
 
 from gmfdist import io
 from gmfdist.io import gallery
-from gmfdist.noise import gaussian
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
 
 TOL = 1e-8
 FUNCTIONS = {

@@ -9,15 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from gmfdist.engines.matrix import normalized
 from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError
-from gmfdist.evaluator import Evaluator
-from gmfdist.floating import usual_errors
+from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.functions import Function, as_function
-from gmfdist.inputs import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
 
 

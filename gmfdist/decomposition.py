@@ -11,17 +11,16 @@ import numpy as np
 
 from gmfdist.api import open_evaluator
 from gmfdist.engines.shifts import ShiftedSystems
-from gmfdist.engines.sums import norms
 from gmfdist.errors import InputError
-from gmfdist.evaluator import normalized
-from gmfdist.floating import usual_errors
+from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import as_function
-from gmfdist.inputs import adopt_vectors
 from gmfdist.krylov.bidiagonal import Bidiagonal
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.small_svd import svd
 from gmfdist.options import Options, whole
+from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.norms import normalized, norms
 from gmfdist.planning.courses import Polynomial
 from gmfdist.planning.driver import Course
 from gmfdist.planning.planner import Planner

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfdist.applications import rules
-from gmfdist.applications.common import one_of, positive
 from gmfdist.applications.filters import ORDERS, Path, Problem
+from gmfdist.applications.support import one_of, positive
 from gmfdist.errors import InputError
 from gmfdist.options import whole
 

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from gmfdist.engines.matrix import normalized
 from gmfdist.errors import InputError
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
-from gmfdist.noise import gaussian
+from gmfdist.parallel.norms import normalized
+from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.result import Reason, Result
 
 ORDERS = {"tikhonov": 1, "cutoff": 4}

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from gmfdist.api import function_list, open_evaluator
-from gmfdist.applications.common import warn_unless
-from gmfdist.engines.matrix import normalized
-from gmfdist.engines.sums import inner
+from gmfdist.applications.support import warn_unless
 from gmfdist.errors import InputError
-from gmfdist.floating import usual_errors
-from gmfdist.inputs import adopt_vectors
+from gmfdist.evaluation.user_objects import adopt_vectors
+from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.norms import normalized
+from gmfdist.parallel.sums import inner
 from gmfdist.result import Result
 
 

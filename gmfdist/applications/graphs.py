@@ -11,8 +11,8 @@ import numpy as np
 
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.errors import InputError
-from gmfdist.inputs import adopt_matrix
-from gmfdist.rowblock import RowBlock
+from gmfdist.evaluation.user_objects import adopt_matrix
+from gmfdist.parallel.rowblock import RowBlock
 
 
 class Graph(NamedTuple):

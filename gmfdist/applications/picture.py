@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist import plot
 from gmfdist.applications import rules
 from gmfdist.applications.regularization import Solution
+from gmfdist.reporting import plot
 
 _RESIDUAL = "‖A x − d‖"
 

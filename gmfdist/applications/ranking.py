@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.applications.common import combined, one_of, positive, warn_unless
 from gmfdist.applications.graphs import Graph, adopt_graph, locate
+from gmfdist.applications.support import combined, one_of, positive, warn_unless
 from gmfdist.applications.walks import FUNCTIONS, Weighting, weighting
 from gmfdist.engines.assembly import entries
 from gmfdist.errors import InputError
-from gmfdist.evaluator import Evaluator
-from gmfdist.floating import usual_errors
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.options import Options, whole
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.driver import Progress
 from gmfdist.result import Result
-from gmfdist.rowblock import RowBlock
 
 _PAIRS_AT_ONCE = 16
 

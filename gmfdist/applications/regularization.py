@@ -9,11 +9,11 @@ import numpy as np
 
 from gmfdist.api import open_evaluator, user_vectors
 from gmfdist.applications.choice import Choice, Search, choose
-from gmfdist.applications.common import combined, one_of, positive, warn_unless
 from gmfdist.applications.filters import ORDERS, Path, Problem
+from gmfdist.applications.support import combined, one_of, positive, warn_unless
 from gmfdist.errors import InputError
-from gmfdist.floating import usual_errors
-from gmfdist.inputs import adopt_vectors, is_petsc
+from gmfdist.evaluation.user_objects import adopt_vectors, is_petsc
+from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result
 
 _MISFIT = 1e-3

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
 
 FUNCTIONS = ("sinh", "resolvent")

@@ -13,8 +13,8 @@ from typing import NoReturn
 
 from gmfdist._version import __version__
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.launched import launched_as
 from gmfdist.options import suggestion
+from gmfdist.parallel.launched import launched_as
 
 COMMANDS = {
     "run": "compute y = f◇(A) b",

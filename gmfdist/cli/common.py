@@ -9,12 +9,13 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from gmfdist import io, plot
+from gmfdist import io
 from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
-from gmfdist.report import report_text
+from gmfdist.reporting import plot
+from gmfdist.reporting.report import report_text
 from gmfdist.result import LowerEnd, Result
 
 MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"

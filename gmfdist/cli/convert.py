@@ -11,8 +11,8 @@ from gmfdist import io
 from gmfdist.cli.common import check_outputs, say
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
-from gmfdist.launched import launched_as
 from gmfdist.parallel import SERIAL
+from gmfdist.parallel.launched import launched_as
 
 _EPILOG = """\
 examples:

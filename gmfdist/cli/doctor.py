@@ -15,12 +15,12 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from gmfdist._version import __version__
-from gmfdist.cli.probe import FOUND
+from gmfdist.cli.doctor_ranks import FOUND
 from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
 from gmfdist.jobs.guard import NOT_STARTED, guarded
 from gmfdist.jobs.launcher import Launcher, environment
-from gmfdist.launched import launched_as
+from gmfdist.parallel.launched import launched_as
 
 _TIME_LIMIT = 90
 # What an MPI library says when a launcher speaks a start-up protocol that it does not.
@@ -57,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _probe(launcher: Launcher, ranks: int, engine: str) -> _Probe:
     code = None
     with tempfile.TemporaryFile() as output:
-        command = launcher.command(ranks, "gmfdist.cli.probe", [engine])
+        command = launcher.command(ranks, "gmfdist.cli.doctor_ranks", [engine])
         with guarded(command, output, environment()) as process, suppress(subprocess.TimeoutExpired):
             code = process.wait(_TIME_LIMIT)
         output.seek(0)

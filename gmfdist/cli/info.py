@@ -11,9 +11,9 @@ from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.engines import assembly
 from gmfdist.engines.shifts import gram_fills_in
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 EXAMPLES = """examples:
   gmfdist info A.mtx

@@ -19,8 +19,8 @@ from gmfdist.cli.progress import progress_line
 from gmfdist.errors import InputError
 from gmfdist.io.exchange import place
 from gmfdist.options import whole
-from gmfdist.report import build_report, figure
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.reporting.report import build_report, figure
 
 EXAMPLES = """examples:
   gmfdist network edges.txt --out scores.csv

@@ -13,17 +13,17 @@ import numpy as np
 from gmfdist import io
 from gmfdist.applications import rules
 from gmfdist.applications.choice import RULES
-from gmfdist.applications.common import positive
 from gmfdist.applications.filters import ORDERS, Problem
 from gmfdist.applications.picture import save_choice
 from gmfdist.applications.regularization import Solution, check, solve
+from gmfdist.applications.support import positive
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
-from gmfdist.engines.matrix import normalized
 from gmfdist.errors import InputError
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.options import whole
-from gmfdist.report import build_report, figure
+from gmfdist.parallel.norms import normalized
+from gmfdist.reporting.report import build_report, figure
 
 EXAMPLES = """examples:
   gmfdist regularize --matrix A.mtx --vector d.npy --noise 0.03 --out x.npy      ‖A x − d‖ = 0.03

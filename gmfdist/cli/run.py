@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 import time
 
-from gmfdist import io, plot
+from gmfdist import io
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
-from gmfdist.report import build_report
+from gmfdist.reporting import plot
+from gmfdist.reporting.report import build_report
 from gmfdist.result import LowerEnd, Result
 
 EXAMPLES = """examples:

@@ -21,8 +21,8 @@ from gmfdist.jobs.batch import by_basis
 from gmfdist.jobs.launcher import Launcher
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import DONE, PENDING
-from gmfdist.launched import launched_as
 from gmfdist.options import whole
+from gmfdist.parallel.launched import launched_as
 
 if TYPE_CHECKING:
     from gmfdist.jobs.clusters import Connection, Remote

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 def entries(local: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gmfdist.engines.assembly import column_lengths, compressed, conjugate_transpose, csr, deliver, fences
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 TO_FACTORIZE = 512
 """Plain sums this long lose no more than a factorization does, and solves and counts check for that."""

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from gmfdist.engines import assembly
 from gmfdist.engines.protocols import Block, Engine, Product
-from gmfdist.engines.sums import CHAIN, inner
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import CHAIN, inner
 
 
 class _Pieces:

@@ -16,12 +16,14 @@ from gmfdist.engines import assembly
 from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.metering import Meter, check_pair
-from gmfdist.engines.protocols import EPS, Bases, Block, Engine, Product
-from gmfdist.engines.sums import CHAIN, norms
+from gmfdist.engines.protocols import Bases, Block, Engine, Product
 from gmfdist.errors import InputError
-from gmfdist.noise import gaussian
-from gmfdist.parallel import SERIAL, Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import largest, normalized, norms, power_of_two
+from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import CHAIN
 
 
 @dataclass(frozen=True)
@@ -44,30 +46,6 @@ def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Blo
         return linear(x.astype(dtype))
     both = linear(np.concatenate([x.real, x.imag]))
     return both[: len(x)] + 1j * both[len(x) :]
-
-
-def largest(comm: Comm, values: np.ndarray) -> float:
-    """The largest modulus on any rank, within a factor √2; NaN if there is one."""
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-    return float(comm.max(np.max([[part.max(initial=0), -part.min(initial=0)] for part in parts])))
-
-
-def power_of_two(size: float) -> float:
-    """A power of two near ``size``; dividing by it is exact."""
-    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
-
-
-def normalized(comm: Comm, b: Block, name: str = "b") -> tuple[Block, np.ndarray]:
-    """A copy of the block with each vector's norm 1 (or 0), and those norms, without overflow."""
-    sizes = np.array(comm.max([largest(SERIAL, row) for row in b]))
-    if not np.isfinite(sizes).all():
-        culprit = "NaN" if np.isnan(sizes).any() else "inf"
-        raise InputError(f"{name} holds {culprit}: every entry must be finite")
-    scales = np.array([power_of_two(size) for size in sizes])
-    b = np.divide(b, scales[:, None], order="C")
-    lengths = norms(comm, b)
-    b /= np.where(lengths > 0, lengths, 1)[:, None]
-    return b, lengths * scales
 
 
 def random_unit_vector(T: Matrix, stream: int) -> Block:

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from gmfdist.engines.protocols import Block
-from gmfdist.engines.sums import norms, real_dot
 from gmfdist.errors import InputError
-from gmfdist.noise import gaussian
 from gmfdist.parallel import Comm
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.sums import real_dot
 
 _WINDOW = 16
 """Products to a check. Their errors add up in it, which leaves a margin of about √(2 · 16) over each."""

@@ -17,9 +17,10 @@ import scipy.sparse as sp
 
 from gmfdist.engines import assembly
 from gmfdist.engines.long_sums import accurate_product
-from gmfdist.engines.matrix import Matrix, by_parts, largest, power_of_two
+from gmfdist.engines.matrix import Matrix, by_parts
 from gmfdist.engines.protocols import Block
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.norms import largest, power_of_two
+from gmfdist.parallel.rowblock import RowBlock
 
 _MOST_DIGITS = 12
 """Of 14 bits each if A has a million rows: enough for entries that span 30 decades."""

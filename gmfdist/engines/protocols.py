@@ -12,11 +12,8 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
-EPS = float(np.finfo(float).eps)
-ROUNDING = 4 * EPS
-"""The backward error of a run, relative to ‖A‖ or ‖M‖, if no sum is long: a model, which the sweep tests."""
 MOST_DELAYED = 3000
 """With a tiny diagonal, the pivots of the augmented system's m − n null vectors end up in one dense front."""
 Block = np.ndarray

@@ -11,8 +11,9 @@ import numpy as np
 
 from gmfdist.engines import assembly
 from gmfdist.engines.matrix import Matrix, by_parts
-from gmfdist.engines.protocols import EPS, MOST_DELAYED, Block, Kind, Solver
-from gmfdist.rowblock import RowBlock
+from gmfdist.engines.protocols import MOST_DELAYED, Block, Kind, Solver
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.rowblock import RowBlock
 
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.launched import launched_as, own_place_only
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.launched import launched_as, own_place_only
 
 START_IT_FIRST = "under mpiexec, every rank must first run `from petsc4py import PETSc`"
 

@@ -17,7 +17,7 @@ from gmfdist.io.exchange import Batch, place, resplit, start_of
 from gmfdist.io.request import Request
 from gmfdist.io.streams import Stream
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from gmfdist.io.exchange import Batch, drain, even_cuts, route, start_of
 from gmfdist.io.request import Request
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _BINS = 1 << 16  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
 # glibc keeps the memory of freed batches unless told, which would add half to the peak.

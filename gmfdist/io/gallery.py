@@ -12,10 +12,10 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io.assemble import index_type
-from gmfdist.noise import gaussian
 from gmfdist.options import suggestion
 from gmfdist.parallel import SERIAL, Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
 
 Function = Callable[[np.ndarray], np.ndarray]
 _SIZES = r"[1-9][0-9]{0,17}(?:x[1-9][0-9]{0,17})*"

@@ -16,9 +16,9 @@ from gmfdist.io.limits import check_size
 from gmfdist.io.request import MatrixFile, Request, guarded
 from gmfdist.io.streams import unwrap
 from gmfdist.io.text.cells import defused
-from gmfdist.memory import total_memory
-from gmfdist.noise import gaussian
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.memory import total_memory
+from gmfdist.parallel.random_vectors import gaussian
 
 _WITH_NAMES = ("matlab", "hdf5", "npz", "petsc")
 

@@ -17,7 +17,7 @@ from gmfdist.io.exchange import resplit
 from gmfdist.io.limits import check_size
 from gmfdist.io.streams import Stream
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 

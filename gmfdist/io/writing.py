@@ -15,9 +15,9 @@ from gmfdist.io.exchange import start_of
 from gmfdist.io.limits import check_size
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.text.cells import header_line, row_lines
-from gmfdist.memory import total_memory
 from gmfdist.parallel import SERIAL, Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.memory import total_memory
+from gmfdist.parallel.rowblock import RowBlock
 
 _SEPARATORS = {".csv": ",", ".txt": "\t", ".tsv": "\t"}
 _MODULES = {".npy": "npy", ".mtx": "matrix_market", ".h5": "hdf5", ".hdf5": "hdf5", ".petsc": "petsc"}

@@ -54,7 +54,7 @@ def start_time_limit(batch: Batch) -> float:
 def launch(batch: Batch, launcher: Launcher, log: Path, check_wanted: Callable[[], None]) -> None:
     """Run the batch to its end or its time limit. ``check_wanted`` raises to stop it."""
     order = log.with_suffix(".json")
-    command = launcher.command(batch.ranks, "gmfdist.cli.batch", [str(order)])
+    command = launcher.command(batch.ranks, "gmfdist.cli.submit_ranks", [str(order)])
     order.write_text(batch.to_json())
     with log.open("ab", buffering=0) as output:
         output.write(os.fsencode(f"gmfdist: on {socket.gethostname()}: {shlex.join(command)}\n"))

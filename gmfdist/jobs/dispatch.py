@@ -19,7 +19,7 @@ from gmfdist.jobs.batch import Batch, by_basis
 from gmfdist.jobs.launcher import Launcher
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import Store
-from gmfdist.memory import MACHINE, Pool, own_pool
+from gmfdist.parallel.memory import MACHINE, Pool, own_pool
 
 RESOURCE = "ranks"
 TASK = "gmfdist"

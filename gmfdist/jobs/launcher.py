@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gmfdist.errors import InputError
-from gmfdist.launched import PLACE_IN_A_JOB
 from gmfdist.options import suggestion
+from gmfdist.parallel.launched import PLACE_IN_A_JOB
 
 _NAMED = {
     "auto": "mpiexec -n {ranks}",

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 from gmfdist.errors import InputError
 from gmfdist.io import write_text
 from gmfdist.io.fresh import revalidate
-from gmfdist.report import report_text
+from gmfdist.reporting.report import report_text
 
 FORMAT = 1
 DONE, NOT_CONVERGED, FAILED, PENDING = STATUSES = ("done", "not-converged", "failed", "pending")

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.engines.protocols import Block
-from gmfdist.engines.sums import inner, norms
 from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.parallel import Comm
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import inner
 
 
 def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,13 +12,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.engines.protocols import EPS, Block, Operator
-from gmfdist.engines.sums import norms
+from gmfdist.engines.protocols import Block, Operator
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.small_svd import bidiagonal_svd
 from gmfdist.krylov.trail import Trail
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import norms
 
 
 def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = False) -> Projection:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.engines.protocols import Bases, Block
-from gmfdist.engines.sums import norms
 from gmfdist.parallel import Comm
+from gmfdist.parallel.norms import norms
 
 
 def subtract(w: Block, factors: np.ndarray, x: Block) -> None:

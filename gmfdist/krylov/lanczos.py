@@ -14,12 +14,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import EPS, Block, Operator
-from gmfdist.engines.sums import dots, norms
+from gmfdist.engines.protocols import Block, Operator
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import dots
 
 
 def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:

@@ -17,8 +17,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import EPS, ROUNDING, Block, Operator, Resolvent
-from gmfdist.engines.sums import CHAIN, inner, norms
+from gmfdist.engines.protocols import Block, Operator, Resolvent
 from gmfdist.errors import SolverError
 from gmfdist.krylov.audit import audit
 from gmfdist.krylov.bidiagonal import project_bidiagonal
@@ -26,6 +25,9 @@ from gmfdist.krylov.blocks import inverse, orthonormalize
 from gmfdist.krylov.projection import Projection, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.small_svd import svd
+from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import CHAIN, inner
 
 
 def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:

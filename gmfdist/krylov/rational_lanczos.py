@@ -19,11 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfdist.engines.protocols import Block, Operator, Resolvent
-from gmfdist.engines.sums import dots, norms
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import dots
 
 
 class Relation(NamedTuple):

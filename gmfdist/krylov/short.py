@@ -21,13 +21,14 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.engines.protocols import Block, Operator, Resolvent
-from gmfdist.engines.sums import dots, norms
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.rational_lanczos import Relation, ShortLanczos
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.small_svd import svd
 from gmfdist.krylov.trail import Trail
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import dots
 
 _ALL = 2**62
 

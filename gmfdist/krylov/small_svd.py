@@ -17,7 +17,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.linalg import cython_lapack
 
-from gmfdist.engines.protocols import EPS, ROUNDING
+from gmfdist.parallel.floating import EPS, ROUNDING
 
 _SLIGHT = math.sqrt(EPS)
 """The square of a relative change this small is lost in rounding."""

@@ -8,10 +8,10 @@ from itertools import islice
 import numpy as np
 
 from gmfdist.engines.protocols import Block
-from gmfdist.engines.sums import norms
 from gmfdist.errors import SolverError
 from gmfdist.krylov.recurrence import Request
 from gmfdist.parallel import Comm
+from gmfdist.parallel.norms import norms
 
 _SLAB = 32
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gmfdist.krylov.bound import Bound
+from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
 from gmfdist.planning.watch import Pace
 from gmfdist.result import Check, LowerEnd, Reason

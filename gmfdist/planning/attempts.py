@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import EPS
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.krylov.bidiagonal import Bidiagonal
@@ -20,6 +19,7 @@ from gmfdist.krylov.recurrence import Recurrence
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
+from gmfdist.parallel.floating import EPS
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.courses import Polynomial
 from gmfdist.planning.driver import Attempt, Course

@@ -14,12 +14,14 @@ import scipy.sparse as sp
 from gmfdist.engines import assembly
 from gmfdist.engines.gram import TO_FACTORIZE
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import EPS, MOST_DELAYED, Block, Solve
+from gmfdist.engines.protocols import MOST_DELAYED, Block, Solve
 from gmfdist.engines.shifts import Footprint, ShiftedSystems, gram_fills_in
-from gmfdist.engines.sums import DRIFT, norms
-from gmfdist.noise import gaussian
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning.upper_end import FAILURE
-from gmfdist.rowblock import RowBlock
 
 _GRAM_SEES = 3e-7
 """Relative to σmax, the least singular value that a Cholesky factorization of TᴴT can vouch for."""

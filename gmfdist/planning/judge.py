@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.krylov.bound import Bound, Start
+from gmfdist.krylov.error_bound import Bound, Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.target import Target

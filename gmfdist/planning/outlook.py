@@ -12,7 +12,7 @@ from enum import Enum, auto
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.krylov.bound import Bound, Start, error_bound
+from gmfdist.krylov.error_bound import Bound, Start, error_bound
 from gmfdist.krylov.projection import Projection
 from gmfdist.planning.answer import Answer
 from gmfdist.planning.spectrum import Spectrum

@@ -16,8 +16,8 @@ import numpy as np
 from gmfdist.engines.matrix import Matrix, random_unit_vector
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.krylov.target import Target
-from gmfdist.memory import default_budget
 from gmfdist.options import Options
+from gmfdist.parallel.memory import default_budget
 from gmfdist.planning.attempts import Attempts
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.courses import Adaptive, Cyclic, Fixed, Polynomial

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import EPS
-from gmfdist.krylov.bound import Region
+from gmfdist.krylov.error_bound import Region
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
+from gmfdist.parallel.floating import EPS
 from gmfdist.planning.counting import Census
 from gmfdist.planning.upper_end import UpperEnd, backward_error
 from gmfdist.result import LowerEnd

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from gmfdist.engines.matrix import Matrix, random_unit_vector
-from gmfdist.engines.protocols import EPS, ROUNDING
-from gmfdist.engines.sums import CHAIN
 from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.sums import CHAIN
 
 FAILURE = 1e-10
 """The probability that the random vector is too nearly orthogonal to the top singular vector."""

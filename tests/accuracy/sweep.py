@@ -13,7 +13,7 @@ from multiprocessing import get_context
 import numpy as np
 
 import gmfdist
-from gmfdist.engines.sums import CHAIN
+from gmfdist.parallel.sums import CHAIN
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 

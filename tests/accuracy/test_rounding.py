@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 import gmfdist
 from gmfdist.engines.gram import gram
-from gmfdist.engines.protocols import ROUNDING
-from gmfdist.engines.sums import inner, real_dot
 from gmfdist.krylov import small_svd
 from gmfdist.krylov.sampling import sample
 from gmfdist.krylov.small_svd import svd
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import inner, real_dot
 from tests.launch import needs_petsc, python
 from tests.oracle import ENGINES
 

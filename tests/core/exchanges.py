@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from gmfdist import messages
 from gmfdist.engines import assembly
 from gmfdist.engines.gram import gram
 from gmfdist.engines.startup import start
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel import messages
+from gmfdist.parallel.rowblock import RowBlock
 
 _, WORLD = start("petsc")
 

@@ -15,10 +15,10 @@ from petsc4py import PETSc  # noqa: E402
 
 import gmfdist  # noqa: E402
 from gmfdist.engines.petsc import PetscEngine  # noqa: E402
-from gmfdist.inputs import adopt_matrix  # noqa: E402
+from gmfdist.evaluation.user_objects import adopt_matrix  # noqa: E402
 from gmfdist.io import gallery  # noqa: E402
 from gmfdist.parallel import SERIAL  # noqa: E402
-from gmfdist.rowblock import RowBlock  # noqa: E402
+from gmfdist.parallel.rowblock import RowBlock  # noqa: E402
 from tests.accuracy import hard  # noqa: E402
 from tests.accuracy.cases import Problem, relative_error, singular_values  # noqa: E402
 from tests.accuracy.generate import generate  # noqa: E402

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gmfdist.memory import own_pool
+from gmfdist.parallel.memory import own_pool
 
 V2, V1 = "cgroup2 cgroup2 rw", "cgroup cgroup rw,memory"
 NO_LIMIT = 9223372036854771712

@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from gmfdist.noise import gaussian as seeded
+from gmfdist.parallel.random_vectors import gaussian as seeded
 from tests.launch import ENVIRONMENT, gmfdist, needs_petsc
 from tests.oracle import by_svd, error, gaussian
 

@@ -84,7 +84,11 @@ PMI = {"PMI_SIZE": "2", "PMI_RANK": "0"}
 )
 def test_a_child_of_a_slurm_task(task, terminal, variables, ranks):
     """With the variables that srun sets; `make test-slurm` has the real one."""
-    asked = [sys.executable, "-c", "from gmfdist.launched import launched_as; print(launched_as()[1])"]
+    asked = [
+        sys.executable,
+        "-c",
+        "from gmfdist.parallel.launched import launched_as; print(launched_as()[1])",
+    ]
     ends = pty.openpty()
     session = ["setsid", "--wait", *["--ctty"] * terminal]
     command = [*session, "bash", "-c", f"export SLURM_TASK_PID=$$; {task}", "task", *asked]

@@ -4,7 +4,7 @@ from numpy.testing import assert_array_equal
 
 from gmfdist.errors import InputError
 from gmfdist.io import read_vectors, rebase, source_file
-from gmfdist.noise import gaussian
+from gmfdist.parallel.random_vectors import gaussian
 from tests.io.support import load, refused, saved
 from tests.launch import python
 

@@ -171,7 +171,7 @@ def test_ranks_launched_from_a_bound_shell_do_not_share_its_core(study):
     # Python runs this in every process that it starts.
     (study.folder / "sitecustomize.py").write_text(
         "import os, sys\n"
-        "if 'gmfdist.cli.batch' in sys.orig_argv and sys.orig_argv[1:3] == ['-P', '-m']:\n"
+        "if 'gmfdist.cli.submit_ranks' in sys.orig_argv and sys.orig_argv[1:3] == ['-P', '-m']:\n"
         "    open('cores', 'a').write(' '.join(map(str, os.sched_getaffinity(0))) + '\\n')\n"
     )
     submit = f'SLURM_MPI_TYPE=pmix PYTHONPATH="$PWD" {GMFDIST} submit jobs.toml --launcher srun'

@@ -101,7 +101,7 @@ class Study:
         found = []
         for process in self.processes():
             with suppress(psutil.Error):
-                if process.cmdline()[1:4] == ["-P", "-m", "gmfdist.cli.batch"]:
+                if process.cmdline()[1:4] == ["-P", "-m", "gmfdist.cli.submit_ranks"]:
                     found.append(process)
         return found
 

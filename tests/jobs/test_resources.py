@@ -8,7 +8,7 @@ from distributed import Client
 
 import gmfdist.jobs
 from gmfdist.jobs.launcher import environment
-from gmfdist.memory import own_pool
+from gmfdist.parallel.memory import own_pool
 from tests.jobs.test_submit import in_process_cluster
 
 TWO_LAUNCHES = {"function": "sqrt", "poles": ["eds", "polynomial"], "engine": "scipy"}

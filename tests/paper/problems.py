@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import gmfdist
 from gmfdist.parallel import SERIAL
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 @dataclass(frozen=True)

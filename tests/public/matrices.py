@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from gmfdist.noise import gaussian
+from gmfdist.parallel.random_vectors import gaussian
 from tests.launch import gmfdist
 
 TOL, MOST_COLUMNS = 1e-8, 3000

@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from gmfdist.noise import gaussian
+from gmfdist.parallel.random_vectors import gaussian
 from tests.launch import python
 from tests.oracle import by_svd, error
 

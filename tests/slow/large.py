@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.integrate import quad_vec
 
 from gmfdist.io import gallery
-from gmfdist.noise import gaussian
+from gmfdist.parallel.random_vectors import gaussian
 from tests.launch import gmfdist, python
 from tests.oracle import error
 

@@ -14,17 +14,17 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from gmfdist.engines.bases import ArrayBases
+from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.petsc import mumps
-from gmfdist.engines.petsc.options import is_set
+from gmfdist.engines.petsc.database import is_set
 from gmfdist.engines.petsc.products import NATIVE, MatProduct, to_mat
 from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
 from gmfdist.engines.scipy.solvers import negatives
 from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 has = PETSc.Sys.hasExternalPackage
 

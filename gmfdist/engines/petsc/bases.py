@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from gmfdist.engines.bases import ArrayBases
+from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.engines.petsc.products import petsc_comm
 from gmfdist.engines.protocols import Block
 from gmfdist.parallel import Comm

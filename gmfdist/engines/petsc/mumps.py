@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from gmfdist.engines import assembly
-from gmfdist.engines.petsc.options import defaults
+from gmfdist.engines.petsc.database import defaults
 from gmfdist.engines.petsc.products import through, to_mat
 from gmfdist.engines.protocols import MOST_DELAYED, Block, Fill, Solve
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _EXTRA_WORKSPACE = (50, 300, 2000, 20_000)
 WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)

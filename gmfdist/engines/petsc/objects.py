@@ -12,7 +12,7 @@ from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.petsc.products import MatProduct, petsc_comm
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 def from_mat(mat: Any) -> RowBlock | MatrixFree:

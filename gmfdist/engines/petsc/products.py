@@ -16,7 +16,7 @@ from gmfdist.engines import assembly
 from gmfdist.engines.protocols import Block
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 NATIVE = np.dtype(PETSc.ScalarType) == np.float64
 """Whether PETSc can work in NumPy's real arrays without a copy."""

@@ -15,12 +15,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from gmfdist.engines.petsc import mumps
-from gmfdist.engines.petsc.options import PREFIX, defaults, is_set
+from gmfdist.engines.petsc.database import PREFIX, defaults, is_set
 from gmfdist.engines.petsc.products import NATIVE, through, to_mat
 from gmfdist.engines.protocols import Block, Kind
 from gmfdist.errors import InputError, SolverError
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 Reason = PETSc.KSP.ConvergedReason
 _BAD_OPTION = (62, 63, 86, 92)  # PETSC_ERR_ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR

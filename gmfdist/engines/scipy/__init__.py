@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.engines.bases import ArrayBases
+from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
 from gmfdist.engines.scipy.products import ArrayProduct
 from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, negatives
 from gmfdist.parallel import SERIAL
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 class ScipyEngine:

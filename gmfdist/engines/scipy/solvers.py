@@ -11,8 +11,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
-from gmfdist.engines.protocols import EPS, Block, Kind, Solve
+from gmfdist.engines.protocols import Block, Kind, Solve
 from gmfdist.errors import SolverError
+from gmfdist.parallel.floating import EPS
 
 
 def _checked(solution: np.ndarray) -> tuple[Block, bool]:

@@ -23,7 +23,7 @@ from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import start_of
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _NAME = "HDF5"
 

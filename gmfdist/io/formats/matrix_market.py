@@ -24,7 +24,7 @@ from gmfdist.io.text.grammar import count_if_regular
 from gmfdist.io.text.lines import Text, lines_of, shown, with_line_feeds
 from gmfdist.io.text.numbers import number, spelled
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _BANNER = (
     ("matrix", "vector"),

@@ -25,7 +25,7 @@ from gmfdist.io.atomic import Output
 from gmfdist.io.formats import npy
 from gmfdist.io.request import MatrixFile, Request
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _NAME = "NumPy"
 

@@ -15,7 +15,7 @@ from gmfdist.io.arrays import Compressed, RawArray, from_compressed, from_dense
 from gmfdist.io.assemble import index_type
 from gmfdist.io.atomic import Output
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
 _CLASS_IDS = range(1211211, 1211300)

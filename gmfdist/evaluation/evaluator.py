@@ -10,26 +10,26 @@ from typing import Self
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix, MatrixFree, largest, normalized, random_unit_vector
+from gmfdist.engines.matrix import Matrix, MatrixFree, random_unit_vector
 from gmfdist.engines.protocols import Engine
-from gmfdist.engines.sums import norms
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.explain import causes, explain, noise_note
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
-from gmfdist.krylov.bound import Bound, Start
 from gmfdist.krylov.domain import domain
+from gmfdist.krylov.error_bound import Bound, Start
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
+from gmfdist.parallel.norms import largest, normalized, norms
+from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.answer import Answer, relative
-from gmfdist.planning.batch import Vectors, solve_all
 from gmfdist.planning.driver import Progress
+from gmfdist.planning.forms import Vectors, solve_all
 from gmfdist.planning.judge import Judge
 from gmfdist.planning.planner import Planner
+from gmfdist.reporting.advice import causes, explain, noise_note
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
-from gmfdist.rowblock import RowBlock
 
 _NO_NULL_PART = 1e-12
 """Rounding alone can give b so small a part in the null space."""

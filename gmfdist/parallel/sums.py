@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from gmfdist.engines.protocols import EPS, ROUNDING, Block
-from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import Comm
+from gmfdist.parallel.floating import EPS, ROUNDING
 
 DRIFT = EPS / 8
 """The relative error that each term of a plain sum can add."""
@@ -85,10 +85,6 @@ def real_dot(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.add.reduce(panels, None) + x[whole:].dot(y[whole:]))
 
 
-def dots(comm: Comm, *pairs: tuple[Block, Block]) -> np.ndarray:
+def dots(comm: Comm, *pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Re xᴴy, for each pair of blocks (first axis) and each of their vectors (second axis). One reduction."""
     return comm.sum(np.array([[real_dot(x[j], y[j]) for j in range(len(x))] for x, y in pairs]))
-
-
-def norms(comm: Comm, x: Block) -> np.ndarray:
-    return np.sqrt(dots(comm, (x, x))[0])

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.matrix import largest, normalized, random_unit_vector
+from gmfdist.engines.matrix import random_unit_vector
 from gmfdist.engines.metering import product_errors
 from gmfdist.engines.precise import PreciseProducts, vanishes
-from gmfdist.engines.protocols import EPS, ROUNDING, Block, Resolvent
-from gmfdist.engines.sums import norms
-from gmfdist.krylov.bound import Start
+from gmfdist.engines.protocols import Block, Resolvent
+from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.planning.answer import Answer
 from gmfdist.planning.attempts import Attempts
 from gmfdist.planning.costs import Costs

@@ -1,4 +1,4 @@
-"""Keeping the caller's ``np.seterr`` out of our arithmetic."""
+"""The model of rounding that every rank keeps to, whatever the caller's ``np.seterr``."""
 
 from __future__ import annotations
 
@@ -6,6 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+EPS = float(np.finfo(float).eps)
+ROUNDING = 4 * EPS
+"""The backward error of a run, relative to ‖A‖ or ‖M‖, if no sum is long: a model, which the sweep tests."""
 
 
 @contextmanager

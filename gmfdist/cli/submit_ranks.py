@@ -1,4 +1,4 @@
-"""The program that ``gmfdist submit`` launches on every rank: ``python -m gmfdist.cli.batch ORDER.json``."""
+"""The program that ``gmfdist submit`` launches on every rank. It takes the path of a JSON order."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from pathlib import Path
 from gmfdist.cli import common, exit_code
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.jobs.batch import Batch
-from gmfdist.memory import default_budget
+from gmfdist.jobs.worker import Launch
 from gmfdist.options import Options
-from gmfdist.worker import Launch
+from gmfdist.parallel.memory import default_budget
 
 
 def _run(order: Path) -> int:

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.protocols import ROUNDING
 from gmfdist.krylov.projection import NOISE
 from gmfdist.options import Options
+from gmfdist.parallel.floating import ROUNDING
 from gmfdist.planning.answer import Answer
 from gmfdist.planning.spectrum import Spectrum
 from gmfdist.result import Entry, Reason

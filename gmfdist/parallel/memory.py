@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import Comm
 
 MACHINE = "machine"
 _UNKNOWN_MACHINE = 8 << 30  # a small laptop

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gmfdist import messages
 from gmfdist.errors import GmfdistError, InputError, SolverError
+from gmfdist.parallel import messages
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL, Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 
 def is_petsc(thing: Any, kind: str) -> bool:

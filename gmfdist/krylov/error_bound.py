@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import EPS, ROUNDING
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import EPS, ROUNDING
 
 SAMPLING = 1.05
 """Allows for the maximum of G lying between two sample points."""

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.evaluator import Evaluator
+from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.io import MatrixFile, read_vectors, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
-from gmfdist.report import build_report
+from gmfdist.reporting.report import build_report
 from gmfdist.result import Result
 
 Basis = Sequence[Item]

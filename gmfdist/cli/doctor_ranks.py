@@ -10,7 +10,7 @@ import numpy as np
 from gmfdist.engines.startup import start, start_petsc
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
-from gmfdist.rowblock import RowBlock
+from gmfdist.parallel.rowblock import RowBlock
 
 FOUND = "gmfdist: found "
 _TOL = 1e-8
@@ -46,7 +46,7 @@ def _blas(engine: str) -> str:
 def _error(engine: str, comm: Comm) -> float:
     import scipy.sparse
 
-    from gmfdist.evaluator import Evaluator
+    from gmfdist.evaluation.evaluator import Evaluator
     from gmfdist.functions import parse_function
 
     A = np.eye(41, 40) - np.eye(41, 40, -1)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from gmfdist.engines.protocols import Block
-from gmfdist.engines.sums import inner
 from gmfdist.parallel import Comm
+from gmfdist.parallel.sums import inner
 
 
 class ArrayBases:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.comm import SERIAL, Comm
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""From the user's matrix, functions and vectors to a Result."""

@@ -1,0 +1,1 @@
+"""A Result in words, as JSON and as a picture."""
