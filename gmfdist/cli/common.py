@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import time
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -46,9 +47,20 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
     return replace(options, engine=engine), comm
 
 
-def read_matrix(source: str, format: str | None, options: Options, comm: Comm, **how: bool) -> io.MatrixFile:
-    """Read a matrix that the started engine can index."""
-    matrix = io.read_matrix(source, comm, format, max_size=largest_size(options.engine), **how)
+def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixFile, float]:
+    """``begin``, check --out, --report and --plot, and read --matrix. The last is when the reading began."""
+    options, comm = begin(args)
+    outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
+    check_outputs(comm, outputs, (args.matrix, args.vector))
+    began = time.perf_counter()
+    return options, comm, read_matrix(args.matrix, args.format, options.engine, comm), began
+
+
+def read_matrix(
+    source: str, format: str | None, engine: str | None, comm: Comm, **how: bool
+) -> io.MatrixFile:
+    """Read a matrix, and pass on the reader's note. The started ``engine``, if any, limits its size."""
+    matrix = io.read_matrix(source, comm, format, max_size=largest_size(engine) if engine else None, **how)
     if matrix.note:
         say(comm, f"gmfdist: note: {matrix.note}")
     return matrix

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from gmfdist import io
-from gmfdist.cli.common import check_outputs, say
+from gmfdist.cli.common import check_outputs, read_matrix
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL
@@ -40,10 +40,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     comm = start("auto")[1] if launched_as()[1] > 1 else SERIAL
     check_outputs(comm, {"OUT": args.out, "--ids": args.ids}, [args.source])
-    matrix = io.read_matrix(args.source, comm, args.format, bipartite=args.bipartite)
+    matrix = read_matrix(args.source, args.format, None, comm, bipartite=args.bipartite)
     block = matrix.block
-    if matrix.note:
-        say(comm, f"gmfdist: note: {matrix.note}")
     if args.ids and (matrix.row_ids is None or matrix.column_ids is None):
         raise InputError(f"--ids: {args.source} has no ids for its rows and columns")
     io.write_matrix(args.out, matrix)

@@ -66,7 +66,7 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
 def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
-    matrix = common.read_matrix(args.matrix, args.format, options, comm)
+    matrix = common.read_matrix(args.matrix, args.format, options.engine, comm)
     facts = {"matrix": args.matrix, "format": matrix.format, **_structure(matrix.block)}
     with progress_line(comm, args.quiet) as progress, Evaluator(matrix.block, options, progress) as evaluator:
         plan = evaluator.preview(function)

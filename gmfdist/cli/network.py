@@ -166,7 +166,9 @@ def execute(args: argparse.Namespace) -> int:
     common.check_outputs(comm, {"--out": args.out, "--report": args.report}, (args.graph,), table=True)
 
     began = time.perf_counter()
-    matrix = common.read_matrix(args.graph, args.format, options, comm, bipartite=args.bipartite, graph=True)
+    matrix = common.read_matrix(
+        args.graph, args.format, options.engine, comm, bipartite=args.bipartite, graph=True
+    )
     bipartite = args.bipartite or matrix.block.shape[0] != matrix.block.shape[1]
     graph, seconds = _graph(matrix, bipartite), {"read": time.perf_counter() - began}
     with progress_line(comm, args.quiet) as progress:

@@ -144,12 +144,7 @@ def execute(args: argparse.Namespace) -> int:
     wanted = check(
         _lambdas(args.lam), args.filter, args.rule, args.noise, args.lambda_range, args.seed, args.probes
     )
-    options, comm = common.begin(args)
-    outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
-    common.check_outputs(comm, outputs, (args.matrix, args.vector))
-
-    began = time.perf_counter()
-    matrix = common.read_matrix(args.matrix, args.format, options, comm)
+    options, comm, matrix, began = common.begin_on_matrix(args)
     A = matrix.block
     d = io.read_vectors(
         args.vector, A.shape[0], A.rows, comm, args.vector_format, labels=matrix.row_labels(A.rows)

@@ -81,12 +81,7 @@ def summary(result: Result) -> str:
 
 def execute(args: argparse.Namespace) -> int:
     functions = [parse_function(text) for text in args.function]
-    options, comm = common.begin(args)
-    outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
-    common.check_outputs(comm, outputs, (args.matrix, args.vector))
-
-    began = time.perf_counter()
-    matrix = common.read_matrix(args.matrix, args.format, options, comm)
+    options, comm, matrix, began = common.begin_on_matrix(args)
     A = matrix.block
     sides = [(A.shape[0], A.rows, matrix.row_labels), (A.shape[1], A.columns, matrix.column_labels)]
     (other, *_), (length, part, labels) = y_side, b_side = sides[::-1] if options.transpose else sides
