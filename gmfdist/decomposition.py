@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.api import open_evaluator
+from gmfdist.engines.matrix import Gram
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.evaluation.user_objects import adopt_vectors
@@ -84,12 +85,16 @@ class Decomposition:
 def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Course, ShiftedSystems | None]:
     T, short = planner.T, planner.options.recurrence == "short"
     if planner.options.poles.kind == "polynomial":
-        built = Bidiagonal(T, start, steps, keep_left=True) if short else RationalGolubKahan(T, start, None)
+        built = (
+            Bidiagonal(Gram(T), start, steps, keep_left=True)
+            if short
+            else RationalGolubKahan(Gram(T), start, None)
+        )
         return built, Polynomial(), None
     course, shifts, shift = planner.named_course((), _SOLVE_ACCURACY, 1)
     if short:
-        return ShortGolubKahan(T, start, shifts, shift, {0, 1}), course, shifts
-    return RationalGolubKahan(T, start, shifts), course, shifts
+        return ShortGolubKahan(Gram(T), start, shifts, shift, {0, 1}), course, shifts
+    return RationalGolubKahan(Gram(T), start, shifts), course, shifts
 
 
 def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:

@@ -16,7 +16,7 @@ from gmfdist.engines import assembly
 from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.metering import Meter, check_pair
-from gmfdist.engines.protocols import Bases, Block, Engine, Product
+from gmfdist.engines.protocols import Bases, Block, Engine, Factor, Product
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import EPS
@@ -54,7 +54,7 @@ def random_unit_vector(T: Matrix, stream: int) -> Block:
 
 
 class Matrix:
-    """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Operator``."""
+    """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Factor``."""
 
     def __init__(self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool) -> None:
         self.engine, self.comm, self.flipped = engine, source.comm, flipped
@@ -143,9 +143,6 @@ class Matrix:
             return self._gram_product.apply(x, out)
         return by_parts(self._gram_product.apply, x, self.dtype)
 
-    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
-        return self.engine.bases(count, length, dtype)
-
     @cached_property
     def block(self) -> RowBlock:
         """The rows of T."""
@@ -191,3 +188,18 @@ class Matrix:
         self._product.close()
         if self._gram_product is not None:
             self._gram_product.close()
+
+
+class Gram:
+    """M = TᴴT. Implements ``protocols.Hermitian``."""
+
+    def __init__(self, T: Matrix) -> None:
+        self.comm, self.order, self.part = T.comm, T.shape[1], T.columns
+        self.factor: Factor | None = T
+        self._T = T
+
+    def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        return self._T.gram(x, out, formed=formed)
+
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
+        return self._T.engine.bases(count, length, dtype)

@@ -109,29 +109,40 @@ class Engine(Protocol):
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
 
 
-class Operator(Protocol):
-    """The matrix A of a recurrence, on real or complex blocks."""
+class Factor(Protocol):
+    """An A with M = AᴴA, on real or complex blocks."""
 
-    comm: Comm
-    shape: tuple[int, int]
     rows: range
-    columns: range
 
     def apply(self, x: Block) -> Block: ...
 
     def adjoint(self, x: Block) -> Block: ...
 
-    def gram(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        """AᴴA x. ``formed`` allows the assembled product, which is faster and squares the rounding error."""
+
+class Hermitian(Protocol):
+    """The positive semidefinite M of a recurrence, on real or complex blocks. σ² stands for an eigenvalue.
+
+    For f(H) b with an indefinite H, take M = H + sI and the function f(σ² − s).
+    """
+
+    comm: Comm
+    order: int
+    part: range
+    """This rank's entries of a vector."""
+    factor: Factor | None
+    """The two-sided recurrences need one, and so does a result of the form A φ(M) b."""
+
+    def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        """M x. ``formed`` allows an assembled AᴴA, which is faster and squares the rounding error."""
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
 
 
 class Resolvent(Protocol):
-    """Solves with AᴴA − ξI."""
+    """Solves with M − ξI."""
 
     high: float
-    """Bounds the singular values of A."""
+    """Bounds √‖M‖."""
     inexact: bool
     """Whether the solves are iterative."""
     stable: bool

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Operator
+from gmfdist.engines.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
@@ -29,8 +29,8 @@ def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = F
 
 
 class Bidiagonal(Recurrence):
-    def __init__(self, A: Operator, start: Block, keep: int, keep_left: bool = False) -> None:
-        super().__init__(A, start)
+    def __init__(self, M: Hermitian, start: Block, keep: int, keep_left: bool = False) -> None:
+        super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start = start

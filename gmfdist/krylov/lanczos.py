@@ -1,6 +1,6 @@
-"""Lanczos on M = AᴴA: the polynomial method in its cheapest form.
+"""Lanczos on M: the polynomial method in its cheapest form. It needs no factor of M.
 
-    M Q = Q T + β_k q_{k+1} e_kᵀ,    y = A Q g(T) e₁
+    M Q = Q T + β_k q_{k+1} e_kᵀ,    y = Q φ(T) e₁, or A times that
 
 The relation holds to rounding whether or not Q stays orthogonal, and the error bound needs no more
 (Druskin, Greenbaum and Knizhnerman). Rounding acts on M, so the floor grows as κ².
@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import Block, Operator
+from gmfdist.engines.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
@@ -33,8 +33,8 @@ def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
 
 
 class Lanczos(Recurrence):
-    def __init__(self, A: Operator, start: Block, keep: int, formed: bool = True) -> None:
-        super().__init__(A, start)
+    def __init__(self, M: Hermitian, start: Block, keep: int, formed: bool = True) -> None:
+        super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start, self._formed = start, formed
@@ -53,7 +53,7 @@ class Lanczos(Recurrence):
             if not first_pass:
                 yield q
             # β_k q_{k+1} = M q_k − β_{k−1} q_{k−1} − α_k q_k
-            w = self.A.gram(q, spare, formed=self._formed)
+            w = self.M.times(q, spare, formed=self._formed)
             if k:
                 subtract(w, self.beta[k - 1], previous)
             if first_pass:

@@ -13,7 +13,7 @@ NOISE = 10
 
 @dataclass(frozen=True)
 class Projection:
-    """With M = AᴴA and Ritz vectors v_i, the unit start vector is Σ β_i v_i, and
+    """With Ritz values σ_i² of M and Ritz vectors v_i, the unit start vector is Σ β_i v_i, and
 
         M v_i − σ_i² v_i = coupling_i · r + Σ_j defects_ji · z_j
 

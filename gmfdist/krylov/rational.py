@@ -4,6 +4,7 @@ Q spans the rational Krylov space of M = AᴴA, built by rational Arnoldi: M Q K
 gives A Q = P B, and y = P f◇(B) e₁. Infinite poles are the polynomial case.
 
 The one-sided variant forms J = Qᴴ M Q = BᴴB and no P: half the work or less, with a floor that grows as κ².
+It needs no factor of M.
 A step: one solve, one product, and two Gram-Schmidt passes a basis. Storage: Q, and P if two-sided.
 """
 
@@ -17,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import Block, Operator, Resolvent
+from gmfdist.engines.protocols import Block, Hermitian, Resolvent
 from gmfdist.errors import SolverError
 from gmfdist.krylov.audit import audit
 from gmfdist.krylov.bidiagonal import project_bidiagonal
@@ -61,15 +62,15 @@ class RationalGolubKahan(Recurrence):
     name = "full"
 
     def __init__(
-        self, A: Operator, start: Block, resolvent: Resolvent | None, two_sided: bool = True
+        self, M: Hermitian, start: Block, resolvent: Resolvent | None, two_sided: bool = True
     ) -> None:
         """Without a resolvent, every pole must be infinite."""
-        super().__init__(A, start)
+        super().__init__(M, start)
         self.resolvent, self.two_sided = resolvent, two_sided
         self.audited = resolvent is not None or not two_sided
         self._count, self._dtype = len(start), start.dtype
-        self._Q = A.bases(len(start), len(A.columns), start.dtype)
-        self._P = A.bases(len(start), len(A.rows), start.dtype) if two_sided else None
+        self._Q = M.bases(len(start), len(M.part), start.dtype)
+        self._P = M.bases(len(start), len(self.A.rows), start.dtype) if two_sided else None
         self._upper: list[np.ndarray] = []  # the columns of B
         self._J = [
             np.empty((0, 0), start.dtype) for _ in start
@@ -82,12 +83,12 @@ class RationalGolubKahan(Recurrence):
         self._extend_projection(start)
 
     def _gram(self, x: Block) -> Block:
-        return self.A.gram(x, formed=not self.two_sided)
+        return self.M.times(x, formed=not self.two_sided)
 
     def _extend_projection(self, q: Block) -> None:
         if self._P is not None:
             self._upper.append(orthonormalize(self.comm, self._P, self.A.apply(q)))  # A q = P B[:, k]
-        self.exhausted |= self.size >= self.A.shape[1]
+        self.exhausted |= self.size >= self.M.order
 
     def _extend(self, w: Block, pole: complex) -> np.ndarray:
         """Append w to Q and return its coefficients."""
@@ -113,7 +114,7 @@ class RationalGolubKahan(Recurrence):
         return t
 
     def _along(self, t: np.ndarray) -> Block:
-        v = np.zeros((self._count, len(self.A.columns)), self._dtype)
+        v = np.zeros((self._count, len(self.M.part)), self._dtype)
         self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
 

@@ -1,4 +1,4 @@
-"""Short rational Lanczos on M = AᴴA, and the two-pass method built on it.
+"""Short rational Lanczos on M, and the two-pass method built on it. They need no factor of M.
 
 With D_j = I − M/ξ_j and D_0 = D_{−1} = I,
 
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Operator, Resolvent
+from gmfdist.engines.protocols import Block, Hermitian, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
@@ -47,10 +47,10 @@ class Relation(NamedTuple):
 
 
 class ShortLanczos:
-    """The last vector ``q`` of the basis, and the coefficients so far. ``Aq`` is A q."""
+    """The last vector ``q`` of the basis, and the coefficients so far. ``Aq`` is A q, if M has a factor."""
 
-    def __init__(self, A: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
-        self.A, self.resolvent, self.shift = A, resolvent, shift
+    def __init__(self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float) -> None:
+        self.M, self.resolvent, self.shift = M, resolvent, shift
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._reciprocals = [0.0]
@@ -62,21 +62,25 @@ class ShortLanczos:
         self._move_to(start, np.zeros_like(start))
 
     def _move_to(self, q: Block, tail: Block) -> None:
-        self.q, self.Aq = q, self.A.apply(q)
-        Mq = self.A.adjoint(self.Aq) + self.shift * q
+        self.q = q
+        if (A := self.M.factor) is None:
+            Mq = self.M.times(q) + self.shift * q
+        else:
+            self.Aq = A.apply(q)
+            Mq = A.adjoint(self.Aq) + self.shift * q
         self._u, self._v = Mq - tail, q - self._reciprocals[-1] * Mq
         alpha = self._coefficient(self._u, self._v)
-        self._closures.append((alpha, norms(self.A.comm, self._u - alpha[:, None] * self._v)))
+        self._closures.append((alpha, norms(self.M.comm, self._u - alpha[:, None] * self._v)))
 
     def _coefficient(self, r: Block, s: Block) -> np.ndarray:
-        numerator, denominator = dots(self.A.comm, (self.q, r), (self.q, s))
+        numerator, denominator = dots(self.M.comm, (self.q, r), (self.q, s))
         return numerator * inverse(denominator)
 
     def step(
         self, pole: complex, accuracy: float, known: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
         """``known`` holds α and β from an earlier pass."""
-        comm, u, v = self.A.comm, self._u, self._v
+        comm, u, v = self.M.comm, self._u, self._v
         r, s, moved = u, v, pole.real + self.shift
         if not cmath.isinf(pole):
             r, s = np.split(-moved * self.resolvent.solve(pole, np.concatenate([u, v]), accuracy), 2)
@@ -110,14 +114,14 @@ def _project(relation: Relation) -> Projection:
 
 
 class TwoPassRational(Recurrence):
-    """y = A Q g(H K⁻¹) e₁, with Q computed a second time. Storage: ten vectors."""
+    """y = Q φ(H K⁻¹) e₁, or A times that, with Q computed a second time. Storage: ten vectors."""
 
     name = "two-pass"
 
-    def __init__(self, A: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
-        super().__init__(A, start)
+    def __init__(self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float) -> None:
+        super().__init__(M, start)
         self._start = start
-        self._lanczos = ShortLanczos(A, start, resolvent, shift)
+        self._lanczos = ShortLanczos(M, start, resolvent, shift)
         self._accuracies: list[float] = []
 
     def step(self, pole: complex, accuracy: float) -> None:
@@ -131,7 +135,7 @@ class TwoPassRational(Recurrence):
 
     def _replay(self) -> Iterator[Block]:
         first = self._lanczos
-        second = ShortLanczos(self.A, self._start, first.resolvent, first.shift)
+        second = ShortLanczos(self.M, self._start, first.resolvent, first.shift)
         yield second.q
         for pole, accuracy, alpha, beta in zip(
             self.poles, self._accuracies, first.alpha, first.beta, strict=True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Operator
+from gmfdist.engines.protocols import Block, Factor, Hermitian
 from gmfdist.krylov.projection import Projection
 
 BREAKDOWN = 1e-10
@@ -24,7 +24,7 @@ class Request(NamedTuple):
 
 
 class Recurrence(ABC):
-    """Builds one Krylov space for each unit vector of ``start``, in step. Every method is collective.
+    """Builds a Krylov space of M for each unit vector of ``start``, in step. Every method is collective.
 
     A new recurrence has one basis vector. A space that runs out stops growing while the others go on.
     """
@@ -34,14 +34,20 @@ class Recurrence(ABC):
     audited = False
     """Whether a projection is only an estimate until ``audit`` has measured its defects."""
 
-    def __init__(self, A: Operator, start: Block) -> None:
-        self.A, self.comm = A, A.comm
+    def __init__(self, M: Hermitian, start: Block) -> None:
+        self.M, self.comm = M, M.comm
         self.size = 1
         self.sizes = np.ones(len(start), int)
         self.exhausted = np.zeros(len(start), bool)
         self.broke_down = np.zeros(len(start), bool)
         """Set by a step that nearly found no new direction; whoever acts on it clears it."""
         self.poles: list[complex] = []
+
+    @property
+    def A(self) -> Factor:
+        if self.M.factor is None:
+            raise TypeError(f"{type(self).__name__} needs a factor A of M = AᴴA here, and M has none")
+        return self.M.factor
 
     def _grew(self, pole: complex) -> None:
         self.size += 1

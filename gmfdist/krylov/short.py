@@ -20,7 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Operator, Resolvent
+from gmfdist.engines.protocols import Block, Hermitian, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.rational_lanczos import Relation, ShortLanczos
@@ -57,12 +57,12 @@ class ShortGolubKahan(Recurrence):
     name = "short"
 
     def __init__(
-        self, A: Operator, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
+        self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
     ) -> None:
-        super().__init__(A, start)
-        self._lanczos = ShortLanczos(A, start, resolvent, shift)
+        super().__init__(M, start)
+        self._lanczos = ShortLanczos(M, start, resolvent, shift)
         self._Q, self._P = (Trail(self.comm, _ALL if power in powers else 0) for power in (0, 1))
-        self._p = self._x = np.zeros_like(self._lanczos.Aq)
+        self._p = self._x = np.zeros((len(start), len(self.A.rows)), start.dtype)
         self._x_squared = np.zeros(len(start))
         self._generators: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._extend()

@@ -15,7 +15,7 @@ from gmfdist.krylov.sampling import Sample, sample
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A^power φ(AᴴA) · start + offset · b, with φ(σ²) = f(σ)/σ^order, and ``at_null`` on the null space.
+    """A^power φ(M) · start + offset · b, with φ(σ²) = f(σ)/σ^order, and ``at_null`` on the null space.
 
     | wanted               | start | power | order |
     |----------------------|-------|-------|-------|
@@ -25,7 +25,7 @@ class Target:
     | h(A Aᴴ) b            | Aᴴ b  | 1     | 2     |
 
     In the third, f(σ) = h(σ²) and ``at_null`` is h(0). In the last, f(σ) = h(σ²) − h(0),
-    and the offset is h(0).
+    and the offset is h(0). The third needs no factor A, so it is also h(M) b for any Hermitian M.
     """
 
     name: str

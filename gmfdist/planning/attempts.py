@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.matrix import Gram, Matrix
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.krylov.bidiagonal import Bidiagonal
@@ -62,7 +62,7 @@ class Attempts:
             return self.complete(start, course)
         kind = Bidiagonal if two_sided else partial(Lanczos, formed=self.costs.room > 0)
         keep = self.storable(len(start), start.itemsize) if store else 0
-        return Attempt(lambda block: kind(self.T, block, keep), course, self.most_polynomial)
+        return Attempt(lambda block: kind(Gram(self.T), block, keep), course, self.most_polynomial)
 
     @property
     def completes(self) -> bool:
@@ -77,7 +77,9 @@ class Attempts:
 
     def complete(self, start: np.ndarray, course: Course | None = None) -> Attempt:
         limit = self._limit(MOST_COMPLETE, self._full_steps(start, 0, left=True))
-        return Attempt(lambda block: RationalGolubKahan(self.T, block, None), course or Polynomial(), limit)
+        return Attempt(
+            lambda block: RationalGolubKahan(Gram(self.T), block, None), course or Polynomial(), limit
+        )
 
     def one_sided_pays(self, kappa: float, tol: float) -> bool:
         """Whether P is dear enough to do without, and eps·κ², spread over n entries, leaves room to."""
@@ -107,10 +109,10 @@ class Attempts:
 
         def build(block: np.ndarray) -> Recurrence:
             if kind == "two-pass":
-                return TwoPassRational(T, block, shifts, shift)
+                return TwoPassRational(Gram(T), block, shifts, shift)
             if kind == "short":
-                return ShortGolubKahan(T, block, shifts, shift, powers)
-            return RationalGolubKahan(T, block, shifts, two_sided)
+                return ShortGolubKahan(Gram(T), block, shifts, shift, powers)
+            return RationalGolubKahan(Gram(T), block, shifts, two_sided)
 
         def accuracy(bound: float) -> float:
             if not shifts.inexact:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix, random_unit_vector
+from gmfdist.engines.matrix import Gram, Matrix, random_unit_vector
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.sums import CHAIN
@@ -60,7 +60,7 @@ class UpperEnd:
         if self.high <= ratio * self.top or self._steps >= MOST_STEPS:
             return
         T = self.T
-        lanczos = self._lanczos or Lanczos(T, random_unit_vector(T, stream=3), keep=0, formed=False)
+        lanczos = self._lanczos or Lanczos(Gram(T), random_unit_vector(T, stream=3), keep=0, formed=False)
         self._lanczos, due = lanczos, max(4, lanczos.size + 1)
         while True:
             if (over := lanczos.exhausted[0] or lanczos.size >= MOST_STEPS) or lanczos.size >= due:
