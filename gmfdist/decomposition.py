@@ -11,7 +11,6 @@ import numpy as np
 
 from gmfdist.api import open_evaluator
 from gmfdist.engines.matrix import Gram
-from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import InputError
 from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import as_function
@@ -22,9 +21,9 @@ from gmfdist.krylov.small_svd import svd
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
-from gmfdist.planning.courses import Polynomial
-from gmfdist.planning.driver import Course
-from gmfdist.planning.planner import Planner
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.needs import NamedPolesNeed
+from gmfdist.poles.sequences import Polynomial
 
 _SOLVE_ACCURACY = 1e-13
 _INVARIANT = 1e-12
@@ -82,19 +81,18 @@ class Decomposition:
         return basis @ (U @ (self.norm * values * V[0].conj()))
 
 
-def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Course, ShiftedSystems | None]:
-    T, short = planner.T, planner.options.recurrence == "short"
+def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Polynomial]:
+    M, short = Gram(planner.T), planner.options.recurrence == "short"
     if planner.options.poles.kind == "polynomial":
-        built = (
-            Bidiagonal(Gram(T), start, steps, keep_left=True)
-            if short
-            else RationalGolubKahan(Gram(T), start, None)
-        )
-        return built, Polynomial(), None
-    course, shifts, shift = planner.named_course((), _SOLVE_ACCURACY, 1)
+        built = Bidiagonal(M, start, steps, keep_left=True) if short else RationalGolubKahan(M, start, None)
+        return built, Polynomial()
+    planner.meet(NamedPolesNeed(_SOLVE_ACCURACY))
+    named, shifts = planner.named_poles, planner.shifts
+    assert shifts is not None
+    poles = named.sequence((), shifts.least_root, M.comm)
     if short:
-        return ShortGolubKahan(Gram(T), start, shifts, shift, {0, 1}), course, shifts
-    return RationalGolubKahan(Gram(T), start, shifts), course, shifts
+        return ShortGolubKahan(M, start, shifts, named.shift, {0, 1}), poles
+    return RationalGolubKahan(M, start, shifts), poles
 
 
 def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:
@@ -118,15 +116,15 @@ def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:
 
 def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
     """P, B, Q and the poles, in the units of T and with a basis vector a row."""
-    recurrence, course, shifts = _begin(planner, start, steps)
+    recurrence, poles = _begin(planner, start, steps)
     with closing(recurrence):
         while recurrence.size < steps and not recurrence.exhausted[0]:
             if recurrence.broke_down[0] and _first_invariant(planner, recurrence):
                 break
             recurrence.broke_down[0] = False
-            recurrence.step(pole := course.next_pole(recurrence), _SOLVE_ACCURACY)
-            if shifts is not None and planner.options.poles.kind == "eds":  # no pole comes twice
-                shifts.release(pole)
+            recurrence.step(pole := poles.next(recurrence, planner.spectrum), _SOLVE_ACCURACY)
+            if planner.shifts is not None and planner.options.poles.kind in ("eds", "adaptive"):
+                planner.shifts.release(pole)  # which will not come again
         k = min(steps, _first_invariant(planner, recurrence) or int(recurrence.sizes[0]))
         P, B, Q = recurrence.factors()
         return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]

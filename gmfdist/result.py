@@ -85,6 +85,8 @@ class Result:
     """Whether y is h(AᴴA) b."""
     gram: Result | None = field(default=None, repr=False)
     """h(AᴴA) b, if it was asked for beside y."""
+    seconds_by_action: dict[str, float] = field(default_factory=dict, repr=False)
+    """``seconds``, split into ``steps``, ``setup``, ``solves``, ``counts`` and ``bound``."""
 
     @property
     def _entries(self) -> tuple[Entry, ...]:

@@ -14,13 +14,12 @@ from gmfdist.errors import InputError
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
 from gmfdist.parallel.norms import normalized
-from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.result import Reason, Result
 
 ORDERS = {"tikhonov": 1, "cutoff": 4}
 """The p of each filter."""
 _TRACE_TOL = 1e-2  # A quadratic form converges twice as fast as the vector in it.
-_TRACE_STREAM = 11
 
 
 @dataclass(frozen=True)
@@ -136,7 +135,7 @@ class Problem:
         if probes == min(m, n):
             z = np.sqrt(probes) * np.eye(len(part), probes, -part.start)
         else:
-            z = np.sign(np.column_stack([gaussian(seed, part, _TRACE_STREAM + k) for k in range(probes)]))
+            z = np.sign(np.column_stack([gaussian(seed, part, Stream.TRACE + k) for k in range(probes)]))
         result = evaluator.evaluate([], z, _TRACE_TOL, 0.0, gram=gram, adjoint=m > n)
         self.runs.append(replace(result, y=None))
         forms = evaluator.comm.sum(

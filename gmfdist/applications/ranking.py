@@ -19,7 +19,7 @@ from gmfdist.options import Options, whole
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.driver import Progress
+from gmfdist.planning.state import Progress
 from gmfdist.result import Result
 
 _PAIRS_AT_ONCE = 16

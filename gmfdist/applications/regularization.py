@@ -87,7 +87,8 @@ def solve(problem: Problem, wanted: np.ndarray | Search) -> Solution:
         final, result = problem.solve(np.atleast_1d(wanted))
         choice, rule, noise = Choice(0.0, final, True, ""), "given", None
     costs = combined(problem.runs)
-    result = replace(result, counts=costs.counts, seconds=costs.seconds, factorizations=costs.factorizations)
+    effort = "plan", "factorizations", "counts", "seconds", "seconds_by_action"
+    result = replace(result, **{name: getattr(costs, name) for name in effort})
     x, lam, residual = result.y, final.lam, final.residual
     if isinstance(wanted, Search) or wanted.ndim == 0:
         x, lam, residual = x[:, 0], lam.item(), residual.item()

@@ -42,6 +42,10 @@ def combined(results: Sequence[Result]) -> Result:
         plan=tuple(dict.fromkeys(note for result in results for note in result.plan)),
         counts={name: sum(result.counts[name] for result in results) for name in results[0].counts},
         seconds=sum(result.seconds for result in results),
+        seconds_by_action={
+            action: sum(result.seconds_by_action[action] for result in results)
+            for action in results[0].seconds_by_action
+        },
     )
 
 

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from gmfdist.cli import common
 from gmfdist.cli.progress import progress_line
 from gmfdist.engines import assembly
-from gmfdist.engines.shifts import gram_fills_in
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.structure import with_rough_fill
 
 EXAMPLES = """examples:
   gmfdist info A.mtx
@@ -48,17 +48,17 @@ def _structure(A: RowBlock) -> dict[str, str]:
 
 
 def _method(evaluator: Evaluator) -> dict[str, str]:
-    T, planner = evaluator.T, evaluator.planner
-    spectrum, direct = planner.spectrum, planner.costs.direct()
+    T, spectrum, costs = evaluator.T, evaluator.planner.spectrum, evaluator.planner.costs
+    costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(T, costs)
     facts = {
         "σmax": f"between {spectrum.top * T.scale:.6g} and {spectrum.high * T.scale:.6g}",
-        "engine": f"{T.engine.name}, {T.comm.size} rank(s), {planner.budget / 1e9:.3g} GB a rank",
+        "engine": f"{T.engine.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
     }
-    if direct is not None:
+    if (direct := costs.direct) is not None:
         facts["factor"] = (
-            f"{'' if planner.costs.analysed or planner.costs.mesh_like else 'at most '}"
-            f"about {planner.costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "
-            f"for each pole, on the {'augmented system' if gram_fills_in(T) else 'Gram matrix'}"
+            f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
+            f"about {costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "
+            f"for each pole, on the {'augmented system' if costs.augmented else 'Gram matrix'}"
         )
     return facts
 

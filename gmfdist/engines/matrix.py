@@ -17,11 +17,12 @@ from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.metering import Meter, check_pair
 from gmfdist.engines.protocols import Bases, Block, Engine, Factor, Product
+from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import largest, normalized, norms, power_of_two
-from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
 
@@ -56,7 +57,10 @@ def random_unit_vector(T: Matrix, stream: int) -> Block:
 class Matrix:
     """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Factor``."""
 
-    def __init__(self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool) -> None:
+    def __init__(
+        self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool, stopwatch: Stopwatch
+    ) -> None:
+        self.stopwatch = stopwatch
         self.engine, self.comm, self.flipped = engine, source.comm, flipped
         self.shape = source.shape[::-1] if flipped else source.shape
         self.rows, self.columns = (source.columns, source.rows) if flipped else (source.rows, source.columns)
@@ -88,7 +92,8 @@ class Matrix:
             self.scale = power_of_two(size)
 
     def _start_metering(self, A: MatrixFree) -> None:
-        self._choose_scale(largest(self.comm, self._multiply(False, gaussian(0, A.columns, 1)[None])))
+        x = gaussian(0, A.columns, Stream.OPERATOR_INPUT)[None]
+        self._choose_scale(largest(self.comm, self._multiply(False, x)))
         forward, backward = (Meter(partial(self._multiply, adjoint), self.comm) for adjoint in (False, True))
         self._meters = [forward, backward]
         self._flaw = check_pair(forward, backward, A.rows, A.columns, self.dtype, self.comm)

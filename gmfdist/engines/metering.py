@@ -11,7 +11,7 @@ from gmfdist.engines.protocols import Block
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import norms
-from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.sums import real_dot
 
 _WINDOW = 16
@@ -87,7 +87,7 @@ def product_errors(
     """
     gaps = []
     for j, weight in enumerate(_WEIGHTS[:_SPLITS]):
-        share = gaussian(j, part, stream=9)[None].astype(x.dtype)
+        share = gaussian(j, part, Stream.SPLIT)[None].astype(x.dtype)
         share *= weight / norms(comm, share)[0]
         gaps.append(norms(comm, product(share) + product(x - share) - y))
     return _SPLIT_MARGIN * np.max(gaps, axis=0)
@@ -107,7 +107,10 @@ def check_pair(
     """
     gaps, sizes = [], []
     for j in range(_PROBES):
-        x, y = _probe(j, columns, 1, dtype), _probe(j, rows, 2, dtype)
+        x, y = (
+            _probe(j, columns, Stream.OPERATOR_INPUT, dtype),
+            _probe(j, rows, Stream.OPERATOR_OUTPUT, dtype),
+        )
         u, v = forward(x), backward(y)
         gaps.append(abs(comm.sum(real_dot(y[0], u[0]) - real_dot(v[0], x[0]))))
         sizes.append([norms(comm, block)[0] for block in (x, y, u, v)])

@@ -18,10 +18,12 @@ import scipy.sparse as sp
 from gmfdist.engines import assembly
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.matrix import Matrix, by_parts
-from gmfdist.engines.protocols import Block
-from gmfdist.parallel.norms import largest, power_of_two
+from gmfdist.engines.protocols import Block, Resolvent
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.rowblock import RowBlock
 
+_MOST_REFINEMENTS, _CORRECTION_ACCURACY = 12, 1e-3  # a few such corrections give every digit
 _MOST_DIGITS = 12
 """Of 14 bits each if A has a million rows: enough for entries that span 30 decades."""
 
@@ -101,3 +103,24 @@ class PreciseProducts:
     def close(self) -> None:
         for product in self._products:
             product.close()
+
+
+def damped_image(
+    T: Matrix, resolvent: Resolvent, b: Block, tau: float, high: float, rounding: float
+) -> tuple[Block, np.ndarray]:
+    """τ²(TᴴT + τ²)⁻¹ Tᴴ b to nearly full relative accuracy, and a bound on its error.
+
+    ``high`` bounds ‖T‖, and ``rounding`` is the backward error of an ordinary product.
+    """
+    x = np.zeros((len(b), len(T.columns)), b.dtype)
+    change = np.full(len(b), math.inf)
+    with closing(PreciseProducts(T)) as precise:
+        for _ in range(_MOST_REFINEMENTS):
+            residual = precise.times(b - precise.times(x), adjoint=True) - tau**2 * x
+            correction = resolvent.solve(-(tau**2), residual, _CORRECTION_ACCURACY)
+            x += correction
+            previous, change = change, norms(T.comm, correction)
+            if (change > previous / 2).all():
+                break
+        floor = rounding * (tau + precise.gain * high)
+    return tau**2 * x, tau**2 * (2 * np.maximum(change, previous) + EPS * norms(T.comm, x)) + floor

@@ -17,6 +17,7 @@ from gmfdist.parallel.rowblock import RowBlock
 
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
+LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class ShiftedSystems:
         self.matrix, self.high, self.inexact, self.footprint = matrix, high, iterative, footprint
         self.reached, self.stable = True, not matrix.long_sums
         self._systems: dict[complex, _System] = {}
+        self.ready = self._systems.keys()
+        """The poles that are set up."""
 
     @property
     def least_root(self) -> float:
         """The least √|ξ| for which a solve is both accurate and affordable."""
         m, n = self.matrix.shape
-        return self.high * (1e-14 if abs(m - n) <= MOST_DELAYED else 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT))
+        return self.high * (1e-14 if abs(m - n) <= MOST_DELAYED else LEAST_GRAM_ROOT)
 
     @property
     def memory(self) -> float:
@@ -63,16 +66,25 @@ class ShiftedSystems:
     def kind(self) -> str:
         return "iterative" if self.inexact else "direct"
 
-    def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
-        """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
-        if pole not in self._systems:
+    def prepare(self, pole: complex) -> None:
+        """Set up for the pole, unless that is done."""
+        if pole in self._systems:
+            return
+        with self.matrix.stopwatch("setup"):
             while len(self._systems) >= self.footprint.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
                 self._systems.popitem()[1].solver.close()
             self._systems[pole] = self._set_up(pole)
-            self.stable &= self._systems[pole].solver.stable
-            self.matrix.counts["factorizations"] += 1
-        system = self._systems[pole]
+        self.stable &= self._systems[pole].solver.stable
+        self.matrix.counts["factorizations"] += 1
+
+    def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
+        """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+        self.prepare(pole)
+        with self.matrix.stopwatch("solves"):
+            return self._refined(self._systems[pole], pole, x, accuracy)
+
+    def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
         w = self._solve(system, pole, x, accuracy)
         if self.inexact or EPS * self.high**2 <= accuracy * abs(pole):
             return w

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
@@ -12,7 +11,9 @@ import numpy as np
 
 from gmfdist.engines.matrix import Matrix, MatrixFree, random_unit_vector
 from gmfdist.engines.protocols import Engine
+from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import GmfdistError, InputError
+from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.domain import domain
@@ -22,19 +23,38 @@ from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import largest, normalized, norms
+from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.answer import Answer, relative
-from gmfdist.planning.driver import Progress
-from gmfdist.planning.forms import Vectors, solve_all
-from gmfdist.planning.judge import Judge
-from gmfdist.planning.planner import Planner
+from gmfdist.planning.actions.solvers import factorize
+from gmfdist.planning.choices import Action
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.needs import Task, UpperEndNeed
+from gmfdist.planning.state import Progress
 from gmfdist.reporting.advice import causes, explain, noise_note
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.stopping.answer import Answer, relative
 
 _NO_NULL_PART = 1e-12
 """Rounding alone can give b so small a part in the null space."""
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
+_EXCESSES = 1e-2, 1e-4, 1e-9
+"""By which the enclosure may exceed σmax, in turn, until no f is wild in it."""
+_WILD = 3
+"""An f that grows this many times within the enclosure would weigh on the bound."""
+_PREVIEW_PRODUCTS = 800
+
+
+def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
+    """Whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
+    top = spectrum.top
+    inside, beyond = np.linspace(top / 8, top, 50), np.linspace(top, spectrum.high, 200)
+    with np.errstate(all="ignore"):
+        return all(
+            np.abs(t.formula(beyond)).max() <= _WILD * np.nanmax(np.abs(t.formula(inside)), initial=0)
+            for t in targets
+        )
 
 
 def make_engine(name: str, comm: Comm) -> Engine:
@@ -54,7 +74,6 @@ class Evaluator:
     """
 
     def __init__(self, A: RowBlock | MatrixFree, options: Options, progress: Progress | None = None) -> None:
-        began = time.perf_counter()
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {A.shape[0]}×{A.shape[1]}")
         self.options, self.comm, self._stored_shape = options, A.comm, A.shape
@@ -62,14 +81,14 @@ class Evaluator:
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
-        self.T = Matrix(A, make_engine(options.engine, A.comm), options.transpose != self._transposed_form)
-        try:
-            self.planner = Planner(self.T, options)
-        except BaseException:
-            self.T.close()
-            raise
-        self.planner.progress = progress
-        self._set_up_seconds = time.perf_counter() - began
+        self._stopwatch, flipped = Stopwatch(), options.transpose != self._transposed_form
+        with self._stopwatch("setup"):
+            self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
+            try:
+                self.planner = Planner(self.T, options, progress)
+            except BaseException:
+                self.T.close()
+                raise
 
     def __enter__(self) -> Self:
         return self
@@ -80,17 +99,17 @@ class Evaluator:
             self.close()
 
     def close(self) -> None:
-        self.planner.close()
+        self.planner.close_solver()
         self.T.close()
 
     def sigma_max(self, ratio: float = 1.1, by_counting: bool = False) -> tuple[float, float]:
         """An enclosure of σmax, narrowed to ``ratio`` if Lanczos steps, or else factorizations, can."""
+        self.planner.meet(UpperEndNeed(ratio, by_counting))
         spectrum = self.planner.spectrum
-        (self.planner.enclose_top if by_counting else spectrum.sharpen)(ratio)
         return spectrum.top * self.T.scale, spectrum.high * self.T.scale
 
     def _target(self, f: Function, gram: bool, transposed_form: bool) -> Target:
-        scale, span = self.T.scale, self.planner.spectrum.span
+        scale, span = self.T.scale, self.planner.spectrum.span()
         if not gram:
             roots = [complex(root) / scale for root in f.poles]
             poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
@@ -116,16 +135,19 @@ class Evaluator:
         transposed_form: bool,
         truncated: bool = True,
     ) -> list[Target]:
-        planner, spectrum = self.planner, self.planner.spectrum
-        planner.notes = (
-            ["The transposed form: the recurrence runs on Aᴴ from A b."] if transposed_form else []
-        )
+        planner = self.planner
+        planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
         wanted = [replace(self._target(f, False, transposed_form), truncated=truncated) for f in functions]
         wanted += [self._target(h, True, transposed_form) for h in gram]
-        if not spectrum.top:
+        if not planner.spectrum.top:
             return wanted
-        spectrum.sharpen_for([target.formula for target in wanted])
-        spans = [spectrum.span_for(target) for target in wanted]
+        for excess in _EXCESSES:
+            if self.comm.once(_tame, wanted, planner.spectrum):
+                break
+            planner.meet(UpperEndNeed(1 + excess))
+        planner.lanczos.close()
+        spectrum = planner.spectrum
+        spans = [spectrum.span(target.truncated) for target in wanted]
         domains = self.comm.once(
             lambda: [
                 domain(t.formula, low, spectrum.top, high)
@@ -136,17 +158,30 @@ class Evaluator:
             replace(t, span=span, domain=ends) for t, span, ends in zip(wanted, spans, domains, strict=True)
         ]
 
-    def preview(self, function: Function) -> list[str]:
+    def preview(self, function: Function) -> Sequence[str]:
         """The plan for f on a random vector. It factorizes nothing; afterwards, only ``close`` is safe."""
-        planner = self.planner
+        planner, tol = self.planner, self.options.tol
         targets = self._begin([function], (), self._transposed_form)
         if not planner.spectrum.top:
             return ["A is zero, and so is y."]
-        judge = Judge(
-            planner.spectrum, targets, [Start(1, 0)], self.options.tol, [0], planner.spectrum.assume
+        traits, start = (
+            Wanted.of(planner, targets, False, tol).traits,
+            random_unit_vector(self.T, Stream.PREVIEW),
         )
-        planner.preview(random_unit_vector(self.T, stream=5), judge, targets)
-        return planner.notes
+        task, most = (
+            Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)]),
+            self.T.counts["products"] + _PREVIEW_PRODUCTS,
+        )
+
+        def too_dear(action: Action) -> bool:
+            return action.account == "counts" or action.take is factorize or self.T.counts["products"] > most
+
+        planner.meet(task, until=too_dear)
+        if task.forecast and not task.switched:
+            planner.note(
+                f"κ looks like {task.kappa:.2g}; about {task.forecast:.0f} polynomial steps should do"
+            )
+        return planner.take_plan()
 
     def evaluate(
         self,
@@ -165,31 +200,19 @@ class Evaluator:
         are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``. Unless
         ``truncated``, singular values count as zero only in a result that rests on a lower end.
         """
-        began, planner, before = time.perf_counter(), self.planner, self.T.counts.copy()
+        before = self.T.counts.copy()
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
-        transposed_form = self._transposed_form != adjoint
-        given = b.T.astype(np.result_type(b, self.T.dtype), copy=False)
-        b, lengths = normalized(self.comm, given)
-        wanted = self._begin(functions, gram, transposed_form, truncated)
-        vectors = Vectors(b, given, atol * inverse(lengths))
-        answers, images = solve_all(planner, wanted, vectors, transposed_form, tol)
-        planner.note(noise_note(planner.spectrum))
-        done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in wanted]
-        for answer in answers:
-            i, j = wanted.index(answer.target), answer.column
-            if answer.bound and answer.bound.norm < _SUBNORMAL:
-                answer.bound = self._with_underflow(answer.bound, [*functions, *gram][i], i >= len(functions))
-            y, entry = self._conclude(answer, float(images[j]), b[j], j, float(lengths[j]), tol, atol)
-            done[i].append((y, entry, answer))
-            answer.vector = None
-
-        seconds, self._set_up_seconds = time.perf_counter() - began + self._set_up_seconds, 0.0
+        try:
+            with self._stopwatch("setup"):
+                done = self._solve(functions, gram, b, tol, atol, self._transposed_form != adjoint, truncated)
+        finally:  # Nothing of a call that failed belongs in the next one's result.
+            plan, seconds = self.planner.take_plan(), self._stopwatch.take()
         counts = {name: self.T.counts[name] - before[name] for name in ("products", "solves")}
         parts = [
             [item for row in rows for item in row]
             for rows in (done[: len(functions)], done[len(functions) :])
         ]
-        results = [self._result(part, tol, atol, adjoint, counts, seconds) for part in parts if part]
+        results = [self._result(part, tol, atol, adjoint, plan, counts, seconds) for part in parts if part]
         if not gram:
             return results[0]
         of_gram = replace(results[-1], of_gram=True)
@@ -198,9 +221,37 @@ class Evaluator:
         interval = max(results[0].interval[0], of_gram.interval[0]), of_gram.interval[1]
         return replace(results[0], gram=of_gram, interval=interval)
 
+    def _solve(
+        self,
+        functions: Sequence[Function],
+        gram: Sequence[Function],
+        b: np.ndarray,
+        tol: float,
+        atol: float,
+        transposed_form: bool,
+        truncated: bool,
+    ) -> list[list[tuple[np.ndarray, Entry, Answer]]]:
+        """For each function, for each vector."""
+        planner, given = self.planner, b.T.astype(np.result_type(b, self.T.dtype), copy=False)
+        b, lengths = normalized(self.comm, given)
+        with self._stopwatch("bound"):  # which is what f is sampled for
+            targets = self._begin(functions, gram, transposed_form, truncated)
+            wanted = Wanted.of(planner, targets, transposed_form, tol)
+        answers, images = solve_all(planner, wanted, Vectors(b, given, atol * inverse(lengths)))
+        planner.note(noise_note(planner.spectrum, self.T.explicit))
+        done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in targets]
+        for answer in answers:
+            i, j = targets.index(answer.target), answer.column
+            if answer.bound and answer.bound.norm < _SUBNORMAL:
+                answer.bound = self._with_underflow(answer.bound, [*functions, *gram][i], i >= len(functions))
+            y, entry = self._conclude(answer, float(images[j]), b[j], j, float(lengths[j]), tol, atol)
+            done[i].append((y, entry, answer))
+            answer.vector = None
+        return done
+
     def _with_underflow(self, bound: Bound, f: Function, of_gram: bool) -> Bound:
         """For a y that is 0, or nearly too small for floating point, though b has norm 1."""
-        points = (self.T.scale * np.geomspace(*self.planner.spectrum.span, 1000)) ** (1 + of_gram)
+        points = (self.T.scale * np.geomspace(*self.planner.spectrum.span(), 1000)) ** (1 + of_gram)
         lost = self._underflow if bound.norm or f.underflows(points) else 0.0
         return replace(bound, floor=bound.floor + lost)
 
@@ -267,7 +318,11 @@ class Evaluator:
         )
         if converged:
             return y, entry
-        found = [spectrum.violation] if spectrum.violation else self.comm.once(causes, answer, spectrum)
+        found = (
+            [spectrum.violation]
+            if spectrum.violation
+            else self.comm.once(causes, answer, spectrum, self.T.explicit)
+        )
         return y, replace(entry, message=explain(entry, self.options, tol, answer.recurrence, found))
 
     def _result(
@@ -276,11 +331,12 @@ class Evaluator:
         tol: float,
         atol: float,
         adjoint: bool,
+        plan: tuple[str, ...],
         counts: dict[str, int],
-        seconds: float,
+        seconds: dict[str, float],
     ) -> Result:
         planner, T = self.planner, self.T
-        spectrum, shifts = planner.spectrum, planner.solvers.shifts
+        spectrum, shifts = planner.spectrum, planner.shifts
         needed = [answer.lower for _, entry, answer in done if entry.lower_end != LowerEnd.NOT_NEEDED]
         least = min(spectrum.threshold * answer.target.truncated for _, _, answer in done)
         interval = T.scale * min(needed, default=least), T.scale * spectrum.high
@@ -306,7 +362,8 @@ class Evaluator:
             or ("full" if self.options.recurrence == "auto" else self.options.recurrence),
             solver=shifts.kind if solved and shifts is not None else None,
             factorizations=T.counts["factorizations"],
-            plan=tuple(planner.notes),
+            plan=plan,
             counts=counts,
-            seconds=seconds,
+            seconds=sum(seconds.values()),
+            seconds_by_action=seconds,
         )

@@ -45,7 +45,7 @@ class Region(NamedTuple):
     """Whether ``low`` is a lower end above the rank tolerance."""
     rounding: float
     """The backward error of a run with an orthogonal basis, relative to ``high``."""
-    drowned: float = 0.0
+    unresolved: float = 0.0
     """Singular values up to this may have been taken for zero, though they count."""
 
 
@@ -67,7 +67,7 @@ class Bound:
     """What further steps would remove."""
     floor: float
     """What they would not: rounding, and the defects."""
-    blur: float
+    noise: float
     """The size at which rounding in products with M can pose as ``main`` or as defects."""
     norm: float
     """‖y‖, if the Ritz vectors are orthonormal."""
@@ -227,8 +227,10 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     doubtful = kept & (region.low <= sigma) & (sigma <= (region.null or 0)) & (not continuous)
     undecided = 2 * largest * _norm(beta[doubtful])
     floor += undecided
-    if region.drowned:
-        floor += np.abs(target.f(np.geomspace(target.span[0], region.drowned)) - target.at_null).max() / unit
+    if region.unresolved:
+        floor += (
+            np.abs(target.f(np.geomspace(target.span[0], region.unresolved)) - target.at_null).max() / unit
+        )
 
     if region.null is not None:
         zeros = (region.null or 0) * np.array([0, 0.25, 0.5, 0.75, 0.9, 0.99, 1])
@@ -252,14 +254,14 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         defects = SAMPLING * _several(stretch[:, None] * (kernel @ (projection.defects[:, rest] * beta).T))
 
     cauchy *= 8 * EPS * np.abs(phi)
-    blur = region.rounding * high**2 * _norm(beta * (np.abs(kernel) - cauchy).max(axis=0, initial=0))
+    in_products = region.rounding * high**2 * _norm(beta * (np.abs(kernel) - cauchy).max(axis=0, initial=0))
     reach = backward * high * (high / (2 * np.maximum(sigma, region.low)) if projection.squared else 1)
     near, f_near = _nearby(target, sigma, region, reach)
     phi_near = f_near / unit / near**target.order
     if projection.squared:
         weight = near**power / (near + sigma)
         slopes = _lipschitz(near, phi_near * weight, sigma, phi * weight)
-        floor += max(blur * projection.drift, backward * high**2 * _norm(beta * slopes))
+        floor += max(in_products * projection.drift, backward * high**2 * _norm(beta * slopes))
     else:
         psi = phi * sigma**power
         slopes = _lipschitz(s[:, None], (phi_s * s**power)[:, None], sigma, psi, odd=bool(power))
@@ -273,7 +275,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     return Bound(
         float(unit * main),
         float(unit * floor + forming),
-        unit * blur,
+        unit * in_products,
         norm,
         weights,
         unit,

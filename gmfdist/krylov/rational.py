@@ -207,21 +207,21 @@ class RationalGolubKahan(Recurrence):
         defects = self.comm.once(lambda: la.pinv(scaled, atol=0, rtol=0) @ projection.right)
         return replace(projection, defects=defects)
 
-    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection | None:
+    def audit(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
         Q, resolvent = self._Q.vectors(j)[: self.sizes[j]], self.resolvent
         if not self.audited:
             return projection
-        if not weight or resolvent is None:
+        if not pole or resolvent is None:
             return audit(self.comm, projection, Q, self._gram)
         reached: list[bool] = []
-        weight = max(weight, resolvent.least_root)
+        weight = math.sqrt(-pole)
 
         def weigh(x: Block) -> Block:
             # CG approaches xᴴ(M + τ²)⁻¹x from below, by at most ‖residual‖²/τ².
             accuracy = (
                 min(1e-6, max(0.01 * weight / projection.sigma[-1], EPS)) if resolvent.inexact else 1e-6
             )
-            w = resolvent.solve(-(weight**2), x, accuracy) if all(reached) else x
+            w = resolvent.solve(pole, x, accuracy) if all(reached) else x
             reached.append(resolvent.reached)
             return w
 

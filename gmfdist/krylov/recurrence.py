@@ -65,8 +65,8 @@ class Recurrence(ABC):
         """The projection with a bound on its defects, if there is one that costs no products."""
         return None
 
-    def audit(self, j: int, projection: Projection, weight: float = 0.0) -> Projection | None:
-        """The projection with its defects measured, in the norm of (M + weight²)⁻¹ if weight > 0.
+    def audit(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
+        """The projection with its defects measured, in the norm of (M − pole)⁻¹ if that is negative.
 
         None if the solves for that norm failed or fell short.
         """

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -71,3 +72,23 @@ class Target:
             if degree < 0.7 * count:
                 return degree + 1
         return None
+
+
+class Traits(NamedTuple):
+    """What the functions of a run have in common."""
+
+    degree: float = math.inf
+    """A polynomial of this degree serves them all, however small the singular values are."""
+    smooth: bool = True
+    """Negative poles do nothing for kinks and oscillation."""
+    poles: tuple[complex, ...] = ()
+    """These reproduce them all."""
+
+    @classmethod
+    def of(cls, targets: Sequence[Target], tol: float) -> Traits:
+        poles = dict.fromkeys(pole for target in targets for pole in target.poles)
+        return cls(
+            max(target.degree(tol) or math.inf for target in targets),
+            all(target.sample.smooth for target in targets),
+            tuple(poles) if all(target.poles for target in targets) else (),
+        )

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+"""Stands in for 0 under a logarithm or a fraction bar."""
 ROUNDING = 4 * EPS
 """The backward error of a run, relative to ‖A‖ or ‖M‖, if no sum is long: a model, which the sweep tests."""
 

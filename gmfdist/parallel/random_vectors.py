@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
+
 import numpy as np
 
 _CHUNK = 1 << 16  # Part of the meaning of `random:SEED`: changing it changes users' vectors.
 
 
-def gaussian(seed: int, part: range, stream: int = 0) -> np.ndarray:
-    """Entries ``part`` of the standard normal sequence named by ``seed`` and ``stream``.
+class Stream(IntEnum):
+    """Independent sequences for one seed. The gallery takes those from 1000 on."""
 
-    Stream 0 is the user's ``random:SEED``; internal probes take others, to stay independent of it.
-    """
+    USER = 0  # `random:SEED`
+    OPERATOR_INPUT = 1
+    OPERATOR_OUTPUT = 2
+    UPPER_END = 3
+    PROBE = 4
+    PREVIEW = 5
+    NULL_SPACE = 6
+    REFINEMENT = 7
+    ZERO_START = 8
+    SPLIT = 9
+    TRACE = 11  # and one more for each further probe
+
+
+def gaussian(seed: int, part: range, stream: int = Stream.USER) -> np.ndarray:
+    """Entries ``part`` of the standard normal sequence named by ``seed`` and ``stream``."""
     if not part:
         return np.empty(0)
     first = part.start // _CHUNK

@@ -1,1 +1,1 @@
-"""Estimates of the spectrum, when to stop, and the choice of poles, solver and recurrence by cost."""
+"""What to do next. ``loop`` is the place to start reading."""

@@ -1,201 +1,208 @@
-"""A model of time and memory. Only its ratios matter, and it reads no clock, so that runs repeat exactly.
+"""A model of time and memory: plain data and formulas. It reads no clock, so that runs repeat exactly.
 
-The constants are seconds on one core, fitted to the gradients of grids in benchmarks/.
+Times are seconds on one core, fitted to the grids of ``make bench``; memory is in bytes a rank.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
+from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse as sp
-
-from gmfdist.engines import assembly
-from gmfdist.engines.fill import dense_fill, fill_by_separators
-from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.protocols import Fill
-from gmfdist.engines.shifts import gram_fills_in
 from gmfdist.poles.families import rate, with_infinity, zolotarev
 
-ENTRY = 1.8e-9  # one entry of a sparse product
-SWEEP = 0.7e-9  # one entry of a dense one, or of a vector operation
-CALL = 6e-5  # the interpreter's share of a step
-# A factorization (a row, an entry, a flop) and a solve (a row, an entry).
-_DIRECT = {
-    "cholmod": (1.5e-6, 7e-8, 8e-11, 1e-8, 4e-9),
-    "superlu": (1.5e-6, 1.2e-7, 3e-10, 4e-8, 6e-9),
-    "mumps": (2.5e-6, 1e-7, 8e-11, 1.2e-6, 8e-9),
-    "dense": (0, 2e-8, 6e-11, 0, 2e-9),
+_STREAM, _CALL = 0.7e-9, 6e-5  # an entry of a vector operation or a dense product; the interpreter, a step
+_SPARSE = {"petsc": 3 * 1.8e-9, "scipy": 4.5 * 1.8e-9}  # an entry, in a product with T and one with Tᴴ
+_COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
+_LANCZOS, _STORING, _RITZ = 4, 6, 3e-7  # vector operations a step; the checks of a run, a step squared
+_ARNOLDI, _EACH, _SMALL = 15, 3, 2e-8  # the same for a rational step; calls, and operations a basis vector
+_CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
+_ANALYSIS_ROW, _ANALYSIS_ENTRY = 3e-6, 4e-7
+_SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
+_LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
+_MULTIGRID_SOLVE, _MULTIGRID_BYTES = 1e-7, 50  # an entry of TᴴT; its set-up takes two solves
+_BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
+_POLE_COUNTS, _NEAR_EQUAL = (1, 2, 3, 4, 5, 6, 8, 12, 16), 1.1
+_FEW_POLES, _DEAR_SET_UP = 6, 0.05  # one vector never pays for more, if a set-up takes this long
+_GAINS = 1e-9, -math.log(1e-3)  # the least and the most that a step is credited with
+_MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3) entries
+_LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
+_SOLVERS_SHARE = 0.8  # of the room
+DENSE_ORDER = 500  # up to which a factor counts as full
+
+
+class _Library(NamedTuple):
+    row: float  # of a factorization
+    entry: float
+    flop: float
+    solve_row: float
+    solve_entry: float
+    entry_bytes: int = 18
+
+
+_LIBRARIES = {
+    "cholmod": _Library(1.5e-6, 7e-8, 8e-11, 1e-8, 4e-9),
+    "superlu": _Library(1.5e-6, 1.2e-7, 3e-10, 4e-8, 6e-9, 28),
+    "mumps": _Library(2.5e-6, 1e-7, 8e-11, 1.2e-6, 8e-9),
+    "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
-_SLOWEST = (3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
+_SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 
 
-@dataclass(frozen=True)
-class SolverCost:
+class SolverCost(NamedTuple):
     iterative: bool
     set_up: float
     solve: float
-    memory: float
-    """Bytes a rank, for each pole."""
+    memory: float  # for each pole
 
 
-@dataclass(frozen=True)
-class RationalCost:
+class RationalPlan(NamedTuple):
+    solver: SolverCost
     poles: int
-    infinite: bool
-    """Whether ∞ joins the finite poles."""
+    infinite: bool  # whether ∞ joins them
     seconds: float
 
 
+@dataclass(frozen=True)
 class Costs:
-    """For one matrix. The first use of a property may be collective."""
+    """For one matrix T; ``structure.describe`` makes one."""
 
-    def __init__(self, T: Matrix, budget: int) -> None:
-        self.T = T
-        ranks = T.comm.size
-        self.m, self.n = (math.ceil(size / ranks) for size in T.shape)
-        self._complex = T.dtype.kind == "c"
-        self.entries = (T.nonzeros or 20 * max(T.shape)) / ranks
-        copies = 2 if T.dense else 4 if ranks == 1 else 7  # PETSc shares the arrays only on one rank
-        stored = 0 if T.nonzeros is None else copies * self.entries * (T.dtype.itemsize + 4)
-        self.room = max(budget - stored - 8 * (self.m + self.n) * T.dtype.itemsize, 0)
-        """Bytes a rank for bases and factorizations: the budget less A, its copies and work vectors."""
-        self._analysed: Fill | None = None
-        self.analysed = False
-
-    @property
-    def at_once(self) -> int:
-        """Vectors to a block: enough for block solves, while their bases are a small part of the memory."""
-        size = self.T.dtype.itemsize
-        return max(
-            1, int(min(32, max(8, 2e7 / (size * self.n)), self.room / (75 * size * (self.m + self.n))))
-        )
-
-    @cached_property
-    def product(self) -> float:
-        """With T and then Tᴴ."""
-        entry = 2 * SWEEP if self.T.dense else (3 if self.T.engine.name == "petsc" else 4.5) * ENTRY
-        return self.entries * entry * (3 if self._complex else 1)
-
-    def polynomial(self, steps: float, count: int, stored: int) -> float:
-        """``steps`` Lanczos steps on ``count`` vectors, if ``stored`` steps fit in memory."""
-        step = (self.product / 2.4 if self.T.gram_is_cheap else self.product) + 4 * SWEEP * self.n
-        passes = 2 * step if steps > stored else step + 6 * SWEEP * self.n
-        return steps * (count * passes + CALL) + count * 3e-7 * steps**2
-
-    def _in_units_of_fill(self) -> tuple[int, float]:
-        return (sum(self.T.shape) if gram_fills_in(self.T) else self.T.shape[1]), (4 if self._complex else 1)
+    shape: tuple[int, int]
+    entries: float  # of a rank
+    budget: float
+    room: float  # for bases and factorizations: the budget less A, its copies and work vectors
+    ranks: int = 1
+    complex: bool = False
+    explicit: bool = True
+    dense: bool = False
+    engine: str = "scipy"
+    library: str | None = "superlu"  # that would factorize
+    wanted: str = "auto"  # the solver option
+    gram_entries: float = 0  # of a rank, at most; 0 if TᴴT would not be formed
+    gram_is_cheap: bool = False
+    augmented: bool = False  # whether [[tI, T], [Tᴴ, (ξ/t)I]] would be factorized instead
+    # What follows takes work to find, and so has its actions.
+    rough_fill: Fill | None = None
+    laplacian_like: bool = False  # so that algebraic multigrid can be relied on
+    analysed: bool = False
+    fill: Fill = Fill(0, 0)  # noqa: RUF009  (it is immutable)
 
     @property
-    def _gram_fits(self) -> bool:
-        """Whether there is room even to form the matrix that would be factorized."""
-        T = self.T
-        entries = 2 * self.entries if gram_fills_in(T) else min(T.gram_work, T.shape[1] ** 2) / T.comm.size
-        return 24 * entries <= self.room
-
-    def fits(self, solver: SolverCost) -> bool:
-        return solver.memory <= 0.8 * self.room
-
-    @cached_property
-    def _rough_fill(self) -> Fill:
-        T = self.T
-        if T.dense or T.shape[1] <= 500 or gram_fills_in(T) or not self._gram_fits:
-            return dense_fill(T.shape[1])
-        return fill_by_separators(T.gram_block)
+    def local(self) -> tuple[int, int]:
+        """A rank's share of the rows and of the columns."""
+        return math.ceil(self.shape[0] / self.ranks), math.ceil(self.shape[1] / self.ranks)
 
     @property
-    def fill(self) -> Fill:
-        return self._analysed or self._rough_fill
+    def itemsize(self) -> int:
+        return 8 * (1 + self.complex)
+
+    @property
+    def factorizes(self) -> bool:
+        return self.explicit and self.wanted != "iterative"
 
     @property
     def mesh_like(self) -> bool:
         """Whether the separators are as small as a 3-D mesh's, so that the rough prediction holds."""
-        return not self.T.explicit or self._rough_fill.entries <= 15 * self.T.shape[1] ** (4 / 3)
+        return (
+            self.rough_fill is None or self.rough_fill.entries <= _MESH_FILL * self.shape[1] ** _MESH_GROWTH
+        )
 
     @property
     def lattice_like(self) -> bool:
         """Whether they are as small as a regular 2-D grid's, and the fill large enough to matter."""
-        n = self.T.shape[1]
-        return self.T.explicit and n > 10_000 and 20 < self._rough_fill.entries / n < 2.5 * math.log2(n)
+        n, entries = self.shape[1], self.rough_fill.entries if self.rough_fill else 0
+        return n > _LATTICE_ORDER and _LATTICE_FILL < entries / n < _LATTICE_LOG * math.log2(n)
+
+    @property
+    def product(self) -> float:
+        """With T and then Tᴴ."""
+        return self.entries * (2 * _STREAM if self.dense else _SPARSE[self.engine]) * _COMPLEX**self.complex
+
+    def polynomial(self, steps: float, vectors: int, stored: int) -> float:
+        """Lanczos steps, if ``stored`` of them fit in memory."""
+        sweep = _STREAM * self.local[1]
+        step = self.product / _FORMED**self.gram_is_cheap + _LANCZOS * sweep
+        passes = 2 * step if steps > stored else step + _STORING * sweep
+        return steps * (vectors * passes + _CALL) + vectors * _RITZ * steps**2
 
     @property
     def analysis(self) -> float:
-        """What ``analyse`` would take."""
-        return 3e-6 * (self.m + self.n) + 4e-7 * self.entries
+        """The engine's symbolic analysis of a factorization."""
+        return _ANALYSIS_ROW * sum(self.local) + _ANALYSIS_ENTRY * self.entries
 
-    def analyse(self) -> None:
-        """Replace the rough prediction of fill by the engine's."""
-        T = self.T
-        if not self.analysed and T.explicit and not T.dense and T.shape[1] > 500 and self._gram_fits:
-            matrix = T.bipartite_block if gram_fills_in(T) else T.gram_block
-            self._analysed = T.engine.analyse(assembly.shifted(matrix, 1.0))
-        self.analysed = True
+    @property
+    def svd(self) -> float:
+        """All singular values, by dense methods; infinite if they cannot be had."""
+        m, n = self.shape
+        fits = self.explicit and _SVD_COPIES * n**2 * self.itemsize <= self.budget
+        return _SVD_FLOP * n**2 * (2 * m + _SVD_CUBES * n) * (1 + self.complex) ** 2 if fits else math.inf
 
+    @property
     def direct(self) -> SolverCost | None:
-        T, ranks = self.T, self.T.comm.size
-        if not T.explicit or T.engine.direct is None:
+        if not self.factorizes or self.library is None:
             return None
-        size, growth = self._in_units_of_fill()
-        library = T.engine.direct
-        if library == "cholmod" and gram_fills_in(T):
-            library = "mumps"
-        dense = library == "superlu" and (T.dense or T.shape[1] <= 500)
-        row, entry, flop, solve_row, solve_entry = _DIRECT.get("dense" if dense else library, _SLOWEST)
-        entries, flops = growth * self.fill.entries, growth**1.5 * self.fill.flops
-        return SolverCost(
-            False,
-            1e-3 + row * size + (entry * entries + flop * flops) / ranks,
-            CALL + solve_row * size + solve_entry * entries / ranks,
-            (28 if library == "superlu" else 18) * entries / ranks + 150 * size / ranks,
+        dense = self.library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
+        each = _LIBRARIES.get("dense" if dense else self.library, _SLOWEST)
+        order, doubled = sum(self.shape) if self.augmented else self.shape[1], 1 + self.complex
+        entries, flops = (
+            doubled**2 * self.fill.entries / self.ranks,
+            doubled**3 * self.fill.flops / self.ranks,
         )
+        set_up = _LEAST_SET_UP + each.row * order + each.entry * entries + each.flop * flops
+        solve = _CALL + each.solve_row * order + each.solve_entry * entries
+        return SolverCost(False, set_up, solve, each.entry_bytes * entries + _ROW_BYTES * order / self.ranks)
 
-    @cached_property
-    def laplacian_like(self) -> bool:
-        """Whether TᴴT is a diagonally dominant M-matrix, on which algebraic multigrid can be relied."""
-        T = self.T
-        if T.engine.multigrid is None or not T.gram_is_cheap or self._complex or not self._gram_fits:
-            return False
-        local = T.gram_block.local
-        diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
-        signs = np.count_nonzero(local.data > 0) == np.count_nonzero(diagonal)
-        return not T.comm.max(not (signs and (local.sum(axis=1) >= -1e-12 * diagonal).all()))
+    def solvers(self, last_resort: bool) -> list[SolverCost]:
+        """Those that may be used, whether or not they fit."""
+        direct, solve = self.direct, _LEAST_SET_UP + _MULTIGRID_SOLVE * self.gram_entries
+        iterative = SolverCost(True, 2 * solve, solve, _MULTIGRID_BYTES * (self.gram_entries + self.local[1]))
+        # Unless multigrid is known to work, CG on AᴴA takes as many steps as Lanczos, in every solve.
+        cornered = last_resort and (direct is None or not self.capacity(direct))
+        iterates = self.wanted == "iterative" or (self.wanted == "auto" and (cornered or self.laplacian_like))
+        return ([direct] if direct else []) + [iterative] * iterates
 
-    def iterative(self) -> SolverCost:
-        T = self.T
-        assembled = T.explicit and not gram_fills_in(T)
-        entries = min(T.gram_work, T.shape[1] ** 2) / T.comm.size if assembled else 0
-        return SolverCost(True, 2e-3 + 2e-7 * entries, 1e-3 + 1e-7 * entries, 50 * entries + 50 * self.n)
+    def capacity(self, solver: SolverCost) -> int:
+        """How many poles fit."""
+        return int(_SOLVERS_SHARE * self.room / solver.memory)
 
-    def rational(self, solver: SolverCost, kappa: float, tol: float, count: int) -> RationalCost | None:
-        """With the best number of cyclic poles that fits; None if not even one does."""
-        most = min(6 if solver.set_up > 0.05 and count == 1 else 16, 0.8 * self.room / solver.memory)
-        solve = solver.solve * (1 if count < 4 or solver.iterative else 0.55)
+    def cheapest(
+        self, kappa: float, tol: float, vectors: int, last_resort: bool = False
+    ) -> RationalPlan | None:
+        """The best solver and number of cyclic poles; None if not even one pole fits."""
+        plans = (
+            self._best_poles(s, kappa, tol, vectors) for s in self.solvers(last_resort) if self.capacity(s)
+        )
+        return min(plans, key=lambda plan: plan.seconds, default=None)
+
+    def _best_poles(self, solver: SolverCost, kappa: float, tol: float, vectors: int) -> RationalPlan:
+        most = min(
+            _FEW_POLES if solver.set_up > _DEAR_SET_UP and vectors == 1 else math.inf, self.capacity(solver)
+        )
+        blocked = vectors >= _BLOCK_OF and not solver.iterative
         plans = []
-        for number, infinite in product((1, 2, 3, 4, 5, 6, 8, 12, 16), (True, False)):
-            if number <= most:
-                steps = min(
-                    math.log(1 / tol) / _gain(number, infinite, float(f"{kappa:.1e}")) + 2, self.T.shape[1]
-                )
-                each = solve * number / (number + infinite) + self.product / 2 + 3 * CALL
-                each += SWEEP * self.n * (15 + 3 * steps) + 2e-8 * steps**2
-                plans.append(RationalCost(number, infinite, number * solver.set_up + count * steps * each))
+        for poles, infinite in product((count for count in _POLE_COUNTS if count <= most), (True, False)):
+            steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
+            each = solver.solve * _BLOCK_SOLVE**blocked * poles / (poles + infinite) + self.product / 2
+            each += _EACH * _CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * steps) + _SMALL * steps**2
+            plans.append(
+                RationalPlan(solver, poles, infinite, poles * solver.set_up + vectors * steps * each)
+            )
         # Among near equals, the fewest factorizations: Ritz values deflate what the poles miss, and the run
         # may have to add one.
-        enough = min((plan.seconds for plan in plans), default=0) * (
-            1 if solver.iterative or count > 3 else 1.1
-        )
-        return next((plan for plan in plans if plan.seconds <= enough), None)
+        enough = min(plan.seconds for plan in plans) * (1 if solver.iterative or blocked else _NEAR_EQUAL)
+        return next(plan for plan in plans if plan.seconds <= enough)
 
 
 @cache
-def _gain(number: int, infinite: bool, kappa: float) -> float:
-    poles = (with_infinity if infinite else zolotarev)(number, 1 / kappa, 1)
-    return min(max(-math.log(max(rate(poles, 1 / kappa, 1), 1e-3)), 1e-9), 7)
+def _gain(poles: int, infinite: bool, kappa: float) -> float:
+    """By how much a step cuts the logarithm of the error."""
+    factor = rate((with_infinity if infinite else zolotarev)(poles, 1 / kappa, 1), 1 / kappa, 1)
+    return max(-math.log(max(factor, math.exp(-_GAINS[1]))), _GAINS[0])
 
 
 def polynomial_steps(kappa: float, tol: float) -> float:
-    """For f singular at 0: half of Chebyshev's (κ/2)·log(1/tol), as measured on grids."""
-    return 0.27 * kappa * math.log(1 / tol) + 5
+    """For an f that is singular at 0."""
+    return _CHEBYSHEV * kappa * math.log(1 / tol) + _EXTRA_STEPS

@@ -9,9 +9,9 @@ import numpy as np
 from gmfdist.krylov.projection import NOISE
 from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.planning.answer import Answer
-from gmfdist.planning.spectrum import Spectrum
 from gmfdist.result import Entry, Reason
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.stopping.answer import Answer
 
 # These choose the words, and nothing else.
 _NOISY = 10 * ROUNDING
@@ -31,15 +31,11 @@ def _rounded_up(value: float) -> str:
     return f"{math.ceil(1.5 * value / power) * power:.0e}"
 
 
-def _noisy(spectrum: Spectrum) -> bool:
-    return not spectrum.T.explicit and spectrum.rounding > _NOISY
-
-
-def noise_note(spectrum: Spectrum) -> str:
+def noise_note(spectrum: Spectrum, explicit: bool) -> str:
     """For the plan; empty if there is nothing to say."""
-    if not _noisy(spectrum):
+    if explicit or spectrum.rounding <= _NOISY:
         return ""
-    return f"The products of A showed noise of {spectrum.rounding:.0e}·σmax, which the bound includes."
+    return f"The products of A showed noise of {spectrum.rounding:.0e}·σmax, which the bound includes"
 
 
 def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
@@ -62,7 +58,7 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
     return "A may have singular values near the rank tolerance, which a larger --rank-tol would count as zero"
 
 
-def causes(answer: Answer, spectrum: Spectrum) -> list[str]:
+def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     """What stands between an answer and its tolerance, other than the method. Not collective."""
     bound = answer.bound
     if bound is None or not bound.norm:
@@ -81,12 +77,11 @@ def causes(answer: Answer, spectrum: Spectrum) -> list[str]:
         f"the products of A carry noise of {spectrum.rounding:.0e}·σmax, as single precision, cancellation "
         "or long plain sums do"
     )
-    if spectrum.drowned:
+    if spectrum.unresolved:
         advised = _rounded_up(_NOISE_VARIES * NOISE * spectrum.rounding)
         return [noise, f"A has singular values that are lost in it: --rank-tol {advised} counts them as zero"]
-    return [
-        cause for cause in (noise * _noisy(spectrum), _magnification(answer, spectrum, bound.norm)) if cause
-    ]
+    noisy = bool(noise_note(spectrum, explicit))
+    return [cause for cause in (noise * noisy, _magnification(answer, spectrum, bound.norm)) if cause]
 
 
 def explain(entry: Entry, options: Options, tol: float, recurrence: str, found: list[str]) -> str:

@@ -63,7 +63,12 @@ def build_report(result: Result, matrix: str, vector: str, seconds: Mapping[str,
         "factorizations": result.factorizations,
         "plan": list(result.plan),
         "counts": result.counts,
-        "seconds": {"read": seconds.get("read"), "compute": result.seconds, "write": seconds.get("write")},
+        "seconds": {
+            "read": seconds.get("read"),
+            "compute": result.seconds,
+            "write": seconds.get("write"),
+            **result.seconds_by_action,
+        },
         "results": [_entry(entry) for entry in result.results],
     }
 

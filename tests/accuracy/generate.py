@@ -152,6 +152,16 @@ def centred(A, mean, columns):
     return LinearOperator(A.shape, lambda x: X @ x - mu @ x, lambda y: H @ y - mu * y.sum(), dtype=A.dtype)
 
 
+def _as_given(rng, A, variant):
+    if variant == "cancelling":
+        return centred(
+            A, np.round(10 ** rng.uniform(1, 5.5)), rng.integers(A.shape[1], size=pick(rng, [1, 2]))
+        )
+    if variant == "float32":
+        return in_single_precision(A)
+    return aslinearoperator(A) if variant == "matrix-free" else A
+
+
 def generate(seed, engines=("scipy", "petsc"), longest=10**6):
     rng = np.random.default_rng([2026, seed])
     variant = pick(rng, list(VARIANTS), [46, 7, 7, 4, 4, 18, 7, 7])
@@ -188,12 +198,7 @@ def generate(seed, engines=("scipy", "petsc"), longest=10**6):
     if np.prod(A.shape) < 4e6 and not large and rng.random() < 0.5:
         A = A.toarray()
     storage = "sparse" if sp.issparse(A) else "dense"
-    if variant == "matrix-free":
-        A = aslinearoperator(A)
-    elif variant == "float32":
-        A = in_single_precision(A)
-    elif variant == "cancelling":
-        A = centred(A, np.round(10 ** rng.uniform(1, 5.5)), rng.integers(A.shape[1], size=pick(rng, [1, 2])))
+    A = _as_given(rng, A, variant)
 
     sigma = problem.sigma
     label = (

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
-from gmfdist.planning.watch import Pace
 from gmfdist.result import Check, LowerEnd, Reason
+from gmfdist.stopping.criterion import ONE_DIGIT, Outcome
 
 
 def relative(error: float, norm: float) -> float:
@@ -18,36 +18,35 @@ def relative(error: float, norm: float) -> float:
     return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
 
 
-@dataclass
+@dataclass(eq=False)
 class Answer:
     """For a b of norm 1."""
 
     target: Target
     column: int
     atol: float
+    outcome: Outcome = Outcome.GO_ON  # of the latest run
+    invariant: bool = False  # whether the space had run out by then
     bound: Bound | None = None
-    vector: np.ndarray | None = None
-    """y, in multiples of ``bound.unit`` and without the offset."""
-    reason: Reason = Reason.MAX_STEPS
+    vector: np.ndarray | None = None  # y, in multiples of `bound.unit` and without the offset
     lower_end: LowerEnd = LowerEnd.NOT_NEEDED
     lower: float = 0.0
-    least: float = 0.0
-    """The least Ritz value above the noise."""
+    least: float = 0.0  # the least Ritz value above the noise
     steps: int = 0
     poles: tuple[complex, ...] = ()
-    history: list[Check] = field(default_factory=list)
+    history: tuple[Check, ...] = ()
     recurrence: str = ""
-    # These belong to the recurrence that is running.
-    coefficients: np.ndarray | None = None
-    closed: bool = False
-    hopeless: bool = False
-    """Whether rounding in A alone, which no recurrence escapes, is above the tolerance."""
-    trace: list[Check] = field(default_factory=list)
-    pace: Pace = field(default_factory=Pace)
 
     @property
     def met(self) -> bool:
-        return self.reason in (Reason.TOLERANCE, Reason.INVARIANT)
+        return self.outcome == Outcome.ACCEPT
+
+    @property
+    def reason(self) -> Reason:
+        if self.met:
+            return Reason.INVARIANT if self.invariant else Reason.TOLERANCE
+        stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)
+        return Reason.STAGNATED if stagnated else Reason.MAX_STEPS
 
     @property
     def error(self) -> float:
@@ -56,5 +55,4 @@ class Answer:
 
     @property
     def informative(self) -> bool:
-        """Whether the bound vouches for at least one digit."""
-        return self.bound is not None and self.bound.total < 0.1 * self.bound.norm
+        return self.bound is not None and self.bound.total < ONE_DIGIT * self.bound.norm

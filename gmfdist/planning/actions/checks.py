@@ -1,0 +1,141 @@
+"""Putting the stopping test to a run, and keeping the best iterates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.krylov.projection import Projection
+from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
+from gmfdist.planning.state import Workspace
+from gmfdist.result import Check, LowerEnd
+from gmfdist.stopping.answer import relative
+from gmfdist.stopping.convergence import Convergence
+from gmfdist.stopping.criterion import Decision, Evidence, Outcome, decide, improvement
+
+_MOST_REQUESTS = 3  # for a lower end, by one function at one check
+_MANY_BOUNDS = 400  # functions × steps, from which the others wait while the slowest is far off
+
+
+def _project(work: Workspace, run: Run, j: int) -> Projection:
+    projection = run.recurrence.project(j)
+    work.measure_noise()
+    run.ritz[j] = run.ritz[j].after(projection, work.spectrum, bool(run.recurrence.exhausted[j]))
+    return projection
+
+
+def _conclude(run: Run, j: int, done: bool, review: Review | None) -> None:
+    run.recurrence.broke_down[j] = False
+    if done or run.final(j):
+        run.waiting.remove(j)
+    else:
+        run.review = run.review or review
+
+
+def check_probe(work: Workspace, run: Run, j: int) -> None:
+    task = run.task
+    assert task.probe is not None
+    projection = _project(work, run, j)
+    spectrum, ritz = work.spectrum, run.ritz[j]
+    probe = task.probe.after(projection, ritz, spectrum)
+    component = work.T.comm.once(probe.component, projection, spectrum)
+    run.convergence = run.convergence.after(run.recurrence.size, component / probe.tol)
+    left = 0.0 if run.recurrence.exhausted[j] else component
+    task.probe = replace(probe, done=probe.suffices(left, run.convergence.stalled, ritz, spectrum))
+    weights = work.T.shape[1] * np.abs(projection.beta[len(projection.beta) - len(ritz.sigma) :]) ** 2
+    _conclude(
+        run, j, task.probe.done, Review(run.convergence, component, ritz.sigma, ritz.extrapolate(weights))
+    )
+
+
+def check(work: Workspace, run: Run, j: int) -> Need:
+    projection = _project(work, run, j)
+    work.spectrum = run.ritz[j].checked_against(projection, work.spectrum)
+    iterates = [each for each in run.iterates[j] if each.answer.outcome == Outcome.GO_ON]
+    iterates.sort(key=lambda each: -each.history[-1].bound if each.history else -math.inf)
+    return StoppingCheck(run, j, projection, iterates, [] if run.recurrence.audited else [projection])
+
+
+def _decision(work: Workspace, check: StoppingCheck, iterate: Iterate) -> Decision:
+    """The best, if the defects were accounted for in several ways."""
+    run, j, answer = check.run, check.j, iterate.answer
+    problem = answer.target, run.task.starts[answer.column], run.task.tol, answer.atol, work.spectrum
+    progress = run.ritz[j], iterate.convergence.stalled, run.final(j), bool(run.recurrence.exhausted[j])
+    may_ask = check.asked.count(iterate) < _MOST_REQUESTS
+    cases = (Evidence(*problem, each, *progress, may_ask) for each in check.measured or [check.projection])
+    return min((work.T.comm.once(decide, case) for case in cases), key=lambda decision: decision.badness)
+
+
+def evaluate(work: Workspace, check: StoppingCheck) -> None:
+    slowest = _decision(work, check, check.iterates[0])
+    many = len(check.iterates) * len(check.projection.sigma) > _MANY_BOUNDS
+    if many and slowest.outcome == Outcome.GO_ON and evaluate not in check.taken:
+        del check.iterates[1:]
+    check.decisions = [slowest, *(_decision(work, check, each) for each in check.iterates[1:])]
+
+
+def bound_defects(work: Workspace, check: StoppingCheck) -> None:
+    if bounded := check.run.recurrence.foresee(check.j, check.projection):
+        check.measured, check.decisions = [bounded], []
+
+
+def measure_defects(work: Workspace, check: StoppingCheck) -> None:
+    if measured := check.run.recurrence.audit(check.j, check.projection):
+        check.measured, check.decisions = [measured], []
+
+
+def weigh_defects(work: Workspace, check: StoppingCheck, pole: float) -> None:
+    if weighted := check.run.recurrence.audit(check.j, check.projection, pole):
+        check.measured, check.decisions = [*check.measured, weighted], []
+
+
+def ask_for_lower_end(work: Workspace, check: StoppingCheck, index: int) -> Need:
+    iterate, guess = check.iterates[index], check.decisions[index].predicted.lower
+    iterate.convergence, check.decisions = Convergence(), []  # the bounds so far rested on another lower end
+    check.asked.append(iterate)
+    return LowerEndNeed(guess or work.spectrum.top / 2)
+
+
+def record(work: Workspace, check: StoppingCheck) -> None:
+    run, j, k = check.run, check.j, len(check.projection.sigma)
+    going_on = []
+    for iterate, decision in zip(check.iterates, check.decisions, strict=True):
+        shown = decision.predicted.bound
+        iterate.convergence = iterate.convergence.after(k, decision.distance)
+        iterate.history += (Check(k, relative(shown.total, shown.norm)),)
+        if check.measured:
+            _keep(work, check, iterate, decision)
+        if iterate.answer.outcome == Outcome.GO_ON:
+            going_on.append((decision.distance, iterate))
+    review = _review(work, check, max(going_on, key=lambda pair: pair[0])[1]) if going_on else None
+    _conclude(run, j, all(each.answer.outcome != Outcome.GO_ON for each in run.iterates[j]), review)
+
+
+def _keep(work: Workspace, check: StoppingCheck, iterate: Iterate, decision: Decision) -> None:
+    answer, recurrence, lower = iterate.answer, check.run.recurrence, decision.proven.lower
+    answer.outcome = decision.outcome
+    answer.invariant = bool(recurrence.exhausted[check.j] or recurrence.broke_down[check.j])
+    if bound := improvement(decision, answer.bound):
+        iterate.coefficients = check.projection.coefficients(bound.weights, answer.target.power)
+        answer.bound, answer.steps, answer.history = bound, len(check.projection.sigma), iterate.history
+        answer.poles = tuple(dict.fromkeys(recurrence.poles[: answer.steps - 1]))
+        answer.least = float(min(check.run.ritz[check.j].sigma, default=0))
+        answer.lower = lower or work.spectrum.threshold * answer.target.truncated
+        answer.lower_end = LowerEnd.NOT_NEEDED if lower is None else work.spectrum.status
+
+
+def _review(work: Workspace, check: StoppingCheck, slowest: Iterate) -> Review:
+    ritz, start, spectrum = (
+        check.run.ritz[check.j],
+        check.run.task.starts[slowest.answer.column],
+        work.spectrum,
+    )
+    beta = check.projection.beta[len(check.projection.beta) - len(ritz.sigma) :] * start.length
+    beta = beta / ritz.sigma ** bool(start.error)  # which undoes the weighting by σ of a start vector Aᴴ b
+    least = ritz.extrapolate(spectrum.shape[not start.error] * np.abs(beta) ** 2)
+    lower = (spectrum.status == LowerEnd.CERTIFIED and spectrum.lower) or 0.0  # no pole is needed below it
+    return Review(
+        slowest.convergence, slowest.history[-1].bound, np.maximum(ritz.sigma, lower), max(least, lower)
+    )

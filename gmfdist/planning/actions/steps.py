@@ -1,0 +1,150 @@
+"""The life of a run: begin, step, and form the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from gmfdist.engines.matrix import Gram
+from gmfdist.engines.protocols import Block
+from gmfdist.krylov.bidiagonal import Bidiagonal
+from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.krylov.rational import RationalGolubKahan
+from gmfdist.krylov.rational_lanczos import TwoPassRational
+from gmfdist.krylov.recurrence import Recurrence, Request
+from gmfdist.krylov.short import ShortGolubKahan
+from gmfdist.parallel.floating import EPS
+from gmfdist.planning import methods
+from gmfdist.planning.needs import Iterate, Kind, Method, Need, Run, Stage, Task
+from gmfdist.planning.state import Workspace
+from gmfdist.poles.sequences import Cyclic
+from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.stopping.criterion import Outcome
+
+# What is asked of shifted solves. Their errors are measured and enter the bound, so these only tune speed.
+_REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
+_ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many times below tol ÷ the bound
+_FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
+_CAUTION = 0.7  # of the present rate is counted on between checks
+
+
+def _recurrence(kind: Kind, work: Workspace, task: Task, start: Block, stored: int) -> Recurrence:
+    M, shifts = Gram(work.T.turned() if task.turned else work.T), work.shifts
+    if kind == "lanczos":
+        return Lanczos(M, start, stored, formed=work.costs.room > 0)
+    if kind == "golub-kahan":
+        return Bidiagonal(M, start, stored)
+    if kind == "full basis":
+        return RationalGolubKahan(M, start, None)
+    assert shifts is not None
+    shift = work.named_poles.shift if methods.named(task, work) else 0.0
+    if kind == "two-pass":
+        return TwoPassRational(M, start, shifts, shift)
+    if kind == "short":
+        return ShortGolubKahan(M, start, shifts, shift, {answer.target.power for answer in task.answers})
+    return RationalGolubKahan(M, start, shifts, two_sided=kind == "two-sided")
+
+
+def begin(work: Workspace, task: Task, method: Method) -> Need:
+    columns = task.unmet[: 1 if method.stage == Stage.FIRST_VECTOR else None]
+    if (poles := method.poles) is None:
+        assert work.solver is not None
+        poles = work.named_poles.sequence(
+            list({answer.target for answer in task.answers}), work.solver.least_root, work.T.comm
+        )
+    elif isinstance(poles, Cyclic) and not task.probe:
+        work.cyclic = poles
+    kind, limit = methods.fitted(method, poles.held, task, work)
+    for answer in task.answers:
+        answer.outcome = Outcome.ACCEPT if answer.met else Outcome.GO_ON
+    iterates = [[Iterate(replace(a)) for a in task.answers if a.column == j and not a.met] for j in columns]
+    task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
+    recurrence, count = _recurrence(kind, work, task, start, method.stored), len(columns)
+    return Run(
+        task,
+        method,
+        recurrence,
+        poles,
+        limit,
+        columns,
+        iterates,
+        [RitzValues()] * count,
+        list(range(count)),
+        1 + poles.gap(1),
+    )
+
+
+def draw_pole(work: Workspace, run: Run) -> None:
+    if run.poles.discards and run.recurrence.poles and work.shifts is not None:
+        work.shifts.release(run.recurrence.poles[-1])
+    run.pole = run.poles.next(run.recurrence, work.spectrum)
+
+
+def _accuracy(run: Run, iterative: bool) -> float:
+    tol, two_sided = run.task.aim, run.method.stage == Stage.RATIONAL_TWO_SIDED
+    if not iterative:
+        return max(_REFINED * tol, _LEAST_REFINED) if two_sided else _UNREFINED
+    if two_sided:
+        return min(max(_ITERATED * tol, _FINEST), _COARSEST)
+    # A late basis vector enters y with a small coefficient, so its solve may be rough.
+    return min(max(tol / (_RELAXED * min(max(run.expected, tol), 1)), _FINEST), _COARSEST_RELAXED)
+
+
+def step(work: Workspace, run: Run) -> None:
+    assert run.pole is not None
+    if work.progress is not None:
+        work.progress(run.recurrence.size, run.bound)
+    run.recurrence.step(run.pole, _accuracy(run, work.solver is not None and work.solver.cost.iterative))
+    run.pole, run.expected = None, run.expected * math.exp(-_CAUTION * run.rate)
+
+
+def carry_on(work: Workspace, run: Run) -> None:
+    """After a review: set the next check."""
+    assert run.review is not None
+    k, convergence = run.recurrence.size, run.review.convergence
+    run.bound = run.expected = run.review.bound
+    run.rate, run.due, run.review = convergence.rate, convergence.next_check(k, run.poles.gap(k)), None
+
+
+def carry_on_polynomial(work: Workspace, run: Run, kappa: float, steps: float, forget: bool) -> None:
+    """If the basis will not fit, ``forget`` it before it has touched memory to no purpose."""
+    run.task.kappa, run.task.forecast = kappa, steps
+    if forget:
+        run.recurrence.forget()
+    carry_on(work, run)
+
+
+def add_pole(work: Workspace, run: Run, root: float) -> None:
+    assert isinstance(run.poles, Cyclic)
+    run.poles.add(root)
+    run.added.append(run.poles.poles[0])
+    carry_on(work, run)
+
+
+def switch(work: Workspace, run: Run, kappa: float) -> None:
+    """Leave polynomial steps for good."""
+    run.task.kappa, run.task.switched = kappa, True
+    abandon(work, run)
+
+
+def abandon(work: Workspace, run: Run) -> None:
+    run.waiting.clear()
+    if run.recurrence.name == "two-pass":  # The next method will do better than a second pass could.
+        run.iterates = [[each for each in some if each.answer.met] for some in run.iterates]
+
+
+def finish(work: Workspace, run: Run) -> None:
+    """Form the vectors that this run improved, and hand its answers to the task."""
+    better = [
+        (i.answer, Request(j, i.answer.target.power, i.coefficients))
+        for j, some in enumerate(run.iterates)
+        for i in some
+        if i.coefficients is not None
+    ]
+    for (answer, _), vector in zip(
+        better, run.recurrence.combine([r for _, r in better]) if better else [], strict=True
+    ):
+        answer.vector, answer.recurrence = vector, run.recurrence.name
+    new = {(each.answer.target, each.answer.column): each.answer for some in run.iterates for each in some}
+    run.task.answers = [new.get((answer.target, answer.column), answer) for answer in run.task.answers]
+    run.recurrence.close()

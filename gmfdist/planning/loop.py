@@ -1,0 +1,68 @@
+"""The one loop. It takes every action of a computation, and no action calls it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from gmfdist.engines.matrix import Matrix
+from gmfdist.options import Options
+from gmfdist.parallel.floating import EPS
+from gmfdist.planning.choices import Action, choose
+from gmfdist.planning.needs import Need, Run, UpperEndNeed
+from gmfdist.planning.state import Progress, Workspace
+from gmfdist.spectrum.upper_end import backward_error
+
+_ROUGHLY, _CLOSELY = 1.1, 1 + 1e-9  # σmax is enclosed at first; closely if a large rank tolerance hangs on it
+
+
+class Planner(Workspace):
+    def __init__(self, T: Matrix, options: Options, progress: Progress | None = None) -> None:
+        super().__init__(T, options, progress)
+        self._reasons: dict[str, tuple[int, float]] = {}
+        self.meet(UpperEndNeed(_ROUGHLY if self.spectrum.rank_tol <= max(T.shape) * EPS else _CLOSELY))
+        known = replace(self.spectrum, rounding=backward_error(T, self.spectrum.top))
+        self.spectrum = known.with_interval(options.interval) if options.interval else known
+
+    def meet(self, need: Need, until: Callable[[Action], bool] = lambda action: False) -> None:
+        """Act until the need is met, or an action comes up that is only to be noted. Collective.
+
+        A need stays on the agenda until nothing is left to do for it. Those that arise meanwhile go first.
+        """
+        agenda = [need]
+        try:
+            while agenda:
+                need = agenda[-1]
+                action = choose(need, self)
+                if action is None:
+                    agenda.pop()
+                elif until(action):
+                    self.note(action.reason, price=action.price)
+                    return
+                else:
+                    before = self.counts["factorizations"]
+                    with self.T.stopwatch(action.account):
+                        arisen = action.take(self, need, *action.arguments)
+                    self.note(action.reason, self.counts["factorizations"] - before, action.price)
+                    need.taken.add(action.take)
+                    agenda += [arisen] if arisen else []
+        finally:
+            for run in reversed(agenda):
+                if isinstance(run, Run):
+                    run.recurrence.close()
+
+    def note(self, reason: str, factorizations: int = 0, price: float = 0.0) -> None:
+        """Add to the plan. What was done for the same reason is added up."""
+        if reason:
+            made, priced = self._reasons.get(reason, (0, 0.0))
+            self._reasons[reason] = made + factorizations, priced + price
+
+    def take_plan(self) -> tuple[str, ...]:
+        """A sentence for each decision since the last time, with the factorizations that it led to."""
+        sentences, self._reasons, reasons = [], {}, self._reasons
+        for reason, (made, price) in reasons.items():
+            facts = [f"{made} factorization{'s' * (made > 1)}"] * bool(made) + [
+                f"priced at {price:.2g} s"
+            ] * bool(price)
+            sentences.append(f"{reason} ({', '.join(facts)})." if facts else f"{reason}.")
+        return tuple(sentences)

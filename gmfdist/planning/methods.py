@@ -1,0 +1,214 @@
+"""Which method a task takes next, and for how many steps.
+
+By default it begins with Lanczos, which costs no set-up and shows the spectrum. It turns to rational poles
+once they are predicted to be cheaper, and to the two-sided recurrences if rounding stops it.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gmfdist.errors import InputError
+from gmfdist.parallel.floating import EPS
+from gmfdist.planning.costs import Costs, polynomial_steps
+from gmfdist.planning.needs import Kind, Method, Review, Stage, Task
+from gmfdist.planning.state import State
+from gmfdist.poles.sequences import Cyclic, Polynomial
+
+# These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
+_MOST_POLYNOMIAL, _MOST_RATIONAL, _MOST_FULL = 10_000, 400, 3000  # steps, unless --max-steps says otherwise
+_MOST_ROUGH = 150  # rational steps on a kinked or oscillating function, which they rarely help
+_LOW_DEGREE, _TINY_DEGREE = 100, 40  # of a polynomial: too low for poles to pay; for Lanczos to
+_DEAR_PRODUCT = 2e-3  # seconds, beside which a check costs little
+_SMALL_BYTES, _ALWAYS_FIT = (
+    40,
+    1500,
+)  # the projected problem's, a step squared; steps allowed whatever the budget
+_BASIS_SHARE, _MOST_STORED = 0.7, 2e9  # of the room; bytes beyond which a second pass costs little more
+_SPARE_BASES, _USEFUL_STEPS = 1.5, 40  # bases are copied as they grow and are audited; fewer steps seldom do
+_FULL_FLOPS, _FULL_BYTES = 1e11, 48  # m n² for a basis of n columns, and its bytes an entry
+_BLOCK, _BLOCK_BYTES, _BLOCK_STEPS = (
+    (8, 32),
+    2e7,
+    75,
+)  # vectors at once: for block solves, with room for steps
+_ONE_SIDED_ORDER, _ONE_SIDED_FLOOR = 5000, 20  # from which P is dear; its floor, in eps·κ²/√n
+_UNKNOWN_KAPPA, _OUTLIER = (
+    1e3,
+    30,
+)  # for named poles; a lower end this far below the Ritz values needs no poles
+_SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
+
+
+def block_size(costs: Costs) -> int:
+    """How many vectors to take at once."""
+    wanted = min(max(_BLOCK[0], _BLOCK_BYTES / (costs.itemsize * costs.local[1])), _BLOCK[1])
+    return max(1, int(min(wanted, costs.room / (_BLOCK_STEPS * costs.itemsize * sum(costs.local)))))
+
+
+def storable(state: State, bytes_a_step: float) -> int:
+    """How many steps of a short polynomial recurrence to keep."""
+    room, wanted = _BASIS_SHARE * state.costs.room, state.options.recurrence
+    room = min(room, _MOST_STORED) if wanted == "auto" and state.costs.explicit else room
+    return 0 if wanted == "two-pass" else int(room / bytes_a_step)
+
+
+def most_polynomial_steps(state: State) -> int:
+    fitting = max(int(math.sqrt(state.costs.room / _SMALL_BYTES)), _ALWAYS_FIT)
+    return state.options.max_steps or min(_MOST_POLYNOMIAL, fitting)
+
+
+def full_basis_affordable(state: State) -> bool:
+    """It ends after n steps, with every singular value that b touches."""
+    options, costs, (n, m) = state.options, state.costs, sorted(state.costs.shape)
+    allowed = options.recurrence in ("auto", "full") and n <= min(_MOST_FULL, options.max_steps or n)
+    return allowed and m * n**2 <= _FULL_FLOPS and _FULL_BYTES * n * sum(costs.local) <= costs.room
+
+
+def named(task: Task, state: State) -> bool:
+    """Whether the user has named the poles for this task."""
+    ours = not task.probe and not task.turned
+    return ours and state.options.poles.kind not in ("auto", "polynomial")
+
+
+def poles_allowed(state: State) -> bool:
+    solvable = state.costs.explicit or state.options.solver == "iterative"
+    return solvable and state.options.poles.kind != "polynomial"
+
+
+def next_stage(task: Task, state: State) -> Stage | None:
+    """The first that applies, of those after the latest."""
+    traits, costs, full_basis = task.traits, state.costs, full_basis_affordable(state)
+    if not task.unmet:
+        applies = {}
+    elif task.turned:  # That Gram matrix is too large to factorize.
+        applies = {Stage.GOLUB_KAHAN: True, Stage.FULL_BASIS: full_basis}
+    elif named(task, state):
+        applies = {Stage.RATIONAL: True, Stage.RATIONAL_TWO_SIDED: task.stagnated}
+    else:
+        poles_help = poles_allowed(state) and traits.smooth and traits.degree > _LOW_DEGREE
+        polynomial = not task.switched and not (poles_help and state.cyclic)
+        # The user's recurrence has reached its floor, which other poles would not lower.
+        spent = task.stage <= Stage.GOLUB_KAHAN and task.stagnated and state.options.recurrence != "auto"
+        no_solver = not any(map(costs.capacity, costs.solvers(last_resort=True)))
+        no_solver &= costs.analysed or not costs.factorizes
+        rational = poles_allowed(state) and (traits.smooth or not full_basis) and not spent and not no_solver
+        applies = {
+            Stage.FIRST_VECTOR: polynomial and poles_help and len(task.start) > 2,
+            Stage.LANCZOS: polynomial and not _two_sided_at_once(task, state),
+            Stage.GOLUB_KAHAN: polynomial and (_two_sided_at_once(task, state) or task.stagnated),
+            Stage.RATIONAL: rational,
+            Stage.RATIONAL_TWO_SIDED: rational and (traits.smooth or task.stagnated),
+            Stage.LANCZOS_AFTER_ALL: task.switched and state.solver is None and not full_basis,
+            Stage.FULL_BASIS: full_basis and not spent,
+        }
+    return next((stage for stage, holds in applies.items() if holds and stage > task.stage), None)
+
+
+def _two_sided_at_once(task: Task, state: State) -> bool:
+    """Rounding in AᴴA would hide small singular values from a probe, and a short run can do without."""
+    asked = state.options.recurrence in ("full", "short")
+    return asked or task.probe is not None or task.traits.degree <= _TINY_DEGREE
+
+
+def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
+    turned = task.turned
+    reason = "Polynomial steps, which need no set-up and show the spectrum"
+    if stage == Stage.GOLUB_KAHAN and task.stagnated:
+        reason = "Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over"
+    elif stage == Stage.LANCZOS_AFTER_ALL:
+        reason = "No shifted solver fits the memory budget after all, so polynomial steps go on"
+    elif stage == Stage.FULL_BASIS:
+        reason = "The matrix is small enough to finish with a full orthogonal basis and no poles"
+    pilot = stage <= Stage.GOLUB_KAHAN and not turned
+    poles = Polynomial(pilot and task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
+    if stage == Stage.FULL_BASIS or state.options.recurrence == "full":
+        return Method(stage, "full basis", reason, poles)
+    two_sided = stage == Stage.GOLUB_KAHAN or (
+        stage == Stage.FIRST_VECTOR and _two_sided_at_once(task, state)
+    )
+    vectors = 1 if stage == Stage.FIRST_VECTOR else len(task.start)
+    stored = storable(state, vectors * task.start.itemsize * state.costs.local[not turned])
+    most = min(state.costs.shape) if turned and full_basis_affordable(state) else math.inf
+    kind: Kind = "golub-kahan" if two_sided else "lanczos"
+    return Method(stage, kind, reason, poles, 0 if task.probe is not None else stored, most)
+
+
+def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
+    """κ, and the polynomial steps that the task would take in all."""
+    kappa, remaining = (
+        max(state.spectrum.high / (review.least or math.inf), 1.5),
+        review.convergence.remaining,
+    )
+    steps = min(polynomial_steps(kappa, task.aim), task.traits.degree, step + _SLOWDOWN * remaining)
+    return kappa, max(steps, step + min(remaining, step))
+
+
+def kappa_for_poles(task: Task | None, state: State) -> float:
+    """None stands for the user's poles."""
+    spectrum = state.spectrum
+    if task is None:
+        low = spectrum.estimate.least if spectrum.estimate else spectrum.lower
+        return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
+    return max(
+        min(spectrum.high / spectrum.lower, _OUTLIER * task.kappa) if spectrum.lower else task.kappa, 2
+    )
+
+
+def rational_method(stage: Stage, task: Task, state: State) -> Method:
+    """The solver must be open."""
+    assert state.solver is not None
+    options, high, n = state.options, state.spectrum.high, state.costs.shape[1]
+    if named(task, state):
+        poles, kappa, which = None, kappa_for_poles(None, state), f"Poles {options.poles}, as asked"
+    else:
+        poles, which = _own_poles(task, state)
+        kappa = high / poles.low
+    cheap = options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
+    one_sided = (
+        stage == Stage.RATIONAL and cheap and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n)
+    )
+    reason = f"{which}, with {'iterative' if state.solver.cost.iterative else 'direct'} solves"
+    most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
+    if one_sided:
+        return Method(stage, "one-sided", reason, poles, most_steps=most)
+    return Method(Stage.RATIONAL_TWO_SIDED, "two-sided", reason, poles, most_steps=most)
+
+
+def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
+    high, scale, kappa = state.spectrum.high, state.spectrum.scale, kappa_for_poles(task, state)
+    plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
+    assert plan is not None and state.solver is not None
+    floor, exact = state.solver.least_root, task.traits.poles
+    cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high)
+    if 0 < len(exact) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in exact):
+        return cyclic.again(exact), "The poles of f itself"
+    span = f"[{cyclic.low * scale:.2g}, {high * scale:.2g}]"
+    return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for σ in {span}, in turn"
+
+
+def fitted(method: Method, held: int, task: Task, state: State) -> tuple[Kind, int]:
+    """The recurrence and its step limit, given the options and the memory that ``held`` solvers leave."""
+    options, costs, kind = state.options, state.costs, method.kind
+    if kind in ("lanczos", "golub-kahan"):
+        return kind, int(min(most_polynomial_steps(state), method.most_steps))
+    room = costs.room
+    if held and state.solver:
+        room -= (
+            min(costs.capacity(state.solver.cost), held + 1) * state.solver.cost.memory
+        )  # one for an audit
+    length = costs.local[1] if kind == "one-sided" else sum(costs.local)
+    fitting = room / (task.start.itemsize * (len(task.start) + _SPARE_BASES) * length)
+    if held:
+        asked = options.recurrence if not task.probe else "auto"
+        paired = any(pole.imag for pole in options.poles.values)
+        asked = "two-pass" if asked == "auto" and fitting < _USEFUL_STEPS and not paired else asked
+        kind = "short" if asked == "short" else "two-pass" if asked == "two-pass" else kind
+        if kind == asked and paired:
+            raise InputError(f"complex poles need the full recurrence, not {kind!r}")
+    if fitting < 2 and kind != "two-pass":
+        raise InputError(
+            "the memory budget leaves no room for a basis: raise --memory, or use --recurrence two-pass"
+        )
+    usual = options.max_steps or (_MOST_RATIONAL if held else _MOST_FULL)
+    return kind, int(min(usual, method.most_steps, math.inf if kind == "two-pass" else fitting))

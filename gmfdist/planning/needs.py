@@ -1,0 +1,176 @@
+"""What can stand on the loop's agenda. A need only records; it neither chooses nor acts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gmfdist.krylov.error_bound import Start
+from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.krylov.target import Target, Traits
+from gmfdist.poles.sequences import Polynomial
+from gmfdist.result import Check, Reason
+from gmfdist.spectrum.probe import Probe
+from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.stopping.answer import Answer
+from gmfdist.stopping.convergence import Convergence
+from gmfdist.stopping.criterion import Decision, Outcome
+
+USUAL_TOL, _USUAL_KAPPA = 1e-10, 100.0  # to plan for, if only atol is given, or if no step has shown κ
+Kind = Literal["lanczos", "golub-kahan", "full basis", "one-sided", "two-sided", "short", "two-pass"]
+
+
+class Stage(IntEnum):
+    """The methods that a task may go through, in this order."""
+
+    NONE = auto()
+    FIRST_VECTOR = auto()
+    LANCZOS = auto()
+    GOLUB_KAHAN = auto()
+    RATIONAL = auto()
+    RATIONAL_TWO_SIDED = auto()
+    LANCZOS_AFTER_ALL = auto()
+    FULL_BASIS = auto()
+
+
+@dataclass(eq=False)
+class Need:
+    taken: set[Callable[..., Any]] = field(default_factory=set, init=False)  # the actions for it so far
+
+
+@dataclass(eq=False)
+class UpperEndNeed(Need):
+    ratio: float  # of the ends of σmax's enclosure
+    by_counts: bool = False  # whether that is worth factorizations
+
+
+@dataclass(eq=False)
+class LowerEndNeed(Need):
+    guess: float
+    probing: Task | None = None
+    met: bool = False
+
+
+@dataclass(eq=False)
+class NamedPolesNeed(Need):
+    """What the user's poles depend on: the ends of the spectrum, roughly, and a solver."""
+
+    tol: float
+    probing: Task | None = None
+
+
+@dataclass(eq=False)
+class Task(Need):
+    """Unit vectors, to run one method after another on: for some answers, or else as a probe."""
+
+    start: np.ndarray
+    tol: float
+    traits: Traits = field(default_factory=Traits)
+    answers: list[Answer] = field(default_factory=list)  # their columns are rows of `start`
+    starts: Sequence[Start] = ()
+    b: np.ndarray | None = None  # in the transposed form, to restart from
+    probe: Probe | None = None
+    turned: bool = False  # whether the runs are on Tᴴ
+    stage: Stage = Stage.NONE  # the latest
+    switched: bool = False  # whether polynomial steps were left as too slow
+    kappa: float = _USUAL_KAPPA  # as those steps showed it
+    forecast: float = 0.0  # how many of them would do
+    restarts: set[tuple[Callable[..., Any], Target]] = field(default_factory=set)  # tried so far
+    restart: tuple[Task, list[Answer]] | None = None  # under way, and the answers that it may replace
+
+    @property
+    def aim(self) -> float:
+        return self.tol or USUAL_TOL
+
+    @property
+    def unmet(self) -> list[int]:
+        """The start vectors that a further method could help."""
+        if self.probe:
+            return [] if self.probe.done else [0]
+        missed = [answer for answer in self.answers if not answer.met]
+        attainable = any(answer.outcome != Outcome.UNATTAINABLE for answer in missed)
+        return sorted({answer.column for answer in missed if attainable})
+
+    @property
+    def stagnated(self) -> bool:
+        """Whether rounding, and not the step limit, stopped all of them."""
+        return not self.probe and all(a.met or a.reason == Reason.STAGNATED for a in self.answers)
+
+
+class Method(NamedTuple):
+    stage: Stage
+    kind: Kind
+    reason: str
+    poles: Polynomial | None  # None for those that the user named
+    stored: int = 0  # steps of a short polynomial recurrence
+    most_steps: float = math.inf  # if fewer than the options and the memory allow
+
+
+class Review(NamedTuple):
+    """What a check saw of a start vector that needs more steps."""
+
+    convergence: Convergence
+    bound: float
+    sigma: np.ndarray  # the Ritz values that are not noise
+    least: float  # a guess of σmin; 0 if there is none
+
+
+@dataclass(eq=False)
+class Iterate:
+    """An answer, while a run works on it."""
+
+    answer: Answer  # a copy of the task's
+    coefficients: np.ndarray | None = None  # of the best iterate, if this run has found a better one
+    convergence: Convergence = field(default_factory=Convergence)
+    history: tuple[Check, ...] = ()
+
+
+@dataclass(eq=False)
+class Run(Need):
+    """One method at work on some start vectors of a task."""
+
+    task: Task
+    method: Method
+    recurrence: Recurrence
+    poles: Polynomial
+    limit: int
+    columns: list[int]  # of the task; the recurrence numbers them from 0, as does all below
+    iterates: list[list[Iterate]]
+    ritz: list[RitzValues]
+    waiting: list[int]
+    due: int  # the step of the next check
+    review: Review | None = None  # until a choice has been made on it
+    pole: complex | None = None  # of the next step, once drawn
+    added: list[complex] = field(default_factory=list)  # the poles that this run found missing
+    convergence: Convergence = field(default_factory=Convergence)  # of a probe
+    bound: float = 1.0  # at the last check
+    expected: float = 1.0  # by now…
+    rate: float = 0.0  # …if it goes on falling so
+
+    def final(self, j: int) -> bool:
+        return self.recurrence.size >= self.limit or bool(self.recurrence.exhausted[j])
+
+    @property
+    def unchecked(self) -> int | None:
+        """A vector to check. Vectors converge alike, so while one needs more steps the others can wait."""
+        due = self.recurrence.size >= self.due and self.review is None
+        return next((j for j in self.waiting if due or self.final(j) or self.recurrence.broke_down[j]), None)
+
+
+@dataclass(eq=False)
+class StoppingCheck(Need):
+    """Of start vector j of a run, at its current step."""
+
+    run: Run
+    j: int
+    projection: Projection
+    iterates: list[Iterate]
+    measured: list[Projection]  # the same, with its defects accounted for in some ways; none at first
+    decisions: list[Decision] = field(default_factory=list)  # one an iterate, unless they are out of date
+    asked: list[Iterate] = field(default_factory=list)  # for a lower end

@@ -1,0 +1,74 @@
+"""What outlives one vector. Choices see only the ``State``; actions get the whole ``Workspace``."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.errors import InputError
+from gmfdist.options import Options
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.memory import default_budget
+from gmfdist.planning.costs import Costs, SolverCost
+from gmfdist.planning.structure import describe
+from gmfdist.poles.named import NamedPoles
+from gmfdist.poles.sequences import Cyclic
+from gmfdist.spectrum.counts import InertiaCounts
+from gmfdist.spectrum.dense import DenseSVD
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
+
+Progress = Callable[[int, float], None]
+"""Called with the step and the current relative bound."""
+
+
+class Solver(NamedTuple):
+    """The one in use. The first choice stays, with its factorizations."""
+
+    cost: SolverCost
+    least_root: float  # the least √|ξ| that it should be asked for
+    ready: Collection[complex] = ()  # the poles that are set up
+
+
+@dataclass
+class State:
+    """Plain data, the same on every rank."""
+
+    options: Options
+    costs: Costs
+    spectrum: Spectrum
+    solver: Solver | None = None
+    cyclic: Cyclic | None = None  # the poles that earlier vectors took
+    vectors: int = 1  # how many a plan is for: this block's, and those of the blocks to come
+    counts: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def named_poles(self) -> NamedPoles:
+        return NamedPoles(self.options.poles, self.options.recurrence, self.spectrum)
+
+
+class Workspace(State):
+    """With the matrix, and all that is built from it. Collective."""
+
+    def __init__(self, T: Matrix, options: Options, progress: Progress | None) -> None:
+        if options.solver == "direct" and not T.explicit:
+            raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
+        budget = options.memory or default_budget(T.comm)
+        spectrum = from_norm(T, max(T.shape) * EPS if options.rank_tol is None else options.rank_tol)
+        super().__init__(options, describe(T, budget, options.solver), spectrum, counts=T.counts)
+        self.T, self.progress = T, progress
+        self.lanczos, self.inertia, self.dense = LanczosEnclosure(T), InertiaCounts(T, budget), DenseSVD(T)
+        self.shifts: ShiftedSystems | None = None
+
+    def measure_noise(self) -> None:
+        """Of the products so far."""
+        self.spectrum = self.spectrum.with_rounding(backward_error(self.T, self.spectrum.top))
+
+    def close_solver(self) -> None:
+        if self.shifts is not None:
+            self.shifts.close()
+        self.shifts = self.solver = None

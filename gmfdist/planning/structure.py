@@ -1,0 +1,78 @@
+"""The facts of a matrix that the cost model needs, from the cheapest to the dearest. All are collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines import assembly
+from gmfdist.engines.fill import dense_fill, fill_by_separators
+from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.shifts import gram_fills_in
+from gmfdist.planning.costs import DENSE_ORDER, Costs
+
+_OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
+# Copies of A as measured: dense; sparse, where PETSc shares the arrays; sparse on several ranks.
+_DENSE_COPIES, _SHARED_COPIES, _COPIES = 2, 4, 7
+_INDEX_BYTES, _WORK_VECTORS, _FORMING_BYTES = 4, 8, 24  # the last for each entry of a matrix being formed
+_ROW_SUM_ROUNDING = 1e-12
+
+
+def describe(T: Matrix, budget: int, wanted: str) -> Costs:
+    ranks, size, augmented = T.comm.size, T.dtype.itemsize, T.explicit and gram_fills_in(T)
+    entries = (T.nonzeros or _OPERATOR_ENTRIES * max(T.shape)) / ranks
+    copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
+    room = max(
+        budget - copies * entries * (size + _INDEX_BYTES) - _WORK_VECTORS * sum(T.shape) / ranks * size, 0
+    )
+    return Costs(
+        T.shape,
+        entries,
+        budget,
+        room,
+        ranks,
+        complex=T.dtype.kind == "c",
+        explicit=T.explicit,
+        dense=T.dense,
+        engine=T.engine.name,
+        library="mumps" if T.engine.direct == "cholmod" and augmented else T.engine.direct,
+        wanted=wanted,
+        gram_entries=min(T.gram_work, T.shape[1] ** 2) / ranks if T.explicit and not augmented else 0,
+        gram_is_cheap=T.gram_is_cheap,
+        augmented=augmented,
+    )
+
+
+def _can_form(costs: Costs) -> bool:
+    """Whether there is room even for the matrix that would be factorized."""
+    return _FORMING_BYTES * (2 * costs.entries if costs.augmented else costs.gram_entries) <= costs.room
+
+
+def _worth_analysing(costs: Costs) -> bool:
+    return not costs.dense and costs.shape[1] > DENSE_ORDER and _can_form(costs)
+
+
+def _laplacian_like(T: Matrix, costs: Costs) -> bool:
+    """Whether TᴴT is a diagonally dominant M-matrix, and the engine has multigrid for it."""
+    if T.engine.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
+        return False
+    local = T.gram_block.local
+    diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
+    signs = np.count_nonzero(local.data > 0) == np.count_nonzero(diagonal)
+    return not T.comm.max(not (signs and (local.sum(axis=1) >= -_ROW_SUM_ROUNDING * diagonal).all()))
+
+
+def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
+    """From the separators of TᴴT, which it forms."""
+    sparse = _worth_analysing(costs) and not costs.augmented
+    fill = fill_by_separators(T.gram_block) if sparse else dense_fill(T.shape[1])
+    return replace(costs, rough_fill=fill, fill=fill, laplacian_like=_laplacian_like(T, costs))
+
+
+def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
+    if not _worth_analysing(costs):
+        return replace(costs, analysed=True)
+    fill = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.gram_block, 1.0))
+    return replace(costs, analysed=True, fill=fill or costs.fill)

@@ -1,0 +1,109 @@
+"""The pole sequences that the user can ask for by name, or list."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.krylov.target import Target
+from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import TINY
+from gmfdist.poles import families
+from gmfdist.poles.sequences import MANY, Adaptive, Fixed
+from gmfdist.poles.spec import PoleSpec
+from gmfdist.spectrum.known import Spectrum
+
+_STEEP, _SAMPLES = -8, 20  # a power of σ below which a decay counts as exponential; where to look for one
+_INSIDE = 0.999  # of the estimated σmin: a pole from here on lies inside the spectrum
+_NEAR_ORIGIN, _SHIFT = (
+    1e-3,
+    -1.5,
+)  # √|ξ|/σmax at which short recurrences lose six digits; their shift in σmin²
+
+
+def suitable_family(targets: Sequence[Target], low: float, high: float) -> str:
+    """Laplace if every φ falls faster than any power, as exp(−x) does; Cauchy-Stieltjes functions cannot."""
+
+    def fast(target: Target) -> bool:
+        sigma = np.geomspace(low, high, _SAMPLES)
+        with np.errstate(all="ignore"):
+            phi = np.abs(target.f(sigma) + target.offset) / sigma**target.order
+            slopes = np.diff(np.log(np.maximum(phi, TINY))) / np.diff(np.log(sigma))
+        return bool(np.any(slopes < _STEEP))
+
+    return "laplace" if targets and low < high and all(map(fast, targets)) else "cauchy"
+
+
+class NamedPoles:
+    """What ``spec`` means for one spectrum and the option ``recurrence``. Poles are in the units of T."""
+
+    def __init__(self, spec: PoleSpec, recurrence: str, spectrum: Spectrum) -> None:
+        self.spec, self.recurrence, self.spectrum = spec, recurrence, spectrum
+        self._written = (0.0, math.inf) if spec.kind == "extended" else spec.values
+        self._listed = [p if cmath.isinf(p) else p / spectrum.scale / spectrum.scale for p in self._written]
+        self._suspect = [p.real for p in self._listed if not p.imag and 0 <= p.real <= spectrum.high**2]
+        self._interval = spectrum.given if spectrum.given and spectrum.given[0] > 0 else None
+        nearest = min(map(abs, self._listed), default=math.inf)
+        short = recurrence in ("short", "two-pass")
+        self._shifted = nearest == 0 or (short and nearest**0.5 < _NEAR_ORIGIN * spectrum.high)
+
+    @property
+    def needs_upper_end(self) -> bool:
+        """Whether a pole lies within the enclosure of σmax."""
+        return any(pole > self.spectrum.top**2 for pole in self._suspect)
+
+    @property
+    def needs_estimate(self) -> bool:
+        placed = not self._listed and self.spec.kind != "adaptive" and self._interval is None
+        return self.spectrum.estimate is None and (placed or self._shifted or bool(self._suspect))
+
+    @property
+    def _least(self) -> float:
+        assert self.spectrum.estimate is not None
+        return self.spectrum.estimate.least
+
+    @property
+    def shift(self) -> float:
+        """The s for which short rational Lanczos on M + sI has no pole at or near 0."""
+        return _SHIFT * self._least**2 if self._shifted else 0.0
+
+    def check(self) -> None:
+        """Refuse a pole that lies among the singular values."""
+        spectrum = self.spectrum
+        for written, pole in zip(self._written, self._listed, strict=True):
+            if pole == 0 and spectrum.estimate and spectrum.estimate.singular:
+                raise InputError(
+                    "a zero pole needs a nonsingular Gram matrix, and this one is singular "
+                    "(A is rank-deficient): use negative poles, such as shift-invert"
+                )
+            if pole in self._suspect and pole.real >= (_INSIDE * self._least) ** 2:
+                low, high = ((end * spectrum.scale) ** 2 for end in (self._least, spectrum.high))
+                raise InputError(
+                    f"the pole {written:g} lies inside the spectrum: σ² spans about [{low:.4g}, {high:.4g}]. "
+                    "Poles are on the σ² axis and usually negative"
+                )
+
+    def sequence(self, targets: Sequence[Target], least_root: float, comm: Comm) -> Fixed:
+        """No pole of a family is so near 0 that rounding would swallow it. Listed ones stay. Collective."""
+        spec = self.spec
+        if spec.kind == "adaptive":
+            return Adaptive(least_root, self.recurrence == "two-pass")
+        held = MANY if spec.kind == "eds" else spec.count or len(spec.values) or 1
+        if self._listed:
+            return Fixed(cycle(self._listed), held)
+        low, high = self._interval or (self._least, self.spectrum.high)
+        if spec.kind == "shift-invert":
+            return Fixed(cycle([min(families.shift_invert(low, high), -(least_root**2))]), held)
+        family = spec.family or comm.once(suitable_family, targets, low, high)
+        eds = spec.kind == "eds"
+        poles = (
+            families.eds(low, high, family)
+            if eds
+            else cycle(families.zolotarev(spec.count, low, high, family))
+        )
+        return Fixed((min(pole, -(least_root**2)) for pole in poles), held)

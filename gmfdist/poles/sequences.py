@@ -1,0 +1,118 @@
+"""The order in which a run takes its poles."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.poles import families
+from gmfdist.spectrum.known import Spectrum
+
+# These only tune speed, and were set on grids and the sweep. A gap is the most steps between two checks.
+MANY = 40  # poles, if a sequence has no end
+_LONG_GAP, _SHORT_GAP = 8, 3  # the least, for cheap steps and for dear ones
+_WIDER = 30  # how far, in σ, beyond the Ritz values a pole may lie
+_ABOVE_LEAST_ROOT = 10  # times, for an adaptive pole
+_SURVEY_STEPS = 5  # in a row with the lowest pole, to see how far down the spectrum goes
+_EXACT_ROUNDS = 12  # of the poles of f itself: one would do, but for rounding
+_SPACINGS = 4.0, 30.0  # the least and the most between neighbouring poles, in σ
+_NEW_POLE, _ABOVE_WANTED = (1.25, 0.75), 1.5  # lies so many spacings lower, and if it can at this times σmin
+
+
+class Polynomial:
+    """Infinite poles. Other sequences override what differs."""
+
+    held = 0
+    """How many solvers the sequence is likely to keep."""
+    discards = False
+    """Whether a pole's solver is of no more use after its step."""
+
+    def __init__(self, dear: bool = False) -> None:
+        self._dear = dear
+
+    def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
+        return math.inf
+
+    def gap(self, step: int) -> int:
+        """A run of a few ``dear`` steps is checked often, so that it does not overshoot."""
+        return (
+            max(_LONG_GAP // 2, step // _SHORT_GAP) if self._dear else max(_LONG_GAP, step * 2 // _SHORT_GAP)
+        )
+
+
+class Fixed(Polynomial):
+    """A sequence chosen in advance."""
+
+    def __init__(self, poles: Iterator[complex], held: int) -> None:
+        self._poles, self.held = poles, held
+
+    def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
+        return next(self._poles)
+
+    def gap(self, step: int) -> int:
+        return 1 if step <= _SHORT_GAP else max(_SHORT_GAP, step // _SHORT_GAP)
+
+
+class Adaptive(Fixed):
+    """Each pole from the Ritz values so far. None comes twice, except in a second pass."""
+
+    def __init__(self, least_root: float, two_pass: bool) -> None:
+        self._least_root, self.discards, self.held = least_root, not two_pass, MANY if two_pass else 1
+
+    def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
+        projection = recurrence.project(int(recurrence.sizes.argmax()))
+        sigma = projection.sigma
+        real = sigma[sigma > max(projection.noise(spectrum.high, spectrum.rounding), spectrum.threshold)]
+        # Not after the least Ritz value, which may be running to the null space.
+        low = float(real[min(1, len(real) - 1)]) if len(real) else spectrum.top
+        ends = max(low / _WIDER, _ABOVE_LEAST_ROOT * self._least_root), _WIDER * spectrum.high
+        return recurrence.comm.once(families.adaptive, sigma**2, recurrence.poles, *ends)
+
+
+class Cyclic(Polynomial):
+    """A few Zolotarev poles for σ in [low, high] in turn, the lowest first. More can be added below."""
+
+    def __init__(self, count: int, infinite: bool, low: float, high: float) -> None:
+        poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
+        self.poles, self.low, self.held = poles, low, len(poles) + 1
+        self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
+        self._exact: Sequence[complex] = ()
+        self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, False
+
+    def again(self, exact: Sequence[complex]) -> Cyclic:
+        """For a new run, which begins with the ``exact`` poles: those of the functions themselves."""
+        other = copy.copy(self)
+        other._exact, other._uses, other.held = exact, dict.fromkeys(self.poles, 0), len(self.poles) + 1
+        other._survey = 0 if self.surveyed else _SURVEY_STEPS
+        return other
+
+    def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
+        if len(recurrence.poles) < _EXACT_ROUNDS * len(self._exact):
+            return self._exact[len(recurrence.poles) % len(self._exact)]
+        # The least used goes next, so that a new pole catches up with the others.
+        pole = self.poles[0] if self._survey else min(self.poles, key=self._uses.__getitem__)
+        self._survey, self.surveyed = max(self._survey - 1, 0), True
+        self._uses[pole] += 1
+        return pole
+
+    def gap(self, step: int) -> int:
+        if step <= _EXACT_ROUNDS * len(self._exact):
+            return max(len(self._exact), step // _SHORT_GAP)
+        return self._survey or max(_LONG_GAP, step // 2)
+
+    def missing(self, step: int, sigma: np.ndarray, least: float) -> float | None:
+        """The √|ξ| of a further pole, if the Ritz values ``sigma`` or the guess of σmin reach below these."""
+        if len(sigma) < 2 or step <= _EXACT_ROUNDS * len(self._exact):
+            return None
+        # The least Ritz value needs no pole: alone, it is deflated, or it is running to the null space.
+        wanted = max(least, float(sigma[1]) / _WIDER)
+        lowest, highest = (math.sqrt(-self.poles[0]) / self._spacing**power for power in _NEW_POLE)
+        return None if self.low <= 2 * wanted else min(max(lowest, wanted * _ABOVE_WANTED), highest)
+
+    def add(self, root: float) -> None:
+        self.poles = [-(root**2), *self.poles]
+        self.low, self._uses[self.poles[0]], self._survey = root / self._spacing**0.5, 0, _SURVEY_STEPS

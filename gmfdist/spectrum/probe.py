@@ -1,0 +1,54 @@
+"""Estimating the least positive singular value from a random vector, where no count is affordable.
+
+A run goes on until that vector provably has next to nothing below its least Ritz value.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmfdist.krylov.projection import NOISE, Projection
+from gmfdist.result import LowerEnd
+from gmfdist.spectrum.guarantees import PROBE_REACH, PROBE_SAMPLES, PROBE_SEES, PROBE_STALL
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.ritz import RitzValues
+
+
+@dataclass(frozen=True)
+class Probe:
+    tol: float  # the most that the unit vector may have along a singular vector…
+    fraction: float  # …whose value is below this fraction of `least`
+    least: float  # the least positive Ritz value
+    singular: bool = False
+    done: bool = False
+
+    def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
+        singular = self.singular or len(ritz.sigma) < len(projection.sigma)
+        return replace(self, least=float(min(ritz.sigma, default=spectrum.top)), singular=singular)
+
+    def component(self, projection: Projection, spectrum: Spectrum) -> float:
+        """Bounds what ``tol`` limits."""
+        sigma, beta, zero = projection.sigma, projection.beta, spectrum.zero_level(projection)
+        edge, null = self.fraction * self.least, sigma <= zero
+        s = np.geomspace(min(max(PROBE_SEES * spectrum.high, 2 * zero), edge / 2), edge, PROBE_SAMPLES)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = beta * projection.coupling / (s[:, None] ** 2 - sigma**2)
+        # A Ritz vector of the null space has little along it if its residual is small, or if its image is.
+        by_image = np.abs(terms[:, ~null].sum(axis=1)) + np.linalg.norm((sigma * beta)[null]) / s
+        return float(np.max(np.fmin(np.abs(terms.sum(axis=1)), by_image)))
+
+    def suffices(self, component: float, stalled: bool, ritz: RitzValues, spectrum: Spectrum) -> bool:
+        small = component <= self.tol * (PROBE_STALL if stalled else 1)
+        return small and (ritz.converged or self.least > PROBE_SEES * spectrum.high)
+
+    def assume(self, spectrum: Spectrum, guess: float) -> Spectrum:
+        """The spectrum with the lower end that was found, as near to ``guess`` as that allows."""
+        lower = max(self.fraction * self.least, min(guess, PROBE_REACH * self.least))
+        lower = lower if self.done else min(self.least / 2, PROBE_SEES * spectrum.high)
+        # What was taken for the null space may be singular values that are lost in the products' noise.
+        noise = NOISE * spectrum.rounding
+        lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
+        full_rank = self.done and not self.singular
+        return spectrum.with_lower(max(lower, spectrum.span()[0]), LowerEnd.ASSUMED, full_rank, lost)

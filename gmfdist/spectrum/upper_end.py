@@ -1,0 +1,75 @@
+"""An enclosure of σmax, from a norm of A and from Lanczos steps on a random vector."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gmfdist.engines.matrix import Gram, Matrix, random_unit_vector
+from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.random_vectors import Stream
+from gmfdist.parallel.sums import CHAIN
+from gmfdist.spectrum.guarantees import FAILURE, RITZ_DRIFT
+from gmfdist.spectrum.known import Spectrum
+
+_MOST_STEPS = 600  # beyond these, counts narrow the enclosure faster
+_FIRST_LOOK = 4  # and then whenever the steps have grown by one part in as many
+_EXCESS = np.geomspace(1e-13, 1e30, 800)  # the candidates for high²/top² − 1
+
+
+def _ceiling(theta: np.ndarray, beta: np.ndarray, size: int) -> float:
+    """The x > θ at which the Lanczos polynomial Π(x − θ_i)/Πβ_i reaches √size / FAILURE.
+
+    That polynomial maps the start vector to a unit one, so at an eigenvalue it is at most 1 over the
+    start vector's component there (van Dorsselaer, Hochstenbach and van der Vorst).
+    """
+    level = np.log(np.maximum(beta, EPS * theta[-1])).sum() + math.log(math.sqrt(size) / FAILURE)
+    excess = theta[-1] * _EXCESS
+    enough = np.log(theta[-1] - theta[:, None] + excess).sum(axis=0) >= level
+    return float(theta[-1] + excess[np.argmax(enough)]) if enough.any() else math.inf
+
+
+def backward_error(T: Matrix, size: float = math.inf) -> float:
+    """Relative to ``size``, which stands for ‖T‖. What the ranks contribute is added up in a plain sum."""
+    return max(ROUNDING * max(1, T.comm.size / CHAIN), T.noise() / size if size else 0.0)
+
+
+def from_norm(T: Matrix, rank_tol: float) -> Spectrum:
+    """All that is known before any step."""
+    return Spectrum(T.shape, 0.0, T.norm_bound() * (1 + RITZ_DRIFT * backward_error(T)), rank_tol, T.scale)
+
+
+class LanczosEnclosure:
+    """Keeps its Lanczos run from one call to the next, until it is closed. Collective."""
+
+    def __init__(self, T: Matrix) -> None:
+        self.T, self._exhausted = T, False
+        self._lanczos: Lanczos | None = None
+
+    def narrow(self, spectrum: Spectrum, ratio: float) -> Spectrum:
+        """Bring high/top down to ``ratio``, if a few hundred steps can."""
+        if self._exhausted:
+            return spectrum
+        T = self.T
+        lanczos = self._lanczos or Lanczos(Gram(T), random_unit_vector(T, Stream.UPPER_END), 0, formed=False)
+        self._lanczos, due = lanczos, max(_FIRST_LOOK, lanczos.size + 1)
+        while True:
+            self._exhausted = lanczos.exhausted[0] or lanczos.size >= _MOST_STEPS
+            if self._exhausted or lanczos.size >= due:
+                sigma, beta = lanczos.project(0).sigma, np.array(lanczos.beta)[:, 0]
+                top = float(sigma[-1])
+                # Measured noise has its margin built in.
+                margin = 1 + RITZ_DRIFT * backward_error(T) + 2 * backward_error(T, top)
+                ceiling = T.comm.once(_ceiling, sigma**2, beta, T.shape[1]) if top else 0.0
+                spectrum = spectrum.with_top(top / margin, math.sqrt(ceiling) * margin)
+                if self._exhausted or spectrum.high <= ratio * spectrum.top:
+                    return spectrum
+                due += max(2, due // _FIRST_LOOK)
+            lanczos.step(math.inf, 0)
+
+    def close(self) -> None:
+        if self._lanczos is not None:
+            self._lanczos.close()
+        self._lanczos = None

@@ -1,0 +1,47 @@
+"""The rate at which a bound falls, from check to check."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from gmfdist.parallel.floating import TINY
+
+# These only tune speed, and were set on the sweep and on grids.
+_RATE_SINCE = 0.85  # of the steps so far: the rate is taken over the rest
+_STALL_SINCE, _STALL_STEPS = 0.75, 10  # the same for a stall, and the fewest steps that make one
+_NEARLY_THERE, _EARLY = 0.08, 0.75  # with more than this share of the steps to go, check this early
+_MOST_CHECKS = 100  # while the steps double
+
+
+@dataclass(frozen=True)
+class Convergence:
+    seen: tuple[tuple[int, float], ...] = ()  # the step, and the logarithm of the distance
+
+    def after(self, step: int, distance: float) -> Convergence:
+        """``distance`` is the factor by which the bound has yet to fall."""
+        return Convergence((*self.seen, (step, math.log(min(max(distance, 1.0), 1 / TINY)))))
+
+    @property
+    def rate(self) -> float:
+        """How much the logarithm of the bound has lately fallen in a step."""
+        step, left = self.seen[-1]
+        earlier = [point for point in self.seen[:-1] if point[0] <= _RATE_SINCE * step] or self.seen[:1]
+        return max(earlier[-1][1] - left, 0) / max(step - earlier[-1][0], 1)
+
+    @property
+    def remaining(self) -> float:
+        """The steps still needed at that rate."""
+        return self.seen[-1][1] / self.rate if self.rate else math.inf
+
+    @property
+    def stalled(self) -> bool:
+        """Whether no factor of 2 was gained lately."""
+        step = self.seen[-1][0] if self.seen else 0
+        old = [left for k, left in self.seen if k <= min(_STALL_SINCE * step, step - _STALL_STEPS)]
+        return bool(old) and min(left for _, left in self.seen[len(old) :]) > min(old) - math.log(2)
+
+    def next_check(self, step: int, longest: int) -> int:
+        """Early rather than late while far off, since convergence tends to speed up."""
+        ahead = self.remaining * (1 if self.remaining <= _NEARLY_THERE * step + 2 else _EARLY)
+        return step + max(1, step // _MOST_CHECKS, math.ceil(min(ahead, longest)))

@@ -1,0 +1,244 @@
+"""What the error bounds say of one function and one vector at one step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.krylov.error_bound import Bound, Start, error_bound
+from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.target import Target
+from gmfdist.result import LowerEnd
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.ritz import RitzValues
+
+# These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
+_MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
+_NEGLIGIBLE, _MINOR = 0.02, 0.3  # shares of a bound: not worth a step; not worth one if the goal is lost
+ONE_DIGIT = 0.1  # the relative error that leaves one
+_FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular values
+_STALLED_NEAR = 30  # times the floor: a stall above this is not due to rounding
+_FRACTIONS = 0.6, 0.9, 0.999  # of the least Ritz value, to try as lower ends: the first is likeliest to hold
+_NEWS, _LOWER_FLOOR = (
+    1.0005,
+    0.8,
+)  # what a trial must gain on the known lower end, and on the last one's floor
+_LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
+
+
+class Outcome(Enum):
+    ACCEPT = auto()
+    GO_ON = auto()
+    NEEDS_LOWER_END = auto()  # establish `predicted.lower`, and ask again
+    STEP_LIMIT = auto()  # more steps would help, but there are none
+    FLOOR_REACHED = auto()  # rounding stops this recurrence
+    UNATTAINABLE = auto()  # rounding in A alone is above the tolerance, and no recurrence escapes that
+
+
+class ConditionalBound(NamedTuple):
+    """A bound that holds if no positive singular value lies below ``lower``; always, if that is None."""
+
+    bound: Bound
+    goal: float
+    lower: float | None
+
+    @property
+    def passes(self) -> bool:
+        return self.bound.total <= self.goal
+
+
+class Decision(NamedTuple):
+    outcome: Outcome
+    proven: ConditionalBound  # the best from what is known
+    predicted: ConditionalBound  # what the run is working towards, which may need a better lower end
+
+    @property
+    def distance(self) -> float:
+        """The factor by which steps have yet to cut the bound."""
+        bound, goal, _ = self.predicted
+        wanted = max(goal - bound.floor, _MINOR * bound.floor if bound.floor > goal else _NEGLIGIBLE * goal)
+        return bound.main / wanted if 0 < wanted < math.inf else math.inf
+
+    @property
+    def succeeds(self) -> bool:
+        """Whether the tolerance is met, or will be once a lower end is established."""
+        return self.outcome != Outcome.GO_ON and self.predicted.passes
+
+    @property
+    def badness(self) -> tuple[bool, bool, bool, float]:
+        """Among decisions on one iterate. A floor that leaves no digit loses to any that may give one."""
+        bound = self.predicted.bound
+        no_digit = bound.floor > ONE_DIGIT * bound.norm
+        return self.outcome != Outcome.ACCEPT, not self.succeeds, no_digit, bound.total
+
+    def needs_defects(self, stalled: bool) -> bool:
+        """For bounds without the defects: whether they say stop, or can no longer be told from noise."""
+        bound = self.predicted.bound
+        return self.outcome != Outcome.GO_ON or bound.main <= _NEGLIGIBLE * bound.noise or stalled
+
+    @property
+    def needs_sharper_defects(self) -> bool:
+        bound = self.predicted.bound
+        sharp = max(bound.defects, bound.noise) < ONE_DIGIT * bound.total
+        return not self.succeeds and not (self.outcome == Outcome.GO_ON and sharp)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a decision rests on."""
+
+    target: Target
+    start: Start
+    tol: float
+    atol: float
+    spectrum: Spectrum
+    projection: Projection
+    ritz: RitzValues
+    stalled: bool = False
+    final: bool = False  # whether the recurrence can take no more steps
+    exhausted: bool = False  # whether that is because the space has run out
+    may_ask: bool = True  # for a lower end
+
+    def bound(
+        self, lower: float | None, if_full_rank: bool = False, smooth: bool = False
+    ) -> ConditionalBound:
+        """``smooth`` lets f go on below the rank tolerance, whatever that adds to the bound."""
+        region = self.spectrum.region(lower, self.target, if_full_rank)
+        bound = error_bound(
+            self.projection, self.target, region, self.start, math.inf if smooth else self.tol
+        )
+        return ConditionalBound(
+            bound, max(_MARGIN * self.tol / (1 + self.tol) * bound.norm, self.atol), lower
+        )
+
+    @property
+    def lower_end_in_doubt(self) -> bool:
+        return self.ritz.below_lower_end(self.projection, self.spectrum) > 0
+
+
+def decide(e: Evidence) -> Decision:
+    known = _known_bounds(e)
+    proven = min(known, key=lambda each: (not each.passes, each.bound.total))
+    if proven.passes:
+        return Decision(Outcome.ACCEPT, proven, proven)
+    within_reach = proven.bound.floor < proven.goal / 2
+    if within_reach and proven.bound.total < _FEW_STEPS * proven.goal and not e.final and not e.stalled:
+        return Decision(Outcome.GO_ON, proven, proven)
+
+    # The rounding of h(0) can swamp h on the spectrum, unless there is no null space.
+    if_full_rank = bool(e.target.at_null) and not within_reach and e.spectrum.rank_unknown
+    if_full_rank &= len(e.ritz.sigma) == len(e.projection.sigma)
+    trial = None if within_reach and proven.lower else _trial(e, 0, if_full_rank)
+    if trial is not None and trial.passes:
+        return Decision(Outcome.NEEDS_LOWER_END, proven, trial)
+
+    predicted = proven if within_reach else min(known, key=lambda each: each.bound.floor)
+    if trial is not None and (
+        _FEW_STEPS * trial.bound.total < predicted.bound.total
+        if within_reach
+        else trial.bound.floor < predicted.bound.floor / 2
+    ):
+        predicted = trial
+    if not e.final and _steps_would_help(
+        e, predicted, predicted.lower is not None and predicted is not trial
+    ):
+        return Decision(Outcome.GO_ON, proven, predicted)
+
+    # The tolerance is lost, but a lower end may still give a much better bound.
+    for last in (trial, _trial_past_null_space(e)):
+        if last and last.bound.total < min(_MINOR * proven.bound.total, last.bound.norm or math.inf):
+            return Decision(Outcome.NEEDS_LOWER_END, proven, last)
+    return Decision(_failure(e, predicted), proven, predicted)
+
+
+def _known_bounds(e: Evidence) -> list[ConditionalBound]:
+    known = [e.bound(None)]
+    _refuse_undefined(e, known[0].bound.undefined)
+    if not known[0].passes and e.spectrum.lower is not None and not e.lower_end_in_doubt:
+        known.append(e.bound(e.spectrum.lower))
+    if e.final and not known[-1].passes:
+        known.append(e.bound(None, smooth=True))
+    return known
+
+
+def _trial(e: Evidence, skip: int, if_full_rank: bool = False) -> ConditionalBound | None:
+    """The bound under a lower end that the Ritz values from the ``skip``-th suggest, if that is news."""
+    spectrum, sigma, best = e.spectrum, e.ritz.sigma, None
+    if not e.may_ask:
+        return None
+    if if_full_rank and spectrum.status == LowerEnd.GIVEN:
+        return e.bound(spectrum.lower, if_full_rank)
+    if spectrum.status == LowerEnd.CERTIFIED:  # so Ritz values below it are on their way to the null space
+        skip = max(skip, int(np.searchsorted(sigma, spectrum.lower or 0)))
+    least = float(sigma[skip]) if skip < len(sigma) else spectrum.top
+    for lower in (fraction * least for fraction in _FRACTIONS):
+        if _NEWS * (spectrum.lower or spectrum.threshold) < lower < spectrum.best_lower:
+            trial = e.bound(lower, if_full_rank)
+            best = trial if best is None or trial.bound.floor < _LOWER_FLOOR * best.bound.floor else best
+            if trial.bound.floor < trial.goal / 2 or (not e.ritz.converged and trial.bound.floor < math.inf):
+                break
+    return best
+
+
+def _trial_past_null_space(e: Evidence) -> ConditionalBound | None:
+    tiny = int(np.sum(e.ritz.sigma < _LIKELY_NULL * e.spectrum.high))
+    skip = min(max(tiny, int(e.ritz.isolated)), len(e.ritz.sigma) - 1)
+    return _trial(e, skip) if skip > 0 and e.spectrum.lower is None else None
+
+
+def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
+    bound, goal, _ = predicted
+    at_floor = bound.main <= (_MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
+    stuck = e.stalled and bound.main <= _STALLED_NEAR * bound.floor < math.inf
+    # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
+    in_transit = e.lower_end_in_doubt or (
+        not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
+    )
+    return not (at_floor or stuck) or (in_transit and not e.ritz.converged and (e.ritz.falling or not stuck))
+
+
+def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:
+    bound, goal, _ = predicted
+    if (
+        e.final
+        and not e.exhausted
+        and (bound.main > bound.floor or bound.floor < goal or bound.total >= bound.norm)
+    ):
+        return Outcome.STEP_LIMIT
+    inherent = (bound.floor - bound.defects) / e.projection.drift
+    return Outcome.UNATTAINABLE if not e.projection.squared and inherent > goal else Outcome.FLOOR_REACHED
+
+
+def _refuse_undefined(e: Evidence, point: float | None) -> None:
+    """Only the least Ritz value can lie outside the positive singular values."""
+    target, least = e.target, min(e.ritz.sigma, default=math.inf)
+    if point is None or point < least or (point == least and not (e.ritz.converged or e.final)):
+        return
+    where = f"at z = {point * target.scale:.6g}, within the range of the singular values of A"
+    if np.isnan(target.formula(np.array([point]))[0]):
+        raise InputError(f"f = {target.name} is undefined {where}")
+    raise InputError(
+        f"f = {target.name} overflows, or has a pole, {where}. Scale A down, or fold a factor "
+        "into f: for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
+    )
+
+
+def improvement(decision: Decision, best: Bound | None) -> Bound | None:
+    """The iterate to keep instead of the ``best`` so far, with a proven bound; None if that one stays."""
+    proven, likely = decision.proven.bound, decision.predicted.bound
+    if decision.outcome == Outcome.ACCEPT:
+        return proven
+    # A bound above ‖y‖ says nothing of which iterate is better; the later one usually is.
+    if best is not None and best.total < min(proven.total, best.norm):
+        return None
+    if proven.total < proven.norm or likely.total >= proven.total:
+        return proven
+    # The likelier iterate, then, with a bound by the triangle inequality.
+    return replace(
+        likely, main=proven.main + proven.norm + likely.norm, floor=proven.floor, noise=0, defects=0
+    )
