@@ -9,23 +9,12 @@ from functools import singledispatch
 from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gmfdist.engines.stopwatch import Account
 from gmfdist.errors import InputError
-from gmfdist.planning import methods
+from gmfdist.planning import methods, needs
 from gmfdist.planning.actions import checks, ends, restarts, solvers, steps
-from gmfdist.planning.needs import (
-    LowerEndNeed,
-    NamedPolesNeed,
-    Need,
-    Review,
-    Run,
-    Stage,
-    StoppingCheck,
-    Task,
-    UpperEndNeed,
-)
+from gmfdist.planning.costs import SolverCost
+from gmfdist.planning.needs import Need, Review, Run, Stage, StoppingCheck, Task
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
@@ -38,17 +27,14 @@ _PATIENCE, _RUNS = 30.0, 3  # for counts: this, and so many times the products s
 _COUNT, _BISECTION = 4, 10  # what certifying a lower end, and halving σmax's enclosure down, cost in set-ups
 _FOR_A_POLE, _FOR_A_PROBE = 1 + 1e-9, 1.02  # enclosures of σmax
 _TIGHT = 0.1  # of the room: a factor this large gets a true analysis first
-_FILL_AFTER, _ANALYSIS_AFTER, _POLES_AFTER = (
-    8,
-    4,
-    25,
-)  # steps are worth up to this many times their cost so far
+_FILL_AFTER, _ANALYSIS_AFTER, _POLES_AFTER = 8, 4, 25  # each may cost so many times the steps so far
 _OWN_POLE_SOLVES = 4  # for each pole of f itself
 _FIRST_STEPS = 8  # before which no forecast is trusted to drop the basis
 _NULL_OR_NOT = 1e-7  # of σmax: a Ritz value below this may belong to the null space
 _ONE_SIDED_REACH = 1e-6  # of σmax: no pole below this helps a recurrence that squares the rounding
 _NEAR = 4  # times from σmin: a pole that is near enough to weigh the residuals with
 _DAMPING = 1e-9, 0.1  # of σmax: the τ at which a damped start can be computed, and gains enough
+_MB = 1e6
 
 
 class Action(NamedTuple):
@@ -75,27 +61,23 @@ def _pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     if costs.factorizes and costs.rough_fill is None:
         return Action("setup", solvers.predict_fill)
     if costs.factorizes and not costs.analysed and in_doubt():
-        return Action(
-            "setup", solvers.analyse, (), "The fill of a factorization was analysed", costs.analysis
-        )
+        return Action("setup", solvers.analyse, (), "The fill of a factor was analysed", costs.analysis)
     return None
 
 
-def _can_afford_counts(state: State, or_running: bool = True) -> bool:
-    """A few more factorizations. If they are ``or_running`` the poles already, one more is within reason."""
+def _affordable(state: State) -> SolverCost | None:
+    """The direct solver, if a few more factorizations are within reason."""
     costs, direct = state.costs, state.costs.direct
     patience = _PATIENCE + _RUNS * state.counts["products"] * costs.product
-    running = or_running and state.solver is not None and not state.solver.cost.iterative
-    return bool(
-        direct and (running or (_COUNT * direct.memory <= costs.room and _COUNT * direct.set_up <= patience))
-    )
+    fits = direct and _COUNT * direct.memory <= costs.room and _COUNT * direct.set_up <= patience
+    return direct if fits else None
 
 
 # The ends of the spectrum
 
 
 @choose.register
-def _upper_end(need: UpperEndNeed, state: State) -> Action | None:
+def _upper_end(need: needs.UpperEndNeed, state: State) -> Action | None:
     if state.spectrum.high <= need.ratio * state.spectrum.top or ends.bisect in need.taken:
         return None
     if ends.enclose not in need.taken:
@@ -112,7 +94,7 @@ def _upper_end(need: UpperEndNeed, state: State) -> Action | None:
 
 
 @choose.register
-def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
+def _lower_end(need: needs.LowerEndNeed, state: State) -> Action | None:
     """The ways to bound σmin, the surest and cheapest first. One that fails leaves the need unmet."""
     costs, why = state.costs, "The bound needed a lower end"
     if need.met:
@@ -122,25 +104,23 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     svd = Action("counts", ends.dense_svd, (), f"{why}, so all singular values were computed", costs.svd)
     if costs.svd <= (_DEAREST_SVD if costs.dense else _CHEAP_SVD):
         return svd
-    if first := _pricing(state, lambda: not _can_afford_counts(state, or_running=False)):
+    if first := _pricing(state, lambda: not _affordable(state)):
         return first
-    if costs.direct and _can_afford_counts(state) and ends.count not in need.taken:
-        reason, memory = f"{why}, so the singular values above it were counted", _COUNT * costs.direct.memory
-        return Action("counts", ends.count, (memory,), reason, _COUNT * costs.direct.set_up)
+    if (direct := _affordable(state)) and ends.count not in need.taken:
+        reason = f"{why}, so the singular values above it were counted"
+        return Action("counts", ends.count, (_COUNT * direct.memory,), reason, _COUNT * direct.set_up)
     if costs.svd <= _DEAREST_SVD:
         return svd
     if ends.known_lower(state.spectrum) is not None:
         return Action("counts", ends.keep_lower_end)
-    return Action(
-        "counts", ends.probe_lower_end, (), f"{why}, and no count could give one: a random probe did"
-    )
+    return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
 
 
 # Poles and their solver
 
 
 @choose.register
-def _named_poles(need: NamedPolesNeed, state: State) -> Action | None:
+def _named_poles(need: needs.NamedPolesNeed, state: State) -> Action | None:
     poles, why = state.named_poles, "The poles asked for depend on the least singular value"
     if poles.needs_upper_end and ends.enclose not in need.taken:
         return Action("setup", ends.enclose, (_FOR_A_POLE,))
@@ -149,11 +129,9 @@ def _named_poles(need: NamedPolesNeed, state: State) -> Action | None:
     if poles.needs_estimate and state.costs.svd <= _CHEAP_SVD:
         return Action("counts", ends.estimate_by_svd, (), f"{why}, so all were computed", state.costs.svd)
     if poles.needs_estimate:
-        return Action(
-            "counts", ends.probe_for_poles, (_FOR_A_PROBE,), f"{why}, so a random probe estimated it"
-        )
+        return Action("counts", ends.probe_for_poles, (_FOR_A_PROBE,), f"{why}, so a probe was run")
     poles.check()
-    return _solver(state, methods.kappa_for_poles(None, state), need.tol)
+    return _solver(state, methods.kappa_for_poles(state.spectrum, None), need.tol)
 
 
 def _solver(state: State, kappa: float, tol: float) -> Action | None:
@@ -174,7 +152,7 @@ def _solver(state: State, kappa: float, tol: float) -> Action | None:
     if not (candidates := costs.solvers(last_resort=True)):
         raise InputError("this PETSc has no parallel direct solver: use --solver iterative")
     raise InputError(
-        f"one shifted solver needs about {min(c.memory for c in candidates) / 1e6:.3g} MB a rank, more "
+        f"one shifted solver needs about {min(c.memory for c in candidates) / _MB:.3g} MB a rank, more "
         "than the memory budget leaves: raise --memory, or use more ranks or --poles polynomial"
     )
 
@@ -190,8 +168,8 @@ def _task(task: Task, state: State) -> Action | None:
     if stage not in (Stage.RATIONAL, Stage.RATIONAL_TWO_SIDED):
         method = methods.polynomial_method(stage, task, state)
     elif methods.named(task, state) and (state.solver is None or state.named_poles.needs_estimate):
-        return _raising(NamedPolesNeed(task.aim))
-    elif first := _solver(state, methods.kappa_for_poles(task, state), task.aim):
+        return _raising(needs.NamedPolesNeed(task.aim))
+    elif first := _solver(state, methods.kappa_for_poles(state.spectrum, task.kappa), task.aim):
         return first
     else:
         method = methods.rational_method(stage, task, state)
@@ -204,41 +182,22 @@ def _restart(task: Task, state: State) -> Action | None:
     """Other start vectors, for the answers that rounding stopped in the transposed form."""
     if task.restart is not None:
         return Action("setup", restarts.take_over)
-    if task.b is None:
-        return None
-    ways = {
-        restarts.damped: state.options.recurrence in ("auto", "full")
-        and state.options.poles.kind != "polynomial",
-        restarts.measured: not state.costs.explicit,
-        restarts.direct: state.options.form == "auto",
-    }
-    for way, target in product(filter(ways.get, ways), dict.fromkeys(a.target for a in task.answers)):
+    targets = dict.fromkeys(a.target for a in task.answers if a.target.order == 1 and task.b is not None)
+    for way, target in product((_damped, _measured, _direct_form), targets):
         stuck = [a for a in task.answers if a.target is target and a.reason == Reason.STAGNATED]
-        if target.order != 1 or not stuck or (way, target) in task.restarts:
-            continue
-        if way is restarts.direct:
-            reason = (
-                "Rounding stopped the transposed form short of the tolerance, so the direct form was tried"
-            )
-            return Action("setup", way, (stuck,), reason)
-        if action := _damped(stuck, state) if way is restarts.damped else _measured(stuck, task.tol):
+        if stuck and (action := way(stuck, task, state)) and (action.take, target) not in task.restarts:
             return action
     return None
 
 
-def _damped(stuck: list[Answer], state: State) -> Action | None:
-    stuck = [answer for answer in stuck if answer.informative]
-    if (
-        not stuck
-        or not _DAMPING[0]
-        < (tau := restarts.damping(stuck, state.spectrum)) / state.spectrum.high
-        < _DAMPING[1]
-    ):
+def _damped(stuck: list[Answer], task: Task, state: State) -> Action | None:
+    options, tau = state.options, restarts.damping(stuck, state.spectrum)
+    allowed = options.recurrence in ("auto", "full") and options.poles.kind != "polynomial"
+    if not allowed or not _DAMPING[0] < tau / state.spectrum.high < _DAMPING[1]:
         return None
-    if first := _pricing(state, lambda: not _can_afford_counts(state, or_running=False)):
+    if first := _pricing(state, lambda: not _affordable(state)):
         return first
-    direct = state.costs.direct
-    if direct is None or not _can_afford_counts(state) or (state.solver and state.solver.cost.iterative):
+    if not (direct := _affordable(state)) or (state.solver and state.solver.cost.iterative):
         return None
     if state.solver is None:
         return Action("setup", solvers.open_solver, (direct,))
@@ -246,13 +205,17 @@ def _damped(stuck: list[Answer], state: State) -> Action | None:
     return Action("setup", restarts.damped, (stuck, max(tau, state.solver.least_root)), reason, direct.set_up)
 
 
-def _measured(stuck: list[Answer], tol: float) -> Action | None:
-    """If the error allowed for in the start vector is all that stands in the way."""
-    hope = any(
-        a.bound and a.bound.floor - a.bound.from_start < max(tol * a.bound.norm, a.atol) for a in stuck
-    )
+def _measured(stuck: list[Answer], task: Task, state: State) -> Action | None:
+    """If the error allowed for in a user's product A b is all that stands in the way."""
+    bounds = [(a.bound, a.atol) for a in stuck if a.bound and not state.costs.explicit]
+    helps = any(bound.floor - bound.from_start < max(task.tol * bound.norm, atol) for bound, atol in bounds)
     reason = "A b may be less noisy than other products, so its error was measured"
-    return Action("setup", restarts.measured, (stuck,), reason) if hope else None
+    return Action("setup", restarts.measured, (stuck,), reason) if helps else None
+
+
+def _direct_form(stuck: list[Answer], task: Task, state: State) -> Action | None:
+    reason = "Rounding stopped the transposed form short of the tolerance, so the direct form was tried"
+    return Action("setup", restarts.direct, (stuck,), reason) if state.options.form == "auto" else None
 
 
 # Within a run
@@ -264,7 +227,7 @@ def _run(run: Run, state: State) -> Action | None:
     if steps.finish in run.taken:
         return None
     if (j := run.unchecked) is not None:
-        return Action("bound", checks.check_probe if run.task.probe is not None else checks.check, (j,))
+        return Action("bound", checks.check_probe if run.task.probe else checks.check, (j,))
     if not run.waiting:
         return Action("steps", steps.finish, (), reason)
     if run.review is not None:
@@ -272,28 +235,21 @@ def _run(run: Run, state: State) -> Action | None:
     if run.pole is None:
         return Action("steps", steps.draw_pole)
     if cmath.isfinite(run.pole) and state.solver and run.pole not in state.solver.ready:
-        reason = (
-            "The spectrum reached lower than estimated, so poles were added"
-            if run.pole in run.added
-            else reason
-        )
-        return Action("setup", solvers.factorize, (), reason, state.solver.cost.set_up)
+        added = "The spectrum reached lower than estimated, so poles were added" * (run.pole in run.added)
+        return Action("setup", solvers.factorize, (), added or reason, state.solver.cost.set_up)
     return Action("steps", steps.step, (), reason)
 
 
 def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
-    if run.method.stage <= Stage.GOLUB_KAHAN and not (run.task.turned):
+    if run.method.stage <= Stage.GOLUB_KAHAN and not run.task.turned:
         return _leave_polynomial_steps(run, review, state)
     if not isinstance(run.poles, Cyclic) or state.solver is None:
         return None
     root = run.poles.missing(run.recurrence.size, review.sigma, review.least)
     if root is None or len(run.poles.poles) >= min(state.costs.capacity(state.solver.cost), MANY):
         return None
-    if (
-        run.method.stage == Stage.RATIONAL
-        and run.recurrence.audited
-        and root < _ONE_SIDED_REACH * state.spectrum.high
-    ):
+    one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited
+    if one_sided and root < _ONE_SIDED_REACH * state.spectrum.high:
         return Action("steps", steps.abandon, (), "The spectrum reached too low for the one-sided recurrence")
     return Action("bound", steps.add_pole, (root,)) if root > state.solver.least_root else None
 
@@ -301,9 +257,8 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
 def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
     task, costs, k, vectors = run.task, state.costs, run.recurrence.size, state.vectors
     kappa, total = methods.forecast(task, review, k, state)
-    stored = methods.storable(
-        state, min(vectors, methods.block_size(costs)) * costs.itemsize * costs.local[1]
-    )
+    at_once = min(vectors, methods.block_size(costs))
+    stored = methods.storable(state, at_once * costs.itemsize * costs.local[1])
     spent = costs.polynomial(k, vectors, stored)
     rest = costs.polynomial(total, vectors, stored) - spent
     rest = rest if total <= methods.most_polynomial_steps(state) else math.inf
@@ -315,15 +270,10 @@ def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
         return min(plan.seconds, own or math.inf)
 
     # The forecast improves with the steps, so each dearer thing waits until they have cost a part of it.
-    if (
-        methods.poles_allowed(state)
-        and task.traits.smooth
-        and min(rest, _FILL_AFTER * spent) > costs.analysis / 2
-    ):
-        worth_analysis = (
-            min(rest / _ANALYSIS_AFTER, _ANALYSIS_AFTER * spent) > costs.analysis and not costs.mesh_like
-        )
-        if first := _pricing(state, lambda: worth_analysis and rational() > rest):
+    possible = methods.poles_allowed(state) and task.traits.smooth
+    if possible and min(rest, _FILL_AFTER * spent) > costs.analysis / 2:
+        worth_it = min(rest / _ANALYSIS_AFTER, _ANALYSIS_AFTER * spent) > costs.analysis
+        if first := _pricing(state, lambda: worth_it and not costs.mesh_like and rational() > rest):
             return first
         if (price := rational()) < min(rest, _POLES_AFTER * spent):
             reason = f"After {k} steps κ looked like {kappa:.2g}, which would take about {total:.0f} "
@@ -339,20 +289,16 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
     spectrum, sigma, decisions = state.spectrum, check.run.ritz[check.j].sigma, check.decisions
     if checks.record in check.taken:
         return None
-    if (
-        spectrum.lower is None
-        and np.any(sigma < _NULL_OR_NOT * spectrum.high)
-        and state.costs.svd <= _CHEAP_SVD
-    ):
-        return _raising(LowerEndNeed(spectrum.top / 2))  # cheaper than chasing with poles what may be null
+    doubtful = spectrum.lower is None and min(sigma, default=math.inf) < _NULL_OR_NOT * spectrum.high
+    if doubtful and state.costs.svd <= _CHEAP_SVD:  # cheaper than chasing with poles what may be null
+        return _raising(needs.LowerEndNeed(spectrum.top / 2))
     if not decisions:
         return Action("bound", checks.evaluate)
-    if not check.measured:
-        wanted = all(
-            d.needs_defects(i.convergence.stalled) for i, d in zip(check.iterates, decisions, strict=True)
-        )
-    else:
+    if check.measured:
         wanted = check.run.recurrence.audited and any(d.needs_sharper_defects for d in decisions)
+    else:
+        pairs = zip(check.iterates, decisions, strict=True)
+        wanted = all(decision.needs_defects(iterate.convergence.stalled) for iterate, decision in pairs)
     if wanted and (action := _defects(check, state)):
         return action
     asking = [i for i, decision in enumerate(decisions) if decision.outcome == Outcome.NEEDS_LOWER_END]
@@ -369,9 +315,7 @@ def _defects(check: StoppingCheck, state: State) -> Action | None:
     if check.projection.squared or checks.weigh_defects in check.taken or (solver := state.solver) is None:
         return None
     least = max(min(check.run.ritz[check.j].sigma, default=0), state.spectrum.lower or 0, solver.least_root)
-    near = [
-        p.real for p in solver.ready if not p.imag and (least / _NEAR) ** 2 <= -p.real <= (least * _NEAR) ** 2
-    ]
+    near = [p.real for p in solver.ready if not p.imag and _NEAR**-2 <= -p.real / least**2 <= _NEAR**2]
     reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
     pole = float(max(near, default=-(least**2)))
     return Action("bound", checks.weigh_defects, (pole,), reason, 0.0 if near else solver.cost.set_up)

@@ -11,6 +11,8 @@ from functools import cache
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from gmfdist.engines.protocols import Fill
 from gmfdist.poles.families import rate, with_infinity, zolotarev
 
@@ -26,7 +28,6 @@ _LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
 _MULTIGRID_SOLVE, _MULTIGRID_BYTES = 1e-7, 50  # an entry of TᴴT; its set-up takes two solves
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
 _POLE_COUNTS, _NEAR_EQUAL = (1, 2, 3, 4, 5, 6, 8, 12, 16), 1.1
-_FEW_POLES, _DEAR_SET_UP = 6, 0.05  # one vector never pays for more, if a set-up takes this long
 _GAINS = 1e-9, -math.log(1e-3)  # the least and the most that a step is credited with
 _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3) entries
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
@@ -59,7 +60,7 @@ class SolverCost(NamedTuple):
     memory: float  # for each pole
 
 
-class RationalPlan(NamedTuple):
+class PolePlan(NamedTuple):
     solver: SolverCost
     poles: int
     infinite: bool  # whether ∞ joins them
@@ -97,7 +98,7 @@ class Costs:
 
     @property
     def itemsize(self) -> int:
-        return 8 * (1 + self.complex)
+        return np.dtype(complex if self.complex else float).itemsize
 
     @property
     def factorizes(self) -> bool:
@@ -106,9 +107,7 @@ class Costs:
     @property
     def mesh_like(self) -> bool:
         """Whether the separators are as small as a 3-D mesh's, so that the rough prediction holds."""
-        return (
-            self.rough_fill is None or self.rough_fill.entries <= _MESH_FILL * self.shape[1] ** _MESH_GROWTH
-        )
+        return not self.rough_fill or self.rough_fill.entries <= _MESH_FILL * self.shape[1] ** _MESH_GROWTH
 
     @property
     def lattice_like(self) -> bool:
@@ -147,10 +146,8 @@ class Costs:
         dense = self.library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
         each = _LIBRARIES.get("dense" if dense else self.library, _SLOWEST)
         order, doubled = sum(self.shape) if self.augmented else self.shape[1], 1 + self.complex
-        entries, flops = (
-            doubled**2 * self.fill.entries / self.ranks,
-            doubled**3 * self.fill.flops / self.ranks,
-        )
+        entries = doubled**2 * self.fill.entries / self.ranks
+        flops = doubled * doubled**2 * self.fill.flops / self.ranks
         set_up = _LEAST_SET_UP + each.row * order + each.entry * entries + each.flop * flops
         solve = _CALL + each.solve_row * order + each.solve_entry * entries
         return SolverCost(False, set_up, solve, each.entry_bytes * entries + _ROW_BYTES * order / self.ranks)
@@ -168,28 +165,18 @@ class Costs:
         """How many poles fit."""
         return int(_SOLVERS_SHARE * self.room / solver.memory)
 
-    def cheapest(
-        self, kappa: float, tol: float, vectors: int, last_resort: bool = False
-    ) -> RationalPlan | None:
+    def cheapest(self, kappa: float, tol: float, vectors: int, last_resort: bool = False) -> PolePlan | None:
         """The best solver and number of cyclic poles; None if not even one pole fits."""
-        plans = (
-            self._best_poles(s, kappa, tol, vectors) for s in self.solvers(last_resort) if self.capacity(s)
-        )
+        plans = (self._plan(s, kappa, tol, vectors) for s in self.solvers(last_resort) if self.capacity(s))
         return min(plans, key=lambda plan: plan.seconds, default=None)
 
-    def _best_poles(self, solver: SolverCost, kappa: float, tol: float, vectors: int) -> RationalPlan:
-        most = min(
-            _FEW_POLES if solver.set_up > _DEAR_SET_UP and vectors == 1 else math.inf, self.capacity(solver)
-        )
-        blocked = vectors >= _BLOCK_OF and not solver.iterative
-        plans = []
-        for poles, infinite in product((count for count in _POLE_COUNTS if count <= most), (True, False)):
+    def _plan(self, solver: SolverCost, kappa: float, tol: float, vectors: int) -> PolePlan:
+        blocked, most, plans = vectors >= _BLOCK_OF and not solver.iterative, self.capacity(solver), []
+        for poles, infinite in product((n for n in _POLE_COUNTS if n <= most), (True, False)):
             steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
             each = solver.solve * _BLOCK_SOLVE**blocked * poles / (poles + infinite) + self.product / 2
             each += _EACH * _CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * steps) + _SMALL * steps**2
-            plans.append(
-                RationalPlan(solver, poles, infinite, poles * solver.set_up + vectors * steps * each)
-            )
+            plans.append(PolePlan(solver, poles, infinite, poles * solver.set_up + vectors * steps * each))
         # Among near equals, the fewest factorizations: Ritz values deflate what the poles miss, and the run
         # may have to add one.
         enough = min(plan.seconds for plan in plans) * (1 if solver.iterative or blocked else _NEAR_EQUAL)

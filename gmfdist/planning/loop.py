@@ -59,10 +59,10 @@ class Planner(Workspace):
 
     def take_plan(self) -> tuple[str, ...]:
         """A sentence for each decision since the last time, with the factorizations that it led to."""
-        sentences, self._reasons, reasons = [], {}, self._reasons
-        for reason, (made, price) in reasons.items():
-            facts = [f"{made} factorization{'s' * (made > 1)}"] * bool(made) + [
-                f"priced at {price:.2g} s"
-            ] * bool(price)
-            sentences.append(f"{reason} ({', '.join(facts)})." if facts else f"{reason}.")
+        sentences = []
+        for reason, (made, price) in self._reasons.items():
+            facts = {f"{made} factorization{'s' * (made > 1)}": made, f"priced at {price:.2g} s": price}
+            shown = ", ".join(text for text, amount in facts.items() if amount)
+            sentences.append(f"{reason} ({shown})." if shown else f"{reason}.")
+        self._reasons = {}
         return tuple(sentences)

@@ -14,29 +14,21 @@ from gmfdist.planning.costs import Costs, polynomial_steps
 from gmfdist.planning.needs import Kind, Method, Review, Stage, Task
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import Cyclic, Polynomial
+from gmfdist.spectrum.known import Spectrum
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
 _MOST_POLYNOMIAL, _MOST_RATIONAL, _MOST_FULL = 10_000, 400, 3000  # steps, unless --max-steps says otherwise
 _MOST_ROUGH = 150  # rational steps on a kinked or oscillating function, which they rarely help
 _LOW_DEGREE, _TINY_DEGREE = 100, 40  # of a polynomial: too low for poles to pay; for Lanczos to
 _DEAR_PRODUCT = 2e-3  # seconds, beside which a check costs little
-_SMALL_BYTES, _ALWAYS_FIT = (
-    40,
-    1500,
-)  # the projected problem's, a step squared; steps allowed whatever the budget
+_SMALL_BYTES, _ALWAYS_FIT = 40, 1500  # of the projected problem, a step squared; steps in any budget
 _BASIS_SHARE, _MOST_STORED = 0.7, 2e9  # of the room; bytes beyond which a second pass costs little more
 _SPARE_BASES, _USEFUL_STEPS = 1.5, 40  # bases are copied as they grow and are audited; fewer steps seldom do
 _FULL_FLOPS, _FULL_BYTES = 1e11, 48  # m n² for a basis of n columns, and its bytes an entry
-_BLOCK, _BLOCK_BYTES, _BLOCK_STEPS = (
-    (8, 32),
-    2e7,
-    75,
-)  # vectors at once: for block solves, with room for steps
+_BLOCK, _BLOCK_BYTES, _BLOCK_STEPS = (8, 32), 2e7, 75  # vectors at once; their bytes; steps that must fit
 _ONE_SIDED_ORDER, _ONE_SIDED_FLOOR = 5000, 20  # from which P is dear; its floor, in eps·κ²/√n
-_UNKNOWN_KAPPA, _OUTLIER = (
-    1e3,
-    30,
-)  # for named poles; a lower end this far below the Ritz values needs no poles
+_UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
+_OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
 _SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
 
 
@@ -67,8 +59,7 @@ def full_basis_affordable(state: State) -> bool:
 
 def named(task: Task, state: State) -> bool:
     """Whether the user has named the poles for this task."""
-    ours = not task.probe and not task.turned
-    return ours and state.options.poles.kind not in ("auto", "polynomial")
+    return not task.probe and not task.turned and state.options.poles.kind not in ("auto", "polynomial")
 
 
 def poles_allowed(state: State) -> bool:
@@ -88,11 +79,9 @@ def next_stage(task: Task, state: State) -> Stage | None:
     else:
         poles_help = poles_allowed(state) and traits.smooth and traits.degree > _LOW_DEGREE
         polynomial = not task.switched and not (poles_help and state.cyclic)
-        # The user's recurrence has reached its floor, which other poles would not lower.
-        spent = task.stage <= Stage.GOLUB_KAHAN and task.stagnated and state.options.recurrence != "auto"
         no_solver = not any(map(costs.capacity, costs.solvers(last_resort=True)))
         no_solver &= costs.analysed or not costs.factorizes
-        rational = poles_allowed(state) and (traits.smooth or not full_basis) and not spent and not no_solver
+        rational = poles_allowed(state) and (traits.smooth or not full_basis) and not no_solver
         applies = {
             Stage.FIRST_VECTOR: polynomial and poles_help and len(task.start) > 2,
             Stage.LANCZOS: polynomial and not _two_sided_at_once(task, state),
@@ -100,7 +89,7 @@ def next_stage(task: Task, state: State) -> Stage | None:
             Stage.RATIONAL: rational,
             Stage.RATIONAL_TWO_SIDED: rational and (traits.smooth or task.stagnated),
             Stage.LANCZOS_AFTER_ALL: task.switched and state.solver is None and not full_basis,
-            Stage.FULL_BASIS: full_basis and not spent,
+            Stage.FULL_BASIS: full_basis,
         }
     return next((stage for stage, holds in applies.items() if holds and stage > task.stage), None)
 
@@ -112,7 +101,6 @@ def _two_sided_at_once(task: Task, state: State) -> bool:
 
 
 def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
-    turned = task.turned
     reason = "Polynomial steps, which need no set-up and show the spectrum"
     if stage == Stage.GOLUB_KAHAN and task.stagnated:
         reason = "Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over"
@@ -120,63 +108,52 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
         reason = "No shifted solver fits the memory budget after all, so polynomial steps go on"
     elif stage == Stage.FULL_BASIS:
         reason = "The matrix is small enough to finish with a full orthogonal basis and no poles"
-    pilot = stage <= Stage.GOLUB_KAHAN and not turned
-    poles = Polynomial(pilot and task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
+    poles = Polynomial(dear=task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
     if stage == Stage.FULL_BASIS or state.options.recurrence == "full":
         return Method(stage, "full basis", reason, poles)
-    two_sided = stage == Stage.GOLUB_KAHAN or (
-        stage == Stage.FIRST_VECTOR and _two_sided_at_once(task, state)
-    )
-    vectors = 1 if stage == Stage.FIRST_VECTOR else len(task.start)
-    stored = storable(state, vectors * task.start.itemsize * state.costs.local[not turned])
-    most = min(state.costs.shape) if turned and full_basis_affordable(state) else math.inf
-    kind: Kind = "golub-kahan" if two_sided else "lanczos"
-    return Method(stage, kind, reason, poles, 0 if task.probe is not None else stored, most)
+    first = stage == Stage.FIRST_VECTOR  # which shows the spectrum as well as all of them
+    each = (1 if first else len(task.start)) * task.start.itemsize * state.costs.local[not task.turned]
+    stored = 0 if task.probe else storable(state, each)
+    most = min(state.costs.shape) if task.turned and full_basis_affordable(state) else math.inf
+    two_sided = stage == Stage.GOLUB_KAHAN or (first and _two_sided_at_once(task, state))
+    return Method(stage, "golub-kahan" if two_sided else "lanczos", reason, poles, stored, most)
 
 
 def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
     """κ, and the polynomial steps that the task would take in all."""
-    kappa, remaining = (
-        max(state.spectrum.high / (review.least or math.inf), 1.5),
-        review.convergence.remaining,
-    )
+    kappa, remaining = max(state.spectrum.high / (review.least or math.inf), 2), review.convergence.remaining
     steps = min(polynomial_steps(kappa, task.aim), task.traits.degree, step + _SLOWDOWN * remaining)
     return kappa, max(steps, step + min(remaining, step))
 
 
-def kappa_for_poles(task: Task | None, state: State) -> float:
-    """None stands for the user's poles."""
-    spectrum = state.spectrum
-    if task is None:
-        low = spectrum.estimate.least if spectrum.estimate else spectrum.lower
-        return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
-    return max(
-        min(spectrum.high / spectrum.lower, _OUTLIER * task.kappa) if spectrum.lower else task.kappa, 2
-    )
+def kappa_for_poles(spectrum: Spectrum, seen: float | None) -> float:
+    """``seen`` by polynomial steps, which the user's poles go without."""
+    if seen:
+        return max(min(spectrum.high / spectrum.lower, _OUTLIER * seen), 2) if spectrum.lower else seen
+    low = spectrum.estimate.least if spectrum.estimate else spectrum.lower
+    return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
 
 
 def rational_method(stage: Stage, task: Task, state: State) -> Method:
     """The solver must be open."""
     assert state.solver is not None
-    options, high, n = state.options, state.spectrum.high, state.costs.shape[1]
-    if named(task, state):
-        poles, kappa, which = None, kappa_for_poles(None, state), f"Poles {options.poles}, as asked"
-    else:
-        poles, which = _own_poles(task, state)
-        kappa = high / poles.low
-    cheap = options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
-    one_sided = (
-        stage == Stage.RATIONAL and cheap and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n)
-    )
+    n, asked = state.costs.shape[1], f"Poles {state.options.poles}, as asked"
+    poles, which = (None, asked) if named(task, state) else _own_poles(task, state)
+    kappa = state.spectrum.high / poles.low if poles else kappa_for_poles(state.spectrum, None)
     reason = f"{which}, with {'iterative' if state.solver.cost.iterative else 'direct'} solves"
     most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
-    if one_sided:
+    pays = state.options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
+    if stage == Stage.RATIONAL and pays and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n):
         return Method(stage, "one-sided", reason, poles, most_steps=most)
     return Method(Stage.RATIONAL_TWO_SIDED, "two-sided", reason, poles, most_steps=most)
 
 
 def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
-    high, scale, kappa = state.spectrum.high, state.spectrum.scale, kappa_for_poles(task, state)
+    high, scale, kappa = (
+        state.spectrum.high,
+        state.spectrum.scale,
+        kappa_for_poles(state.spectrum, task.kappa),
+    )
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
     floor, exact = state.solver.least_root, task.traits.poles
@@ -192,23 +169,18 @@ def fitted(method: Method, held: int, task: Task, state: State) -> tuple[Kind, i
     options, costs, kind = state.options, state.costs, method.kind
     if kind in ("lanczos", "golub-kahan"):
         return kind, int(min(most_polynomial_steps(state), method.most_steps))
-    room = costs.room
-    if held and state.solver:
-        room -= (
-            min(costs.capacity(state.solver.cost), held + 1) * state.solver.cost.memory
-        )  # one for an audit
+    solver = state.solver.cost if held and state.solver else None  # of which an audit may set up one more
+    room = costs.room - (min(costs.capacity(solver), held + 1) * solver.memory if solver else 0)
     length = costs.local[1] if kind == "one-sided" else sum(costs.local)
     fitting = room / (task.start.itemsize * (len(task.start) + _SPARE_BASES) * length)
     if held:
-        asked = options.recurrence if not task.probe else "auto"
+        asked = "auto" if task.probe else options.recurrence
         paired = any(pole.imag for pole in options.poles.values)
         asked = "two-pass" if asked == "auto" and fitting < _USEFUL_STEPS and not paired else asked
         kind = "short" if asked == "short" else "two-pass" if asked == "two-pass" else kind
         if kind == asked and paired:
             raise InputError(f"complex poles need the full recurrence, not {kind!r}")
     if fitting < 2 and kind != "two-pass":
-        raise InputError(
-            "the memory budget leaves no room for a basis: raise --memory, or use --recurrence two-pass"
-        )
+        raise InputError("no basis fits in the memory budget: raise --memory, or use --recurrence two-pass")
     usual = options.max_steps or (_MOST_RATIONAL if held else _MOST_FULL)
     return kind, int(min(usual, method.most_steps, math.inf if kind == "two-pass" else fitting))

@@ -140,18 +140,15 @@ class Run(Need):
     recurrence: Recurrence
     poles: Polynomial
     limit: int
-    columns: list[int]  # of the task; the recurrence numbers them from 0, as does all below
-    iterates: list[list[Iterate]]
-    ritz: list[RitzValues]
-    waiting: list[int]
-    due: int  # the step of the next check
+    iterates: list[list[Iterate]]  # for each of its start vectors, which it numbers from 0
+    ritz: list[RitzValues] = field(default_factory=list)
+    waiting: list[int] = field(default_factory=list)  # the vectors that need more steps
+    due: int = 1  # the step of the next check
     review: Review | None = None  # until a choice has been made on it
     pole: complex | None = None  # of the next step, once drawn
     added: list[complex] = field(default_factory=list)  # the poles that this run found missing
     convergence: Convergence = field(default_factory=Convergence)  # of a probe
     bound: float = 1.0  # at the last check
-    expected: float = 1.0  # by now…
-    rate: float = 0.0  # …if it goes on falling so
 
     def final(self, j: int) -> bool:
         return self.recurrence.size >= self.limit or bool(self.recurrence.exhausted[j])

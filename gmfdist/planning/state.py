@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.options import Options
 from gmfdist.parallel.floating import EPS
@@ -18,7 +19,6 @@ from gmfdist.planning.structure import describe
 from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic
 from gmfdist.spectrum.counts import InertiaCounts
-from gmfdist.spectrum.dense import DenseSVD
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
 
@@ -60,8 +60,8 @@ class Workspace(State):
         budget = options.memory or default_budget(T.comm)
         spectrum = from_norm(T, max(T.shape) * EPS if options.rank_tol is None else options.rank_tol)
         super().__init__(options, describe(T, budget, options.solver), spectrum, counts=T.counts)
-        self.T, self.progress = T, progress
-        self.lanczos, self.inertia, self.dense = LanczosEnclosure(T), InertiaCounts(T, budget), DenseSVD(T)
+        self.T, self.progress, self.svd = T, progress, SingularValues(T)
+        self.lanczos, self.inertia = LanczosEnclosure(T), InertiaCounts(T, budget)
         self.shifts: ShiftedSystems | None = None
 
     def measure_noise(self) -> None:

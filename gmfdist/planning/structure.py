@@ -24,14 +24,12 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
     ranks, size, augmented = T.comm.size, T.dtype.itemsize, T.explicit and gram_fills_in(T)
     entries = (T.nonzeros or _OPERATOR_ENTRIES * max(T.shape)) / ranks
     copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
-    room = max(
-        budget - copies * entries * (size + _INDEX_BYTES) - _WORK_VECTORS * sum(T.shape) / ranks * size, 0
-    )
+    taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(T.shape) / ranks * size
     return Costs(
         T.shape,
         entries,
         budget,
-        room,
+        max(budget - taken, 0),
         ranks,
         complex=T.dtype.kind == "c",
         explicit=T.explicit,

@@ -20,6 +20,8 @@ _MAGNIFIES = 1e3
 """A factor worth naming."""
 _SMALL = 1e-6
 """Relative to σmax: if f peaks below this, the small singular value is the news, and not f."""
+_ONE_DIGIT = 0.1
+"""The relative error that leaves one."""
 _NOISE_VARIES = 10
 """The next run measures the noise on other vectors, and can find several times as much."""
 
@@ -51,7 +53,7 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
             f"f grows to {peak:.1e} at σ = {where * target.scale:.3g}, which is {peak / norm:.0e} times "
             "‖y‖/‖b‖, and magnifies rounding as much"
         )
-    if answer.informative:
+    if answer.error < _ONE_DIGIT * norm:
         return ""
     if peak == math.inf or not target.sample.smooth:
         return "f may be singular or jump at a singular value"

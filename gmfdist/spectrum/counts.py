@@ -60,21 +60,18 @@ class InertiaCounts:
 
     def certify(self, spectrum: Spectrum, guess: float) -> Spectrum | None:
         """With a lower end, at ``guess`` if it holds and further down if not; None if counts cannot tell."""
-        tau, drop, high, most = guess, _FIRST_DROP, spectrum.high, min(self.T.shape)
+        tau, drop, high, (m, n) = guess, _FIRST_DROP, spectrum.high, self.T.shape
         while tau > (spectrum.lower or spectrum.threshold):
             if (count := self._above(tau, high)) is None:
                 return None
-            if count < most and spectrum.rank is None:
-                rank = (
-                    count if self._all_null(spectrum, count, tau) else self._above(spectrum.threshold, high)
-                )
+            if count < min(m, n) and spectrum.rank is None:
+                null = self._all_null(spectrum, count, tau)
+                rank = count if null else self._above(spectrum.threshold, high)
                 if rank is None and tau <= _BLIND_REACH * high:
                     return None
                 spectrum = replace(spectrum, rank=rank)
-            if count in (most, spectrum.rank):
-                spectrum = replace(
-                    spectrum, lower=self._proved(tau, high), full_rank=count == self.T.shape[1]
-                )
+            if count in (min(m, n), spectrum.rank):
+                spectrum = replace(spectrum, lower=self._proved(tau, high), full_rank=count == n)
                 break
             spectrum = replace(spectrum, best_lower=tau / _FIRST_DROP)
             tau, drop = tau / drop, min(2 * drop, _LARGEST_DROP)

@@ -86,18 +86,13 @@ class Spectrum:
 
     def with_rounding(self, rounding: float) -> Spectrum:
         """The products have shown this much noise. If that is news, the enclosure of σmax widens."""
-        wider = 1 + 2 * max(rounding - self.rounding, 0)
-        return replace(
-            self, top=self.top / wider, high=self.high * wider, rounding=max(self.rounding, rounding)
-        )
+        rounding = max(self.rounding, rounding)
+        wider = 1 + 2 * (rounding - self.rounding)
+        return replace(self, top=self.top / wider, high=self.high * wider, rounding=rounding)
 
-    def with_lower(
-        self, lower: float, status: LowerEnd, full_rank: bool, unresolved: float = 0.0
-    ) -> Spectrum:
+    def with_lower(self, lower: float, status: LowerEnd, full_rank: bool) -> Spectrum:
         """With a lower end that cannot be bettered."""
-        return replace(
-            self, lower=lower, status=status, best_lower=0, full_rank=full_rank, unresolved=unresolved
-        )
+        return replace(self, lower=lower, status=status, best_lower=0, full_rank=full_rank, unresolved=0.0)
 
     def without_lower(self) -> Spectrum:
         unknown = replace(self, lower=None, status=LowerEnd.NOT_NEEDED, best_lower=math.inf)

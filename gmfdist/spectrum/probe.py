@@ -50,5 +50,5 @@ class Probe:
         # What was taken for the null space may be singular values that are lost in the products' noise.
         noise = NOISE * spectrum.rounding
         lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
-        full_rank = self.done and not self.singular
-        return spectrum.with_lower(max(lower, spectrum.span()[0]), LowerEnd.ASSUMED, full_rank, lost)
+        lower, full_rank = max(lower, spectrum.span()[0]), self.done and not self.singular
+        return replace(spectrum.with_lower(lower, LowerEnd.ASSUMED, full_rank), unresolved=lost)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.parallel.floating import TINY
 from gmfdist.result import LowerEnd
@@ -17,11 +18,8 @@ _STEADY, _LAG_STEPS, _LAG_SHARE = 0.01, 5, 0.9  # a relative change, since 5 ste
 _ISOLATED = 10  # times below the next Ritz value
 _FIT_FROM, _FIT_TO = 1, 3  # Ritz values for the power law; the first may be the null space or an outlier
 _EXPONENTS = 0.5, 4  # of that law: a grid of d dimensions has d
-_LAST_COUNT, _LARGEST_DROP, _LEAST_DROP = (
-    1.5,
-    1e3,
-    3,
-)  # where it is followed to, and how far at most and least
+_LAST_COUNT = 1.5  # singular values are left where the law is followed to
+_LEAST_DROP, _LARGEST_DROP = 3, 1e3  # from the second Ritz value to the guess, if the first is that low
 
 
 @dataclass(frozen=True)
@@ -30,21 +28,18 @@ class RitzValues:
 
     sigma: np.ndarray = field(default_factory=lambda: np.empty(0))  # above the noise and the rank tolerance
     converged: bool = False  # whether the least of them has stopped falling
-    falling: bool = False  # whether it has lately halved
     earlier: tuple[tuple[int, float], ...] = ()  # the step and the least, at each check
 
     def after(self, projection: Projection, spectrum: Spectrum, exhausted: bool) -> RitzValues:
-        positive, step = projection.sigma > spectrum.zero_level(projection), len(projection.sigma)
-        if not len(sigma := projection.sigma[positive]):
-            return RitzValues(sigma, exhausted, self.falling, self.earlier)
+        step = len(projection.sigma)
+        if not len(sigma := projection.sigma[projection.sigma > spectrum.zero_level(projection)]):
+            return RitzValues(sigma, exhausted, self.earlier)
         least = float(sigma[0])
         before = [value for k, value in self.earlier if k <= min(step - _LAG_STEPS, _LAG_SHARE * step)]
         steady = bool(before) and abs(before[-1] - least) <= _STEADY * least
-        small_residual = not projection.shift and abs(projection.coupling[positive][0]) <= _STEADY * least**2
-        converged = exhausted or steady or bool(small_residual and np.any(projection.coupling))
-        return RitzValues(
-            sigma, converged, not before or least < before[-1] / 2, (*self.earlier, (step, least))
-        )
+        residual = abs(projection.coupling[-len(sigma)]) if np.any(projection.coupling) else math.inf
+        converged = exhausted or steady or bool(not projection.shift and residual <= _STEADY * least**2)
+        return RitzValues(sigma, converged, (*self.earlier, (step, least)))
 
     @property
     def isolated(self) -> bool:
@@ -64,7 +59,7 @@ class RitzValues:
         below = self.below_lower_end(projection, spectrum)
         return spectrum.refuted(float(self.sigma[0])) if below > 1 or (below and self.converged) else spectrum
 
-    def extrapolate(self, weights: np.ndarray) -> float:
+    def extrapolate(self, projection: Projection, start: Start, shape: tuple[int, int]) -> float:
         """Guess σmin long before a Ritz value reaches it; 0 if there is no guess.
 
         For a random start vector, the weight n · β_i² is about the number of singular values that Ritz value
@@ -73,6 +68,9 @@ class RitzValues:
         sigma, i, j = self.sigma, _FIT_FROM, _FIT_TO
         if len(sigma) <= j + 1:
             return float(min(sigma, default=0))
+        # A start vector Aᴴ b is b weighted by σ.
+        beta = projection.beta[-len(sigma) :] * start.length / sigma ** bool(start.error)
+        weights = shape[not start.error] * np.abs(beta) ** 2
         counts = np.maximum(np.cumsum(weights) - weights / 2, TINY)
         exponent = math.log(counts[j] / counts[i]) / max(math.log(sigma[j] / sigma[i]), TINY)
         drop = max(counts[i] / _LAST_COUNT, 1.0) ** (1 / np.clip(exponent, *_EXPONENTS))

@@ -10,7 +10,7 @@ import numpy as np
 from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
 from gmfdist.result import Check, LowerEnd, Reason
-from gmfdist.stopping.criterion import ONE_DIGIT, Outcome
+from gmfdist.stopping.criterion import Outcome
 
 
 def relative(error: float, norm: float) -> float:
@@ -52,7 +52,3 @@ class Answer:
     def error(self) -> float:
         """Without a bound, the answer is met only if A b is exactly 0."""
         return self.bound.total if self.bound is not None else 0.0 if self.met else math.inf
-
-    @property
-    def informative(self) -> bool:
-        return self.bound is not None and self.bound.total < ONE_DIGIT * self.bound.norm

@@ -10,7 +10,7 @@ from gmfdist.parallel.floating import TINY
 # These only tune speed, and were set on the sweep and on grids.
 _RATE_SINCE = 0.85  # of the steps so far: the rate is taken over the rest
 _STALL_SINCE, _STALL_STEPS = 0.75, 10  # the same for a stall, and the fewest steps that make one
-_NEARLY_THERE, _EARLY = 0.08, 0.75  # with more than this share of the steps to go, check this early
+_EARLY = 0.75  # of the steps that seem to remain, since convergence tends to speed up
 _MOST_CHECKS = 100  # while the steps double
 
 
@@ -42,6 +42,4 @@ class Convergence:
         return bool(old) and min(left for _, left in self.seen[len(old) :]) > min(old) - math.log(2)
 
     def next_check(self, step: int, longest: int) -> int:
-        """Early rather than late while far off, since convergence tends to speed up."""
-        ahead = self.remaining * (1 if self.remaining <= _NEARLY_THERE * step + 2 else _EARLY)
-        return step + max(1, step // _MOST_CHECKS, math.ceil(min(ahead, longest)))
+        return step + max(1, step // _MOST_CHECKS, math.ceil(min(_EARLY * self.remaining, longest)))

@@ -20,14 +20,11 @@ from gmfdist.spectrum.ritz import RitzValues
 # These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
 _MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
 _NEGLIGIBLE, _MINOR = 0.02, 0.3  # shares of a bound: not worth a step; not worth one if the goal is lost
-ONE_DIGIT = 0.1  # the relative error that leaves one
+_ONE_DIGIT = 0.1  # the relative error that leaves one
 _FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular values
 _STALLED_NEAR = 30  # times the floor: a stall above this is not due to rounding
-_FRACTIONS = 0.6, 0.9, 0.999  # of the least Ritz value, to try as lower ends: the first is likeliest to hold
-_NEWS, _LOWER_FLOOR = (
-    1.0005,
-    0.8,
-)  # what a trial must gain on the known lower end, and on the last one's floor
+_FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the first is likelier to hold
+_NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
 
 
@@ -73,7 +70,7 @@ class Decision(NamedTuple):
     def badness(self) -> tuple[bool, bool, bool, float]:
         """Among decisions on one iterate. A floor that leaves no digit loses to any that may give one."""
         bound = self.predicted.bound
-        no_digit = bound.floor > ONE_DIGIT * bound.norm
+        no_digit = bound.floor > _ONE_DIGIT * bound.norm
         return self.outcome != Outcome.ACCEPT, not self.succeeds, no_digit, bound.total
 
     def needs_defects(self, stalled: bool) -> bool:
@@ -84,7 +81,7 @@ class Decision(NamedTuple):
     @property
     def needs_sharper_defects(self) -> bool:
         bound = self.predicted.bound
-        sharp = max(bound.defects, bound.noise) < ONE_DIGIT * bound.total
+        sharp = max(bound.defects, bound.noise) < _ONE_DIGIT * bound.total
         return not self.succeeds and not (self.outcome == Outcome.GO_ON and sharp)
 
 
@@ -104,17 +101,11 @@ class Evidence:
     exhausted: bool = False  # whether that is because the space has run out
     may_ask: bool = True  # for a lower end
 
-    def bound(
-        self, lower: float | None, if_full_rank: bool = False, smooth: bool = False
-    ) -> ConditionalBound:
+    def bound(self, lower: float | None, full_rank: bool = False, smooth: bool = False) -> ConditionalBound:
         """``smooth`` lets f go on below the rank tolerance, whatever that adds to the bound."""
-        region = self.spectrum.region(lower, self.target, if_full_rank)
-        bound = error_bound(
-            self.projection, self.target, region, self.start, math.inf if smooth else self.tol
-        )
-        return ConditionalBound(
-            bound, max(_MARGIN * self.tol / (1 + self.tol) * bound.norm, self.atol), lower
-        )
+        region, tol = self.spectrum.region(lower, self.target, full_rank), self.tol
+        bound = error_bound(self.projection, self.target, region, self.start, math.inf if smooth else tol)
+        return ConditionalBound(bound, max(_MARGIN * tol / (1 + tol) * bound.norm, self.atol), lower)
 
     @property
     def lower_end_in_doubt(self) -> bool:
@@ -132,25 +123,19 @@ def decide(e: Evidence) -> Decision:
 
     # The rounding of h(0) can swamp h on the spectrum, unless there is no null space.
     if_full_rank = bool(e.target.at_null) and not within_reach and e.spectrum.rank_unknown
-    if_full_rank &= len(e.ritz.sigma) == len(e.projection.sigma)
     trial = None if within_reach and proven.lower else _trial(e, 0, if_full_rank)
-    if trial is not None and trial.passes:
+    if trial and trial.passes:
         return Decision(Outcome.NEEDS_LOWER_END, proven, trial)
-
     predicted = proven if within_reach else min(known, key=lambda each: each.bound.floor)
-    if trial is not None and (
-        _FEW_STEPS * trial.bound.total < predicted.bound.total
-        if within_reach
-        else trial.bound.floor < predicted.bound.floor / 2
-    ):
-        predicted = trial
-    if not e.final and _steps_would_help(
-        e, predicted, predicted.lower is not None and predicted is not trial
-    ):
+    on_known_lower_end = predicted.lower is not None
+    if trial and not within_reach and trial.bound.floor < predicted.bound.floor / 2:
+        predicted, on_known_lower_end = trial, False
+    if not e.final and _steps_would_help(e, predicted, on_known_lower_end):
         return Decision(Outcome.GO_ON, proven, predicted)
 
     # The tolerance is lost, but a lower end may still give a much better bound.
-    for last in (trial, _trial_past_null_space(e)):
+    null = int(np.sum(e.ritz.sigma[:-1] < _LIKELY_NULL * e.spectrum.high)) or int(e.ritz.isolated)
+    for last in (trial, _trial(e, null) if null and e.spectrum.lower is None else None):
         if last and last.bound.total < min(_MINOR * proven.bound.total, last.bound.norm or math.inf):
             return Decision(Outcome.NEEDS_LOWER_END, proven, last)
     return Decision(_failure(e, predicted), proven, predicted)
@@ -166,29 +151,18 @@ def _known_bounds(e: Evidence) -> list[ConditionalBound]:
     return known
 
 
-def _trial(e: Evidence, skip: int, if_full_rank: bool = False) -> ConditionalBound | None:
-    """The bound under a lower end that the Ritz values from the ``skip``-th suggest, if that is news."""
-    spectrum, sigma, best = e.spectrum, e.ritz.sigma, None
-    if not e.may_ask:
-        return None
-    if if_full_rank and spectrum.status == LowerEnd.GIVEN:
+def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBound | None:
+    """The bound under a lower end that the Ritz values suggest, but for ``null`` of them, if that is news."""
+    spectrum, least, best = e.spectrum, float(min(e.ritz.sigma[null:], default=e.spectrum.top)), None
+    if if_full_rank and spectrum.status == LowerEnd.GIVEN and e.may_ask:
         return e.bound(spectrum.lower, if_full_rank)
-    if spectrum.status == LowerEnd.CERTIFIED:  # so Ritz values below it are on their way to the null space
-        skip = max(skip, int(np.searchsorted(sigma, spectrum.lower or 0)))
-    least = float(sigma[skip]) if skip < len(sigma) else spectrum.top
-    for lower in (fraction * least for fraction in _FRACTIONS):
+    for lower in (fraction * least for fraction in _FRACTIONS if e.may_ask):
         if _NEWS * (spectrum.lower or spectrum.threshold) < lower < spectrum.best_lower:
             trial = e.bound(lower, if_full_rank)
             best = trial if best is None or trial.bound.floor < _LOWER_FLOOR * best.bound.floor else best
-            if trial.bound.floor < trial.goal / 2 or (not e.ritz.converged and trial.bound.floor < math.inf):
+            if trial.bound.floor < trial.goal / 2:
                 break
     return best
-
-
-def _trial_past_null_space(e: Evidence) -> ConditionalBound | None:
-    tiny = int(np.sum(e.ritz.sigma < _LIKELY_NULL * e.spectrum.high))
-    skip = min(max(tiny, int(e.ritz.isolated)), len(e.ritz.sigma) - 1)
-    return _trial(e, skip) if skip > 0 and e.spectrum.lower is None else None
 
 
 def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
@@ -196,19 +170,15 @@ def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_e
     at_floor = bound.main <= (_MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
     stuck = e.stalled and bound.main <= _STALLED_NEAR * bound.floor < math.inf
     # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
-    in_transit = e.lower_end_in_doubt or (
-        not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
-    )
-    return not (at_floor or stuck) or (in_transit and not e.ritz.converged and (e.ritz.falling or not stuck))
+    suspect = not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
+    in_transit = (suspect or e.lower_end_in_doubt) and not e.ritz.converged
+    return not stuck and (in_transit or not at_floor)
 
 
 def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:
     bound, goal, _ = predicted
-    if (
-        e.final
-        and not e.exhausted
-        and (bound.main > bound.floor or bound.floor < goal or bound.total >= bound.norm)
-    ):
+    above_floor = bound.main > bound.floor or bound.floor < goal or bound.total >= bound.norm
+    if e.final and not e.exhausted and above_floor:
         return Outcome.STEP_LIMIT
     inherent = (bound.floor - bound.defects) / e.projection.drift
     return Outcome.UNATTAINABLE if not e.projection.squared and inherent > goal else Outcome.FLOOR_REACHED
@@ -231,14 +201,10 @@ def _refuse_undefined(e: Evidence, point: float | None) -> None:
 def improvement(decision: Decision, best: Bound | None) -> Bound | None:
     """The iterate to keep instead of the ``best`` so far, with a proven bound; None if that one stays."""
     proven, likely = decision.proven.bound, decision.predicted.bound
-    if decision.outcome == Outcome.ACCEPT:
-        return proven
     # A bound above ‖y‖ says nothing of which iterate is better; the later one usually is.
-    if best is not None and best.total < min(proven.total, best.norm):
+    if decision.outcome != Outcome.ACCEPT and best is not None and best.total < min(proven.total, best.norm):
         return None
     if proven.total < proven.norm or likely.total >= proven.total:
         return proven
     # The likelier iterate, then, with a bound by the triangle inequality.
-    return replace(
-        likely, main=proven.main + proven.norm + likely.norm, floor=proven.floor, noise=0, defects=0
-    )
+    return replace(likely, main=proven.main + proven.norm + likely.norm, floor=proven.floor)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
+from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
 from gmfdist.planning.state import Workspace
@@ -44,10 +43,8 @@ def check_probe(work: Workspace, run: Run, j: int) -> None:
     run.convergence = run.convergence.after(run.recurrence.size, component / probe.tol)
     left = 0.0 if run.recurrence.exhausted[j] else component
     task.probe = replace(probe, done=probe.suffices(left, run.convergence.stalled, ritz, spectrum))
-    weights = work.T.shape[1] * np.abs(projection.beta[len(projection.beta) - len(ritz.sigma) :]) ** 2
-    _conclude(
-        run, j, task.probe.done, Review(run.convergence, component, ritz.sigma, ritz.extrapolate(weights))
-    )
+    least = ritz.extrapolate(projection, Start(1.0, 0.0), work.T.shape)
+    _conclude(run, j, task.probe.done, Review(run.convergence, component, ritz.sigma, least))
 
 
 def check(work: Workspace, run: Run, j: int) -> Need:
@@ -127,15 +124,7 @@ def _keep(work: Workspace, check: StoppingCheck, iterate: Iterate, decision: Dec
 
 
 def _review(work: Workspace, check: StoppingCheck, slowest: Iterate) -> Review:
-    ritz, start, spectrum = (
-        check.run.ritz[check.j],
-        check.run.task.starts[slowest.answer.column],
-        work.spectrum,
-    )
-    beta = check.projection.beta[len(check.projection.beta) - len(ritz.sigma) :] * start.length
-    beta = beta / ritz.sigma ** bool(start.error)  # which undoes the weighting by σ of a start vector Aᴴ b
-    least = ritz.extrapolate(spectrum.shape[not start.error] * np.abs(beta) ** 2)
-    lower = (spectrum.status == LowerEnd.CERTIFIED and spectrum.lower) or 0.0  # no pole is needed below it
-    return Review(
-        slowest.convergence, slowest.history[-1].bound, np.maximum(ritz.sigma, lower), max(least, lower)
-    )
+    ritz, start = check.run.ritz[check.j], check.run.task.starts[slowest.answer.column]
+    least = ritz.extrapolate(check.projection, start, work.T.shape)
+    low = (work.spectrum.status == LowerEnd.CERTIFIED and work.spectrum.lower) or 0.0  # no pole goes below it
+    return Review(slowest.convergence, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))

@@ -10,6 +10,7 @@ from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
 from gmfdist.planning.state import Workspace
 from gmfdist.result import LowerEnd
+from gmfdist.spectrum import dense
 from gmfdist.spectrum.guarantees import PROBE_MISS
 from gmfdist.spectrum.known import Estimate, Spectrum
 from gmfdist.spectrum.probe import Probe
@@ -37,7 +38,7 @@ def known_lower(spectrum: Spectrum) -> float | None:
 
 
 def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
-    work.spectrum, need.met = work.dense.certify(_own(work.spectrum)), True
+    work.spectrum, need.met = dense.certify(_own(work.spectrum), work.svd), True
 
 
 def count(work: Workspace, need: LowerEndNeed, memory: float) -> None:
@@ -68,7 +69,7 @@ def assume_from_probe(work: Workspace, need: LowerEndNeed) -> None:
 
 
 def estimate_by_svd(work: Workspace, need: NamedPolesNeed) -> None:
-    work.spectrum = replace(work.spectrum, estimate=work.dense.estimate(work.spectrum))
+    work.spectrum = replace(work.spectrum, estimate=dense.estimate(work.spectrum, work.svd))
 
 
 def probe_for_poles(work: Workspace, need: NamedPolesNeed, ratio: float) -> Need:
@@ -79,7 +80,6 @@ def probe_for_poles(work: Workspace, need: NamedPolesNeed, ratio: float) -> Need
 
 def estimate_from_probe(work: Workspace, need: NamedPolesNeed) -> None:
     assert need.probing and need.probing.probe
-    work.spectrum = replace(
-        work.spectrum, estimate=Estimate(need.probing.probe.least, need.probing.probe.singular)
-    )
+    probe = need.probing.probe
+    work.spectrum = replace(work.spectrum, estimate=Estimate(probe.least, probe.singular))
     work.close_solver()

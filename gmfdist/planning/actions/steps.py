@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
+
+import numpy as np
 
 from gmfdist.engines.matrix import Gram
 from gmfdist.engines.protocols import Block
@@ -25,7 +26,6 @@ from gmfdist.stopping.criterion import Outcome
 _REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
 _ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many times below tol ÷ the bound
 _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
-_CAUTION = 0.7  # of the present rate is counted on between checks
 
 
 def _recurrence(kind: Kind, work: Workspace, task: Task, start: Block, stored: int) -> Recurrence:
@@ -49,9 +49,8 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
     columns = task.unmet[: 1 if method.stage == Stage.FIRST_VECTOR else None]
     if (poles := method.poles) is None:
         assert work.solver is not None
-        poles = work.named_poles.sequence(
-            list({answer.target for answer in task.answers}), work.solver.least_root, work.T.comm
-        )
+        targets = list(dict.fromkeys(answer.target for answer in task.answers))
+        poles = work.named_poles.sequence(targets, work.solver.least_root, work.T.comm)
     elif isinstance(poles, Cyclic) and not task.probe:
         work.cyclic = poles
     kind, limit = methods.fitted(method, poles.held, task, work)
@@ -59,19 +58,9 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
         answer.outcome = Outcome.ACCEPT if answer.met else Outcome.GO_ON
     iterates = [[Iterate(replace(a)) for a in task.answers if a.column == j and not a.met] for j in columns]
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
-    recurrence, count = _recurrence(kind, work, task, start, method.stored), len(columns)
-    return Run(
-        task,
-        method,
-        recurrence,
-        poles,
-        limit,
-        columns,
-        iterates,
-        [RitzValues()] * count,
-        list(range(count)),
-        1 + poles.gap(1),
-    )
+    run = Run(task, method, _recurrence(kind, work, task, start, method.stored), poles, limit, iterates)
+    run.ritz, run.waiting, run.due = [RitzValues()] * len(start), list(range(len(start))), 1 + poles.gap(1)
+    return run
 
 
 def draw_pole(work: Workspace, run: Run) -> None:
@@ -87,7 +76,7 @@ def _accuracy(run: Run, iterative: bool) -> float:
     if two_sided:
         return min(max(_ITERATED * tol, _FINEST), _COARSEST)
     # A late basis vector enters y with a small coefficient, so its solve may be rough.
-    return min(max(tol / (_RELAXED * min(max(run.expected, tol), 1)), _FINEST), _COARSEST_RELAXED)
+    return min(max(tol / (_RELAXED * min(max(run.bound, tol), 1)), _FINEST), _COARSEST_RELAXED)
 
 
 def step(work: Workspace, run: Run) -> None:
@@ -95,15 +84,14 @@ def step(work: Workspace, run: Run) -> None:
     if work.progress is not None:
         work.progress(run.recurrence.size, run.bound)
     run.recurrence.step(run.pole, _accuracy(run, work.solver is not None and work.solver.cost.iterative))
-    run.pole, run.expected = None, run.expected * math.exp(-_CAUTION * run.rate)
+    run.pole = None
 
 
 def carry_on(work: Workspace, run: Run) -> None:
     """After a review: set the next check."""
     assert run.review is not None
-    k, convergence = run.recurrence.size, run.review.convergence
-    run.bound = run.expected = run.review.bound
-    run.rate, run.due, run.review = convergence.rate, convergence.next_check(k, run.poles.gap(k)), None
+    run.due = run.review.convergence.next_check(run.recurrence.size, run.poles.gap(run.recurrence.size))
+    run.bound, run.review = run.review.bound, None
 
 
 def carry_on_polynomial(work: Workspace, run: Run, kappa: float, steps: float, forget: bool) -> None:
@@ -135,16 +123,10 @@ def abandon(work: Workspace, run: Run) -> None:
 
 def finish(work: Workspace, run: Run) -> None:
     """Form the vectors that this run improved, and hand its answers to the task."""
-    better = [
-        (i.answer, Request(j, i.answer.target.power, i.coefficients))
-        for j, some in enumerate(run.iterates)
-        for i in some
-        if i.coefficients is not None
-    ]
-    for (answer, _), vector in zip(
-        better, run.recurrence.combine([r for _, r in better]) if better else [], strict=True
-    ):
-        answer.vector, answer.recurrence = vector, run.recurrence.name
+    better = [(j, i) for j, some in enumerate(run.iterates) for i in some if i.coefficients is not None]
+    requests = [Request(j, i.answer.target.power, np.asarray(i.coefficients)) for j, i in better]
+    for (_, iterate), vector in zip(better, run.recurrence.combine(requests) if better else [], strict=True):
+        iterate.answer.vector, iterate.answer.recurrence = vector, run.recurrence.name
     new = {(each.answer.target, each.answer.column): each.answer for some in run.iterates for each in some}
     run.task.answers = [new.get((answer.target, answer.column), answer) for answer in run.task.answers]
     run.recurrence.close()

@@ -1,11 +1,13 @@
 """What the planner chooses, and what a run says of the spectrum."""
 
+import re
+import traceback
 import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
 from gmfdist.io import gallery
@@ -133,6 +135,12 @@ def test_hard_functions_converge_or_say_what_was_reached(text, f):
     assert result.error_bound < 0.1 or not text.startswith("soft")
 
 
+def test_poles_come_to_the_rescue_of_a_function_that_jumps_below_the_spectrum():
+    problem, A, b = grid("4000x2:fixed,free")
+    result = gmfdist.apply(A, lambda z: (z > 1e-5) / z, b, max_steps=1000)
+    assert_right(result, problem.exact(np.reciprocal, b))
+
+
 def test_a_jump_at_a_singular_value_is_not_called_converged():
     A = with_singular_values(np.array([0.1, 0.3, 1]), (4, 3))
     assert not quietly(A, "hard(0.3)", gaussian(3)).converged
@@ -203,3 +211,32 @@ def test_a_matrix_function_is_not_fooled_by_a_change_of_its_matrix():
         F @ b
         A.data *= 2
         assert error(F @ b, problem.exact(np.ones_like, b)) < 1e-8
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("f", "options"),
+    [("pinv", {}), ("pinv", {"transpose": True}), ("polar", {"poles": "eds"}), ("sqrt", {"memory": "4MB"})],
+)
+def test_the_plan_accounts_for_every_factorization_and_the_actions_for_every_second(engine, f, options):
+    problem, A, _ = grid("900x8:free")
+    b = gaussian(problem.shape[not options.get("transpose")])
+    result = quietly(A, f, b, engine=engine, **options)
+    assert sum(map(int, re.findall(r"\((\d+) factorization", " ".join(result.plan)))) == result.factorizations
+    seconds = result.seconds_by_action
+    assert list(seconds) == ["steps", "setup", "solves", "counts", "bound"]
+    assert sum(seconds.values()) == pytest.approx(result.seconds)
+    assert (seconds["solves"] > 0) == (result.counts["solves"] > 0)
+    assert (seconds["counts"] > 0) == (result.lower_end != "not-needed" or "poles" in options)
+
+
+def test_a_probe_in_the_middle_of_a_run_does_not_enter_the_loop_again():
+    sigma, depths = np.geomspace(0.01, 1, 2000), set()
+
+    def times(x):
+        depths.add(sum(frame.f_code.co_name == "meet" for frame, _ in traceback.walk_stack(None)))
+        return sigma * x.ravel()
+
+    result = gmfdist.apply(LinearOperator((2000, 2000), times, times, dtype=float), "pinv", gaussian(2000))
+    assert result.lower_end == "assumed"
+    assert max(depths) == 1

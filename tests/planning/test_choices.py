@@ -1,0 +1,320 @@
+"""Each choice of action, from a need and a state that are written down by hand."""
+
+import inspect
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gmfdist.engines.protocols import Fill
+from gmfdist.errors import InputError
+from gmfdist.krylov.error_bound import Start
+from gmfdist.krylov.target import Traits
+from gmfdist.options import Options
+from gmfdist.planning import methods
+from gmfdist.planning.actions import checks, ends, restarts, solvers, steps
+from gmfdist.planning.choices import choose
+from gmfdist.planning.costs import Costs
+from gmfdist.planning.needs import (
+    Iterate,
+    LowerEndNeed,
+    Method,
+    NamedPolesNeed,
+    Review,
+    Run,
+    Stage,
+    StoppingCheck,
+    Task,
+    UpperEndNeed,
+)
+from gmfdist.planning.state import Solver, State
+from gmfdist.poles.sequences import Cyclic, Polynomial
+from gmfdist.result import LowerEnd
+from gmfdist.spectrum.known import Estimate
+from gmfdist.spectrum.probe import Probe
+from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.stopping.answer import Answer
+from gmfdist.stopping.convergence import Convergence
+from gmfdist.stopping.criterion import Outcome, decide
+from tests.planning.plain import PINV, SINH, UNKNOWN, Stepped, evidence, projection
+
+UNPRICED = Costs((200_000, 100_000), 4e5, budget=8e9, room=7e9, gram_entries=8e5, gram_is_cheap=True)
+
+
+def with_fill(entries, flops, analysed):
+    return replace(UNPRICED, rough_fill=Fill(entries, flops), fill=Fill(entries, flops), analysed=analysed)
+
+
+GRID = with_fill(4e6, 4e8, analysed=False)
+GRAPH, DENSE_GRAPH = (with_fill(5e9, 3e14, analysed) for analysed in (False, True))
+SMALL = replace(GRID, shape=(200, 100), entries=400)
+OPERATOR = replace(UNPRICED, explicit=False, gram_entries=0, gram_is_cheap=False)
+OPEN = Solver(GRID.direct, least_root=1e-9, ready=[-1e-2])
+COUNTED = UNKNOWN.with_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
+PROBING = Task(np.ones((1, 1)), 1e-9, probe=Probe(1e-9, 0.8, 1.0))
+
+
+def state(costs=GRID, spectrum=UNKNOWN, solver=None, cyclic=None, **options):
+    options = Options.parse(options)
+    return State(options, costs, spectrum, solver, cyclic)
+
+
+def after(need, *taken):
+    need.taken.update(taken)
+    return need
+
+
+def task(stage=Stage.NONE, outcome=Outcome.GO_ON, vectors=1, **fields):
+    answers = [Answer(PINV, j, 0.0, outcome) for j in range(vectors)]
+    fields = {"answers": answers, "starts": [Start(1, 0)] * vectors, "stage": stage, **fields}
+    return Task(np.ones((vectors, 1)), 1e-8, **fields)
+
+
+def stuck(least=1e-4, **fields):
+    """In the transposed form, where the error of A b is all of the floor."""
+    bound = decide(evidence(SINH, projection(0.0))).proven.bound
+    answer = Answer(
+        PINV, 0, 0.0, Outcome.UNATTAINABLE, bound=replace(bound, floor=1, from_start=1), least=least
+    )
+    return task(Stage.RATIONAL_TWO_SIDED, answers=[answer], b=np.ones((1, 1)), **fields)
+
+
+def run(stage=Stage.LANCZOS, size=50, poles=None, of=None, **fields):
+    poles, of = poles or Polynomial(), of or task(stage)
+    fields = {"waiting": [0], "due": size + 1, "ritz": [RitzValues()], **fields}
+    recurrence = Stepped(size, audited=stage >= Stage.RATIONAL)
+    return Run(of, Method(stage, "lanczos", "why", poles), recurrence, poles, 1000, [[]], **fields)
+
+
+def reviewed(least, *arguments, remaining=math.inf, **fields):
+    """The Ritz values reach down to ``least``, and the bound falls by 1 a step if it falls at all."""
+    convergence = Convergence(((1, remaining + 1), (2, remaining)) if remaining < math.inf else ((2, 20),))
+    return run(*arguments, review=Review(convergence, 1.0, np.geomspace(least, 1, 10), least), **fields)
+
+
+def zolotarev(low):
+    return Cyclic(2, True, low, 1.0).again(())
+
+
+def check(f=None, residual=1e-14, stage=Stage.LANCZOS, measured=True, least=0.1, defects=None, squared=False):
+    seen = replace(projection(residual, least, squared), defects=defects)
+    on = run(stage, ritz=[RitzValues(seen.sigma)])
+    decisions = [decide(evidence(f, seen))] if f else []
+    return StoppingCheck(on, 0, seen, [Iterate(on.task.answers[0])], [seen] * measured, decisions)
+
+
+def rough(*taken, **fields):
+    """A rational run whose defects spoil its bound."""
+    return after(check(SINH, stage=Stage.RATIONAL_TWO_SIDED, defects=1e-3 * np.eye(10), **fields), *taken)
+
+
+BOTH = checks.bound_defects, checks.measure_defects
+ACTIONS = {
+    "σmax is enclosed": (UpperEndNeed(1.1), state(), None),
+    "not closely enough": (UpperEndNeed(1.001), state(), ends.enclose),
+    "Lanczos has tried": (after(UpperEndNeed(1.001), ends.enclose), state(), None),
+    "and counts are allowed": (after(UpperEndNeed(1.001, True), ends.enclose), state(), ends.bisect),
+    "but too dear": (after(UpperEndNeed(1.001, True), ends.enclose), state(GRAPH), None),
+    "lower end of a small matrix": (LowerEndNeed(0.1), state(SMALL), ends.dense_svd),
+    "no count without a price": (LowerEndNeed(0.1), state(UNPRICED), solvers.predict_fill),
+    "a cheap count": (LowerEndNeed(0.1), state(), ends.count),
+    "one that looks dear": (LowerEndNeed(0.1), state(GRAPH), solvers.analyse),
+    "one that is": (LowerEndNeed(0.1), state(DENSE_GRAPH), ends.probe_lower_end),
+    "one that failed": (after(LowerEndNeed(0.1), ends.count), state(), ends.probe_lower_end),
+    "on few columns": (
+        after(LowerEndNeed(0.1), ends.count),
+        state(replace(GRID, shape=(4000, 2000))),
+        ends.dense_svd,
+    ),
+    "with an end in hand": (after(LowerEndNeed(0.1), ends.count), state(GRID, COUNTED), ends.keep_lower_end),
+    "lower end of an operator": (LowerEndNeed(0.1), state(OPERATOR), ends.probe_lower_end),
+    "the probe has run": (LowerEndNeed(0.1, PROBING), state(OPERATOR), ends.assume_from_probe),
+    "the lower end is known": (LowerEndNeed(0.1, met=True), state(), None),
+    "listed poles": (NamedPolesNeed(1e-8), state(poles="-1"), solvers.open_solver),
+    "one next to σmax": (NamedPolesNeed(1e-8), state(poles="1.01"), ends.enclose),
+    "a family, for a small matrix": (NamedPolesNeed(1e-8), state(SMALL, poles="eds"), ends.estimate_by_svd),
+    "for a large one": (NamedPolesNeed(1e-8), state(poles="eds"), ends.probe_for_poles),
+    "after its probe": (NamedPolesNeed(1e-8, PROBING), state(poles="eds"), ends.estimate_from_probe),
+    "a new task": (task(), state(UNPRICED), steps.begin),
+    "that turns to poles": (task(Stage.LANCZOS, switched=True), state(), solvers.open_solver),
+    "that is done": (task(Stage.LANCZOS, Outcome.ACCEPT), state(), None),
+    "that cannot be": (task(Stage.GOLUB_KAHAN, Outcome.UNATTAINABLE), state(), None),
+    "f peaks at a small σ": (stuck(), state(solver=OPEN), restarts.damped),
+    "at a large one": (stuck(0.5), state(solver=OPEN), restarts.direct),
+    "damping was tried": (stuck(restarts={(restarts.damped, PINV)}), state(solver=OPEN), restarts.direct),
+    "the form is given": (stuck(0.5), state(form="transposed"), None),
+    "an operator's noise": (stuck(), state(OPERATOR), restarts.measured),
+    "a restart has run": (stuck(restart=(task(), [])), state(), restarts.take_over),
+    "between checks": (run(), state(), steps.draw_pole),
+    "an infinite pole": (run(pole=math.inf), state(), steps.step),
+    "a new pole": (run(Stage.RATIONAL, pole=-1.0), state(solver=OPEN), solvers.factorize),
+    "an old one": (run(Stage.RATIONAL, pole=-1e-2), state(solver=OPEN), steps.step),
+    "a check is due": (run(due=50), state(), checks.check),
+    "the last step": (run(size=1000), state(), checks.check),
+    "a probe's check": (run(of=PROBING, due=50), state(), checks.check_probe),
+    "no vector waits": (run(waiting=[]), state(), steps.finish),
+    "a small κ": (reviewed(0.3), state(), steps.carry_on_polynomial),
+    "a large one": (reviewed(1e-4, size=200), state(), steps.switch),
+    "with poles not yet priced": (reviewed(1e-4), state(UNPRICED), solvers.predict_fill),
+    "nearly converged": (reviewed(1e-4, remaining=3), state(UNPRICED), steps.carry_on_polynomial),
+    "poles are forbidden": (reviewed(1e-4), state(poles="polynomial"), steps.carry_on_polynomial),
+    "as many steps as columns": (reviewed(1e-4, size=100), state(SMALL, poles="polynomial"), steps.switch),
+    "the poles suit": (
+        reviewed(1e-2, Stage.RATIONAL, poles=zolotarev(1e-2)),
+        state(solver=OPEN),
+        steps.carry_on,
+    ),
+    "they lie too high": (
+        reviewed(1e-4, Stage.RATIONAL, poles=zolotarev(1e-2)),
+        state(solver=OPEN),
+        steps.add_pole,
+    ),
+    "one side is not enough": (
+        reviewed(1e-8, Stage.RATIONAL, poles=zolotarev(1e-6)),
+        state(solver=OPEN),
+        steps.abandon,
+    ),
+    "a new check": (check(), state(), checks.evaluate),
+    "an iterate passes": (check(SINH), state(), checks.record),
+    "without its defects": (check(SINH, stage=Stage.RATIONAL, measured=False), state(), checks.bound_defects),
+    "far from passing": (check(SINH, 1e-2, Stage.RATIONAL, measured=False), state(), checks.record),
+    "their bound is too rough": (rough(checks.bound_defects), state(solver=OPEN), checks.measure_defects),
+    "so is their norm": (rough(*BOTH), state(solver=OPEN), checks.weigh_defects),
+    "one-sided, where that cannot help": (rough(*BOTH, squared=True), state(solver=OPEN), checks.record),
+    "the test wants a lower end": (check(PINV), state(), checks.ask_for_lower_end),
+    "the check is over": (after(check(SINH), checks.record), state(), None),
+}
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_action(name):
+    need, known, expected = ACTIONS[name]
+    before = repr((need, known))
+    action = choose(need, known)
+    assert (action and action.take) is expected
+    assert repr((need, known)) == before
+
+
+def test_every_action_has_a_case():
+    actions = {
+        function
+        for module in (checks, ends, restarts, solvers, steps)
+        for name, function in inspect.getmembers(module, inspect.isfunction)
+        if name[0] != "_" and next(iter(inspect.signature(function).parameters), "") == "work"
+    }
+    assert actions == {expected for _, _, expected in ACTIONS.values()} - {None}
+
+
+@pytest.mark.parametrize(
+    "take", [ends.bisect, ends.count, ends.dense_svd, solvers.factorize, restarts.damped]
+)
+def test_a_dear_action_has_a_price_and_a_reason(take):
+    for action in (choose(need, known) for need, known, expected in ACTIONS.values() if expected is take):
+        assert 0 < action.price < math.inf
+        assert action.reason
+
+
+def test_residuals_are_weighed_with_a_pole_that_is_set_up_if_one_is_near():
+    near, far = (choose(rough(*BOTH, least=least), state(solver=OPEN)) for least in (0.2, 1e-3))
+    assert (near.arguments, near.price) == ((-1e-2,), 0)
+    assert (far.arguments, far.price) == (pytest.approx((-1e-6,)), OPEN.cost.set_up)
+
+
+@pytest.mark.parametrize(
+    ("need", "known", "raised"),
+    [(task(), state(poles="eds"), NamedPolesNeed), (check(least=1e-9), state(SMALL), LowerEndNeed)],
+)
+def test_a_need_can_lead_to_another(need, known, raised):
+    assert isinstance(choose(need, known).take(None, need), raised)
+
+
+FLOOR, LIMIT, KINK = Outcome.FLOOR_REACHED, Outcome.STEP_LIMIT, Traits(smooth=False)
+NO_ROOM = replace(DENSE_GRAPH, room=1e6)
+METHODS = {
+    "at first": (task(), state(), Stage.LANCZOS, "lanczos"),
+    "many vectors": (task(vectors=8), state(), Stage.FIRST_VECTOR, "lanczos"),
+    "an entire f": (task(traits=Traits(degree=12)), state(), Stage.GOLUB_KAHAN, "golub-kahan"),
+    "a probe": (PROBING, state(), Stage.GOLUB_KAHAN, "golub-kahan"),
+    "as asked": (task(), state(recurrence="full"), Stage.GOLUB_KAHAN, "full basis"),
+    "Lanczos met its floor": (task(Stage.LANCZOS, FLOOR), state(), Stage.GOLUB_KAHAN, "golub-kahan"),
+    "poles are cheaper": (
+        task(Stage.LANCZOS, switched=True),
+        state(solver=OPEN),
+        Stage.RATIONAL,
+        "one-sided",
+    ),
+    "and κ is large": (
+        task(Stage.LANCZOS, switched=True, kappa=1e6),
+        state(solver=OPEN),
+        Stage.RATIONAL_TWO_SIDED,
+        "two-sided",
+    ),
+    "earlier vectors took poles": (
+        task(),
+        state(solver=OPEN, cyclic=zolotarev(0.01)),
+        Stage.RATIONAL,
+        "one-sided",
+    ),
+    "one side met its floor": (
+        task(Stage.RATIONAL, FLOOR),
+        state(solver=OPEN),
+        Stage.RATIONAL_TWO_SIDED,
+        "two-sided",
+    ),
+    "no solver fits": (
+        task(Stage.LANCZOS, switched=True),
+        state(NO_ROOM),
+        Stage.LANCZOS_AFTER_ALL,
+        "lanczos",
+    ),
+    "a kink, few columns": (
+        task(Stage.LANCZOS, LIMIT, traits=KINK),
+        state(SMALL),
+        Stage.FULL_BASIS,
+        "full basis",
+    ),
+    "the direct form": (task(turned=True), state(poles="eds"), Stage.GOLUB_KAHAN, "golub-kahan"),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_method(name):
+    need, known, stage, kind = METHODS[name]
+    (method,) = choose(need, known).arguments
+    assert (method.stage, method.kind) == (stage, kind)
+
+
+def test_every_stage_has_a_case():
+    assert {stage for _, _, stage, _ in METHODS.values()} == set(Stage) - {Stage.NONE}
+
+
+def test_a_rational_f_takes_its_own_pole():
+    own = task(Stage.LANCZOS, switched=True, traits=Traits(poles=(-1e-6,)))
+    (method,) = choose(own, state(solver=OPEN)).arguments
+    assert method.poles.next(Stepped(1), UNKNOWN) == -1e-6
+
+
+@pytest.mark.parametrize(
+    ("room", "options", "kind"),
+    [(7e9, {}, "two-sided"), (4e8, {}, "two-pass"), (7e9, {"recurrence": "short"}, "short")],
+)
+def test_the_rational_recurrence_follows_the_options_and_the_memory(room, options, kind):
+    method = Method(Stage.RATIONAL_TWO_SIDED, "two-sided", "", None)
+    assert (
+        methods.fitted(method, 2, task(), state(replace(GRID, room=room), solver=OPEN, **options))[0] == kind
+    )
+
+
+def test_the_solver_is_iterative_if_no_factor_fits():
+    chosen = (choose(NamedPolesNeed(1e-8), state(costs, poles="-1")) for costs in (GRID, DENSE_GRAPH))
+    assert [action.arguments[0].iterative for action in chosen] == [False, True]
+
+
+def test_named_poles_that_cannot_be_used_are_refused():
+    with pytest.raises(InputError, match="memory budget"):
+        choose(NamedPolesNeed(1e-8), state(NO_ROOM, poles="-1"))
+    with pytest.raises(InputError, match="inside the spectrum"):
+        choose(
+            NamedPolesNeed(1e-8), state(GRID, replace(UNKNOWN, estimate=Estimate(0.1, False)), poles="0.5")
+        )

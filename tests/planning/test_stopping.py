@@ -1,0 +1,98 @@
+"""Each outcome of the stopping test."""
+
+import copy
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gmfdist.errors import InputError
+from gmfdist.result import LowerEnd
+from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.stopping.convergence import Convergence
+from gmfdist.stopping.criterion import Outcome, decide, improvement
+from tests.planning.plain import PINV, SINH, UNKNOWN, evidence, projection, target
+
+
+def counted(lower):
+    return UNKNOWN.with_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
+
+
+CASES = {
+    "small residuals, and f(0) = 0": (evidence(SINH, projection(1e-12)), Outcome.ACCEPT),
+    "large residuals": (evidence(SINH, projection(1e-2)), Outcome.GO_ON),
+    "a tiny σ could hide": (evidence(PINV, projection(1e-14)), Outcome.NEEDS_LOWER_END),
+    "none can": (evidence(PINV, projection(1e-14), counted(0.09)), Outcome.ACCEPT),
+    "no lower end would do yet": (evidence(PINV, projection(1e-2)), Outcome.GO_ON),
+    "no lower end is to be had": (evidence(PINV, projection(0.0), may_ask=False), Outcome.UNATTAINABLE),
+    "the last step": (evidence(SINH, projection(1e-2), final=True), Outcome.STEP_LIMIT),
+    "eps·κ² is above tol": (
+        evidence(PINV, projection(0.0, 1e-5, True), counted(9e-6)),
+        Outcome.FLOOR_REACHED,
+    ),
+    "eps·κ is not": (evidence(PINV, projection(0.0, 1e-5), counted(9e-6)), Outcome.ACCEPT),
+    "eps is above tol": (evidence(SINH, projection(0.0), tol=1e-17), Outcome.UNATTAINABLE),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_outcome(name):
+    given, expected = CASES[name]
+    before = copy.deepcopy((given.spectrum, given.projection, given.ritz))
+    decision = decide(given)
+    assert decision.outcome == expected
+    assert decision.proven.passes == (expected == Outcome.ACCEPT)
+    for old, new in zip(before, (given.spectrum, given.projection, given.ritz), strict=True):
+        np.testing.assert_equal(vars(new), vars(old))
+
+
+def test_every_outcome_has_a_case():
+    assert {outcome for _, outcome in CASES.values()} == set(Outcome)
+
+
+def test_the_lower_end_that_is_asked_for_is_enough():
+    given = evidence(PINV, projection(1e-14))
+    lower = decide(given).predicted.lower
+    assert 0.05 < lower < 0.1
+    assert decide(replace(given, spectrum=counted(lower))).outcome == Outcome.ACCEPT
+
+
+def test_a_given_lower_end_is_not_relied_on_above_a_ritz_value():
+    below, above = (UNKNOWN.with_interval((low, 1.01)) for low in (0.09, 0.11))
+    assert decide(evidence(PINV, projection(1e-14), below)).outcome == Outcome.ACCEPT
+    assert decide(evidence(PINV, projection(1e-14), above)).outcome != Outcome.ACCEPT
+    ritz = RitzValues(projection(0.0).sigma, converged=True)
+    assert ritz.checked_against(projection(0.0), below) == below
+    assert "near 0.1" in ritz.checked_against(projection(0.0), above).violation
+
+
+def test_a_function_that_is_undefined_at_a_ritz_value_is_refused():
+    f = target(lambda s: np.where(s < 0.5, np.nan, s))
+    with pytest.raises(InputError, match=r"undefined at z = 0\.46"):
+        decide(evidence(f, projection(1e-2)))
+
+
+def test_defects_are_measured_only_when_the_bound_says_stop_or_stalls():
+    far, near = (decide(evidence(SINH, projection(residual))) for residual in (1e-2, 1e-12))
+    assert not far.needs_defects(stalled=False)
+    assert far.needs_defects(stalled=True)
+    assert near.needs_defects(stalled=False)
+    assert not near.needs_sharper_defects
+    spoilt = replace(projection(1e-12), defects=1e-3 * np.eye(10))
+    assert decide(evidence(SINH, spoilt)).needs_sharper_defects
+
+
+def test_the_better_iterate_is_kept():
+    worse, better = (decide(evidence(SINH, projection(residual))) for residual in (1e-2, 1e-4))
+    assert improvement(better, worse.proven.bound) is better.proven.bound
+    assert improvement(worse, better.proven.bound) is None
+
+
+def test_the_rate_of_convergence():
+    falling, flat = Convergence(), Convergence()
+    for step in (10, 20, 30, 40):
+        falling, flat = falling.after(step, math.exp(50 - step / 2)), flat.after(step, 1e3)
+    assert (falling.rate, falling.remaining) == pytest.approx((0.5, 60))
+    assert (falling.stalled, flat.stalled, flat.remaining) == (False, True, math.inf)
+    assert 40 < falling.next_check(40, longest=1000) <= 100
