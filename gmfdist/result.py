@@ -76,6 +76,7 @@ class Result:
     recurrence: str
     solver: str | None
     factorizations: int
+    """So far for this matrix, earlier calls of a ``MatrixFunction`` included. So are multigrid set-ups."""
     plan: tuple[str, ...] = field(repr=False)
     """What was chosen and why, a sentence a decision."""
     counts: dict[str, int] = field(repr=False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from gmfdist.parallel.rowblock import RowBlock
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
 LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
+SolverKind = Literal["direct", "iterative"]
+"""As the report names it. ``_set_up`` builds each."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,9 @@ class Footprint(NamedTuple):
 class ShiftedSystems:
     """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
 
-    def __init__(self, matrix: Matrix, high: float, iterative: bool, footprint: Footprint) -> None:
-        self.matrix, self.high, self.inexact, self.footprint = matrix, high, iterative, footprint
+    def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
+        self.matrix, self.high, self.kind, self.footprint = matrix, high, kind, footprint
+        self.inexact = kind == "iterative"
         self.reached, self.stable = True, not matrix.long_sums
         self._systems: dict[complex, _System] = {}
         self.ready = self._systems.keys()
@@ -61,10 +64,6 @@ class ShiftedSystems:
     @property
     def memory(self) -> float:
         return len(self._systems) * self.footprint.memory
-
-    @property
-    def kind(self) -> str:
-        return "iterative" if self.inexact else "direct"
 
     def prepare(self, pole: complex) -> None:
         """Set up for the pole, unless that is done."""

@@ -25,7 +25,7 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.actions.solvers import factorize
+from gmfdist.planning.actions.steps import begin
 from gmfdist.planning.choices import Action
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import Task, UpperEndNeed
@@ -174,7 +174,8 @@ class Evaluator:
         )
 
         def too_dear(action: Action) -> bool:
-            return action.account == "counts" or action.take is factorize or self.T.counts["products"] > most
+            solves = planner.solver is not None and action.take is not begin  # which only names the poles
+            return solves or action.account == "counts" or self.T.counts["products"] > most
 
         planner.meet(task, until=too_dear)
         if task.forecast and not task.switched:

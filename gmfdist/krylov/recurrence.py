@@ -30,7 +30,7 @@ class Recurrence(ABC):
     """
 
     name: str
-    """As ``--recurrence`` spells it."""
+    """For the report, as ``--recurrence`` spells it: it tells how the basis is kept, and not the class."""
     audited = False
     """Whether a projection is only an estimate until ``audit`` has measured its defects."""
 

@@ -16,15 +16,17 @@ from gmfdist.planning.actions import checks, ends, restarts, solvers, steps
 from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Need, Review, Run, Stage, StoppingCheck, Task
 from gmfdist.planning.state import State
+from gmfdist.planning.structure import worth_analysing
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
 from gmfdist.stopping.answer import Answer
 from gmfdist.stopping.criterion import Outcome
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep. Prices are in seconds.
-_CHEAP_SVD, _DEAREST_SVD = 0.12, 42.0  # that is always worth it; and ever
-_PATIENCE, _RUNS = 30.0, 3  # for counts: this, and so many times the products so far
-_COUNT, _BISECTION = 4, 10  # what certifying a lower end, and halving σmax's enclosure down, cost in set-ups
+_CHEAP_SVD, _DEAREST_SVD = 0.12, 42.0  # a dense SVD below the first is always made; above the second, never
+_PATIENCE, _MORE_PATIENCE = 30.0, 3  # counts may take this long, plus so many times the products so far
+_COUNT = 4  # factorizations that a certified lower end costs, in time and in memory
+_BISECTION = 10  # the same, in time, for bisecting the enclosure of σmax
 _FOR_A_POLE, _FOR_A_PROBE = 1 + 1e-9, 1.02  # enclosures of σmax
 _TIGHT = 0.1  # of the room: a factor this large gets a true analysis first
 _FILL_AFTER, _ANALYSIS_AFTER, _POLES_AFTER = 8, 4, 25  # each may cost so many times the steps so far
@@ -51,7 +53,7 @@ def choose(need: Need, state: State) -> Action | None:
     raise NotImplementedError
 
 
-def _raising(need: Need) -> Action:
+def _push(need: Need) -> Action:
     return Action("setup", lambda work, served: need)
 
 
@@ -61,16 +63,17 @@ def _pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     if costs.factorizes and costs.rough_fill is None:
         return Action("setup", solvers.predict_fill)
     if costs.factorizes and not costs.analysed and in_doubt():
-        return Action("setup", solvers.analyse, (), "The fill of a factor was analysed", costs.analysis)
+        reason = "The fill of a factor was analysed" * worth_analysing(costs)
+        return Action("setup", solvers.analyse, (), reason, costs.analysis)
     return None
 
 
 def _affordable(state: State) -> SolverCost | None:
-    """The direct solver, if a few more factorizations are within reason."""
+    """The direct solver, if a few more factorizations are within reason, as they are if it is in use."""
     costs, direct = state.costs, state.costs.direct
-    patience = _PATIENCE + _RUNS * state.counts["products"] * costs.product
+    patience = _PATIENCE + _MORE_PATIENCE * state.counts["products"] * costs.product
     fits = direct and _COUNT * direct.memory <= costs.room and _COUNT * direct.set_up <= patience
-    return direct if fits else None
+    return direct if fits or (state.solver and not state.solver.cost.iterative) else None
 
 
 # The ends of the spectrum
@@ -95,25 +98,25 @@ def _upper_end(need: needs.UpperEndNeed, state: State) -> Action | None:
 
 @choose.register
 def _lower_end(need: needs.LowerEndNeed, state: State) -> Action | None:
-    """The ways to bound σmin, the surest and cheapest first. One that fails leaves the need unmet."""
-    costs, why = state.costs, "The bound needed a lower end"
-    if need.met:
-        return None
-    if need.probing is not None:
-        return Action("counts", ends.assume_from_probe)
+    """The first way on offer that has not been taken: one that fails leaves the need unmet."""
+    costs, why = state.costs, need.why
+    if need.met or need.probing:
+        return None if need.met else Action("counts", ends.assume_from_probe)
+    offers = []
     svd = Action("counts", ends.dense_svd, (), f"{why}, so all singular values were computed", costs.svd)
     if costs.svd <= (_DEAREST_SVD if costs.dense else _CHEAP_SVD):
-        return svd
+        offers.append(svd)
     if first := _pricing(state, lambda: not _affordable(state)):
-        return first
-    if (direct := _affordable(state)) and ends.count not in need.taken:
-        reason = f"{why}, so the singular values above it were counted"
-        return Action("counts", ends.count, (_COUNT * direct.memory,), reason, _COUNT * direct.set_up)
+        offers.append(first)
+    if direct := _affordable(state):
+        reason = f"{why}, so a count of singular values was tried, with inverse iteration for any null space"
+        offers.append(Action("counts", ends.count, (_COUNT * direct.memory,), reason, _COUNT * direct.set_up))
     if costs.svd <= _DEAREST_SVD:
-        return svd
+        offers.append(svd)
     if ends.known_lower(state.spectrum) is not None:
-        return Action("counts", ends.keep_lower_end)
-    return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
+        offers.append(Action("counts", ends.keep_lower_end))
+    probe = Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
+    return next((offer for offer in offers if offer.take not in need.taken), probe)
 
 
 # Poles and their solver
@@ -168,13 +171,11 @@ def _task(task: Task, state: State) -> Action | None:
     if stage not in (Stage.RATIONAL, Stage.RATIONAL_TWO_SIDED):
         method = methods.polynomial_method(stage, task, state)
     elif methods.named(task, state) and (state.solver is None or state.named_poles.needs_estimate):
-        return _raising(needs.NamedPolesNeed(task.aim))
+        return _push(needs.NamedPolesNeed(task.aim))
     elif first := _solver(state, methods.kappa_for_poles(state.spectrum, task.kappa), task.aim):
         return first
     else:
         method = methods.rational_method(stage, task, state)
-    if task.probe is not None:
-        method = method._replace(reason=f"For the probe: {method.reason}")
     return Action("steps", steps.begin, (method,), method.reason)
 
 
@@ -214,8 +215,12 @@ def _measured(stuck: list[Answer], task: Task, state: State) -> Action | None:
 
 
 def _direct_form(stuck: list[Answer], task: Task, state: State) -> Action | None:
+    """It has no poles, so if polynomial steps were too slow, only a full basis is left."""
+    slow = any(cmath.isfinite(pole) for answer in stuck for pole in answer.poles)
+    if state.options.form != "auto" or (slow and not methods.full_basis_affordable(state)):
+        return None
     reason = "Rounding stopped the transposed form short of the tolerance, so the direct form was tried"
-    return Action("setup", restarts.direct, (stuck,), reason) if state.options.form == "auto" else None
+    return Action("setup", restarts.direct, (stuck, Stage.GOLUB_KAHAN if slow else Stage.NONE), reason)
 
 
 # Within a run
@@ -291,7 +296,7 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
         return None
     doubtful = spectrum.lower is None and min(sigma, default=math.inf) < _NULL_OR_NOT * spectrum.high
     if doubtful and state.costs.svd <= _CHEAP_SVD:  # cheaper than chasing with poles what may be null
-        return _raising(needs.LowerEndNeed(spectrum.top / 2))
+        return _push(needs.LowerEndNeed(spectrum.top / 2, "A Ritz value might belong to the null space"))
     if not decisions:
         return Action("bound", checks.evaluate)
     if check.measured:

@@ -14,20 +14,24 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfdist.engines.protocols import Fill
+from gmfdist.engines.shifts import SolverKind
 from gmfdist.poles.families import rate, with_infinity, zolotarev
 
-_STREAM, _CALL = 0.7e-9, 6e-5  # an entry of a vector operation or a dense product; the interpreter, a step
+_STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
+_CALL = 6e-5  # the interpreter's share of a step
 _SPARSE = {"petsc": 3 * 1.8e-9, "scipy": 4.5 * 1.8e-9}  # an entry, in a product with T and one with Tᴴ
 _COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
-_LANCZOS, _STORING, _RITZ = 4, 6, 3e-7  # vector operations a step; the checks of a run, a step squared
-_ARNOLDI, _EACH, _SMALL = 15, 3, 2e-8  # the same for a rational step; calls, and operations a basis vector
+_LANCZOS, _STORING, _ARNOLDI = 4, 6, 15  # vector operations in a step for each of these
+_EACH = 3  # more for each basis vector of a rational step, and as many calls
+_RITZ, _SMALL = 3e-7, 2e-8  # times the steps squared: all checks of a polynomial run, one rational step
 _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
 _ANALYSIS_ROW, _ANALYSIS_ENTRY = 3e-6, 4e-7
 _SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
 _LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
 _MULTIGRID_SOLVE, _MULTIGRID_BYTES = 1e-7, 50  # an entry of TᴴT; its set-up takes two solves
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
-_POLE_COUNTS, _NEAR_EQUAL = (1, 2, 3, 4, 5, 6, 8, 12, 16), 1.1
+_POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
+_NEAR_EQUAL = 1.1  # a ratio of prices that the model cannot tell from 1
 _GAINS = 1e-9, -math.log(1e-3)  # the least and the most that a step is credited with
 _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3) entries
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
@@ -54,10 +58,14 @@ _SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 
 
 class SolverCost(NamedTuple):
-    iterative: bool
+    kind: SolverKind
     set_up: float
     solve: float
     memory: float  # for each pole
+
+    @property
+    def iterative(self) -> bool:
+        return self.kind == "iterative"
 
 
 class PolePlan(NamedTuple):
@@ -150,16 +158,17 @@ class Costs:
         flops = doubled * doubled**2 * self.fill.flops / self.ranks
         set_up = _LEAST_SET_UP + each.row * order + each.entry * entries + each.flop * flops
         solve = _CALL + each.solve_row * order + each.solve_entry * entries
-        return SolverCost(False, set_up, solve, each.entry_bytes * entries + _ROW_BYTES * order / self.ranks)
+        memory = each.entry_bytes * entries + _ROW_BYTES * order / self.ranks
+        return SolverCost("direct", set_up, solve, memory)
 
     def solvers(self, last_resort: bool) -> list[SolverCost]:
         """Those that may be used, whether or not they fit."""
         direct, solve = self.direct, _LEAST_SET_UP + _MULTIGRID_SOLVE * self.gram_entries
-        iterative = SolverCost(True, 2 * solve, solve, _MULTIGRID_BYTES * (self.gram_entries + self.local[1]))
+        memory = _MULTIGRID_BYTES * (self.gram_entries + self.local[1])
         # Unless multigrid is known to work, CG on AᴴA takes as many steps as Lanczos, in every solve.
         cornered = last_resort and (direct is None or not self.capacity(direct))
         iterates = self.wanted == "iterative" or (self.wanted == "auto" and (cornered or self.laplacian_like))
-        return ([direct] if direct else []) + [iterative] * iterates
+        return ([direct] if direct else []) + [SolverCost("iterative", 2 * solve, solve, memory)] * iterates
 
     def capacity(self, solver: SolverCost) -> int:
         """How many poles fit."""

@@ -37,13 +37,14 @@ class Planner(Workspace):
                 if action is None:
                     agenda.pop()
                 elif until(action):
-                    self.note(action.reason, price=action.price)
+                    self.note(action.reason and f"Next, but not done here: {action.reason}", 0, action.price)
                     return
                 else:
                     before = self.counts["factorizations"]
                     with self.T.stopwatch(action.account):
                         arisen = action.take(self, need, *action.arguments)
-                    self.note(action.reason, self.counts["factorizations"] - before, action.price)
+                    reason = action.reason and "For the probe: " * need.of_probe + action.reason
+                    self.note(reason, self.counts["factorizations"] - before, action.price)
                     need.taken.add(action.take)
                     agenda += [arisen] if arisen else []
         finally:

@@ -11,7 +11,7 @@ import math
 from gmfdist.errors import InputError
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning.costs import Costs, polynomial_steps
-from gmfdist.planning.needs import Kind, Method, Review, Stage, Task
+from gmfdist.planning.needs import Method, Review, Scheme, Stage, Task
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.spectrum.known import Spectrum
@@ -19,14 +19,18 @@ from gmfdist.spectrum.known import Spectrum
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
 _MOST_POLYNOMIAL, _MOST_RATIONAL, _MOST_FULL = 10_000, 400, 3000  # steps, unless --max-steps says otherwise
 _MOST_ROUGH = 150  # rational steps on a kinked or oscillating function, which they rarely help
-_LOW_DEGREE, _TINY_DEGREE = 100, 40  # of a polynomial: too low for poles to pay; for Lanczos to
+_LOW_DEGREE = 100  # if a polynomial of this degree does for f, poles cannot pay
+_TINY_DEGREE = 40  # and at this degree, neither can forming AᴴA for Lanczos
 _DEAR_PRODUCT = 2e-3  # seconds, beside which a check costs little
 _SMALL_BYTES, _ALWAYS_FIT = 40, 1500  # of the projected problem, a step squared; steps in any budget
 _BASIS_SHARE, _MOST_STORED = 0.7, 2e9  # of the room; bytes beyond which a second pass costs little more
-_SPARE_BASES, _USEFUL_STEPS = 1.5, 40  # bases are copied as they grow and are audited; fewer steps seldom do
+_SPARE_BASES = 1.5  # for the copies made as a basis grows, and as its defects are measured
+_USEFUL_STEPS = 40  # if fewer rational steps fit, two passes are taken
 _FULL_FLOPS, _FULL_BYTES = 1e11, 48  # m n² for a basis of n columns, and its bytes an entry
-_BLOCK, _BLOCK_BYTES, _BLOCK_STEPS = (8, 32), 2e7, 75  # vectors at once; their bytes; steps that must fit
-_ONE_SIDED_ORDER, _ONE_SIDED_FLOOR = 5000, 20  # from which P is dear; its floor, in eps·κ²/√n
+_BLOCK, _BLOCK_BYTES = (8, 32), 2e7  # the least and most vectors at once; between them, this many bytes
+_BLOCK_STEPS = 75  # for which a block's bases must have room
+_ONE_SIDED_ORDER = 5000  # columns, from which the left basis is worth doing without
+_ONE_SIDED_FLOOR = 20  # the floor that this costs, in eps·κ²/√n
 _UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
 _OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
 _SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
@@ -140,7 +144,7 @@ def rational_method(stage: Stage, task: Task, state: State) -> Method:
     n, asked = state.costs.shape[1], f"Poles {state.options.poles}, as asked"
     poles, which = (None, asked) if named(task, state) else _own_poles(task, state)
     kappa = state.spectrum.high / poles.low if poles else kappa_for_poles(state.spectrum, None)
-    reason = f"{which}, with {'iterative' if state.solver.cost.iterative else 'direct'} solves"
+    reason = f"{which}, with {state.solver.cost.kind} solves"
     most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
     pays = state.options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
     if stage == Stage.RATIONAL and pays and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n):
@@ -164,23 +168,23 @@ def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
     return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for σ in {span}, in turn"
 
 
-def fitted(method: Method, held: int, task: Task, state: State) -> tuple[Kind, int]:
+def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tuple[Scheme, int]:
     """The recurrence and its step limit, given the options and the memory that ``held`` solvers leave."""
-    options, costs, kind = state.options, state.costs, method.kind
-    if kind in ("lanczos", "golub-kahan"):
-        return kind, int(min(most_polynomial_steps(state), method.most_steps))
+    options, costs, scheme = state.options, state.costs, method.scheme
+    if scheme in ("lanczos", "golub-kahan"):
+        return scheme, int(min(most_polynomial_steps(state), method.most_steps))
     solver = state.solver.cost if held and state.solver else None  # of which an audit may set up one more
     room = costs.room - (min(costs.capacity(solver), held + 1) * solver.memory if solver else 0)
-    length = costs.local[1] if kind == "one-sided" else sum(costs.local)
+    length = costs.local[1] if scheme == "one-sided" else sum(costs.local)
     fitting = room / (task.start.itemsize * (len(task.start) + _SPARE_BASES) * length)
     if held:
         asked = "auto" if task.probe else options.recurrence
         paired = any(pole.imag for pole in options.poles.values)
         asked = "two-pass" if asked == "auto" and fitting < _USEFUL_STEPS and not paired else asked
-        kind = "short" if asked == "short" else "two-pass" if asked == "two-pass" else kind
-        if kind == asked and paired:
-            raise InputError(f"complex poles need the full recurrence, not {kind!r}")
-    if fitting < 2 and kind != "two-pass":
+        scheme = "short" if asked == "short" else "two-pass" if asked == "two-pass" else scheme
+        if scheme == asked and paired:
+            raise InputError(f"complex poles need the full recurrence, not {scheme!r}")
+    if fitting < 2 and scheme != "two-pass":
         raise InputError("no basis fits in the memory budget: raise --memory, or use --recurrence two-pass")
     usual = options.max_steps or (_MOST_RATIONAL if held else _MOST_FULL)
-    return kind, int(min(usual, method.most_steps, math.inf if kind == "two-pass" else fitting))
+    return scheme, int(min(usual, method.most_steps, math.inf if scheme == "two-pass" else fitting))

@@ -23,7 +23,7 @@ from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import Decision, Outcome
 
 USUAL_TOL, _USUAL_KAPPA = 1e-10, 100.0  # to plan for, if only atol is given, or if no step has shown κ
-Kind = Literal["lanczos", "golub-kahan", "full basis", "one-sided", "two-sided", "short", "two-pass"]
+Scheme = Literal["lanczos", "golub-kahan", "full basis", "one-sided", "two-sided", "short", "two-pass"]
 
 
 class Stage(IntEnum):
@@ -43,6 +43,11 @@ class Stage(IntEnum):
 class Need:
     taken: set[Callable[..., Any]] = field(default_factory=set, init=False)  # the actions for it so far
 
+    @property
+    def of_probe(self) -> bool:
+        task = self.task if isinstance(self, Run) else self
+        return isinstance(task, Task) and task.probe is not None
+
 
 @dataclass(eq=False)
 class UpperEndNeed(Need):
@@ -52,9 +57,10 @@ class UpperEndNeed(Need):
 
 @dataclass(eq=False)
 class LowerEndNeed(Need):
-    guess: float
+    wanted: float  # the lower end with which the stopping test would pass
+    why: str = "The bound needed a lower end"
     probing: Task | None = None
-    met: bool = False
+    met: bool = False  # once that is reached, or no other way could do better
 
 
 @dataclass(eq=False)
@@ -105,7 +111,7 @@ class Task(Need):
 
 class Method(NamedTuple):
     stage: Stage
-    kind: Kind
+    scheme: Scheme
     reason: str
     poles: Polynomial | None  # None for those that the user named
     stored: int = 0  # steps of a short polynomial recurrence

@@ -26,7 +26,7 @@ Progress = Callable[[int, float], None]
 """Called with the step and the current relative bound."""
 
 
-class Solver(NamedTuple):
+class OpenSolver(NamedTuple):
     """The one in use. The first choice stays, with its factorizations."""
 
     cost: SolverCost
@@ -41,7 +41,7 @@ class State:
     options: Options
     costs: Costs
     spectrum: Spectrum
-    solver: Solver | None = None
+    solver: OpenSolver | None = None
     cyclic: Cyclic | None = None  # the poles that earlier vectors took
     vectors: int = 1  # how many a plan is for: this block's, and those of the blocks to come
     counts: Counter[str] = field(default_factory=Counter)

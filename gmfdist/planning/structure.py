@@ -48,7 +48,7 @@ def _can_form(costs: Costs) -> bool:
     return _FORMING_BYTES * (2 * costs.entries if costs.augmented else costs.gram_entries) <= costs.room
 
 
-def _worth_analysing(costs: Costs) -> bool:
+def worth_analysing(costs: Costs) -> bool:
     return not costs.dense and costs.shape[1] > DENSE_ORDER and _can_form(costs)
 
 
@@ -64,13 +64,13 @@ def _laplacian_like(T: Matrix, costs: Costs) -> bool:
 
 def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
-    sparse = _worth_analysing(costs) and not costs.augmented
+    sparse = worth_analysing(costs) and not costs.augmented
     fill = fill_by_separators(T.gram_block) if sparse else dense_fill(T.shape[1])
     return replace(costs, rough_fill=fill, fill=fill, laplacian_like=_laplacian_like(T, costs))
 
 
 def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
-    if not _worth_analysing(costs):
+    if not worth_analysing(costs):
         return replace(costs, analysed=True)
     fill = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.gram_block, 1.0))
     return replace(costs, analysed=True, fill=fill or costs.fill)

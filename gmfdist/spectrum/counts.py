@@ -73,7 +73,7 @@ class InertiaCounts:
             if count in (min(m, n), spectrum.rank):
                 spectrum = replace(spectrum, lower=self._proved(tau, high), full_rank=count == n)
                 break
-            spectrum = replace(spectrum, best_lower=tau / _FIRST_DROP)
+            spectrum = replace(spectrum, ceiling=tau / _FIRST_DROP)
             tau, drop = tau / drop, min(2 * drop, _LARGEST_DROP)
         return replace(spectrum, lower=spectrum.lower or spectrum.span()[0], status=LowerEnd.CERTIFIED)
 
@@ -140,7 +140,7 @@ class InertiaCounts:
             return count == 0
         V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) * used for j in range(count)], T.dtype)
         pole, previous = -(max(tau / _NULL_SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2), math.inf
-        with closing(ShiftedSystems(T, spectrum.high, iterative=False, footprint=Footprint(1))) as shifts:
+        with closing(ShiftedSystems(T, spectrum.high, "direct", Footprint(1))) as shifts:
             for _ in range(_MOST_ITERATIONS):
                 # As a correction, so that the error of the solve shrinks with it.
                 V -= shifts.solve(pole, T.gram(V), 1.0)

@@ -18,4 +18,4 @@ def certify(spectrum: Spectrum, dense: SingularValues) -> Spectrum:
     error = top * (ORTHOGONAL_ERROR + dense.drift)
     spectrum = spectrum.with_top(top - error, top + error)
     least, singular = estimate(spectrum, dense)
-    return spectrum.with_lower(max(least - error, least / 2), LowerEnd.CERTIFIED, not singular)
+    return spectrum.with_final_lower(max(least - error, least / 2), LowerEnd.CERTIFIED, not singular)

@@ -34,7 +34,7 @@ class Spectrum:
     lower: float | None = None  # no σ lies between the rank tolerance and this, on the authority of `status`
     full_rank: bool = False  # on the same authority
     status: LowerEnd = LowerEnd.NOT_NEEDED
-    best_lower: float = math.inf  # no better lower end can be had
+    ceiling: float = math.inf  # of the lower ends that are still worth asking for; 0 if none is
     rank: int | None = None
     unresolved: float = 0.0  # an assumed lower end says nothing of the σ up to this
     given: tuple[float, float] | None = None  # the user's interval, until it is violated
@@ -78,7 +78,7 @@ class Spectrum:
         low, high = (end / self.scale for end in interval)
         known = replace(self, given=(low, high))
         if low > self.threshold:
-            known = replace(known, lower=low * (1 - INTERVAL_SLACK), status=LowerEnd.GIVEN, best_lower=0)
+            known = replace(known, lower=low * (1 - INTERVAL_SLACK), status=LowerEnd.GIVEN, ceiling=0)
         return known.reaching(self.top)
 
     def with_top(self, top: float, high: float) -> Spectrum:
@@ -90,12 +90,12 @@ class Spectrum:
         wider = 1 + 2 * (rounding - self.rounding)
         return replace(self, top=self.top / wider, high=self.high * wider, rounding=rounding)
 
-    def with_lower(self, lower: float, status: LowerEnd, full_rank: bool) -> Spectrum:
-        """With a lower end that cannot be bettered."""
-        return replace(self, lower=lower, status=status, best_lower=0, full_rank=full_rank, unresolved=0.0)
+    def with_final_lower(self, lower: float, status: LowerEnd, full_rank: bool) -> Spectrum:
+        """After this, no better one is asked for."""
+        return replace(self, lower=lower, status=status, ceiling=0, full_rank=full_rank, unresolved=0.0)
 
     def without_lower(self) -> Spectrum:
-        unknown = replace(self, lower=None, status=LowerEnd.NOT_NEEDED, best_lower=math.inf)
+        unknown = replace(self, lower=None, status=LowerEnd.NOT_NEEDED, ceiling=math.inf)
         return replace(unknown, full_rank=False, rank=None, unresolved=0.0)
 
     def reaching(self, ritz: float) -> Spectrum:
@@ -108,7 +108,7 @@ class Spectrum:
         """A positive singular value has been seen near ``ritz``, below an uncertified lower end."""
         if self.status == LowerEnd.GIVEN:
             return self._violated(f"A has a positive singular value near {ritz * self.scale:.3g}")
-        return replace(self, lower=ritz / 2, best_lower=ritz / 2)
+        return replace(self, lower=ritz / 2, ceiling=ritz / 2)
 
     def _violated(self, finding: str) -> Spectrum:
         known = replace(self, violation=finding, given=None)

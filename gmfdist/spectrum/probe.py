@@ -51,4 +51,4 @@ class Probe:
         noise = NOISE * spectrum.rounding
         lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
         lower, full_rank = max(lower, spectrum.span()[0]), self.done and not self.singular
-        return replace(spectrum.with_lower(lower, LowerEnd.ASSUMED, full_rank), unresolved=lost)
+        return replace(spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank), unresolved=lost)

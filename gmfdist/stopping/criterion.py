@@ -157,7 +157,7 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
     if if_full_rank and spectrum.status == LowerEnd.GIVEN and e.may_ask:
         return e.bound(spectrum.lower, if_full_rank)
     for lower in (fraction * least for fraction in _FRACTIONS if e.may_ask):
-        if _NEWS * (spectrum.lower or spectrum.threshold) < lower < spectrum.best_lower:
+        if _NEWS * (spectrum.lower or spectrum.threshold) < lower < spectrum.ceiling:
             trial = e.bound(lower, if_full_rank)
             best = trial if best is None or trial.bound.floor < _LOWER_FLOOR * best.bound.floor else best
             if trial.bound.floor < trial.goal / 2:

@@ -3,11 +3,13 @@
 import inspect
 import math
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pytest
 
 from gmfdist.engines.protocols import Fill
+from gmfdist.engines.shifts import SolverKind
 from gmfdist.errors import InputError
 from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.target import Traits
@@ -23,12 +25,13 @@ from gmfdist.planning.needs import (
     NamedPolesNeed,
     Review,
     Run,
+    Scheme,
     Stage,
     StoppingCheck,
     Task,
     UpperEndNeed,
 )
-from gmfdist.planning.state import Solver, State
+from gmfdist.planning.state import OpenSolver, State
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Estimate
@@ -50,8 +53,8 @@ GRID = with_fill(4e6, 4e8, analysed=False)
 GRAPH, DENSE_GRAPH = (with_fill(5e9, 3e14, analysed) for analysed in (False, True))
 SMALL = replace(GRID, shape=(200, 100), entries=400)
 OPERATOR = replace(UNPRICED, explicit=False, gram_entries=0, gram_is_cheap=False)
-OPEN = Solver(GRID.direct, least_root=1e-9, ready=[-1e-2])
-COUNTED = UNKNOWN.with_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
+OPEN = OpenSolver(GRID.direct, least_root=1e-9, ready=[-1e-2])
+COUNTED = UNKNOWN.with_final_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
 PROBING = Task(np.ones((1, 1)), 1e-9, probe=Probe(1e-9, 0.8, 1.0))
 
 
@@ -129,7 +132,7 @@ ACTIONS = {
     ),
     "with an end in hand": (after(LowerEndNeed(0.1), ends.count), state(GRID, COUNTED), ends.keep_lower_end),
     "lower end of an operator": (LowerEndNeed(0.1), state(OPERATOR), ends.probe_lower_end),
-    "the probe has run": (LowerEndNeed(0.1, PROBING), state(OPERATOR), ends.assume_from_probe),
+    "the probe has run": (LowerEndNeed(0.1, probing=PROBING), state(OPERATOR), ends.assume_from_probe),
     "the lower end is known": (LowerEndNeed(0.1, met=True), state(), None),
     "listed poles": (NamedPolesNeed(1e-8), state(poles="-1"), solvers.open_solver),
     "one next to σmax": (NamedPolesNeed(1e-8), state(poles="1.01"), ends.enclose),
@@ -141,6 +144,7 @@ ACTIONS = {
     "that is done": (task(Stage.LANCZOS, Outcome.ACCEPT), state(), None),
     "that cannot be": (task(Stage.GOLUB_KAHAN, Outcome.UNATTAINABLE), state(), None),
     "f peaks at a small σ": (stuck(), state(solver=OPEN), restarts.damped),
+    "and memory is tight": (stuck(), state(replace(GRID, room=2e8), solver=OPEN), restarts.damped),
     "at a large one": (stuck(0.5), state(solver=OPEN), restarts.direct),
     "damping was tried": (stuck(restarts={(restarts.damped, PINV)}), state(solver=OPEN), restarts.direct),
     "the form is given": (stuck(0.5), state(form="transposed"), None),
@@ -276,17 +280,19 @@ METHODS = {
     ),
     "the direct form": (task(turned=True), state(poles="eds"), Stage.GOLUB_KAHAN, "golub-kahan"),
 }
+RATIONAL = (7e9, {}, "two-sided"), (4e8, {}, "two-pass"), (7e9, {"recurrence": "short"}, "short")
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_method(name):
     need, known, stage, kind = METHODS[name]
     (method,) = choose(need, known).arguments
-    assert (method.stage, method.kind) == (stage, kind)
+    assert (method.stage, method.scheme) == (stage, kind)
 
 
-def test_every_stage_has_a_case():
+def test_every_stage_and_scheme_has_a_case():
     assert {stage for _, _, stage, _ in METHODS.values()} == set(Stage) - {Stage.NONE}
+    assert {case[-1] for case in (*METHODS.values(), *RATIONAL)} == set(get_args(Scheme))
 
 
 def test_a_rational_f_takes_its_own_pole():
@@ -295,20 +301,20 @@ def test_a_rational_f_takes_its_own_pole():
     assert method.poles.next(Stepped(1), UNKNOWN) == -1e-6
 
 
-@pytest.mark.parametrize(
-    ("room", "options", "kind"),
-    [(7e9, {}, "two-sided"), (4e8, {}, "two-pass"), (7e9, {"recurrence": "short"}, "short")],
-)
+@pytest.mark.parametrize(("room", "options", "kind"), RATIONAL)
 def test_the_rational_recurrence_follows_the_options_and_the_memory(room, options, kind):
     method = Method(Stage.RATIONAL_TWO_SIDED, "two-sided", "", None)
     assert (
-        methods.fitted(method, 2, task(), state(replace(GRID, room=room), solver=OPEN, **options))[0] == kind
+        methods.scheme_and_limit(method, 2, task(), state(replace(GRID, room=room), solver=OPEN, **options))[
+            0
+        ]
+        == kind
     )
 
 
 def test_the_solver_is_iterative_if_no_factor_fits():
     chosen = (choose(NamedPolesNeed(1e-8), state(costs, poles="-1")) for costs in (GRID, DENSE_GRAPH))
-    assert [action.arguments[0].iterative for action in chosen] == [False, True]
+    assert tuple(action.arguments[0].kind for action in chosen) == get_args(SolverKind)
 
 
 def test_named_poles_that_cannot_be_used_are_refused():

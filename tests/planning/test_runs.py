@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
+from gmfdist.api import open_evaluator
+from gmfdist.functions import parse_function
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
@@ -240,3 +242,12 @@ def test_a_probe_in_the_middle_of_a_run_does_not_enter_the_loop_again():
     result = gmfdist.apply(LinearOperator((2000, 2000), times, times, dtype=float), "pinv", gaussian(2000))
     assert result.lower_end == "assumed"
     assert max(depths) == 1
+
+
+@pytest.mark.parametrize(("f", "options"), [("pinv", {}), ("polar", {"max_steps": 1})])
+@pytest.mark.parametrize("shape", ["40x40", "2000x8:fixed,free"])
+def test_a_preview_factorizes_nothing(shape, f, options):
+    with open_evaluator(grid(shape)[1], options) as evaluator:
+        plan = evaluator.preview(parse_function(f))
+        assert evaluator.T.counts["factorizations"] == evaluator.T.counts["solves"] == 0
+    assert any("Zolotarev" in sentence or "not done here" in sentence for sentence in plan)

@@ -16,7 +16,7 @@ from tests.planning.plain import PINV, SINH, UNKNOWN, evidence, projection, targ
 
 
 def counted(lower):
-    return UNKNOWN.with_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
+    return UNKNOWN.with_final_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
 
 
 CASES = {

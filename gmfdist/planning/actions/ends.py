@@ -45,12 +45,12 @@ def count(work: Workspace, need: LowerEndNeed, memory: float) -> None:
     """Solvers that stand in the way of its ``memory`` go, and are set up again."""
     if work.shifts is not None and work.shifts.memory + memory > work.costs.room:
         work.shifts.close()
-    if certified := work.inertia.certify(_own(work.spectrum), need.guess):
+    if certified := work.inertia.certify(_own(work.spectrum), need.wanted):
         work.spectrum, need.met = certified, True
 
 
 def keep_lower_end(work: Workspace, need: LowerEndNeed) -> None:
-    work.spectrum, need.met = replace(work.spectrum, best_lower=0), True
+    work.spectrum, need.met = replace(work.spectrum, ceiling=0), True
 
 
 def _probe(work: Workspace, miss: float, fraction: float) -> Task:
@@ -65,7 +65,7 @@ def probe_lower_end(work: Workspace, need: LowerEndNeed) -> Need:
 
 def assume_from_probe(work: Workspace, need: LowerEndNeed) -> None:
     assert need.probing and need.probing.probe
-    work.spectrum, need.met = need.probing.probe.assume(work.spectrum, need.guess), True
+    work.spectrum, need.met = need.probing.probe.assume(work.spectrum, need.wanted), True
 
 
 def estimate_by_svd(work: Workspace, need: NamedPolesNeed) -> None:

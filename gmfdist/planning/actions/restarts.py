@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -70,12 +69,11 @@ def measured(work: Workspace, task: Task, stuck: list[Answer]) -> Need | None:
     return _again(work, task, stuck, stuck[0].target, block, starts)
 
 
-def direct(work: Workspace, task: Task, stuck: list[Answer]) -> Need:
+def direct(work: Workspace, task: Task, stuck: list[Answer], after: Stage) -> Need:
     """It must see off the null space of the larger Gram matrix, but its floor can be κ times lower."""
     target = replace(stuck[0].target, power=1, wide=work.T.shape[1] < work.T.shape[0])
     again = _again(work, task, stuck, target, _vectors(task, direct, stuck), [Start(1.0, 0.0)] * len(stuck))
-    too_slow = any(cmath.isfinite(pole) for answer in stuck for pole in answer.poles)
-    again.turned, again.stage = True, Stage.GOLUB_KAHAN if too_slow else Stage.NONE
+    again.turned, again.stage = True, after
     return again
 
 

@@ -6,7 +6,7 @@ from gmfdist.engines.shifts import Footprint, ShiftedSystems
 from gmfdist.planning import structure
 from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Need, Run
-from gmfdist.planning.state import Solver, Workspace
+from gmfdist.planning.state import OpenSolver, Workspace
 
 _THIN = 100  # entries a column, below which a factor is not worth supernodes
 
@@ -24,8 +24,8 @@ def open_solver(work: Workspace, need: Need, solver: SolverCost) -> None:
     costs, direct = work.costs, not solver.iterative
     thin = direct and costs.fill.entries < _THIN * costs.shape[1]
     footprint = Footprint(max(1, costs.capacity(solver)), solver.memory, thin, direct and costs.lattice_like)
-    work.shifts = ShiftedSystems(work.T, work.spectrum.high, solver.iterative, footprint)
-    work.solver = Solver(solver, work.shifts.least_root, work.shifts.ready)
+    work.shifts = ShiftedSystems(work.T, work.spectrum.high, solver.kind, footprint)
+    work.solver = OpenSolver(solver, work.shifts.least_root, work.shifts.ready)
 
 
 def factorize(work: Workspace, run: Run) -> None:

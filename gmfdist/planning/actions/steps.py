@@ -16,7 +16,7 @@ from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning import methods
-from gmfdist.planning.needs import Iterate, Kind, Method, Need, Run, Stage, Task
+from gmfdist.planning.needs import Iterate, Method, Need, Run, Scheme, Stage, Task
 from gmfdist.planning.state import Workspace
 from gmfdist.poles.sequences import Cyclic
 from gmfdist.spectrum.ritz import RitzValues
@@ -28,21 +28,21 @@ _ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many 
 _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
 
 
-def _recurrence(kind: Kind, work: Workspace, task: Task, start: Block, stored: int) -> Recurrence:
+def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, stored: int) -> Recurrence:
     M, shifts = Gram(work.T.turned() if task.turned else work.T), work.shifts
-    if kind == "lanczos":
+    if scheme == "lanczos":
         return Lanczos(M, start, stored, formed=work.costs.room > 0)
-    if kind == "golub-kahan":
+    if scheme == "golub-kahan":
         return Bidiagonal(M, start, stored)
-    if kind == "full basis":
+    if scheme == "full basis":
         return RationalGolubKahan(M, start, None)
     assert shifts is not None
     shift = work.named_poles.shift if methods.named(task, work) else 0.0
-    if kind == "two-pass":
+    if scheme == "two-pass":
         return TwoPassRational(M, start, shifts, shift)
-    if kind == "short":
+    if scheme == "short":
         return ShortGolubKahan(M, start, shifts, shift, {answer.target.power for answer in task.answers})
-    return RationalGolubKahan(M, start, shifts, two_sided=kind == "two-sided")
+    return RationalGolubKahan(M, start, shifts, two_sided=scheme == "two-sided")
 
 
 def begin(work: Workspace, task: Task, method: Method) -> Need:
@@ -53,12 +53,12 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
         poles = work.named_poles.sequence(targets, work.solver.least_root, work.T.comm)
     elif isinstance(poles, Cyclic) and not task.probe:
         work.cyclic = poles
-    kind, limit = methods.fitted(method, poles.held, task, work)
+    scheme, limit = methods.scheme_and_limit(method, poles.held, task, work)
     for answer in task.answers:
         answer.outcome = Outcome.ACCEPT if answer.met else Outcome.GO_ON
     iterates = [[Iterate(replace(a)) for a in task.answers if a.column == j and not a.met] for j in columns]
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
-    run = Run(task, method, _recurrence(kind, work, task, start, method.stored), poles, limit, iterates)
+    run = Run(task, method, _recurrence(scheme, work, task, start, method.stored), poles, limit, iterates)
     run.ritz, run.waiting, run.due = [RitzValues()] * len(start), list(range(len(start))), 1 + poles.gap(1)
     return run
 
