@@ -25,7 +25,7 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.actions.steps import begin
+from gmfdist.planning.actions.steps import begin, step
 from gmfdist.planning.choices import Action
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import Task, UpperEndNeed
@@ -43,7 +43,8 @@ _EXCESSES = 1e-2, 1e-4, 1e-9
 """By which the enclosure may exceed σmax, in turn, until no f is wild in it."""
 _WILD = 3
 """An f that grows this many times within the enclosure would weigh on the bound."""
-_PREVIEW_PRODUCTS = 800
+_PREVIEW_PRODUCTS = 600
+"""After which a preview takes no further stretch of steps."""
 
 
 def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
@@ -164,18 +165,15 @@ class Evaluator:
         targets = self._begin([function], (), self._transposed_form)
         if not planner.spectrum.top:
             return ["A is zero, and so is y."]
-        traits, start = (
-            Wanted.of(planner, targets, False, tol).traits,
-            random_unit_vector(self.T, Stream.PREVIEW),
-        )
-        task, most = (
-            Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)]),
-            self.T.counts["products"] + _PREVIEW_PRODUCTS,
-        )
+        traits = Wanted.of(planner, targets, False, tol).traits
+        start = random_unit_vector(self.T, Stream.PREVIEW)
+        task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
+        most = self.T.counts["products"] + _PREVIEW_PRODUCTS
 
         def too_dear(action: Action) -> bool:
             solves = planner.solver is not None and action.take is not begin  # which only names the poles
-            return solves or action.account == "counts" or self.T.counts["products"] > most
+            enough = action.take is step and self.T.counts["products"] > most
+            return solves or enough or action.account == "counts"
 
         planner.meet(task, until=too_dear)
         if task.forecast and not task.switched:

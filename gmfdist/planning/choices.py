@@ -237,9 +237,7 @@ def _run(run: Run, state: State) -> Action | None:
         return Action("steps", steps.finish, (), reason)
     if run.review is not None:
         return _change_of_method(run, run.review, state) or Action("bound", steps.carry_on)
-    if run.pole is None:
-        return Action("steps", steps.draw_pole)
-    if cmath.isfinite(run.pole) and state.solver and run.pole not in state.solver.ready:
+    if run.pole is not None and state.solver and state.lacks(run.pole):
         added = "The spectrum reached lower than estimated, so poles were added" * (run.pole in run.added)
         return Action("setup", solvers.factorize, (), added or reason, state.solver.cost.set_up)
     return Action("steps", steps.step, (), reason)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -49,6 +50,10 @@ class State:
     @property
     def named_poles(self) -> NamedPoles:
         return NamedPoles(self.options.poles, self.options.recurrence, self.spectrum)
+
+    def lacks(self, pole: complex) -> bool:
+        """Whether it needs a set-up."""
+        return cmath.isfinite(pole) and not (self.solver and pole in self.solver.ready)
 
 
 class Workspace(State):

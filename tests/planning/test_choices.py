@@ -150,7 +150,7 @@ ACTIONS = {
     "the form is given": (stuck(0.5), state(form="transposed"), None),
     "an operator's noise": (stuck(), state(OPERATOR), restarts.measured),
     "a restart has run": (stuck(restart=(task(), [])), state(), restarts.take_over),
-    "between checks": (run(), state(), steps.draw_pole),
+    "between checks": (run(), state(), steps.step),
     "an infinite pole": (run(pole=math.inf), state(), steps.step),
     "a new pole": (run(Stage.RATIONAL, pole=-1.0), state(solver=OPEN), solvers.factorize),
     "an old one": (run(Stage.RATIONAL, pole=-1e-2), state(solver=OPEN), steps.step),

@@ -63,12 +63,6 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
     return run
 
 
-def draw_pole(work: Workspace, run: Run) -> None:
-    if run.poles.discards and run.recurrence.poles and work.shifts is not None:
-        work.shifts.release(run.recurrence.poles[-1])
-    run.pole = run.poles.next(run.recurrence, work.spectrum)
-
-
 def _accuracy(run: Run, iterative: bool) -> float:
     tol, two_sided = run.task.aim, run.method.stage == Stage.RATIONAL_TWO_SIDED
     if not iterative:
@@ -80,11 +74,19 @@ def _accuracy(run: Run, iterative: bool) -> float:
 
 
 def step(work: Workspace, run: Run) -> None:
-    assert run.pole is not None
-    if work.progress is not None:
-        work.progress(run.recurrence.size, run.bound)
-    run.recurrence.step(run.pole, _accuracy(run, work.solver is not None and work.solver.cost.iterative))
-    run.pole = None
+    """Until a check is due, or the next pole has to be set up."""
+    recurrence, accuracy = run.recurrence, _accuracy(run, bool(work.solver and work.solver.cost.iterative))
+    while run.unchecked is None:
+        if run.pole is None:
+            if run.poles.discards and recurrence.poles and work.shifts is not None:
+                work.shifts.release(recurrence.poles[-1])
+            run.pole = run.poles.next(recurrence, work.spectrum)
+        if work.lacks(run.pole):
+            return
+        if work.progress is not None:
+            work.progress(recurrence.size, run.bound)
+        recurrence.step(run.pole, accuracy)
+        run.pole = None
 
 
 def carry_on(work: Workspace, run: Run) -> None:
