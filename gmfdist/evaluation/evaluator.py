@@ -9,53 +9,32 @@ from typing import Self
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix, MatrixFree, random_unit_vector
+from gmfdist.engines.matrix import Matrix, MatrixFree
 from gmfdist.engines.protocols import Engine
 from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import GmfdistError, InputError
+from gmfdist.evaluation.preview import preview
 from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
+from gmfdist.evaluation.targets import as_targets
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
-from gmfdist.krylov.domain import domain
-from gmfdist.krylov.error_bound import Bound, Start
+from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.projection import NOISE
-from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import largest, normalized, norms
-from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.actions.steps import begin, step
-from gmfdist.planning.choices import Action
 from gmfdist.planning.loop import Planner
-from gmfdist.planning.needs import Task, UpperEndNeed
+from gmfdist.planning.needs import UpperEndNeed
 from gmfdist.planning.state import Progress
 from gmfdist.reporting.advice import causes, explain, noise_note
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
-from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer, relative
 
 _NO_NULL_PART = 1e-12
 """Rounding alone can give b so small a part in the null space."""
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
-_EXCESSES = 1e-2, 1e-4, 1e-9
-"""By which the enclosure may exceed σmax, in turn, until no f is wild in it."""
-_WILD = 3
-"""An f that grows this many times within the enclosure would weigh on the bound."""
-_PREVIEW_PRODUCTS = 600
-"""After which a preview takes no further stretch of steps."""
-
-
-def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
-    """Whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
-    top = spectrum.top
-    inside, beyond = np.linspace(top / 8, top, 50), np.linspace(top, spectrum.high, 200)
-    with np.errstate(all="ignore"):
-        return all(
-            np.abs(t.formula(beyond)).max() <= _WILD * np.nanmax(np.abs(t.formula(inside)), initial=0)
-            for t in targets
-        )
 
 
 def make_engine(name: str, comm: Comm) -> Engine:
@@ -109,78 +88,9 @@ class Evaluator:
         spectrum = self.planner.spectrum
         return spectrum.top * self.T.scale, spectrum.high * self.T.scale
 
-    def _target(self, f: Function, gram: bool, transposed_form: bool) -> Target:
-        scale, span = self.T.scale, self.planner.spectrum.span()
-        if not gram:
-            roots = [complex(root) / scale for root in f.poles]
-            poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
-            return Target(
-                f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale, poles=poles
-            )
-        at_zero = f(np.zeros(1))[0]
-        singular = not np.isfinite(at_zero)
-        # The run is on the Gram matrix of T, or else on that of Tᴴ.
-        if singular and self.T.shape[transposed_form] < self.T.shape[not transposed_form]:
-            raise InputError(f"h = {f.name} must be finite at 0: A is wide, so AᴴA has a null space")
-        if singular and transposed_form:
-            raise InputError(f"h = {f.name} must be finite at 0 in the transposed form: use --form direct")
-        if transposed_form:
-            return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, 1, 2, span, scale, at_zero)
-        target = Target(f.name, lambda s: f((scale * s) ** 2), 0, 0, span, scale)
-        return replace(target, singular=True) if singular else replace(target, at_null=at_zero)
-
-    def _begin(
-        self,
-        functions: Sequence[Function],
-        gram: Sequence[Function],
-        transposed_form: bool,
-        truncated: bool = True,
-    ) -> list[Target]:
-        planner = self.planner
-        planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
-        wanted = [replace(self._target(f, False, transposed_form), truncated=truncated) for f in functions]
-        wanted += [self._target(h, True, transposed_form) for h in gram]
-        if not planner.spectrum.top:
-            return wanted
-        for excess in _EXCESSES:
-            if self.comm.once(_tame, wanted, planner.spectrum):
-                break
-            planner.meet(UpperEndNeed(1 + excess))
-        planner.lanczos.close()
-        spectrum = planner.spectrum
-        spans = [spectrum.span(target.truncated) for target in wanted]
-        domains = self.comm.once(
-            lambda: [
-                domain(t.formula, low, spectrum.top, high)
-                for t, (low, high) in zip(wanted, spans, strict=True)
-            ]
-        )
-        return [
-            replace(t, span=span, domain=ends) for t, span, ends in zip(wanted, spans, domains, strict=True)
-        ]
-
     def preview(self, function: Function) -> Sequence[str]:
         """The plan for f on a random vector. It factorizes nothing; afterwards, only ``close`` is safe."""
-        planner, tol = self.planner, self.options.tol
-        targets = self._begin([function], (), self._transposed_form)
-        if not planner.spectrum.top:
-            return ["A is zero, and so is y."]
-        traits = Wanted.of(planner, targets, False, tol).traits
-        start = random_unit_vector(self.T, Stream.PREVIEW)
-        task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
-        most = self.T.counts["products"] + _PREVIEW_PRODUCTS
-
-        def too_dear(action: Action) -> bool:
-            solves = planner.solver is not None and action.take is not begin  # which only names the poles
-            enough = action.take is step and self.T.counts["products"] > most
-            return solves or enough or action.account == "counts"
-
-        planner.meet(task, until=too_dear)
-        if task.forecast and not task.switched:
-            planner.note(
-                f"κ looks like {task.kappa:.2g}; about {task.forecast:.0f} polynomial steps should do"
-            )
-        return planner.take_plan()
+        return preview(self.planner, as_targets(self.planner, [function], (), self._transposed_form))
 
     def evaluate(
         self,
@@ -234,7 +144,7 @@ class Evaluator:
         planner, given = self.planner, b.T.astype(np.result_type(b, self.T.dtype), copy=False)
         b, lengths = normalized(self.comm, given)
         with self._stopwatch("bound"):  # which is what f is sampled for
-            targets = self._begin(functions, gram, transposed_form, truncated)
+            targets = as_targets(planner, functions, gram, transposed_form, truncated)
             wanted = Wanted.of(planner, targets, transposed_form, tol)
         answers, images = solve_all(planner, wanted, Vectors(b, given, atol * inverse(lengths)))
         planner.note(noise_note(planner.spectrum, self.T.explicit))

@@ -36,7 +36,7 @@ class Relation(NamedTuple):
     misfits: np.ndarray
     """The norms of the columns of F."""
 
-    def judge(self, theta: np.ndarray, V: np.ndarray, spread: float = 1.0) -> Projection:
+    def project(self, theta: np.ndarray, V: np.ndarray, spread: float = 1.0) -> Projection:
         """The residuals of the pairs (θ_i, Q V e_i), for any orthogonal V. ``spread`` stands for ‖Q‖."""
         X = np.linalg.solve(self.K, V)
         # The columns of F are only known to be unit, not orthogonal: hence √k.
@@ -110,7 +110,7 @@ class ShortLanczos:
 def _project(relation: Relation) -> Projection:
     J = np.linalg.solve(relation.K.T, relation.H.T)
     theta, V = np.linalg.eigh((J + J.T) / 2)
-    return relation.judge(theta, V)
+    return relation.project(theta, V)
 
 
 class TwoPassRational(Recurrence):

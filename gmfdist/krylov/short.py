@@ -48,7 +48,7 @@ def _project(B: np.ndarray, relation: Relation) -> Projection:
     What lost orthogonality has cost shows in the defects, as the distance of BᴴB from H K⁻¹.
     """
     U, sigma, V = svd(B)
-    return replace(relation.judge(sigma**2, V, spread=math.sqrt(len(B))), sigma=sigma, left=U)
+    return replace(relation.project(sigma**2, V, spread=math.sqrt(len(B))), sigma=sigma, left=U)
 
 
 class ShortGolubKahan(Recurrence):

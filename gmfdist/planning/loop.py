@@ -37,14 +37,14 @@ class Planner(Workspace):
                 if action is None:
                     agenda.pop()
                 elif until(action):
-                    self.note(action.reason and f"Next, but not done here: {action.reason}", 0, action.price)
+                    self.note(action.reason, 0, action.price, "Next, but not done here: ")
                     return
                 else:
                     before = self.counts["factorizations"]
                     with self.T.stopwatch(action.account):
                         arisen = action.take(self, need, *action.arguments)
-                    reason = action.reason and "For the probe: " * need.of_probe + action.reason
-                    self.note(reason, self.counts["factorizations"] - before, action.price)
+                    made = self.counts["factorizations"] - before
+                    self.note(action.reason, made, action.price, "For the probe: " if need.of_probe else "")
                     need.taken.add(action.take)
                     agenda += [arisen] if arisen else []
         finally:
@@ -52,11 +52,11 @@ class Planner(Workspace):
                 if isinstance(run, Run):
                     run.recurrence.close()
 
-    def note(self, reason: str, factorizations: int = 0, price: float = 0.0) -> None:
+    def note(self, reason: str, factorizations: int = 0, price: float = 0.0, prefix: str = "") -> None:
         """Add to the plan. What was done for the same reason is added up."""
         if reason:
-            made, priced = self._reasons.get(reason, (0, 0.0))
-            self._reasons[reason] = made + factorizations, priced + price
+            made, priced = self._reasons.get(prefix + reason, (0, 0.0))
+            self._reasons[prefix + reason] = made + factorizations, priced + price
 
     def take_plan(self) -> tuple[str, ...]:
         """A sentence for each decision since the last time, with the factorizations that it led to."""

@@ -1,0 +1,40 @@
+"""The start of a run on a random vector, up to its first dear action: the plan of ``gmfdist info``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gmfdist.engines.matrix import random_unit_vector
+from gmfdist.evaluation.start_vectors import Wanted
+from gmfdist.krylov.error_bound import Start
+from gmfdist.krylov.target import Target
+from gmfdist.parallel.random_vectors import Stream
+from gmfdist.planning.actions.steps import begin, step
+from gmfdist.planning.choices import Action
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.needs import Task
+from gmfdist.stopping.answer import Answer
+
+_PREVIEW_PRODUCTS = 600
+"""After which a preview takes no further stretch of steps."""
+
+
+def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
+    """Collective."""
+    T, tol = planner.T, planner.options.tol
+    if not planner.spectrum.top:
+        return ["A is zero, and so is y."]
+    traits = Wanted.of(planner, targets, False, tol).traits
+    start = random_unit_vector(T, Stream.PREVIEW)
+    task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
+    most = T.counts["products"] + _PREVIEW_PRODUCTS
+
+    def too_dear(action: Action) -> bool:
+        solves = planner.solver is not None and action.take is not begin  # which only names the poles
+        enough = action.take is step and T.counts["products"] > most
+        return solves or enough or action.account == "counts"
+
+    planner.meet(task, until=too_dear)
+    if task.forecast and not task.switched:
+        planner.note(f"κ looks like {task.kappa:.2g}; about {task.forecast:.0f} polynomial steps should do")
+    return planner.take_plan()

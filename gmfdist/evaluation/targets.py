@@ -1,0 +1,80 @@
+"""The user's functions, in the form and the units that the recurrences and the bound work with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.functions import Function
+from gmfdist.krylov.domain import domain
+from gmfdist.krylov.target import Target
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.needs import UpperEndNeed
+from gmfdist.spectrum.known import Spectrum
+
+_EXCESSES = 1e-2, 1e-4, 1e-9
+"""By which the enclosure may exceed σmax, in turn, until no f is wild in it."""
+_WILD = 3
+"""An f that grows this many times within the enclosure would weigh on the bound."""
+
+
+def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
+    """Whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
+    top = spectrum.top
+    inside, beyond = np.linspace(top / 8, top, 50), np.linspace(top, spectrum.high, 200)
+    with np.errstate(all="ignore"):
+        return all(
+            np.abs(t.formula(beyond)).max() <= _WILD * np.nanmax(np.abs(t.formula(inside)), initial=0)
+            for t in targets
+        )
+
+
+def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) -> Target:
+    scale, span = spectrum.scale, spectrum.span()
+    if not gram:
+        roots = [complex(root) / scale for root in f.poles]
+        poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
+        return Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale, poles=poles)
+    at_zero = f(np.zeros(1))[0]
+    singular = not np.isfinite(at_zero)
+    # The run is on the Gram matrix of T, or else on that of Tᴴ.
+    if singular and spectrum.shape[transposed_form] < spectrum.shape[not transposed_form]:
+        raise InputError(f"h = {f.name} must be finite at 0: A is wide, so AᴴA has a null space")
+    if singular and transposed_form:
+        raise InputError(f"h = {f.name} must be finite at 0 in the transposed form: use --form direct")
+    if transposed_form:
+        return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, 1, 2, span, scale, at_zero)
+    target = Target(f.name, lambda s: f((scale * s) ** 2), 0, 0, span, scale)
+    return replace(target, singular=True) if singular else replace(target, at_null=at_zero)
+
+
+def as_targets(
+    planner: Planner,
+    functions: Sequence[Function],
+    gram: Sequence[Function],
+    transposed_form: bool,
+    truncated: bool = True,
+) -> list[Target]:
+    """``gram`` functions come last. This narrows the enclosure of σmax if one needs that. Collective."""
+    comm, spectrum = planner.T.comm, planner.spectrum
+    planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
+    wanted = [replace(_target(spectrum, f, False, transposed_form), truncated=truncated) for f in functions]
+    wanted += [_target(spectrum, h, True, transposed_form) for h in gram]
+    if not spectrum.top:
+        return wanted
+    for excess in _EXCESSES:
+        if comm.once(_tame, wanted, planner.spectrum):
+            break
+        planner.meet(UpperEndNeed(1 + excess))
+    planner.lanczos.close()
+    spectrum = planner.spectrum
+    spans = [spectrum.span(target.truncated) for target in wanted]
+    domains = comm.once(
+        lambda: [
+            domain(t.formula, low, spectrum.top, high) for t, (low, high) in zip(wanted, spans, strict=True)
+        ]
+    )
+    return [replace(t, span=span, domain=ends) for t, span, ends in zip(wanted, spans, domains, strict=True)]
