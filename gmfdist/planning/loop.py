@@ -37,7 +37,8 @@ class Planner(Workspace):
                 if action is None:
                     agenda.pop()
                 elif until(action):
-                    self.note(action.reason, 0, action.price, "Next, but not done here: ")
+                    if action.reason not in self._reasons:
+                        self.note(action.reason, 0, action.price, "Next, but not done here: ")
                     return
                 else:
                     before = self.counts["factorizations"]
