@@ -153,7 +153,10 @@ def _known_bounds(e: Evidence) -> list[ConditionalBound]:
 
 def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBound | None:
     """The bound under a lower end that the Ritz values suggest, but for ``null`` of them, if that is news."""
-    spectrum, least, best = e.spectrum, float(min(e.ritz.sigma[null:], default=e.spectrum.top)), None
+    spectrum, sigma, best = e.spectrum, e.ritz.sigma[null:], None
+    if spectrum.status == LowerEnd.CERTIFIED:  # One below that end is on its way to the null space.
+        sigma = sigma[sigma >= spectrum.lower]
+    least = float(min(sigma, default=spectrum.top))
     if if_full_rank and spectrum.status == LowerEnd.GIVEN and e.may_ask:
         return e.bound(spectrum.lower, if_full_rank)
     for lower in (fraction * least for fraction in _FRACTIONS if e.may_ask):
