@@ -13,7 +13,7 @@ PYTEST := $(PYTHON) -m pytest -q
 .PHONY: setup demo test lint \
 	sweep test-large test-64-ranks test-install test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-formats check-applications \
-	bench bench-io bench-jobs study-deblurring figures
+	bench bench-field bench-io bench-jobs study-deblurring figures
 
 setup:
 	@deploy/setup.sh
@@ -77,6 +77,9 @@ check-applications: setup
 
 bench: setup
 	@$(PYTHON) -m benchmarks.speed --data "$(DATA)" $(ARGS)
+
+bench-field: setup
+	@$(PYTHON) -m benchmarks.field --data "$(DATA)" $(ARGS)
 
 bench-io: setup
 	@$(PYTHON) benchmarks/reading.py
