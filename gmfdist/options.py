@@ -120,6 +120,10 @@ class Options:
         "T",
         "singular values up to T·σmax count as zero (default max(m, n)·eps)",
     )
+    certify: str = _choice(
+        ("auto", "always", "never"),
+        "whether to pay for a count of singular values where the bound needs a lower end",
+    )
     max_steps: int | None = _option(None, _count, "a whole number ≥ 1", "K", "most Krylov steps a vector")
     memory: int | None = _option(
         None,

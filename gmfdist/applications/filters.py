@@ -87,9 +87,7 @@ class Problem:
 
     def _residual(self, x: np.ndarray) -> float:
         """By a product with A, so that the part of d outside the range of A counts."""
-        T = self.evaluator.T
-        image = (T.adjoint if T.flipped else T.apply)(np.ascontiguousarray(x)[None])
-        return self._norm(T.scale * image[0] - self.d[:, 0], "A x")
+        return self._norm(self.evaluator.back(x) - self.d[:, 0], "A x")
 
     def _retry_alone(self, functions: list[Function], result: Result) -> Result:
         """A λ that rounding stopped in the common basis may get further with poles of its own."""

@@ -54,7 +54,9 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
         "σmax": f"between {spectrum.top * T.scale:.6g} and {spectrum.high * T.scale:.6g}",
         "engine": f"{T.engine.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
     }
-    if (direct := costs.direct) is not None:
+    if (direct := costs.direct) is not None and direct.dense:
+        facts["factor"] = f"dense, with {direct.memory / 1e6:.3g} MB on one rank for each pole"
+    elif direct is not None:
         facts["factor"] = (
             f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
             f"about {costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "

@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
 
 from gmfdist.engines.protocols import Fill
 from gmfdist.parallel.rowblock import RowBlock
+
+# These only tune speed.
+_SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4  # the graph is so many times the larger sample, and that the smaller
+_LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes; the last takes a tenth of a second on a 3-D mesh
+_DENSE_CORE = 300  # so few nodes count as all joined
+_LAST_ROUND = 0.02  # of the nodes: a round of elimination that takes fewer is not worth its time
 
 
 def dense_fill(size: float) -> Fill:
@@ -21,15 +28,21 @@ def _pattern(matrix: Any) -> Any:
     return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _widest_level(graph: Any) -> int:
-    """The widest level of a breadth-first search from a far node of the largest component: a separator."""
-    if not graph.nnz:
-        return 0
+def _largest_component(graph: Any) -> np.ndarray:
+    """Its nodes, breadth first."""
     order = csgraph.breadth_first_order(graph, int(graph.indices[0]), return_predecessors=False)
     if 2 * len(order) < graph.shape[0]:
         labels = csgraph.connected_components(graph, directed=False)[1]
         start = int(np.argmax(labels == np.bincount(labels).argmax()))
         order = csgraph.breadth_first_order(graph, start, return_predecessors=False)
+    return order
+
+
+def _widest_level(graph: Any) -> int:
+    """The widest level of a breadth-first search from a far node of the largest component: a separator."""
+    if not graph.nnz:
+        return 0
+    order = _largest_component(graph)
     order, parents = csgraph.breadth_first_order(graph, int(order[-1]))
     place = np.empty(graph.shape[0], np.int64)
     place[order] = np.arange(len(order))
@@ -67,6 +80,26 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
 
 
+def fill_by_samples(matrix: Any) -> Fill:
+    """Factorize two neighbourhoods of one node, and follow the growth from the one to the other.
+
+    Within a factor of 2 for meshes and road networks, which have small separators. For other graphs it can be
+    far too low.
+    """
+    graph, n = _pattern(matrix), matrix.shape[0]
+    order = _largest_component(graph)
+    if (size := min(len(order) // _SAMPLE_SHARE, _LARGEST_SAMPLE)) < _LEAST_SAMPLE:
+        return fill_by_elimination(matrix)
+    fills = []
+    for nodes in (np.sort(order[:count]) for count in (size // _SAMPLE_RATIO, size)):
+        part = graph[nodes][:, nodes] + len(nodes) * sp.identity(len(nodes))  # needs no pivots
+        lower = splu(sp.csc_matrix(part), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L
+        lengths = np.diff(lower.indptr).astype(float)
+        fills.append(np.array([lengths.sum(), lengths @ lengths]))
+    exponents = np.maximum(np.log(fills[1] / fills[0]) / math.log(_SAMPLE_RATIO), 1)
+    return Fill(*np.minimum(fills[1] * (n / size) ** exponents, dense_fill(n)).tolist())
+
+
 def _with_hubs_last(graph: Any, factor: float) -> Fill:
     """Dissect all but the nodes of ``factor`` times the median degree, whose rows are taken to fill in."""
     degree = np.diff(graph.indptr)
@@ -84,18 +117,20 @@ def fill_by_elimination(matrix: Any) -> Fill:
     budget, entries, flops = 3 * graph.nnz, 0.0, 0.0
     rng = np.random.default_rng(0)
     for _ in range(100):
-        if (size := graph.shape[0]) < 100:
+        if (size := graph.shape[0]) < _DENSE_CORE:
             break
         degree = np.diff(graph.indptr).astype(float)
         rank = degree + rng.random(size)
         chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
         chosen &= degree <= 2 * np.quantile(degree, 0.25)
         work = float(degree[chosen] @ degree[chosen])
-        if chosen.sum() < 0.005 * size or graph.nnz > budget or work > 10 * budget:
+        if chosen.sum() < _LAST_ROUND * size or graph.nnz > budget or work > 10 * budget:
             break
         entries, flops = entries + degree[chosen].sum(), flops + work
         rest = graph[~chosen]
         links = rest[:, chosen]
         graph = _pattern(sp.csr_array(rest[:, ~chosen] + links @ links.T))
+    if graph.shape[0] < _DENSE_CORE:
+        return Fill(*np.add((entries, flops), dense_fill(graph.shape[0])).tolist())
     core = min(_with_hubs_last(graph, factor) for factor in (np.inf, 10, 3))
     return Fill(entries + core.entries, flops + core.flops)

@@ -24,14 +24,14 @@ _DENSE_ROWS = 1 << 12
 _SLICE = 4_000_000
 
 
-def _own_sparse(local: Any, chain: int) -> Any:
+def own_sparse(local: Any, chain: int = TO_FACTORIZE, ordered: bool = True) -> Any:
     """If a column has more than ``chain`` entries, A = head + tail, and headᴴ head is exact (Ozaki)."""
     longest = column_lengths(local).max(initial=0)
     if longest <= chain:
         product = conjugate_transpose(local) @ local
     elif longest > _MOST_TAILS:
         half = local.shape[0] // 2
-        product = _own_sparse(local[:half], chain) + _own_sparse(local[half:], chain)
+        product = own_sparse(local[:half], chain) + own_sparse(local[half:], chain)
     else:
         norm = math.sqrt(np.bincount(local.indices, np.abs(local.data) ** 2).max())
         grid = math.ldexp(1.0, math.frexp(norm)[1] - _HEAD_BITS)
@@ -44,22 +44,23 @@ def _own_sparse(local: Any, chain: int) -> Any:
         if tail.data.any():
             cross = conjugate_transpose(middle) @ tail
             product = product + (cross + conjugate_transpose(cross))
-    product.sort_indices()
+    if ordered:
+        product.sort_indices()
     return product
 
 
-def _own_dense(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def own_dense(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if len(left) <= _DENSE_ROWS:
         return left.conj().T @ right
     half = len(left) // 2
-    product = _own_dense(left[:half], right[:half])
-    product += _own_dense(left[half:], right[half:])
+    product = own_dense(left[:half], right[:half])
+    product += own_dense(left[half:], right[half:])
     return product
 
 
 def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
     small, kept = compressed(rows)
-    product, n = _own_sparse(small, chain), rows.shape[1]
+    product, n = own_sparse(small, chain), rows.shape[1]
     ids = kept.astype(np.int32) if n < 2**31 else kept
     return deliver(comm, csr(product.data, ids[product.indices], product.indptr, n), kept, part)
 
@@ -69,11 +70,11 @@ def gram(A: RowBlock, chain: int = TO_FACTORIZE) -> RowBlock:
     comm, n = A.comm, A.shape[1]
     if not sp.issparse(A.local):
         for rank, (a, b) in enumerate(pairwise(fences(comm, A.columns))):
-            rows = comm.sum(_own_dense(A.local[:, a:b], A.local))
+            rows = comm.sum(own_dense(A.local[:, a:b], A.local))
             if rank == comm.rank:
                 local = rows
     elif comm.size == 1:
-        local = _own_sparse(A.local, chain)
+        local = own_sparse(A.local, chain)
     else:
         # In slices of rows, since the parcels take several times the room of the result.
         slices = min(math.ceil(comm.max(A.local.nnz) / _SLICE), 8) or 1

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines import assembly
+from gmfdist.engines.dense import DenseGram
+from gmfdist.engines.full_rows import full_rows, without
 from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.metering import Meter, check_pair
@@ -25,6 +27,12 @@ from gmfdist.parallel.norms import largest, normalized, norms, power_of_two
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
+
+_SHORT_ROWS = 16
+"""Rows of about this length overlap little: TᴴT has nearly an entry for each multiplication."""
+_SAMPLED_COLUMNS = 128
+_FILLS_IN = 60, 10  # times the entries of T: the work to form TᴴT, and its entries
+_ALWAYS_FORMED = 1e6  # so much work is too little to matter
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,11 @@ class Matrix:
         self.nonzeros: int | None = None
         self._stored: RowBlock | None = None
         self._gram_product: Product | None = None
+        self._plain_product: Product | None = None
         self._meters: list[Meter] = []
         self._flaw = 0.0
+        self.longest = 0
+        """The most terms that one rank adds up for an entry of a product."""
         self.long_sums = False
         """Whether a row or a column is so long that a plain sum over it may drift."""
         if isinstance(source, MatrixFree):
@@ -84,7 +95,7 @@ class Matrix:
         self._stored = source if self.scale == 1 else replace(source, local=source.local / self.scale)
         self.nonzeros = int(self.comm.sum(assembly.entries(source.local).size))
         self.dtype = source.local.dtype
-        longest = assembly.longest_sum(self._stored)
+        self.longest = longest = assembly.longest_sum(self._stored)
         self.long_sums, self._product = longest > CHAIN, accurate_product(engine, self._stored, longest)
 
     def _choose_scale(self, size: float) -> None:
@@ -107,8 +118,9 @@ class Matrix:
         other = copy.copy(self)
         other.flipped, other.shape = not self.flipped, self.shape[::-1]
         other.rows, other.columns, other._gram_product = self.columns, self.rows, None
-        for name in ("block", "gram_block", "bipartite_block", "gram_work"):
-            vars(other).pop(name, None)
+        for name, member in vars(Matrix).items():
+            if isinstance(member, cached_property):
+                vars(other).pop(name, None)
         other.gram_is_cheap = False
         return other
 
@@ -148,6 +160,16 @@ class Matrix:
             return self._gram_product.apply(x, out)
         return by_parts(self._gram_product.apply, x, self.dtype)
 
+    def rough_gram(self, x: Block, formed: bool) -> Block:
+        """With plain sums, however long, for an iteration whose result is checked."""
+        if not self.long_sums or (formed and self.gram_is_cheap):
+            return self.gram(x, formed=formed)
+        assert self._stored is not None
+        plain = self._plain_product = self._plain_product or self.engine.product(self._stored)
+        self.counts["products"] += 2 * len(x)
+        first, second = (plain.adjoint, plain.apply) if self.flipped else (plain.apply, plain.adjoint)
+        return by_parts(lambda block: second(first(block)), x, self.dtype)
+
     @cached_property
     def block(self) -> RowBlock:
         """The rows of T."""
@@ -157,6 +179,10 @@ class Matrix:
     @cached_property
     def gram_block(self) -> RowBlock:
         return gram(self.block, CHAIN if self.gram_is_cheap else TO_FACTORIZE)
+
+    @cached_property
+    def dense_gram(self) -> DenseGram:
+        return DenseGram(self.block)
 
     @cached_property
     def bipartite_block(self) -> RowBlock:
@@ -169,6 +195,43 @@ class Matrix:
             return float(self.shape[0]) * self.shape[1] ** 2
         lengths = np.diff(self.block.local.indptr).astype(float)
         return float(self.comm.sum(lengths @ lengths))
+
+    @cached_property
+    def gram_entries(self) -> float:
+        """Of TᴴT. Where rows are long enough to overlap much, an estimate from some of its columns."""
+        n, most = self.shape[1], min(self.gram_work, float(self.shape[1]) ** 2)
+        if self.dense or self.gram_work <= _SHORT_ROWS * (self.nonzeros or 0):
+            return most
+        local, some = self.block.local, np.unique(np.linspace(0, n - 1, _SAMPLED_COLUMNS).astype(int))
+        least = float(self.comm.max(np.diff(local.indptr).max(initial=0))) ** 2
+        if least > _SHORT_ROWS * (self.nonzeros or 0):  # and even a sample would be large
+            return most
+        pattern, ids = assembly.compressed(
+            assembly.csr(np.ones(local.nnz, bool), local.indices, local.indptr, n)
+        )
+        picked = pattern[:, np.flatnonzero(np.isin(ids, some))]
+        return min(most, max(least, float(self.comm.sum((picked.T.tocsr() @ pattern).nnz)) * n / len(some)))
+
+    @property
+    def _most_work(self) -> float:
+        return _FILLS_IN[0] * (self.nonzeros or 0) + _ALWAYS_FORMED
+
+    @property
+    def gram_fills_in(self) -> bool:
+        """Whether long rows would make TᴴT far denser than T, so that the augmented system is the smaller."""
+        if self.nonzeros is None or self.dense or min(self.gram_work, self.shape[1] ** 2) <= self._most_work:
+            return False
+        return self.gram_entries > _FILLS_IN[1] * self.nonzeros
+
+    @cached_property
+    def full_rows(self) -> np.ndarray | None:
+        """Those of this rank that are to blame for it, if only a few are."""
+        return full_rows(self.block, self.gram_work, self._most_work) if self.gram_fills_in else None
+
+    @cached_property
+    def sparse_gram(self) -> RowBlock:
+        """TᴴT without the part of those rows."""
+        return self.gram_block if self.full_rows is None else gram(without(self.block, self.full_rows))
 
     @cached_property
     def gram_is_cheap(self) -> bool:
@@ -190,9 +253,9 @@ class Matrix:
         return bound
 
     def close(self) -> None:
-        self._product.close()
-        if self._gram_product is not None:
-            self._gram_product.close()
+        for product in (self._product, self._gram_product, self._plain_product):
+            if product is not None:
+                product.close()
 
 
 class Gram:

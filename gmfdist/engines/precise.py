@@ -19,7 +19,7 @@ from gmfdist.engines import assembly
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.matrix import Matrix, by_parts
 from gmfdist.engines.protocols import Block, Resolvent
-from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -79,26 +79,39 @@ def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
 
 
 class PreciseProducts:
-    """For an explicit matrix; holds two more copies of it. Collective."""
+    """For an explicit matrix; holds two more copies of it, unless its entries have few bits. Collective."""
 
     def __init__(self, T: Matrix) -> None:
         self.T = T
-        self.gain = 2.0 ** -((49 - math.ceil(math.log2(max(T.shape)))) // 2)
+        self.gain = 2.0 ** -((49 - math.ceil(math.log2(T.longest * T.comm.size))) // 2)
         """The factor by which rounding errors shrink."""
-        local = T.block.local
-        head = self._head(assembly.entries(local))
-        parts = head, assembly.entries(local) - head
-        self._products = [accurate_product(T.engine, _with_entries(T.block, part)) for part in parts]
+        entries = assembly.entries(T.block.local)
+        head = self._head(entries)
+        tail, self._products = entries - head, []
+        self._tail_size = float(norms(T.comm, tail.ravel("K")[None])[0])  # bounds its 2-norm
+        if self._tail_size:  # The head's sums are exact, however long.
+            exact = T.engine.product(_with_entries(T.block, head))
+            self._products = [exact, accurate_product(T.engine, _with_entries(T.block, tail))]
 
     def _head(self, values: np.ndarray) -> np.ndarray:
         grid = power_of_two(largest(self.T.comm, values)) * self.gain
         return np.round(values / grid) * grid
 
     def times(self, x: Block, adjoint: bool = False) -> Block:
+        whole, coarse = self.T.adjoint if adjoint else self.T.apply, self._head(x)
+        if not self._products:
+            return whole(coarse) + whole(x - coarse)
         head, tail = (product.adjoint if adjoint else product.apply for product in self._products)
-        self.T.counts["products"] += 3 * len(x)
-        coarse, dtype = self._head(x), self.T.dtype
-        return by_parts(head, coarse, dtype) + (by_parts(head, x - coarse, dtype) + by_parts(tail, x, dtype))
+        self.T.counts["products"] += 2 * len(x)
+        return by_parts(head, coarse, self.T.dtype) + (
+            by_parts(tail, coarse, self.T.dtype) + whole(x - coarse)
+        )
+
+    def with_errors(self, x: Block, adjoint: bool, noise: float) -> tuple[Block, np.ndarray]:
+        """And a bound on each error, if that of an ordinary product with a unit vector is ``noise``."""
+        comm, y = self.T.comm, self.times(x, adjoint)
+        small = noise * norms(comm, x - self._head(x)) + ROUNDING * self._tail_size * norms(comm, x)
+        return y, 2 * small + EPS * norms(comm, y)  # the two small terms are rounded again as they are added
 
     def close(self) -> None:
         for product in self._products:

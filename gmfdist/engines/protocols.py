@@ -77,6 +77,8 @@ class Engine(Protocol):
     direct: str | None
     """The library that factorizes on this communicator, if there is one."""
     multigrid: str | None
+    customised: bool
+    """Whether the user has set options for its solvers, so that LAPACK must not stand in for them."""
     counts_inertia: bool
     """Whether ``negatives`` pivots, and so can count for a matrix with a tiny diagonal."""
 
@@ -136,6 +138,17 @@ class Hermitian(Protocol):
         """M x. ``formed`` allows an assembled AᴴA, which is faster and squares the rounding error."""
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
+
+
+class Eigenbasis(Protocol):
+    """All eigenpairs of M. Every rank has the values and the coordinates, and its part of a vector."""
+
+    values: np.ndarray
+    """Ascending."""
+
+    def coordinates(self, x: Block) -> np.ndarray: ...
+
+    def combinations(self, coordinates: np.ndarray) -> Block: ...
 
 
 class Resolvent(Protocol):

@@ -10,6 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gmfdist.engines import assembly
+from gmfdist.engines.dense import DenseCholesky
+from gmfdist.engines.full_rows import Corrected
 from gmfdist.engines.matrix import Matrix, by_parts
 from gmfdist.engines.protocols import MOST_DELAYED, Block, Kind, Solver
 from gmfdist.parallel.floating import EPS
@@ -18,6 +20,7 @@ from gmfdist.parallel.rowblock import RowBlock
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
 LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
+_LEAST_CORRECTED = 1e-9  # of σmax²: for a smaller |ξ|, the low-rank correction could cancel every digit
 SolverKind = Literal["direct", "iterative"]
 """As the report names it. ``_set_up`` builds each."""
 
@@ -42,6 +45,8 @@ class Footprint(NamedTuple):
     """Whether a factor's columns are short."""
     lattice: bool = False
     """Whether breadth-first levels are such small separators that they beat minimum degree."""
+    dense: bool = False
+    """Whether LAPACK is to factorize, for the negative poles."""
 
 
 class ShiftedSystems:
@@ -142,18 +147,24 @@ class ShiftedSystems:
             0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.high**2
             and abs(T.shape[0] - T.shape[1]) <= MOST_DELAYED
         )
-        if self.inexact and (not T.explicit or gram_fills_in(T)):
+        negative = kind == "definite" and sign > 0
+        if self.footprint.dense and negative and not tiny:
+            solver: Solver = DenseCholesky(T.dense_gram, -pole.real)
+        elif self.inexact and (not T.explicit or T.gram_fills_in):
             solver = engine.iterate_on(lambda x: sign * (T.gram(x) - pole * x), T.columns, dtype, kind)
         elif self.inexact:
             easy = abs(pole) > 0.02 * self.high**2
             solver = engine.iterate(assembly.shifted(T.gram_block, -pole, sign), kind, easy)
-        elif tiny or gram_fills_in(T):
+        elif negative and -pole.real >= _LEAST_CORRECTED * self.high**2 and T.full_rows is not None:
+            plain = engine.factor(assembly.shifted(T.sparse_gram, -pole), kind, thin)
+            solver = Corrected(T.comm, plain, T, T.full_rows)
+        elif tiny or T.gram_fills_in:
             t = self._balance(pole)
             diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
             kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
             solver = engine.factor(assembly.shifted(T.bipartite_block, diagonal), kind, thin)
             return _System(solver, dtype, augmented=True)
-        elif kind == "definite" and sign > 0 and self._dissected is not None:
+        elif negative and self._dissected is not None:
             gram, order = self._dissected
             return _System(engine.factor(assembly.shifted(gram, -pole), kind, thin, True), dtype, order=order)
         else:
@@ -167,9 +178,3 @@ class ShiftedSystems:
     def close(self) -> None:
         for pole in list(self._systems):
             self.release(pole)
-
-
-def gram_fills_in(T: Matrix) -> bool:
-    """Whether long rows would make TᴴT far denser than T, so that the augmented system is the smaller."""
-    assert T.nonzeros is not None
-    return not T.dense and min(T.gram_work, float(T.shape[1]) ** 2) > 60 * T.nonzeros + 1e6

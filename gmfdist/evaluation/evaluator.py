@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from gmfdist.engines.matrix import Matrix, MatrixFree
+from gmfdist.engines.occupied import Occupied, occupied
 from gmfdist.engines.protocols import Engine
 from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import GmfdistError, InputError
@@ -22,6 +23,7 @@ from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.projection import NOISE
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.loop import Planner
@@ -33,6 +35,7 @@ from gmfdist.stopping.answer import Answer, relative
 
 _NO_NULL_PART = 1e-12
 """Rounding alone can give b so small a part in the null space."""
+_UNTRUNCATED = "y is the solution of that system, in which even the tiniest singular values count"
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
 
@@ -57,18 +60,54 @@ class Evaluator:
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {A.shape[0]}×{A.shape[1]}")
         self.options, self.comm, self._stored_shape = options, A.comm, A.shape
-        m, n = self.shape = A.shape[::-1] if options.transpose else A.shape
+        self.shape = A.shape[::-1] if options.transpose else A.shape
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
+        self._stopwatch, self._progress, self._whole = Stopwatch(), progress, A
+        with self._stopwatch("setup"):
+            self._open(occupied(A) if isinstance(A, RowBlock) else None)
+
+    def _open(self, part: Occupied | None) -> None:
+        options, A = self.options, part.block if part else self._whole
+        m, n = A.shape[::-1] if options.transpose else A.shape
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
-        self._stopwatch, flipped = Stopwatch(), options.transpose != self._transposed_form
-        with self._stopwatch("setup"):
-            self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
-            try:
-                self.planner = Planner(self.T, options, progress)
-            except BaseException:
-                self.T.close()
-                raise
+        self._part, flipped = part, options.transpose != self._transposed_form
+        self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
+        try:
+            self.planner = Planner(self.T, options, max(self.shape) * EPS, self._progress)
+        except BaseException:
+            self.T.close()
+            raise
+        if part:
+            rows, columns = np.subtract(self._stored_shape, A.shape)
+            self.planner.note(f"Empty rows ({rows}) and columns ({columns}) were left out")
+
+    def keep_empty(self) -> None:
+        """From now on, T has the empty rows and columns of A too."""
+        if self._part is not None:
+            made = self.T.counts["factorizations"]
+            self.close()
+            with self._stopwatch("setup"):
+                self._open(None)
+            self.T.counts["factorizations"] += made
+
+    def _kept(self, outputs: bool) -> np.ndarray | slice:
+        """Which of this rank's inputs or outputs T has."""
+        if self._part is None:
+            return slice(None)
+        return self._part.rows if outputs != self.options.transpose else self._part.columns
+
+    def _spread(self, y: np.ndarray, outputs: bool) -> np.ndarray:
+        if self._part is None:
+            return y
+        whole = np.zeros(len(self.outputs if outputs else self.inputs), y.dtype)
+        whole[self._kept(outputs)] = y
+        return whole
+
+    def back(self, y: np.ndarray) -> np.ndarray:
+        """The product with A, or with Aᴴ, that takes this rank's ``outputs`` to its ``inputs``."""
+        times = self.T.apply if self._transposed_form else self.T.adjoint
+        return self._spread(self.T.scale * times(np.ascontiguousarray(y[self._kept(True)])[None])[0], False)
 
     def __enter__(self) -> Self:
         return self
@@ -109,6 +148,11 @@ class Evaluator:
         are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``. Unless
         ``truncated``, singular values count as zero only in a result that rests on a lower end.
         """
+        if gram:  # h(0) acts there
+            self.keep_empty()
+        if self._part is not None:
+            normalized(self.comm, b.T)  # refuses NaN and inf, wherever they are
+            b = b[self._kept(adjoint)]
         before = self.T.counts.copy()
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
         try:
@@ -148,6 +192,7 @@ class Evaluator:
             wanted = Wanted.of(planner, targets, transposed_form, tol)
         answers, images = solve_all(planner, wanted, Vectors(b, given, atol * inverse(lengths)))
         planner.note(noise_note(planner.spectrum, self.T.explicit))
+        planner.note(_UNTRUNCATED * any(answer.untruncated for answer in answers))
         done: list[list[tuple[np.ndarray, Entry, Answer]]] = [[] for _ in targets]
         for answer in answers:
             i, j = targets.index(answer.target), answer.column
@@ -247,7 +292,8 @@ class Evaluator:
         planner, T = self.planner, self.T
         spectrum, shifts = planner.spectrum, planner.shifts
         needed = [answer.lower for _, entry, answer in done if entry.lower_end != LowerEnd.NOT_NEEDED]
-        least = min(spectrum.threshold * answer.target.truncated for _, _, answer in done)
+        least = min(spectrum.threshold * (a.target.truncated and not a.untruncated) for _, _, a in done)
+        waived = any(answer.untruncated and answer.target.truncated for _, _, answer in done)
         interval = T.scale * min(needed, default=least), T.scale * spectrum.high
         if needed and spectrum.status == LowerEnd.GIVEN and self.options.interval:
             interval = self.options.interval
@@ -255,7 +301,7 @@ class Evaluator:
         longest = max((answer for _, _, answer in done), key=lambda answer: answer.steps)
         solved = any(math.isfinite(abs(pole)) for _, entry, _ in done for pole in entry.poles)
         return Result(
-            y=np.array([y for y, _, _ in done]).T,
+            y=np.array([self._spread(y, not adjoint) for y, _, _ in done]).T,
             results=tuple(entry for _, entry, _ in done),
             engine=T.engine.name,
             ranks=self.comm.size,
@@ -264,7 +310,7 @@ class Evaluator:
             transpose=self.options.transpose != adjoint,
             tol=tol,
             atol=atol,
-            rank_tol=spectrum.rank_tol,
+            rank_tol=0.0 if waived else spectrum.rank_tol,
             interval=(float(interval[0]), float(interval[1])),
             ritz_range=(T.scale * least_ritz, T.scale * spectrum.top),
             recurrence=longest.recurrence

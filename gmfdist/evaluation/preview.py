@@ -10,8 +10,10 @@ from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.actions.steps import begin, step
+from gmfdist.planning.actions.systems import iterate
 from gmfdist.planning.choices import Action
 from gmfdist.planning.loop import Planner
+from gmfdist.planning.methods import DIAGONAL
 from gmfdist.planning.needs import Task
 from gmfdist.stopping.answer import Answer
 
@@ -31,8 +33,8 @@ def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
 
     def too_dear(action: Action) -> bool:
         solves = planner.solver is not None and action.take is not begin  # which only names the poles
-        enough = action.take is step and T.counts["products"] > most
-        return solves or enough or action.account == "counts"
+        enough = action.take in (step, iterate) and T.counts["products"] > most
+        return solves or enough or action.account == "counts" or action.reason.startswith(DIAGONAL)
 
     planner.meet(task, until=too_dear)
     if task.forecast and not task.switched:

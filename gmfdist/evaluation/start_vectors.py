@@ -99,7 +99,7 @@ def _outdated(planner: Planner, answers: list[Answer]) -> bool:
 
 def solve_all(planner: Planner, wanted: Wanted, b: Vectors) -> tuple[list[Answer], np.ndarray]:
     """An answer for each vector and each target, and the norm of A b for each vector. Collective."""
-    count = len(b.unit)
+    count, planner.call_began = len(b.unit), planner.spent
     at_once = max(1, block_size(planner.costs) * planner.T.dtype.itemsize // b.unit.itemsize)
     while True:
         answers: list[Answer] = []

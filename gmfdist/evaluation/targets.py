@@ -37,7 +37,8 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
     if not gram:
         roots = [complex(root) / scale for root in f.poles]
         poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
-        return Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale, poles=poles)
+        target = Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale)
+        return replace(target, poles=poles, damping=f.damping / scale)
     at_zero = f(np.zeros(1))[0]
     singular = not np.isfinite(at_zero)
     # The run is on the Gram matrix of T, or else on that of Tᴴ.

@@ -22,9 +22,11 @@ class Function:
     name: str
     formula: Callable[[np.ndarray], Any]
     poles: tuple[complex, ...] = ()
+    damping: float = 0.0
+    """λ, if f(z) is z/(z² + λ²)."""
 
     def conjugate(self) -> Function:
-        return Function(self.name, lambda z: self(z).conj(), self.poles)
+        return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping)
 
     def underflows(self, z: np.ndarray) -> bool:
         """Whether a value of 0 may stand for one that is too small for floating point."""

@@ -96,12 +96,13 @@ def _norm(values: np.ndarray) -> float:
     return top * float(np.linalg.norm(values / top)) if 0 < top < math.inf else top
 
 
-def _points(target: Target, sigma: np.ndarray, region: Region) -> tuple[np.ndarray, np.ndarray, float]:
+def _points(target: Target, projection: Projection, region: Region) -> tuple[np.ndarray, np.ndarray, float]:
     """Sample points in [low, high], f there, and how rough f is between them."""
-    sample = target.sample
+    sample, sigma = target.sample, projection.sigma
     inside = (sample.points > region.low) & (sample.points <= region.high)
-    # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale.
-    near = sigma if len(sigma) <= 300 or not sample.smooth else sigma[:50]
+    # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale, and without
+    # residuals it is 0.
+    near = sigma if len(sigma) <= 300 or (not sample.smooth and projection.coupling.any()) else sigma[:50]
     extra = np.concatenate([[region.low, region.high], (near[1:] + near[:-1]) / 2, near[:1] * 0.9])
     extra = extra[(extra >= region.low) & (extra <= region.high)]
     roughness = sample.roughness[inside] / sample.points[inside] ** (target.order - target.power)
@@ -195,7 +196,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     undefined = _undefined(target, sigma, f, region, noise + backward * high)
     f[~np.isfinite(f)] = 0
 
-    s, f_s, roughness = _points(target, sigma, region)
+    s, f_s, roughness = _points(target, projection, region)
     unit = float(np.abs(f).max()) or 1.0
     counted = kept | bool(target.at_null)
     norm = _norm_of_result(target, sigma[counted], beta[counted], f[counted], power)

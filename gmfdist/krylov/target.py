@@ -40,6 +40,8 @@ class Target:
     offset: complex = 0.0
     poles: tuple[complex, ...] = ()
     """Poles with which the Krylov approximation is exact."""
+    damping: float = 0.0
+    """λ, if f(σ) is σ/(σ² + λ²) over ``scale``."""
 
     at_null: complex = 0.0
     singular: bool = False

@@ -1,6 +1,6 @@
 """A model of time and memory: plain data and formulas. It reads no clock, so that runs repeat exactly.
 
-Times are seconds on one core, fitted to the grids of ``make bench``; memory is in bytes a rank.
+Times are seconds on one core, fitted to ``make bench`` and ``make bench-field``. Memory is in bytes a rank.
 """
 
 from __future__ import annotations
@@ -13,28 +13,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Fill
-from gmfdist.engines.shifts import SolverKind
+from gmfdist.engines.fill import dense_fill
+from gmfdist.engines.protocols import MOST_DELAYED, Fill
+from gmfdist.engines.shifts import Footprint, SolverKind
 from gmfdist.poles.families import rate, with_infinity, zolotarev
+from gmfdist.spectrum.counts import Way
 
 _STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
 _CALL = 6e-5  # the interpreter's share of a step
-_SPARSE = {"petsc": 3 * 1.8e-9, "scipy": 4.5 * 1.8e-9}  # an entry, in a product with T and one with Tᴴ
+_SPARSE = {"petsc": 3.5e-9, "scipy": 4e-9}  # an entry, in a product with T and one with Tᴴ
 _COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
 _LANCZOS, _STORING, _ARNOLDI = 4, 6, 15  # vector operations in a step for each of these
 _EACH = 3  # more for each basis vector of a rational step, and as many calls
 _RITZ, _SMALL = 3e-7, 2e-8  # times the steps squared: all checks of a polynomial run, one rational step
 _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
-_ANALYSIS_ROW, _ANALYSIS_ENTRY = 3e-6, 4e-7
+_GRADIENTS, _GRADIENTS_CALL = 4, 0.5  # vector operations, and shares of a call, in a step of CG
+_FORMING_WORK, _FORMING_ENTRY = 2.5e-9, 2e-8  # of TᴴT: a multiplication; an entry that it may have
+_ANALYSIS_ROW, _ANALYSIS_ENTRY, _AUGMENTED_ENTRY = 1e-6, 6e-8, 1.5e-6  # of TᴴT; of T, which then has hubs
+_DENSE_ENTRY, _DENSE_FLOP, _DENSE_SOLVE = (
+    4e-9,
+    2.7e-11,
+    4.5e-10,
+)  # of a Cholesky factorization, and n² of a solve
+_INDEFINITE = 1.6  # times as dear as that is LDLᴴ
+_DENSE_SHARED, _EIGEN_COPIES = 2, 6  # n×n arrays: TᴴT, with what forming it takes; to diagonalize it
+_EIGEN_CUBES = 2e-10
+_USUAL_SOLVES = 20  # for each factorization
+_PIVOTED, _PIVOTED_BYTES, _FRONT_FLOP = 8, 4, 1e-10  # times the work and the memory; n³ of the delayed pivots
+_NULL_ITERATIONS, _NULL_COPIES, _NULL_FLOP = 2, 2, 1e-10  # of inverse iteration; k²(m + n) for its k vectors
+_THIN = 100  # entries a column, below which a factor is not worth supernodes
 _SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
 _LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
 _MULTIGRID_SOLVE, _MULTIGRID_BYTES = 1e-7, 50  # an entry of TᴴT; its set-up takes two solves
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
+_DENSE_BLOCK = 0.15  # the same for hundreds of vectors and a dense factor
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
 _NEAR_EQUAL = 1.1  # a ratio of prices that the model cannot tell from 1
 _GAINS = 1e-9, -math.log(1e-3)  # the least and the most that a step is credited with
 _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3) entries
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
+_LOCAL, _SAMPLES = 0.1, 0.2  # of a dense factor, at most, to sample a graph; of the price of an analysis
 _SOLVERS_SHARE = 0.8  # of the room
 DENSE_ORDER = 500  # up to which a factor counts as full
 
@@ -49,9 +67,9 @@ class _Library(NamedTuple):
 
 
 _LIBRARIES = {
-    "cholmod": _Library(1.5e-6, 7e-8, 8e-11, 1e-8, 4e-9),
-    "superlu": _Library(1.5e-6, 1.2e-7, 3e-10, 4e-8, 6e-9, 28),
-    "mumps": _Library(2.5e-6, 1e-7, 8e-11, 1.2e-6, 8e-9),
+    "cholmod": _Library(1e-6, 5e-8, 1.6e-11, 1e-8, 2.8e-9),
+    "superlu": _Library(2e-6, 9e-8, 2.4e-10, 4e-8, 3e-9, 28),
+    "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
 _SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
@@ -62,10 +80,17 @@ class SolverCost(NamedTuple):
     set_up: float
     solve: float
     memory: float  # for each pole
+    dense: bool = False  # by LAPACK on rank 0
+    shared: float = 0.0  # the memory that all poles share
 
     @property
     def iterative(self) -> bool:
         return self.kind == "iterative"
+
+
+class Price(NamedTuple):
+    seconds: float
+    memory: float
 
 
 class PolePlan(NamedTuple):
@@ -90,19 +115,26 @@ class Costs:
     engine: str = "scipy"
     library: str | None = "superlu"  # that would factorize
     wanted: str = "auto"  # the solver option
-    gram_entries: float = 0  # of a rank, at most; 0 if TᴴT would not be formed
+    gram_entries: float = 0  # of a rank, roughly; 0 if TᴴT would not be formed
     gram_is_cheap: bool = False
     augmented: bool = False  # whether [[tI, T], [Tᴴ, (ξ/t)I]] would be factorized instead
+    corrected: bool = False  # whether TᴴT would be factorized without a few full rows of T
+    gram_work: float = 0  # the multiplications that form TᴴT, on a rank
+    counter: str | None = "superlu"  # the library that would count; only MUMPS pivots
+    may_be_dense: bool = False  # whether LAPACK may stand in for the engine's libraries
+    imbalance: float = 1.0  # the largest share of a vector, over the mean
     # What follows takes work to find, and so has its actions.
     rough_fill: Fill | None = None
     laplacian_like: bool = False  # so that algebraic multigrid can be relied on
+    sampled: bool = False
     analysed: bool = False
     fill: Fill = Fill(0, 0)  # noqa: RUF009  (it is immutable)
 
     @property
     def local(self) -> tuple[int, int]:
         """A rank's share of the rows and of the columns."""
-        return math.ceil(self.shape[0] / self.ranks), math.ceil(self.shape[1] / self.ranks)
+        share = self.imbalance / self.ranks
+        return math.ceil(self.shape[0] * share), math.ceil(self.shape[1] * share)
 
     @property
     def itemsize(self) -> int:
@@ -124,6 +156,16 @@ class Costs:
         return n > _LATTICE_ORDER and _LATTICE_FILL < entries / n < _LATTICE_LOG * math.log2(n)
 
     @property
+    def to_sample(self) -> bool:
+        """Whether the next analysis is by samples of the graph, whose separators must be small."""
+        small = self.rough_fill and self.rough_fill.entries < _LOCAL * dense_fill(self.shape[1]).entries
+        return bool(small) and self.ranks == 1 and not self.sampled
+
+    @property
+    def fill_is_close(self) -> bool:
+        return self.lattice_like or self.sampled or self.analysed
+
+    @property
     def product(self) -> float:
         """With T and then Tᴴ."""
         return self.entries * (2 * _STREAM if self.dense else _SPARSE[self.engine]) * _COMPLEX**self.complex
@@ -135,10 +177,45 @@ class Costs:
         passes = 2 * step if steps > stored else step + _STORING * sweep
         return steps * (vectors * passes + _CALL) + vectors * _RITZ * steps**2
 
+    def gradients(self, steps: float, vectors: int) -> float:
+        """Steps of CG."""
+        step = self.product / _FORMED**self.gram_is_cheap + _GRADIENTS * _STREAM * self.local[1]
+        return steps * vectors * (step + _GRADIENTS_CALL * _CALL)
+
+    def orthogonalisation(self, size: float) -> float:
+        """Of one rational step, with its share of the small problems."""
+        return _EACH * _CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * size) + _SMALL * size**2
+
+    def forming(self, solver: SolverCost) -> float:
+        """The matrix that it would factorize, unless predicting the fill has done that."""
+        if not solver.dense and (self.augmented or self.rough_fill):
+            return 0.0
+        cells = self.shape[1] ** 2
+        by_blas = _DENSE_FLOP * cells * self.local[0] if solver.dense else math.inf
+        by_rows = _FORMING_WORK * self.gram_work + _FORMING_ENTRY * (self.gram_entries or cells)
+        return min(by_blas, by_rows) * _COMPLEX**self.complex
+
     @property
     def analysis(self) -> float:
         """The engine's symbolic analysis of a factorization."""
-        return _ANALYSIS_ROW * sum(self.local) + _ANALYSIS_ENTRY * self.entries
+        entries = _AUGMENTED_ENTRY * self.entries if self.augmented else _ANALYSIS_ENTRY * self.gram_entries
+        return (_ANALYSIS_ROW * self.shape[1] + entries * self.ranks) * (_SAMPLES if self.to_sample else 1)
+
+    @property
+    def surely_dense(self) -> bool:
+        """Whether a dense factorization costs less than finding out about a sparse one."""
+        return bool(
+            (dense := self.lapack)
+            and self.capacity(dense)
+            and dense.set_up < self.analysis + _FORMING_ENTRY * self.gram_entries
+        )
+
+    @property
+    def eigen(self) -> float:
+        """Diagonalizing TᴴT as a dense matrix; infinite if that cannot be done."""
+        n, dense = self.shape[1], self.lapack
+        fits = dense and _EIGEN_COPIES * dense.memory <= self.room
+        return _EIGEN_CUBES * n * n**2 * _COMPLEX**self.complex if fits else math.inf
 
     @property
     def svd(self) -> float:
@@ -148,11 +225,67 @@ class Costs:
         return _SVD_FLOP * n**2 * (2 * m + _SVD_CUBES * n) * (1 + self.complex) ** 2 if fits else math.inf
 
     @property
-    def direct(self) -> SolverCost | None:
-        if not self.factorizes or self.library is None:
+    def lapack(self) -> SolverCost | None:
+        if not (self.factorizes and self.may_be_dense):
             return None
-        dense = self.library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
-        each = _LIBRARIES.get("dense" if dense else self.library, _SLOWEST)
+        cells, flops = self.shape[1] ** 2 * (1 + self.complex), dense_fill(self.shape[1]).flops
+        set_up = _DENSE_ENTRY * cells + _DENSE_FLOP * flops * (1 + self.complex) ** 2
+        memory = self.itemsize * self.shape[1] ** 2
+        return SolverCost(
+            "direct", set_up, _CALL + _DENSE_SOLVE * cells, memory, True, _DENSE_SHARED * memory
+        )
+
+    @property
+    def sparse(self) -> SolverCost | None:
+        """By the engine's library."""
+        return self._by(self.library) if self.factorizes and self.library else None
+
+    @property
+    def direct(self) -> SolverCost | None:
+        """The better of the two, and one that fits if either does."""
+
+        def badness(solver: SolverCost) -> tuple[bool, float]:
+            return not self.capacity(solver), solver.set_up + _USUAL_SOLVES * solver.solve
+
+        return min(
+            filter(None, (None if self.surely_dense else self.sparse, self.lapack)), key=badness, default=None
+        )
+
+    def counts(self, small: int) -> dict[Way, Price]:
+        """The ways to count singular values, if ``small`` of them lie below τ."""
+        prices: dict[Way, Price] = {}
+        if dense := self.lapack:
+            prices["dense"] = Price(_INDEFINITE * dense.set_up, dense.memory + dense.shared)
+        if self.factorizes and self.counter:
+            sparse, delayed = self._by(self.counter), abs(self.shape[0] - self.shape[1]) + 2 * small
+            if not self.augmented and not self.corrected:
+                prices["gram"] = Price(sparse.set_up, 2 * sparse.memory)
+            if self.counter == "mumps" and delayed <= MOST_DELAYED:
+                seconds = (
+                    _PIVOTED * sparse.set_up + _FRONT_FLOP * delayed * delayed**2 * _COMPLEX**self.complex
+                )
+                prices["augmented"] = Price(
+                    seconds, _PIVOTED_BYTES * (sparse.memory + self.itemsize * delayed**2)
+                )
+        return prices
+
+    def null_space(self, solver: SolverCost, count: int) -> Price:
+        """Inverse iteration on so many vectors."""
+        solve = solver.solve * (_DENSE_BLOCK if solver.dense else _BLOCK_SOLVE)
+        each = solve + self.product + _NULL_FLOP * count * sum(self.local)
+        vectors = _NULL_COPIES * self.itemsize * count * (sum(self.local) + self.local[1])
+        return Price(solver.set_up + _NULL_ITERATIONS * count * each, solver.memory + solver.shared + vectors)
+
+    def footprint(self, solver: SolverCost) -> Footprint:
+        sparse = not solver.iterative and not solver.dense
+        thin = sparse and self.fill.entries < _THIN * self.shape[1]
+        return Footprint(
+            max(1, self.capacity(solver)), solver.memory, thin, sparse and self.lattice_like, solver.dense
+        )
+
+    def _by(self, library: str) -> SolverCost:
+        dense = library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
+        each = _LIBRARIES.get("dense" if dense else library, _SLOWEST)
         order, doubled = sum(self.shape) if self.augmented else self.shape[1], 1 + self.complex
         entries = doubled**2 * self.fill.entries / self.ranks
         flops = doubled * doubled**2 * self.fill.flops / self.ranks
@@ -172,7 +305,7 @@ class Costs:
 
     def capacity(self, solver: SolverCost) -> int:
         """How many poles fit."""
-        return int(_SOLVERS_SHARE * self.room / solver.memory)
+        return int(_SOLVERS_SHARE * max(self.room - solver.shared, 0) / solver.memory)
 
     def cheapest(self, kappa: float, tol: float, vectors: int, last_resort: bool = False) -> PolePlan | None:
         """The best solver and number of cyclic poles; None if not even one pole fits."""
@@ -184,7 +317,7 @@ class Costs:
         for poles, infinite in product((n for n in _POLE_COUNTS if n <= most), (True, False)):
             steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
             each = solver.solve * _BLOCK_SOLVE**blocked * poles / (poles + infinite) + self.product / 2
-            each += _EACH * _CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * steps) + _SMALL * steps**2
+            each += self.orthogonalisation(steps)
             plans.append(PolePlan(solver, poles, infinite, poles * solver.set_up + vectors * steps * each))
         # Among near equals, the fewest factorizations: Ritz values deflate what the poles miss, and the run
         # may have to add one.

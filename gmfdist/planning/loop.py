@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
 from gmfdist.engines.matrix import Matrix
 from gmfdist.options import Options
-from gmfdist.parallel.floating import EPS
 from gmfdist.planning.choices import Action, choose
-from gmfdist.planning.needs import Need, Run, UpperEndNeed
+from gmfdist.planning.needs import Need, Run, SystemNeed, UpperEndNeed
 from gmfdist.planning.state import Progress, Workspace
 from gmfdist.spectrum.upper_end import backward_error
 
 _ROUGHLY, _CLOSELY = 1.1, 1 + 1e-9  # σmax is enclosed at first; closely if a large rank tolerance hangs on it
 
 
+def _close(need: Need) -> None:
+    if isinstance(need, Run):
+        need.recurrence.close()
+    elif isinstance(need, SystemNeed) and need.precise:
+        need.precise.close()
+
+
 class Planner(Workspace):
-    def __init__(self, T: Matrix, options: Options, progress: Progress | None = None) -> None:
-        super().__init__(T, options, progress)
+    def __init__(self, T: Matrix, options: Options, usual: float, progress: Progress | None = None) -> None:
+        """``usual`` is the rank tolerance, unless the options have one."""
+        super().__init__(T, options, usual if options.rank_tol is None else options.rank_tol, progress)
         self._reasons: dict[str, tuple[int, float]] = {}
-        self.meet(UpperEndNeed(_ROUGHLY if self.spectrum.rank_tol <= max(T.shape) * EPS else _CLOSELY))
+        self.meet(UpperEndNeed(_ROUGHLY if self.spectrum.rank_tol <= usual else _CLOSELY))
         known = replace(self.spectrum, rounding=backward_error(T, self.spectrum.top))
         self.spectrum = known.with_interval(options.interval) if options.interval else known
 
@@ -35,23 +43,31 @@ class Planner(Workspace):
                 need = agenda[-1]
                 action = choose(need, self)
                 if action is None:
-                    agenda.pop()
+                    _close(agenda.pop())
                 elif until(action):
                     if action.reason not in self._reasons:
                         self.note(action.reason, 0, action.price, "Next, but not done here: ")
                     return
                 else:
-                    before = self.counts["factorizations"]
+                    before = self.counts.copy()
                     with self.T.stopwatch(action.account):
                         arisen = action.take(self, need, *action.arguments)
-                    made = self.counts["factorizations"] - before
+                    made = self._charge(action, self.counts - before)
                     self.note(action.reason, made, action.price, "For the probe: " if need.of_probe else "")
                     need.taken.add(action.take)
                     agenda += [arisen] if arisen else []
         finally:
-            for run in reversed(agenda):
-                if isinstance(run, Run):
-                    run.recurrence.close()
+            for left in reversed(agenda):
+                _close(left)
+
+    def _charge(self, action: Action, made: Counter[str]) -> int:
+        """Add up what the model says has been spent, and return the factorizations."""
+        if action.account == "counts":
+            self.spent_certifying += action.price
+        else:
+            solves = made["solves"] * self.solver.cost.solve if self.solver else 0.0
+            self.spent += action.price + made["products"] * self.costs.product / 2 + solves
+        return made["factorizations"]
 
     def note(self, reason: str, factorizations: int = 0, price: float = 0.0, prefix: str = "") -> None:
         """Add to the plan. What was done for the same reason is added up."""

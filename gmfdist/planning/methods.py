@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import math
 
+from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.errors import InputError
+from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning.costs import Costs, polynomial_steps
 from gmfdist.planning.needs import Method, Review, Scheme, Stage, Task
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.stopping.criterion import Outcome
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
 _MOST_POLYNOMIAL, _MOST_RATIONAL, _MOST_FULL = 10_000, 400, 3000  # steps, unless --max-steps says otherwise
@@ -31,9 +34,12 @@ _BLOCK, _BLOCK_BYTES = (8, 32), 2e7  # the least and most vectors at once; betwe
 _BLOCK_STEPS = 75  # for which a block's bases must have room
 _ONE_SIDED_ORDER = 5000  # columns, from which the left basis is worth doing without
 _ONE_SIDED_FLOOR = 20  # the floor that this costs, in eps·κ²/√n
+_FEW_SYSTEMS = 4  # more filters than this share a basis, which takes about as many poles
+_DEAREST_EIGEN = 120.0  # seconds for diagonalizing: about 8,000 columns
 _UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
 _OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
 _SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
+DIAGONAL = "Polynomials are slow on this f, so the Gram matrix was diagonalized as a dense matrix"
 
 
 def block_size(costs: Costs) -> int:
@@ -71,10 +77,30 @@ def poles_allowed(state: State) -> bool:
     return solvable and state.options.poles.kind != "polynomial"
 
 
+def diagonalizable(task: Task, state: State) -> bool:
+    """For an f that poles do not help."""
+    options, costs = state.options, state.costs
+    allowed = options.recurrence in ("auto", "full") and options.poles.kind == "auto" and not task.turned
+    return allowed and not task.traits.smooth and costs.eigen <= _DEAREST_EIGEN and not options.max_steps
+
+
+def next_system(task: Task, state: State) -> Target | None:
+    """A Tikhonov filter to solve as a linear system, if there are only a few and no method was asked for."""
+    options, high = state.options, state.spectrum.high
+    targets = list(dict.fromkeys(answer.target for answer in task.answers))
+    free = options.poles.kind == options.recurrence == "auto" and options.interval is None
+    free &= state.costs.factorizes and not options.rank_tol and len(targets) <= _FEW_SYSTEMS
+    # Beyond σmax a few steps of any kind do.
+    if not free or not all(LEAST_GRAM_ROOT * high <= target.damping <= high for target in targets):
+        return None
+    return next((target for target in targets if target not in task.systems), None)
+
+
 def next_stage(task: Task, state: State) -> Stage | None:
     """The first that applies, of those after the latest."""
     traits, costs, full_basis = task.traits, state.costs, full_basis_affordable(state)
-    if not task.unmet:
+    # Lanczos spans the space in which conjugate gradients ran out of steps.
+    if not task.unmet or (task.systems and any(a.outcome == Outcome.STEP_LIMIT for a in task.answers)):
         applies = {}
     elif task.turned:  # That Gram matrix is too large to factorize.
         applies = {Stage.GOLUB_KAHAN: True, Stage.FULL_BASIS: full_basis}
@@ -90,6 +116,7 @@ def next_stage(task: Task, state: State) -> Stage | None:
             Stage.FIRST_VECTOR: polynomial and poles_help and len(task.start) > 2,
             Stage.LANCZOS: polynomial and not _two_sided_at_once(task, state),
             Stage.GOLUB_KAHAN: polynomial and (_two_sided_at_once(task, state) or task.stagnated),
+            Stage.DIAGONAL: diagonalizable(task, state),
             Stage.RATIONAL: rational,
             Stage.RATIONAL_TWO_SIDED: rational and (traits.smooth or task.stagnated),
             Stage.LANCZOS_AFTER_ALL: task.switched and state.solver is None and not full_basis,
@@ -123,6 +150,10 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
     return Method(stage, "golub-kahan" if two_sided else "lanczos", reason, poles, stored, most)
 
 
+def diagonal_method(state: State) -> Method:
+    return Method(Stage.DIAGONAL, "diagonal", DIAGONAL + " on rank 0" * (state.costs.ranks > 1), Polynomial())
+
+
 def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
     """κ, and the polynomial steps that the task would take in all."""
     kappa, remaining = max(state.spectrum.high / (review.least or math.inf), 2), review.convergence.remaining
@@ -138,13 +169,12 @@ def kappa_for_poles(spectrum: Spectrum, seen: float | None) -> float:
     return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
 
 
-def rational_method(stage: Stage, task: Task, state: State) -> Method:
+def rational_method(stage: Stage, task: Task, state: State, solves: str) -> Method:
     """The solver must be open."""
-    assert state.solver is not None
     n, asked = state.costs.shape[1], f"Poles {state.options.poles}, as asked"
     poles, which = (None, asked) if named(task, state) else _own_poles(task, state)
     kappa = state.spectrum.high / poles.low if poles else kappa_for_poles(state.spectrum, None)
-    reason = f"{which}, with {state.solver.cost.kind} solves"
+    reason = f"{which}, with {solves}"
     most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
     pays = state.options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
     if stage == Stage.RATIONAL and pays and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n):
@@ -171,10 +201,12 @@ def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
 def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tuple[Scheme, int]:
     """The recurrence and its step limit, given the options and the memory that ``held`` solvers leave."""
     options, costs, scheme = state.options, state.costs, method.scheme
-    if scheme in ("lanczos", "golub-kahan"):
+    if scheme in ("lanczos", "golub-kahan", "diagonal"):
         return scheme, int(min(most_polynomial_steps(state), method.most_steps))
     solver = state.solver.cost if held and state.solver else None  # of which an audit may set up one more
-    room = costs.room - (min(costs.capacity(solver), held + 1) * solver.memory if solver else 0)
+    room = costs.room - (
+        min(costs.capacity(solver), held + 1) * solver.memory + solver.shared if solver else 0
+    )
     length = costs.local[1] if scheme == "one-sided" else sum(costs.local)
     fitting = room / (task.start.itemsize * (len(task.start) + _SPARE_BASES) * length)
     if held:

@@ -10,12 +10,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from gmfdist.engines.precise import PreciseProducts
+from gmfdist.engines.residuals import DampedSystem, Estimate
+from gmfdist.krylov.conjugate_gradients import ConjugateGradients
 from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence
 from gmfdist.krylov.target import Target, Traits
 from gmfdist.poles.sequences import Polynomial
 from gmfdist.result import Check, Reason
+from gmfdist.spectrum.counts import Descent
 from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
 from gmfdist.stopping.answer import Answer
@@ -23,7 +27,9 @@ from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import Decision, Outcome
 
 USUAL_TOL, _USUAL_KAPPA = 1e-10, 100.0  # to plan for, if only atol is given, or if no step has shown κ
-Scheme = Literal["lanczos", "golub-kahan", "full basis", "one-sided", "two-sided", "short", "two-pass"]
+Scheme = Literal[
+    "lanczos", "golub-kahan", "diagonal", "full basis", "one-sided", "two-sided", "short", "two-pass"
+]
 
 
 class Stage(IntEnum):
@@ -33,6 +39,7 @@ class Stage(IntEnum):
     FIRST_VECTOR = auto()
     LANCZOS = auto()
     GOLUB_KAHAN = auto()
+    DIAGONAL = auto()
     RATIONAL = auto()
     RATIONAL_TWO_SIDED = auto()
     LANCZOS_AFTER_ALL = auto()
@@ -59,6 +66,8 @@ class UpperEndNeed(Need):
 class LowerEndNeed(Need):
     wanted: float  # the lower end with which the stopping test would pass
     why: str = "The bound needed a lower end"
+    in_vain: bool = False  # whether that would only improve a bound that misses the tolerance
+    descent: Descent | None = None
     probing: Task | None = None
     met: bool = False  # once that is reached, or no other way could do better
 
@@ -87,6 +96,7 @@ class Task(Need):
     switched: bool = False  # whether polynomial steps were left as too slow
     kappa: float = _USUAL_KAPPA  # as those steps showed it
     forecast: float = 0.0  # how many of them would do
+    systems: set[Target] = field(default_factory=set)  # those that were solved as linear systems
     restarts: set[tuple[Callable[..., Any], Target]] = field(default_factory=set)  # tried so far
     restart: tuple[Task, list[Answer]] | None = None  # under way, and the answers that it may replace
 
@@ -107,6 +117,28 @@ class Task(Need):
     def stagnated(self) -> bool:
         """Whether rounding, and not the step limit, stopped all of them."""
         return not self.probe and all(a.met or a.reason == Reason.STAGNATED for a in self.answers)
+
+
+@dataclass(eq=False)
+class SystemNeed(Need):
+    """The answers of a task for one Tikhonov filter, which is a linear system."""
+
+    answers: list[Answer]
+    system: DampedSystem
+    pole: float
+    tol: float
+    atols: np.ndarray
+    steps: int = 0  # of conjugate gradients, and solves
+    history: tuple[Check, ...] = ()
+    gradients: ConjugateGradients | None = None  # at work on the next correction
+    enough: np.ndarray = field(default_factory=lambda: np.zeros(1))  # their residuals, when it is ready
+    distances: list[float] = field(default_factory=list)  # to the goal at their reviews, as logarithms
+    remaining: float = math.inf  # the steps that they seem to need
+    precise: PreciseProducts | None = None
+    estimate: Estimate | None = None  # after the last correction
+    outcomes: list[Outcome] = field(default_factory=list)  # once no vector needs another
+    solved: bool = False  # with a solver for the pole
+    refused: bool = False  # whether setting that up failed
 
 
 class Method(NamedTuple):

@@ -9,20 +9,19 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.engines.shifts import SMALLEST_GRAM_SHIFT, ShiftedSystems
 from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.options import Options
-from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.memory import default_budget
 from gmfdist.planning.costs import Costs, SolverCost
 from gmfdist.planning.structure import describe
 from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic
-from gmfdist.spectrum.counts import InertiaCounts
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
 
+_PATIENCE = 2.0  # seconds, which nobody minds
 Progress = Callable[[int, float], None]
 """Called with the step and the current relative bound."""
 
@@ -46,10 +45,25 @@ class State:
     cyclic: Cyclic | None = None  # the poles that earlier vectors took
     vectors: int = 1  # how many a plan is for: this block's, and those of the blocks to come
     counts: Counter[str] = field(default_factory=Counter)
+    spent: float = 0.0  # seconds by the cost model, on all but certifying
+    spent_certifying: float = 0.0
+    call_began: float = 0.0  # what had been spent before these vectors
+
+    @property
+    def impatient(self) -> bool:
+        """Whether a run that cannot meet its tolerance is to stop, though it could still improve y."""
+        return self.spent - self.call_began > _PATIENCE and self.options.max_steps is None
 
     @property
     def named_poles(self) -> NamedPoles:
         return NamedPoles(self.options.poles, self.options.recurrence, self.spectrum)
+
+    def set_up(self, pole: complex) -> float:
+        """Its price with the open solver. A tiny pole takes the augmented matrix, and pivots."""
+        assert self.solver is not None
+        tiny = 0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.spectrum.high**2 and not self.solver.cost.iterative
+        pivoted = self.costs.counts(0).get("augmented") if tiny else None
+        return pivoted.seconds if pivoted else self.solver.cost.set_up
 
     def lacks(self, pole: complex) -> bool:
         """Whether it needs a set-up."""
@@ -59,14 +73,14 @@ class State:
 class Workspace(State):
     """With the matrix, and all that is built from it. Collective."""
 
-    def __init__(self, T: Matrix, options: Options, progress: Progress | None) -> None:
+    def __init__(self, T: Matrix, options: Options, rank_tol: float, progress: Progress | None) -> None:
         if options.solver == "direct" and not T.explicit:
             raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
         budget = options.memory or default_budget(T.comm)
-        spectrum = from_norm(T, max(T.shape) * EPS if options.rank_tol is None else options.rank_tol)
+        spectrum = from_norm(T, rank_tol)
         super().__init__(options, describe(T, budget, options.solver), spectrum, counts=T.counts)
         self.T, self.progress, self.svd = T, progress, SingularValues(T)
-        self.lanczos, self.inertia = LanczosEnclosure(T), InertiaCounts(T, budget)
+        self.lanczos = LanczosEnclosure(T)
         self.shifts: ShiftedSystems | None = None
 
     def measure_noise(self) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines import assembly
-from gmfdist.engines.fill import dense_fill, fill_by_separators
+from gmfdist.engines.fill import dense_fill, fill_by_samples, fill_by_separators
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import gram_fills_in
+from gmfdist.engines.protocols import Fill
 from gmfdist.planning.costs import DENSE_ORDER, Costs
 
 _OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
@@ -21,10 +21,17 @@ _ROW_SUM_ROUNDING = 1e-12
 
 
 def describe(T: Matrix, budget: int, wanted: str) -> Costs:
-    ranks, size, augmented = T.comm.size, T.dtype.itemsize, T.explicit and gram_fills_in(T)
+    ranks, size, corrected = T.comm.size, T.dtype.itemsize, T.full_rows is not None
+    augmented, work, gram_entries = T.gram_fills_in and not corrected, 0.0, 0.0
+    if T.full_rows is not None:
+        lengths = np.diff(T.block.local.indptr)[~T.full_rows].astype(float)
+        work = gram_entries = float(T.comm.sum(lengths @ lengths))
+    elif T.explicit:
+        work, gram_entries = T.gram_work, 0.0 if augmented else T.gram_entries
     entries = (T.nonzeros or _OPERATOR_ENTRIES * max(T.shape)) / ranks
     copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
     taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(T.shape) / ranks * size
+    counter = "mumps" if T.engine.counts_inertia else "superlu" if ranks == 1 else None
     return Costs(
         T.shape,
         entries,
@@ -35,11 +42,17 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         explicit=T.explicit,
         dense=T.dense,
         engine=T.engine.name,
-        library="mumps" if T.engine.direct == "cholmod" and augmented else T.engine.direct,
+        library=counter if T.engine.direct == "cholmod" and augmented else T.engine.direct,
         wanted=wanted,
-        gram_entries=min(T.gram_work, T.shape[1] ** 2) / ranks if T.explicit and not augmented else 0,
+        gram_entries=gram_entries / ranks,
         gram_is_cheap=T.gram_is_cheap,
         augmented=augmented,
+        gram_work=work / ranks,
+        corrected=corrected,
+        fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / T.shape[1]),  # the least
+        counter=counter,
+        may_be_dense=T.explicit and T.shape[1] > DENSE_ORDER and not T.engine.customised,
+        imbalance=float(T.comm.max(ranks * (len(T.rows) + len(T.columns)) / sum(T.shape))),
     )
 
 
@@ -49,7 +62,7 @@ def _can_form(costs: Costs) -> bool:
 
 
 def worth_analysing(costs: Costs) -> bool:
-    return not costs.dense and costs.shape[1] > DENSE_ORDER and _can_form(costs)
+    return not (costs.dense or costs.surely_dense) and costs.shape[1] > DENSE_ORDER and _can_form(costs)
 
 
 def _laplacian_like(T: Matrix, costs: Costs) -> bool:
@@ -65,12 +78,15 @@ def _laplacian_like(T: Matrix, costs: Costs) -> bool:
 def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
     sparse = worth_analysing(costs) and not costs.augmented
-    fill = fill_by_separators(T.gram_block) if sparse else dense_fill(T.shape[1])
+    fill = fill_by_separators(T.sparse_gram) if sparse else dense_fill(T.shape[1])
     return replace(costs, rough_fill=fill, fill=fill, laplacian_like=_laplacian_like(T, costs))
 
 
 def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
     if not worth_analysing(costs):
         return replace(costs, analysed=True)
-    fill = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.gram_block, 1.0))
-    return replace(costs, analysed=True, fill=fill or costs.fill)
+    if costs.to_sample:  # which is better than the embedded engine's analysis
+        fill = fill_by_samples(T.sparse_gram.local)
+        return replace(costs, sampled=True, analysed=costs.counter != "mumps", fill=fill)
+    found = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.sparse_gram, 1.0))
+    return replace(costs, analysed=True, fill=found or costs.fill)

@@ -19,6 +19,7 @@ _WIDER = 30  # how far, in σ, beyond the Ritz values a pole may lie
 _ABOVE_LEAST_ROOT = 10  # times, for an adaptive pole
 _SURVEY_STEPS = 5  # in a row with the lowest pole, to see how far down the spectrum goes
 _EXACT_ROUNDS = 12  # of the poles of f itself: one would do, but for rounding
+_BURST = 16  # steps
 _SPACINGS = 4.0, 30.0  # the least and the most between neighbouring poles, in σ
 _NEW_POLE, _ABOVE_WANTED = (1.25, 0.75), 1.5  # lies so many spacings lower, and if it can at this times σmin
 
@@ -81,6 +82,7 @@ class Cyclic(Polynomial):
         self.poles, self.low, self.held = poles, low, len(poles) + 1
         self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
         self._exact: Sequence[complex] = ()
+        self._burst = 1
         self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, False
 
     def again(self, exact: Sequence[complex]) -> Cyclic:
@@ -94,7 +96,7 @@ class Cyclic(Polynomial):
         if len(recurrence.poles) < _EXACT_ROUNDS * len(self._exact):
             return self._exact[len(recurrence.poles) % len(self._exact)]
         # The least used goes next, so that a new pole catches up with the others.
-        pole = self.poles[0] if self._survey else min(self.poles, key=self._uses.__getitem__)
+        pole = self.poles[0] if self._survey else min(self.poles, key=lambda p: self._uses[p] // self._burst)
         self._survey, self.surveyed = max(self._survey - 1, 0), True
         self._uses[pole] += 1
         return pole
@@ -113,6 +115,8 @@ class Cyclic(Polynomial):
         lowest, highest = (math.sqrt(-self.poles[0]) / self._spacing**power for power in _NEW_POLE)
         return None if self.low <= 2 * wanted else min(max(lowest, wanted * _ABOVE_WANTED), highest)
 
-    def add(self, root: float) -> None:
+    def add(self, root: float, capacity: int) -> None:
+        """If more poles than fit take turns, each turn costs a set-up, so it lasts some steps."""
+        self._burst = _BURST if sum(map(math.isfinite, self.poles)) >= capacity else 1
         self.poles = [-(root**2), *self.poles]
         self.low, self._uses[self.poles[0]], self._survey = root / self._spacing**0.5, 0, _SURVEY_STEPS

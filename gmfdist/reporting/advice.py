@@ -66,6 +66,12 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     if bound is None or not bound.norm:
         return []
     threshold = spectrum.threshold * answer.target.scale
+    if answer.out_of_reach:
+        return [
+            f"rounding alone leaves at least {answer.out_of_reach:.0e}, so the run was cut short",
+            "A has tiny singular values, which a larger --rank-tol would count as zero",
+            "with --max-steps the run goes on to a better y",
+        ]
     if bound.undecided > bound.total / 2:
         return [f"a singular value lies too close to the rank tolerance, {threshold:.3g}: change --rank-tol"]
     if bound.truncation > bound.total / 2:

@@ -36,6 +36,8 @@ class Answer:
     poles: tuple[complex, ...] = ()
     history: tuple[Check, ...] = ()
     recurrence: str = ""
+    untruncated: bool = False  # whether singular values below the rank tolerance may have a real part in y
+    out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
 
     @property
     def met(self) -> bool:

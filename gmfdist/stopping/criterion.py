@@ -18,13 +18,14 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 
 # These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
-_MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
+MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
 _NEGLIGIBLE, _MINOR = 0.02, 0.3  # shares of a bound: not worth a step; not worth one if the goal is lost
 _ONE_DIGIT = 0.1  # the relative error that leaves one
 _FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular values
 _STALLED_NEAR = 30  # times the floor: a stall above this is not due to rounding
 _FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the first is likelier to hold
 _NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
+_FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
 
 
@@ -53,6 +54,9 @@ class Decision(NamedTuple):
     outcome: Outcome
     proven: ConditionalBound  # the best from what is known
     predicted: ConditionalBound  # what the run is working towards, which may need a better lower end
+    out_of_reach: float = (
+        0.0  # the least relative error that rounding leaves, if the run stops early for that
+    )
 
     @property
     def distance(self) -> float:
@@ -100,12 +104,13 @@ class Evidence:
     final: bool = False  # whether the recurrence can take no more steps
     exhausted: bool = False  # whether that is because the space has run out
     may_ask: bool = True  # for a lower end
+    impatient: bool = False  # whether to stop as soon as the tolerance is known to be lost
 
     def bound(self, lower: float | None, full_rank: bool = False, smooth: bool = False) -> ConditionalBound:
         """``smooth`` lets f go on below the rank tolerance, whatever that adds to the bound."""
         region, tol = self.spectrum.region(lower, self.target, full_rank), self.tol
         bound = error_bound(self.projection, self.target, region, self.start, math.inf if smooth else tol)
-        return ConditionalBound(bound, max(_MARGIN * tol / (1 + tol) * bound.norm, self.atol), lower)
+        return ConditionalBound(bound, max(MARGIN * tol / (1 + tol) * bound.norm, self.atol), lower)
 
     @property
     def lower_end_in_doubt(self) -> bool:
@@ -130,7 +135,8 @@ def decide(e: Evidence) -> Decision:
     on_known_lower_end = predicted.lower is not None
     if trial and not within_reach and trial.bound.floor < predicted.bound.floor / 2:
         predicted, on_known_lower_end = trial, False
-    if not e.final and _steps_would_help(e, predicted, on_known_lower_end):
+    early = not e.final and _steps_would_help(e, predicted, on_known_lower_end)
+    if early and not (lost := _out_of_reach(e, predicted)):
         return Decision(Outcome.GO_ON, proven, predicted)
 
     # The tolerance is lost, but a lower end may still give a much better bound.
@@ -138,7 +144,26 @@ def decide(e: Evidence) -> Decision:
     for last in (trial, _trial(e, null) if null and e.spectrum.lower is None else None):
         if last and last.bound.total < min(_MINOR * proven.bound.total, last.bound.norm or math.inf):
             return Decision(Outcome.NEEDS_LOWER_END, proven, last)
+    if early:
+        return Decision(Outcome.UNATTAINABLE, proven, predicted, lost)
     return Decision(_failure(e, predicted), proven, predicted)
+
+
+def _out_of_reach(e: Evidence, predicted: ConditionalBound) -> float:
+    """The relative error that rounding in A alone leaves, if that is far above the tolerance; else 0.
+
+    It takes the kindest lower end: one Ritz value may belong to the null space, but not two.
+    """
+    if (
+        not e.impatient
+        or e.projection.squared
+        or len(e.ritz.sigma) < 2
+        or predicted.bound.floor < predicted.goal
+    ):
+        return 0.0
+    bound, goal, _ = e.bound(_FRACTIONS[-1] * float(e.ritz.sigma[1]), full_rank=True)
+    inherent = (bound.floor - bound.defects - bound.from_start) / e.projection.drift
+    return inherent / bound.norm if 0 < _FAR_ABOVE * goal < inherent < math.inf and bound.norm else 0.0
 
 
 def _known_bounds(e: Evidence) -> list[ConditionalBound]:

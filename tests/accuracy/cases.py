@@ -94,6 +94,10 @@ class Known:
         """Over the singular values above the default rank tolerance."""
         return self.through(self._counted(f), extended(b), "UV")
 
+    def whole(self, f, b):
+        """Over all of them."""
+        return self.through(f, extended(b), "UV")
+
     def exact_gram(self, h, b):
         b = extended(b)
         y = self.through(self._counted(lambda sigma: h(sigma**2)), b, "VV")

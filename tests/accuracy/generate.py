@@ -58,11 +58,12 @@ class Case:
             return (FUNCTIONS[self.name][0], self.b), self.options
         return (None, self.b), {**self.options, "gram": GRAM_FUNCTIONS[self.name][0]}
 
-    def exact(self):
+    def exact(self, truncated=True):
         if self.name in FUNCTIONS and _vanishes(self.problem.A, self.b):
             return np.zeros(self.problem.shape[0])
         if self.name in FUNCTIONS:
-            return self.problem.exact(FUNCTIONS[self.name][1], self.b)
+            exact = self.problem.exact if truncated else self.problem.whole
+            return exact(FUNCTIONS[self.name][1], self.b)
         return self.problem.exact_gram(GRAM_FUNCTIONS[self.name][1], self.b)
 
 

@@ -25,6 +25,7 @@ from tests.accuracy.generate import generate  # noqa: E402
 from tests.accuracy.sweep import run_case  # noqa: E402
 from tests.core.edge_cases import CASES  # noqa: E402
 from tests.oracle import assert_right, by_svd, error, gaussian, quietly, with_singular_values  # noqa: E402
+from tests.planning import field_cases  # noqa: E402
 
 
 def cut(part):
@@ -48,6 +49,11 @@ def edge_cases():
 
 def hard_cases():
     for case in hard.CASES:
+        case(spread_apply)
+
+
+def field():
+    for case in field_cases.CASES:
         case(spread_apply)
 
 

@@ -20,7 +20,9 @@ def test_edge_cases(ranks):
     on_ranks(ranks, "edge_cases")
 
 
-@pytest.mark.parametrize(("ranks", "name"), [(2, "hard_cases"), (3, "hard_cases"), (3, "sweep")])
+@pytest.mark.parametrize(
+    ("ranks", "name"), [(2, "hard_cases"), (3, "hard_cases"), (3, "sweep"), (3, "field")]
+)
 def test_the_promise(ranks, name):
     on_ranks(ranks, name)
 

@@ -15,7 +15,7 @@ from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.target import Traits
 from gmfdist.options import Options
 from gmfdist.planning import methods
-from gmfdist.planning.actions import checks, ends, restarts, solvers, steps
+from gmfdist.planning.actions import checks, ends, restarts, solvers, steps, systems
 from gmfdist.planning.choices import choose
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.needs import (
@@ -28,12 +28,14 @@ from gmfdist.planning.needs import (
     Scheme,
     Stage,
     StoppingCheck,
+    SystemNeed,
     Task,
     UpperEndNeed,
 )
 from gmfdist.planning.state import OpenSolver, State
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.result import LowerEnd
+from gmfdist.spectrum.counts import Descent
 from gmfdist.spectrum.known import Estimate
 from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
@@ -42,7 +44,7 @@ from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import Outcome, decide
 from tests.planning.plain import PINV, SINH, UNKNOWN, Stepped, evidence, projection
 
-UNPRICED = Costs((200_000, 100_000), 4e5, budget=8e9, room=7e9, gram_entries=8e5, gram_is_cheap=True)
+UNPRICED = Costs((200_000, 100_000), 4e5, 8e9, room=7e9, gram_entries=8e5, gram_is_cheap=True, gram_work=8e5)
 
 
 def with_fill(entries, flops, analysed):
@@ -51,16 +53,35 @@ def with_fill(entries, flops, analysed):
 
 GRID = with_fill(4e6, 4e8, analysed=False)
 GRAPH, DENSE_GRAPH = (with_fill(5e9, 3e14, analysed) for analysed in (False, True))
+DEAR = with_fill(1e8, 1e11, analysed=True)
 SMALL = replace(GRID, shape=(200, 100), entries=400)
+SQUARE = replace(GRID, shape=(100_000, 100_000), fill=Fill(1e6, 1e7), counter="mumps", library="cholmod")
+FULL = replace(
+    with_fill(3e6, 5e9, True), shape=(6000, 2500), entries=1e5, gram_entries=3e6, may_be_dense=True
+)
 OPERATOR = replace(UNPRICED, explicit=False, gram_entries=0, gram_is_cheap=False)
 OPEN = OpenSolver(GRID.direct, least_root=1e-9, ready=[-1e-2])
 COUNTED = UNKNOWN.with_final_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
 PROBING = Task(np.ones((1, 1)), 1e-9, probe=Probe(1e-9, 0.8, 1.0))
 
 
-def state(costs=GRID, spectrum=UNKNOWN, solver=None, cyclic=None, **options):
-    options = Options.parse(options)
-    return State(options, costs, spectrum, solver, cyclic)
+def state(costs=GRID, spectrum=UNKNOWN, solver=None, cyclic=None, spent=0.0, **options):
+    return State(Options.parse(options), costs, spectrum, solver, cyclic, spent=spent)
+
+
+def searching(tau=0.1, small=None, *tried):
+    """A count has found ``small`` singular values below τ."""
+    descent = Descent(UNKNOWN, tau, tried=frozenset(tried))
+    return LowerEndNeed(tau, descent=descent if small is None else descent.counted(1000 - small))
+
+
+def filters(*dampings):
+    answers = [Answer(replace(PINV, damping=lam), 0, 0.0) for lam in dampings]
+    return task(answers=answers)
+
+
+def system(steps, remaining=1e5, **fields):
+    return SystemNeed([], None, -1e-2, 1e-8, np.zeros(1), steps, remaining=remaining, **fields)
 
 
 def after(need, *taken):
@@ -124,13 +145,45 @@ ACTIONS = {
     "a cheap count": (LowerEndNeed(0.1), state(), ends.count),
     "one that looks dear": (LowerEndNeed(0.1), state(GRAPH), solvers.analyse),
     "one that is": (LowerEndNeed(0.1), state(DENSE_GRAPH), ends.probe_lower_end),
-    "one that failed": (after(LowerEndNeed(0.1), ends.count), state(), ends.probe_lower_end),
+    "unless the user insists": (LowerEndNeed(0.1), state(DEAR, certify="always"), ends.count),
+    "or the run was as dear": (LowerEndNeed(0.1), state(DEAR, spent=100), ends.count),
+    "but it was not": (LowerEndNeed(0.1), state(DEAR, spent=1), ends.probe_lower_end),
+    "the user declines": (LowerEndNeed(0.1), state(SMALL, certify="never"), ends.probe_lower_end),
+    "one that failed": (searching(0.1, None, "gram"), state(), ends.probe_lower_end),
     "on few columns": (
-        after(LowerEndNeed(0.1), ends.count),
-        state(replace(GRID, shape=(4000, 2000))),
+        searching(0.1, None, "gram"),
+        state(replace(GRID, shape=(2000, 1000), analysed=True)),
         ends.dense_svd,
     ),
-    "with an end in hand": (after(LowerEndNeed(0.1), ends.count), state(GRID, COUNTED), ends.keep_lower_end),
+    "with an end in hand": (searching(0.1, None, "gram"), state(GRID, COUNTED), ends.keep_lower_end),
+    "too low for the Gram matrix": (searching(1e-9), state(), ends.probe_lower_end),
+    "but not for the augmented one": (searching(1e-9), state(SQUARE, spent=2), ends.count),
+    "unless its pivots are delayed": (
+        searching(1e-9),
+        state(replace(SQUARE, shape=(110_000, 100_000)), certify="always"),
+        ends.probe_lower_end,
+    ),
+    "all lie above τ": (searching(0.1, 0), state(), ends.certify),
+    "a few lie below": (searching(0.1, 3), state(), ends.find_null_space),
+    "too many do": (searching(0.1, 900), state(), ends.probe_lower_end),
+    "they are not all null": (searching(0.1, 3, "null space"), state(), ends.count),
+    "and the rank can be counted": (searching(0.1, 3, "null space"), state(SQUARE), ends.count_rank),
+    "the tolerance is lost anyway": (LowerEndNeed(0.1, in_vain=True), state(OPERATOR, spent=60), None),
+    "a filter": (filters(1e-3), state(UNPRICED), systems.begin),
+    "many filters": (filters(*np.geomspace(1e-4, 0.1, 9)), state(), steps.begin),
+    "one whose pole is lost in rounding": (filters(1e-9), state(), steps.begin),
+    "one with a rank tolerance": (filters(1e-3), state(rank_tol=1e-6), steps.begin),
+    "its system": (system(0), state(UNPRICED), systems.iterate),
+    "after a few steps": (system(8), state(UNPRICED), systems.iterate),
+    "after many": (system(500), state(UNPRICED), solvers.predict_fill),
+    "which nearly do": (system(500, 5), state(), systems.iterate),
+    "which do not": (system(500), state(), solvers.open_solver),
+    "with a solver open": (system(500), state(solver=OPEN._replace(ready=())), systems.factorize),
+    "with its pole set up": (system(0), state(solver=OPEN), systems.solve),
+    "if that failed": (system(500, refused=True), state(solver=OPEN), systems.iterate),
+    "if no factor fits": (system(5000), state(DENSE_GRAPH), systems.iterate),
+    "the last of its steps": (system(50), state(DENSE_GRAPH, max_steps=50), systems.finish),
+    "it is solved": (system(1, outcomes=[Outcome.ACCEPT]), state(), systems.finish),
     "lower end of an operator": (LowerEndNeed(0.1), state(OPERATOR), ends.probe_lower_end),
     "the probe has run": (LowerEndNeed(0.1, probing=PROBING), state(OPERATOR), ends.assume_from_probe),
     "the lower end is known": (LowerEndNeed(0.1, met=True), state(), None),
@@ -160,7 +213,12 @@ ACTIONS = {
     "no vector waits": (run(waiting=[]), state(), steps.finish),
     "a small κ": (reviewed(0.3), state(), steps.carry_on_polynomial),
     "a large one": (reviewed(1e-4, size=200), state(), steps.switch),
-    "with poles not yet priced": (reviewed(1e-4), state(UNPRICED), solvers.predict_fill),
+    "with poles not yet priced": (reviewed(1e-4, size=200), state(UNPRICED), solvers.predict_fill),
+    "but not before the steps have cost a part of them": (
+        reviewed(1e-4, size=10),
+        state(),
+        steps.carry_on_polynomial,
+    ),
     "nearly converged": (reviewed(1e-4, remaining=3), state(UNPRICED), steps.carry_on_polynomial),
     "poles are forbidden": (reviewed(1e-4), state(poles="polynomial"), steps.carry_on_polynomial),
     "as many steps as columns": (reviewed(1e-4, size=100), state(SMALL, poles="polynomial"), steps.switch),
@@ -203,7 +261,7 @@ def test_action(name):
 def test_every_action_has_a_case():
     actions = {
         function
-        for module in (checks, ends, restarts, solvers, steps)
+        for module in (checks, ends, restarts, solvers, steps, systems)
         for name, function in inspect.getmembers(module, inspect.isfunction)
         if name[0] != "_" and next(iter(inspect.signature(function).parameters), "") == "work"
     }
@@ -211,7 +269,11 @@ def test_every_action_has_a_case():
 
 
 @pytest.mark.parametrize(
-    "take", [ends.bisect, ends.count, ends.dense_svd, solvers.factorize, restarts.damped]
+    "take",
+    [
+        *(ends.bisect, ends.count, ends.count_rank, ends.find_null_space, ends.dense_svd),
+        *(solvers.factorize, systems.factorize, restarts.damped),
+    ],
 )
 def test_a_dear_action_has_a_price_and_a_reason(take):
     for action in (choose(need, known) for need, known, expected in ACTIONS.values() if expected is take):
@@ -278,6 +340,12 @@ METHODS = {
         Stage.FULL_BASIS,
         "full basis",
     ),
+    "a kink, some thousands": (
+        task(Stage.LANCZOS, LIMIT, traits=KINK),
+        state(FULL),
+        Stage.DIAGONAL,
+        "diagonal",
+    ),
     "the direct form": (task(turned=True), state(poles="eds"), Stage.GOLUB_KAHAN, "golub-kahan"),
 }
 RATIONAL = (7e9, {}, "two-sided"), (4e8, {}, "two-pass"), (7e9, {"recurrence": "short"}, "short")
@@ -315,6 +383,12 @@ def test_the_rational_recurrence_follows_the_options_and_the_memory(room, option
 def test_the_solver_is_iterative_if_no_factor_fits():
     chosen = (choose(NamedPolesNeed(1e-8), state(costs, poles="-1")) for costs in (GRID, DENSE_GRAPH))
     assert tuple(action.arguments[0].kind for action in chosen) == get_args(SolverKind)
+
+
+def test_a_full_factor_is_dense_if_that_fits():
+    assert FULL.direct.dense
+    assert not replace(FULL, room=1.2e8).direct.dense
+    assert not replace(FULL, fill=Fill(1e5, 1e7), gram_entries=5e4).direct.dense
 
 
 def test_named_poles_that_cannot_be_used_are_refused():

@@ -12,6 +12,7 @@ from gmfdist.result import LowerEnd
 from gmfdist.spectrum.ritz import RitzValues
 from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import Outcome, decide, improvement
+from gmfdist.stopping.residual import outcomes
 from tests.planning.plain import PINV, SINH, UNKNOWN, evidence, projection, target
 
 
@@ -45,6 +46,22 @@ def test_outcome(name):
     assert decision.proven.passes == (expected == Outcome.ACCEPT)
     for old, new in zip(before, (given.spectrum, given.projection, given.ritz), strict=True):
         np.testing.assert_equal(vars(new), vars(old))
+
+
+def test_an_impatient_run_stops_once_two_ritz_values_put_the_tolerance_out_of_reach():
+    tiny = evidence(PINV, projection(1e-2, least=1e-11))
+    assert decide(tiny).outcome == Outcome.GO_ON
+    decision = decide(replace(tiny, impatient=True))
+    assert decision.outcome == Outcome.UNATTAINABLE
+    assert 1e-7 < decision.out_of_reach < 1e-3
+    lone = replace(projection(1e-2), sigma=np.append(1e-11, np.linspace(0.1, 1, 9)))  # may be the null space
+    assert decide(evidence(PINV, lone, impatient=True)).outcome == Outcome.GO_ON
+
+
+def test_the_outcomes_of_a_residual():
+    main, floor, before = np.array([[0.5, 5, 0.1, 5], [0.4, 0.1, 2, 0.1], [9, 99, 99, 6]])
+    expected = [Outcome.ACCEPT, Outcome.GO_ON, Outcome.FLOOR_REACHED, Outcome.FLOOR_REACHED]
+    assert outcomes(main, floor, np.ones(4), before) == expected
 
 
 def test_every_outcome_has_a_case():

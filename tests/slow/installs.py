@@ -44,6 +44,28 @@ def test_a_fresh_install_runs(tmp_path, monkeypatch, source):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.parametrize("version", ["=0.4", ">=0.5"])
+def test_the_embedded_engine_with_a_cholmod_binding(tmp_path, version):
+    """Needs micromamba, since conda-forge has the binding ready built."""
+    packages = "python=3.12", f"scikit-sparse{version}", "h5py", "rich", "threadpoolctl", "pytest-timeout"
+    call("micromamba", "create", "-qy", "-p", tmp_path / "env", "-c", "conda-forge", *packages, cwd=tmp_path)
+    python = tmp_path / "env/bin/python"
+    asked = "from gmfdist.engines.scipy import ScipyEngine; print(ScipyEngine().direct)"
+    assert call(python, "-c", asked, cwd=ROOT).strip() == "cholmod"
+    call(
+        python,
+        "-m",
+        "pytest",
+        "-q",
+        "--noconftest",
+        "tests/planning/test_field.py",
+        "-k",
+        "not petsc",
+        cwd=ROOT,
+    )
+
+
+@pytest.mark.timeout(900)
 def test_the_oldest_dask_that_we_allow_listens_on_loopback_only(tmp_path):
     extra = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["dask"]
     oldest = next(name.partition(">=")[2] for name in extra if name.startswith("distributed"))

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.petsc import mumps
-from gmfdist.engines.petsc.database import is_set
+from gmfdist.engines.petsc.database import any_set, is_set
 from gmfdist.engines.petsc.products import NATIVE, MatProduct, to_mat
 from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
@@ -35,7 +35,7 @@ class PetscEngine:
     name = "petsc"
 
     def __init__(self, comm: Comm) -> None:
-        self.comm = comm
+        self.comm, self.customised = comm, any_set()
         # In complex arithmetic MUMPS reports no negative pivots, whatever the matrix.
         self.counts_inertia = has("mumps") and NATIVE
         self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"

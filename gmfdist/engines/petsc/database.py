@@ -24,5 +24,9 @@ def defaults(values: Mapping[str, object], prefix: str = PREFIX) -> Iterator[Non
             del database[name]
 
 
+def any_set() -> bool:
+    return bool(PETSc.Options(PREFIX).getAll())
+
+
 def is_set(name: str) -> bool:
     return bool(PETSc.Options(PREFIX).hasName(name))

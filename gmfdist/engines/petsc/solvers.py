@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import os
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from gmfdist.engines.openmp import without_openmp
 from gmfdist.engines.petsc import mumps
 from gmfdist.engines.petsc.database import PREFIX, defaults, is_set
 from gmfdist.engines.petsc.products import NATIVE, through, to_mat
@@ -27,22 +26,6 @@ _BAD_OPTION = (62, 63, 86, 92)  # PETSC_ERR_ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNO
 # The packages known to take blocks of changing width. PETSc keeps SuperLU_DIST's workspace for the first
 # width that it meets, so a wider block is solved wrongly. The others get one vector at a time.
 _SOLVE_BLOCKS = ("cholmod", "mumps", "petsc")
-
-
-@contextmanager
-def _without_openmp() -> Iterator[None]:
-    """CHOLMOD starts four threads for each tiny loop, whatever OMP_NUM_THREADS says, and is slower for it."""
-    try:
-        runtime = ctypes.CDLL("libgomp.so.1", mode=os.RTLD_NOLOAD)
-    except OSError:
-        yield
-        return
-    levels = runtime.omp_get_max_active_levels()
-    runtime.omp_set_max_active_levels(0)
-    try:
-        yield
-    finally:
-        runtime.omp_set_max_active_levels(levels)
 
 
 def _free(things: tuple[Any, ...], comm: Comm) -> None:
@@ -78,7 +61,7 @@ class _KspSolver:
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._mat)
         try:
-            with defaults(options), _without_openmp():
+            with defaults(options), without_openmp():
                 self._ksp.setFromOptions()
                 self._ksp.setUp()
             yield self._ksp.getPC()

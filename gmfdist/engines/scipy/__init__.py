@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
+from gmfdist.engines.scipy.cholmod import CholmodFactor, binding
 from gmfdist.engines.scipy.products import ArrayProduct
 from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, negatives
 from gmfdist.parallel import SERIAL
@@ -21,9 +22,11 @@ class ScipyEngine:
 
     name = "scipy"
     comm = SERIAL
-    direct: str | None = "superlu"
     multigrid: str | None = None
-    counts_inertia = False
+    customised = counts_inertia = False
+
+    def __init__(self) -> None:
+        self.direct: str | None = "cholmod" if binding() else "superlu"
 
     def product(self, matrix: RowBlock) -> Product:
         return ArrayProduct(matrix.local)
@@ -34,7 +37,8 @@ class ScipyEngine:
     def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
         local = matrix.local
         if sp.issparse(local) and local.nnz < 0.2 * matrix.shape[0] ** 2:
-            return SparseFactor(local, kind)
+            by_cholmod = self.direct == "cholmod" and kind == "definite"
+            return CholmodFactor(local) if by_cholmod else SparseFactor(local, kind)
         return DenseFactor(local.toarray() if sp.issparse(local) else local, kind)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:

@@ -15,6 +15,9 @@ from gmfdist.engines.protocols import Block, Kind, Solve
 from gmfdist.errors import SolverError
 from gmfdist.parallel.floating import EPS
 
+_SLOW_DEGREES = 2e8
+"""The sum of the squared lengths of long rows from which minimum degree spends tenths of a second on them."""
+
 
 def _checked(solution: np.ndarray) -> tuple[Block, bool]:
     if not np.isfinite(solution).all():
@@ -28,7 +31,7 @@ def _long_rows(matrix: Any) -> np.ndarray:
 
 def _superlu(matrix: Any, kind: Kind) -> Any:
     # Minimum degree gives the least fill, but takes quadratic time over a long row; COLAMD sets those aside.
-    long_rows = _long_rows(matrix).any()
+    long_rows = np.sum(np.diff(matrix.indptr)[_long_rows(matrix)] ** 2.0) > _SLOW_DEGREES
     pivots = kind in ("indefinite", "general")
     return sla.splu(
         sp.csc_matrix(matrix),

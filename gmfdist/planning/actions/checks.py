@@ -60,8 +60,8 @@ def _decision(work: Workspace, check: StoppingCheck, iterate: Iterate) -> Decisi
     run, j, answer = check.run, check.j, iterate.answer
     problem = answer.target, run.task.starts[answer.column], run.task.tol, answer.atol, work.spectrum
     progress = run.ritz[j], iterate.convergence.stalled, run.final(j), bool(run.recurrence.exhausted[j])
-    may_ask = check.asked.count(iterate) < _MOST_REQUESTS
-    cases = (Evidence(*problem, each, *progress, may_ask) for each in check.measured or [check.projection])
+    may = check.asked.count(iterate) < _MOST_REQUESTS, work.impatient
+    cases = (Evidence(*problem, each, *progress, *may) for each in check.measured or [check.projection])
     return min((work.T.comm.once(decide, case) for case in cases), key=lambda decision: decision.badness)
 
 
@@ -89,10 +89,10 @@ def weigh_defects(work: Workspace, check: StoppingCheck, pole: float) -> None:
 
 
 def ask_for_lower_end(work: Workspace, check: StoppingCheck, index: int) -> Need:
-    iterate, guess = check.iterates[index], check.decisions[index].predicted.lower
+    iterate, predicted = check.iterates[index], check.decisions[index].predicted
     iterate.convergence, check.decisions = Convergence(), []  # the bounds so far rested on another lower end
     check.asked.append(iterate)
-    return LowerEndNeed(guess or work.spectrum.top / 2)
+    return LowerEndNeed(predicted.lower or work.spectrum.top / 2, in_vain=not predicted.passes)
 
 
 def record(work: Workspace, check: StoppingCheck) -> None:
@@ -112,12 +112,13 @@ def record(work: Workspace, check: StoppingCheck) -> None:
 
 def _keep(work: Workspace, check: StoppingCheck, iterate: Iterate, decision: Decision) -> None:
     answer, recurrence, lower = iterate.answer, check.run.recurrence, decision.proven.lower
-    answer.outcome = decision.outcome
+    answer.outcome, answer.out_of_reach = decision.outcome, decision.out_of_reach
     answer.invariant = bool(recurrence.exhausted[check.j] or recurrence.broke_down[check.j])
     if bound := improvement(decision, answer.bound):
         iterate.coefficients = check.projection.coefficients(bound.weights, answer.target.power)
         answer.bound, answer.steps, answer.history = bound, len(check.projection.sigma), iterate.history
         answer.poles = tuple(dict.fromkeys(recurrence.poles[: answer.steps - 1]))
+        answer.untruncated = False
         answer.least = float(min(check.run.ritz[check.j].sigma, default=0))
         answer.lower = lower or work.spectrum.threshold * answer.target.truncated
         answer.lower_end = LowerEnd.NOT_NEEDED if lower is None else work.spectrum.status

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from gmfdist.engines.matrix import random_unit_vector
+from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.errors import SolverError
 from gmfdist.parallel.random_vectors import Stream
+from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
 from gmfdist.planning.state import Workspace
 from gmfdist.result import LowerEnd
-from gmfdist.spectrum import dense
+from gmfdist.spectrum import counts, dense
+from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import PROBE_MISS
 from gmfdist.spectrum.known import Estimate, Spectrum
+from gmfdist.spectrum.null_space import all_null
 from gmfdist.spectrum.probe import Probe
 
 _PROBE_FRACTION = 0.8  # a larger one gives a better lower end, in more steps
@@ -25,28 +31,51 @@ def enclose(work: Workspace, need: Need, ratio: float) -> None:
 
 
 def bisect(work: Workspace, need: UpperEndNeed) -> None:
-    work.spectrum = work.inertia.bisect(work.spectrum, need.ratio)
+    work.spectrum = counts.bisect(work.T, work.spectrum, need.ratio)
 
 
-def _own(spectrum: Spectrum) -> Spectrum:
+def own(spectrum: Spectrum) -> Spectrum:
     """If a given lower end is not enough, the rank is wanted, which an interval leaves open."""
     return spectrum.without_lower() if spectrum.status == LowerEnd.GIVEN else spectrum
 
 
-def known_lower(spectrum: Spectrum) -> float | None:
-    return _own(spectrum).lower
-
-
 def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
-    work.spectrum, need.met = dense.certify(_own(work.spectrum), work.svd), True
+    work.spectrum, need.met = dense.certify(own(work.spectrum), work.svd), True
 
 
-def count(work: Workspace, need: LowerEndNeed, memory: float) -> None:
-    """Solvers that stand in the way of its ``memory`` go, and are set up again."""
+def _make_room(work: Workspace, memory: float) -> None:
+    """Solvers that stand in the way go, and are set up again."""
     if work.shifts is not None and work.shifts.memory + memory > work.costs.room:
         work.shifts.close()
-    if certified := work.inertia.certify(_own(work.spectrum), need.wanted):
-        work.spectrum, need.met = certified, True
+
+
+def count(work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float) -> None:
+    _make_room(work, memory)
+    above = counts.above(work.T, descent.spectrum, descent.tau, way)
+    need.descent = descent if above is None else descent.counted(above)
+
+
+def count_rank(work: Workspace, need: LowerEndNeed, descent: Descent, memory: float) -> None:
+    _make_room(work, memory)
+    rank = counts.above(work.T, descent.spectrum, descent.spectrum.threshold, "augmented")
+    need.descent = descent if rank is None else descent.with_rank(rank)
+
+
+def find_null_space(
+    work: Workspace, need: LowerEndNeed, descent: Descent, solver: SolverCost, memory: float
+) -> None:
+    assert descent.above is not None
+    _make_room(work, memory)
+    need.descent, T, spectrum = descent, work.T, descent.spectrum
+    shifts = ShiftedSystems(T, spectrum.high, "direct", work.costs.footprint(solver))
+    with closing(shifts), suppress(SolverError):  # which leaves the other ways
+        if all_null(T, spectrum, T.shape[1] - descent.above, descent.tau, shifts):
+            need.descent = descent.with_rank(descent.above)
+
+
+def certify(work: Workspace, need: LowerEndNeed, descent: Descent) -> None:
+    assert descent.certified is not None
+    work.spectrum, need.met = descent.certified, True
 
 
 def keep_lower_end(work: Workspace, need: LowerEndNeed) -> None:
@@ -59,7 +88,7 @@ def _probe(work: Workspace, miss: float, fraction: float) -> Task:
 
 
 def probe_lower_end(work: Workspace, need: LowerEndNeed) -> Need:
-    work.spectrum, need.probing = _own(work.spectrum), _probe(work, PROBE_MISS, _PROBE_FRACTION)
+    work.spectrum, need.probing = own(work.spectrum), _probe(work, PROBE_MISS, _PROBE_FRACTION)
     return need.probing
 
 

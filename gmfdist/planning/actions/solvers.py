@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from gmfdist.engines.shifts import Footprint, ShiftedSystems
+from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.planning import structure
 from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Need, Run
 from gmfdist.planning.state import OpenSolver, Workspace
-
-_THIN = 100  # entries a column, below which a factor is not worth supernodes
 
 
 def predict_fill(work: Workspace, need: Need) -> None:
@@ -21,9 +19,7 @@ def analyse(work: Workspace, need: Need) -> None:
 
 def open_solver(work: Workspace, need: Need, solver: SolverCost) -> None:
     """No pole is set up yet."""
-    costs, direct = work.costs, not solver.iterative
-    thin = direct and costs.fill.entries < _THIN * costs.shape[1]
-    footprint = Footprint(max(1, costs.capacity(solver)), solver.memory, thin, direct and costs.lattice_like)
+    footprint = work.costs.footprint(solver)
     work.shifts = ShiftedSystems(work.T, work.spectrum.high, solver.kind, footprint)
     work.solver = OpenSolver(solver, work.shifts.least_root, work.shifts.ready)
 

@@ -9,6 +9,7 @@ import numpy as np
 from gmfdist.engines.matrix import Gram
 from gmfdist.engines.protocols import Block
 from gmfdist.krylov.bidiagonal import Bidiagonal
+from gmfdist.krylov.diagonal import Diagonalization
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
@@ -36,6 +37,8 @@ def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, store
         return Bidiagonal(M, start, stored)
     if scheme == "full basis":
         return RationalGolubKahan(M, start, None)
+    if scheme == "diagonal":
+        return Diagonalization(M, start, work.T.dense_gram.eigenbasis())
     assert shifts is not None
     shift = work.named_poles.shift if methods.named(task, work) else 0.0
     if scheme == "two-pass":
@@ -86,6 +89,7 @@ def step(work: Workspace, run: Run) -> None:
         if work.progress is not None:
             work.progress(recurrence.size, run.bound)
         recurrence.step(run.pole, accuracy)
+        work.spent += work.costs.orthogonalisation(recurrence.size * recurrence.audited) * len(run.waiting)
         run.pole = None
 
 
@@ -105,8 +109,8 @@ def carry_on_polynomial(work: Workspace, run: Run, kappa: float, steps: float, f
 
 
 def add_pole(work: Workspace, run: Run, root: float) -> None:
-    assert isinstance(run.poles, Cyclic)
-    run.poles.add(root)
+    assert isinstance(run.poles, Cyclic) and work.solver is not None
+    run.poles.add(root, work.costs.capacity(work.solver.cost))
     run.added.append(run.poles.poles[0])
     carry_on(work, run)
 
@@ -131,4 +135,3 @@ def finish(work: Workspace, run: Run) -> None:
         iterate.answer.vector, iterate.answer.recurrence = vector, run.recurrence.name
     new = {(each.answer.target, each.answer.column): each.answer for some in run.iterates for each in some}
     run.task.answers = [new.get((answer.target, answer.column), answer) for answer in run.task.answers]
-    run.recurrence.close()

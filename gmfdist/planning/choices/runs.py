@@ -1,122 +1,37 @@
-"""What to do about a need. Every action is chosen here, from plain data, and nothing is changed."""
+"""The choices of a task and its runs: one recurrence after another, their poles, and their checks."""
 
 from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable
-from functools import singledispatch
 from itertools import product
-from typing import Any, NamedTuple
 
-from gmfdist.engines.stopwatch import Account
+from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.errors import InputError
 from gmfdist.planning import methods, needs
-from gmfdist.planning.actions import checks, ends, restarts, solvers, steps
+from gmfdist.planning.actions import checks, ends, restarts, solvers, steps, systems
+from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE, Action, choose, how, is_a_risk, pricing, push
 from gmfdist.planning.costs import SolverCost
-from gmfdist.planning.needs import Need, Review, Run, Stage, StoppingCheck, Task
+from gmfdist.planning.needs import Review, Run, Stage, StoppingCheck, Task
 from gmfdist.planning.state import State
-from gmfdist.planning.structure import worth_analysing
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
 from gmfdist.stopping.answer import Answer
 from gmfdist.stopping.criterion import Outcome
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep. Prices are in seconds.
-_CHEAP_SVD, _DEAREST_SVD = 0.12, 42.0  # a dense SVD below the first is always made; above the second, never
-_PATIENCE, _MORE_PATIENCE = 30.0, 3  # counts may take this long, plus so many times the products so far
-_COUNT = 4  # factorizations that a certified lower end costs, in time and in memory
-_BISECTION = 10  # the same, in time, for bisecting the enclosure of σmax
+_PATIENCE = 10.0  # a damped start may cost this, or as much as the run so far
 _FOR_A_POLE, _FOR_A_PROBE = 1 + 1e-9, 1.02  # enclosures of σmax
-_TIGHT = 0.1  # of the room: a factor this large gets a true analysis first
-_FILL_AFTER, _ANALYSIS_AFTER, _POLES_AFTER = 8, 4, 25  # each may cost so many times the steps so far
+_ANALYSIS_AFTER = 4  # times its price, which the steps that remain must cost
+_SURE = 6  # the most that the hedge is divided by
 _OWN_POLE_SOLVES = 4  # for each pole of f itself
 _FIRST_STEPS = 8  # before which no forecast is trusted to drop the basis
 _NULL_OR_NOT = 1e-7  # of σmax: a Ritz value below this may belong to the null space
 _ONE_SIDED_REACH = 1e-6  # of σmax: no pole below this helps a recurrence that squares the rounding
+_GRAM_REACH = 10  # a pole serves singular values this many times below it well enough
 _NEAR = 4  # times from σmin: a pole that is near enough to weigh the residuals with
 _DAMPING = 1e-9, 0.1  # of σmax: the τ at which a damped start can be computed, and gains enough
 _MB = 1e6
-
-
-class Action(NamedTuple):
-    account: Account  # of the report's `seconds`
-    take: Callable[..., Need | None]
-    arguments: tuple[Any, ...] = ()  # after the workspace and the need
-    reason: str = ""  # for the report's `plan`. Whatever may factorize gives one
-    price: float = 0.0  # by the cost model
-
-
-@singledispatch
-def choose(need: Need, state: State) -> Action | None:
-    """The next action, or None if there is nothing more to do for the need."""
-    raise NotImplementedError
-
-
-def _push(need: Need) -> Action:
-    return Action("setup", lambda work, served: need)
-
-
-def _pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
-    """What must be done before a factorization has a price: a rough one, and if ``in_doubt`` a true one."""
-    costs = state.costs
-    if costs.factorizes and costs.rough_fill is None:
-        return Action("setup", solvers.predict_fill)
-    if costs.factorizes and not costs.analysed and in_doubt():
-        reason = "The fill of a factor was analysed" * worth_analysing(costs)
-        return Action("setup", solvers.analyse, (), reason, costs.analysis)
-    return None
-
-
-def _affordable(state: State) -> SolverCost | None:
-    """The direct solver, if a few more factorizations are within reason, as they are if it is in use."""
-    costs, direct = state.costs, state.costs.direct
-    patience = _PATIENCE + _MORE_PATIENCE * state.counts["products"] * costs.product
-    fits = direct and _COUNT * direct.memory <= costs.room and _COUNT * direct.set_up <= patience
-    return direct if fits or (state.solver and not state.solver.cost.iterative) else None
-
-
-# The ends of the spectrum
-
-
-@choose.register
-def _upper_end(need: needs.UpperEndNeed, state: State) -> Action | None:
-    if state.spectrum.high <= need.ratio * state.spectrum.top or ends.bisect in need.taken:
-        return None
-    if ends.enclose not in need.taken:
-        return Action("setup", ends.enclose, (need.ratio,))
-    if not need.by_counts:
-        return None
-    if first := _pricing(state, lambda: False):
-        return first
-    direct = state.costs.direct
-    if direct is None or _BISECTION * direct.set_up > _PATIENCE or direct.memory > state.costs.room:
-        return None
-    reason = "Lanczos could not enclose σmax closely enough, so counts of singular values bisected it"
-    return Action("counts", ends.bisect, (), reason, _BISECTION * direct.set_up)
-
-
-@choose.register
-def _lower_end(need: needs.LowerEndNeed, state: State) -> Action | None:
-    """The first way on offer that has not been taken: one that fails leaves the need unmet."""
-    costs, why = state.costs, need.why
-    if need.met or need.probing:
-        return None if need.met else Action("counts", ends.assume_from_probe)
-    offers = []
-    svd = Action("counts", ends.dense_svd, (), f"{why}, so all singular values were computed", costs.svd)
-    if costs.svd <= (_DEAREST_SVD if costs.dense else _CHEAP_SVD):
-        offers.append(svd)
-    if first := _pricing(state, lambda: not _affordable(state)):
-        offers.append(first)
-    if direct := _affordable(state):
-        reason = f"{why}, so a count of singular values was tried, with inverse iteration for any null space"
-        offers.append(Action("counts", ends.count, (_COUNT * direct.memory,), reason, _COUNT * direct.set_up))
-    if costs.svd <= _DEAREST_SVD:
-        offers.append(svd)
-    if ends.known_lower(state.spectrum) is not None:
-        offers.append(Action("counts", ends.keep_lower_end))
-    probe = Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
-    return next((offer for offer in offers if offer.take not in need.taken), probe)
 
 
 # Poles and their solver
@@ -129,7 +44,7 @@ def _named_poles(need: needs.NamedPolesNeed, state: State) -> Action | None:
         return Action("setup", ends.enclose, (_FOR_A_POLE,))
     if need.probing is not None and poles.needs_estimate:
         return Action("counts", ends.estimate_from_probe)
-    if poles.needs_estimate and state.costs.svd <= _CHEAP_SVD:
+    if poles.needs_estimate and state.costs.svd <= CHEAP_SVD:
         return Action("counts", ends.estimate_by_svd, (), f"{why}, so all were computed", state.costs.svd)
     if poles.needs_estimate:
         return Action("counts", ends.probe_for_poles, (_FOR_A_PROBE,), f"{why}, so a probe was run")
@@ -143,12 +58,11 @@ def _solver(state: State, kappa: float, tol: float) -> Action | None:
 
     def in_doubt() -> bool:
         plan = costs.cheapest(kappa, tol, state.vectors)
-        tight = plan is None or (not plan.solver.iterative and plan.solver.memory > _TIGHT * costs.room)
-        return tight or not costs.mesh_like
+        return plan is None or is_a_risk(plan.solver, state) or not costs.fill_is_close
 
     if state.solver is not None:
         return None
-    if first := _pricing(state, in_doubt):
+    if first := pricing(state, in_doubt):
         return first
     if plan := costs.cheapest(kappa, tol, state.vectors, last_resort=True):
         return Action("setup", solvers.open_solver, (plan.solver,))
@@ -165,17 +79,23 @@ def _solver(state: State, kappa: float, tol: float) -> Action | None:
 
 @choose.register
 def _task(task: Task, state: State) -> Action | None:
+    if target := methods.next_system(task, state):
+        return Action("steps", systems.begin, (target,))
     stage = methods.next_stage(task, state)
     if stage is None:
         return _restart(task, state)
+    if stage == Stage.DIAGONAL:
+        method = methods.diagonal_method(state)
+        return Action("steps", steps.begin, (method,), method.reason, state.costs.eigen)
     if stage not in (Stage.RATIONAL, Stage.RATIONAL_TWO_SIDED):
         method = methods.polynomial_method(stage, task, state)
     elif methods.named(task, state) and (state.solver is None or state.named_poles.needs_estimate):
-        return _push(needs.NamedPolesNeed(task.aim))
+        return push(needs.NamedPolesNeed(task.aim))
     elif first := _solver(state, methods.kappa_for_poles(state.spectrum, task.kappa), task.aim):
         return first
     else:
-        method = methods.rational_method(stage, task, state)
+        assert state.solver is not None
+        method = methods.rational_method(stage, task, state, how(state.solver.cost, state))
     return Action("steps", steps.begin, (method,), method.reason)
 
 
@@ -191,12 +111,19 @@ def _restart(task: Task, state: State) -> Action | None:
     return None
 
 
+def _affordable(state: State) -> SolverCost | None:
+    """The direct solver, if one more factorization is within reason, as it is if that solver is in use."""
+    direct = state.costs.direct
+    fits = direct and state.costs.capacity(direct) and direct.set_up <= max(_PATIENCE, state.spent)
+    return direct if fits or (state.solver and not state.solver.cost.iterative) else None
+
+
 def _damped(stuck: list[Answer], task: Task, state: State) -> Action | None:
     options, tau = state.options, restarts.damping(stuck, state.spectrum)
     allowed = options.recurrence in ("auto", "full") and options.poles.kind != "polynomial"
     if not allowed or not _DAMPING[0] < tau / state.spectrum.high < _DAMPING[1]:
         return None
-    if first := _pricing(state, lambda: not _affordable(state)):
+    if first := pricing(state, lambda: not _affordable(state)):
         return first
     if not (direct := _affordable(state)) or (state.solver and state.solver.cost.iterative):
         return None
@@ -239,7 +166,7 @@ def _run(run: Run, state: State) -> Action | None:
         return _change_of_method(run, run.review, state) or Action("bound", steps.carry_on)
     if run.pole is not None and state.solver and state.lacks(run.pole):
         added = "The spectrum reached lower than estimated, so poles were added" * (run.pole in run.added)
-        return Action("setup", solvers.factorize, (), added or reason, state.solver.cost.set_up)
+        return Action("setup", solvers.factorize, (), added or reason, state.set_up(run.pole))
     return Action("steps", steps.step, (), reason)
 
 
@@ -249,12 +176,17 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     if not isinstance(run.poles, Cyclic) or state.solver is None:
         return None
     root = run.poles.missing(run.recurrence.size, review.sigma, review.least)
-    if root is None or len(run.poles.poles) >= min(state.costs.capacity(state.solver.cost), MANY):
+    if root is None or len(run.poles.poles) >= MANY:
         return None
     one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited
     if one_sided and root < _ONE_SIDED_REACH * state.spectrum.high:
         return Action("steps", steps.abandon, (), "The spectrum reached too low for the one-sided recurrence")
-    return Action("bound", steps.add_pole, (root,)) if root > state.solver.least_root else None
+    least = LEAST_GRAM_ROOT * state.spectrum.high
+    if root < least < _GRAM_REACH * review.sigma[1]:  # A lower pole needs pivots, and is many times dearer.
+        root = least if run.poles.poles[0] < -((2 * least) ** 2) else 0.0
+    return (
+        Action("bound", steps.add_pole, (root,)) if root >= least or root > state.solver.least_root else None
+    )
 
 
 def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
@@ -272,16 +204,24 @@ def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
         own = len(task.traits.poles) * (plan.solver.set_up + _OWN_POLE_SOLVES * vectors * plan.solver.solve)
         return min(plan.seconds, own or math.inf)
 
+    def due(price: float) -> bool:
+        """The hedge is less where the prices were fitted, and where poles look far cheaper."""
+        fitted = costs.lattice_like if costs.rough_fill else costs.gram_is_cheap
+        return price < rest and HEDGE * price < spent * (_SURE if fitted else min(rest / price, _SURE))
+
     # The forecast improves with the steps, so each dearer thing waits until they have cost a part of it.
     possible = methods.poles_allowed(state) and task.traits.smooth
-    if possible and min(rest, _FILL_AFTER * spent) > costs.analysis / 2:
-        worth_it = min(rest / _ANALYSIS_AFTER, _ANALYSIS_AFTER * spent) > costs.analysis
-        if first := _pricing(state, lambda: worth_it and not costs.mesh_like and rational() > rest):
+    # Until the fill is predicted, the price is the least that it can be.
+    if possible and (costs.rough_fill or due(rational())):
+        worth_it = min(rest / _ANALYSIS_AFTER, spent / HEDGE) > costs.analysis
+        if first := pricing(state, lambda: worth_it and not costs.fill_is_close and not due(rational())):
             return first
-        if (price := rational()) < min(rest, _POLES_AFTER * spent):
+        if due(price := rational()):
             reason = f"After {k} steps κ looked like {kappa:.2g}, which would take about {total:.0f} "
             reason += f"polynomial steps: rational poles are cheaper, at {price:.2g} s"
             return Action("steps", steps.switch, (kappa,), reason)
+    if methods.diagonalizable(task, state) and HEDGE * costs.eigen < spent and costs.eigen < max(rest, spent):
+        return Action("steps", steps.switch, (kappa,))
     if k >= costs.shape[1] and methods.full_basis_affordable(state):
         return Action("steps", steps.switch, (kappa,))
     return Action("bound", steps.carry_on_polynomial, (kappa, total, k > _FIRST_STEPS and total > stored))
@@ -293,8 +233,9 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
     if checks.record in check.taken:
         return None
     doubtful = spectrum.lower is None and min(sigma, default=math.inf) < _NULL_OR_NOT * spectrum.high
-    if doubtful and state.costs.svd <= _CHEAP_SVD:  # cheaper than chasing with poles what may be null
-        return _push(needs.LowerEndNeed(spectrum.top / 2, "A Ritz value might belong to the null space"))
+    # That is cheaper than chasing with poles what may be null.
+    if doubtful and state.costs.svd <= CHEAP_SVD and state.options.certify != "never":
+        return push(needs.LowerEndNeed(spectrum.top / 2, "A Ritz value might belong to the null space"))
     if not decisions:
         return Action("bound", checks.evaluate)
     if check.measured:
@@ -321,4 +262,4 @@ def _defects(check: StoppingCheck, state: State) -> Action | None:
     near = [p.real for p in solver.ready if not p.imag and _NEAR**-2 <= -p.real / least**2 <= _NEAR**2]
     reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
     pole = float(max(near, default=-(least**2)))
-    return Action("bound", checks.weigh_defects, (pole,), reason, 0.0 if near else solver.cost.set_up)
+    return Action("bound", checks.weigh_defects, (pole,), reason, 0.0 if near else state.set_up(pole))

@@ -1,0 +1,144 @@
+"""TᴴT as a dense array on rank 0, and LAPACK's factorizations of it. It serves both engines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from gmfdist.engines import assembly
+from gmfdist.engines.gram import own_dense, own_sparse
+from gmfdist.engines.protocols import Block, Solve
+from gmfdist.errors import SolverError
+from gmfdist.parallel.rowblock import RowBlock
+
+FULL_ROW = 1 / 20
+"""From this share of the columns on, BLAS multiplies a row faster, zeros and all."""
+_PANEL = 64
+"""Columns of workspace, with which LAPACK's LDLᴴ runs in blocks."""
+_FEW = 3
+"""So many vectors are solved faster one by one."""
+
+
+def _own_gram(local: Any) -> np.ndarray:
+    if not sp.issparse(local):
+        return own_dense(local, local)
+    n = local.shape[1]
+    full = np.diff(local.indptr) > FULL_ROW * n
+    gram = own_sparse(local[~full], ordered=False).toarray()
+    # In slices no larger than the result.
+    for rows in np.array_split(np.flatnonzero(full), np.count_nonzero(full) // n + 1) if full.any() else ():
+        part = local[rows].toarray()
+        gram += own_dense(part, part)
+    return gram
+
+
+class DenseGram:
+    """Every method is collective."""
+
+    def __init__(self, T: RowBlock) -> None:
+        self.comm, self.dtype = T.comm, T.local.dtype
+        self._fences = assembly.fences(T.comm, T.columns)
+        gram = T.comm.sum(_own_gram(T.local))
+        self._gram = gram if T.comm.rank == 0 else gram[:0].copy()
+        self._eigenbasis: DenseEigenbasis | None = None
+
+    def eigenbasis(self) -> DenseEigenbasis:
+        self._eigenbasis = self._eigenbasis or DenseEigenbasis(self)
+        return self._eigenbasis
+
+    def shifted(self, diagonal: float) -> np.ndarray:
+        """A copy for LAPACK to overwrite, on rank 0."""
+        matrix = np.conjugate(self._gram).T  # Hermitian, so the same matrix in Fortran's order
+        matrix[np.diag_indices(len(matrix))] += diagonal
+        return matrix
+
+    def gather(self, x: Block) -> Block:
+        """Whole vectors on rank 0."""
+        return np.hstack(self.comm.alltoall([x if rank == 0 else x[:, :0] for rank in range(self.comm.size)]))
+
+    def through(self, linear: Solve, x: Block) -> Block:
+        """Run ``linear`` on rank 0, on whole vectors, and hand each rank its part of the result."""
+        whole = self.gather(x)
+        return self.scatter(linear(whole) if self.comm.rank == 0 else whole)
+
+    def scatter(self, x: Block) -> Block:
+        """Each rank's part of the vectors on rank 0."""
+        return np.ascontiguousarray(self.comm.alltoall(np.hsplit(x, self._fences[1:-1]))[0])
+
+    def negatives(self, diagonal: float, check: Callable[[Solve], bool] | None) -> int | None:
+        """The negative eigenvalues of TᴴT + diagonal·I, by Bunch and Kaufman's LDLᴴ. As an engine counts."""
+        kind, factors = "he" if self.dtype.kind == "c" else "sy", []
+        if check is not None and not hasattr(la.lapack, "dsytrs"):  # before SciPy 1.15
+            return None
+        routine = partial(la.get_lapack_funcs, dtype=self.dtype)
+
+        def count() -> int | None:
+            room = _PANEL * len(self._gram)
+            ldl, pivots, singular = routine(f"{kind}trf")(
+                self.shifted(diagonal), lower=1, lwork=room, overwrite_a=1
+            )
+            factors.extend([ldl, pivots])
+            # A 2×2 pivot has an eigenvalue of each sign.
+            return (
+                None
+                if singular
+                else int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
+            )
+
+        found = self.comm.once(count)
+        inverse = partial(self.through, lambda x: routine(f"{kind}trs")(*factors, x.T, lower=1)[0].T)
+        return found if found is not None and (check is None or check(inverse)) else None
+
+
+class DenseEigenbasis:
+    """See ``protocols.Eigenbasis``."""
+
+    def __init__(self, gram: DenseGram) -> None:
+        self._gram, self._vectors = gram, np.empty(0)
+        self.values: np.ndarray = gram.comm.once(self._diagonalize)
+
+    def _diagonalize(self) -> np.ndarray:
+        matrix = self._gram.shifted(0.0)
+        values, self._vectors = la.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
+        return values
+
+    def coordinates(self, x: Block) -> np.ndarray:
+        whole = self._gram.gather(x)
+        return self._gram.comm.once(lambda: (whole.conj() @ self._vectors).conj())
+
+    def combinations(self, coordinates: np.ndarray) -> Block:
+        first = self._gram.comm.rank == 0
+        return self._gram.scatter(coordinates @ self._vectors.T if first else coordinates[:, :0])
+
+
+class DenseCholesky:
+    """Of TᴴT + diagonal·I. See ``protocols.Solver``."""
+
+    stable = True
+
+    def __init__(self, gram: DenseGram, diagonal: float) -> None:
+        self._gram, self._lower = gram, np.empty(0)
+        gram.comm.once(self._factorize, diagonal)
+
+    def _factorize(self, diagonal: float) -> None:
+        factorize = la.get_lapack_funcs("potrf", dtype=self._gram.dtype)
+        self._lower, failed = factorize(self._gram.shifted(diagonal), lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise SolverError("a shifted system is singular to working precision")
+
+    def _solve(self, x: Block) -> Block:
+        if len(x) > _FEW:
+            return la.cho_solve((self._lower, True), x.T, check_finite=False).T
+        solve = partial(la.get_blas_funcs("trsv", dtype=x.dtype), self._lower, lower=1)
+        return np.array([solve(solve(row), trans=2) for row in x])
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        return self._gram.through(self._solve, x), True
+
+    def close(self) -> None:
+        self._lower = np.empty(0)

@@ -1,0 +1,40 @@
+"""Conjugate gradients for (M + shift) x = r. No bound rests on them: the residual is measured afterwards.
+
+A step: one product with M, two reductions. Storage: four vectors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gmfdist.engines.protocols import Block
+from gmfdist.krylov.blocks import inverse, subtract
+from gmfdist.parallel import Comm
+
+
+class ConjugateGradients:
+    """For each vector of a block, in step. Every method is collective."""
+
+    def __init__(self, comm: Comm, shift: float, r: Block) -> None:
+        self.comm, self.shift = comm, shift
+        self.x, self._r, self._p = np.zeros_like(r), r.copy(), r.copy()
+        self._squares = self._dots(r, r)
+
+    def _dots(self, x: Block, y: Block) -> np.ndarray:
+        return self.comm.sum(np.array([a.dot(b) for a, b in zip(x.view(float), y.view(float), strict=True)]))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.sqrt(self._squares)
+
+    def step(self, times: Callable[[Block], Block]) -> None:
+        p, w = self._p, times(self._p)
+        subtract(w, np.full(len(p), -self.shift), p)
+        alpha = self._squares * inverse(self._dots(p, w))
+        subtract(self.x, -alpha, p)
+        subtract(self._r, alpha, w)
+        previous, self._squares = self._squares, self._dots(self._r, self._r)
+        p.view(float)[:] *= (self._squares * inverse(previous))[:, None]
+        p += self._r

@@ -1,0 +1,33 @@
+"""The whole space at once, from a dense eigendecomposition of M. Its bound is that of a finished run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.engines.protocols import Block, Eigenbasis, Hermitian
+from gmfdist.krylov.projection import Projection, singular_values
+from gmfdist.krylov.recurrence import Recurrence, Request
+
+
+class Diagonalization(Recurrence):
+    name = "full"
+
+    def __init__(self, M: Hermitian, start: Block, basis: Eigenbasis) -> None:
+        super().__init__(M, start)
+        self.size, self.sizes[:], self.exhausted[:] = M.order, M.order, True
+        self._basis, self._beta = basis, basis.coordinates(start)
+
+    def step(self, pole: complex, accuracy: float) -> None:
+        raise AssertionError("the space is complete")
+
+    def project(self, j: int) -> Projection:
+        """LAPACK's error is a few dozen eps, and is allowed for as a long run's drift is."""
+        sigma, identity = singular_values(self._basis.values), sp.identity(self.size, format="csr")
+        return Projection(sigma, self._beta[j], np.zeros(self.size), identity, squared=True).drifting()
+
+    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        vectors = self._basis.combinations(np.array([request.coefficients for request in requests]))
+        return self._finish(requests, list(vectors))

@@ -1,0 +1,64 @@
+"""What the choices for all needs share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+from gmfdist.engines.stopwatch import Account
+from gmfdist.planning.actions import solvers
+from gmfdist.planning.costs import SolverCost
+from gmfdist.planning.needs import Need
+from gmfdist.planning.state import State
+from gmfdist.planning.structure import worth_analysing
+
+# These only tune speed, and were set on ``make bench``, ``make bench-field`` and the sweep.
+CHEAP_SVD = 0.12  # seconds, below which all singular values are computed whenever they would help
+HEDGE = 0.25  # of the price of something dear: cheap steps go on until they have cost this
+_TIGHT = 0.1  # of the room: a factor this large gets a true analysis first
+_LARGE = 10  # and so does one that costs this many analyses
+
+
+class Action(NamedTuple):
+    account: Account  # of the report's `seconds`
+    take: Callable[..., Need | None]
+    arguments: tuple[Any, ...] = ()  # after the workspace and the need
+    reason: str = ""  # for the report's `plan`. Whatever may factorize gives one
+    price: float = 0.0  # by the cost model
+
+
+@singledispatch
+def choose(need: Need, state: State) -> Action | None:
+    """The next action, or None if there is nothing more to do for the need."""
+    raise NotImplementedError
+
+
+def push(need: Need) -> Action:
+    return Action("setup", lambda work, served: need)
+
+
+def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
+    """What must be done before a factorization has a price: a rough one, and if ``in_doubt`` a true one."""
+    costs = state.costs
+    if costs.factorizes and costs.rough_fill is None:
+        return Action("setup", solvers.predict_fill)
+    if costs.factorizes and not costs.analysed and in_doubt():
+        worth_it = worth_analysing(costs)
+        reason = "The fill of a factor was analysed" * worth_it
+        return Action("setup", solvers.analyse, (), reason, costs.analysis * worth_it)
+    return None
+
+
+def is_a_risk(solver: SolverCost, state: State) -> bool:
+    """Whether a rough price is too little to choose it by. That was fitted to lattices, and holds there."""
+    costs = state.costs
+    tight = not solver.iterative and not solver.dense and solver.memory > _TIGHT * costs.room
+    return tight or (not costs.lattice_like and (solver.iterative or solver.set_up > _LARGE * costs.analysis))
+
+
+def how(solver: SolverCost, state: State) -> str:
+    """For the plan."""
+    if not solver.dense:
+        return f"{solver.kind} solves"
+    return "direct solves by dense Cholesky factors" + ", which rank 0 holds whole" * (state.costs.ranks > 1)

@@ -1,0 +1,119 @@
+"""How to learn the ends of the spectrum, and at what price."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from gmfdist.planning.actions import ends
+from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, pricing
+from gmfdist.planning.costs import Price
+from gmfdist.planning.needs import LowerEndNeed, UpperEndNeed
+from gmfdist.planning.state import State
+from gmfdist.spectrum.counts import Descent, Way
+from gmfdist.spectrum.guarantees import GRAM_SEES
+
+# These only tune speed. Prices are in seconds.
+_LEAST_ALLOWANCE, _ALLOWANCE = 3.0, 3  # certifying may cost this much, or so many times the rest of the run
+_DEAREST_BISECTION, _BISECTION = 30.0, 10  # of the enclosure of σmax: its price, and its factorizations
+_BLIND_REACH = 1e-4  # of σmax: with the rank unknown, a count that still finds too few here is the last
+_WAYS: dict[Way, str] = {
+    "dense": "by a dense factor that one rank holds whole",
+    "gram": "by inertia",
+    "augmented": "by the inertia of the augmented matrix",
+}
+
+
+@choose.register
+def _upper_end(need: UpperEndNeed, state: State) -> Action | None:
+    if state.spectrum.high <= need.ratio * state.spectrum.top or ends.bisect in need.taken:
+        return None
+    if ends.enclose not in need.taken:
+        return Action("setup", ends.enclose, (need.ratio,))
+    if not need.by_counts:
+        return None
+    if first := pricing(state, lambda: False):
+        return first
+    sparse = state.costs.sparse
+    if sparse is None or _BISECTION * sparse.set_up > _DEAREST_BISECTION or sparse.memory > state.costs.room:
+        return None
+    reason = "Lanczos could not enclose σmax closely enough, so counts of singular values bisected it"
+    return Action("counts", ends.bisect, (), reason, _BISECTION * sparse.set_up)
+
+
+def _allowance(state: State) -> float:
+    """What is left to spend on certifying."""
+    auto = max(_LEAST_ALLOWANCE, _ALLOWANCE * state.spent) - state.spent_certifying
+    return {"auto": auto, "always": math.inf, "never": 0.0}[state.options.certify]
+
+
+def _within_means(price: Price, state: State, times: int = 1) -> bool:
+    return times * price.seconds < _allowance(state) and price.memory <= state.costs.room
+
+
+@choose.register
+def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
+    """The first way on offer: one that fails leaves the need unmet."""
+    costs, why = state.costs, need.why
+    if need.met or need.probing:
+        return None if need.met else Action("counts", ends.assume_from_probe)
+    svd = Action("counts", ends.dense_svd, (), f"{why}, so all singular values were computed", costs.svd)
+    by_svd = svd if costs.svd < _allowance(state) else None
+    if by_svd and costs.svd <= CHEAP_SVD:
+        return by_svd
+    if costs.factorizes and costs.analysis < _allowance(state):
+        first = pricing(state, lambda: not costs.fill_is_close)
+        descent = need.descent or Descent(ends.own(state.spectrum), need.wanted)
+        # An SVD settles everything, and a count is seldom the only one.
+        if (count := first or _descend(descent, why, state)) and not (by_svd and svd.price < 2 * count.price):
+            return count
+    if by_svd:
+        return by_svd
+    if ends.own(state.spectrum).lower is not None:
+        return Action("counts", ends.keep_lower_end)
+    if need.in_vain and state.impatient:
+        return None
+    return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
+
+
+def _descend(descent: Descent, why: str, state: State) -> Action | None:
+    """The next move of the search by counts; None if none that is within our means can settle it."""
+    if descent.certified:
+        return Action("counts", ends.certify, (descent,))
+    if descent.above is None:
+        return _count(descent, why, state)
+    if descent.spectrum.rank is None:
+        if action := _find_rank(descent, state):
+            return action
+        # Only a search for the null space that failed suggests that a lower τ would find more.
+        if "null space" not in descent.tried or descent.tau <= _BLIND_REACH * state.spectrum.high:
+            return None
+    return _descend(descent.lowered(), why, state)
+
+
+def _count(descent: Descent, why: str, state: State) -> Action | None:
+    prices = state.costs.counts(descent.small)
+    ways = [way for way in prices if way not in descent.tried]
+    ways = [way for way in ways if way == "augmented" or descent.tau >= GRAM_SEES * state.spectrum.high]
+    # With the rank unknown, there must be means for the factorization that finds it, too.
+    ways = [way for way in ways if _within_means(prices[way], state, 1 + (descent.spectrum.rank is None))]
+    if (way := min(ways, key=prices.__getitem__, default=None)) is None:
+        return None
+    arguments = replace(descent, tried=descent.tried | {way}), way, prices[way].memory
+    reason = f"{why}, so singular values were counted {_WAYS[way]}"
+    return Action("counts", ends.count, arguments, reason, prices[way].seconds)
+
+
+def _find_rank(descent: Descent, state: State) -> Action | None:
+    costs, offers = state.costs, []
+    for solver in filter(None, () if "null space" in descent.tried else (costs.sparse, costs.lapack)):
+        price, tried = costs.null_space(solver, descent.small), descent.tried | {"null space"}
+        reason = "Some were small, so inverse iteration looked for a null space"
+        arguments = replace(descent, tried=tried), solver, price.memory
+        offers.append((price, Action("counts", ends.find_null_space, arguments, reason, price.seconds)))
+    if (dear := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:
+        reason = f"Some were small, so the rank was counted {_WAYS['augmented']}"
+        given = replace(descent, tried=descent.tried | {"rank"}), dear.memory
+        offers.append((dear, Action("counts", ends.count_rank, given, reason, dear.seconds)))
+    affordable = [action for price, action in offers if _within_means(price, state)]
+    return min(affordable, key=lambda action: action.price, default=None)
