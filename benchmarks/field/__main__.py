@@ -21,12 +21,25 @@ from gmfdist.engines.startup import start
 
 LAMBDAS, VECTORS = (1e-2, 1e-3, 1e-4), 3
 DENSE_SIDES, MOST_KAPPA = (1000, 5000), 1e6
-RIVALS_CAP = 2.0
+RIVALS_CAP = 1.5
 """Times our slower engine. A rival that takes longer is credited with that time."""
 
 
 def relative(y, exact):
     return float(np.linalg.norm(y - exact) / np.linalg.norm(exact))
+
+
+def best_recipe(order, A, lam, b, cap, known):
+    """Its name and seconds. A factorization takes as long for any λ, so ``known`` keeps that."""
+    rival, best = "capped", max(cap, tables.FLOOR)
+    for recipe in filter(recipes.Occupied(A).can, order):
+        seconds, tried = known.get(recipe, (None, 0))
+        if recipe == "lsqr" or (seconds is None and tried < best):
+            seconds = trials.seconds(partial(recipes.tikhonov, recipe, A, lam, b), best)
+            known[recipe] = seconds, best
+        if seconds and seconds <= best:
+            rival, best = recipe, seconds
+    return rival, best
 
 
 class Subject:
@@ -58,18 +71,16 @@ class Subject:
 
     def tikhonov(self):
         for turned, A, vectors in self.orientations():
-            part, known = recipes.Occupied(A), {}  # a factorization takes as long for any λ
-            for share in self.args.lambdas:
+            known = {}
+            for share in sorted(self.args.lambdas):
                 lam, cap = share * self.top, self.args.cap
                 runs = self._ours(A, f"tikhonov({lam!r})", vectors, cap)
                 slowest = max(found[0][0] if found else cap for found in runs.values())
-                rival, best = "capped", max(RIVALS_CAP * slowest, tables.FLOOR)
-                for recipe in filter(part.can, ("dense", "splu", "lsqr")):
-                    run = partial(recipes.tikhonov, recipe, A, lam, vectors[0])
-                    seconds = (recipe != "lsqr" and known.get(recipe)) or trials.seconds(run, best)
-                    known[recipe] = seconds
-                    rival, best = (recipe, seconds) if seconds and seconds <= best else (rival, best)
                 factorized = any(found and found[0][1].factorizations for found in runs.values())
+                order = ("dense", "splu", "lsqr")[
+                    :: 1 if factorized else -1
+                ]  # the likely winner caps the rest
+                rival, best = best_recipe(order, A, lam, vectors[0], RIVALS_CAP * slowest, known)
                 checker = self.factorizer if factorized else "lsqr"
                 used = vectors[: max(map(len, runs.values()))]
                 exact = [(y, 0) for y in recipes.exact_tikhonov(checker, A, lam, used)]

@@ -41,7 +41,7 @@ class Occupied:
         n = self.T.shape[1]
         if recipe == "lsqr":  # the same Krylov space
             M = sla.LinearOperator((n, n), lambda x: self.H @ (self.T @ x) + lam**2 * x, dtype=self.T.dtype)
-            return lambda r: sla.cg(M, r, rtol=1e-9, maxiter=10**6)[0]
+            return lambda r, atol: sla.cg(M, r, rtol=1e-12, atol=atol, maxiter=10**6)[0]
         M = self.H @ self.T + lam**2 * sp.identity(n)
         if recipe == "dense":
             factor = la.cho_factor(M.toarray(), overwrite_a=True, check_finite=False)
@@ -66,9 +66,9 @@ def exact_tikhonov(recipe, A, lam, vectors):
         for _ in range(8):
             y = x if part.wide else T @ x
             r = (H @ (b - T @ x) if part.wide else b - H @ y) - np.longdouble(lam) ** 2 * x
-            if np.linalg.norm(r) / lam ** (1 + part.wide) <= 1e-9 * np.linalg.norm(y):
+            if np.linalg.norm(r) <= (enough := float(1e-9 * np.linalg.norm(y) * lam ** (1 + part.wide))):
                 break
-            x += solve(r.astype(A.dtype))
+            x += solve(r.astype(A.dtype), *[enough / 2] * (recipe == "lsqr"))
         else:
             raise ArithmeticError("the reference solution did not converge")
         answers.append(part.spread(y.astype(A.dtype)))

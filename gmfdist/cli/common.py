@@ -125,7 +125,7 @@ def conclude(comm: Comm, result: Result) -> int:
             comm,
             "gmfdist: note: the bound assumes that no positive singular value lies below "
             f"{result.interval[0]:.3g} (estimated, not counted); to remove the doubt, give --interval LO,HI, "
-            "or allow a count with --solver direct and enough --memory",
+            "or allow a count with --certify always and enough --memory",
         )
     if not result.converged:
         say(comm, f"gmfdist: not converged ({result.reason}): {result.message}")

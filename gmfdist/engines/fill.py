@@ -16,7 +16,8 @@ from gmfdist.parallel.rowblock import RowBlock
 # These only tune speed.
 _SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4  # the graph is so many times the larger sample, and that the smaller
 _LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes; the last takes a tenth of a second on a 3-D mesh
-_DENSE_CORE = 300  # so few nodes count as all joined
+_SMALL_CORE = 1200  # so few nodes are quicker factorized than eliminated
+_FULL = 0.1  # of all pairs: a graph with so many edges fills in
 _LAST_ROUND = 0.02  # of the nodes: a round of elimination that takes fewer is not worth its time
 
 
@@ -80,6 +81,17 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
 
 
+def _factorized(graph: Any) -> Fill:
+    """Of a small graph, by SuperLU on a matrix that needs no pivots."""
+    if graph.nnz >= _FULL * (size := graph.shape[0]) ** 2:
+        return dense_fill(size)
+    dominant = sp.csc_matrix(graph + size * sp.identity(size))
+    lengths = np.diff(splu(dominant, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.indptr).astype(
+        float
+    )
+    return Fill(float(lengths.sum()), float(lengths @ lengths))
+
+
 def fill_by_samples(matrix: Any) -> Fill:
     """Factorize two neighbourhoods of one node, and follow the growth from the one to the other.
 
@@ -87,15 +99,11 @@ def fill_by_samples(matrix: Any) -> Fill:
     far too low.
     """
     graph, n = _pattern(matrix), matrix.shape[0]
-    order = _largest_component(graph)
+    order = _largest_component(graph) if graph.nnz else np.empty(0, int)
     if (size := min(len(order) // _SAMPLE_SHARE, _LARGEST_SAMPLE)) < _LEAST_SAMPLE:
         return fill_by_elimination(matrix)
-    fills = []
-    for nodes in (np.sort(order[:count]) for count in (size // _SAMPLE_RATIO, size)):
-        part = graph[nodes][:, nodes] + len(nodes) * sp.identity(len(nodes))  # needs no pivots
-        lower = splu(sp.csc_matrix(part), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L
-        lengths = np.diff(lower.indptr).astype(float)
-        fills.append(np.array([lengths.sum(), lengths @ lengths]))
+    samples = (np.sort(order[:count]) for count in (size // _SAMPLE_RATIO, size))
+    fills = [np.array(_factorized(graph[nodes][:, nodes])) for nodes in samples]
     exponents = np.maximum(np.log(fills[1] / fills[0]) / math.log(_SAMPLE_RATIO), 1)
     return Fill(*np.minimum(fills[1] * (n / size) ** exponents, dense_fill(n)).tolist())
 
@@ -117,7 +125,7 @@ def fill_by_elimination(matrix: Any) -> Fill:
     budget, entries, flops = 3 * graph.nnz, 0.0, 0.0
     rng = np.random.default_rng(0)
     for _ in range(100):
-        if (size := graph.shape[0]) < _DENSE_CORE:
+        if (size := graph.shape[0]) < _SMALL_CORE:
             break
         degree = np.diff(graph.indptr).astype(float)
         rank = degree + rng.random(size)
@@ -130,7 +138,7 @@ def fill_by_elimination(matrix: Any) -> Fill:
         rest = graph[~chosen]
         links = rest[:, chosen]
         graph = _pattern(sp.csr_array(rest[:, ~chosen] + links @ links.T))
-    if graph.shape[0] < _DENSE_CORE:
-        return Fill(*np.add((entries, flops), dense_fill(graph.shape[0])).tolist())
+    if graph.shape[0] < _SMALL_CORE:
+        return Fill(*np.add((entries, flops), _factorized(graph)).tolist())
     core = min(_with_hubs_last(graph, factor) for factor in (np.inf, 10, 3))
     return Fill(entries + core.entries, flops + core.flops)

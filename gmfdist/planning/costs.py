@@ -30,14 +30,10 @@ _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Che
 _GRADIENTS, _GRADIENTS_CALL = 4, 0.5  # vector operations, and shares of a call, in a step of CG
 _FORMING_WORK, _FORMING_ENTRY = 2.5e-9, 2e-8  # of TᴴT: a multiplication; an entry that it may have
 _ANALYSIS_ROW, _ANALYSIS_ENTRY, _AUGMENTED_ENTRY = 1e-6, 6e-8, 1.5e-6  # of TᴴT; of T, which then has hubs
-_DENSE_ENTRY, _DENSE_FLOP, _DENSE_SOLVE = (
-    4e-9,
-    2.7e-11,
-    4.5e-10,
-)  # of a Cholesky factorization, and n² of a solve
+_DENSE_ENTRY, _DENSE_FLOP, _DENSE_SOLVE = 4e-9, 2.7e-11, 4.5e-10  # of a Cholesky factor; n² of a solve
 _INDEFINITE = 1.6  # times as dear as that is LDLᴴ
 _DENSE_SHARED, _EIGEN_COPIES = 2, 6  # n×n arrays: TᴴT, with what forming it takes; to diagonalize it
-_EIGEN_CUBES = 2e-10
+_EIGEN_CUBES = 2e-10  # n³ of that
 _USUAL_SOLVES = 20  # for each factorization
 _PIVOTED, _PIVOTED_BYTES, _FRONT_FLOP = 8, 4, 1e-10  # times the work and the memory; n³ of the delayed pivots
 _NULL_ITERATIONS, _NULL_COPIES, _NULL_FLOP = 2, 2, 1e-10  # of inverse iteration; k²(m + n) for its k vectors

@@ -100,7 +100,8 @@ def next_stage(task: Task, state: State) -> Stage | None:
     """The first that applies, of those after the latest."""
     traits, costs, full_basis = task.traits, state.costs, full_basis_affordable(state)
     # Lanczos spans the space in which conjugate gradients ran out of steps.
-    if not task.unmet or (task.systems and any(a.outcome == Outcome.STEP_LIMIT for a in task.answers)):
+    ran_out = task.stage == Stage.NONE and any(a.outcome == Outcome.STEP_LIMIT for a in task.answers)
+    if not task.unmet or ran_out:
         applies = {}
     elif task.turned:  # That Gram matrix is too large to factorize.
         applies = {Stage.GOLUB_KAHAN: True, Stage.FULL_BASIS: full_basis}

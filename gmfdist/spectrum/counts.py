@@ -53,6 +53,11 @@ class Descent:
     def counted(self, above: int) -> Descent:
         return replace(self, above=above, small=min(self.spectrum.shape) - above)
 
+    @property
+    def nullity(self) -> int:
+        """Of T, if all those are null."""
+        return self.spectrum.shape[1] - min(self.spectrum.shape) + self.small
+
     def with_rank(self, rank: int) -> Descent:
         return replace(self, spectrum=replace(self.spectrum, rank=rank))
 

@@ -166,6 +166,11 @@ ACTIONS = {
     "all lie above τ": (searching(0.1, 0), state(), ends.certify),
     "a few lie below": (searching(0.1, 3), state(), ends.find_null_space),
     "too many do": (searching(0.1, 900), state(), ends.probe_lower_end),
+    "T is wide, so its null space is large": (
+        LowerEndNeed(0.1, descent=Descent(replace(UNKNOWN, shape=(1000, 9000)), 0.1).counted(999)),
+        state(),
+        ends.probe_lower_end,
+    ),
     "they are not all null": (searching(0.1, 3, "null space"), state(), ends.count),
     "and the rank can be counted": (searching(0.1, 3, "null space"), state(SQUARE), ends.count_rank),
     "the tolerance is lost anyway": (LowerEndNeed(0.1, in_vain=True), state(OPERATOR, spent=60), None),

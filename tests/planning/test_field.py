@@ -13,6 +13,7 @@ from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 from tests.accuracy.cases import relative_error
+from tests.accuracy.sweep import run_case
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly
 from tests.planning.field_cases import CASES, TIKHONOV, exact_tikhonov, heavy_tailed, known, padded
 
@@ -60,6 +61,11 @@ def test_tikhonov_where_a_factor_does_not_pay_or_fit():
     result = quietly(A, "tikhonov(1e-3)", b, memory="5MB", max_steps=70)
     assert (result.reason, result.steps, result.factorizations) == ("max-steps", 70, 0)
     assert error(result.y, exact) <= result.error_bound < 0.1
+
+
+@pytest.mark.parametrize("seed", [241, 253, 1673])
+def test_restarts_of_a_filter_and_matrices_of_nothing_but_full_rows(seed):
+    assert not run_case(seed).fault
 
 
 def test_a_dear_run_gives_up_once_its_tolerance_is_lost():

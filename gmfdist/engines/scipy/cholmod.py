@@ -1,4 +1,4 @@
-"""CHOLMOD through scikit-sparse, if that is installed: faster than SuperLU, and in half the memory."""
+"""CHOLMOD through scikit-sparse, if that is installed."""
 
 from __future__ import annotations
 

@@ -69,7 +69,7 @@ def find_null_space(
     need.descent, T, spectrum = descent, work.T, descent.spectrum
     shifts = ShiftedSystems(T, spectrum.high, "direct", work.costs.footprint(solver))
     with closing(shifts), suppress(SolverError):  # which leaves the other ways
-        if all_null(T, spectrum, T.shape[1] - descent.above, descent.tau, shifts):
+        if all_null(T, spectrum, descent.nullity, descent.tau, shifts):
             need.descent = descent.with_rank(descent.above)
 
 

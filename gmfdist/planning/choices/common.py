@@ -42,7 +42,8 @@ def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     """What must be done before a factorization has a price: a rough one, and if ``in_doubt`` a true one."""
     costs = state.costs
     if costs.factorizes and costs.rough_fill is None:
-        return Action("setup", solvers.predict_fill)
+        forms = costs.sparse if worth_analysing(costs) else None
+        return Action("setup", solvers.predict_fill, price=costs.forming(forms) if forms else 0.0)
     if costs.factorizes and not costs.analysed and in_doubt():
         worth_it = worth_analysing(costs)
         reason = "The fill of a factor was analysed" * worth_it

@@ -61,8 +61,8 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     by_svd = svd if costs.svd < _allowance(state) else None
     if by_svd and costs.svd <= CHEAP_SVD:
         return by_svd
-    if costs.factorizes and costs.analysis < _allowance(state):
-        first = pricing(state, lambda: not costs.fill_is_close)
+    first = pricing(state, lambda: not costs.fill_is_close)
+    if costs.factorizes and (first.price if first else 0) < _allowance(state):
         descent = need.descent or Descent(ends.own(state.spectrum), need.wanted)
         # An SVD settles everything, and a count is seldom the only one.
         if (count := first or _descend(descent, why, state)) and not (by_svd and svd.price < 2 * count.price):
@@ -107,7 +107,7 @@ def _count(descent: Descent, why: str, state: State) -> Action | None:
 def _find_rank(descent: Descent, state: State) -> Action | None:
     costs, offers = state.costs, []
     for solver in filter(None, () if "null space" in descent.tried else (costs.sparse, costs.lapack)):
-        price, tried = costs.null_space(solver, descent.small), descent.tried | {"null space"}
+        price, tried = costs.null_space(solver, descent.nullity), descent.tried | {"null space"}
         reason = "Some were small, so inverse iteration looked for a null space"
         arguments = replace(descent, tried=tried), solver, price.memory
         offers.append((price, Action("counts", ends.find_null_space, arguments, reason, price.seconds)))
