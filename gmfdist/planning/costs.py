@@ -21,7 +21,7 @@ from gmfdist.spectrum.counts import Way
 
 _STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
 _CALL = 6e-5  # the interpreter's share of a step
-_SPARSE = {"petsc": 3.5e-9, "scipy": 4e-9}  # an entry, in a product with T and one with Tᴴ
+_SPARSE = {"petsc": 3.5e-9, "scipy": 4.5e-9}  # an entry, in a product with T and one with Tᴴ
 _COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
 _LANCZOS, _STORING, _ARNOLDI = 4, 6, 15  # vector operations in a step for each of these
 _EACH = 3  # more for each basis vector of a rational step, and as many calls
@@ -40,7 +40,7 @@ _NULL_ITERATIONS, _NULL_COPIES, _NULL_FLOP = 2, 2, 1e-10  # of inverse iteration
 _THIN = 100  # entries a column, below which a factor is not worth supernodes
 _SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
 _LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
-_MULTIGRID_SOLVE, _MULTIGRID_BYTES = 1e-7, 50  # an entry of TᴴT; its set-up takes two solves
+_MULTIGRID_SOLVE, _MULTIGRID_BYTES, _MULTIGRID_SET_UP = 6e-8, 50, 3.3  # an entry of TᴴT; the last in solves
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
 _DENSE_BLOCK = 0.15  # the same for hundreds of vectors and a dense factor
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
@@ -64,7 +64,7 @@ class _Library(NamedTuple):
 
 _LIBRARIES = {
     "cholmod": _Library(1e-6, 5e-8, 1.6e-11, 1e-8, 2.8e-9),
-    "superlu": _Library(2e-6, 9e-8, 2.4e-10, 4e-8, 3e-9, 28),
+    "superlu": _Library(1.8e-6, 7e-8, 2e-10, 2e-8, 2.6e-9, 28),
     "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
@@ -297,7 +297,9 @@ class Costs:
         # Unless multigrid is known to work, CG on AᴴA takes as many steps as Lanczos, in every solve.
         cornered = last_resort and (direct is None or not self.capacity(direct))
         iterates = self.wanted == "iterative" or (self.wanted == "auto" and (cornered or self.laplacian_like))
-        return ([direct] if direct else []) + [SolverCost("iterative", 2 * solve, solve, memory)] * iterates
+        return ([direct] if direct else []) + [
+            SolverCost("iterative", _MULTIGRID_SET_UP * solve, solve, memory)
+        ] * iterates
 
     def capacity(self, solver: SolverCost) -> int:
         """How many poles fit."""

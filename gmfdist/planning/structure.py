@@ -49,6 +49,7 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         augmented=augmented,
         gram_work=work / ranks,
         corrected=corrected,
+        laplacian_like=T.engine.multigrid is not None and T.gram_is_cheap,  # until that is looked at
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / T.shape[1]),  # the least
         counter=counter,
         may_be_dense=T.explicit and T.shape[1] > DENSE_ORDER and not T.engine.customised,

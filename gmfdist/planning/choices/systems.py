@@ -67,7 +67,7 @@ def _towards_a_solver(need: SystemNeed, most: int, state: State) -> Action | Non
 
     if costs.rough_fill is None and not (best and due(_price(best, state))):
         return None
-    if state.solver is None and not costs.surely_dense and (first := pricing(state, in_doubt)):
+    if state.solver is None and (first := pricing(state, in_doubt)):
         return first
     if best is None or not due(_price(best, state)):
         return None
