@@ -71,11 +71,11 @@ class Decision(NamedTuple):
         return self.outcome != Outcome.GO_ON and self.predicted.passes
 
     @property
-    def badness(self) -> tuple[bool, bool, bool, float]:
-        """Among decisions on one iterate. A floor that leaves no digit loses to any that may give one."""
-        bound = self.predicted.bound
+    def badness(self) -> tuple[bool, bool, bool, bool, float]:
+        """Among decisions on one iterate. A floor loses to any that leaves the goal, or a digit, in reach."""
+        bound, goal, _ = self.predicted
         no_digit = bound.floor > _ONE_DIGIT * bound.norm
-        return self.outcome != Outcome.ACCEPT, not self.succeeds, no_digit, bound.total
+        return self.outcome != Outcome.ACCEPT, not self.succeeds, bound.floor > goal, no_digit, bound.total
 
     def needs_defects(self, stalled: bool) -> bool:
         """For bounds without the defects: whether they say stop, or can no longer be told from noise."""

@@ -100,6 +100,14 @@ def test_defects_are_measured_only_when_the_bound_says_stop_or_stalls():
     assert decide(evidence(SINH, spoilt)).needs_sharper_defects
 
 
+def test_a_bound_that_steps_can_still_bring_down_beats_a_lower_one_at_its_floor():
+    stuck = decide(evidence(SINH, replace(projection(0.0), defects=1e-6 * np.eye(10))))
+    open_ = decide(evidence(SINH, projection(1e-3)))
+    assert stuck.predicted.bound.total < open_.predicted.bound.total
+    assert (stuck.outcome, open_.outcome) == (Outcome.FLOOR_REACHED, Outcome.GO_ON)
+    assert open_.badness < stuck.badness
+
+
 def test_the_better_iterate_is_kept():
     worse, better = (decide(evidence(SINH, projection(residual))) for residual in (1e-2, 1e-4))
     assert improvement(better, worse.proven.bound) is better.proven.bound
