@@ -157,6 +157,7 @@ ACTIONS = {
     ),
     "with an end in hand": (searching(0.1, None, "gram"), state(GRID, COUNTED), ends.keep_lower_end),
     "too low for the Gram matrix": (searching(1e-9), state(), ends.probe_lower_end),
+    "so a higher end is tried first": (LowerEndNeed(1e-9), state(), ends.count),
     "but not for the augmented one": (searching(1e-9), state(SQUARE, spent=2), ends.count),
     "unless its pivots are delayed": (
         searching(1e-9),

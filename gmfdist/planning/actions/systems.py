@@ -137,10 +137,8 @@ def finish(work: Workspace, need: SystemNeed, by_svd: bool) -> None:
         whole &= bool(len(below))
     for j, answer in enumerate(need.answers):
         sizes = (np.array([main[j], floor[j] + truncation[j], norm[j]]) / target.scale).tolist()
-        answer.bound, answer.vector = (
-            Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / target.scale),
-            y[j],
-        )
+        answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / target.scale)
+        answer.vector = y[j]
         answer.outcome = need.outcomes[j] if need.outcomes else Outcome.STEP_LIMIT
         answer.steps, answer.history, answer.untruncated = need.steps, need.history, bool(whole[j])
         answer.poles, answer.recurrence = (need.pole if need.solved else math.inf,), "short"

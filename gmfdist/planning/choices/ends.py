@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.planning.actions import ends
 from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, pricing
 from gmfdist.planning.costs import Price
@@ -63,7 +64,7 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
         return by_svd
     first = pricing(state, lambda: not costs.fill_is_close)
     if costs.factorizes and (first.price if first else 0) < _allowance(state):
-        descent = need.descent or Descent(ends.own(state.spectrum), need.wanted)
+        descent = need.descent or _first_descent(need.wanted, state)
         # An SVD settles everything, and a count is seldom the only one.
         if (count := first or _descend(descent, why, state)) and not (by_svd and svd.price < 2 * count.price):
             return count
@@ -74,6 +75,14 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     if need.in_vain and state.impatient:
         return None
     return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
+
+
+def _first_descent(wanted: float, state: State) -> Descent:
+    """If no count reaches as low as is wanted, a higher lower end would serve too, and may well hold."""
+    descent = Descent(ends.own(state.spectrum), wanted)
+    least = LEAST_GRAM_ROOT * state.spectrum.high
+    reachable = descent.certified or _count(descent, "", state) or least > descent.spectrum.ceiling
+    return descent if reachable else replace(descent, tau=max(wanted, least))
 
 
 def _descend(descent: Descent, why: str, state: State) -> Action | None:
