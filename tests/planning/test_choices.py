@@ -293,6 +293,13 @@ def test_residuals_are_weighed_with_a_pole_that_is_set_up_if_one_is_near():
     assert (far.arguments, far.price) == (pytest.approx((-1e-6,)), OPEN.cost.set_up)
 
 
+@pytest.mark.parametrize(("converged", "pole"), [(False, -1e-2), (True, -1e-16)])
+def test_a_lone_tiny_ritz_value_gets_no_pole_of_its_own_until_it_has_converged(converged, pole):
+    need = rough(*BOTH)
+    need.run.ritz = [RitzValues(np.array([1e-8, 0.1, 1]), converged)]
+    assert choose(need, state(solver=OPEN)).arguments == pytest.approx((pole,), rel=1e-9, abs=0)
+
+
 @pytest.mark.parametrize(
     ("need", "known", "raised"),
     [(task(), state(poles="eds"), NamedPolesNeed), (check(least=1e-9), state(SMALL), LowerEndNeed)],
