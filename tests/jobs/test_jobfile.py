@@ -43,6 +43,7 @@ def test_every_option_is_a_key_and_survives_the_trip_to_the_ranks(study):
         "form": "direct",
         "interval": "0.1,9",
         "rank_tol": 1e-12,
+        "certify": "never",
         "max_steps": 7,
         "memory": "2GB",
         "engine": "petsc",

@@ -260,7 +260,8 @@ def _defects(check: StoppingCheck, state: State) -> Action | None:
         return None
     ritz = check.run.ritz[check.j]
     # A pole that needs pivots is too dear for a Ritz value that may be on its way to the null space.
-    passing = ritz.isolated and not ritz.converged and ritz.sigma[0] < LEAST_GRAM_ROOT * state.spectrum.high
+    unsettled = state.spectrum.lower is None and ritz.isolated and not ritz.converged
+    passing = unsettled and ritz.sigma[0] < LEAST_GRAM_ROOT * state.spectrum.high
     least = max(min(ritz.sigma[int(passing) :], default=0), state.spectrum.lower or 0, solver.least_root)
     near = [p.real for p in solver.ready if not p.imag and _NEAR**-2 <= -p.real / least**2 <= _NEAR**2]
     reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
