@@ -14,6 +14,7 @@ from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 from tests.accuracy.cases import relative_error
 from tests.accuracy.sweep import run_case
+from tests.launch import needs_petsc
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly
 from tests.planning.field_cases import CASES, TIKHONOV, exact_tikhonov, heavy_tailed, known, padded
 
@@ -63,6 +64,7 @@ def test_tikhonov_where_a_factor_does_not_pay_or_fit():
     assert error(result.y, exact) <= result.error_bound < 0.1
 
 
+@needs_petsc
 @pytest.mark.parametrize("seed", [241, 253, 1673])
 def test_restarts_of_a_filter_and_matrices_of_nothing_but_full_rows(seed):
     assert not run_case(seed).fault
