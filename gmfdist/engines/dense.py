@@ -18,13 +18,14 @@ from gmfdist.parallel.rowblock import RowBlock
 
 FULL_ROW = 1 / 20
 """From this share of the columns on, BLAS multiplies a row faster, zeros and all."""
+SINGULAR = "a shifted system is singular to working precision"
 _PANEL = 64
 """Columns of workspace, with which LAPACK's LDLᴴ runs in blocks."""
 _FEW = 3
 """So many vectors are solved faster one by one."""
 
 
-def _own_gram(local: Any) -> np.ndarray:
+def own_gram(local: Any) -> np.ndarray:
     if not sp.issparse(local):
         return own_dense(local, local)
     n = local.shape[1]
@@ -37,13 +38,47 @@ def _own_gram(local: Any) -> np.ndarray:
     return gram
 
 
+def cholesky(matrix: np.ndarray) -> Solve:
+    """It overwrites a matrix in Fortran's order."""
+    lower, failed = la.get_lapack_funcs("potrf", (matrix,))(matrix, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        raise SolverError(SINGULAR)
+
+    def solve(x: Block) -> Block:
+        if len(x) > _FEW:
+            return la.cho_solve((lower, True), x.T, check_finite=False).T
+        substitute = partial(la.get_blas_funcs("trsv", dtype=x.dtype), lower, lower=1)
+        return np.array([substitute(substitute(row), trans=2) for row in x])
+
+    return solve
+
+
+def bunch_kaufman(matrix: np.ndarray) -> tuple[Solve, int]:
+    """The same by LDLᴴ with pivots, and how many eigenvalues are negative."""
+    kind, routine = (
+        "he" if matrix.dtype.kind == "c" else "sy",
+        partial(la.get_lapack_funcs, dtype=matrix.dtype),
+    )
+    # Before SciPy 1.15 these factors cannot be solved with, and LU's stand in.
+    lu = None if hasattr(la.lapack, "dsytrs") else routine("getrf")(matrix)[:2]
+    ldl, pivots, singular = routine(f"{kind}trf")(matrix, lower=1, lwork=_PANEL * len(matrix), overwrite_a=1)
+    if singular:
+        raise SolverError(SINGULAR)
+
+    def solve(x: Block) -> Block:
+        return (routine("getrs")(*lu, x.T) if lu else routine(f"{kind}trs")(ldl, pivots, x.T, lower=1))[0].T
+
+    # A 2×2 pivot has an eigenvalue of each sign.
+    return solve, int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
+
+
 class DenseGram:
     """Every method is collective."""
 
     def __init__(self, T: RowBlock) -> None:
         self.comm, self.dtype = T.comm, T.local.dtype
         self._fences = assembly.fences(T.comm, T.columns)
-        gram = T.comm.sum(_own_gram(T.local))
+        gram = T.comm.sum(own_gram(T.local))
         self._gram = gram if T.comm.rank == 0 else gram[:0].copy()
         self._eigenbasis: DenseEigenbasis | None = None
 
@@ -72,26 +107,17 @@ class DenseGram:
 
     def negatives(self, diagonal: float, check: Callable[[Solve], bool] | None) -> int | None:
         """The negative eigenvalues of TᴴT + diagonal·I, by Bunch and Kaufman's LDLᴴ. As an engine counts."""
-        kind, factors = "he" if self.dtype.kind == "c" else "sy", []
-        if check is not None and not hasattr(la.lapack, "dsytrs"):  # before SciPy 1.15
-            return None
-        routine = partial(la.get_lapack_funcs, dtype=self.dtype)
+        solves: list[Solve] = []
 
         def count() -> int | None:
-            room = _PANEL * len(self._gram)
-            ldl, pivots, singular = routine(f"{kind}trf")(
-                self.shifted(diagonal), lower=1, lwork=room, overwrite_a=1
-            )
-            factors.extend([ldl, pivots])
-            # A 2×2 pivot has an eigenvalue of each sign.
-            return (
-                None
-                if singular
-                else int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
-            )
+            try:
+                solve, found = bunch_kaufman(self.shifted(diagonal))
+            except SolverError:
+                return None
+            solves.append(solve)
+            return found
 
-        found = self.comm.once(count)
-        inverse = partial(self.through, lambda x: routine(f"{kind}trs")(*factors, x.T, lower=1)[0].T)
+        found, inverse = self.comm.once(count), partial(self.through, lambda x: solves[0](x))
         return found if found is not None and (check is None or check(inverse)) else None
 
 
@@ -122,23 +148,15 @@ class DenseCholesky:
     stable = True
 
     def __init__(self, gram: DenseGram, diagonal: float) -> None:
-        self._gram, self._lower = gram, np.empty(0)
+        self._gram = gram
+        self._solve: Solve = np.asarray  # except on rank 0
         gram.comm.once(self._factorize, diagonal)
 
     def _factorize(self, diagonal: float) -> None:
-        factorize = la.get_lapack_funcs("potrf", dtype=self._gram.dtype)
-        self._lower, failed = factorize(self._gram.shifted(diagonal), lower=1, clean=0, overwrite_a=1)
-        if failed:
-            raise SolverError("a shifted system is singular to working precision")
-
-    def _solve(self, x: Block) -> Block:
-        if len(x) > _FEW:
-            return la.cho_solve((self._lower, True), x.T, check_finite=False).T
-        solve = partial(la.get_blas_funcs("trsv", dtype=x.dtype), self._lower, lower=1)
-        return np.array([solve(solve(row), trans=2) for row in x])
+        self._solve = cholesky(self._gram.shifted(diagonal))
 
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
         return self._gram.through(self._solve, x), True
 
     def close(self) -> None:
-        self._lower = np.empty(0)
+        self._solve = np.asarray

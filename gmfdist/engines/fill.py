@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from gmfdist.engines.protocols import Fill
+from gmfdist.engines.symbolic import factor_lengths, fill_of, minimum_degree
 from gmfdist.parallel.rowblock import RowBlock
 
 # These only tune speed.
 _SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4  # the graph is so many times the larger sample, and that the smaller
-_LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes; the last takes a tenth of a second on a 3-D mesh
-_SMALL_CORE = 1200  # so few nodes are quicker factorized than eliminated
-_FULL = 0.1  # of all pairs: a graph with so many edges fills in
-_LAST_ROUND = 0.02  # of the nodes: a round of elimination that takes fewer is not worth its time
+_LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes
+LOCAL = 0.1  # of a dense factor: a graph whose separators promise less has small ones
 
 
 def dense_fill(size: float) -> Fill:
@@ -81,19 +79,17 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
 
 
-def _factorized(graph: Any) -> Fill:
-    """Of a small graph, by SuperLU on a matrix that needs no pivots."""
-    if graph.nnz >= _FULL * (size := graph.shape[0]) ** 2:
-        return dense_fill(size)
-    dominant = sp.csc_matrix(graph + size * sp.identity(size))
-    lengths = np.diff(splu(dominant, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.indptr).astype(
-        float
-    )
-    return Fill(float(lengths.sum()), float(lengths @ lengths))
+def has_small_separators(matrix: Any) -> bool:
+    n = matrix.shape[0]
+    return _dissection(n, _widest_level(_pattern(matrix)), matrix.nnz).entries < LOCAL * dense_fill(n).entries
+
+
+def _by_minimum_degree(graph: Any) -> Fill:
+    return fill_of(factor_lengths(graph, minimum_degree(graph)))
 
 
 def fill_by_samples(matrix: Any) -> Fill:
-    """Factorize two neighbourhoods of one node, and follow the growth from the one to the other.
+    """Order two neighbourhoods of one node, and follow the growth of the fill from the one to the other.
 
     Within a factor of 2 for meshes and road networks, which have small separators. For other graphs it can be
     far too low.
@@ -101,44 +97,8 @@ def fill_by_samples(matrix: Any) -> Fill:
     graph, n = _pattern(matrix), matrix.shape[0]
     order = _largest_component(graph) if graph.nnz else np.empty(0, int)
     if (size := min(len(order) // _SAMPLE_SHARE, _LARGEST_SAMPLE)) < _LEAST_SAMPLE:
-        return fill_by_elimination(matrix)
+        return _by_minimum_degree(graph)
     samples = (np.sort(order[:count]) for count in (size // _SAMPLE_RATIO, size))
-    fills = [np.array(_factorized(graph[nodes][:, nodes])) for nodes in samples]
+    fills = [np.array(_by_minimum_degree(graph[nodes][:, nodes])[:2]) for nodes in samples]
     exponents = np.maximum(np.log(fills[1] / fills[0]) / math.log(_SAMPLE_RATIO), 1)
-    return Fill(*np.minimum(fills[1] * (n / size) ** exponents, dense_fill(n)).tolist())
-
-
-def _with_hubs_last(graph: Any, factor: float) -> Fill:
-    """Dissect all but the nodes of ``factor`` times the median degree, whose rows are taken to fill in."""
-    degree = np.diff(graph.indptr)
-    plain = degree <= factor * np.median(degree)
-    size, hubs, graph = len(degree), int(np.sum(~plain)), graph[plain][:, plain]
-    rest = _dissection(size - hubs, _widest_level(graph), graph.nnz)
-    return Fill(rest.entries + hubs * size, (math.sqrt(rest.flops) + hubs * math.sqrt(size)) ** 2)
-
-
-def fill_by_elimination(matrix: Any) -> Fill:
-    """Eliminate independent nodes of low degree, round by round, and dissect the core that is left."""
-    if not sp.issparse(matrix):
-        return dense_fill(matrix.shape[0])
-    graph = _pattern(matrix) + sp.csr_array(sp.identity(matrix.shape[0]))
-    budget, entries, flops = 3 * graph.nnz, 0.0, 0.0
-    rng = np.random.default_rng(0)
-    for _ in range(100):
-        if (size := graph.shape[0]) < _SMALL_CORE:
-            break
-        degree = np.diff(graph.indptr).astype(float)
-        rank = degree + rng.random(size)
-        chosen = rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
-        chosen &= degree <= 2 * np.quantile(degree, 0.25)
-        work = float(degree[chosen] @ degree[chosen])
-        if chosen.sum() < _LAST_ROUND * size or graph.nnz > budget or work > 10 * budget:
-            break
-        entries, flops = entries + degree[chosen].sum(), flops + work
-        rest = graph[~chosen]
-        links = rest[:, chosen]
-        graph = _pattern(sp.csr_array(rest[:, ~chosen] + links @ links.T))
-    if graph.shape[0] < _SMALL_CORE:
-        return Fill(*np.add((entries, flops), _factorized(graph)).tolist())
-    core = min(_with_hubs_last(graph, factor) for factor in (np.inf, 10, 3))
-    return Fill(entries + core.entries, flops + core.flops)
+    return Fill(*np.minimum(fills[1] * (n / size) ** exponents, dense_fill(n)[:2]).tolist())

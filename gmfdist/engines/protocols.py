@@ -69,6 +69,8 @@ class Fill(NamedTuple):
 
     entries: float
     flops: float
+    tail: int = 0
+    """The last columns, which are one dense block. The other two leave them out."""
 
 
 class Engine(Protocol):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.fill import dense_fill
+from gmfdist.engines.fill import LOCAL, dense_fill
 from gmfdist.engines.protocols import MOST_DELAYED, Fill
 from gmfdist.engines.shifts import Footprint, SolverKind
 from gmfdist.poles.families import rate, with_infinity, zolotarev
@@ -29,7 +29,8 @@ _RITZ, _SMALL = 3e-7, 2e-8  # times the steps squared: all checks of a polynomia
 _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
 _GRADIENTS, _GRADIENTS_CALL = 4, 0.5  # vector operations, and shares of a call, in a step of CG
 _FORMING_WORK, _FORMING_ENTRY = 2.5e-9, 2e-8  # of TᴴT: a multiplication; an entry that it may have
-_ANALYSIS_ROW, _ANALYSIS_ENTRY, _AUGMENTED_ENTRY = 1e-6, 6e-8, 1.5e-6  # of TᴴT; of T, which then has hubs
+_ANALYSIS_ROW, _ANALYSIS_ENTRY = 1e-6, 6e-8  # of TᴴT
+_AUGMENTED_ENTRY = {"mumps": 1.5e-6, "own": 3e-7}  # the same for an entry of T, which then has hubs
 _DENSE_ENTRY, _DENSE_FLOP, _DENSE_SOLVE = 4e-9, 2.7e-11, 4.5e-10  # of a Cholesky factor; n² of a solve
 _INDEFINITE = 1.6  # times as dear as that is LDLᴴ
 _DENSE_SHARED, _EIGEN_COPIES = 2, 6  # n×n arrays: TᴴT, with what forming it takes; to diagonalize it
@@ -48,7 +49,7 @@ _NEAR_EQUAL = 1.1  # a ratio of prices that the model cannot tell from 1
 _GAINS = 1e-9, -math.log(1e-3)  # the least and the most that a step is credited with
 _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3) entries
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
-_LOCAL, _SAMPLES = 0.1, 0.2  # of a dense factor, at most, to sample a graph; of the price of an analysis
+_SAMPLES = 0.2  # of the price of an analysis
 _SOLVERS_SHARE = 0.8  # of the room
 DENSE_ORDER = 500  # up to which a factor counts as full
 
@@ -68,6 +69,7 @@ _LIBRARIES = {
     "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
+_TAIL = _Library(0, 4e-8, 5e-11, 0, 1e-9, 28)  # the dense block after SuperLU, with its updates
 _SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 
 
@@ -154,7 +156,7 @@ class Costs:
     @property
     def to_sample(self) -> bool:
         """Whether the next analysis is by samples of the graph, whose separators must be small."""
-        small = self.rough_fill and self.rough_fill.entries < _LOCAL * dense_fill(self.shape[1]).entries
+        small = self.rough_fill and self.rough_fill.entries < LOCAL * dense_fill(self.shape[1]).entries
         return bool(small) and self.ranks == 1 and not self.sampled
 
     @property
@@ -194,7 +196,8 @@ class Costs:
     @property
     def analysis(self) -> float:
         """The engine's symbolic analysis of a factorization."""
-        entries = _AUGMENTED_ENTRY * self.entries if self.augmented else _ANALYSIS_ENTRY * self.gram_entries
+        each = _AUGMENTED_ENTRY["mumps" if self.counter == "mumps" else "own"]
+        entries = each * self.entries if self.augmented else _ANALYSIS_ENTRY * self.gram_entries
         return (_ANALYSIS_ROW * self.shape[1] + entries * self.ranks) * (_SAMPLES if self.to_sample else 1)
 
     @property
@@ -283,11 +286,13 @@ class Costs:
         dense = library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
         each = _LIBRARIES.get("dense" if dense else library, _SLOWEST)
         order, doubled = sum(self.shape) if self.augmented else self.shape[1], 1 + self.complex
-        entries = doubled**2 * self.fill.entries / self.ranks
-        flops = doubled * doubled**2 * self.fill.flops / self.ranks
-        set_up = _LEAST_SET_UP + each.row * order + each.entry * entries + each.flop * flops
-        solve = _CALL + each.solve_row * order + each.solve_entry * entries
-        memory = each.entry_bytes * entries + _ROW_BYTES * order / self.ranks
+        set_up, solve = _LEAST_SET_UP + each.row * order, _CALL + each.solve_row * order
+        memory = _ROW_BYTES * order / self.ranks
+        tail = _TAIL if library == "superlu" else each
+        for rates, fill in ((each, self.fill), (tail, dense_fill(self.fill.tail))):
+            entries = doubled**2 * fill.entries / self.ranks
+            set_up += rates.entry * entries + rates.flop * doubled * doubled**2 * fill.flops / self.ranks
+            solve, memory = solve + rates.solve_entry * entries, memory + rates.entry_bytes * entries
         return SolverCost("direct", set_up, solve, memory)
 
     def solvers(self, last_resort: bool) -> list[SolverCost]:

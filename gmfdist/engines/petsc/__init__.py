@@ -15,13 +15,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from gmfdist.engines.array_bases import ArrayBases
-from gmfdist.engines.fill import fill_by_elimination
 from gmfdist.engines.petsc import mumps
 from gmfdist.engines.petsc.database import any_set, is_set
 from gmfdist.engines.petsc.products import NATIVE, MatProduct, to_mat
 from gmfdist.engines.petsc.solvers import DirectSolver, IterativeSolver
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
-from gmfdist.engines.scipy.solvers import negatives
+from gmfdist.engines.scipy import ScipyEngine
 from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -40,7 +39,7 @@ class PetscEngine:
         self.counts_inertia = has("mumps") and NATIVE
         self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"
         self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
-        self.direct = self._pivoting
+        self.direct, self._embedded = self._pivoting, ScipyEngine()  # which stands in for MUMPS on one rank
         if comm.size == 1:
             self.direct = "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
             self._pivoting = self._pivoting or ("umfpack" if has("suitesparse") else "petsc")
@@ -74,12 +73,12 @@ class PetscEngine:
     def negatives(self, matrix: RowBlock, check: Callable[[Solve], bool] | None = None) -> int | None:
         if self.counts_inertia:
             return mumps.negatives(matrix, check)
-        return negatives(matrix.local, check) if self.comm.size == 1 else None
+        return self._embedded.negatives(matrix, check) if self.comm.size == 1 else None
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
         if has("mumps"):
             return mumps.analyse(matrix)
-        return fill_by_elimination(matrix.local) if self.comm.size == 1 else None
+        return self._embedded.analyse(matrix) if self.comm.size == 1 else None
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
         # A BV holds one basis, of only PETSc's scalar type, and zeroes the room it may never use.

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines.array_bases import ArrayBases
-from gmfdist.engines.fill import fill_by_elimination
+from gmfdist.engines.dense import cholesky
+from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
-from gmfdist.engines.scipy.cholmod import CholmodFactor, binding
+from gmfdist.engines.scipy.cholmod import binding, cholmod
+from gmfdist.engines.scipy.elimination import Elimination
 from gmfdist.engines.scipy.products import ArrayProduct
-from gmfdist.engines.scipy.solvers import DenseFactor, Iteration, SparseFactor, negatives
+from gmfdist.engines.scipy.solvers import Factorization, Iteration, dense_lu, negatives, sparse_lu
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
+
+_FULL = 0.2
+"""Of its entries: a matrix with so many is factorized as a dense one."""
 
 
 class ScipyEngine:
@@ -27,6 +33,13 @@ class ScipyEngine:
 
     def __init__(self) -> None:
         self.direct: str | None = "cholmod" if binding() else "superlu"
+        self._orderings: dict[tuple[int, int], Ordering] = {}
+
+    def _ordering(self, matrix: Any) -> Ordering:
+        """All shifts of a matrix share one. Were two patterns mistaken for each other, it would cost only time."""
+        if (key := (matrix.shape[0], matrix.nnz)) not in self._orderings:
+            self._orderings[key] = Ordering(matrix)
+        return self._orderings[key]
 
     def product(self, matrix: RowBlock) -> Product:
         return ArrayProduct(matrix.local)
@@ -35,11 +48,17 @@ class ScipyEngine:
         return None
 
     def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
-        local = matrix.local
-        if sp.issparse(local) and local.nnz < 0.2 * matrix.shape[0] ** 2:
-            by_cholmod = self.direct == "cholmod" and kind == "definite"
-            return CholmodFactor(local) if by_cholmod else SparseFactor(local, kind)
-        return DenseFactor(local.toarray() if sp.issparse(local) else local, kind)
+        local, definite = matrix.local, kind == "definite"
+        if not sp.issparse(local) or local.nnz >= _FULL * matrix.shape[0] ** 2:
+            array = local.toarray(order="F") if sp.issparse(local) else np.array(local, order="F")
+            solve = cholesky(array) if definite else dense_lu(array)
+        elif definite and self.direct == "cholmod":
+            solve = cholmod(local)
+        elif definite or kind == "quasidefinite":
+            solve = Elimination(local, self._ordering(local), definite, thin).solve
+        else:
+            solve = sparse_lu(local)
+        return Factorization(solve, stable=definite)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         local = matrix.local
@@ -50,10 +69,10 @@ class ScipyEngine:
         return Iteration(lambda x: apply(x[None])[0], len(part), dtype, kind, None)
 
     def negatives(self, matrix: RowBlock, check: Callable[[Solve], bool] | None = None) -> int | None:
-        return negatives(matrix.local, check)
+        return negatives(matrix.local, self._ordering, check)
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
-        return fill_by_elimination(matrix.local)
+        return self._ordering(matrix.local).fill
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
         return ArrayBases(self.comm, count, length, dtype)

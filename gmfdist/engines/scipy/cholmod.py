@@ -9,11 +9,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines.openmp import without_openmp
-from gmfdist.engines.protocols import Block
+from gmfdist.engines.protocols import Block, Solve
 from gmfdist.errors import SolverError
 
 
@@ -30,28 +29,22 @@ def binding() -> Any:
 def _checked() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", binding().CholmodWarning
-            )  # of a large κ, which the bound allows for
+            # It warns of a large κ, which the bound allows for.
+            warnings.simplefilter("ignore", binding().CholmodWarning)
             yield
     except binding().CholmodError as error:
         raise SolverError(f"the factorization failed (CHOLMOD: {error})") from None
 
 
-class CholmodFactor:
-    """Of a definite matrix. See ``protocols.Solver``."""
+def cholmod(matrix: Any) -> Solve:
+    """Of a definite matrix."""
+    module, matrix = binding(), sp.csc_matrix(matrix)
+    renamed = hasattr(module, "cho_factor")  # in version 0.5
+    with _checked(), without_openmp():
+        inverse = module.cho_factor(matrix).solve if renamed else module.cholesky(matrix).solve_A
 
-    stable = True
-
-    def __init__(self, matrix: Any) -> None:
-        cholmod, matrix = binding(), sp.csc_matrix(matrix)
-        renamed = hasattr(cholmod, "cho_factor")  # in version 0.5
-        with _checked(), without_openmp():
-            self._solve = cholmod.cho_factor(matrix).solve if renamed else cholmod.cholesky(matrix).solve_A
-
-    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+    def solve(x: Block) -> Block:
         with _checked():
-            return np.ascontiguousarray(self._solve(x.T).reshape(x.T.shape).T), True
+            return inverse(x.T).reshape(x.T.shape).T
 
-    def close(self) -> None:
-        self._solve = None
+    return solve

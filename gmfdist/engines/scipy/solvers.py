@@ -11,93 +11,66 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
+from gmfdist.engines.dense import SINGULAR, bunch_kaufman
+from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import Block, Kind, Solve
+from gmfdist.engines.scipy.elimination import Elimination
 from gmfdist.errors import SolverError
 from gmfdist.parallel.floating import EPS
 
-_SLOW_DEGREES = 2e8
-"""The sum of the squared lengths of long rows from which minimum degree spends tenths of a second on them."""
+_LONG_ROW = 10, 100
+"""Times the root of the order, and so many more entries: COLAMD sets such a row aside."""
+_PIVOT_THRESHOLD = 0.1
 
 
-def _checked(solution: np.ndarray) -> tuple[Block, bool]:
-    if not np.isfinite(solution).all():
-        raise SolverError("a shifted system is singular to working precision")
-    return np.ascontiguousarray(solution), True
-
-
-def _long_rows(matrix: Any) -> np.ndarray:
-    return np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0]) + 100
-
-
-def _superlu(matrix: Any, kind: Kind) -> Any:
-    # Minimum degree gives the least fill, but takes quadratic time over a long row; COLAMD sets those aside.
-    long_rows = np.sum(np.diff(matrix.indptr)[_long_rows(matrix)] ** 2.0) > _SLOW_DEGREES
-    pivots = kind in ("indefinite", "general")
-    return sla.splu(
-        sp.csc_matrix(matrix),
-        permc_spec="COLAMD" if pivots or long_rows else "MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.1 if pivots else 0.0,
-        options={"SymmetricMode": not pivots},
-    )
-
-
-def negatives(matrix: Any, check: Callable[[Solve], bool] | None = None) -> int | None:
-    """The negative pivots of LDLᴴ without pivoting; None if the factors grew too much to be believed."""
-    if not sp.issparse(matrix):
-        if check is None:
-            return int(np.sum(la.eigvalsh(matrix, check_finite=False) < 0))
-        values, V = la.eigh(matrix, check_finite=False)
-        sound = values.all() and check(lambda x: (x.conj() @ V).conj() / values @ V.T)
-        return int(np.sum(values < 0)) if sound else None
+def negatives(
+    matrix: Any, ordering: Callable[[Any], Ordering], check: Callable[[Solve], bool] | None
+) -> int | None:
+    """See ``protocols.Engine``. A sparse matrix is not pivoted."""
     try:
-        lu = _superlu(matrix, "definite")
-    except RuntimeError:
+        if sp.issparse(matrix):
+            factors = Elimination(matrix, ordering(matrix), definite=False)
+            solve, count = factors.solve, factors.negatives()
+        else:
+            solve, count = bunch_kaufman(np.array(matrix, order="F"))
+    except SolverError:
         return None
-    U = lu.U
-    count = int(np.sum(U.diagonal().real <= 0))
-    # The backward error is eps·|L||U|, whose largest entries lie on its diagonal.
-    growth = abs(lu.L.T).multiply(abs(U)).sum(axis=0).max() / abs(matrix).max() if count else 1
-    sound = np.array_equal(lu.perm_r, lu.perm_c) and growth < 1e4
-    return count if sound and (check is None or check(lambda x: lu.solve(x.T).T)) else None
+    return count if count is not None and (check is None or check(solve)) else None
 
 
-class SparseFactor:
-    def __init__(self, matrix: Any, kind: Kind) -> None:
-        self.stable, self._scales = kind == "definite", None
-        if kind in ("indefinite", "general") and (long := _long_rows(matrix)).any():
-            # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
-            self._scales = np.where(long, EPS, 1)
-            matrix = sp.csr_array(sp.diags(self._scales) @ matrix)
-        try:
-            self._lu = _superlu(matrix, kind)
-        except RuntimeError as error:
-            raise SolverError(f"the factorization failed (SuperLU: {error})") from None
-
-    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
-        return _checked(self._lu.solve((x if self._scales is None else x * self._scales).T).T)
-
-    def close(self) -> None:
-        self._lu = None
+def sparse_lu(matrix: Any) -> Solve:
+    """With pivots."""
+    long = np.diff(matrix.indptr) > _LONG_ROW[0] * np.sqrt(matrix.shape[0]) + _LONG_ROW[1]
+    # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
+    scales = np.where(long, EPS, 1)
+    try:
+        lu = sla.splu(sp.csc_matrix(sp.diags(scales) @ matrix), "COLAMD", _PIVOT_THRESHOLD)
+    except RuntimeError as error:
+        raise SolverError(f"the factorization failed (SuperLU: {error})") from None
+    return lambda x: lu.solve((x * scales).T).T
 
 
-class DenseFactor:
-    def __init__(self, matrix: np.ndarray, kind: Kind) -> None:
-        self.stable = kind == "definite"
-        factor, self._solve = (
-            (la.cho_factor, la.cho_solve) if kind == "definite" else (la.lu_factor, la.lu_solve)
-        )
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", la.LinAlgWarning)  # a zero pivot shows in the first solve
-                self._factor = factor(matrix, check_finite=False)
-        except la.LinAlgError as error:
-            raise SolverError(f"the factorization failed ({error})") from None
+def dense_lu(matrix: np.ndarray) -> Solve:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", la.LinAlgWarning)  # a zero pivot shows in the first solve
+        factors = la.lu_factor(matrix, check_finite=False)
+    return lambda x: la.lu_solve(factors, x.T, check_finite=False).T
+
+
+class Factorization:
+    """Any of them, as a ``protocols.Solver``."""
+
+    def __init__(self, solve: Solve, stable: bool) -> None:
+        self._solve, self.stable = solve, stable
 
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
-        return _checked(self._solve(self._factor, x.T, check_finite=False).T)
+        solution = self._solve(x)
+        if not np.isfinite(solution).all():
+            raise SolverError(SINGULAR)
+        return np.ascontiguousarray(solution), True
 
     def close(self) -> None:
-        self._factor = None
+        self._solve = np.asarray
 
 
 class Iteration:
