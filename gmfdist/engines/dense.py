@@ -105,6 +105,28 @@ class DenseGram:
         """Each rank's part of the vectors on rank 0."""
         return np.ascontiguousarray(self.comm.alltoall(np.hsplit(x, self._fences[1:-1]))[0])
 
+    def on_range(self, rank: int) -> Solve:
+        """Solves with the ``rank`` columns that Cholesky's pivots pick, and leaves the other unknowns 0.
+
+        Unlike a shift, that loses nothing to the gap between the null space and the least singular value.
+        """
+        found: list[Any] = []
+
+        def factorize() -> None:
+            routine = la.get_lapack_funcs("pstrf", dtype=self.dtype)
+            lower, pivots, reached, _ = routine(self.shifted(0.0), tol=0.0, lower=1, overwrite_a=1)
+            if reached < rank:
+                raise SolverError(SINGULAR)
+            found.extend([np.asfortranarray(lower[:rank, :rank]), pivots[:rank] - 1])
+
+        def solve(x: Block) -> Block:
+            (lower, picked), w = found, np.zeros_like(x)
+            w[:, picked] = la.cho_solve((lower, True), x.take(picked, axis=1).T, check_finite=False).T
+            return w
+
+        self.comm.once(factorize)
+        return partial(self.through, solve)
+
     def negatives(self, diagonal: float, check: Callable[[Solve], bool] | None) -> int | None:
         """The negative eigenvalues of TᴴT + diagonal·I, by Bunch and Kaufman's LDLᴴ. As an engine counts."""
         solves: list[Solve] = []

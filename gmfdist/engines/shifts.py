@@ -25,6 +25,11 @@ SolverKind = Literal["direct", "iterative"]
 """As the report names it. ``_set_up`` builds each."""
 
 
+def is_tiny(pole: complex, high: float) -> bool:
+    """Whether a direct solver needs the augmented matrix for it, and pivots."""
+    return 0 < abs(pole) < SMALLEST_GRAM_SHIFT * high**2
+
+
 @dataclass(frozen=True)
 class _System:
     solver: Solver
@@ -143,10 +148,7 @@ class ShiftedSystems:
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
         kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
-        tiny = (
-            0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.high**2
-            and abs(T.shape[0] - T.shape[1]) <= MOST_DELAYED
-        )
+        tiny = is_tiny(pole, self.high) and abs(T.shape[0] - T.shape[1]) <= MOST_DELAYED
         negative = kind == "definite" and sign > 0
         if self.footprint.dense and negative and not tiny:
             solver: Solver = DenseCholesky(T.dense_gram, -pole.real)

@@ -13,8 +13,7 @@ from gmfdist.planning.actions.steps import begin, step
 from gmfdist.planning.actions.systems import iterate
 from gmfdist.planning.choices import Action
 from gmfdist.planning.loop import Planner
-from gmfdist.planning.methods import DIAGONAL
-from gmfdist.planning.needs import Task
+from gmfdist.planning.needs import Stage, Task
 from gmfdist.stopping.answer import Answer
 
 _PREVIEW_PRODUCTS = 600
@@ -34,7 +33,8 @@ def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
     def too_dear(action: Action) -> bool:
         solves = planner.solver is not None and action.take is not begin  # which only names the poles
         enough = action.take in (step, iterate) and T.counts["products"] > most
-        return solves or enough or action.account == "counts" or action.reason.startswith(DIAGONAL)
+        diagonalizes = action.take is begin and action.arguments[0].stage == Stage.DIAGONAL
+        return solves or enough or diagonalizes or action.account == "counts"
 
     planner.meet(task, until=too_dear)
     if task.forecast and not task.switched:

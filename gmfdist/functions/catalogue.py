@@ -49,7 +49,7 @@ def _named(text: str, name: str, written: str | None) -> Function:
     values = [constant(part) for part in given]
     if not all(math.isfinite(value) for value in values) or (name == "tikhonov" and values[0] < 0):
         raise InputError(f"function {text!r}: {wanted[0]} is out of range")
-    poles = (_POLES[name](values[0]),) if name in _POLES and values[0] else ()
+    poles = (_POLES[name](values[0]),) if name in _POLES and values[0] else (0j,) * (name == "pinv")
     return Function(text, lambda z: formula(z, *values), poles, values[0] if name == "tikhonov" else 0.0)
 
 

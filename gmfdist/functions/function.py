@@ -16,7 +16,8 @@ class Function:
     """f, elementwise on arrays of singular values.
 
     If f(z)/z is a rational function of z², ``poles`` may list the square roots of its poles (iλ for
-    Tikhonov's −λ²): a Krylov space with those poles reproduces f exactly.
+    Tikhonov's −λ²): a Krylov space with those poles reproduces f exactly. For a pole at 0, one well below
+    the spectrum stands in.
     """
 
     name: str

@@ -72,9 +72,7 @@ class RationalGolubKahan(Recurrence):
         self._Q = M.bases(len(start), len(M.part), start.dtype)
         self._P = M.bases(len(start), len(self.A.rows), start.dtype) if two_sided else None
         self._upper: list[np.ndarray] = []  # the columns of B
-        self._J = [
-            np.empty((0, 0), start.dtype) for _ in start
-        ]  # upper triangles, brought up to date when needed
+        self._J = [np.empty((0, 0), start.dtype) for _ in start]  # upper triangles, completed when needed
         self._K: list[np.ndarray] = []
         self._H: list[np.ndarray] = []
         self._inexactness = 0.0

@@ -67,11 +67,8 @@ def svd(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         U, sigma, Vh = la.svd(B, check_finite=False)
     except la.LinAlgError:
         U, sigma, Vh = la.svd(B, check_finite=False, lapack_driver="gesvd")
-    U, sigma, V = (
-        U[:, ::-1].copy(),
-        sigma[::-1].copy(),
-        Vh[::-1].conj().T.copy(),
-    )  # BLAS takes no reversed view
+    # BLAS takes no reversed view.
+    U, sigma, V = U[:, ::-1].copy(), sigma[::-1].copy(), Vh[::-1].conj().T.copy()
     _polish(B @ V, U, sigma, V)
     return U, sigma, V
 

@@ -13,7 +13,7 @@ from gmfdist.errors import InputError
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning.costs import Costs, polynomial_steps
-from gmfdist.planning.needs import Method, Review, Scheme, Stage, Task
+from gmfdist.planning.needs import Method, Review, Run, Scheme, Stage, Task
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.spectrum.known import Spectrum
@@ -38,8 +38,9 @@ _FEW_SYSTEMS = 4  # more filters than this share a basis, which takes about as m
 _DEAREST_EIGEN = 120.0  # seconds for diagonalizing: about 8,000 columns
 _UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
 _OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
+_BELOW_ALL = 10  # times below σmin: a pole that stands in for 0 gains two digits a step
+_FAIR_TRIAL = 0.25  # of the step limit: by then a few outlying singular values have been dealt with
 _SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
-DIAGONAL = "Polynomials are slow on this f, so the Gram matrix was diagonalized as a dense matrix"
 
 
 def block_size(costs: Costs) -> int:
@@ -89,7 +90,12 @@ def next_system(task: Task, state: State) -> Target | None:
     options, high = state.options, state.spectrum.high
     targets = list(dict.fromkeys(answer.target for answer in task.answers))
     free = options.poles.kind == options.recurrence == "auto" and options.interval is None
-    free &= state.costs.factorizes and not options.rank_tol and len(targets) <= _FEW_SYSTEMS
+    free &= (
+        not task.restarted
+        and state.costs.factorizes
+        and not options.rank_tol
+        and len(targets) <= _FEW_SYSTEMS
+    )
     # Beyond σmax a few steps of any kind do.
     if not free or not all(LEAST_GRAM_ROOT * high <= target.damping <= high for target in targets):
         return None
@@ -152,7 +158,8 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
 
 
 def diagonal_method(state: State) -> Method:
-    return Method(Stage.DIAGONAL, "diagonal", DIAGONAL + " on rank 0" * (state.costs.ranks > 1), Polynomial())
+    reason = "Polynomials are slow on this f, so the Gram matrix was diagonalized as a dense matrix"
+    return Method(Stage.DIAGONAL, "diagonal", reason + " on rank 0" * (state.costs.ranks > 1), Polynomial())
 
 
 def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
@@ -160,6 +167,18 @@ def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float
     kappa, remaining = max(state.spectrum.high / (review.least or math.inf), 2), review.convergence.remaining
     steps = min(polynomial_steps(kappa, task.aim), task.traits.degree, step + _SLOWDOWN * remaining)
     return kappa, max(steps, step + min(remaining, step))
+
+
+def steps_beyond_limit(run: Run, review: Review, state: State) -> float:
+    """The polynomial steps that a dear run would need, once it is plain that it lacks them; else 0.
+
+    The second Ritz value is no smaller than σmin, so unlike the forecast this does not overrate κ.
+    """
+    late = state.impatient and run.recurrence.size >= _FAIR_TRIAL * run.limit and len(review.sigma) > 1
+    if not late or review.bound < 1 or min(run.task.traits.degree, state.costs.shape[1]) <= run.limit:
+        return 0.0
+    steps = polynomial_steps(state.spectrum.high / review.sigma[1], run.task.aim)
+    return steps if steps > run.limit else 0.0
 
 
 def kappa_for_poles(spectrum: Spectrum, seen: float | None) -> float:
@@ -191,8 +210,10 @@ def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
     )
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
-    floor, exact = state.solver.least_root, task.traits.poles
+    floor = state.solver.least_root
     cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high)
+    near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
+    exact = tuple(pole or near_zero for pole in task.traits.poles)
     if 0 < len(exact) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in exact):
         return cyclic.again(exact), "The poles of f itself"
     span = f"[{cyclic.low * scale:.2g}, {high * scale:.2g}]"

@@ -91,6 +91,7 @@ class Task(Need):
     starts: Sequence[Start] = ()
     b: np.ndarray | None = None  # in the transposed form, to restart from
     probe: Probe | None = None
+    restarted: bool = False  # from other start vectors, with which a filter is no longer its linear system
     turned: bool = False  # whether the runs are on Tᴴ
     stage: Stage = Stage.NONE  # the latest
     switched: bool = False  # whether polynomial steps were left as too slow
@@ -125,7 +126,6 @@ class SystemNeed(Need):
 
     answers: list[Answer]
     system: DampedSystem
-    pole: float
     tol: float
     atols: np.ndarray
     steps: int = 0  # of conjugate gradients, and solves
@@ -139,6 +139,10 @@ class SystemNeed(Need):
     outcomes: list[Outcome] = field(default_factory=list)  # once no vector needs another
     solved: bool = False  # with a solver for the pole
     refused: bool = False  # whether setting that up failed
+
+    @property
+    def pole(self) -> float:
+        return -(self.system.lam**2)
 
 
 class Method(NamedTuple):

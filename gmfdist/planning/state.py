@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import SMALLEST_GRAM_SHIFT, ShiftedSystems
+from gmfdist.engines.shifts import ShiftedSystems, is_tiny
 from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.options import Options
@@ -61,7 +61,7 @@ class State:
     def set_up(self, pole: complex) -> float:
         """Its price with the open solver. A tiny pole takes the augmented matrix, and pivots."""
         assert self.solver is not None
-        tiny = 0 < abs(pole) < SMALLEST_GRAM_SHIFT * self.spectrum.high**2 and not self.solver.cost.iterative
+        tiny = is_tiny(pole, self.spectrum.high) and not self.solver.cost.iterative
         pivoted = self.costs.counts(0).get("augmented") if tiny else None
         return pivoted.seconds if pivoted else self.solver.cost.set_up
 

@@ -20,10 +20,8 @@ from gmfdist.spectrum.known import Spectrum
 
 _STEEP, _SAMPLES = -8, 20  # a power of σ below which a decay counts as exponential; where to look for one
 _INSIDE = 0.999  # of the estimated σmin: a pole from here on lies inside the spectrum
-_NEAR_ORIGIN, _SHIFT = (
-    1e-3,
-    -1.5,
-)  # √|ξ|/σmax at which short recurrences lose six digits; their shift in σmin²
+_NEAR_ORIGIN = 1e-3  # √|ξ|/σmax at which short recurrences lose six digits
+_SHIFT = -1.5  # what they take instead, in σmin²
 
 
 def suitable_family(targets: Sequence[Target], low: float, high: float) -> str:

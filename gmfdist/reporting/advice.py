@@ -72,6 +72,8 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
             "A has tiny singular values, which a larger --rank-tol would count as zero",
             "with --max-steps the run goes on to a better y",
         ]
+    if answer.steps_needed and answer.reason == Reason.MAX_STEPS:
+        return [f"about {answer.steps_needed:.0f} steps or more are needed, so the run was cut short"]
     if bound.undecided > bound.total / 2:
         return [f"a singular value lies too close to the rank tolerance, {threshold:.3g}: change --rank-tol"]
     if bound.truncation > bound.total / 2:

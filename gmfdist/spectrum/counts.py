@@ -45,7 +45,7 @@ class Descent:
 
     spectrum: Spectrum  # with what the counts have shown
     tau: float
-    drop: float = _FIRST_DROP
+    lowerings: int = 0
     above: int | None = None  # the count at τ, once it is made
     small: int = 0  # how many singular values the latest count found below its τ
     tried: frozenset[str] = frozenset()  # at this τ, to count or to find the rank
@@ -63,7 +63,8 @@ class Descent:
 
     def lowered(self) -> Descent:
         spectrum = replace(self.spectrum, ceiling=self.tau / _FIRST_DROP)
-        return Descent(spectrum, self.tau / self.drop, min(2 * self.drop, _LARGEST_DROP), small=self.small)
+        drop = min(_FIRST_DROP * 2**self.lowerings, _LARGEST_DROP)
+        return Descent(spectrum, self.tau / drop, self.lowerings + 1, small=self.small)
 
     @property
     def certified(self) -> Spectrum | None:

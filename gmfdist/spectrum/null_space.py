@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import scipy.linalg as la
 
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import Block, Resolvent
+from gmfdist.engines.protocols import Block, Solve
 from gmfdist.engines.shifts import LEAST_GRAM_ROOT
+from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.random_vectors import Stream, gaussian
@@ -21,34 +23,50 @@ _MOST_ITERATIONS = 15
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(gram)
-    return (vectors / np.sqrt(np.maximum(values, EPS * values[-1] + TINY))).conj().T
+    """W with W G Wᴴ = I, or as nearly as G's rounding allows."""
+    raised = gram + (EPS * gram.diagonal().real.max() + TINY) * np.eye(len(gram))
+    factorize, invert = la.get_lapack_funcs(("potrf", "trtri"), (gram,))
+    lower, failed = factorize(raised, lower=1)
+    if failed:
+        raise SolverError("inverse iteration lost a vector")
+    return invert(lower, lower=1)[0]
+
+
+def _verdict(of_vectors: np.ndarray, of_images: np.ndarray, threshold: float) -> tuple[bool, float]:
+    """From the two Gram matrices: whether the vectors are null, and if they are orthonormal, ‖T V‖_F."""
+    identity = np.eye(len(of_vectors))
+    if not np.linalg.norm(of_vectors - identity) <= ORTHONORMAL:
+        return False, math.nan
+    size = math.sqrt(of_images.trace().real)
+    _, indefinite = la.get_lapack_funcs("potrf", (of_images,))(threshold**2 * identity - of_images)
+    return size <= threshold or (math.isfinite(size) and not indefinite), size
 
 
 def _gram(comm: Comm, V: Block) -> np.ndarray:
     return comm.sum(V @ V.conj().T)
 
 
-def all_null(T: Matrix, spectrum: Spectrum, count: int, tau: float, resolvent: Resolvent) -> bool:
-    """Whether the ``count`` singular values below τ are shown to count as zero. Collective.
+def pole_for(tau: float, spectrum: Spectrum) -> float:
+    """Of a resolvent that leaves little of the singular vectors above τ."""
+    return -(max(tau / _SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2)
+
+
+def all_null(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
+    """Whether ``count`` singular values are shown to count as zero. ``solve`` nearly inverts TᴴT on its range.
 
     A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions.
+    Collective.
     """
     comm, previous = T.comm, math.inf
     V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) for j in range(count)], T.dtype)
-    pole, image = -(max(tau / _SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2), T.apply(V)
-    for iteration in range(_MOST_ITERATIONS):
-        # As a correction, so that the error of the solve shrinks with it.
-        V -= resolvent.solve(pole, T.adjoint(image), 1.0)
-        if iteration:  # One is never enough.
-            V = comm.once(_whitening, _gram(comm, V)) @ V
+    V -= solve(T.gram(V))
+    image = T.apply(V)
+    for _ in range(_MOST_ITERATIONS):
+        V -= solve(T.adjoint(image))  # as a correction, so that the error of the solve shrinks with it
+        V = comm.once(_whitening, _gram(comm, V)) @ V
         image = T.apply(V)
-        if iteration:
-            largest = math.sqrt(abs(comm.once(np.linalg.eigvalsh, _gram(comm, image))[-1]))
-            orthonormal = np.allclose(_gram(comm, V), np.eye(count), rtol=0, atol=ORTHONORMAL / count)
-            if orthonormal and largest <= spectrum.threshold:
-                return True
-            if not largest < previous / 2:
-                break
-            previous = largest if orthonormal else previous
+        null, size = comm.once(_verdict, _gram(comm, V), _gram(comm, image), threshold)
+        if null or size >= previous / 2:
+            return null
+        previous = min(previous, size)
     return False

@@ -41,7 +41,9 @@ class Probe:
 
     def suffices(self, component: float, stalled: bool, ritz: RitzValues, spectrum: Spectrum) -> bool:
         small = component <= self.tol * (PROBE_STALL if stalled else 1)
-        return small and (ritz.converged or self.least > PROBE_SEES * spectrum.high)
+        # One that is on its way to the null space would leave a lower end far too low.
+        seen = self.least > PROBE_SEES * spectrum.high and (stalled or not ritz.isolated)
+        return small and (ritz.converged or seen)
 
     def assume(self, spectrum: Spectrum, guess: float) -> Spectrum:
         """The spectrum with the lower end that was found, as near to ``guess`` as that allows."""

@@ -38,6 +38,7 @@ class Answer:
     recurrence: str = ""
     untruncated: bool = False  # whether singular values below the rank tolerance may have a real part in y
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
+    steps_needed: float = 0.0  # about how many, if it was cut short for lack of those
 
     @property
     def met(self) -> bool:

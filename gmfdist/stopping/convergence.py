@@ -11,16 +11,21 @@ from gmfdist.parallel.floating import TINY
 _RATE_SINCE = 0.85  # of the steps so far: the rate is taken over the rest
 _STALL_SINCE, _STALL_STEPS = 0.75, 10  # the same for a stall, and the fewest steps that make one
 _EARLY = 0.75  # of the steps that seem to remain, since convergence tends to speed up
+_PLATEAU = 0.5  # of the mean rate so far: a slower one is not expected to last
+_TRANSIT = 5  # steps, in which a Ritz value may reach the null space
 _MOST_CHECKS = 100  # while the steps double
 
 
 @dataclass(frozen=True)
 class Convergence:
     seen: tuple[tuple[int, float], ...] = ()  # the step, and the logarithm of the distance
+    passing: int = 0  # the last so many were seen while a Ritz value was in transit, and end with that
 
-    def after(self, step: int, distance: float) -> Convergence:
+    def after(self, step: int, distance: float, in_transit: bool = False) -> Convergence:
         """``distance`` is the factor by which the bound has yet to fall."""
-        return Convergence((*self.seen, (step, math.log(min(max(distance, 1.0), 1 / TINY)))))
+        seen = self.seen if in_transit else self.seen[: len(self.seen) - self.passing]
+        left = math.log(min(max(distance, 1.0), 1 / TINY))
+        return Convergence((*seen, (step, left)), (self.passing + 1) * in_transit)
 
     @property
     def rate(self) -> float:
@@ -42,4 +47,7 @@ class Convergence:
         return bool(old) and min(left for _, left in self.seen[len(old) :]) > min(old) - math.log(2)
 
     def next_check(self, step: int, longest: int) -> int:
-        return step + max(1, step // _MOST_CHECKS, math.ceil(min(_EARLY * self.remaining, longest)))
+        left = self.seen[-1][1]
+        rate = max(self.rate, _PLATEAU * (max(each for _, each in self.seen) - left) / step)
+        wait = math.ceil(min(_EARLY * left / rate, longest)) if rate else longest
+        return step + max(1, step // _MOST_CHECKS, wait, min(_TRANSIT, longest) * bool(self.passing))

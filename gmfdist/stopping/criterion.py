@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,11 @@ _FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the fi
 _NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
 _FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
+
+
+def goals(norm: Any, tol: float, atol: Any) -> Any:
+    """The errors that may be accepted in iterates of these norms."""
+    return np.maximum(MARGIN * tol / (1 + tol) * norm, atol)
 
 
 class Outcome(Enum):
@@ -54,9 +59,8 @@ class Decision(NamedTuple):
     outcome: Outcome
     proven: ConditionalBound  # the best from what is known
     predicted: ConditionalBound  # what the run is working towards, which may need a better lower end
-    out_of_reach: float = (
-        0.0  # the least relative error that rounding leaves, if the run stops early for that
-    )
+    out_of_reach: float = 0.0  # if the run stops early: the least relative error that rounding leaves
+    in_transit: bool = False  # whether it goes on only for a Ritz value on its way to the null space
 
     @property
     def distance(self) -> float:
@@ -80,7 +84,8 @@ class Decision(NamedTuple):
     def needs_defects(self, stalled: bool) -> bool:
         """For bounds without the defects: whether they say stop, or can no longer be told from noise."""
         bound = self.predicted.bound
-        return self.outcome != Outcome.GO_ON or bound.main <= _NEGLIGIBLE * bound.noise or stalled
+        noisy = bound.main <= _NEGLIGIBLE * bound.noise and not self.in_transit
+        return self.outcome != Outcome.GO_ON or noisy or stalled
 
     @property
     def needs_sharper_defects(self) -> bool:
@@ -110,7 +115,7 @@ class Evidence:
         """``smooth`` lets f go on below the rank tolerance, whatever that adds to the bound."""
         region, tol = self.spectrum.region(lower, self.target, full_rank), self.tol
         bound = error_bound(self.projection, self.target, region, self.start, math.inf if smooth else tol)
-        return ConditionalBound(bound, max(MARGIN * tol / (1 + tol) * bound.norm, self.atol), lower)
+        return ConditionalBound(bound, float(goals(bound.norm, tol, self.atol)), lower)
 
     @property
     def lower_end_in_doubt(self) -> bool:
@@ -135,9 +140,11 @@ def decide(e: Evidence) -> Decision:
     on_known_lower_end = predicted.lower is not None
     if trial and not within_reach and trial.bound.floor < predicted.bound.floor / 2:
         predicted, on_known_lower_end = trial, False
-    early = not e.final and _steps_would_help(e, predicted, on_known_lower_end)
+    in_transit = _in_transit(e, predicted, on_known_lower_end)
+    early = not e.final and _steps_would_help(e, predicted, in_transit)
     if early and not (lost := _out_of_reach(e, predicted)):
-        return Decision(Outcome.GO_ON, proven, predicted)
+        raised = in_transit and predicted.bound.floor > predicted.goal
+        return Decision(Outcome.GO_ON, proven, predicted, in_transit=raised)
 
     # The tolerance is lost, but a lower end may still give a much better bound.
     null = int(np.sum(e.ritz.sigma[:-1] < _LIKELY_NULL * e.spectrum.high)) or int(e.ritz.isolated)
@@ -193,13 +200,16 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
     return best
 
 
-def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
+def _in_transit(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
+    """A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined."""
+    suspect = not on_known_lower_end and (e.ritz.isolated or predicted.bound.floor == math.inf)
+    return (suspect or e.lower_end_in_doubt) and not e.ritz.converged
+
+
+def _steps_would_help(e: Evidence, predicted: ConditionalBound, in_transit: bool) -> bool:
     bound, goal, _ = predicted
     at_floor = bound.main <= (_MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
     stuck = e.stalled and bound.main <= _STALLED_NEAR * bound.floor < math.inf
-    # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
-    suspect = not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
-    in_transit = (suspect or e.lower_end_in_doubt) and not e.ritz.converged
     return not stuck and (in_transit or not at_floor)
 
 

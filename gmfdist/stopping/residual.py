@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from gmfdist.stopping.criterion import MARGIN, Outcome
+from gmfdist.stopping.criterion import Outcome
 
 MINOR = 0.3
 """The share of the goal that rounding may take, and so may the truncation. It only tunes speed."""
-
-
-def goals(norm: np.ndarray, tol: float, atols: np.ndarray) -> np.ndarray:
-    return np.maximum(MARGIN * tol / (1 + tol) * norm, atols)
 
 
 def outcomes(

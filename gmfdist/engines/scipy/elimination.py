@@ -20,6 +20,8 @@ from gmfdist.errors import SolverError
 
 _THIN_PANEL = 4
 """Columns that SuperLU takes at once, if they are short."""
+_AT_ONCE = 8
+"""Vectors. With more, SuperLU leaves the cache, and each takes up to twice as long."""
 _MOST_GROWTH = 1e4
 """Of |L||D||Lᴴ| over the matrix, for a count to be believed."""
 
@@ -65,6 +67,10 @@ class Elimination:
         return count + self._in_tail if grown < _MOST_GROWTH * self._largest else None
 
     def solve(self, x: Block) -> Block:
+        if len(x) > _AT_ONCE:
+            return np.vstack(
+                [self.solve(x[first : first + _AT_ONCE]) for first in range(0, len(x), _AT_ONCE)]
+            )
         ordered, head = x.take(self._order, axis=1), self._head
         w = self._lu.solve(ordered.T).T
         if self._tail is not None:

@@ -100,7 +100,7 @@ def record(work: Workspace, check: StoppingCheck) -> None:
     going_on = []
     for iterate, decision in zip(check.iterates, check.decisions, strict=True):
         shown = decision.predicted.bound
-        iterate.convergence = iterate.convergence.after(k, decision.distance)
+        iterate.convergence = iterate.convergence.after(k, decision.distance, decision.in_transit)
         iterate.history += (Check(k, relative(shown.total, shown.norm)),)
         if check.measured:
             _keep(work, check, iterate, decision)

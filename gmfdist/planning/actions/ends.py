@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
 from gmfdist.engines.matrix import random_unit_vector
+from gmfdist.engines.protocols import Solve
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.errors import SolverError
 from gmfdist.parallel.random_vectors import Stream
@@ -18,7 +20,7 @@ from gmfdist.spectrum import counts, dense
 from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import PROBE_MISS
 from gmfdist.spectrum.known import Estimate, Spectrum
-from gmfdist.spectrum.null_space import all_null
+from gmfdist.spectrum.null_space import all_null, pole_for
 from gmfdist.spectrum.probe import Probe
 
 _PROBE_FRACTION = 0.8  # a larger one gives a better lower end, in more steps
@@ -69,7 +71,11 @@ def find_null_space(
     need.descent, T, spectrum = descent, work.T, descent.spectrum
     shifts = ShiftedSystems(T, spectrum.high, "direct", work.costs.footprint(solver))
     with closing(shifts), suppress(SolverError):  # which leaves the other ways
-        if all_null(T, spectrum, descent.nullity, descent.tau, shifts):
+        solve: Solve = partial(shifts.solve, pole_for(descent.tau, spectrum), accuracy=1.0)
+        if solver.dense and descent.above:
+            T.counts["factorizations"] += 1
+            solve = T.dense_gram.on_range(descent.above)
+        if all_null(T, spectrum.threshold, descent.nullity, solve):
             need.descent = descent.with_rank(descent.above)
 
 

@@ -31,10 +31,9 @@ def _vectors(task: Task, way: Callable[..., Any], stuck: list[Answer]) -> np.nda
 def _again(
     work: Workspace, task: Task, stuck: list[Answer], target: Target, block: np.ndarray, starts: list[Start]
 ) -> Task:
-    target = replace(target, damping=0.0)  # From this start it is no longer that linear system.
     answers = [Answer(target, j, answer.atol) for j, answer in enumerate(stuck)]
     traits = work.T.comm.once(Traits.of, [target], task.aim)
-    task.restart = Task(block, task.tol, traits, answers, starts), stuck
+    task.restart = Task(block, task.tol, traits, answers, starts, restarted=True), stuck
     return task.restart[0]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
         work.cyclic = poles
     scheme, limit = methods.scheme_and_limit(method, poles.held, task, work)
     for answer in task.answers:
-        answer.outcome = Outcome.ACCEPT if answer.met else Outcome.GO_ON
+        answer.outcome, answer.steps_needed = Outcome.ACCEPT if answer.met else Outcome.GO_ON, 0.0
     iterates = [[Iterate(replace(a)) for a in task.answers if a.column == j and not a.met] for j in columns]
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
     run = Run(task, method, _recurrence(scheme, work, task, start, method.stored), poles, limit, iterates)
@@ -106,6 +107,13 @@ def carry_on_polynomial(work: Workspace, run: Run, kappa: float, steps: float, f
     if forget:
         run.recurrence.forget()
     carry_on(work, run)
+
+
+def cut_short(work: Workspace, run: Run, needed: float) -> None:
+    """The next check is the last."""
+    run.limit, run.review = run.recurrence.size, None
+    for iterate in chain.from_iterable(run.iterates):
+        iterate.answer.steps_needed = needed
 
 
 def add_pole(work: Workspace, run: Run, root: float) -> None:

@@ -21,8 +21,8 @@ from gmfdist.planning.state import Workspace
 from gmfdist.result import Check
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.stopping.answer import relative
-from gmfdist.stopping.criterion import Outcome
-from gmfdist.stopping.residual import MINOR, goals, outcomes
+from gmfdist.stopping.criterion import Outcome, goals
+from gmfdist.stopping.residual import MINOR, outcomes
 
 # These only tune speed.
 _AIM = 0.35  # of the goal, which leaves room for the floor and the truncation
@@ -36,7 +36,7 @@ def begin(work: Workspace, task: Task, target: Target) -> Need:
     b, image = (task.start, None) if task.b is None else (task.b, lengths * task.start)
     system = DampedSystem(work.T, target.damping, b, image, work.spectrum.rounding * work.spectrum.high)
     atols = target.scale * np.array([answer.atol for answer in answers])
-    return SystemNeed(answers, system, -(target.damping**2), task.tol, atols)
+    return SystemNeed(answers, system, task.tol, atols)
 
 
 def iterate(work: Workspace, need: SystemNeed, until: int, last: bool, formed: bool) -> None:

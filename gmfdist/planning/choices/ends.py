@@ -95,7 +95,9 @@ def _descend(descent: Descent, why: str, state: State) -> Action | None:
         if action := _find_rank(descent, state):
             return action
         # Only a search for the null space that failed suggests that a lower τ would find more.
-        if "null space" not in descent.tried or descent.tau <= _BLIND_REACH * state.spectrum.high:
+        # The first τ came from a Ritz value, which may lie just above a singular value.
+        blind = descent.lowerings and descent.tau <= _BLIND_REACH * state.spectrum.high
+        if "null space" not in descent.tried or blind:
             return None
     return _descend(descent.lowered(), why, state)
 

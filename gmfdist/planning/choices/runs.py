@@ -171,6 +171,9 @@ def _run(run: Run, state: State) -> Action | None:
 
 
 def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
+    if not run.poles.held and (needed := methods.steps_beyond_limit(run, review, state)):
+        reason = f"Polynomial steps were cut short, since they would need over {needed:.0f}"
+        return Action("bound", steps.cut_short, (needed,), reason)
     if run.method.stage <= Stage.GOLUB_KAHAN and not run.task.turned:
         return _leave_polynomial_steps(run, review, state)
     if not isinstance(run.poles, Cyclic) or state.solver is None:
@@ -184,9 +187,8 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     least = LEAST_GRAM_ROOT * state.spectrum.high
     if root < least < _GRAM_REACH * review.sigma[1]:  # A lower pole needs pivots, and is many times dearer.
         root = least if run.poles.poles[0] < -((2 * least) ** 2) else 0.0
-    return (
-        Action("bound", steps.add_pole, (root,)) if root >= least or root > state.solver.least_root else None
-    )
+    usable = root >= least or root > state.solver.least_root
+    return Action("bound", steps.add_pole, (root,)) if usable else None
 
 
 def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
