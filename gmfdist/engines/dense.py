@@ -25,7 +25,7 @@ _FEW = 3
 """So many vectors are solved faster one by one."""
 
 
-def own_gram(local: Any) -> np.ndarray:
+def _own_gram(local: Any) -> np.ndarray:
     if not sp.issparse(local):
         return own_dense(local, local)
     n = local.shape[1]
@@ -53,23 +53,32 @@ def cholesky(matrix: np.ndarray) -> Solve:
     return solve
 
 
+def lu(matrix: np.ndarray) -> Solve:
+    """The same for any matrix."""
+    factorize, substitute = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factors, pivots, singular = factorize(matrix, overwrite_a=1)
+    if singular:
+        raise SolverError(SINGULAR)
+    return lambda x: substitute(factors, pivots, x.T)[0].T
+
+
 def bunch_kaufman(matrix: np.ndarray) -> tuple[Solve, int]:
-    """The same by LDLᴴ with pivots, and how many eigenvalues are negative."""
+    """The same for a Hermitian one, by LDLᴴ with pivots, and how many eigenvalues are negative."""
     kind, routine = (
         "he" if matrix.dtype.kind == "c" else "sy",
         partial(la.get_lapack_funcs, dtype=matrix.dtype),
     )
     # Before SciPy 1.15 these factors cannot be solved with, and LU's stand in.
-    lu = None if hasattr(la.lapack, "dsytrs") else routine("getrf")(matrix)[:2]
+    stand_in = None if hasattr(la.lapack, "dsytrs") else lu(matrix.copy(order="F"))
     ldl, pivots, singular = routine(f"{kind}trf")(matrix, lower=1, lwork=_PANEL * len(matrix), overwrite_a=1)
     if singular:
         raise SolverError(SINGULAR)
 
     def solve(x: Block) -> Block:
-        return (routine("getrs")(*lu, x.T) if lu else routine(f"{kind}trs")(ldl, pivots, x.T, lower=1))[0].T
+        return routine(f"{kind}trs")(ldl, pivots, x.T, lower=1)[0].T
 
     # A 2×2 pivot has an eigenvalue of each sign.
-    return solve, int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
+    return stand_in or solve, int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
 
 
 class DenseGram:
@@ -78,7 +87,7 @@ class DenseGram:
     def __init__(self, T: RowBlock) -> None:
         self.comm, self.dtype = T.comm, T.local.dtype
         self._fences = assembly.fences(T.comm, T.columns)
-        gram = T.comm.sum(own_gram(T.local))
+        gram = T.comm.sum(_own_gram(T.local))
         self._gram = gram if T.comm.rank == 0 else gram[:0].copy()
         self._eigenbasis: DenseEigenbasis | None = None
 

@@ -18,6 +18,7 @@ from gmfdist.engines.full_rows import full_rows, without
 from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
 from gmfdist.engines.metering import Meter, check_pair
+from gmfdist.engines.occupied import empty_columns
 from gmfdist.engines.protocols import Bases, Block, Engine, Factor, Product
 from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import InputError
@@ -175,6 +176,11 @@ class Matrix:
         """The rows of T."""
         assert self._stored is not None
         return assembly.adjoint(self._stored) if self.flipped else self._stored
+
+    @cached_property
+    def empty_columns(self) -> np.ndarray:
+        """Which of this rank's they are. T has some only where h(0) acts on them."""
+        return empty_columns(self.block)
 
     @cached_property
     def gram_block(self) -> RowBlock:

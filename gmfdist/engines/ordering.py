@@ -23,7 +23,7 @@ _HUB = 10  # times the mean degree: such a node goes last
 _SMALL = 300  # nodes, on which minimum degree is quick whatever the graph
 _GOOD_ENOUGH = 500  # flops for each entry of the matrix, which cost about as much as trying another order
 _BANDED = 4  # if levels take so many times less work than degrees, the graph is like a mesh
-_BY_BLAS, _BY_ROWS, _PER_ENTRY = 1 / 7, 12, 100  # in SuperLU's flops: a dense one; a sparse one; an entry
+_BY_BLAS, _BY_ROWS, _PER_ENTRY = 1 / 4, 12, 200  # in SuperLU's flops: a dense one; a sparse one; an entry
 _TAILS = 24  # lengths of the dense block that are tried
 _LEAST_FULL = 0.3  # of that block, so that it takes little more memory than it would as a sparse one
 
@@ -42,7 +42,8 @@ def _counted(matrix: Any, order: np.ndarray) -> _Counted:
     for tail in np.unique(np.geomspace(_SMALL, n - 1, _TAILS).astype(int)).tolist() if n > _SMALL else ():
         if lengths[-tail:].sum() >= _LEAST_FULL * dense_fill(tail).entries:
             head = lengths[:-tail]
-            flops = float(head @ np.minimum(head, np.arange(n - tail, 0, -1)))
+            # The first columns are gone over twice.
+            flops = float(head @ np.minimum(head, np.arange(n - tail, 0, -1)) + _PER_ENTRY * head.sum())
             updates = np.where(head > FULL_ROW * tail, _BY_BLAS * tail**2, _BY_ROWS * head**2).sum()
             if (work := flops + updates + (_BY_BLAS * tail / 3 + _PER_ENTRY) * tail**2) < best.work:
                 best = _Counted(plain, work, order, Fill(float(head.sum()), flops + updates, tail))

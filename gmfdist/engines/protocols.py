@@ -16,6 +16,8 @@ from gmfdist.parallel.rowblock import RowBlock
 
 MOST_DELAYED = 3000
 """With a tiny diagonal, the pivots of the augmented system's m − n null vectors end up in one dense front."""
+PIVOT_THRESHOLD = 0.1
+"""A pivot that is smaller than this share of its column is put off."""
 Block = np.ndarray
 Solve = Callable[[Block], Block]
 Kind = Literal["definite", "quasidefinite", "indefinite", "general"]

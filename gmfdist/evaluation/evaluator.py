@@ -31,6 +31,7 @@ from gmfdist.planning.needs import UpperEndNeed
 from gmfdist.planning.state import Progress
 from gmfdist.reporting.advice import causes, explain, noise_note
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
+from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer, relative
 
 _NO_NULL_PART = 1e-12
@@ -66,7 +67,7 @@ class Evaluator:
         with self._stopwatch("setup"):
             self._open(occupied(A) if isinstance(A, RowBlock) else None)
 
-    def _open(self, part: Occupied | None) -> None:
+    def _open(self, part: Occupied | None, alike: Spectrum | None = None) -> None:
         options, A = self.options, part.block if part else self._whole
         m, n = A.shape[::-1] if options.transpose else A.shape
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
@@ -74,7 +75,7 @@ class Evaluator:
         self._part, flipped = part, options.transpose != self._transposed_form
         self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
         try:
-            self.planner = Planner(self.T, options, max(self.shape) * EPS, self._progress)
+            self.planner = Planner(self.T, options, max(self.shape) * EPS, self._progress, alike)
         except BaseException:
             self.T.close()
             raise
@@ -88,7 +89,7 @@ class Evaluator:
             made = self.T.counts["factorizations"]
             self.close()
             with self._stopwatch("setup"):
-                self._open(None)
+                self._open(None, self.planner.spectrum)
             self.T.counts["factorizations"] += made
 
     def _kept(self, outputs: bool) -> np.ndarray | slice:

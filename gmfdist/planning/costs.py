@@ -69,7 +69,7 @@ _LIBRARIES = {
     "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
-_TAIL = _Library(0, 4e-8, 5e-11, 0, 1e-9, 28)  # the dense block after SuperLU, with its updates
+_TAIL = _Library(0, 6e-8, 6e-11, 0, 1e-9, 48)  # the dense block after SuperLU, with its updates
 _SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 
 
@@ -124,6 +124,8 @@ class Costs:
     # What follows takes work to find, and so has its actions.
     rough_fill: Fill | None = None
     laplacian_like: bool = False  # so that algebraic multigrid can be relied on
+    overshadowed: int = 0  # pivots of the augmented matrix that must wait for a hub
+    empty: int = 0  # columns of T
     sampled: bool = False
     analysed: bool = False
     fill: Fill = Fill(0, 0)  # noqa: RUF009  (it is immutable)
@@ -255,22 +257,29 @@ class Costs:
         prices: dict[Way, Price] = {}
         if dense := self.lapack:
             prices["dense"] = Price(_INDEFINITE * dense.set_up, dense.memory + dense.shared)
-        if self.factorizes and self.counter:
-            sparse, delayed = self._by(self.counter), abs(self.shape[0] - self.shape[1]) + 2 * small
-            if not self.augmented and not self.corrected:
-                prices["gram"] = Price(sparse.set_up, 2 * sparse.memory)
-            if self.counter == "mumps" and delayed <= MOST_DELAYED:
-                seconds = (
-                    _PIVOTED * sparse.set_up + _FRONT_FLOP * delayed * delayed**2 * _COMPLEX**self.complex
-                )
-                prices["augmented"] = Price(
-                    seconds, _PIVOTED_BYTES * (sparse.memory + self.itemsize * delayed**2)
-                )
+        if self.factorizes and self.counter and not self.augmented and not self.corrected:
+            sparse = self._by(self.counter)
+            prices["gram"] = Price(sparse.set_up, 2 * sparse.memory)
+        # A count must do without the scaling that spares a solver the hubs.
+        if pivoted := self.pivoted(2 * small + self.overshadowed):
+            prices["augmented"] = pivoted
         return prices
 
-    def null_space(self, solver: SolverCost, count: int) -> Price:
-        """Inverse iteration on so many vectors."""
-        solve = solver.solve * (_DENSE_BLOCK if solver.dense else _BLOCK_SOLVE)
+    def pivoted(self, delayed: int = 0) -> Price | None:
+        """MUMPS on the augmented matrix with a tiny diagonal, which delays m − n pivots and so many more."""
+        delayed += abs(self.shape[0] - self.shape[1])
+        if not self.factorizes or self.counter != "mumps" or delayed > MOST_DELAYED:
+            return None
+        sparse, front = self._by("mumps"), delayed * (1 + self.complex)  # of the real form
+        memory = _PIVOTED_BYTES * (sparse.memory + np.dtype(float).itemsize * front**2)
+        return Price(_PIVOTED * sparse.set_up + _FRONT_FLOP * front * front**2, memory)
+
+    def null_space(self, solver: SolverCost, nullity: int) -> Price:
+        """Inverse iteration, if T has that nullity."""
+        count = nullity - self.empty
+        solve = solver.solve * (
+            _DENSE_BLOCK * (1 - nullity / self.shape[1]) ** 2 if solver.dense else _BLOCK_SOLVE
+        )
         each = solve + self.product + _NULL_FLOP * count * sum(self.local)
         vectors = _NULL_COPIES * self.itemsize * count * (sum(self.local) + self.local[1])
         return Price(solver.set_up + _NULL_ITERATIONS * count * each, solver.memory + solver.shared + vectors)

@@ -11,6 +11,7 @@ from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
 from gmfdist.planning.needs import Need, Run, SystemNeed, UpperEndNeed
 from gmfdist.planning.state import Progress, Workspace
+from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import backward_error
 
 _ROUGHLY, _CLOSELY = 1.1, 1 + 1e-9  # σmax is enclosed at first; closely if a large rank tolerance hangs on it
@@ -24,9 +25,12 @@ def _close(need: Need) -> None:
 
 
 class Planner(Workspace):
-    def __init__(self, T: Matrix, options: Options, usual: float, progress: Progress | None = None) -> None:
-        """``usual`` is the rank tolerance, unless the options have one."""
+    def __init__(
+        self, T: Matrix, options: Options, usual: float, progress: Progress | None, alike: Spectrum | None
+    ) -> None:
+        """``usual`` is the rank tolerance, unless the options have one. ``alike`` has the same σmax."""
         super().__init__(T, options, usual if options.rank_tol is None else options.rank_tol, progress)
+        self.spectrum = self.spectrum.with_top(alike.top, alike.high) if alike else self.spectrum
         self._reasons: dict[str, tuple[int, float]] = {}
         self.meet(UpperEndNeed(_ROUGHLY if self.spectrum.rank_tol <= usual else _CLOSELY))
         known = replace(self.spectrum, rounding=backward_error(T, self.spectrum.top))

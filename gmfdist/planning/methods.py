@@ -38,7 +38,7 @@ _FEW_SYSTEMS = 4  # more filters than this share a basis, which takes about as m
 _DEAREST_EIGEN = 120.0  # seconds for diagonalizing: about 8,000 columns
 _UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
 _OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
-_BELOW_ALL = 10  # times below σmin: a pole that stands in for 0 gains two digits a step
+_BELOW_ALL = 5  # times below σmin: a pole that stands in for 0 gains over a digit a step
 _FAIR_TRIAL = 0.25  # of the step limit: by then a few outlying singular values have been dealt with
 _SLOWDOWN = 3  # the steps that remain are at most this many times what the present rate says
 
@@ -126,6 +126,7 @@ def next_stage(task: Task, state: State) -> Stage | None:
             Stage.DIAGONAL: diagonalizable(task, state),
             Stage.RATIONAL: rational,
             Stage.RATIONAL_TWO_SIDED: rational and (traits.smooth or task.stagnated),
+            Stage.POLES_SPREAD: rational and task.stagnated and 0 in traits.poles,
             Stage.LANCZOS_AFTER_ALL: task.switched and state.solver is None and not full_basis,
             Stage.FULL_BASIS: full_basis,
         }
@@ -192,28 +193,25 @@ def kappa_for_poles(spectrum: Spectrum, seen: float | None) -> float:
 def rational_method(stage: Stage, task: Task, state: State, solves: str) -> Method:
     """The solver must be open."""
     n, asked = state.costs.shape[1], f"Poles {state.options.poles}, as asked"
-    poles, which = (None, asked) if named(task, state) else _own_poles(task, state)
+    poles, which = (None, asked) if named(task, state) else _own_poles(stage, task, state)
     kappa = state.spectrum.high / poles.low if poles else kappa_for_poles(state.spectrum, None)
     reason = f"{which}, with {solves}"
     most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
     pays = state.options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
     if stage == Stage.RATIONAL and pays and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n):
         return Method(stage, "one-sided", reason, poles, most_steps=most)
-    return Method(Stage.RATIONAL_TWO_SIDED, "two-sided", reason, poles, most_steps=most)
+    return Method(max(stage, Stage.RATIONAL_TWO_SIDED), "two-sided", reason, poles, most_steps=most)
 
 
-def _own_poles(task: Task, state: State) -> tuple[Cyclic, str]:
-    high, scale, kappa = (
-        state.spectrum.high,
-        state.spectrum.scale,
-        kappa_for_poles(state.spectrum, task.kappa),
-    )
+def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
+    high, scale = state.spectrum.high, state.spectrum.scale
+    kappa = kappa_for_poles(state.spectrum, task.kappa)
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
     floor = state.solver.least_root
     cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high)
     near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
-    exact = tuple(pole or near_zero for pole in task.traits.poles)
+    exact = tuple(pole or near_zero for pole in task.traits.poles if stage != Stage.POLES_SPREAD)
     if 0 < len(exact) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in exact):
         return cyclic.again(exact), "The poles of f itself"
     span = f"[{cyclic.low * scale:.2g}, {high * scale:.2g}]"

@@ -42,6 +42,7 @@ class Stage(IntEnum):
     DIAGONAL = auto()
     RATIONAL = auto()
     RATIONAL_TWO_SIDED = auto()
+    POLES_SPREAD = auto()  # after one far below the spectrum, which magnifies rounding in the null space
     LANCZOS_AFTER_ALL = auto()
     FULL_BASIS = auto()
 
@@ -212,4 +213,5 @@ class StoppingCheck(Need):
     iterates: list[Iterate]
     measured: list[Projection]  # the same, with its defects accounted for in some ways; none at first
     decisions: list[Decision] = field(default_factory=list)  # one an iterate, unless they are out of date
+    weighed: list[float] = field(default_factory=list)  # the poles in whose norms the defects were taken
     asked: list[Iterate] = field(default_factory=list)  # for a lower end

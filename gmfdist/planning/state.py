@@ -62,7 +62,7 @@ class State:
         """Its price with the open solver. A tiny pole takes the augmented matrix, and pivots."""
         assert self.solver is not None
         tiny = is_tiny(pole, self.spectrum.high) and not self.solver.cost.iterative
-        pivoted = self.costs.counts(0).get("augmented") if tiny else None
+        pivoted = self.costs.pivoted() if tiny else None
         return pivoted.seconds if pivoted else self.solver.cost.set_up
 
     def lacks(self, pole: complex) -> bool:

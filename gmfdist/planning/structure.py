@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from gmfdist.engines import assembly
 from gmfdist.engines.fill import dense_fill, fill_by_samples, fill_by_separators
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import Fill
+from gmfdist.engines.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
 from gmfdist.planning.costs import DENSE_ORDER, Costs
 
 _OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
@@ -18,6 +18,7 @@ _OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
 _DENSE_COPIES, _SHARED_COPIES, _COPIES = 2, 4, 7
 _INDEX_BYTES, _WORK_VECTORS, _FORMING_BYTES = 4, 8, 24  # the last for each entry of a matrix being formed
 _ROW_SUM_ROUNDING = 1e-12
+_HUB = 300  # entries, from which a row or column is eliminated last, and the pivots that wait for it matter
 
 
 def describe(T: Matrix, budget: int, wanted: str) -> Costs:
@@ -76,11 +77,33 @@ def _laplacian_like(T: Matrix, costs: Costs) -> bool:
     return not T.comm.max(not (signs and (local.sum(axis=1) >= -_ROW_SUM_ROUNDING * diagonal).all()))
 
 
+def _overshadowed(T: Matrix, costs: Costs) -> int:
+    """The rows and columns of T whose entries in hubs dwarf their others, so that these fail as pivots."""
+    if (
+        costs.counter != "mumps"
+        or T.dense
+        or not _can_form(costs)
+        or abs(T.shape[0] - T.shape[1]) > MOST_DELAYED
+    ):
+        return 0
+    if T.comm.max(T.longest) * T.comm.size < _HUB:
+        return 0
+    graph = T.bipartite_block
+    local, lengths = graph.local, np.diff(graph.local.indptr)
+    hubs = np.concatenate(T.comm.allgather(graph.rows.start + np.flatnonzero(lengths >= _HUB)))
+    sizes, in_hub, starts = np.abs(local.data), np.isin(local.indices, hubs), local.indptr[:-1][lengths > 0]
+    of_hubs, others = (np.maximum.reduceat(sizes * these, starts) for these in (in_hub, ~in_hub))
+    return int(T.comm.sum(np.count_nonzero(others < PIVOT_THRESHOLD * of_hubs)))
+
+
 def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
     sparse = worth_analysing(costs) and not costs.augmented
     fill = fill_by_separators(T.sparse_gram) if sparse else dense_fill(T.shape[1])
-    return replace(costs, rough_fill=fill, fill=fill, laplacian_like=_laplacian_like(T, costs))
+    costs = replace(costs, laplacian_like=_laplacian_like(T, costs), overshadowed=_overshadowed(T, costs))
+    return replace(
+        costs, rough_fill=fill, fill=fill, empty=int(T.comm.sum(np.count_nonzero(T.empty_columns)))
+    )
 
 
 def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:

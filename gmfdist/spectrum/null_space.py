@@ -51,18 +51,23 @@ def pole_for(tau: float, spectrum: Spectrum) -> float:
     return -(max(tau / _SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2)
 
 
-def all_null(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
-    """Whether ``count`` singular values are shown to count as zero. ``solve`` nearly inverts TᴴT on its range.
+def all_null(T: Matrix, threshold: float, nullity: int, solve: Solve) -> bool:
+    """Whether so many singular values are shown to count as zero. ``solve`` nearly inverts TᴴT on its range.
 
-    A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions.
-    Collective.
+    A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions. It is
+    sought among the vectors that are 0 on the empty columns, which are null already. Collective.
     """
     comm, previous = T.comm, math.inf
-    V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) for j in range(count)], T.dtype)
+    if (count := nullity - int(comm.sum(np.count_nonzero(T.empty_columns)))) <= 0:
+        return count == 0
+    V = np.array(
+        [gaussian(j, T.columns, Stream.NULL_SPACE) * ~T.empty_columns for j in range(count)], T.dtype
+    )
     V -= solve(T.gram(V))
     image = T.apply(V)
     for _ in range(_MOST_ITERATIONS):
         V -= solve(T.adjoint(image))  # as a correction, so that the error of the solve shrinks with it
+        V[:, T.empty_columns] = 0
         V = comm.once(_whitening, _gram(comm, V)) @ V
         image = T.apply(V)
         null, size = comm.once(_verdict, _gram(comm, V), _gram(comm, image), threshold)

@@ -12,20 +12,20 @@ _RATE_SINCE = 0.85  # of the steps so far: the rate is taken over the rest
 _STALL_SINCE, _STALL_STEPS = 0.75, 10  # the same for a stall, and the fewest steps that make one
 _EARLY = 0.75  # of the steps that seem to remain, since convergence tends to speed up
 _PLATEAU = 0.5  # of the mean rate so far: a slower one is not expected to last
-_TRANSIT = 5  # steps, in which a Ritz value may reach the null space
 _MOST_CHECKS = 100  # while the steps double
 
 
 @dataclass(frozen=True)
 class Convergence:
     seen: tuple[tuple[int, float], ...] = ()  # the step, and the logarithm of the distance
-    passing: int = 0  # the last so many were seen while a Ritz value was in transit, and end with that
 
-    def after(self, step: int, distance: float, in_transit: bool = False) -> Convergence:
+    def after(self, step: int, distance: float) -> Convergence:
         """``distance`` is the factor by which the bound has yet to fall."""
-        seen = self.seen if in_transit else self.seen[: len(self.seen) - self.passing]
-        left = math.log(min(max(distance, 1.0), 1 / TINY))
-        return Convergence((*seen, (step, left)), (self.passing + 1) * in_transit)
+        return Convergence((*self.seen, (step, math.log(min(max(distance, 1.0), 1 / TINY)))))
+
+    def gains(self, distance: float) -> bool:
+        """Whether that is less than half of the last one."""
+        return not self.seen or 2 * distance < math.exp(self.seen[-1][1])
 
     @property
     def rate(self) -> float:
@@ -50,4 +50,4 @@ class Convergence:
         left = self.seen[-1][1]
         rate = max(self.rate, _PLATEAU * (max(each for _, each in self.seen) - left) / step)
         wait = math.ceil(min(_EARLY * left / rate, longest)) if rate else longest
-        return step + max(1, step // _MOST_CHECKS, wait, min(_TRANSIT, longest) * bool(self.passing))
+        return step + max(1, step // _MOST_CHECKS, wait)

@@ -16,6 +16,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.stopping.convergence import Convergence
 
 # These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
 MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
@@ -25,6 +26,7 @@ _FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular val
 _STALLED_NEAR = 30  # times the floor: a stall above this is not due to rounding
 _FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the first is likelier to hold
 _NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
+_SETTLING = 10  # steps, which cost less than a count at a Ritz value that is still too high
 _FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
 
@@ -60,7 +62,6 @@ class Decision(NamedTuple):
     proven: ConditionalBound  # the best from what is known
     predicted: ConditionalBound  # what the run is working towards, which may need a better lower end
     out_of_reach: float = 0.0  # if the run stops early: the least relative error that rounding leaves
-    in_transit: bool = False  # whether it goes on only for a Ritz value on its way to the null space
 
     @property
     def distance(self) -> float:
@@ -81,11 +82,11 @@ class Decision(NamedTuple):
         no_digit = bound.floor > _ONE_DIGIT * bound.norm
         return self.outcome != Outcome.ACCEPT, not self.succeeds, bound.floor > goal, no_digit, bound.total
 
-    def needs_defects(self, stalled: bool) -> bool:
+    def needs_defects(self, convergence: Convergence) -> bool:
         """For bounds without the defects: whether they say stop, or can no longer be told from noise."""
         bound = self.predicted.bound
-        noisy = bound.main <= _NEGLIGIBLE * bound.noise and not self.in_transit
-        return self.outcome != Outcome.GO_ON or noisy or stalled
+        noisy = bound.main <= (_NEGLIGIBLE if convergence.gains(self.distance) else 1) * bound.noise
+        return self.outcome != Outcome.GO_ON or noisy or convergence.stalled
 
     @property
     def needs_sharper_defects(self) -> bool:
@@ -134,17 +135,17 @@ def decide(e: Evidence) -> Decision:
     # The rounding of h(0) can swamp h on the spectrum, unless there is no null space.
     if_full_rank = bool(e.target.at_null) and not within_reach and e.spectrum.rank_unknown
     trial = None if within_reach and proven.lower else _trial(e, 0, if_full_rank)
+    trial = _past_transit(e, trial)
     if trial and trial.passes:
-        return Decision(Outcome.NEEDS_LOWER_END, proven, trial)
+        too_soon = len(e.projection.sigma) < _SETTLING and not (e.ritz.converged or e.final)
+        return Decision(Outcome.GO_ON if too_soon else Outcome.NEEDS_LOWER_END, proven, trial)
     predicted = proven if within_reach else min(known, key=lambda each: each.bound.floor)
     on_known_lower_end = predicted.lower is not None
     if trial and not within_reach and trial.bound.floor < predicted.bound.floor / 2:
         predicted, on_known_lower_end = trial, False
-    in_transit = _in_transit(e, predicted, on_known_lower_end)
-    early = not e.final and _steps_would_help(e, predicted, in_transit)
+    early = not e.final and _steps_would_help(e, predicted, on_known_lower_end)
     if early and not (lost := _out_of_reach(e, predicted)):
-        raised = in_transit and predicted.bound.floor > predicted.goal
-        return Decision(Outcome.GO_ON, proven, predicted, in_transit=raised)
+        return Decision(Outcome.GO_ON, proven, predicted)
 
     # The tolerance is lost, but a lower end may still give a much better bound.
     null = int(np.sum(e.ritz.sigma[:-1] < _LIKELY_NULL * e.spectrum.high)) or int(e.ritz.isolated)
@@ -200,16 +201,27 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
     return best
 
 
-def _in_transit(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
-    """A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined."""
-    suspect = not on_known_lower_end and (e.ritz.isolated or predicted.bound.floor == math.inf)
-    return (suspect or e.lower_end_in_doubt) and not e.ritz.converged
+def _past_transit(e: Evidence, trial: ConditionalBound | None) -> ConditionalBound | None:
+    """Rounding keeps feeding the null space. A Ritz value that seems to run there, and alone puts the goal
+    out of reach, is taken to have arrived. If it is a singular value after all, the lower end will fail.
+    """
+    if trial is None or trial.bound.floor < trial.goal or not e.ritz.isolated or e.ritz.converged:
+        return trial
+    other = _trial(e, 1)
+    return (
+        other
+        if other and other.bound.floor < trial.bound.floor and other.bound.main < other.bound.norm
+        else trial
+    )
 
 
-def _steps_would_help(e: Evidence, predicted: ConditionalBound, in_transit: bool) -> bool:
+def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
     bound, goal, _ = predicted
     at_floor = bound.main <= (_MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
     stuck = e.stalled and bound.main <= _STALLED_NEAR * bound.floor < math.inf
+    # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
+    suspect = not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
+    in_transit = (suspect or e.lower_end_in_doubt) and not e.ritz.converged
     return not stuck and (in_transit or not at_floor)
 
 

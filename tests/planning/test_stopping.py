@@ -92,9 +92,9 @@ def test_a_function_that_is_undefined_at_a_ritz_value_is_refused():
 
 def test_defects_are_measured_only_when_the_bound_says_stop_or_stalls():
     far, near = (decide(evidence(SINH, projection(residual))) for residual in (1e-2, 1e-12))
-    assert not far.needs_defects(stalled=False)
-    assert far.needs_defects(stalled=True)
-    assert near.needs_defects(stalled=False)
+    assert not far.needs_defects(Convergence())
+    assert far.needs_defects(Convergence(((1, 5.0), (20, 5.0))))
+    assert near.needs_defects(Convergence())
     assert not near.needs_sharper_defects
     spoilt = replace(projection(1e-12), defects=1e-3 * np.eye(10))
     assert decide(evidence(SINH, spoilt)).needs_sharper_defects

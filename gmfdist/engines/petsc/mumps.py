@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from gmfdist.engines import assembly
 from gmfdist.engines.petsc.database import defaults
 from gmfdist.engines.petsc.products import through, to_mat
-from gmfdist.engines.protocols import MOST_DELAYED, Block, Fill, Solve
+from gmfdist.engines.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Block, Fill, Solve
 from gmfdist.parallel.rowblock import RowBlock
 
 _EXTRA_WORKSPACE = (50, 300, 2000, 20_000)
@@ -42,7 +42,7 @@ def settings(extra_workspace: int, pivoting: bool, spread: bool = False) -> dict
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, which would spoil the inertia
         "mat_mumps_icntl_14": extra_workspace,
         **({} if spread else {"mat_mumps_icntl_20": 0}),
-        "mat_mumps_cntl_1": 0.1 if pivoting else 0.0,
+        "mat_mumps_cntl_1": PIVOT_THRESHOLD if pivoting else 0.0,
     }
 
 

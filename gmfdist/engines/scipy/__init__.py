@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines.array_bases import ArrayBases
-from gmfdist.engines.dense import cholesky
+from gmfdist.engines.dense import cholesky, lu
 from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import Bases, Block, Fill, Kind, Product, Solve, Solver
 from gmfdist.engines.scipy.cholmod import binding, cholmod
 from gmfdist.engines.scipy.elimination import Elimination
 from gmfdist.engines.scipy.products import ArrayProduct
-from gmfdist.engines.scipy.solvers import Factorization, Iteration, dense_lu, negatives, sparse_lu
+from gmfdist.engines.scipy.solvers import Factorization, Iteration, negatives, sparse_lu
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -51,11 +51,11 @@ class ScipyEngine:
         local, definite = matrix.local, kind == "definite"
         if not sp.issparse(local) or local.nnz >= _FULL * matrix.shape[0] ** 2:
             array = local.toarray(order="F") if sp.issparse(local) else np.array(local, order="F")
-            solve = cholesky(array) if definite else dense_lu(array)
+            solve = cholesky(array) if definite else lu(array)
         elif definite and self.direct == "cholmod":
             solve = cholmod(local)
         elif definite or kind == "quasidefinite":
-            solve = Elimination(local, self._ordering(local), definite, thin).solve
+            solve = Elimination(local, self._ordering(local), thin).solve
         else:
             solve = sparse_lu(local)
         return Factorization(solve, stable=definite)

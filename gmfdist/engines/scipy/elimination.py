@@ -1,7 +1,9 @@
-"""LDLᴴ of a sparse Hermitian matrix in a given order, without pivoting: by SuperLU, and its end by LAPACK.
+"""LU of a sparse Hermitian matrix in a given order, without pivoting: by SuperLU, and its end by LAPACK.
 
-SuperLU factorizes B = [[M₁₁, 0], [M₂₁, I]], which gives the first columns of L. The Schur complement S is
-M₂₂ less their part, and M = B diag(M₁₁⁻¹, S) Bᴴ.
+    M = [[L₁₁, 0], [L₂₁, I]] [[U₁₁, U₁₂], [0, S]]
+
+SuperLU gives L₂₁ and U₁₂ as the factors of matrices with a zero block, which spares it the work on S. Both are
+needed: rounding keeps U₁₂ from being a multiple of L₂₁ᴴ, and taking it for one would square the error.
 """
 
 from __future__ import annotations
@@ -13,7 +15,6 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from gmfdist.engines import dense
-from gmfdist.engines.assembly import conjugate_transpose
 from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import Block, Solve
 from gmfdist.errors import SolverError
@@ -23,58 +24,66 @@ _THIN_PANEL = 4
 _AT_ONCE = 8
 """Vectors. With more, SuperLU leaves the cache, and each takes up to twice as long."""
 _MOST_GROWTH = 1e4
-"""Of |L||D||Lᴴ| over the matrix, for a count to be believed."""
+"""Of |L||U| over the matrix, for a count to be believed."""
+
+
+def _unpivoted(matrix: Any, thin: bool) -> Any:
+    panel, symmetric = _THIN_PANEL if thin else None, {"SymmetricMode": True}
+    try:  # Relaxed supernodes would pad the factor with zeros, since the order is no postorder.
+        lu = sla.splu(sp.csc_matrix(matrix), "NATURAL", 0, relax=1, panel_size=panel, options=symmetric)
+    except RuntimeError as error:
+        raise SolverError(f"the factorization failed (SuperLU: {error})") from None
+    if not ((lu.perm_r == lu.perm_c) & (lu.perm_c == np.arange(matrix.shape[0]))).all():
+        raise SolverError("the factorization met a zero pivot")
+    return lu
+
+
+def _complement(corner: Any, left: Any, right: Any) -> np.ndarray:
+    """corner − left · right, in Fortran's order."""
+    full, left = np.diff(right.indptr) > dense.FULL_ROW * corner.shape[0], sp.csc_array(left)
+    S = corner.toarray(order="F")
+    S -= (left[:, ~full] @ right[~full]).toarray(order="F")
+    for some in np.array_split(np.flatnonzero(full), np.count_nonzero(full) // len(S) + 1):
+        S -= (right[some].toarray().T @ left[:, some].toarray().T).T
+    return S
 
 
 class Elimination:
-    """Raises ``SolverError`` at a zero pivot."""
+    """Raises ``SolverError`` at a zero pivot. Only one that is made ``to_count`` has ``negatives``."""
 
-    def __init__(self, matrix: Any, ordering: Ordering, definite: bool, thin: bool = False) -> None:
+    def __init__(self, matrix: Any, ordering: Ordering, thin: bool = False, to_count: bool = False) -> None:
         order, n, tail = ordering.order, matrix.shape[0], ordering.tail
-        self._order, self._head, self._largest = order, n - tail, np.abs(matrix.data).max(initial=0)
-        B = sp.csc_matrix(matrix[order][:, order])
-        if tail:
-            corner, B = B[-tail:, -tail:], sp.hstack([B[:, :-tail], sp.eye(n, tail, tail - n)], "csc")
-        panel, symmetric = _THIN_PANEL if thin else None, {"SymmetricMode": True}
-        try:  # Relaxed supernodes would pad the factor with zeros, since the order is no postorder.
-            self._lu = sla.splu(B, "NATURAL", 0, relax=1, panel_size=panel, options=symmetric)
-        except RuntimeError as error:
-            raise SolverError(f"the factorization failed (SuperLU: {error})") from None
-        if not (self._lu.perm_r == np.arange(n)).all() or not (self._lu.perm_c == np.arange(n)).all():
-            raise SolverError("the factorization met a zero pivot")
+        self._order, self._largest = order, np.abs(matrix.data).max(initial=0)
+        self._head = head = n - tail
         self._tail: Solve | None = None
-        self._in_tail = 0
-        if tail and definite:
-            self._tail = dense.cholesky(self._complement(corner))
-        elif tail:
-            self._tail, self._in_tail = dense.bunch_kaufman(self._complement(corner))
-
-    def _complement(self, corner: Any) -> np.ndarray:
-        head, S = self._head, corner.toarray(order="F")
-        pivots = self._lu.U.diagonal()[:head].real
-        rows = sp.diags(np.sqrt(np.abs(pivots))) @ conjugate_transpose(sp.csr_array(self._lu.L[head:, :head]))
-        for combine, these in ((np.subtract, pivots > 0), (np.add, pivots < 0)):
-            if these.any():
-                combine(S, dense.own_gram(sp.csr_array(rows)[these]).conj().T, out=S)
-        return S
+        self._in_tail, M = 0, sp.csc_matrix(matrix[order][:, order])
+        self._lu = _unpivoted(sp.hstack([M[:, :head], sp.eye(n, tail, -head)]) if tail else M, thin)
+        if tail:
+            L, self._above = self._lu.L[:, :head], sp.csr_array(M[:head, head:])
+            upper = _unpivoted(sp.bmat([[L[:head], self._above], [None, sp.eye(tail)]]), thin)
+            S = _complement(M[head:, head:], L[head:], sp.csr_array(upper.U[:head, head:]))
+            if to_count:  # Its Hermitian part belongs to a Hermitian matrix as near to M as L U is.
+                self._tail, self._in_tail = dense.bunch_kaufman(np.asfortranarray(S + S.conj().T) / 2)
+            else:
+                self._tail = dense.lu(S)
 
     def negatives(self) -> int | None:
         """The negative eigenvalues; None if the factors grew too much to be believed."""
         pivots = self._lu.U.diagonal()[: self._head].real
         count = int(np.sum(pivots <= 0))
-        # The backward error is eps·|L||D||Lᴴ|, whose largest entries lie on its diagonal.
+        # The backward error is eps·|L||U|, whose largest entries lie on its diagonal.
         grown = count and (abs(self._lu.L[:, : self._head]).power(2) @ np.abs(pivots)).max()
         return count + self._in_tail if grown < _MOST_GROWTH * self._largest else None
 
     def solve(self, x: Block) -> Block:
         if len(x) > _AT_ONCE:
-            return np.vstack(
-                [self.solve(x[first : first + _AT_ONCE]) for first in range(0, len(x), _AT_ONCE)]
-            )
+            return np.vstack([self.solve(x[i : i + _AT_ONCE]) for i in range(0, len(x), _AT_ONCE)])
         ordered, head = x.take(self._order, axis=1), self._head
         w = self._lu.solve(ordered.T).T
         if self._tail is not None:
-            ordered[:, head:] = self._tail(w[:, head:])
-            w = self._lu.solve(ordered.T, "H").T
+            end = self._tail(w[:, head:])
+            ordered[:, :head] -= (self._above @ end.T).T
+            w = self._lu.solve(ordered.T).T
+            w[:, head:] = end
         ordered[:, self._order] = w
         return ordered

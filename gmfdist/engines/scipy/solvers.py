@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from gmfdist.engines.dense import SINGULAR, bunch_kaufman
 from gmfdist.engines.ordering import Ordering
-from gmfdist.engines.protocols import Block, Kind, Solve
+from gmfdist.engines.protocols import PIVOT_THRESHOLD, Block, Kind, Solve
 from gmfdist.engines.scipy.elimination import Elimination
 from gmfdist.errors import SolverError
 from gmfdist.parallel.floating import EPS
 
 _LONG_ROW = 10, 100
 """Times the root of the order, and so many more entries: COLAMD sets such a row aside."""
-_PIVOT_THRESHOLD = 0.1
 
 
 def negatives(
@@ -29,7 +26,7 @@ def negatives(
     """See ``protocols.Engine``. A sparse matrix is not pivoted."""
     try:
         if sp.issparse(matrix):
-            factors = Elimination(matrix, ordering(matrix), definite=False)
+            factors = Elimination(matrix, ordering(matrix), to_count=True)
             solve, count = factors.solve, factors.negatives()
         else:
             solve, count = bunch_kaufman(np.array(matrix, order="F"))
@@ -44,17 +41,10 @@ def sparse_lu(matrix: Any) -> Solve:
     # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
     scales = np.where(long, EPS, 1)
     try:
-        lu = sla.splu(sp.csc_matrix(sp.diags(scales) @ matrix), "COLAMD", _PIVOT_THRESHOLD)
+        lu = sla.splu(sp.csc_matrix(sp.diags(scales) @ matrix), "COLAMD", PIVOT_THRESHOLD)
     except RuntimeError as error:
         raise SolverError(f"the factorization failed (SuperLU: {error})") from None
     return lambda x: lu.solve((x * scales).T).T
-
-
-def dense_lu(matrix: np.ndarray) -> Solve:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", la.LinAlgWarning)  # a zero pivot shows in the first solve
-        factors = la.lu_factor(matrix, check_finite=False)
-    return lambda x: la.lu_solve(factors, x.T, check_finite=False).T
 
 
 class Factorization:

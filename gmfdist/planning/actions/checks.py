@@ -84,6 +84,7 @@ def measure_defects(work: Workspace, check: StoppingCheck) -> None:
 
 
 def weigh_defects(work: Workspace, check: StoppingCheck, pole: float) -> None:
+    check.weighed.append(pole)
     if weighted := check.run.recurrence.audit(check.j, check.projection, pole):
         check.measured, check.decisions = [*check.measured, weighted], []
 
@@ -100,7 +101,7 @@ def record(work: Workspace, check: StoppingCheck) -> None:
     going_on = []
     for iterate, decision in zip(check.iterates, check.decisions, strict=True):
         shown = decision.predicted.bound
-        iterate.convergence = iterate.convergence.after(k, decision.distance, decision.in_transit)
+        iterate.convergence = iterate.convergence.after(k, decision.distance)
         iterate.history += (Check(k, relative(shown.total, shown.norm)),)
         if check.measured:
             _keep(work, check, iterate, decision)

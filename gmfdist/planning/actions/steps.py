@@ -68,7 +68,7 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
 
 
 def _accuracy(run: Run, iterative: bool) -> float:
-    tol, two_sided = run.task.aim, run.method.stage == Stage.RATIONAL_TWO_SIDED
+    tol, two_sided = run.task.aim, run.method.stage >= Stage.RATIONAL_TWO_SIDED
     if not iterative:
         return max(_REFINED * tol, _LEAST_REFINED) if two_sided else _UNREFINED
     if two_sided:

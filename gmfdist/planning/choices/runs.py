@@ -87,7 +87,7 @@ def _task(task: Task, state: State) -> Action | None:
     if stage == Stage.DIAGONAL:
         method = methods.diagonal_method(state)
         return Action("steps", steps.begin, (method,), method.reason, state.costs.eigen)
-    if stage not in (Stage.RATIONAL, Stage.RATIONAL_TWO_SIDED):
+    if not Stage.RATIONAL <= stage <= Stage.POLES_SPREAD:
         method = methods.polynomial_method(stage, task, state)
     elif methods.named(task, state) and (state.solver is None or state.named_poles.needs_estimate):
         return push(needs.NamedPolesNeed(task.aim))
@@ -244,7 +244,7 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
         wanted = check.run.recurrence.audited and any(d.needs_sharper_defects for d in decisions)
     else:
         pairs = zip(check.iterates, decisions, strict=True)
-        wanted = all(decision.needs_defects(iterate.convergence.stalled) for iterate, decision in pairs)
+        wanted = all(decision.needs_defects(iterate.convergence) for iterate, decision in pairs)
     if wanted and (action := _defects(check, state)):
         return action
     asking = [i for i, decision in enumerate(decisions) if decision.outcome == Outcome.NEEDS_LOWER_END]
@@ -258,14 +258,25 @@ def _defects(check: StoppingCheck, state: State) -> Action | None:
     for way in (checks.bound_defects, checks.measure_defects):
         if way not in check.taken:
             return Action("bound", way)
-    if check.projection.squared or checks.weigh_defects in check.taken or (solver := state.solver) is None:
+    if check.projection.squared or (pole := _pole_to_weigh(check, state)) is None:
+        return None
+    reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
+    return Action("bound", checks.weigh_defects, (pole,), reason, state.set_up(pole) * state.lacks(pole))
+
+
+def _pole_to_weigh(check: StoppingCheck, state: State) -> float | None:
+    """One near σmin. Before a new one is set up, a lower one is tried, if its solves cost less than that."""
+    if (solver := state.solver) is None:
         return None
     ritz = check.run.ritz[check.j]
     # A pole that needs pivots is too dear for a Ritz value that may be on its way to the null space.
     unsettled = state.spectrum.lower is None and ritz.isolated and not ritz.converged
     passing = unsettled and ritz.sigma[0] < LEAST_GRAM_ROOT * state.spectrum.high
     least = max(min(ritz.sigma[int(passing) :], default=0), state.spectrum.lower or 0, solver.least_root)
-    near = [p.real for p in solver.ready if not p.imag and _NEAR**-2 <= -p.real / least**2 <= _NEAR**2]
-    reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
-    pole = float(max(near, default=-(least**2)))
-    return Action("bound", checks.weigh_defects, (pole,), reason, 0.0 if near else state.set_up(pole))
+    own = -float(least**2)
+    lower = sorted(p.real for p in solver.ready if not p.imag and own * _NEAR**2 <= p.real < 0)
+    if not check.weighed and (near := [pole for pole in lower if pole <= own / _NEAR**2]):
+        return near[-1]
+    if not check.weighed and lower and len(ritz.sigma) * solver.cost.solve < state.set_up(own):
+        return lower[0]
+    return None if any(pole <= own / _NEAR**2 for pole in check.weighed) or len(check.weighed) > 1 else own
