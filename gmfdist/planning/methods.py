@@ -173,12 +173,12 @@ def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float
 def steps_beyond_limit(run: Run, review: Review, state: State) -> float:
     """The polynomial steps that a dear run would need, once it is plain that it lacks them; else 0.
 
-    The second Ritz value is no smaller than σmin, so unlike the forecast this does not overrate κ.
+    Unlike the forecast, it takes κ from the Ritz values as they are. The first may be running to the null space.
     """
     late = state.impatient and run.recurrence.size >= _FAIR_TRIAL * run.limit and len(review.sigma) > 1
     if not late or review.bound < 1 or min(run.task.traits.degree, state.costs.shape[1]) <= run.limit:
         return 0.0
-    steps = polynomial_steps(state.spectrum.high / review.sigma[1], run.task.aim)
+    steps = polynomial_steps(state.spectrum.high / max(review.sigma[0], review.sigma[1] / 2), run.task.aim)
     return steps if steps > run.limit else 0.0
 
 

@@ -15,6 +15,8 @@ from gmfdist.spectrum.guarantees import PROBE_REACH, PROBE_SAMPLES, PROBE_SEES, 
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 
+_SLIGHT = 0.1  # of what a probe may miss. Only speed hangs on it: the part of such Ritz vectors is counted
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -23,27 +25,36 @@ class Probe:
     least: float  # the least positive Ritz value
     singular: bool = False
     done: bool = False
+    strays: int = 0  # Ritz values above the noise and below `least`, which rounding drew from the null space
 
     def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
-        singular = self.singular or len(ritz.sigma) < len(projection.sigma)
-        return replace(self, least=float(min(ritz.sigma, default=spectrum.top)), singular=singular)
+        null = len(projection.sigma) - len(ritz.sigma)
+        images = np.sqrt(np.cumsum(np.abs(ritz.sigma * projection.beta[null:]) ** 2))[:-1]
+        strays = int(np.sum(images <= _SLIGHT * self.tol * PROBE_SEES * spectrum.high))
+        least = float(min(ritz.sigma[strays:], default=spectrum.top))
+        return replace(self, least=least, singular=self.singular or null + strays > 0, strays=strays)
 
     def component(self, projection: Projection, spectrum: Spectrum) -> float:
         """Bounds what ``tol`` limits."""
         sigma, beta, zero = projection.sigma, projection.beta, spectrum.zero_level(projection)
         edge, null = self.fraction * self.least, sigma <= zero
+        stray = ~null & (sigma < self.least)
         s = np.geomspace(min(max(PROBE_SEES * spectrum.high, 2 * zero), edge / 2), edge, PROBE_SAMPLES)
         with np.errstate(divide="ignore", invalid="ignore"):
             terms = beta * projection.coupling / (s[:, None] ** 2 - sigma**2)
         # A Ritz vector of the null space has little along it if its residual is small, or if its image is.
-        by_image = np.abs(terms[:, ~null].sum(axis=1)) + np.linalg.norm((sigma * beta)[null]) / s
-        return float(np.max(np.fmin(np.abs(terms.sum(axis=1)), by_image)))
+        by_residual, by_image = (
+            np.abs(terms[:, ~these].sum(axis=1)) + np.linalg.norm((sigma * beta)[these]) / s
+            for these in (stray, stray | null)
+        )
+        return float(np.max(np.fmin(by_residual, by_image)))
 
     def suffices(self, component: float, stalled: bool, ritz: RitzValues, spectrum: Spectrum) -> bool:
         small = component <= self.tol * (PROBE_STALL if stalled else 1)
         # One that is on its way to the null space would leave a lower end far too low.
-        seen = self.least > PROBE_SEES * spectrum.high and (stalled or not ritz.isolated)
-        return small and (ritz.converged or seen)
+        lone = RitzValues(ritz.sigma[self.strays :]).isolated
+        seen = self.least > PROBE_SEES * spectrum.high and (stalled or not lone)
+        return small and ((ritz.converged and not self.strays) or seen)
 
     def assume(self, spectrum: Spectrum, guess: float) -> Spectrum:
         """The spectrum with the lower end that was found, as near to ``guess`` as that allows."""

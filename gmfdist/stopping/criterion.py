@@ -222,7 +222,7 @@ def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_e
     # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
     suspect = not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)
     in_transit = (suspect or e.lower_end_in_doubt) and not e.ritz.converged
-    return not stuck and (in_transit or not at_floor)
+    return (in_transit and e.lower_end_in_doubt) or (not stuck and (in_transit or not at_floor))
 
 
 def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:

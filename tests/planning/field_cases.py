@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
+from gmfdist.io import gallery
+from gmfdist.parallel import SERIAL
 from tests.accuracy.cases import FUNCTIONS, Problem, relative_error, singular_values
 from tests.oracle import assert_right, by_svd, gaussian
 
@@ -119,6 +121,25 @@ def a_few_full_rows_are_set_apart(apply):
         assert result.solver == "direct"
 
 
+def pinv_takes_one_pole(apply):
+    for shape, rank in (((1500, 1000), 1000), ((1500, 1000), 900), ((1000, 1500), 900)):
+        problem, b = known(shape, rank, 1e4), gaussian(shape[1])
+        result = apply(problem.A, "pinv", b)
+        assert result.converged
+        assert relative_error(result.y, problem.exact(np.reciprocal, b)) <= result.error_bound
+        assert "The poles of f itself" in " ".join(result.plan)
+
+
+def empty_columns_are_known_to_be_null(apply):
+    """There are too many for a search, beside the one null vector that needs it."""
+    grid, b = gallery.problem("gallery:gradient:30x30:free,free"), gaussian(10_900)
+    A = sp.csr_array(sp.block_diag([G := grid.block(SERIAL).local, sp.csr_array((10_000, 10_000))]))
+    values, V = np.linalg.eigh((G.T @ G).toarray())
+    result = apply(A, None, b, gram="z**0.1")
+    assert_right(result, np.pad(V[:, 1:] @ (values[1:] ** 0.1 * (b[:900] @ V[:, 1:])), (0, 10_000)))
+    assert result.lower_end == "certified"
+
+
 def certify_decides_whether_to_count(apply):
     problem, b = known((300, 200), 180, 1e2), gaussian(200)
     for certify, lower_end in (("never", "assumed"), ("always", "certified")):
@@ -135,5 +156,7 @@ CASES = [
     a_full_gram_matrix_is_factorized_and_counted_as_a_dense_one,
     a_threshold_within_the_spectrum_converges,
     a_few_full_rows_are_set_apart,
+    pinv_takes_one_pole,
+    empty_columns_are_known_to_be_null,
     certify_decides_whether_to_count,
 ]

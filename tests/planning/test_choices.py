@@ -3,6 +3,7 @@
 import inspect
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import get_args
 
 import numpy as np
@@ -60,7 +61,7 @@ FULL = replace(
     with_fill(3e6, 5e9, True), shape=(6000, 2500), entries=1e5, gram_entries=3e6, may_be_dense=True
 )
 OPERATOR = replace(UNPRICED, explicit=False, gram_entries=0, gram_is_cheap=False)
-OPEN = OpenSolver(GRID.direct, least_root=1e-9, ready=[-1e-2])
+OPEN = OpenSolver(GRID.direct, least_root=1e-9, ready=[-(0.1**2)])
 COUNTED = UNKNOWN.with_final_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
 PROBING = Task(np.ones((1, 1)), 1e-9, probe=Probe(1e-9, 0.8, 1.0))
 
@@ -81,7 +82,7 @@ def filters(*dampings):
 
 
 def system(steps, remaining=1e5, **fields):
-    return SystemNeed([], None, -1e-2, 1e-8, np.zeros(1), steps, remaining=remaining, **fields)
+    return SystemNeed([], SimpleNamespace(lam=0.1), 1e-8, np.zeros(1), steps, remaining=remaining, **fields)
 
 
 def after(need, *taken):
@@ -164,6 +165,11 @@ ACTIONS = {
         state(replace(SQUARE, shape=(110_000, 100_000)), certify="always"),
         ends.probe_lower_end,
     ),
+    "as a hub delays them": (
+        searching(1e-9),
+        state(replace(SQUARE, overshadowed=2900), spent=1),
+        ends.probe_lower_end,
+    ),
     "all lie above τ": (searching(0.1, 0), state(), ends.certify),
     "a few lie below": (searching(0.1, 3), state(), ends.find_null_space),
     "too many do": (searching(0.1, 900), state(), ends.probe_lower_end),
@@ -177,6 +183,7 @@ ACTIONS = {
     "the tolerance is lost anyway": (LowerEndNeed(0.1, in_vain=True), state(OPERATOR, spent=60), None),
     "a filter": (filters(1e-3), state(UNPRICED), systems.begin),
     "many filters": (filters(*np.geomspace(1e-4, 0.1, 9)), state(), steps.begin),
+    "one from a damped start": (replace(filters(1e-3), restarted=True), state(UNPRICED), steps.begin),
     "one whose pole is lost in rounding": (filters(1e-9), state(), steps.begin),
     "one with a rank tolerance": (filters(1e-3), state(rank_tol=1e-6), steps.begin),
     "its system": (system(0), state(UNPRICED), systems.iterate),
@@ -212,7 +219,7 @@ ACTIONS = {
     "between checks": (run(), state(), steps.step),
     "an infinite pole": (run(pole=math.inf), state(), steps.step),
     "a new pole": (run(Stage.RATIONAL, pole=-1.0), state(solver=OPEN), solvers.factorize),
-    "an old one": (run(Stage.RATIONAL, pole=-1e-2), state(solver=OPEN), steps.step),
+    "an old one": (run(Stage.RATIONAL, pole=-(0.1**2)), state(solver=OPEN), steps.step),
     "a check is due": (run(due=50), state(), checks.check),
     "the last step": (run(size=1000), state(), checks.check),
     "a probe's check": (run(of=PROBING, due=50), state(), checks.check_probe),
@@ -228,6 +235,10 @@ ACTIONS = {
     "nearly converged": (reviewed(1e-4, remaining=3), state(UNPRICED), steps.carry_on_polynomial),
     "poles are forbidden": (reviewed(1e-4), state(poles="polynomial"), steps.carry_on_polynomial),
     "as many steps as columns": (reviewed(1e-4, size=100), state(SMALL, poles="polynomial"), steps.switch),
+    "far too few steps remain": (reviewed(1e-4, size=300), state(OPERATOR, spent=9), steps.cut_short),
+    "but they are cheap": (reviewed(1e-4, size=300), state(OPERATOR), steps.carry_on_polynomial),
+    "or hardly tried": (reviewed(1e-4, size=100), state(OPERATOR, spent=9), steps.carry_on_polynomial),
+    "or might do": (reviewed(1e-2, size=300), state(OPERATOR, spent=9), steps.carry_on_polynomial),
     "the poles suit": (
         reviewed(1e-2, Stage.RATIONAL, poles=zolotarev(1e-2)),
         state(solver=OPEN),
@@ -249,6 +260,11 @@ ACTIONS = {
     "far from passing": (check(SINH, 1e-2, Stage.RATIONAL, measured=False), state(), checks.record),
     "their bound is too rough": (rough(checks.bound_defects), state(solver=OPEN), checks.measure_defects),
     "so is their norm": (rough(*BOTH), state(solver=OPEN), checks.weigh_defects),
+    "and the weighted one": (
+        after(replace(rough(), weighed=[-1e-2]), *BOTH),
+        state(solver=OPEN),
+        checks.record,
+    ),
     "one-sided, where that cannot help": (rough(*BOTH, squared=True), state(solver=OPEN), checks.record),
     "the test wants a lower end": (check(PINV), state(), checks.ask_for_lower_end),
     "the check is over": (after(check(SINH), checks.record), state(), None),
@@ -289,8 +305,15 @@ def test_a_dear_action_has_a_price_and_a_reason(take):
 
 def test_residuals_are_weighed_with_a_pole_that_is_set_up_if_one_is_near():
     near, far = (choose(rough(*BOTH, least=least), state(solver=OPEN)) for least in (0.2, 1e-3))
-    assert (near.arguments, near.price) == ((-1e-2,), 0)
+    assert (near.arguments, near.price) == (pytest.approx((-1e-2,)), 0)
     assert (far.arguments, far.price) == (pytest.approx((-1e-6,)), OPEN.cost.set_up)
+
+
+def test_a_lower_pole_that_is_set_up_is_tried_before_a_new_one():
+    need, known = rough(*BOTH), state(solver=OPEN._replace(ready=[-1e-6]))
+    assert choose(need, known).arguments == (-1e-6,)
+    need.weighed.append(-1e-6)
+    assert choose(need, known).arguments == pytest.approx((-1e-2,))
 
 
 @pytest.mark.parametrize(("converged", "pole"), [(False, -1e-2), (True, -1e-16)])
@@ -339,6 +362,12 @@ METHODS = {
         task(Stage.RATIONAL, FLOOR),
         state(solver=OPEN),
         Stage.RATIONAL_TWO_SIDED,
+        "two-sided",
+    ),
+    "a pole near 0 met its floor": (
+        task(Stage.RATIONAL_TWO_SIDED, FLOOR, traits=Traits(poles=(0.0,))),
+        state(solver=OPEN),
+        Stage.POLES_SPREAD,
         "two-sided",
     ),
     "no solver fits": (

@@ -7,11 +7,13 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
+from gmfdist.api import open_evaluator
 from gmfdist.engines.dense import DenseGram
 from gmfdist.engines.fill import fill_by_samples
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.structure import with_rough_fill
 from tests.accuracy.cases import relative_error
 from tests.accuracy.sweep import run_case
 from tests.launch import needs_petsc
@@ -76,6 +78,24 @@ def test_a_dear_run_gives_up_once_its_tolerance_is_lost():
     assert result.reason == "stagnated"
     assert "cut short" in result.message
     assert error(result.y, b / sigma) <= result.error_bound
+
+
+def test_a_dear_run_gives_up_once_it_lacks_the_steps():
+    sigma, b = np.linspace(1e-6, 1, 30_000), gaussian(30_000)
+    result = quietly(sp.linalg.aslinearoperator(sp.diags(sigma)), "polar", b, memory="160MB")
+    assert result.reason == "max-steps"
+    assert "cut short" in result.message
+    assert result.steps < 1500
+    assert error(result.y, b) < 0.1
+
+
+@needs_petsc
+def test_pivots_that_wait_for_a_hub_are_counted():
+    for weight, delayed in ((1.0, 0), (1e-3, 800)):
+        A = sp.csr_array(sp.vstack([np.ones((1, 800)), weight * sp.identity(800)]))
+        with open_evaluator(A, {"engine": "petsc"}) as evaluator:
+            costs = with_rough_fill(evaluator.T, evaluator.planner.costs)
+            assert costs.overshadowed == delayed * evaluator.T.engine.counts_inertia
 
 
 @pytest.mark.parametrize("complex_", [False, True])

@@ -250,4 +250,4 @@ def test_a_preview_factorizes_nothing(shape, f, options):
     with open_evaluator(grid(shape)[1], options) as evaluator:
         plan = evaluator.preview(parse_function(f))
         assert evaluator.T.counts["factorizations"] == evaluator.T.counts["solves"] == 0
-    assert any("Zolotarev" in sentence or "not done here" in sentence for sentence in plan)
+    assert any("with direct solves" in sentence or "not done here" in sentence for sentence in plan)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from gmfdist.errors import InputError
+from gmfdist.krylov.error_bound import Start
 from gmfdist.result import LowerEnd
+from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
 from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import Outcome, decide, improvement
@@ -56,6 +58,36 @@ def test_an_impatient_run_stops_once_two_ritz_values_put_the_tolerance_out_of_re
     assert 1e-7 < decision.out_of_reach < 1e-3
     lone = replace(projection(1e-2), sigma=np.append(1e-11, np.linspace(0.1, 1, 9)))  # may be the null space
     assert decide(evidence(PINV, lone, impatient=True)).outcome == Outcome.GO_ON
+
+
+def test_a_stray_ritz_value_without_weight_does_not_hold_up_the_run():
+    plain = projection(1e-14)
+    stray = replace(plain, sigma=np.append(1e-10, plain.sigma[1:]), beta=np.append(1e-17, plain.beta[1:]))
+    given = evidence(PINV, replace(stray, coupling=np.append(1e-3, plain.coupling[1:])))
+    decision = decide(replace(given, ritz=RitzValues(stray.sigma, converged=False)))
+    assert decision.outcome == Outcome.NEEDS_LOWER_END
+    assert decision.predicted.lower > plain.sigma[1] / 2
+
+
+def test_a_probe_waits_for_a_ritz_value_on_its_way_to_the_null_space():
+    probe, passing = Probe(1e-9, 0.8, 1e-7), RitzValues(np.array([1e-7, 1e-5, 1]))
+    assert not probe.suffices(0.0, False, passing, UNKNOWN)
+    assert probe.suffices(0.0, False, replace(passing, converged=True), UNKNOWN)
+
+
+def test_a_probe_passes_over_a_ritz_value_without_weight_but_counts_its_part():
+    seen = replace(projection(0.0), sigma=np.append(1e-5, np.linspace(0.1, 1, 9)))
+    for weight, least in ((1e-13, 0.1), (1e-3, 1e-5)):
+        seen = replace(seen, beta=np.append(weight, np.full(9, 1 / 3)))
+        probe = Probe(1e-9, 0.8, 1.0).after(seen, RitzValues(seen.sigma), UNKNOWN)
+        assert probe.least == least
+        assert (0 < probe.component(seen, UNKNOWN) < 1e-9) == probe.singular == (least == 0.1)
+
+
+def test_the_null_space_does_not_lower_the_guess_of_the_least_singular_value():
+    seen = replace(projection(1e-2), sigma=np.append(1e-5, np.linspace(0.1, 1, 9)))
+    seen = replace(seen, beta=np.sqrt(np.append(0.99, np.full(9, 0.01 / 9))))
+    assert RitzValues(seen.sigma).extrapolate(seen, Start(1, 0), (1000, 1000)) > 0.03
 
 
 def test_the_outcomes_of_a_residual():
@@ -121,3 +153,5 @@ def test_the_rate_of_convergence():
     assert (falling.rate, falling.remaining) == pytest.approx((0.5, 60))
     assert (falling.stalled, flat.stalled, flat.remaining) == (False, True, math.inf)
     assert 40 < falling.next_check(40, longest=1000) <= 100
+    near = Convergence().after(10, 1e8).after(60, 2.0).after(80, 2.0)
+    assert near.next_check(80, longest=1000) < 90

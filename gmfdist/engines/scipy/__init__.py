@@ -48,17 +48,18 @@ class ScipyEngine:
         return None
 
     def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
-        local, definite = matrix.local, kind == "definite"
+        local, definite, in_blocks = matrix.local, kind == "definite", False
         if not sp.issparse(local) or local.nnz >= _FULL * matrix.shape[0] ** 2:
             array = local.toarray(order="F") if sp.issparse(local) else np.array(local, order="F")
             solve = cholesky(array) if definite else lu(array)
         elif definite and self.direct == "cholmod":
             solve = cholmod(local)
         elif definite or kind == "quasidefinite":
-            solve = Elimination(local, self._ordering(local), thin).solve
+            ordering = self._ordering(local)
+            solve, in_blocks = Elimination(local, ordering, thin).solve, bool(ordering.tail)
         else:
             solve = sparse_lu(local)
-        return Factorization(solve, stable=definite)
+        return Factorization(solve, stable=definite and not in_blocks)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
         local = matrix.local

@@ -76,6 +76,7 @@ class Elimination:
         return count + self._in_tail if grown < _MOST_GROWTH * self._largest else None
 
     def solve(self, x: Block) -> Block:
+        """With a dense end it goes by blocks, which leaves as small an error but a larger residual."""
         if len(x) > _AT_ONCE:
             return np.vstack([self.solve(x[i : i + _AT_ONCE]) for i in range(0, len(x), _AT_ONCE)])
         ordered, head = x.take(self._order, axis=1), self._head

@@ -1,0 +1,73 @@
+"""The embedded engine's sparse factorizations: their order, their fill, and their dense end."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from gmfdist.engines.ordering import Ordering
+from gmfdist.engines.scipy.elimination import Elimination
+from gmfdist.engines.symbolic import factor_lengths
+from gmfdist.errors import SolverError
+from gmfdist.io import gallery
+from gmfdist.parallel import SERIAL
+from tests.oracle import error, gaussian
+
+
+def network(shape, entries, complex_=False):
+    """With heavy tails, so that it has no small separators."""
+    rng = np.random.default_rng(0)
+    places = tuple((n * rng.random(entries) ** 2).astype(int) for n in shape)
+    values = rng.standard_normal(entries) + (1j * rng.standard_normal(entries) if complex_ else 0)
+    return sp.csr_array((values, places), shape=shape)
+
+
+def augmented(T, upper, lower):
+    m, n = T.shape
+    return sp.csr_array(sp.bmat([[upper * sp.identity(m), T], [T.conj().T, lower * sp.identity(n)]]))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_lengths_of_the_columns_are_exact(seed):
+    rng = np.random.default_rng(seed)
+    n = 1 + 4 * seed
+    edges = rng.random((n, n)) < rng.uniform(0, 3) / n
+    edges, order = edges | edges.T | np.eye(n, dtype=bool), rng.permutation(n)
+    filled = edges[np.ix_(order, order)]
+    for k in range(n):
+        filled[k:, k:] |= np.outer(filled[k:, k], filled[k, k:])
+    assert factor_lengths(sp.csr_array(edges), order).tolist() == np.tril(filled).sum(axis=0).tolist()
+
+
+def test_a_hub_adds_one_row_to_the_factor_of_a_mesh():
+    A = gallery.problem("gallery:gradient:70x70").block(SERIAL).local
+    M, ones = sp.csc_matrix(A.T @ A), np.ones((4900, 1))
+    alone = sp.linalg.splu(M, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.nnz
+    assert Ordering(sp.csr_array(sp.bmat([[[[1.0]], ones.T], [ones, M]]))).fill.entries < 1.2 * alone
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_a_dense_end_loses_no_accuracy(complex_):
+    """T has dependent columns, and the shift is 1e-5 of its norm."""
+    T = network((1000, 700), 14_000, complex_)
+    T = sp.csr_array(sp.hstack([T, T[:, :200] + T[:, 500:]]))
+    K, x = augmented(T, 4e-4, -4e-4), gaussian(11, 1900).astype(T.dtype)
+    ordering = Ordering(K)
+    assert ordering.tail
+    assert error(Elimination(K, ordering).solve((K @ x.T).T), x) < np.finfo(float).eps * 1e5**2
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_counts_with_a_dense_end(complex_):
+    T = network((2500, 1400), 9000, complex_)
+    M = sp.csr_array(T.conj().T @ T + 1e-3 * sp.identity(1400))
+    values, ordering = np.linalg.eigvalsh(M.toarray()), Ordering(M)
+    assert ordering.tail
+    for below in (0, 150, 1390):
+        shift = (values[below - 1] + values[below]) / 2 if below else 0
+        assert Elimination(M - shift * sp.identity(1400), ordering, to_count=True).negatives() == below
+
+
+def test_a_zero_pivot_is_refused():
+    M = sp.csr_array([[0.0, 1], [1, 0]])
+    with pytest.raises(SolverError, match="pivot"):
+        Elimination(M, Ordering(M))
