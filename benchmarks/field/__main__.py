@@ -1,6 +1,6 @@
 """gmfdist with default flags beside hand-picked SciPy recipes: ``make bench-field DATA=FOLDER``.
 
-Prints the field tables of docs/performance.md. Every contender runs alone, with one BLAS thread.
+Prints the tables of docs/field.md. Every contender runs alone, with one BLAS thread.
 """
 
 import argparse

@@ -11,8 +11,9 @@ from gmfdist.parallel import SERIAL
 
 LEAST_SIDE = 3000
 HELD_OUT = (
-    *("conf5_0-4x4-10", "lp_dfl001", "lp_stocfor3", "p2p-Gnutella08", "rajat01"),
-    *("terms-large", "ratings-small", "mesh-3d", "poses-3d"),
+    *("4elt_gradient", "add32", "airfoil_gradient", "austen_terms", "copter2_adjacency"),
+    *("fortunes_bigrams", "insteval_design", "movielens", "uscounties", "wrld_1deg"),
+    *("terms-medium", "ratings-wide", "mesh-2d-small", "poses-3d-large"),
 )
 """No constant was set on these."""
 
@@ -80,6 +81,10 @@ GENERATED = {
     "mesh-3d": partial(mesh, 15_000, 3, 6),
     "poses-2d": partial(poses, 10_000, 2, 7),
     "poses-3d": partial(poses, 4000, 3, 8),
+    "terms-medium": partial(terms, 4200, 9000, 250_000, 9),
+    "ratings-wide": partial(ratings, 2400, 12_000, 150_000, 10),
+    "mesh-2d-small": partial(mesh, 18_000, 2, 11),
+    "poses-3d-large": partial(poses, 9000, 3, 12),
 }
 
 

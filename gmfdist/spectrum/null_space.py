@@ -20,6 +20,7 @@ from gmfdist.spectrum.known import Spectrum
 # These only tune speed.
 _SHIFT = 1000  # √|ξ| is this many times below τ, so that an iteration gains six digits
 _MOST_ITERATIONS = 15
+_MANY = 10  # vectors, before which one alone is tried: it mostly shows if the search must fail
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
@@ -57,9 +58,13 @@ def all_null(T: Matrix, threshold: float, nullity: int, solve: Solve) -> bool:
     A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions. It is
     sought among the vectors that are 0 on the empty columns, which are null already. Collective.
     """
-    comm, previous = T.comm, math.inf
-    if (count := nullity - int(comm.sum(np.count_nonzero(T.empty_columns)))) <= 0:
+    if (count := nullity - int(T.comm.sum(np.count_nonzero(T.empty_columns)))) <= 0:
         return count == 0
+    return all(_found(T, threshold, some, solve) for some in [1] * (count > _MANY) + [count])
+
+
+def _found(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
+    comm, previous = T.comm, math.inf
     V = np.array(
         [gaussian(j, T.columns, Stream.NULL_SPACE) * ~T.empty_columns for j in range(count)], T.dtype
     )
