@@ -29,7 +29,7 @@ _RITZ, _SMALL = 3e-7, 2e-8  # times the steps squared: all checks of a polynomia
 _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
 _GRADIENTS, _GRADIENTS_CALL = 4, 0.5  # vector operations, and shares of a call, in a step of CG
 _FORMING_WORK, _FORMING_ENTRY = 2.5e-9, 2e-8  # of TᴴT: a multiplication; an entry that it may have
-_ANALYSIS_ROW, _ANALYSIS_ENTRY = 1e-6, 6e-8  # of TᴴT
+_LEAST_ANALYSIS, _ANALYSIS_ROW, _ANALYSIS_ENTRY = 3e-3, 1e-6, 6e-8  # of TᴴT
 _AUGMENTED_ENTRY = {"mumps": 1.5e-6, "own": 3e-7}  # the same for an entry of T, which then has hubs
 _DENSE_ENTRY, _DENSE_FLOP, _DENSE_SOLVE = 4e-9, 2.7e-11, 4.5e-10  # of a Cholesky factor; n² of a solve
 _INDEFINITE = 1.6  # times as dear as that is LDLᴴ
@@ -200,7 +200,8 @@ class Costs:
         """The engine's symbolic analysis of a factorization."""
         each = _AUGMENTED_ENTRY["mumps" if self.counter == "mumps" else "own"]
         entries = each * self.entries if self.augmented else _ANALYSIS_ENTRY * self.gram_entries
-        return (_ANALYSIS_ROW * self.shape[1] + entries * self.ranks) * (_SAMPLES if self.to_sample else 1)
+        share = _SAMPLES if self.to_sample else 1
+        return _LEAST_ANALYSIS + share * (_ANALYSIS_ROW * self.shape[1] + entries * self.ranks)
 
     @property
     def surely_dense(self) -> bool:

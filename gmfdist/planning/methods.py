@@ -173,7 +173,7 @@ def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float
 def steps_beyond_limit(run: Run, review: Review, state: State) -> float:
     """The polynomial steps that a dear run would need, once it is plain that it lacks them; else 0.
 
-    Unlike the forecast, it takes κ from the Ritz values as they are. The first may be running to the null space.
+    Unlike the forecast, it takes κ from the Ritz values as they are. The first may belong to the null space.
     """
     late = state.impatient and run.recurrence.size >= _FAIR_TRIAL * run.limit and len(review.sigma) > 1
     if not late or review.bound < 1 or min(run.task.traits.degree, state.costs.shape[1]) <= run.limit:

@@ -36,7 +36,7 @@ class ScipyEngine:
         self._orderings: dict[tuple[int, int], Ordering] = {}
 
     def _ordering(self, matrix: Any) -> Ordering:
-        """All shifts of a matrix share one. Were two patterns mistaken for each other, it would cost only time."""
+        """All shifts of a matrix share one. To mistake one pattern for another would only cost time."""
         if (key := (matrix.shape[0], matrix.nnz)) not in self._orderings:
             self._orderings[key] = Ordering(matrix)
         return self._orderings[key]

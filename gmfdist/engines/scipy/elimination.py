@@ -2,8 +2,8 @@
 
     M = [[L₁₁, 0], [L₂₁, I]] [[U₁₁, U₁₂], [0, S]]
 
-SuperLU gives L₂₁ and U₁₂ as the factors of matrices with a zero block, which spares it the work on S. Both are
-needed: rounding keeps U₁₂ from being a multiple of L₂₁ᴴ, and taking it for one would square the error.
+SuperLU gives L₂₁ and U₁₂ as the factors of matrices with a zero block, which spares it the work on S. Both
+are needed: rounding keeps U₁₂ from being a multiple of L₂₁ᴴ, and taking it for one would magnify the error.
 """
 
 from __future__ import annotations

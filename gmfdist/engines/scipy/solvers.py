@@ -24,6 +24,7 @@ def negatives(
     matrix: Any, ordering: Callable[[Any], Ordering], check: Callable[[Solve], bool] | None
 ) -> int | None:
     """See ``protocols.Engine``. A sparse matrix is not pivoted."""
+    solve: Solve
     try:
         if sp.issparse(matrix):
             factors = Elimination(matrix, ordering(matrix), to_count=True)

@@ -22,7 +22,7 @@ from gmfdist.stopping.criterion import Outcome
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep. Prices are in seconds.
 _PATIENCE = 10.0  # a damped start may cost this, or as much as the run so far
 _FOR_A_POLE, _FOR_A_PROBE = 1 + 1e-9, 1.02  # enclosures of σmax
-_ANALYSIS_AFTER = 4  # times its price, which the steps that remain must cost
+_ANALYSIS_AFTER = 4  # times its price, which a factorization and the steps that remain must each cost
 _SURE = 6  # the most that the hedge is divided by
 _OWN_POLE_SOLVES = 4  # for each pole of f itself
 _FIRST_STEPS = 8  # before which no forecast is trusted to drop the basis
@@ -215,7 +215,8 @@ def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
     possible = methods.poles_allowed(state) and task.traits.smooth
     # Until the fill is predicted, the price is the least that it can be.
     if possible and (costs.rough_fill or due(rational())):
-        worth_it = min(rest / _ANALYSIS_AFTER, spent / HEDGE) > costs.analysis
+        at_stake = min(rest, costs.direct.set_up if costs.direct else math.inf)
+        worth_it = min(at_stake / _ANALYSIS_AFTER, spent / HEDGE) > costs.analysis
         if first := pricing(state, lambda: worth_it and not costs.fill_is_close and not due(rational())):
             return first
         if due(price := rational()):
