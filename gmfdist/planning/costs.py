@@ -21,7 +21,7 @@ from gmfdist.spectrum.counts import Way
 
 _STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
 _CALL = 6e-5  # the interpreter's share of a step
-_SPARSE = {"petsc": 3.5e-9, "scipy": 4.5e-9}  # an entry, in a product with T and one with Tᴴ
+_SPARSE = {"petsc": (3.5e-9, 1e-8), "scipy": (4.5e-9, 7e-9)}  # an entry, real or complex, with T and with Tᴴ
 _COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
 _LANCZOS, _STORING, _ARNOLDI = 4, 6, 15  # vector operations in a step for each of these
 _EACH = 3  # more for each basis vector of a rational step, and as many calls
@@ -168,7 +168,9 @@ class Costs:
     @property
     def product(self) -> float:
         """With T and then Tᴴ."""
-        return self.entries * (2 * _STREAM if self.dense else _SPARSE[self.engine]) * _COMPLEX**self.complex
+        return self.entries * (
+            2 * _STREAM * _COMPLEX**self.complex if self.dense else _SPARSE[self.engine][self.complex]
+        )
 
     def polynomial(self, steps: float, vectors: int, stored: int) -> float:
         """Lanczos steps, if ``stored`` of them fit in memory."""

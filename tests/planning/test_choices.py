@@ -236,6 +236,7 @@ ACTIONS = {
     "poles are forbidden": (reviewed(1e-4), state(poles="polynomial"), steps.carry_on_polynomial),
     "as many steps as columns": (reviewed(1e-4, size=100), state(SMALL, poles="polynomial"), steps.switch),
     "far too few steps remain": (reviewed(1e-4, size=300), state(OPERATOR, spent=9), steps.cut_short),
+    "and dear poles are the only way": (reviewed(1e-4, size=300), state(DEAR, spent=9), steps.switch),
     "but they are cheap": (reviewed(1e-4, size=300), state(OPERATOR), steps.carry_on_polynomial),
     "or hardly tried": (reviewed(1e-4, size=100), state(OPERATOR, spent=9), steps.carry_on_polynomial),
     "or might do": (reviewed(1e-2, size=300), state(OPERATOR, spent=9), steps.carry_on_polynomial),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from functools import cache
 from itertools import product
 
 from gmfdist.engines.shifts import LEAST_GRAM_ROOT
@@ -171,11 +172,14 @@ def _run(run: Run, state: State) -> Action | None:
 
 
 def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
-    if not run.poles.held and (needed := methods.steps_beyond_limit(run, review, state)):
+    needed = 0.0 if run.poles.held else methods.steps_beyond_limit(run, review, state)
+    if run.method.stage <= Stage.GOLUB_KAHAN and not run.task.turned:
+        action = _leave_polynomial_steps(run, review, bool(needed), state)
+        if not needed or action.take is not steps.carry_on_polynomial:
+            return action
+    if needed:
         reason = f"Polynomial steps were cut short, since they would need over {needed:.0f}"
         return Action("bound", steps.cut_short, (needed,), reason)
-    if run.method.stage <= Stage.GOLUB_KAHAN and not run.task.turned:
-        return _leave_polynomial_steps(run, review, state)
     if not isinstance(run.poles, Cyclic) or state.solver is None:
         return None
     root = run.poles.missing(run.recurrence.size, review.sigma, review.least)
@@ -191,7 +195,7 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     return Action("bound", steps.add_pole, (root,)) if usable else None
 
 
-def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
+def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: State) -> Action:
     task, costs, k, vectors = run.task, state.costs, run.recurrence.size, state.vectors
     kappa, total = methods.forecast(task, review, k, state)
     at_once = min(vectors, methods.block_size(costs))
@@ -199,7 +203,9 @@ def _leave_polynomial_steps(run: Run, review: Review, state: State) -> Action:
     spent = costs.polynomial(k, vectors, stored)
     rest = costs.polynomial(total, vectors, stored) - spent
     rest = rest if total <= methods.most_polynomial_steps(state) else math.inf
+    spent, rest = (math.inf, math.inf) if hopeless else (spent, rest)
 
+    @cache
     def rational() -> float:
         if (plan := costs.cheapest(kappa, task.aim, vectors)) is None:
             return math.inf
