@@ -92,7 +92,7 @@ def by_svd(factors, power, b, length):
     return y
 
 
-def polar_by_arnoldi(recipe, A, top, vectors, rounds=18):
+def polar_by_arnoldi(recipe, A, top, vectors, rounds=27):
     """With a pole a decade and the SVD of T Q. Each answer comes with the change over its last two rounds."""
     part, answers = Occupied(A), []
     T, H = part.T, part.H
