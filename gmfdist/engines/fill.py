@@ -24,7 +24,7 @@ def dense_fill(size: float) -> Fill:
 
 
 def _pattern(matrix: Any) -> Any:
-    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    return sp.csr_matrix((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _largest_component(graph: Any) -> np.ndarray:
@@ -71,7 +71,7 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     leaving = np.flatnonzero((indices < 0) | (indices >= len(rows)))
     indices[leaving] = np.searchsorted(local.indptr, leaving, "right") - 1
     border, weights = len(np.unique(indices[leaving])), local.data.view(float)[: local.nnz]
-    graph = sp.csr_array((weights, indices, local.indptr), shape=(len(rows), len(rows)))
+    graph = sp.csr_matrix((weights, indices, local.indptr), shape=(len(rows), len(rows)))
     # A cut along the ranks' blocks shows only 1/size of a separator; their borders show one across them.
     separator = max(comm.max(_widest_level(graph)), comm.sum(border) / max(1, 2 * (comm.size - 1)))
     if comm.sum(border) > matrix.shape[0] / 2:

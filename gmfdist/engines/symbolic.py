@@ -23,7 +23,8 @@ def _lower(matrix: Any, order: np.ndarray) -> Any:
     rows, columns = np.repeat(place, np.diff(matrix.indptr)), place[matrix.indices]
     below = np.flatnonzero(columns < rows)
     starts = np.searchsorted(below, matrix.indptr).astype(place.dtype)
-    return sp.csr_array((rows[below].astype(float), columns[below], starts), shape=(n, n))[order]
+    # Unlike an array, a matrix narrows its indices, as the graph routines of older SciPy need.
+    return sp.csr_matrix((rows[below].astype(float), columns[below], starts), shape=(n, n))[order]
 
 
 def _tree(lower: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -67,6 +67,14 @@ def test_counts_with_a_dense_end(complex_):
         assert Elimination(M - shift * sp.identity(1400), ordering, to_count=True).negatives() == below
 
 
+def test_wide_indices():
+    T = network((2500, 1400), 9000)
+    M = sp.csr_array(T.T @ T + sp.identity(1400))
+    M.indices, M.indptr = M.indices.astype(np.int64), M.indptr.astype(np.int64)
+    x = gaussian(1, 1400)
+    assert error(Elimination(M, Ordering(M)).solve((M @ x.T).T), x) < 1e-12
+
+
 def test_a_zero_pivot_is_refused():
     M = sp.csr_array([[0.0, 1], [1, 0]])
     with pytest.raises(SolverError, match="pivot"):

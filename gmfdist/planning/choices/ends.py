@@ -119,7 +119,7 @@ def _find_rank(descent: Descent, state: State) -> Action | None:
     costs, offers = state.costs, []
     for solver in filter(None, () if "null space" in descent.tried else (costs.sparse, costs.lapack)):
         price, tried = costs.null_space(solver, descent.nullity), descent.tried | {"null space"}
-        reason = "Some were small, so inverse iteration looked for a null space"
+        reason = "Some were small, so a null space was looked for"
         arguments = replace(descent, tried=tried), solver, price.memory
         offers.append((price, Action("counts", ends.find_null_space, arguments, reason, price.seconds)))
     if (dear := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:
