@@ -7,7 +7,6 @@ the last columns, which are full, and so are left to LAPACK.
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +53,8 @@ class Ordering:
     """For every matrix with this symmetric pattern."""
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix, degrees = matrix, np.diff(matrix.indptr)
+        self._fill: Fill | None = None
+        degrees = np.diff(matrix.indptr)
         by_degree = np.argsort(degrees, kind="stable")
         is_hub = degrees > _HUB * degrees.mean()
         plain, hubs = np.flatnonzero(~is_hub), by_degree[is_hub[by_degree]]
@@ -72,8 +72,7 @@ class Ordering:
             if _BANDED * best.plain < other.plain:
                 other = _counted(matrix, hubs_last(minimum_degree(rest)))
             best = min(best, other, key=lambda each: each.work)
-        self.order, self.tail, self.fill = best.order, best.fill.tail, best.fill
+        self.order, self.tail, self._fill = best.order, best.fill.tail, best.fill
 
-    @cached_property
-    def fill(self) -> Fill:
-        return fill_of(factor_lengths(self._matrix, self.order))
+    def fill(self, matrix: Any) -> Fill:
+        return self._fill or fill_of(factor_lengths(matrix, self.order))

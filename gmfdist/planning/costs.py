@@ -168,9 +168,8 @@ class Costs:
     @property
     def product(self) -> float:
         """With T and then Tᴴ."""
-        return self.entries * (
-            2 * _STREAM * _COMPLEX**self.complex if self.dense else _SPARSE[self.engine][self.complex]
-        )
+        each = 2 * _STREAM * _COMPLEX**self.complex if self.dense else _SPARSE[self.engine][self.complex]
+        return each * self.entries
 
     def polynomial(self, steps: float, vectors: int, stored: int) -> float:
         """Lanczos steps, if ``stored`` of them fit in memory."""
@@ -278,11 +277,9 @@ class Costs:
         return Price(_PIVOTED * sparse.set_up + _FRONT_FLOP * front * front**2, memory)
 
     def null_space(self, solver: SolverCost, nullity: int) -> Price:
-        """Inverse iteration, if T has that nullity."""
-        count = nullity - self.empty
-        solve = solver.solve * (
-            _DENSE_BLOCK * (1 - nullity / self.shape[1]) ** 2 if solver.dense else _BLOCK_SOLVE
-        )
+        """The search for one of that dimension."""
+        count, kept = nullity - self.empty, 1 - nullity / self.shape[1]  # the share of a pivoted factor
+        solve = solver.solve * (_DENSE_BLOCK * kept**2 if solver.dense else _BLOCK_SOLVE)
         each = solve + self.product + _NULL_FLOP * count * sum(self.local)
         vectors = _NULL_COPIES * self.itemsize * count * (sum(self.local) + self.local[1])
         return Price(solver.set_up + _NULL_ITERATIONS * count * each, solver.memory + solver.shared + vectors)

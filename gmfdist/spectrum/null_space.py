@@ -1,4 +1,4 @@
-"""Showing that singular values count as zero, by finding their vectors with inverse iteration."""
+"""Showing that singular values count as zero, by finding their vectors."""
 
 from __future__ import annotations
 

@@ -29,8 +29,9 @@ class Probe:
 
     def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
         null = len(projection.sigma) - len(ritz.sigma)
-        images = np.sqrt(np.cumsum(np.abs(ritz.sigma * projection.beta[null:]) ** 2))[:-1]
-        strays = int(np.sum(images <= _SLIGHT * self.tol * PROBE_SEES * spectrum.high))
+        magnified = np.maximum(ritz.sigma / (PROBE_SEES * spectrum.high), 1)
+        parts = np.sqrt(np.cumsum(np.abs(magnified * projection.beta[null:]) ** 2))[:-1]
+        strays = int(np.sum(parts <= _SLIGHT * self.tol))
         least = float(min(ritz.sigma[strays:], default=spectrum.top))
         return replace(self, least=least, singular=self.singular or null + strays > 0, strays=strays)
 

@@ -42,7 +42,8 @@ def test_a_hub_adds_one_row_to_the_factor_of_a_mesh():
     A = gallery.problem("gallery:gradient:70x70").block(SERIAL).local
     M, ones = sp.csc_matrix(A.T @ A), np.ones((4900, 1))
     alone = sp.linalg.splu(M, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.nnz
-    assert Ordering(sp.csr_array(sp.bmat([[[[1.0]], ones.T], [ones, M]]))).fill.entries < 1.2 * alone
+    with_hub = sp.csr_array(sp.bmat([[[[1.0]], ones.T], [ones, M]]))
+    assert Ordering(with_hub).fill(with_hub).entries < 1.2 * alone
 
 
 @pytest.mark.parametrize("complex_", [False, True])

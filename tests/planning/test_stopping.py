@@ -84,6 +84,12 @@ def test_a_probe_passes_over_a_ritz_value_without_weight_but_counts_its_part():
         assert (0 < probe.component(seen, UNKNOWN) < 1e-9) == probe.singular == (least == 0.1)
 
 
+def test_a_rough_probe_does_not_pass_over_a_tiny_singular_value():
+    seen = replace(projection(0.0), sigma=np.append(1e-10, np.linspace(0.1, 1, 9)))
+    seen = replace(seen, beta=np.append(1e-3, np.full(9, 1 / 3)))
+    assert Probe(1e-4, 0.7, 1.0).after(seen, RitzValues(seen.sigma), UNKNOWN).least == 1e-10
+
+
 def test_the_null_space_does_not_lower_the_guess_of_the_least_singular_value():
     seen = replace(projection(1e-2), sigma=np.append(1e-5, np.linspace(0.1, 1, 9)))
     seen = replace(seen, beta=np.sqrt(np.append(0.99, np.full(9, 0.01 / 9))))

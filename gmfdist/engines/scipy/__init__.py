@@ -73,7 +73,7 @@ class ScipyEngine:
         return negatives(matrix.local, self._ordering, check)
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
-        return self._ordering(matrix.local).fill
+        return self._ordering(matrix.local).fill(matrix.local)
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
         return ArrayBases(self.comm, count, length, dtype)

@@ -94,8 +94,8 @@ def _descend(descent: Descent, why: str, state: State) -> Action | None:
     if descent.spectrum.rank is None:
         if action := _find_rank(descent, state):
             return action
-        # Only a search for the null space that failed suggests that a lower τ would find more.
-        # The first τ came from a Ritz value, which may lie just above a singular value.
+        # Only a search for the null space that failed suggests that a lower τ would find more. One is always
+        # tried, since the first came from a Ritz value, which may lie just above a singular value.
         blind = descent.lowerings and descent.tau <= _BLIND_REACH * state.spectrum.high
         if "null space" not in descent.tried or blind:
             return None
