@@ -101,4 +101,5 @@ def fill_by_samples(matrix: Any) -> Fill:
     samples = (np.sort(order[:count]) for count in (size // _SAMPLE_RATIO, size))
     fills = [np.array(_by_minimum_degree(graph[nodes][:, nodes])[:2]) for nodes in samples]
     exponents = np.maximum(np.log(fills[1] / fills[0]) / math.log(_SAMPLE_RATIO), 1)
-    return Fill(*np.minimum(fills[1] * (n / size) ** exponents, dense_fill(n)[:2]).tolist())
+    largest = np.minimum(fills[1] * (len(order) / size) ** exponents, dense_fill(len(order))[:2])
+    return Fill(*(largest * n / len(order)).tolist())  # the other components are no worse

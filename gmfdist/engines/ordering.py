@@ -52,6 +52,9 @@ def _counted(matrix: Any, order: np.ndarray) -> _Counted:
 class Ordering:
     """For every matrix with this symmetric pattern."""
 
+    order: np.ndarray | None
+    """None if it is plain minimum degree, until a factorization has found that on its way."""
+
     def __init__(self, matrix: Any) -> None:
         self._fill: Fill | None = None
         degrees = np.diff(matrix.indptr)
@@ -64,7 +67,7 @@ class Ordering:
             return np.concatenate([plain[order], hubs])
 
         if len(plain) <= _SMALL or has_small_separators(rest):
-            self.order, self.tail = hubs_last(minimum_degree(rest)), 0
+            self.order, self.tail = hubs_last(minimum_degree(rest)) if len(hubs) else None, 0
             return
         best = _counted(matrix, hubs_last(csgraph.reverse_cuthill_mckee(rest, symmetric_mode=True)))
         if best.work > _GOOD_ENOUGH * matrix.nnz:
@@ -75,4 +78,5 @@ class Ordering:
         self.order, self.tail, self._fill = best.order, best.fill.tail, best.fill
 
     def fill(self, matrix: Any) -> Fill:
+        self.order = minimum_degree(matrix) if self.order is None else self.order
         return self._fill or fill_of(factor_lengths(matrix, self.order))

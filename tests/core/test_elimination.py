@@ -68,6 +68,15 @@ def test_counts_with_a_dense_end(complex_):
         assert Elimination(M - shift * sp.identity(1400), ordering, to_count=True).negatives() == below
 
 
+def test_the_first_factorization_of_a_mesh_finds_the_order_for_the_others():
+    A = gallery.problem("gallery:gradient:60x60").block(SERIAL).local
+    M, x = sp.csr_array(A.T @ A), gaussian(2, 3600)
+    ordering = Ordering(M)
+    for _ in range(2):
+        assert error(Elimination(M, ordering).solve((M @ x.T).T), x) < 1e-12
+    assert factor_lengths(M, ordering.order).sum() < 0.4 * factor_lengths(M, np.arange(3600)).sum()
+
+
 def test_wide_indices():
     T = network((2500, 1400), 9000)
     M = sp.csr_array(T.T @ T + sp.identity(1400))

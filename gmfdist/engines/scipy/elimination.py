@@ -27,13 +27,14 @@ _MOST_GROWTH = 1e4
 """Of |L||U| over the matrix, for a count to be believed."""
 
 
-def _unpivoted(matrix: Any, thin: bool) -> Any:
+def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
     panel, symmetric = _THIN_PANEL if thin else None, {"SymmetricMode": True}
+    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
     try:  # Relaxed supernodes would pad the factor with zeros, since the order is no postorder.
-        lu = sla.splu(sp.csc_matrix(matrix), "NATURAL", 0, relax=1, panel_size=panel, options=symmetric)
+        lu = sla.splu(sp.csc_matrix(matrix), order, 0, relax=1, panel_size=panel, options=symmetric)
     except RuntimeError as error:
         raise SolverError(f"the factorization failed (SuperLU: {error})") from None
-    if not ((lu.perm_r == lu.perm_c) & (lu.perm_c == np.arange(matrix.shape[0]))).all():
+    if not (lu.perm_r == (np.arange(matrix.shape[0]) if ordered else lu.perm_c)).all():
         raise SolverError("the factorization met a zero pivot")
     return lu
 
@@ -53,10 +54,18 @@ class Elimination:
 
     def __init__(self, matrix: Any, ordering: Ordering, thin: bool = False, to_count: bool = False) -> None:
         order, n, tail = ordering.order, matrix.shape[0], ordering.tail
-        self._order, self._largest = order, np.abs(matrix.data).max(initial=0)
+        self._order, self._largest = (
+            np.arange(n) if order is None else order,
+            np.abs(matrix.data).max(initial=0),
+        )
         self._head = head = n - tail
         self._tail: Solve | None = None
-        self._in_tail, M = 0, sp.csc_matrix(matrix[order][:, order])
+        self._in_tail = 0
+        if order is None:
+            self._lu = _unpivoted(matrix, thin, ordered=False)
+            ordering.order = np.argsort(self._lu.perm_c)
+            return
+        M = sp.csc_matrix(matrix[order][:, order])
         self._lu = _unpivoted(sp.hstack([M[:, :head], sp.eye(n, tail, -head)]) if tail else M, thin)
         if tail:
             L, self._above = self._lu.L[:, :head], sp.csr_array(M[:head, head:])
