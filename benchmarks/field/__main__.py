@@ -94,7 +94,9 @@ class Subject:
         dense = 1e-11 * self.side**3 if part.can("dense") else 30  # about its seconds
         if part.can("splu") and trials.seconds(lambda: bool(part.solver("splu", self.top)), dense):
             return "splu"
-        return "dense" if part.can("dense") else "lsqr"
+        if part.can("dense"):
+            return "dense"
+        return "augmented" if trials.seconds(lambda: bool(part.solver("augmented", self.top)), 60) else "lsqr"
 
     def _svd(self):
         """Its seconds, κ, and the answers for each orientation and power of σ."""

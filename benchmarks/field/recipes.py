@@ -42,11 +42,30 @@ class Occupied:
         if recipe == "lsqr":  # the same Krylov space
             M = sla.LinearOperator((n, n), lambda x: self.H @ (self.T @ x) + lam**2 * x, dtype=self.T.dtype)
             return lambda r, atol: sla.cg(M, r, rtol=1e-12, atol=atol, maxiter=10**6)[0]
+        if recipe == "augmented":
+            return self._augmented(lam)
         M = self.H @ self.T + lam**2 * sp.identity(n)
         if recipe == "dense":
             factor = la.cho_factor(M.toarray(), overwrite_a=True, check_finite=False)
             return lambda r: la.cho_solve(factor, r, check_finite=False)
         return sla.splu(sp.csc_matrix(M), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+
+    def _augmented(self, lam):
+        """Only for references, where TᴴT fills in: [[λ, T], [Tᴴ, −λ]], its shortest rows first."""
+        m, n = self.T.shape
+        K = sp.csr_array(sp.bmat([[lam * sp.identity(m), self.T], [self.H, -lam * sp.identity(n)]]))
+        order = np.argsort(np.diff(K.indptr), kind="stable")
+        lu = sla.splu(sp.csc_matrix(K[order][:, order]), "NATURAL", 0, 1, options={"SymmetricMode": True})
+        places = np.argsort(order)[m:]
+
+        def rough(r):
+            return lu.solve(np.append(np.zeros(m), -r / lam)[order])[places]
+
+        def solve(r):
+            x = rough(r)
+            return x + rough(r - self.H @ (self.T @ x) - lam**2 * x)
+
+        return solve
 
 
 def tikhonov(recipe, A, lam, b):
