@@ -69,7 +69,8 @@ _LIBRARIES = {
     "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
 }
-_TAIL = _Library(0, 6e-8, 6e-11, 0, 1e-9, 48)  # the dense block after SuperLU, with its updates
+_TAIL = _Library(0, 6e-8, 6e-11, 0, 1e-9, 20)  # the dense block after SuperLU, with its updates
+_BEFORE_TAIL = 2.5  # times the usual memory, for the columns before such a block: SuperLU's L is copied out
 _SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 
 
@@ -298,6 +299,8 @@ class Costs:
         set_up, solve = _LEAST_SET_UP + each.row * order, _CALL + each.solve_row * order
         memory = _ROW_BYTES * order / self.ranks
         tail = _TAIL if library == "superlu" else each
+        if self.fill.tail and library == "superlu":
+            each = each._replace(entry_bytes=round(_BEFORE_TAIL * each.entry_bytes))
         for rates, fill in ((each, self.fill), (tail, dense_fill(self.fill.tail))):
             entries = doubled**2 * fill.entries / self.ranks
             set_up += rates.entry * entries + rates.flop * doubled * doubled**2 * fill.flops / self.ranks

@@ -11,6 +11,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
@@ -23,6 +24,8 @@ _THIN_PANEL = 4
 """Columns that SuperLU takes at once, if they are short."""
 _AT_ONCE = 8
 """Vectors. With more, SuperLU leaves the cache, and each takes up to twice as long."""
+_SLICE = 256
+"""Columns of a product with S's size that are held at once: enough for BLAS to run at speed."""
 _MOST_GROWTH = 1e4
 """Of |L||U| over the matrix, for a count to be believed."""
 
@@ -42,10 +45,16 @@ def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
 def _complement(corner: Any, left: Any, right: Any) -> np.ndarray:
     """corner − left · right, in Fortran's order."""
     full, left = np.diff(right.indptr) > dense.FULL_ROW * corner.shape[0], sp.csc_array(left)
-    S = corner.toarray(order="F")
-    S -= (left[:, ~full] @ right[~full]).toarray(order="F")
-    for some in np.array_split(np.flatnonzero(full), np.count_nonzero(full) // len(S) + 1):
-        S -= (right[some].toarray().T @ left[:, some].toarray().T).T
+    S, thin_left, thin_right = corner.toarray(order="F"), left[:, ~full], sp.csc_array(right[~full])
+    for first in range(0, len(S), _SLICE):
+        S[:, first : first + _SLICE] -= (thin_left @ thin_right[:, first : first + _SLICE]).toarray()
+    multiply = la.get_blas_funcs("gemm", (S,))
+    for some in np.split(np.flatnonzero(full), range(_SLICE, np.count_nonzero(full), _SLICE)):
+        S = (
+            multiply(-1, left[:, some].toarray(), right[some].toarray(), 1, S, overwrite_c=1)
+            if len(some)
+            else S
+        )
     return S
 
 
@@ -69,10 +78,13 @@ class Elimination:
         self._lu = _unpivoted(sp.hstack([M[:, :head], sp.eye(n, tail, -head)]) if tail else M, thin)
         if tail:
             L, self._above = self._lu.L[:, :head], sp.csr_array(M[:head, head:])
-            upper = _unpivoted(sp.bmat([[L[:head], self._above], [None, sp.eye(tail)]]), thin)
-            S = _complement(M[head:, head:], L[head:], sp.csr_array(upper.U[:head, head:]))
+            U = _unpivoted(sp.bmat([[L[:head], self._above], [None, sp.eye(tail)]]), thin).U
+            L, U = L[head:], sp.csr_array(U[:head, head:])
+            S = _complement(M[head:, head:], L, U)
             if to_count:  # Its Hermitian part belongs to a Hermitian matrix as near to M as L U is.
-                self._tail, self._in_tail = dense.bunch_kaufman(np.asfortranarray(S + S.conj().T) / 2)
+                S /= 2
+                S += S.conj().T
+                self._tail, self._in_tail = dense.bunch_kaufman(S)
             else:
                 self._tail = dense.lu(S)
 
