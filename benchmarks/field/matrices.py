@@ -15,7 +15,7 @@ HELD_OUT = (
     *("fortunes_bigrams", "insteval_design", "movielens", "uscounties", "wrld_1deg"),
     *("terms-medium", "ratings-wide", "mesh-2d-small", "poses-3d-large"),
 )
-"""No constant was set on these."""
+"""No constant was set on these. docs/field.md says where the public ones are from."""
 
 
 def incidence(first, second, nodes):
