@@ -49,12 +49,9 @@ def _complement(corner: Any, left: Any, right: Any) -> np.ndarray:
     for first in range(0, len(S), _SLICE):
         S[:, first : first + _SLICE] -= (thin_left @ thin_right[:, first : first + _SLICE]).toarray()
     multiply = la.get_blas_funcs("gemm", (S,))
-    for some in np.split(np.flatnonzero(full), range(_SLICE, np.count_nonzero(full), _SLICE)):
-        S = (
-            multiply(-1, left[:, some].toarray(), right[some].toarray(), 1, S, overwrite_c=1)
-            if len(some)
-            else S
-        )
+    for first in range(0, np.count_nonzero(full), _SLICE):
+        some = np.flatnonzero(full)[first : first + _SLICE]
+        S = multiply(-1, left[:, some].toarray(), right[some].toarray(), 1, S, overwrite_c=1)
     return S
 
 
@@ -63,10 +60,8 @@ class Elimination:
 
     def __init__(self, matrix: Any, ordering: Ordering, thin: bool = False, to_count: bool = False) -> None:
         order, n, tail = ordering.order, matrix.shape[0], ordering.tail
-        self._order, self._largest = (
-            np.arange(n) if order is None else order,
-            np.abs(matrix.data).max(initial=0),
-        )
+        self._order = np.arange(n) if order is None else order
+        self._largest = np.abs(matrix.data).max(initial=0)
         self._head = head = n - tail
         self._tail: Solve | None = None
         self._in_tail = 0
