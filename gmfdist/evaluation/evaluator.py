@@ -222,7 +222,9 @@ class Evaluator:
         target, bound, spectrum = answer.target, answer.bound, self.planner.spectrum
         unit, error = 1.0 if bound is None else bound.unit, answer.error
         size = len(self.T.rows if target.power else self.T.columns)
-        if target.singular and length and (bound is None or bound.null_part > max(tol, _NO_NULL_PART)):
+        # Without a null space, a Ritz value near 0 is a tiny singular value that the recurrence has lost.
+        undefined = target.singular and not (spectrum.full_rank and spectrum.status == LowerEnd.CERTIFIED)
+        if undefined and length and (bound is None or bound.null_part > max(tol, _NO_NULL_PART)):
             raise InputError(f"h = {target.name} must be finite at 0: b has a part in the null space of A")
         y = answer.vector
         if y is None:

@@ -72,6 +72,13 @@ def test_restarts_of_a_filter_and_matrices_of_nothing_but_full_rows(seed):
     assert not run_case(seed).fault
 
 
+@needs_petsc
+def test_tiny_singular_values_that_a_recurrence_loses_are_not_called_a_null_space():
+    outcome = run_case(6626)
+    assert not outcome.fault
+    assert "certified" in outcome.label
+
+
 def test_a_dear_run_gives_up_once_its_tolerance_is_lost():
     sigma, b = np.geomspace(1e-13, 1, 100_000), gaussian(100_000)
     result = quietly(sp.diags(sigma), "pinv", b, tol=1e-10, rank_tol=0)
