@@ -67,7 +67,7 @@ class Ordering:
             return np.concatenate([plain[order], hubs])
 
         if len(plain) <= _SMALL or has_small_separators(rest):
-            self.order, self.tail = hubs_last(minimum_degree(rest)) if len(hubs) else None, 0
+            self.order = hubs_last(minimum_degree(rest)) if len(hubs) else None
             return
         best = _counted(matrix, hubs_last(csgraph.reverse_cuthill_mckee(rest, symmetric_mode=True)))
         if best.work > _GOOD_ENOUGH * matrix.nnz:
@@ -75,7 +75,11 @@ class Ordering:
             if _BANDED * best.plain < other.plain:
                 other = _counted(matrix, hubs_last(minimum_degree(rest)))
             best = min(best, other, key=lambda each: each.work)
-        self.order, self.tail, self._fill = best.order, best.fill.tail, best.fill
+        self.order, self._fill = best.order, best.fill
+
+    @property
+    def tail(self) -> int:
+        return self._fill.tail if self._fill else 0
 
     def fill(self, matrix: Any) -> Fill:
         self.order = minimum_degree(matrix) if self.order is None else self.order

@@ -65,9 +65,7 @@ def all_null(T: Matrix, threshold: float, nullity: int, solve: Solve) -> bool:
 
 def _found(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
     comm, previous = T.comm, math.inf
-    V = np.array(
-        [gaussian(j, T.columns, Stream.NULL_SPACE) * ~T.empty_columns for j in range(count)], T.dtype
-    )
+    V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) for j in range(count)], T.dtype)
     V -= solve(T.gram(V))
     image = T.apply(V)
     for _ in range(_MOST_ITERATIONS):

@@ -71,9 +71,8 @@ class RitzValues:
         # A start vector Aᴴ b is b weighted by σ.
         beta = projection.beta[-len(sigma) :] * start.length / sigma ** bool(start.error)
         weights = shape[not start.error] * np.abs(beta) ** 2
-        weights[
-            0
-        ] *= not self.isolated  # It stands for the null space, or for values that polynomials deflate.
+        if self.isolated:  # It stands for the null space, or for values that polynomials deflate.
+            weights[0] = 0
         counts = np.maximum(np.cumsum(weights) - weights / 2, TINY)
         exponent = math.log(counts[j] / counts[i]) / max(math.log(sigma[j] / sigma[i]), TINY)
         drop = max(counts[i] / _LAST_COUNT, 1.0) ** (1 / np.clip(exponent, *_EXPONENTS))

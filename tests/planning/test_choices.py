@@ -306,7 +306,7 @@ def test_a_dear_action_has_a_price_and_a_reason(take):
 
 def test_residuals_are_weighed_with_a_pole_that_is_set_up_if_one_is_near():
     near, far = (choose(rough(*BOTH, least=least), state(solver=OPEN)) for least in (0.2, 1e-3))
-    assert (near.arguments, near.price) == (pytest.approx((-1e-2,)), 0)
+    assert (near.arguments, near.price) == ((-(0.1**2),), 0)
     assert (far.arguments, far.price) == (pytest.approx((-1e-6,)), OPEN.cost.set_up)
 
 

@@ -250,4 +250,5 @@ def test_a_preview_factorizes_nothing(shape, f, options):
     with open_evaluator(grid(shape)[1], options) as evaluator:
         plan = evaluator.preview(parse_function(f))
         assert evaluator.T.counts["factorizations"] == evaluator.T.counts["solves"] == 0
-    assert any("with direct solves" in sentence or "not done here" in sentence for sentence in plan)
+    poles = "The poles of f itself" if f == "pinv" else "Zolotarev"
+    assert any(poles in sentence or "not done here" in sentence for sentence in plan)

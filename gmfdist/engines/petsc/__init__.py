@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,10 +40,15 @@ class PetscEngine:
         self.counts_inertia = has("mumps") and NATIVE
         self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"
         self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
-        self.direct, self._embedded = self._pivoting, ScipyEngine()  # which stands in for MUMPS on one rank
+        self.direct = self._pivoting
         if comm.size == 1:
             self.direct = "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
             self._pivoting = self._pivoting or ("umfpack" if has("suitesparse") else "petsc")
+
+    @cached_property
+    def _embedded(self) -> ScipyEngine:
+        """It stands in for MUMPS on one rank. Making one imports CHOLMOD's binding."""
+        return ScipyEngine()
 
     def product(self, matrix: RowBlock) -> Product:
         return MatProduct.assemble(matrix)
