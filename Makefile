@@ -11,9 +11,9 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 PYTEST := $(PYTHON) -m pytest -q
 
 .PHONY: setup demo test lint \
-	sweep test-large test-64-ranks test-install test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-compressed sweep-ranks test-large test-64-ranks test-install test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-formats check-applications \
-	bench bench-field bench-io bench-jobs study-deblurring figures
+	bench bench-ranks bench-field bench-io bench-jobs study-deblurring figures
 
 setup:
 	@deploy/setup.sh
@@ -34,6 +34,12 @@ lint: setup
 
 sweep: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep $(ARGS)
+
+sweep-compressed: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --compressed --cases 2000 $(ARGS)
+
+sweep-ranks: setup
+	OPENBLAS_NUM_THREADS=1 mpiexec -n $(or $(RANKS),2) $(PYTHON) -m tests.accuracy.sweep --cases 2000 $(ARGS)
 
 test-large: setup
 	$(PYTEST) -s tests/slow/large.py -k "not 64_ranks"
@@ -77,6 +83,9 @@ check-applications: setup
 
 bench: setup
 	@$(PYTHON) -m benchmarks.speed --data "$(DATA)" $(ARGS)
+
+bench-ranks: setup
+	@$(PYTHON) -m benchmarks.ranks $(ARGS) --data "$(DATA)"
 
 bench-field: setup
 	@$(PYTHON) -m benchmarks.field --data "$(DATA)" $(ARGS)

@@ -31,7 +31,8 @@ def ours(problem, engine="petsc", **options):
         )
         finite = sum(np.isfinite(pole) for pole in result.poles)
         how = f"{finite} pole{'s' * (finite > 1)}, {result.solver}" if finite else "polynomial"
-        return result.y, f"{result.steps} steps, {how}, {result.recurrence}"
+        outcome = f"; {result.reason}" + ", assumed" * (result.lower_end == "assumed")
+        return result.y, f"{result.steps} steps, {how}, {result.recurrence}" + outcome * (not problem.exact)
 
     return run
 
@@ -89,10 +90,10 @@ def _fewest_steps(A, b):
         wanted = int(1.1 * wanted)
 
 
-def baseline(problem):
+def baseline(problem, steps=None):
     """Two-pass Lanczos on the formed Gram matrix, told the fewest steps that reach the tolerance."""
     A, b = problem.A.local, problem.b()[:, 0]
-    steps = _fewest_steps(A, b)
+    steps = steps or _fewest_steps(A, b)
 
     def run():
         M, alpha, beta = _gram(A), [], []

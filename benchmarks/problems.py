@@ -36,8 +36,8 @@ class Problem:
     A: RowBlock
     functions: list[str]
     vectors: int
-    exact: Callable[[np.ndarray], np.ndarray]
-    """From whole vectors, one a column."""
+    exact: Callable[[np.ndarray], np.ndarray] | None
+    """From whole vectors, one a column. None if ``make bench-field`` has the check."""
     transpose: bool = False
     lam: float = 0.0
 
@@ -53,6 +53,26 @@ def grid(comm, shape, functions=("polar",), vectors=1):
         return np.hstack([known.exact(FUNCTIONS[name], b) for name in functions])
 
     return Problem(known.block(comm), list(functions), vectors, exact)
+
+
+def _spread(comm, A):
+    rows = comm.share(A.shape[0])
+    return RowBlock(A[rows.start : rows.stop].sorted_indices(), A.shape, rows.start, comm)
+
+
+def shuffled(comm, shape):
+    """A grid with its rows and its columns in random order."""
+    known = gallery.problem(f"gallery:gradient:{shape}")
+    rows, columns = map(np.random.default_rng(0).permutation, known.shape)
+
+    def exact(b):
+        return known.exact(np.ones_like, b[np.argsort(columns)])[rows]
+
+    return Problem(_spread(comm, known.block().local[rows][:, columns]), ["polar"], 1, exact)
+
+
+def stored(comm, file):
+    return Problem(_spread(comm, sp.csr_array(sp.load_npz(file))), ["polar"], 1, None)
 
 
 def sinh(comm, file):
@@ -91,4 +111,4 @@ def tikhonov(comm, file):
     return Problem(block, [f"tikhonov({lam!r})"], 1, by_factorization, transpose=True, lam=lam)
 
 
-KINDS = {"grid": grid, "sinh": sinh, "tikhonov": tikhonov}
+KINDS = {kind.__name__: kind for kind in (grid, shuffled, stored, sinh, tikhonov)}

@@ -18,28 +18,35 @@ from benchmarks.problems import FUNCTIONS, TOL
 RESTARTS = (30, 60, 120)
 
 
+def launch(module, ranks, *words, threads=1):
+    """Only its own timer may end it early."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    done = subprocess.run(
+        [*launcher, sys.executable, "-m", module, *words],
+        env={**os.environ, "OPENBLAS_NUM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode not in (0, -signal.SIGALRM):
+        sys.exit(f"{module} {' '.join(words)} failed:\n{done.stderr}")
+    return done
+
+
 class Bench:
     """The trials on one problem."""
 
     def __init__(self, title, kind, **problem):
         self.title, self._order = title, {"kind": kind, "problem": problem}
 
-    def trial(self, peer="ours", ranks=1, cap=900, repeats=3, **settings):
+    def trial(self, peer="ours", ranks=1, threads=1, cap=900, repeats=3, **settings):
+        """With no ``repeats``, the first run counts."""
         order = {**self._order, "peer": peer, "settings": settings, "cap": cap, "repeats": repeats}
-        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-        done = subprocess.run(
-            [*launcher, sys.executable, "-m", "benchmarks.trial", json.dumps(order)],
-            env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode == -signal.SIGALRM:
-            return {"seconds": cap, "capped": True, "error": math.inf, "note": ""}
+        done = launch("benchmarks.trial", ranks, json.dumps(order), threads=threads)
         if done.returncode:
-            sys.exit(f"{peer} failed on {self.title}:\n{done.stderr}")
+            return {"seconds": cap, "capped": True, "error": math.inf, "note": ""}
         found = json.loads(done.stdout.splitlines()[-1])
-        if peer == "ours" and not found["error"] <= TOL:
+        if peer == "ours" and not found.get("error", 0) <= TOL:
             sys.exit(f"gmfdist is off by {found['error']:.1e} on {self.title}, with {settings}")
         return found
 
@@ -98,8 +105,6 @@ def large(data):
     bench = Bench("polar, 1000²", "grid", shape="1000x1000")
     bench.ours({"poles": "-1e-4,-0.06,inf"}, {"poles": "-5e-5,-3e-3,-0.25,inf"})
     bench.show("baseline", bench.trial("baseline"))
-    bench.show("2 ranks", bench.trial(ranks=2))
-    bench.show("1 rank, `--solver iterative`", bench.trial(solver="iterative"))
 
 
 def strip(data):
@@ -129,19 +134,7 @@ def public(data):
         bench.show("`lsqr`", bench.trial("lsqr"))
 
 
-def scale(data):
-    print("\n| polar, 2 ranks | columns | seconds | a step and column | peak of a rank | error | method |")
-    print("|---|--:|--:|--:|--:|--:|---|")
-    for side in (100, 216):
-        found = Bench("", "grid", shape=f"{side}x{side}x{side}").trial(ranks=2, repeats=1)
-        each = found["seconds"] / int(found["note"].split()[0]) / side**3
-        print(
-            f"| {side}³ | {side**3:,} | {found['seconds']:.3g} | {1e9 * each:.1f} ns | "
-            f"{found['peak'] / 1e9:.2f} GB | {found['error']:.1e} | {found['note']} |"
-        )
-
-
-ROWS = {rows.__name__: rows for rows in (small, cube, square, large, strip, functions, public, scale)}
+ROWS = {rows.__name__: rows for rows in (small, cube, square, large, strip, functions, public)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

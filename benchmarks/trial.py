@@ -21,7 +21,9 @@ def main(order):
 
     problem = KINDS[order["kind"]](comm, **order["problem"])
     run, times = PEERS[order["peer"]](problem, **order["settings"]), []
-    while (len(times) < order["repeats"] or sum(times) < LEAST) and sum(times) < ENOUGH:
+    while not times or (
+        order["repeats"] and (len(times) < order["repeats"] or sum(times) < LEAST) and sum(times) < ENOUGH
+    ):
         comm.barrier()
         signal.setitimer(signal.ITIMER_REAL, order["cap"])  # its signal ends the process
         began = time.perf_counter()
@@ -31,12 +33,15 @@ def main(order):
     peak = comm.max(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
     parts = comm.mpi.gather(y.reshape(len(y), -1))
     if comm.rank == 0:
-        exact = problem.exact(problem.b(whole=True))
-        unit = np.abs(exact).max(axis=0)
-        errors = np.linalg.norm((np.vstack(parts) - exact) / unit, axis=0) / np.linalg.norm(
-            exact / unit, axis=0
-        )
-        print(json.dumps({"seconds": min(times), "error": errors.max(), "note": note, "peak": int(peak)}))
+        found = {"seconds": min(times), "note": note, "peak": int(peak)}
+        if problem.exact:
+            exact = problem.exact(problem.b(whole=True))
+            unit = np.abs(exact).max(axis=0)
+            errors, sizes = (
+                np.linalg.norm(each / unit, axis=0) for each in (np.vstack(parts) - exact, exact)
+            )
+            found["error"] = (errors / sizes).max()
+        print(json.dumps(found))
 
 
 if __name__ == "__main__":

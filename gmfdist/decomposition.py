@@ -168,7 +168,7 @@ def decompose(
         raise InputError("complex poles need the full recurrence, not 'short'")
     options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
     with open_evaluator(A, options | {"form": options.get("form") or "direct"}) as evaluator:
-        evaluator.keep_empty()
+        evaluator.keep_empty(in_order=True)
         T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
         columns, _ = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm)
         if columns.shape[1] != 1:

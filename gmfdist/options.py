@@ -104,7 +104,8 @@ class Options:
         "adaptive, or a list on the σ² axis: --poles=-1,-100,inf",
     )
     recurrence: str = _choice(
-        ("auto", "full", "short", "two-pass"), "full orthogonalisation, short recurrences, or no stored basis"
+        ("auto", "full", "short", "compressed", "two-pass"),
+        "full orthogonalisation, short recurrences, Lanczos with a compressed basis, or no stored basis",
     )
     solver: str = _choice(("auto", "direct", "iterative"), "how the shifted systems are solved")
     form: str = _choice(
@@ -153,4 +154,8 @@ class Options:
         options = cls(**values)
         if options.tol == 0 and options.atol == 0:
             raise InputError("tol and atol cannot both be 0")
+        if options.recurrence == "compressed" and options.poles.kind not in ("auto", "polynomial"):
+            raise InputError(
+                f"the compressed recurrence takes polynomial steps, and not the poles {options.poles}"
+            )
         return options

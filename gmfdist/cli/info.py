@@ -42,7 +42,7 @@ def _structure(A: RowBlock) -> dict[str, str]:
     if sp.issparse(A.local):
         for name, block in (("rows", A), ("columns", assembly.adjoint(A))):
             lengths = np.diff(block.local.indptr)
-            empty, longest = comm.sum(np.sum(lengths == 0)), comm.max(lengths.max(initial=0))
+            empty, longest = comm.sum(np.sum(lengths == 0)), int(comm.max(lengths.max(initial=0)))
             facts[name] = f"{empty} empty; the longest has {longest} entries"
     return facts
 

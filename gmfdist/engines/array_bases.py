@@ -6,7 +6,7 @@ import numpy as np
 
 from gmfdist.engines.protocols import Block
 from gmfdist.parallel import Comm
-from gmfdist.parallel.sums import inner
+from gmfdist.parallel.sums import inner, real_dot
 
 
 class ArrayBases:
@@ -34,11 +34,13 @@ class ArrayBases:
             self._stacks[j] = np.empty((capacity, old.shape[1]), old.dtype)
             self._stacks[j][: self.size] = old
 
-    def project(self, w: Block, last: int) -> np.ndarray:
+    def project(self, w: Block, last: int, measure: bool) -> tuple[np.ndarray, np.ndarray]:
         products = [
             inner(self.vectors(j)[self.size - last :], w[j : j + 1].conj())[:, 0] for j in range(len(w))
         ]
-        return self.comm.sum(np.array(products)).conj()
+        squares = [real_dot(vector, vector) if measure else 0.0 for vector in w]
+        sums = self.comm.sum(np.column_stack([products, squares]))
+        return sums[:, :-1].conj(), sums[:, -1].real
 
     def add(self, w: Block, h: np.ndarray) -> None:
         for j, vector in enumerate(w):

@@ -47,14 +47,42 @@ def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -
     return sp.csr_array(parts, shape=(len(indptr) - 1, width))
 
 
+def stacked(pieces: list[Any]) -> Any:
+    """Sparse blocks of rows, one below the other."""
+    if len(pieces) == 1:
+        return pieces[0]
+    lengths = np.concatenate([[0], *(np.diff(piece.indptr) for piece in pieces)])
+    data, indices = (
+        np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("data", "indices")
+    )
+    return csr(data, indices, np.cumsum(lengths), pieces[0].shape[1])
+
+
+def on_first_rank(matrix: RowBlock) -> Any:
+    """All rows of a sparse matrix on rank 0, and None on the others. Collective."""
+    comm = matrix.comm
+    pieces = comm.alltoall([matrix.local, *[None] * (comm.size - 1)])
+    return None if comm.rank else stacked(pieces)
+
+
 def compressed(local: Any) -> tuple[Any, np.ndarray]:
-    """Without the columns that are empty on this rank, so that nothing of global length is built."""
+    """Without most columns that are empty on this rank, so that nothing of global length is built."""
     first, last = (int(local.indices.min()), int(local.indices.max())) if local.nnz else (0, -1)
     if last - first <= local.nnz:
-        kept, indices = np.arange(first, last + 1), local.indices - local.indices.dtype.type(first)
+        kept, indices = np.arange(first, last + 1), local.indices
+        indices = indices - indices.dtype.type(first) if first else indices
     else:
         kept, indices = np.unique(local.indices, return_inverse=True)
     return csr(local.data, indices, local.indptr, len(kept)), kept
+
+
+def used_columns(local: Any) -> tuple[Any, np.ndarray]:
+    """The same, without any that are empty."""
+    small, kept = compressed(local)
+    used = np.zeros(len(kept), bool)
+    used[small.indices] = True
+    numbers = np.cumsum(used, dtype=small.indices.dtype) - 1
+    return csr(small.data, numbers[small.indices], small.indptr, np.count_nonzero(used)), kept[used]
 
 
 def deliver(comm: Comm, rows: Any, ids: np.ndarray, part: range) -> Any:

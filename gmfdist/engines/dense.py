@@ -1,7 +1,8 @@
-"""TᴴT as a dense array on rank 0, and LAPACK's factorizations of it. It serves both engines."""
+"""TᴴT as a dense array that each rank holds whole, and its factorizations by LAPACK, for both engines."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from gmfdist.engines import assembly
 from gmfdist.engines.gram import own_dense, own_sparse
 from gmfdist.engines.protocols import Block, Solve
 from gmfdist.errors import SolverError
+from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 
 FULL_ROW = 1 / 20
@@ -87,54 +89,71 @@ class DenseGram:
     def __init__(self, T: RowBlock) -> None:
         self.comm, self.dtype = T.comm, T.local.dtype
         self._fences = assembly.fences(T.comm, T.columns)
-        gram = T.comm.sum(_own_gram(T.local))
-        self._gram = gram if T.comm.rank == 0 else gram[:0].copy()
+        self._gram = T.comm.sum(_own_gram(T.local))
+        self.pivoted = False
+        self._pivoted: tuple[np.ndarray, np.ndarray, int] | None = None  # on the last rank
         self._eigenbasis: DenseEigenbasis | None = None
+
+    def alone(self) -> DenseGram:
+        """For this rank's own use. Not collective."""
+        other = copy.copy(self)
+        other.comm, other._fences = SERIAL, self._fences[[0, -1]]
+        other._eigenbasis = None
+        other.unpivot()
+        return other
 
     def eigenbasis(self) -> DenseEigenbasis:
         self._eigenbasis = self._eigenbasis or DenseEigenbasis(self)
         return self._eigenbasis
 
     def shifted(self, diagonal: float) -> np.ndarray:
-        """A copy for LAPACK to overwrite, on rank 0."""
+        """A copy for LAPACK to overwrite. Not collective."""
         matrix = np.conjugate(self._gram).T  # Hermitian, so the same matrix in Fortran's order
         matrix[np.diag_indices(len(matrix))] += diagonal
         return matrix
 
-    def gather(self, x: Block) -> Block:
-        """Whole vectors on rank 0."""
-        return np.hstack(self.comm.alltoall([x if rank == 0 else x[:, :0] for rank in range(self.comm.size)]))
+    def gather(self, x: Block, root: int = 0) -> Block:
+        """Whole vectors on one rank."""
+        return np.hstack(self.comm.alltoall([x if to == root else x[:, :0] for to in range(self.comm.size)]))
 
-    def through(self, linear: Solve, x: Block) -> Block:
-        """Run ``linear`` on rank 0, on whole vectors, and hand each rank its part of the result."""
-        whole = self.gather(x)
-        return self.scatter(linear(whole) if self.comm.rank == 0 else whole)
+    def through(self, linear: Solve, x: Block, root: int = 0) -> Block:
+        """Run ``linear`` on one rank, on whole vectors, and hand each rank its part of the result."""
+        whole = self.gather(x, root)
+        return self.scatter(linear(whole) if self.comm.rank == root else whole, root)
 
-    def scatter(self, x: Block) -> Block:
-        """Each rank's part of the vectors on rank 0."""
-        return np.ascontiguousarray(self.comm.alltoall(np.hsplit(x, self._fences[1:-1]))[0])
+    def scatter(self, x: Block, root: int = 0) -> Block:
+        """Each rank's part of the vectors on one."""
+        return np.ascontiguousarray(self.comm.alltoall(np.hsplit(x, self._fences[1:-1]))[root])
+
+    def pivot(self) -> None:
+        """Factorize for ``on_range``. The last rank does, and no other waits for it."""
+        before, self.pivoted = self.pivoted, True
+        if self.comm.rank == self.comm.size - 1 and not before:
+            routine = la.get_lapack_funcs("pstrf", dtype=self.dtype)
+            self._pivoted = routine(self.shifted(0.0), tol=0.0, lower=1, overwrite_a=1)[:3]
+
+    def unpivot(self) -> None:
+        """Free that factor. Not collective."""
+        self.pivoted, self._pivoted = False, None
 
     def on_range(self, rank: int) -> Solve:
         """Solves with the ``rank`` columns that Cholesky's pivots pick, and leaves the other unknowns 0.
 
         Unlike a shift, that loses nothing to the gap between the null space and the least singular value.
         """
-        found: list[Any] = []
-
-        def factorize() -> None:
-            routine = la.get_lapack_funcs("pstrf", dtype=self.dtype)
-            lower, pivots, reached, _ = routine(self.shifted(0.0), tol=0.0, lower=1, overwrite_a=1)
-            if reached < rank:
-                raise SolverError(SINGULAR)
-            found.extend([np.asfortranarray(lower[:rank, :rank]), pivots[:rank] - 1])
+        self.pivot()
+        lower, pivots, reached = self._pivoted or (np.empty((0, 0)), np.empty(0, int), 0)
+        self.unpivot()
+        if self.comm.max(reached) < rank:
+            raise SolverError(SINGULAR)
+        lower, picked = np.asfortranarray(lower[:rank, :rank]), pivots[:rank] - 1
 
         def solve(x: Block) -> Block:
-            (lower, picked), w = found, np.zeros_like(x)
+            w = np.zeros_like(x)
             w[:, picked] = la.cho_solve((lower, True), x.take(picked, axis=1).T, check_finite=False).T
             return w
 
-        self.comm.once(factorize)
-        return partial(self.through, solve)
+        return partial(self.through, solve, root=self.comm.size - 1)
 
     def negatives(self, diagonal: float, check: Callable[[Solve], bool] | None) -> int | None:
         """The negative eigenvalues of TᴴT + diagonal·I, by Bunch and Kaufman's LDLᴴ. As an engine counts."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from gmfdist.engines.assembly import on_first_rank
 from gmfdist.engines.protocols import Fill
 from gmfdist.engines.symbolic import factor_lengths, fill_of, minimum_degree
 from gmfdist.parallel.rowblock import RowBlock
@@ -16,6 +17,7 @@ from gmfdist.parallel.rowblock import RowBlock
 # These only tune speed.
 _SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4  # the graph is so many times the larger sample, and that the smaller
 _LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes
+_QUICKLY_GATHERED, _WIDE_BORDER = 3e6, 0.1  # entries; the share of nodes with a neighbour on another rank
 LOCAL = 0.1  # of a dense factor: a graph whose separators promise less has small ones
 
 
@@ -61,8 +63,12 @@ def _dissection(size: int, separator: float, entries: float) -> Fill:
     )
 
 
-def fill_by_separators(matrix: RowBlock) -> Fill:
-    """Quick, and close for meshes; far too high for graphs with hubs. Collective."""
+def fill_by_separators(matrix: RowBlock, may_gather: bool = False) -> Fill:
+    """Quick, and close for meshes; far too high for graphs with hubs. Collective.
+
+    The ranks' blocks show the separators only roughly, and not at all in a bad order. So if rank 0
+    ``may_gather`` the graph, it does, unless that is large and well ordered.
+    """
     comm, local, rows = matrix.comm, matrix.local, matrix.rows
     if not sp.issparse(local):
         return dense_fill(matrix.shape[0])
@@ -73,10 +79,13 @@ def fill_by_separators(matrix: RowBlock) -> Fill:
     border, weights = len(np.unique(indices[leaving])), local.data.view(float)[: local.nnz]
     graph = sp.csr_matrix((weights, indices, local.indptr), shape=(len(rows), len(rows)))
     # A cut along the ranks' blocks shows only 1/size of a separator; their borders show one across them.
-    separator = max(comm.max(_widest_level(graph)), comm.sum(border) / max(1, 2 * (comm.size - 1)))
-    if comm.sum(border) > matrix.shape[0] / 2:
-        separator = comm.sum(border) / 2
-    return _dissection(matrix.shape[0], float(separator), float(comm.sum(local.nnz)))
+    n, (borders, entries) = matrix.shape[0], comm.sum(np.array([border, local.nnz], float))
+    widest, across = comm.max(_widest_level(graph)), borders / max(1, 2 * (comm.size - 1))
+    separator = borders / 2 if borders > n / 2 else max(widest, across)
+    if may_gather and (entries <= _QUICKLY_GATHERED or borders > _WIDE_BORDER * n):
+        whole = on_first_rank(matrix)
+        separator = comm.once(lambda: _widest_level(_pattern(whole)))
+    return _dissection(n, float(separator), float(entries))
 
 
 def has_small_separators(matrix: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.engines.assembly import column_lengths, compressed, conjugate_transpose, csr, deliver, fences
+from gmfdist.engines.assembly import compressed, conjugate_transpose, csr, deliver, fences
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -26,9 +26,10 @@ _SLICE = 4_000_000
 
 def own_sparse(local: Any, chain: int = TO_FACTORIZE, ordered: bool = True) -> Any:
     """If a column has more than ``chain`` entries, A = head + tail, and headᴴ head is exact (Ozaki)."""
-    longest = column_lengths(local).max(initial=0)
+    flipped = conjugate_transpose(local)
+    longest = np.diff(flipped.indptr).max(initial=0)
     if longest <= chain:
-        product = conjugate_transpose(local) @ local
+        product = flipped @ local
     elif longest > _MOST_TAILS:
         half = local.shape[0] // 2
         product = own_sparse(local[:half], chain) + own_sparse(local[half:], chain)

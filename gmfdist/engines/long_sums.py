@@ -124,5 +124,5 @@ def accurate_product(engine: Engine, matrix: RowBlock, longest: int | None = Non
         return own if alone else _Spread(engine, matrix, own, np.arange(matrix.shape[1]))
     if alone:
         return _SparseProduct(engine, local)
-    local, used = assembly.compressed(local)
+    local, used = assembly.used_columns(local)
     return _Spread(engine, matrix, _SparseProduct(engine, local), used)

@@ -31,7 +31,7 @@ from gmfdist.parallel.sums import CHAIN
 
 _SHORT_ROWS = 16
 """Rows of about this length overlap little: TᴴT has nearly an entry for each multiplication."""
-_SAMPLED_COLUMNS = 128
+_SAMPLED_COLUMNS, _FEW = 128, 2
 _FILLS_IN = 60, 10  # times the entries of T: the work to form TᴴT, and its entries
 _ALWAYS_FORMED = 1e6  # so much work is too little to matter
 
@@ -56,6 +56,18 @@ def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Blo
         return linear(x.astype(dtype))
     both = linear(np.concatenate([x.real, x.imag]))
     return both[: len(x)] + 1j * both[len(x) :]
+
+
+def _few_at_once(linear: Callable[[Block], Block], x: Block) -> Block:
+    """For a map in several stages, whose intermediate results then stay in the cache."""
+    first = linear(x[:_FEW])
+    if len(x) <= _FEW:
+        return first
+    y = np.empty((len(x), first.shape[1]), first.dtype)
+    y[:_FEW] = first
+    for at in range(_FEW, len(x), _FEW):
+        y[at : at + _FEW] = linear(x[at : at + _FEW])
+    return y
 
 
 def random_unit_vector(T: Matrix, stream: int) -> Block:
@@ -125,6 +137,23 @@ class Matrix:
         other.gram_is_cheap = False
         return other
 
+    def copied(self, gather: Callable[[RowBlock], RowBlock], dense: bool) -> Matrix:
+        """T on the group of ranks to which ``gather`` brings a matrix, and if ``dense`` its dense TᴴT."""
+        block = gather(self.block)
+        other = Matrix(block, self.engine.on(block.comm), False, Stopwatch())
+        other.gram_work, other.gram_entries = self.gram_work, self.gram_entries
+        if dense:
+            other.dense_gram = self.dense_gram.alone()
+        elif "gram_block" in vars(self):
+            other.gram_block = gather(self.gram_block)
+        return other
+
+    def for_a_thread(self) -> Matrix:
+        """On the same entries and products, with accounts of its own. It is not to be closed."""
+        other = copy.copy(self)
+        other.engine, other.counts, other.stopwatch = self.engine.on(self.comm), Counter(), Stopwatch()
+        return other
+
     @property
     def explicit(self) -> bool:
         return self._stored is not None
@@ -135,7 +164,10 @@ class Matrix:
 
     def _multiply(self, adjoint: bool, x: Block) -> Block:
         self.counts["products"] += len(x)
-        y = by_parts(self._product.adjoint if adjoint else self._product.apply, x, self.dtype)
+        times = self._product.adjoint if adjoint else self._product.apply
+        y = by_parts(
+            partial(_few_at_once, times) if self.long_sums and not self.dense else times, x, self.dtype
+        )
         if self.explicit:
             return y
         if not math.isfinite(largest(self.comm, y)):
@@ -155,7 +187,8 @@ class Matrix:
         if not (formed and self.gram_is_cheap):
             return self.adjoint(self.apply(x))
         if self._gram_product is None:
-            self._gram_product = accurate_product(self.engine, self.gram_block)
+            longest = int(self.comm.max(np.diff(self.gram_block.local.indptr).max(initial=0)))
+            self._gram_product = accurate_product(self.engine, self.gram_block, longest)
         self.counts["products"] += 2 * len(x)
         if x.dtype == self.dtype:
             return self._gram_product.apply(x, out)
@@ -270,7 +303,7 @@ class Gram:
     def __init__(self, T: Matrix) -> None:
         self.comm, self.order, self.part = T.comm, T.shape[1], T.columns
         self.factor: Factor | None = T
-        self._T = T
+        self._T, self.any_length = T, T.explicit
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
         return self._T.gram(x, out, formed=formed)

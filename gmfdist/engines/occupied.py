@@ -28,8 +28,7 @@ def empty_columns(A: RowBlock) -> np.ndarray:
     """Which of this rank's have no stored entry. Collective."""
     empty = np.full(len(A.columns), sp.issparse(A.local))
     if sp.issparse(A.local):
-        small, ids = assembly.compressed(A.local)
-        empty[np.concatenate(_asked(A, ids[assembly.column_lengths(small) > 0]))] = False
+        empty[np.concatenate(_asked(A, assembly.used_columns(A.local)[1]))] = False
     return empty
 
 

@@ -6,7 +6,7 @@ one a row. Every method is collective unless it says otherwise.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -51,14 +51,15 @@ class Bases(Protocol):
     """One growing basis for each vector of a block, all of one size."""
 
     size: int
+    """Lowering it drops the last vectors."""
 
     def vectors(self, j: int) -> Block:
         """A view of basis j, valid until the next ``append``. Not collective."""
 
     def append(self, w: Block) -> None: ...
 
-    def project(self, w: Block, last: int) -> np.ndarray:
-        """h[j] = (the ``last`` vectors of basis j)ᴴ w[j], in one reduction."""
+    def project(self, w: Block, last: int, measure: bool) -> tuple[np.ndarray, np.ndarray]:
+        """h[j] = (the ``last`` vectors of basis j)ᴴ w[j], and if asked each ‖w[j]‖², in one reduction."""
 
     def add(self, w: Block, h: np.ndarray) -> None:
         """w[j] += (the last vectors of basis j) h[j]."""
@@ -80,11 +81,16 @@ class Engine(Protocol):
     comm: Comm
     direct: str | None
     """The library that factorizes on this communicator, if there is one."""
+    direct_alone: str | None
+    """The one that would on a single rank."""
     multigrid: str | None
     customised: bool
     """Whether the user has set options for its solvers, so that LAPACK must not stand in for them."""
     counts_inertia: bool
     """Whether ``negatives`` pivots, and so can count for a matrix with a tiny diagonal."""
+
+    def on(self, comm: Comm) -> Engine:
+        """One like it for those ranks, which shares nothing that can change. Not collective."""
 
     def product(self, matrix: RowBlock) -> Product: ...
 
@@ -137,6 +143,8 @@ class Hermitian(Protocol):
     """This rank's entries of a vector."""
     factor: Factor | None
     """The two-sided recurrences need one, and so does a result of the form A φ(M) b."""
+    any_length: bool
+    """Whether a vector need not be a unit one. A user's routine might overflow, in a lower precision."""
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
         """M x. ``formed`` allows an assembled AᴴA, which is faster and squares the rounding error."""
@@ -172,3 +180,9 @@ class Resolvent(Protocol):
         """The least √|ξ| that should be asked for."""
 
     def solve(self, pole: complex, x: Block, accuracy: float) -> Block: ...
+
+    def together(self, poles: Sequence[complex]) -> list[complex]:
+        """The first, which must be set up, and those of the others whose solves can run beside its."""
+
+    def solve_each(self, blocks: Mapping[complex, Block], accuracy: float) -> dict[complex, Block]:
+        """For poles that go ``together``."""

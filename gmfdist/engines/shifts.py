@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -52,6 +53,10 @@ class Footprint(NamedTuple):
     """Whether breadth-first levels are such small separators that they beat minimum degree."""
     dense: bool = False
     """Whether LAPACK is to factorize, for the negative poles."""
+    lanes: int = 1
+    """How many groups of ranks, or threads, work side by side. ``capacity`` is for them all."""
+    set_up: float = math.inf
+    """The time of one, in solves."""
 
 
 class ShiftedSystems:
@@ -62,7 +67,7 @@ class ShiftedSystems:
         self.inexact = kind == "iterative"
         self.reached, self.stable = True, not matrix.long_sums
         self._systems: dict[complex, _System] = {}
-        self.ready = self._systems.keys()
+        self.ready: Collection[complex] = self._systems.keys()
         """The poles that are set up."""
 
     @property
@@ -75,10 +80,13 @@ class ShiftedSystems:
     def memory(self) -> float:
         return len(self._systems) * self.footprint.memory
 
-    def prepare(self, pole: complex) -> None:
-        """Set up for the pole, unless that is done."""
-        if pole in self._systems:
-            return
+    def prepare(self, *poles: complex, copies: int = 1) -> None:
+        """Set up for the poles, unless that is done. So many ``copies`` of each could be of use."""
+        for pole in poles:
+            if pole not in self._systems:
+                self._add(pole)
+
+    def _add(self, pole: complex) -> None:
         with self.matrix.stopwatch("setup"):
             while len(self._systems) >= self.footprint.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
@@ -92,6 +100,12 @@ class ShiftedSystems:
         self.prepare(pole)
         with self.matrix.stopwatch("solves"):
             return self._refined(self._systems[pole], pole, x, accuracy)
+
+    def together(self, poles: Sequence[complex]) -> list[complex]:
+        return list(poles[:1])
+
+    def solve_each(self, blocks: Mapping[complex, Block], accuracy: float) -> dict[complex, Block]:
+        return {pole: self.solve(pole, x, accuracy) for pole, x in blocks.items()}
 
     def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
         w = self._solve(system, pole, x, accuracy)
@@ -177,6 +191,9 @@ class ShiftedSystems:
         if pole in self._systems:
             self._systems.pop(pole).solver.close()
 
-    def close(self) -> None:
-        for pole in list(self._systems):
+    def release_all(self) -> None:
+        for pole in list(self.ready):
             self.release(pole)
+
+    def close(self) -> None:
+        self.release_all()

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from gmfdist.engines.matrix import Matrix, MatrixFree
-from gmfdist.engines.occupied import Occupied, occupied
 from gmfdist.engines.protocols import Engine
 from gmfdist.engines.stopwatch import Stopwatch
 from gmfdist.errors import GmfdistError, InputError
+from gmfdist.evaluation.layout import Layout
 from gmfdist.evaluation.preview import preview
 from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
 from gmfdist.evaluation.targets import as_targets
@@ -24,6 +24,7 @@ from gmfdist.krylov.projection import NOISE
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.memory import default_budget
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.loop import Planner
@@ -65,50 +66,44 @@ class Evaluator:
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
         self._stopwatch, self._progress, self._whole = Stopwatch(), progress, A
         with self._stopwatch("setup"):
-            self._open(occupied(A) if isinstance(A, RowBlock) else None)
+            self._budget = options.memory or default_budget(A.comm)
+            self._open(Layout(A, False, self._budget))
 
-    def _open(self, part: Occupied | None, alike: Spectrum | None = None) -> None:
-        options, A = self.options, part.block if part else self._whole
+    def _open(self, layout: Layout, alike: Spectrum | None = None) -> None:
+        options, A = replace(self.options, memory=self._budget), layout.matrix
         m, n = A.shape[::-1] if options.transpose else A.shape
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
-        self._part, flipped = part, options.transpose != self._transposed_form
+        self._layout, flipped = layout, options.transpose != self._transposed_form
         self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
         try:
             self.planner = Planner(self.T, options, max(self.shape) * EPS, self._progress, alike)
         except BaseException:
             self.T.close()
             raise
-        if part:
-            rows, columns = np.subtract(self._stored_shape, A.shape)
-            self.planner.note(f"Empty rows ({rows}) and columns ({columns}) were left out")
+        for note in layout.notes:
+            self.planner.note(note)
 
-    def keep_empty(self) -> None:
-        """From now on, T has the empty rows and columns of A too."""
-        if self._part is not None:
+    def keep_empty(self, in_order: bool = False) -> None:
+        """From now on, T has the empty rows and columns of A too, and if asked has them all in order."""
+        if not self._layout.whole or (in_order and not self._layout.in_order):
             made = self.T.counts["factorizations"]
             self.close()
             with self._stopwatch("setup"):
-                self._open(None, self.planner.spectrum)
+                self._open(Layout(self._whole, True, 0 if in_order else self._budget), self.planner.spectrum)
             self.T.counts["factorizations"] += made
 
-    def _kept(self, outputs: bool) -> np.ndarray | slice:
-        """Which of this rank's inputs or outputs T has."""
-        if self._part is None:
-            return slice(None)
-        return self._part.rows if outputs != self.options.transpose else self._part.columns
+    def _inward(self, x: np.ndarray, outputs: bool) -> np.ndarray:
+        """From this rank's inputs or outputs to those that T has here."""
+        return self._layout.inward(x, rows=outputs != self.options.transpose)
 
     def _spread(self, y: np.ndarray, outputs: bool) -> np.ndarray:
-        if self._part is None:
-            return y
-        whole = np.zeros(len(self.outputs if outputs else self.inputs), y.dtype)
-        whole[self._kept(outputs)] = y
-        return whole
+        return self._layout.outward(y, rows=outputs != self.options.transpose)
 
     def back(self, y: np.ndarray) -> np.ndarray:
         """The product with A, or with Aᴴ, that takes this rank's ``outputs`` to its ``inputs``."""
         times = self.T.apply if self._transposed_form else self.T.adjoint
-        return self._spread(self.T.scale * times(np.ascontiguousarray(y[self._kept(True)])[None])[0], False)
+        return self._spread(self.T.scale * times(np.ascontiguousarray(self._inward(y, True))[None])[0], False)
 
     def __enter__(self) -> Self:
         return self
@@ -151,9 +146,9 @@ class Evaluator:
         """
         if gram:  # h(0) acts there
             self.keep_empty()
-        if self._part is not None:
+        if not self._layout.whole:
             normalized(self.comm, b.T)  # refuses NaN and inf, wherever they are
-            b = b[self._kept(adjoint)]
+        b = self._inward(b, adjoint)
         before = self.T.counts.copy()
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
         try:
@@ -166,7 +161,11 @@ class Evaluator:
             [item for row in rows for item in row]
             for rows in (done[: len(functions)], done[len(functions) :])
         ]
-        results = [self._result(part, tol, atol, adjoint, plan, counts, seconds) for part in parts if part]
+        results = [
+            self._result(part, outputs, tol, atol, adjoint, plan, counts, seconds)
+            for part, outputs in zip(parts, (not adjoint, adjoint), strict=True)
+            if part
+        ]
         if not gram:
             return results[0]
         of_gram = replace(results[-1], of_gram=True)
@@ -285,6 +284,7 @@ class Evaluator:
     def _result(
         self,
         done: list[tuple[np.ndarray, Entry, Answer]],
+        outputs: bool,
         tol: float,
         atol: float,
         adjoint: bool,
@@ -304,7 +304,7 @@ class Evaluator:
         longest = max((answer for _, _, answer in done), key=lambda answer: answer.steps)
         solved = any(math.isfinite(abs(pole)) for _, entry, _ in done for pole in entry.poles)
         return Result(
-            y=np.array([self._spread(y, not adjoint) for y, _, _ in done]).T,
+            y=np.array([self._spread(y, outputs) for y, _, _ in done]).T,
             results=tuple(entry for _, entry, _ in done),
             engine=T.engine.name,
             ranks=self.comm.size,

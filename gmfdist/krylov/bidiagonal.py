@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.engines.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, subtract
-from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.projection import Projection, on_first_rank
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.small_svd import bidiagonal_svd
 from gmfdist.krylov.trail import Trail
@@ -79,7 +79,7 @@ class Bidiagonal(Recurrence):
         return np.array(self.alpha)[: self.sizes[j], j], np.array(self.beta)[: self.sizes[j], j]
 
     def project(self, j: int) -> Projection:
-        return self.comm.once(project_bidiagonal, *self._entries(j)).drifting()
+        return on_first_rank(self.comm, lambda: project_bidiagonal(*self._entries(j)).drifting())
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
         return self._finish(requests, self._Q.combine(requests, self._run(first_pass=False)))

@@ -1,4 +1,4 @@
-"""Operations on blocks of distributed vectors (one vector a row), each with at most one reduction."""
+"""Operations on blocks of distributed vectors (one vector a row), with as few reductions as can be."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.engines.protocols import Bases, Block
-from gmfdist.parallel import Comm
-from gmfdist.parallel.norms import norms
 
 
 def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
@@ -30,7 +28,7 @@ def divide(w: Block, lengths: np.ndarray) -> Block:
     return w
 
 
-def orthonormalize(comm: Comm, bases: Bases, w: Block, recent: int | None = None) -> np.ndarray:
+def orthonormalize(bases: Bases, w: Block, recent: int | None = None) -> np.ndarray:
     """Append w to the bases by classical Gram-Schmidt, twice; return its coefficients in them.
 
     The first pass need only remove most of w, and may keep to the ``recent`` vectors that hold it.
@@ -40,12 +38,13 @@ def orthonormalize(comm: Comm, bases: Bases, w: Block, recent: int | None = None
     h = np.zeros((len(w), bases.size), w.dtype)
     for attempt in range(4 if recent is None else 5):
         last = bases.size if attempt or recent is None else min(recent, bases.size)
-        correction = bases.project(w, last)
+        correction, squares = bases.project(w, last, measure=attempt > 0)
         bases.add(w, -correction)
         h[:, bases.size - last :] += correction
         if attempt:
-            length = norms(comm, w)
-            if (clean := np.linalg.norm(correction, axis=1) <= 0.5 * length).all():
+            removed = np.linalg.norm(correction, axis=1)
+            length = np.sqrt(np.maximum(squares - removed**2, 0))  # which cancels little if w is clean
+            if (clean := removed <= 0.5 * length).all():
                 break
     length = np.where(clean & (length > 1e-30 * np.linalg.norm(h, axis=1)), length, 0)
     bases.append(divide(w, length))

@@ -4,84 +4,163 @@
 
 The relation holds to rounding whether or not Q stays orthogonal, and the error bound needs no more
 (Druskin, Greenbaum and Knizhnerman). Rounding acts on M, so the floor grows as κ².
-A step: one product with M, two reductions. Storage: four vectors and the trail.
+A step: one product with M, and one reduction, or two if β is small. Storage: four vectors and the trail.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from gmfdist.engines.protocols import Block, Hermitian
-from gmfdist.krylov.blocks import divide, subtract
-from gmfdist.krylov.projection import Projection, singular_values
+from gmfdist.krylov.blocks import divide, inverse, subtract
+from gmfdist.krylov.compression import Pending, loss, needed, ritz_pairs, settled
+from gmfdist.krylov.projection import Projection, on_first_rank, singular_values
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.sums import dots
 
+_CANCELLED = 1 / 16
+"""Of ‖w‖²: a β² below this share has lost too many digits to the subtraction, and is measured instead."""
+_LONGEST = 2.0**16
+"""A vector is scaled back to norm 1 once it is so long or so short: its products stay far from overflow."""
+_GROWTH, _FULL = 2.5, 1.25
+"""Times the vectors that a compression left: the next is due then; with less room, two passes are faster."""
+
 
 def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
-    try:
-        theta, V = la.eigh_tridiagonal(alpha, beta[:-1], check_finite=False)
-    except la.LinAlgError:  # older SciPy's default driver can fail on the tight clusters of a long run
-        theta, V = la.eigh_tridiagonal(alpha, beta[:-1], lapack_driver="stev")
+    theta, V = ritz_pairs(alpha, beta[:-1])
     return Projection(singular_values(theta), V[0].copy(), beta[-1] * V[-1], V, squared=True).drifting()
 
 
+class _Scaled(NamedTuple):
+    """Basis vectors as ``block`` over ``lengths``, which spares most steps a sweep over them."""
+
+    block: Block
+    lengths: np.ndarray
+
+
 class Lanczos(Recurrence):
-    def __init__(self, M: Hermitian, start: Block, keep: int, formed: bool = True) -> None:
+    def __init__(
+        self, M: Hermitian, start: Block, keep: int, formed: bool = True, room: float = math.inf
+    ) -> None:
+        """It holds up to ``keep`` vectors, and is ``crowded`` once it has ``room`` of them."""
         super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
-        self._start, self._formed = start, formed
+        self._start, self._formed, self._room, self._due = start, formed, room, room
         self._trail = Trail(self.comm, keep)
-        self._vectors = self._run(first_pass=True)
+        self._spares: list[Block] = []
+        self._previous = self._q = _Scaled(start, np.ones(len(start)))
         self._advance()
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return "short" if self._trail.stored else "two-pass"
+        return "two-pass" if not self._trail.stored else "compressed" if self._trail.compressions else "short"
 
-    def _run(self, first_pass: bool) -> Iterator[Block]:
-        """Yield q_1, q_2, …; the first pass finds α_k and β_k before it yields q_k."""
-        q, previous, spare = self._start.copy(), np.zeros_like(self._start), np.empty_like(self._start)
-        for k in range(2**62):
-            if not first_pass:
-                yield q
-            # β_k q_{k+1} = M q_k − β_{k−1} q_{k−1} − α_k q_k
-            w = self.M.times(q, spare, formed=self._formed)
-            if k:
-                subtract(w, self.beta[k - 1], previous)
-            if first_pass:
-                self.alpha.append(dots(self.comm, (q, w))[0])
-            subtract(w, self.alpha[k], q)
-            if first_pass:
-                self.beta.append(norms(self.comm, w))
-                yield q
-            spare, previous, q = previous, q, divide(w, self.beta[k])
+    @property
+    def crowded(self) -> bool:  # type: ignore[override]
+        return self._trail.stored and self._trail.held >= self._due
+
+    def _spare(self, *in_use: _Scaled) -> Block:
+        free = [
+            block for block in self._spares if not any(np.may_share_memory(block, q.block) for q in in_use)
+        ]
+        if not free:
+            self._spares.append(np.empty_like(self._start))
+        return free[0] if free else self._spares[-1]
+
+    def _next(self, k: int, previous: _Scaled, q: _Scaled, out: Block) -> _Scaled:
+        """β_k q_{k+1} = M q_k − β_{k−1} q_{k−1} − α_k q_k. The first pass finds α_k and β_k."""
+        w = self.M.times(q.block, out, formed=self._formed)
+        if k:
+            subtract(w, self.beta[k - 1] * q.lengths * inverse(previous.lengths), previous.block)
+        if k < len(self.alpha):
+            subtract(w, self.alpha[k], q.block)
+        else:
+            self._orthogonalize(w, q)
+        lengths = self.beta[k] * q.lengths
+        if self.M.any_length and 1 / _LONGEST < min(lengths.tolist()) <= max(lengths.tolist()) < _LONGEST:
+            return _Scaled(w, lengths)
+        return _Scaled(divide(w, lengths), np.sign(lengths))
+
+    def _orthogonalize(self, w: Block, q: _Scaled) -> None:
+        rest = None
+        if self.comm.size == 1:  # There is no reduction to save.
+            alpha = dots(self.comm, (q.block, w))[0] * inverse(q.lengths**2)
+        else:  # ‖q‖ is measured too, or its rounding error would grow from step to step.
+            along, whole, square = dots(self.comm, (q.block, w), (w, w), (q.block, q.block))
+            alpha = along * inverse(square)
+            rest = whole - alpha * along if (alpha * along <= (1 - _CANCELLED) * whole).all() else None
+        subtract(w, alpha, q.block)
+        self.alpha.append(alpha)
+        self.beta.append((norms(self.comm, w) if rest is None else np.sqrt(rest)) * inverse(q.lengths))
 
     def _advance(self) -> None:
-        self._trail.append(next(self._vectors))
+        previous, q = self._previous, self._q
+        self._trail.append(*q)
+        out = self._trail.place(q.block)
+        out = self._spare(previous, q) if out is None else out
+        self._previous, self._q = q, self._next(len(self.alpha), previous, q, out)
         self.broke_down |= self.beta[-1] <= BREAKDOWN * self.alpha[-1]
         self.exhausted |= self.beta[-1] <= EPS * self.alpha[-1]
+
+    def _replay(self) -> Iterator[Block]:
+        previous = q = _Scaled(self._start, np.ones(len(self._start)))
+        for k in range(self.size):
+            yield q.block
+            previous, q = q, self._next(k, previous, q, self._spare(previous, q, self._previous, self._q))
 
     def step(self, pole: complex, accuracy: float) -> None:
         self._grew(pole)
         self._advance()
 
+    def _entries(self, j: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.alpha)[:k, j], np.array(self.beta)[:k, j]
+
     def project(self, j: int) -> Projection:
-        k = self.sizes[j]
-        return self.comm.once(_project, np.array(self.alpha)[:k, j], np.array(self.beta)[:k, j])
+        return on_first_rank(self.comm, lambda: _project(*self._entries(j, self.sizes[j])))
+
+    def compress(self, pending: Sequence[Sequence[Pending]], known: Sequence[tuple[Request, float]]) -> None:
+        """Keep what each basis may need: for its ``pending`` functions, and for requests within an error."""
+
+        def wanted(j: int) -> np.ndarray:
+            entries = self._entries(j, self.sizes[j])
+            parts = [np.zeros((1, 1)), *([needed(*entries, pending[j])] if pending[j] else [])]
+            parts += [settled(*entries, request, error) for request, error in known if request.column == j]
+            return np.hstack([np.pad(part, ((0, self.size - len(part)), (0, 0))) for part in parts])
+
+        self._previous = self._apart(self._previous)
+        self._q = self._apart(self._q)
+        trail = self._trail
+        trail.compress(wanted)
+        self._due = min(max(self._room, _GROWTH * trail.held), trail.capacity)
+        if trail.capacity < _FULL * trail.held:
+            trail.forget()
+
+    def _apart(self, q: _Scaled) -> _Scaled:
+        """A copy that is not in the trail."""
+        (block := self._spare(self._previous, self._q))[:] = q.block
+        return q._replace(block=block)
+
+    def losses(self, requests: Sequence[Request]) -> list[float]:
+        if self.name != "compressed":
+            return super().losses(requests)
+        trail, terms = self._trail, self._trail.compressions * self._due
+        return self.comm.once(
+            lambda: [loss(*self._entries(r.column, self.size), r, trail.lost(r), terms) for r in requests]
+        )
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        return self._finish(requests, self._trail.combine(requests, self._run(first_pass=False)))
+        return self._finish(requests, self._trail.combine(requests, self._replay()))
 
     def forget(self) -> None:
         self._trail.forget()
 
     def close(self) -> None:
-        del self._vectors, self._trail  # the generator refers back to this object
+        del self._trail, self._spares, self._previous, self._q

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from gmfdist.parallel import Comm
 
 NOISE = 10
 """How many times the backward error a Ritz value of the null space may be."""
@@ -52,6 +55,18 @@ class Projection:
         if power and self.left is not None:
             return self.left @ (self.sigma * weights)
         return self.right @ weights
+
+
+def on_first_rank(comm: Comm, project: Callable[[], Projection]) -> Projection:
+    """The k² entries of ``right`` stay on rank 0, so the other ranks get empty ``coefficients`` from it."""
+    kept: list[Projection] = []
+
+    def to_share() -> Projection:
+        kept.append(project())
+        return replace(kept[0], right=kept[0].right[:0])
+
+    shared = comm.once(to_share)
+    return kept[0] if kept else shared
 
 
 def singular_values(theta: np.ndarray) -> np.ndarray:

@@ -30,6 +30,10 @@ from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.sums import CHAIN, inner
 
+_LEAST_NEW = 0.01
+"""Of a solve, the share that is not in the space yet. Its rounding grows by as much as cancels, and two low
+poles can both give little but the same null vector."""
+
 
 def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
     """One matrix for each start vector, from blocks of columns of growing length."""
@@ -44,9 +48,11 @@ def _reach(h: np.ndarray, negligible: float | np.ndarray) -> int:
     return int(np.any(np.sqrt(np.cumsum(np.abs(h) ** 2, axis=1)) > negligible, axis=0).sum())
 
 
-def _complement(matrices: np.ndarray) -> np.ndarray:
-    """For each k×(k−1) matrix, a unit vector orthogonal to its columns."""
-    return np.array([la.qr(matrix, check_finite=False)[0][:, -1] for matrix in matrices])
+def _leaving(K: list[np.ndarray], H: list[np.ndarray], k: int, poles: Sequence[complex]) -> list[np.ndarray]:
+    """For each pole and each start vector, a unit vector orthogonal to the k − 1 columns of H − ξK."""
+    Ks, Hs = _stack(K, k), _stack(H, k)
+    pencils = (Ks if cmath.isinf(xi) else Hs - xi * Ks for xi in poles)
+    return [np.array([la.qr(matrix, check_finite=False)[0][:, -1] for matrix in each]) for each in pencils]
 
 
 def _project(upper: np.ndarray, c: np.ndarray, two_sided: bool) -> Projection:
@@ -75,6 +81,7 @@ class RationalGolubKahan(Recurrence):
         self._J = [np.empty((0, 0), start.dtype) for _ in start]  # upper triangles, completed when needed
         self._K: list[np.ndarray] = []
         self._H: list[np.ndarray] = []
+        self._ahead: dict[complex, tuple[np.ndarray, Block]] = {}  # t and (M − ξ)⁻¹ Q t, for a step to come
         self._inexactness = 0.0
         self._reaches: list[int] = []
         self._Q.append(start)
@@ -85,12 +92,15 @@ class RationalGolubKahan(Recurrence):
 
     def _extend_projection(self, q: Block) -> None:
         if self._P is not None:
-            self._upper.append(orthonormalize(self.comm, self._P, self.A.apply(q)))  # A q = P B[:, k]
+            self._upper.append(orthonormalize(self._P, self.A.apply(q)))  # A q = P B[:, k]
         self.exhausted |= self.size >= self.M.order
 
-    def _extend(self, w: Block, pole: complex) -> np.ndarray:
-        """Append w to Q and return its coefficients."""
-        h = orthonormalize(self.comm, self._Q, w, max(self._reaches[-10:], default=0) + 2)
+    def _orthonormalize(self, w: Block) -> np.ndarray:
+        return orthonormalize(self._Q, w, max(self._reaches[-10:], default=0) + 2)
+
+    def _extend(self, w: Block, pole: complex, h: np.ndarray | None = None) -> np.ndarray:
+        """Append w to Q and return its coefficients, unless it is there already with these."""
+        h = self._orthonormalize(w) if h is None else h
         self._reaches.append(_reach(h[:, :-1], 0.2 * np.abs(h[:, -1:])))
         self.broke_down |= np.abs(h[:, -1]) <= BREAKDOWN * np.linalg.norm(h, axis=1)
         self.exhausted |= h[:, -1] == 0
@@ -98,23 +108,58 @@ class RationalGolubKahan(Recurrence):
         self._extend_projection(w)
         return h
 
-    def _continuation(self, pole: complex) -> np.ndarray:
-        """The t for which (M − ξ)⁻¹ Q t leaves the space most: t ⟂ H − ξK (Berljafa and Güttel).
+    def _continuations(self, poles: Sequence[complex]) -> list[np.ndarray]:
+        """For each ξ, the t for which (M − ξ)⁻¹ Q t leaves the space most: t ⟂ H − ξK (Berljafa and Güttel).
 
         The last basis vector, the usual choice, loses digits when consecutive poles are far apart.
         """
-        if not self.poles or self.poles[-1] == pole:
-            return np.eye(self.size, dtype=self._dtype)[[-1] * self._count]
-        K = _stack(self._K, self.size)
-        t = self.comm.once(_complement, K if cmath.isinf(pole) else _stack(self._H, self.size) - pole * K)
-        if not self.two_sided:  # where digits are to spare, its last entries do as well
+        found = {xi: np.eye(self.size, dtype=self._dtype)[[-1] * self._count] for xi in poles}
+        if others := [xi for xi in poles if self.poles and self.poles[-1] != xi]:
+            found |= zip(others, self.comm.once(_leaving, self._K, self._H, self.size, others), strict=True)
+        for t in () if self.two_sided else found.values():  # where digits are to spare, its last entries do
             t[:, : self.size - _reach(t, 0.01)] = 0
-        return t
+        return list(found.values())
+
+    def _continuation(self, pole: complex) -> np.ndarray:
+        return self._continuations([pole])[0]
 
     def _along(self, t: np.ndarray) -> Block:
         v = np.zeros((self._count, len(self.M.part)), self._dtype)
         self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
+
+    def _is_far(self, pole: complex) -> bool:
+        """Far beyond the spectrum, (M − ξ)⁻¹ v is all but a multiple of v, so M v takes the place of v."""
+        assert self.resolvent is not None
+        return abs(pole) > 1e3 * self.resolvent.high**2
+
+    def _solve_for(self, poles: Sequence[complex], accuracy: float) -> None:
+        assert self.resolvent is not None
+        ts = dict(zip(poles, self._continuations(poles), strict=True))
+        blocks = {
+            xi: self._gram(self._along(t)) if self._is_far(xi) else self._along(t) for xi, t in ts.items()
+        }
+        self._ahead |= {xi: (ts[xi], w) for xi, w in self.resolvent.solve_each(blocks, accuracy).items()}
+
+    def look_ahead(self, poles: Sequence[complex], accuracy: float) -> None:
+        """A solve adds its own pole to the space, whichever other poles join that before it does."""
+        wanted = [
+            xi for xi in dict.fromkeys(poles) if cmath.isfinite(xi) and not xi.imag and xi not in self._ahead
+        ]
+        if self.resolvent is not None and wanted[:1] == [poles[0]]:
+            self._solve_for(self.resolvent.together(wanted), accuracy)
+
+    def _rational_step(self, pole: complex, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        """Its t and h. A solve that was made ahead is repeated if the steps since have left little of it."""
+        while True:
+            if pole not in self._ahead:
+                self._solve_for([pole], accuracy)
+            t, w = self._ahead.pop(pole)
+            h = self._orthonormalize(w)
+            new = np.abs(h[:, -1]) >= _LEAST_NEW * np.linalg.norm(h, axis=1)
+            if t.shape[1] == self.size or (new | self.exhausted).all():
+                return t, self._extend(w, pole, h)
+            self._Q.size -= 1
 
     def step(self, pole: complex, accuracy: float) -> None:
         """A complex pole brings its conjugate with it, as two steps."""
@@ -125,12 +170,9 @@ class RationalGolubKahan(Recurrence):
         if pole.imag and self._dtype.kind != "c":
             return self._real_pair_step(pole, accuracy)
         for xi in (pole, pole.conjugate()) if pole.imag else (pole,):
-            t = self._continuation(xi)
-            # Far beyond the spectrum, (M − ξ)⁻¹ v is all but a multiple of v: solve with M v instead.
-            far, v = abs(xi) > 1e3 * self.resolvent.high**2, self._along(t)
-            h = self._extend(self.resolvent.solve(xi, self._gram(v) if far else v, accuracy), xi)
+            (t, h), far = self._rational_step(xi, accuracy), self._is_far(xi)
             # M Q h = Q (t + ξ h), or M Q (h − t) = Q ξ h
-            t = np.pad(t, ((0, 0), (0, 1)))
+            t = np.pad(t, ((0, 0), (0, self.size - t.shape[1])))
             self._K.append(h - t if far else h)
             self._H.append(xi * h if far else t + xi * h)
         return None

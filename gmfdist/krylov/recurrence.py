@@ -33,6 +33,8 @@ class Recurrence(ABC):
     """For the report, as ``--recurrence`` spells it: it tells how the basis is kept, and not the class."""
     audited = False
     """Whether a projection is only an estimate until ``audit`` has measured its defects."""
+    crowded = False
+    """Whether the basis is to be compressed before the next step."""
 
     def __init__(self, M: Hermitian, start: Block) -> None:
         self.M, self.comm = M, M.comm
@@ -58,6 +60,9 @@ class Recurrence(ABC):
     def step(self, pole: complex, accuracy: float) -> None:
         """Add the pole; ``accuracy`` is for the shifted solve."""
 
+    def look_ahead(self, poles: Sequence[complex], accuracy: float) -> None:  # noqa: B027  (most cannot)
+        """The next step has the first of these poles. Solve for others beside it, for the steps to come."""
+
     @abstractmethod
     def project(self, j: int) -> Projection: ...
 
@@ -74,6 +79,10 @@ class Recurrence(ABC):
 
     @abstractmethod
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...
+
+    def losses(self, requests: Sequence[Request]) -> list[float]:
+        """Bounds on what compression has cost the vectors that ``combine`` would form."""
+        return [0.0] * len(requests)
 
     def forget(self) -> None:  # noqa: B027  (most cannot)
         """Stop storing the basis, if a second pass can stand in for it."""

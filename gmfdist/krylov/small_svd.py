@@ -61,12 +61,21 @@ def _polish(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> 
         part[..., moved] = part[..., order[moved]]
 
 
+def _plain(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return la.svd(B, full_matrices=False, check_finite=False)
+    except la.LinAlgError:
+        return la.svd(B, full_matrices=False, check_finite=False, lapack_driver="gesvd")
+
+
+def range_of(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """U and σ, descending, of any matrix. An entry that is not finite counts as 0."""
+    return _plain(np.where(np.isfinite(X), X, 0))[:2]
+
+
 def svd(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, σ, V with σ ascending."""
-    try:
-        U, sigma, Vh = la.svd(B, check_finite=False)
-    except la.LinAlgError:
-        U, sigma, Vh = la.svd(B, check_finite=False, lapack_driver="gesvd")
+    U, sigma, Vh = _plain(B)
     # BLAS takes no reversed view.
     U, sigma, V = U[:, ::-1].copy(), sigma[::-1].copy(), Vh[::-1].conj().T.copy()
     _polish(B @ V, U, sigma, V)

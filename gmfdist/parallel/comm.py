@@ -17,6 +17,20 @@ from gmfdist.parallel import messages
 T = TypeVar("T")
 
 
+def even_share(length: int, parts: int, index: int) -> range:
+    """One of so many parts of ``range(length)``, as PETSc splits it."""
+    base, extra = divmod(length, parts)
+    start = index * base + min(index, extra)
+    return range(start, start + base + (index < extra))
+
+
+def _as_ours(failure: OSError | GmfdistError) -> GmfdistError:
+    if isinstance(failure, GmfdistError):
+        return failure
+    where = f"{failure.filename}: " if failure.filename else ""
+    return InputError(f"{where}{failure.strerror or failure}")
+
+
 class Comm:
     """A group of ranks: an mpi4py communicator, or this process alone. Every method is collective.
 
@@ -38,8 +52,8 @@ class Comm:
         return total[()]
 
     def max(self, local: Any) -> Any:
-        """The elementwise maximum over the ranks; NaN if any rank has NaN."""
-        return local if self.size == 1 else np.max(self.allgather(local), axis=0)
+        """The elementwise maximum of a few real numbers, as floats on several ranks; NaN if any has NaN."""
+        return local if self.size == 1 else messages.greatest(self.mpi, np.asarray(local, float))[()]
 
     def allgather(self, item: T) -> list[T]:
         """Every rank's item, in rank order."""
@@ -68,10 +82,8 @@ class Comm:
             self.mpi.Barrier()
 
     def share(self, length: int) -> range:
-        """This rank's part of ``range(length)``, split evenly as PETSc splits it. Not collective."""
-        base, extra = divmod(length, self.size)
-        start = self.rank * base + min(self.rank, extra)
-        return range(start, start + base + (self.rank < extra))
+        """This rank's even share of ``range(length)``. Not collective."""
+        return even_share(length, self.size, self.rank)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -82,11 +94,8 @@ class Comm:
         failure: GmfdistError | None = None
         try:
             yield
-        except GmfdistError as error:
-            failure = error
-        except OSError as error:
-            where = f"{error.filename}: " if error.filename else ""
-            failure = InputError(f"{where}{error.strerror or error}")
+        except (GmfdistError, OSError) as error:
+            failure = _as_ours(error)
         for rank, found in enumerate(self.allgather(failure)):
             if found is not None:
                 raise failure if rank == self.rank and failure is not None else found
@@ -96,13 +105,18 @@ class Comm:
         if self.size == 1:
             return compute(*arguments)
         result: Any = None
-        with self.together():
-            if self.rank == 0:
-                try:
-                    result = compute(*arguments)
-                except (MemoryError, np.linalg.LinAlgError) as error:
-                    raise SolverError(f"the small dense problem failed: {error!r}") from error
-        return self.broadcast(result)
+        failure: GmfdistError | None = None
+        if self.rank == 0:
+            try:
+                result = compute(*arguments)
+            except (GmfdistError, OSError) as error:
+                failure = _as_ours(error)
+            except (MemoryError, np.linalg.LinAlgError) as error:
+                failure = SolverError(f"the small dense problem failed: {error!r}")
+        result, found = self.broadcast((result, failure))
+        if found is not None:
+            raise failure or found
+        return result
 
 
 SERIAL = Comm()

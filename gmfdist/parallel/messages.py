@@ -1,15 +1,15 @@
 """Python objects and bytes of any size over an mpi4py communicator, in messages of bounded size.
 
-MPI counts in 32-bit integers, so mpi4py's pickling collectives fail at 2 GiB. Here they carry only an
-*envelope*: a small object whole, and of a large one the sizes of its parts. The parts follow in rounds,
-straight from the sender's arrays into the receiver's. Every function that takes ``mpi`` is collective.
+MPI counts in 32-bit integers, so mpi4py's pickling collectives fail at 2 GiB, and each is two collectives:
+the sizes, and then the bytes. Here a small object travels whole in a *slot* of fixed size, in one collective.
+Of a large one the slot has the sizes of its parts, which follow in rounds, straight from the sender's arrays
+into the receiver's. Every function that takes ``mpi`` is collective.
 """
 
 from __future__ import annotations
 
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,14 @@ MOST_BYTES = 1 << 24
 _TAG = 7919  # Any would do: PETSc takes its own from the top of the range downwards.
 
 
+_BROADCAST_SLOT, _SLOT = 4000, 256
+"""Bytes. The first holds a decision, and is still sent without a handshake. The second is for each rank."""
+_FEW_PARTS = 16
+"""Whose sizes a slot has room for. The arrays of an object with more are copied into its pickle."""
+_LARGE_PART = 1 << 14
+"""Bytes, below which a copy costs less than a message."""
+
+
 class _Parcel:
     """A pickle, and the contiguous arrays that it refers to."""
 
@@ -26,20 +34,29 @@ class _Parcel:
         self.parts, self.to_follow = parts, to_follow
 
     @classmethod
-    def pack(cls, item: Any, room: int) -> _Parcel:
-        """An item of up to ``room`` bytes travels in its envelope."""
-        arrays: list[pickle.PickleBuffer] = []
-        parts = [pickle.dumps(item, 5, buffer_callback=arrays.append), *(array.raw() for array in arrays)]
-        return cls(parts, sum(map(len, parts)) > room)
+    def pack(cls, item: Any, slot: np.ndarray) -> _Parcel:
+        """The slot gets the item's length and the item, or minus the number of parts, and their sizes."""
+        arrays: list[memoryview] = []
 
-    @property
-    def envelope(self) -> list[Any]:
-        return [len(part) if self.to_follow else bytearray(part) for part in self.parts]
+        def copied(array: pickle.PickleBuffer) -> bool:
+            if apart := array.raw().nbytes >= _LARGE_PART and len(arrays) + 1 < _FEW_PARTS:
+                arrays.append(array.raw())
+            return not apart
+
+        parts: list[Any] = [pickle.dumps(item, 5, buffer_callback=copied), *arrays]
+        words, size = slot.view(np.int64), len(parts[0])
+        if to_follow := bool(arrays) or size > len(slot) - words.itemsize:
+            words[: len(parts) + 1] = -len(parts), *map(len, parts)
+        else:
+            words[0], slot[words.itemsize : words.itemsize + size] = size, np.frombuffer(parts[0], np.uint8)
+        return cls(parts, to_follow)
 
     @classmethod
-    def announced_by(cls, envelope: list[Any]) -> _Parcel:
-        to_follow = isinstance(envelope[0], int)
-        return cls([np.empty(size, np.uint8) for size in envelope] if to_follow else envelope, to_follow)
+    def announced_by(cls, slot: np.ndarray) -> _Parcel:
+        words = slot.view(np.int64)
+        if (size := int(words[0])) > 0:
+            return cls([slot[words.itemsize : words.itemsize + size]], False)
+        return cls([np.empty(each, np.uint8) for each in words[1 : 1 - size]], True)
 
     def rounds(self) -> Iterator[memoryview]:
         return _cut(self.parts if self.to_follow else ())
@@ -55,37 +72,53 @@ def _cut(buffers: Iterable[Any]) -> Iterator[memoryview]:
             yield view[at : at + MOST_BYTES]
 
 
-def _spread(mpi: Any, envelope: list[Any], own: _Parcel, root: int) -> Any:
-    parcel = own if mpi.rank == root else _Parcel.announced_by(envelope)
+def broadcast(mpi: Any, item: Any, root: int) -> Any:
+    slot = np.zeros(_BROADCAST_SLOT, np.uint8)
+    own = _Parcel.pack(item, slot) if mpi.rank == root else None
+    mpi.Bcast(slot, root)
+    parcel = own or _Parcel.announced_by(slot)
     for piece in parcel.rounds():
         mpi.Bcast(piece, root)
     return parcel.unpack()
 
 
-def broadcast(mpi: Any, item: Any, root: int) -> Any:
-    own = _Parcel.pack(item if mpi.rank == root else None, MOST_BYTES)
-    return _spread(mpi, mpi.bcast(own.envelope, root), own, root)
+def _exchange(mpi: Any, sent: Sequence[_Parcel], slots: np.ndarray, own: Any) -> list[Any]:
+    """The parts that follow the ``slots`` that have arrived. A rank's ``own`` item is not copied."""
+    rank, size = mpi.rank, mpi.size
+    received = [_Parcel.announced_by(slot) for slot in np.roll(slots, -rank, axis=0)[1:]]
+    requests = []
+    for distance, parcel in enumerate(received, 1):
+        source, to = (rank + distance) % size, (rank - distance) % size
+        requests += [mpi.Irecv(piece, source, _TAG) for piece in parcel.rounds()]
+        requests += [mpi.Isend(piece, to, _TAG) for piece in sent[to].rounds()]
+    for request in requests:
+        request.Wait()
+    items = [own, *(parcel.unpack() for parcel in received)]
+    return items[size - rank :] + items[: size - rank]
 
 
 def allgather(mpi: Any, item: Any) -> list[Any]:
-    own = _Parcel.pack(item, MOST_BYTES // mpi.size)
-    return [_spread(mpi, envelope, own, root) for root, envelope in enumerate(mpi.allgather(own.envelope))]
+    slot, slots = np.zeros(_SLOT, np.uint8), np.empty((mpi.size, _SLOT), np.uint8)
+    parcel = _Parcel.pack(item, slot)
+    mpi.Allgather(slot, slots)
+    return _exchange(mpi, [parcel] * mpi.size, slots, item)
 
 
 def alltoall(mpi: Any, items: Sequence[Any]) -> list[Any]:
-    """A rank's item for itself is passed through, not copied."""
-    rank, size = mpi.rank, mpi.size
-    sent = [_Parcel.pack(None if to == rank else item, MOST_BYTES // size) for to, item in enumerate(items)]
-    received = list(map(_Parcel.announced_by, mpi.alltoall([parcel.envelope for parcel in sent])))
-    for distance in range(1, size):
-        to, source = (rank + distance) % size, (rank - distance) % size
-        for outgoing, incoming in zip_longest(sent[to].rounds(), received[source].rounds()):
-            sending = None if outgoing is None else mpi.Isend(outgoing, to, _TAG)
-            if incoming is not None:
-                mpi.Recv(incoming, source, _TAG)
-            if sending is not None:
-                sending.Wait()
-    return [items[rank] if source == rank else parcel.unpack() for source, parcel in enumerate(received)]
+    outgoing, slots = np.zeros((2, mpi.size, _SLOT), np.uint8)
+    sent = [_Parcel.pack(None if to == mpi.rank else item, outgoing[to]) for to, item in enumerate(items)]
+    mpi.Alltoall(outgoing, slots)
+    return _exchange(mpi, sent, slots, items[mpi.rank])
+
+
+def greatest(mpi: Any, local: np.ndarray) -> np.ndarray:
+    """Of a few floats. MPI does not say what becomes of NaN, so it travels as a flag."""
+    from mpi4py import MPI
+
+    lost = np.isnan(local)
+    both = np.array([np.where(lost, -np.inf, local), lost], float)
+    mpi.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
+    return np.where(both[1], np.nan, both[0])
 
 
 def add_up(mpi: Any, local: np.ndarray, total: np.ndarray) -> None:

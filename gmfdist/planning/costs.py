@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -15,17 +15,20 @@ import numpy as np
 
 from gmfdist.engines.fill import LOCAL, dense_fill
 from gmfdist.engines.protocols import MOST_DELAYED, Fill
-from gmfdist.engines.shifts import Footprint, SolverKind
+from gmfdist.engines.shifts import Footprint
+from gmfdist.krylov.compression import MOST_EXACT
+from gmfdist.planning.grouping import in_groups, on_threads, whole_bytes
+from gmfdist.planning.solver_costs import CALL, SolverCost, by_library, multigrid
 from gmfdist.poles.families import rate, with_infinity, zolotarev
 from gmfdist.spectrum.counts import Way
 
 _STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
-_CALL = 6e-5  # the interpreter's share of a step
 _SPARSE = {"petsc": (3.5e-9, 1e-8), "scipy": (4.5e-9, 7e-9)}  # an entry, real or complex, with T and with Tᴴ
 _COMPLEX, _FORMED = 3, 2.4  # how many times slower a complex product is, and faster one with a formed TᴴT
 _LANCZOS, _STORING, _ARNOLDI = 4, 6, 15  # vector operations in a step for each of these
 _EACH = 3  # more for each basis vector of a rational step, and as many calls
 _RITZ, _SMALL = 3e-7, 2e-8  # times the steps squared: all checks of a polynomial run, one rational step
+_COMPRESSION, _RITZ_VECTORS = 2e-3, 5e-8  # the small problem of one; and for each entry of the Ritz vectors
 _CHEBYSHEV, _EXTRA_STEPS = 0.27, 5  # steps ÷ κ·log(1/tol), about half of Chebyshev's 1/2; and a few more
 _GRADIENTS, _GRADIENTS_CALL = 4, 0.5  # vector operations, and shares of a call, in a step of CG
 _FORMING_WORK, _FORMING_ENTRY = 2.5e-9, 2e-8  # of TᴴT: a multiplication; an entry that it may have
@@ -40,8 +43,6 @@ _PIVOTED, _PIVOTED_BYTES, _FRONT_FLOP = 8, 4, 1e-10  # times the work and the me
 _NULL_ITERATIONS, _NULL_COPIES, _NULL_FLOP = 2, 2, 4e-11  # of inverse iteration; k²(m + n) for its k vectors
 _THIN = 100  # entries a column, below which a factor is not worth supernodes
 _SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
-_LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
-_MULTIGRID_SOLVE, _MULTIGRID_BYTES, _MULTIGRID_SET_UP = 6e-8, 50, 3.3  # an entry of TᴴT; the last in solves
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
 _DENSE_BLOCK = 0.08  # the same for hundreds of vectors and a dense factor
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
@@ -51,40 +52,7 @@ _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3)
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
 _SAMPLES = 0.2  # of the price of an analysis
 _SOLVERS_SHARE = 0.8  # of the room
-DENSE_ORDER = 500  # up to which a factor counts as full
-
-
-class _Library(NamedTuple):
-    row: float  # of a factorization
-    entry: float
-    flop: float
-    solve_row: float
-    solve_entry: float
-    entry_bytes: int = 18
-
-
-_LIBRARIES = {
-    "cholmod": _Library(1e-6, 5e-8, 1.6e-11, 1e-8, 2.8e-9),
-    "superlu": _Library(1.8e-6, 7e-8, 2e-10, 2e-8, 2.6e-9, 28),
-    "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
-    "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
-}
-_TAIL = _Library(0, 6e-8, 6e-11, 0, 1e-9, 20)  # the dense block after SuperLU, with its updates
-_BEFORE_TAIL = 2.5  # times the usual memory, for the columns before such a block: SuperLU's L is copied out
-_SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
-
-
-class SolverCost(NamedTuple):
-    kind: SolverKind
-    set_up: float
-    solve: float
-    memory: float  # for each pole
-    dense: bool = False  # by LAPACK on rank 0
-    shared: float = 0.0  # the memory that all poles share
-
-    @property
-    def iterative(self) -> bool:
-        return self.kind == "iterative"
+_USUAL_POLES = 4  # which lanes share, when a solver is chosen before its poles are
 
 
 class Price(NamedTuple):
@@ -113,6 +81,8 @@ class Costs:
     dense: bool = False
     engine: str = "scipy"
     library: str | None = "superlu"  # that would factorize
+    library_alone: str | None = None  # the same on one rank, if groups of ranks may work apart
+    threads: int = 1  # of one process, that may work apart
     wanted: str = "auto"  # the solver option
     gram_entries: float = 0  # of a rank, roughly; 0 if TᴴT would not be formed
     gram_is_cheap: bool = False
@@ -160,7 +130,12 @@ class Costs:
     def to_sample(self) -> bool:
         """Whether the next analysis is by samples of the graph, whose separators must be small."""
         small = self.rough_fill and self.rough_fill.entries < LOCAL * dense_fill(self.shape[1]).entries
-        return bool(small) and self.ranks == 1 and not self.sampled
+        return bool(small) and (self.ranks == 1 or self.may_gather) and not self.sampled
+
+    @property
+    def may_gather(self) -> bool:
+        """Whether rank 0 has room for TᴴT whole, to predict its fill."""
+        return self.ranks > 1 and whole_bytes(self, self.gram_entries * self.ranks) <= self.room
 
     @property
     def fill_is_close(self) -> bool:
@@ -172,21 +147,28 @@ class Costs:
         each = 2 * _STREAM * _COMPLEX**self.complex if self.dense else _SPARSE[self.engine][self.complex]
         return each * self.entries
 
-    def polynomial(self, steps: float, vectors: int, stored: int) -> float:
-        """Lanczos steps, if ``stored`` of them fit in memory."""
-        sweep = _STREAM * self.local[1]
-        step = self.product / _FORMED**self.gram_is_cheap + _LANCZOS * sweep
-        passes = 2 * step if steps > stored else step + _STORING * sweep
-        return steps * (vectors * passes + _CALL) + vectors * _RITZ * steps**2
+    @property
+    def _lanczos(self) -> float:
+        return self.product / _FORMED**self.gram_is_cheap + _LANCZOS * _STREAM * self.local[1]
+
+    def second_pass_is_cheaper(self, steps: float, stored: int, room: float) -> bool:
+        return steps > stored and (room > stored or self._lanczos < _compressing(steps, room))
+
+    def polynomial(self, steps: float, vectors: int, stored: int, room: float = math.inf) -> float:
+        """Lanczos steps, if ``stored`` of them fit in memory, and are compressed from ``room`` on."""
+        again = self.second_pass_is_cheaper(steps, stored, room)
+        keeping = _STORING * _STREAM * self.local[1] + _compressing(steps, room)
+        each = self._lanczos + (self._lanczos if again else keeping)
+        return steps * (vectors * each + CALL) + vectors * _RITZ * steps**2
 
     def gradients(self, steps: float, vectors: int) -> float:
         """Steps of CG."""
         step = self.product / _FORMED**self.gram_is_cheap + _GRADIENTS * _STREAM * self.local[1]
-        return steps * vectors * (step + _GRADIENTS_CALL * _CALL)
+        return steps * vectors * (step + _GRADIENTS_CALL * CALL)
 
     def orthogonalisation(self, size: float) -> float:
         """Of one rational step, with its share of the small problems."""
-        return _EACH * _CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * size) + _SMALL * size**2
+        return _EACH * CALL + _STREAM * self.local[1] * (_ARNOLDI + _EACH * size) + _SMALL * size**2
 
     def forming(self, solver: SolverCost) -> float:
         """The matrix that it would factorize, unless predicting the fill has done that."""
@@ -235,25 +217,31 @@ class Costs:
         cells, flops = self.shape[1] ** 2 * (1 + self.complex), dense_fill(self.shape[1]).flops
         set_up = _DENSE_ENTRY * cells + _DENSE_FLOP * flops * (1 + self.complex) ** 2
         memory = self.itemsize * self.shape[1] ** 2
-        return SolverCost(
-            "direct", set_up, _CALL + _DENSE_SOLVE * cells, memory, True, _DENSE_SHARED * memory
-        )
+        return SolverCost("direct", set_up, CALL + _DENSE_SOLVE * cells, memory, True, _DENSE_SHARED * memory)
+
+    def _badness(self, solver: SolverCost) -> tuple[bool, float]:
+        each = (solver.set_up + _USUAL_SOLVES * solver.solve) / min(solver.lanes, _USUAL_POLES)
+        return not self.capacity(solver), each + solver.opening / _USUAL_POLES
+
+    @cached_property
+    def _sparse(self) -> list[SolverCost]:
+        found = in_groups(self, lambda own: by_library(own, own.library) if own.library else None)
+        return found + on_threads(self, found[0]) if found and self.factorizes else []
 
     @property
     def sparse(self) -> SolverCost | None:
         """By the engine's library."""
-        return self._by(self.library) if self.factorizes and self.library else None
+        return min(self._sparse, key=self._badness, default=None)
+
+    @cached_property
+    def _direct(self) -> list[SolverCost]:
+        """The better kind, and one that fits if either does, in each way of grouping the ranks."""
+        kinds = ([] if self.surely_dense else self._sparse, in_groups(self, lambda own: own.lapack))
+        return min(filter(None, kinds), key=lambda kind: min(map(self._badness, kind)), default=[])
 
     @property
     def direct(self) -> SolverCost | None:
-        """The better of the two, and one that fits if either does."""
-
-        def badness(solver: SolverCost) -> tuple[bool, float]:
-            return not self.capacity(solver), solver.set_up + _USUAL_SOLVES * solver.solve
-
-        return min(
-            filter(None, (None if self.surely_dense else self.sparse, self.lapack)), key=badness, default=None
-        )
+        return min(self._direct, key=self._badness, default=None)
 
     def counts(self, small: int) -> dict[Way, Price]:
         """The ways to count singular values, if ``small`` of them lie below τ."""
@@ -261,7 +249,7 @@ class Costs:
         if dense := self.lapack:
             prices["dense"] = Price(_INDEFINITE * dense.set_up, dense.memory + dense.shared)
         if self.factorizes and self.counter and not self.augmented and not self.corrected:
-            sparse = self._by(self.counter)
+            sparse = by_library(self, self.counter)
             prices["gram"] = Price(sparse.set_up, 2 * sparse.memory)
         # A count must do without the scaling that spares a solver the hubs.
         if pivoted := self.pivoted(2 * small + self.overshadowed):
@@ -273,54 +261,39 @@ class Costs:
         delayed += abs(self.shape[0] - self.shape[1])
         if not self.factorizes or self.counter != "mumps" or delayed > MOST_DELAYED:
             return None
-        sparse, front = self._by("mumps"), delayed * (1 + self.complex)  # of the real form
+        sparse, front = by_library(self, "mumps"), delayed * (1 + self.complex)  # of the real form
         memory = _PIVOTED_BYTES * (sparse.memory + np.dtype(float).itemsize * front**2)
         return Price(_PIVOTED * sparse.set_up + _FRONT_FLOP * front * front**2, memory)
 
     def null_space(self, solver: SolverCost, nullity: int) -> Price:
         """The search for one of that dimension."""
         count, kept = nullity - self.empty, 1 - nullity / self.shape[1]  # the share of a pivoted factor
-        solve = solver.solve * (_DENSE_BLOCK * kept**2 if solver.dense else _BLOCK_SOLVE)
+        solve = solver.solve * (_DENSE_BLOCK * kept**2 if solver.dense else _BLOCK_SOLVE / solver.lanes)
         each = solve + self.product + _NULL_FLOP * count * sum(self.local)
         vectors = _NULL_COPIES * self.itemsize * count * (sum(self.local) + self.local[1])
-        return Price(solver.set_up + _NULL_ITERATIONS * count * each, solver.memory + solver.shared + vectors)
+        seconds = solver.opening + solver.set_up + _NULL_ITERATIONS * count * each
+        return Price(seconds, solver.memory + solver.shared + vectors)
 
     def footprint(self, solver: SolverCost) -> Footprint:
         sparse = not solver.iterative and not solver.dense
         thin = sparse and self.fill.entries < _THIN * self.shape[1]
-        return Footprint(
-            max(1, self.capacity(solver)), solver.memory, thin, sparse and self.lattice_like, solver.dense
-        )
-
-    def _by(self, library: str) -> SolverCost:
-        dense = library == "superlu" and (self.dense or self.shape[1] <= DENSE_ORDER)
-        each = _LIBRARIES.get("dense" if dense else library, _SLOWEST)
-        order, doubled = sum(self.shape) if self.augmented else self.shape[1], 1 + self.complex
-        set_up, solve = _LEAST_SET_UP + each.row * order, _CALL + each.solve_row * order
-        memory = _ROW_BYTES * order / self.ranks
-        tail = _TAIL if library == "superlu" else each
-        if self.fill.tail and library == "superlu":
-            each = each._replace(entry_bytes=round(_BEFORE_TAIL * each.entry_bytes))
-        for rates, fill in ((each, self.fill), (tail, dense_fill(self.fill.tail))):
-            entries = doubled**2 * fill.entries / self.ranks
-            set_up += rates.entry * entries + rates.flop * doubled * doubled**2 * fill.flops / self.ranks
-            solve, memory = solve + rates.solve_entry * entries, memory + rates.entry_bytes * entries
-        return SolverCost("direct", set_up, solve, memory)
+        capacity, lattice = max(solver.lanes, self.capacity(solver)), sparse and self.lattice_like
+        set_up = solver.set_up / (solver.solve * _BLOCK_SOLVE)
+        return Footprint(capacity, solver.memory, thin, lattice, solver.dense, solver.lanes, set_up)
 
     def solvers(self, last_resort: bool) -> list[SolverCost]:
         """Those that may be used, whether or not they fit."""
-        direct, solve = self.direct, _LEAST_SET_UP + _MULTIGRID_SOLVE * self.gram_entries
-        memory = _MULTIGRID_BYTES * (self.gram_entries + self.local[1])
         # Unless multigrid is known to work, CG on AᴴA takes as many steps as Lanczos, in every solve.
-        cornered = last_resort and (direct is None or not self.capacity(direct))
+        cornered = last_resort and not any(map(self.capacity, self._direct))
         iterates = self.wanted == "iterative" or (self.wanted == "auto" and (cornered or self.laplacian_like))
-        return ([direct] if direct else []) + [
-            SolverCost("iterative", _MULTIGRID_SET_UP * solve, solve, memory)
-        ] * iterates
+        formed = self.explicit and not self.augmented and not self.corrected
+        if not iterates:
+            return self._direct
+        return self._direct + (in_groups(self, multigrid) if formed else [multigrid(self)])
 
     def capacity(self, solver: SolverCost) -> int:
         """How many poles fit."""
-        return int(_SOLVERS_SHARE * max(self.room - solver.shared, 0) / solver.memory)
+        return solver.lanes * int(_SOLVERS_SHARE * max(self.room - solver.shared, 0) / solver.memory)
 
     def cheapest(self, kappa: float, tol: float, vectors: int, last_resort: bool = False) -> PolePlan | None:
         """The best solver and number of cyclic poles; None if not even one pole fits."""
@@ -331,13 +304,20 @@ class Costs:
         blocked, most, plans = vectors >= _BLOCK_OF and not solver.iterative, self.capacity(solver), []
         for poles, infinite in product((n for n in _POLE_COUNTS if n <= most), (True, False)):
             steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
-            each = solver.solve * _BLOCK_SOLVE**blocked * poles / (poles + infinite) + self.product / 2
+            turns = solver.turns(poles) / max(min(solver.lanes // poles, vectors), 1)
+            each = solver.solve * _BLOCK_SOLVE**blocked * turns / (poles + infinite) + self.product / 2
             each += self.orthogonalisation(steps)
-            plans.append(PolePlan(solver, poles, infinite, poles * solver.set_up + vectors * steps * each))
+            set_up = solver.opening + solver.turns(poles) * solver.set_up
+            plans.append(PolePlan(solver, poles, infinite, set_up + vectors * steps * each))
         # Among near equals, the fewest factorizations: Ritz values deflate what the poles miss, and the run
         # may have to add one.
         enough = min(plan.seconds for plan in plans) * (1 if solver.iterative or blocked else _NEAR_EQUAL)
         return next(plan for plan in plans if plan.seconds <= enough)
+
+
+def _compressing(steps: float, room: float) -> float:
+    """A step's share of the small problems, in the mean over a run."""
+    return (_COMPRESSION + _RITZ_VECTORS * min(steps, MOST_EXACT) * steps) / room if steps > room else 0.0
 
 
 @cache

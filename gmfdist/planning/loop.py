@@ -9,7 +9,7 @@ from dataclasses import replace
 from gmfdist.engines.matrix import Matrix
 from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
-from gmfdist.planning.needs import Need, Run, SystemNeed, UpperEndNeed
+from gmfdist.planning.needs import LowerEndNeed, Need, Run, SystemNeed, UpperEndNeed
 from gmfdist.planning.state import Progress, Workspace
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import backward_error
@@ -22,6 +22,8 @@ def _close(need: Need) -> None:
         need.recurrence.close()
     elif isinstance(need, SystemNeed) and need.precise:
         need.precise.close()
+    elif isinstance(need, LowerEndNeed) and need.shifts:
+        need.shifts.close()
 
 
 class Planner(Workspace):

@@ -27,6 +27,9 @@ _TINY_DEGREE = 40  # and at this degree, neither can forming AᴴA for Lanczos
 _DEAR_PRODUCT = 2e-3  # seconds, beside which a check costs little
 _SMALL_BYTES, _ALWAYS_FIT = 40, 1500  # of the projected problem, a step squared; steps in any budget
 _BASIS_SHARE, _MOST_STORED = 0.7, 2e9  # of the room; bytes beyond which a second pass costs little more
+_WORTH_STORING = 1.3e8  # bytes of one basis, beyond which compressing it costs less than fresh memory
+_COMPRESSED = 20, 32, 128  # vectors: the least room that it needs, what one f takes, and what many may take
+_AMPLE = 5e8  # bytes, up to which twice the usual room is worth its memory: it halves the arithmetic
 _SPARE_BASES = 1.5  # for the copies made as a basis grows, and as its defects are measured
 _USEFUL_STEPS = 40  # if fewer rational steps fit, two passes are taken
 _FULL_FLOPS, _FULL_BYTES = 1e11, 48  # m n² for a basis of n columns, and its bytes an entry
@@ -56,6 +59,22 @@ def storable(state: State, bytes_a_step: float) -> int:
     return 0 if wanted == "two-pass" else int(room / bytes_a_step)
 
 
+def compressible(task: Task, state: State, vectors: int) -> tuple[int, float]:
+    """How many steps of Lanczos to hold at most, and from how many on to compress them, if at all."""
+    costs, wanted, (least, usual, most) = state.costs, state.options.recurrence, _COMPRESSED
+    each = task.start.itemsize * costs.local[1]
+    stored = storable(state, vectors * each)
+    fitting = int(_BASIS_SHARE * costs.room / (vectors * each))
+    # An f that a polynomial serves may grow or oscillate too much to compress, so it is stored if it can be.
+    suits = task.traits.smooth and task.traits.degree > stored
+    if fitting < least or not (wanted == "compressed" or (wanted == "auto" and suits)):
+        return stored, math.inf
+    if wanted == "compressed":
+        return min(most, fitting), min(usual, fitting)
+    stored = min(max(stored, most), fitting)
+    return stored, min(int(max(usual, min(2 * usual, _AMPLE / each), _WORTH_STORING / each)), stored)
+
+
 def most_polynomial_steps(state: State) -> int:
     fitting = max(int(math.sqrt(state.costs.room / _SMALL_BYTES)), _ALWAYS_FIT)
     return state.options.max_steps or min(_MOST_POLYNOMIAL, fitting)
@@ -75,7 +94,7 @@ def named(task: Task, state: State) -> bool:
 
 def poles_allowed(state: State) -> bool:
     solvable = state.costs.explicit or state.options.solver == "iterative"
-    return solvable and state.options.poles.kind != "polynomial"
+    return solvable and state.options.poles.kind != "polynomial" and state.options.recurrence != "compressed"
 
 
 def diagonalizable(task: Task, state: State) -> bool:
@@ -136,7 +155,8 @@ def next_stage(task: Task, state: State) -> Stage | None:
 def _two_sided_at_once(task: Task, state: State) -> bool:
     """Rounding in AᴴA would hide small singular values from a probe, and a short run can do without."""
     asked = state.options.recurrence in ("full", "short")
-    return asked or task.probe is not None or task.traits.degree <= _TINY_DEGREE
+    short = task.traits.degree <= _TINY_DEGREE and state.options.recurrence != "compressed"
+    return asked or short or task.probe is not None
 
 
 def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
@@ -155,12 +175,20 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
     stored = 0 if task.probe else storable(state, each)
     most = min(state.costs.shape) if task.turned and full_basis_affordable(state) else math.inf
     two_sided = stage == Stage.GOLUB_KAHAN or (first and _two_sided_at_once(task, state))
-    return Method(stage, "golub-kahan" if two_sided else "lanczos", reason, poles, stored, most)
+    if two_sided:
+        return Method(stage, "golub-kahan", reason, poles, stored, most)
+    stored, room = compressible(task, state, 1 if first else len(task.start))
+    return Method(stage, "lanczos", reason, poles, stored, most, room)
 
 
 def diagonal_method(state: State) -> Method:
     reason = "Polynomials are slow on this f, so the Gram matrix was diagonalized as a dense matrix"
-    return Method(Stage.DIAGONAL, "diagonal", reason + " on rank 0" * (state.costs.ranks > 1), Polynomial())
+    return Method(
+        Stage.DIAGONAL,
+        "diagonal",
+        reason + " that each rank holds whole" * (state.costs.ranks > 1),
+        Polynomial(),
+    )
 
 
 def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
@@ -208,14 +236,14 @@ def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
     kappa = kappa_for_poles(state.spectrum, task.kappa)
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
-    floor = state.solver.least_root
-    cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high)
+    floor, in_turn = state.solver.least_root, state.solver.cost.lanes == 1
+    cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high, in_turn)
     near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
     exact = tuple(pole or near_zero for pole in task.traits.poles if stage != Stage.POLES_SPREAD)
     if 0 < len(exact) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in exact):
         return cyclic.again(exact), "The poles of f itself"
     span = f"[{cyclic.low * scale:.2g}, {high * scale:.2g}]"
-    return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for σ in {span}, in turn"
+    return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for σ in {span}" + ", in turn" * in_turn
 
 
 def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tuple[Scheme, int]:
@@ -224,9 +252,11 @@ def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tup
     if scheme in ("lanczos", "golub-kahan", "diagonal"):
         return scheme, int(min(most_polynomial_steps(state), method.most_steps))
     solver = state.solver.cost if held and state.solver else None  # of which an audit may set up one more
-    room = costs.room - (
-        min(costs.capacity(solver), held + 1) * solver.memory + solver.shared if solver else 0
-    )
+    room = costs.room
+    if solver:
+        room -= (
+            min(solver.turns(costs.capacity(solver)), solver.turns(held) + 1) * solver.memory + solver.shared
+        )
     length = costs.local[1] if scheme == "one-sided" else sum(costs.local)
     fitting = room / (task.start.itemsize * (len(task.start) + _SPARE_BASES) * length)
     if held:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gmfdist.engines.precise import PreciseProducts
 from gmfdist.engines.residuals import DampedSystem, Estimate
+from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.krylov.conjugate_gradients import ConjugateGradients
 from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
@@ -70,6 +71,7 @@ class LowerEndNeed(Need):
     in_vain: bool = False  # whether that would only improve a bound that misses the tolerance
     descent: Descent | None = None
     probing: Task | None = None
+    shifts: ShiftedSystems | None = None  # for the null space, if the run's own will not do
     met: bool = False  # once that is reached, or no other way could do better
 
 
@@ -153,6 +155,7 @@ class Method(NamedTuple):
     poles: Polynomial | None  # None for those that the user named
     stored: int = 0  # steps of a short polynomial recurrence
     most_steps: float = math.inf  # if fewer than the options and the memory allow
+    room: float = math.inf  # vectors of Lanczos, from which they are compressed
 
 
 class Review(NamedTuple):
@@ -195,6 +198,15 @@ class Run(Need):
 
     def final(self, j: int) -> bool:
         return self.recurrence.size >= self.limit or bool(self.recurrence.exhausted[j])
+
+    def upcoming(self, lanes: int) -> list[complex]:
+        """The next pole, and those that follow it soon enough for other lanes to work on them.
+
+        The largest come first: they are the least like it, and keep best until their turn.
+        """
+        assert self.pole is not None
+        soon = self.poles.coming(self.recurrence, 2 * (lanes - 1))
+        return list(dict.fromkeys([self.pole, *sorted(soon, key=abs, reverse=True)]))
 
     @property
     def unchecked(self) -> int | None:

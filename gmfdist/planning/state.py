@@ -14,7 +14,8 @@ from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.options import Options
 from gmfdist.parallel.memory import default_budget
-from gmfdist.planning.costs import Costs, SolverCost
+from gmfdist.planning.costs import Costs
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
 from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 
 from gmfdist.engines import assembly
 from gmfdist.engines.fill import dense_fill, fill_by_samples, fill_by_separators
+from gmfdist.engines.lanes import allowed_threads
 from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
-from gmfdist.planning.costs import DENSE_ORDER, Costs
+from gmfdist.planning.costs import Costs
+from gmfdist.planning.solver_costs import DENSE_ORDER
 
 _OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
 # Copies of A as measured: dense; sparse, where PETSc shares the arrays; sparse on several ranks.
@@ -33,6 +35,9 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
     copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
     taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(T.shape) / ranks * size
     counter = "mumps" if T.engine.counts_inertia else "superlu" if ranks == 1 else None
+    alone = T.engine.direct_alone
+    if alone == "cholmod" and augmented:  # which it cannot factorize
+        alone = "mumps" if T.engine.counts_inertia else "superlu"
     return Costs(
         T.shape,
         entries,
@@ -43,7 +48,8 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         explicit=T.explicit,
         dense=T.dense,
         engine=T.engine.name,
-        library=counter if T.engine.direct == "cholmod" and augmented else T.engine.direct,
+        library=alone if ranks == 1 else T.engine.direct,
+        library_alone=alone if T.explicit and not T.engine.customised else None,
         wanted=wanted,
         gram_entries=gram_entries / ranks,
         gram_is_cheap=T.gram_is_cheap,
@@ -99,7 +105,9 @@ def _overshadowed(T: Matrix, costs: Costs) -> int:
 def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
     sparse = worth_analysing(costs) and not costs.augmented
-    fill = fill_by_separators(T.sparse_gram) if sparse else dense_fill(T.shape[1])
+    fill = fill_by_separators(T.sparse_gram, costs.may_gather) if sparse else dense_fill(T.shape[1])
+    if T.engine.name == "scipy" and worth_analysing(costs):
+        costs = replace(costs, threads=allowed_threads())
     costs = replace(costs, laplacian_like=_laplacian_like(T, costs), overshadowed=_overshadowed(T, costs))
     return replace(
         costs, rough_fill=fill, fill=fill, empty=int(T.comm.sum(np.count_nonzero(T.empty_columns)))
@@ -110,7 +118,7 @@ def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
     if not worth_analysing(costs):
         return replace(costs, analysed=True)
     if costs.to_sample:  # which is better than the embedded engine's analysis
-        fill = fill_by_samples(T.sparse_gram.local)
+        fill = T.comm.once(fill_by_samples, assembly.on_first_rank(T.sparse_gram))
         return replace(costs, sampled=True, analysed=costs.counter != "mumps", fill=fill)
     found = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.sparse_gram, 1.0))
     return replace(costs, analysed=True, fill=found or costs.fill)

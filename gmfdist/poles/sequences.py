@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice, tee
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class Polynomial:
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
         return math.inf
 
+    def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
+        """About so many of those that ``next`` will give after the coming step's, if they are known."""
+        return []
+
     def gap(self, step: int) -> int:
         """A run of a few ``dear`` steps is checked often, so that it does not overshoot."""
         return (
@@ -53,6 +58,10 @@ class Fixed(Polynomial):
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
         return next(self._poles)
+
+    def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
+        self._poles, ahead = tee(self._poles)
+        return list(islice(ahead, count))
 
     def gap(self, step: int) -> int:
         return 1 if step <= _SHORT_GAP else max(_SHORT_GAP, step // _SHORT_GAP)
@@ -73,17 +82,21 @@ class Adaptive(Fixed):
         ends = max(low / _WIDER, _ABOVE_LEAST_ROOT * self._least_root), _WIDER * spectrum.high
         return recurrence.comm.once(families.adaptive, sigma**2, recurrence.poles, *ends)
 
+    def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
+        return []
+
 
 class Cyclic(Polynomial):
     """A few Zolotarev poles for σ in [low, high] in turn, the lowest first. More can be added below."""
 
-    def __init__(self, count: int, infinite: bool, low: float, high: float) -> None:
+    def __init__(self, count: int, infinite: bool, low: float, high: float, survey: bool = True) -> None:
+        """A ``survey`` begins with the lowest pole alone, which is no saving if they work side by side."""
         poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
         self.poles, self.low, self.held = poles, low, len(poles) + 1
         self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
         self._exact: Sequence[complex] = ()
         self._burst = 1
-        self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, False
+        self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, not survey
 
     def again(self, exact: Sequence[complex]) -> Cyclic:
         """For a new run, which begins with the ``exact`` poles: those of the functions themselves."""
@@ -93,8 +106,18 @@ class Cyclic(Polynomial):
         return other
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
-        if len(recurrence.poles) < _EXACT_ROUNDS * len(self._exact):
-            return self._exact[len(recurrence.poles) % len(self._exact)]
+        return self._draw(len(recurrence.poles))
+
+    def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
+        """The rest of a round. Those of f itself should do, so the others wait until they have had theirs."""
+        other, first = copy.copy(self), len(recurrence.poles) + 1
+        other._uses, exact = dict(self._uses), _EXACT_ROUNDS * len(self._exact)
+        last = min(first + count, exact) if first <= exact else first + len(self.poles) - 1
+        return [other._draw(step) for step in range(first, last)]
+
+    def _draw(self, step: int) -> complex:
+        if step < _EXACT_ROUNDS * len(self._exact):
+            return self._exact[step % len(self._exact)]
         # The least used goes next, so that a new pole catches up with the others.
         pole = self.poles[0] if self._survey else min(self.poles, key=lambda p: self._uses[p] // self._burst)
         self._survey, self.surveyed = max(self._survey - 1, 0), True

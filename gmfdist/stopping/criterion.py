@@ -20,6 +20,7 @@ from gmfdist.stopping.convergence import Convergence
 
 # These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
 MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
+COMPRESSION_SHARE = 0.1  # of the tolerance is left for what a compressed basis loses
 _NEGLIGIBLE, _MINOR = 0.02, 0.3  # shares of a bound: not worth a step; not worth one if the goal is lost
 _ONE_DIGIT = 0.1  # the relative error that leaves one
 _FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular values

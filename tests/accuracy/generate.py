@@ -163,7 +163,7 @@ def _as_given(rng, A, variant):
     return aslinearoperator(A) if variant == "matrix-free" else A
 
 
-def generate(seed, engines=("scipy", "petsc"), longest=10**6):
+def generate(seed, engines=("scipy", "petsc"), longest=10**6, compressed=False):
     rng = np.random.default_rng([2026, seed])
     variant = pick(rng, list(VARIANTS), [46, 7, 7, 4, 4, 18, 7, 7])
     name = pick(rng, list(FUNCTIONS), [17, 20, 22, 13, 6, 6, 6, 5, 5])
@@ -189,6 +189,10 @@ def generate(seed, engines=("scipy", "petsc"), longest=10**6):
         options["form"] = "auto"
     if max(problem.shape) > 10**5 and variant in ("matrix-free", *NOISY):
         options["max_steps"] = 100  # for time's sake: these have few distinct singular values
+    if compressed:
+        variant = variant if variant in ("matrix-free", *NOISY) else "default"
+        options = {name: options[name] for name in ("engine", "tol", "form")}
+        options |= {"recurrence": "compressed", "max_steps": 100 if max(problem.shape) > 10**5 else 700}
     if gram := rng.random() < 0.15:
         regular = problem.rank == problem.shape[1] and options["form"] != "transposed"
         name = pick(rng, list(GRAM_FUNCTIONS)[: None if regular else -2])

@@ -1,18 +1,25 @@
-"""The accuracy sweep: `python -m tests.accuracy.sweep [--cases N]` prints the table of docs/accuracy.md."""
+"""The accuracy sweep: `python -m tests.accuracy.sweep [--cases N]` prints the table of docs/accuracy.md.
+
+Under mpiexec, each case runs on all ranks.
+"""
 
 import argparse
 import ctypes
+import io
 import sys
 import time
 import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 import gmfdist
+from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.sums import CHAIN
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
@@ -20,6 +27,8 @@ from tests.accuracy.generate import VARIANTS, generate
 PROMISED = ("sqrt", "polar", "pinv", "tikhonov")
 MOST_KAPPA = {"default": 1e6, "matrix-free": 1e5}
 """Up to which these functions should converge at full rank. An operator has only polynomial steps."""
+PATHS = ("compressed", "side by side")
+"""Words of a plan, which get a row of the table."""
 # Once PETSc is loaded, glibc keeps freed memory, and the largest cases would pile up over 10 GB of it.
 TRIM = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
 
@@ -62,6 +71,8 @@ def _promised(case):
     sigma, options = case.problem.sigma, case.options
     if case.name not in PROMISED or options["tol"] < 1e-8 or options["form"] != "auto":
         return False
+    if options.get("recurrence") == "compressed":  # which has no poles
+        return False
     limit = MOST_KAPPA.get(case.variant, 0)
     return sigma.max() / sigma.min() <= (limit if len(sigma) == min(case.problem.shape) else min(limit, 1e4))
 
@@ -101,7 +112,7 @@ def run_case(seed, apply=gmfdist.apply, **limits):
     return Outcome(
         seed,
         f"{case.label}: {result.reason} after {result.steps} steps, {result.lower_end}",
-        (case.variant, *case.kinds, "all"),
+        (case.variant, *case.kinds, *(path for path in PATHS if path in " ".join(result.plan)), "all"),
         options["tol"],
         relative_error(result.y, exact),
         result.error_bound,
@@ -114,18 +125,36 @@ def run_case(seed, apply=gmfdist.apply, **limits):
     )
 
 
-def _outcome_or_traceback(seed):
+def _outcome_or_traceback(seed, **how):
     try:
-        return run_case(seed)
+        return run_case(seed, **how)
     except Exception:
         return traceback.format_exc()
+
+
+def _on_workers(seeds, workers, compressed):
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        yield from pool.map(partial(_outcome_or_traceback, compressed=compressed), seeds, chunksize=4)
+
+
+def _on_ranks(seeds, compressed):
+    """The stored matrices among them, split over the ranks of mpiexec."""
+    from tests.core.on_ranks import spread_apply
+
+    def apply(*arguments, engine, **options):
+        return spread_apply(*arguments, **options)
+
+    limits = {"longest": 3000, "compressed": compressed}
+    for seed in seeds:
+        if not isinstance(generate(seed, **limits).A, LinearOperator):
+            yield _outcome_or_traceback(seed, apply=apply, **limits)
 
 
 def table(outcomes):
     print("| kind | cases | converged | of those, assumed | wrong | bound ÷ error: least, median, 90% |")
     print("|---|---|---|---|---|---|")
     kinds = sorted({row for o in outcomes for row in o.rows[1:-1]})
-    for kind in [*VARIANTS, *kinds, "all"]:
+    for kind in [*(name for name in VARIANTS if any(name in o.rows for o in outcomes)), *kinds, "all"]:
         rows = [o for o in outcomes if kind in o.rows]
         good = [o for o in rows if o.converged]
         ratios = [o.bound / o.error for o in good if o.error and not o.wrong] or [np.nan]
@@ -151,21 +180,25 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list cases that take more seconds")
+    parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
     args = parser.parse_args()
+    seeds, (rank, ranks) = range(args.first, args.first + args.cases), launched_as()
+    sys.stdout = io.StringIO() if rank else sys.stdout
     outcomes, raised = [], 0
-    with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
-        for o in pool.map(_outcome_or_traceback, range(args.first, args.first + args.cases), chunksize=4):
-            if isinstance(o, str):
-                raised += 1
-                print(f"RAISED {o}", flush=True)
-                continue
-            outcomes.append(o)
-            if o.fault or (o.promised and not o.converged) or o.seconds > args.slow:
-                print(
-                    f"{o.fault or 'note'} seed {o.seed}: {o.label}; tol {o.tol:.0e}, error {o.error:.1e}, "
-                    f"bound {o.bound:.1e}, {o.seconds:.1f} s",
-                    flush=True,
-                )
+    for o in (
+        _on_ranks(seeds, args.compressed) if ranks > 1 else _on_workers(seeds, args.workers, args.compressed)
+    ):
+        if isinstance(o, str):
+            raised += 1
+            print(f"RAISED {o}", flush=True)
+            continue
+        outcomes.append(o)
+        if o.fault or (o.promised and not o.converged) or o.seconds > args.slow:
+            print(
+                f"{o.fault or 'note'} seed {o.seed}: {o.label}; tol {o.tol:.0e}, error {o.error:.1e}, "
+                f"bound {o.bound:.1e}, {o.seconds:.1f} s",
+                flush=True,
+            )
     table(outcomes)
     print(f"{raised} cases raised an error.")
     return int(raised > 0 or any(o.fault for o in outcomes))

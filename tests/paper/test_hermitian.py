@@ -27,6 +27,7 @@ class Dense:
 
     comm, order, part, factor = SERIAL, ORDER, range(ORDER), None
     high, inexact, stable, reached, least_root = math.sqrt(GREATEST - LEAST), False, True, True, 0.0
+    any_length = True
 
     def __init__(self, H):
         self.M = H - LEAST * np.eye(ORDER)
@@ -39,6 +40,9 @@ class Dense:
 
     def solve(self, pole, x, accuracy):
         return np.ascontiguousarray(la.solve(self.M - pole * np.eye(ORDER), x.T).T)
+
+    def solve_each(self, blocks, accuracy):
+        return {pole: self.solve(pole, x, accuracy) for pole, x in blocks.items()}
 
 
 def indefinite():

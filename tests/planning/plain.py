@@ -34,6 +34,8 @@ def evidence(f, projection, spectrum=UNKNOWN, tol=1e-8, **progress):
 class Stepped:
     """What a choice may ask of a recurrence on one vector."""
 
+    crowded = False
+
     def __init__(self, size, audited=False):
         self.size, self.audited, self.poles = size, audited, [np.inf] * (size - 1)
         self.exhausted, self.broke_down = [False], [False]

@@ -66,6 +66,12 @@ COUNTED = UNKNOWN.with_final_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
 PROBING = Task(np.ones((1, 1)), 1e-9, probe=Probe(1e-9, 0.8, 1.0))
 
 
+def on_ranks(ranks, costs=GRID, **fields):
+    shares = {name: getattr(costs, name) / ranks for name in ("entries", "gram_entries", "gram_work")}
+    libraries = {"library": "mumps", "library_alone": "cholmod", "counter": "mumps"}
+    return replace(costs, ranks=ranks, engine="petsc", **shares | libraries | fields)
+
+
 def state(costs=GRID, spectrum=UNKNOWN, solver=None, cyclic=None, spent=0.0, **options):
     return State(Options.parse(options), costs, spectrum, solver, cyclic, spent=spent)
 
@@ -118,6 +124,11 @@ def reviewed(least, *arguments, remaining=math.inf, **fields):
     return run(*arguments, review=Review(convergence, 1.0, np.geomspace(least, 1, 10), least), **fields)
 
 
+def crowded(need):
+    need.recurrence.crowded = True
+    return need
+
+
 def zolotarev(low):
     return Cyclic(2, True, low, 1.0).again(())
 
@@ -144,6 +155,13 @@ ACTIONS = {
     "lower end of a small matrix": (LowerEndNeed(0.1), state(SMALL), ends.dense_svd),
     "no count without a price": (LowerEndNeed(0.1), state(UNPRICED), solvers.predict_fill),
     "a cheap count": (LowerEndNeed(0.1), state(), ends.count),
+    "on two ranks": (LowerEndNeed(0.1), state(on_ranks(2)), ends.count_beside),
+    "unless a rank has no room for it": (LowerEndNeed(0.1), state(on_ranks(2, room=1.2e8)), ends.count),
+    "a dense one there": (
+        LowerEndNeed(0.1),
+        state(on_ranks(2, replace(FULL, shape=(60_000, 2500), fill=Fill(3e6, 5e10)))),
+        ends.count_dense_beside,
+    ),
     "one that looks dear": (LowerEndNeed(0.1), state(GRAPH), solvers.analyse),
     "one that is": (LowerEndNeed(0.1), state(DENSE_GRAPH), ends.probe_lower_end),
     "unless the user insists": (LowerEndNeed(0.1), state(DEAR, certify="always"), ends.count),
@@ -218,6 +236,7 @@ ACTIONS = {
     "a restart has run": (stuck(restart=(task(), [])), state(), restarts.take_over),
     "between checks": (run(), state(), steps.step),
     "an infinite pole": (run(pole=math.inf), state(), steps.step),
+    "a full basis": (crowded(run()), state(), steps.compress),
     "a new pole": (run(Stage.RATIONAL, pole=-1.0), state(solver=OPEN), solvers.factorize),
     "an old one": (run(Stage.RATIONAL, pole=-(0.1**2)), state(solver=OPEN), steps.step),
     "a check is due": (run(due=50), state(), checks.check),
@@ -294,7 +313,7 @@ def test_every_action_has_a_case():
 @pytest.mark.parametrize(
     "take",
     [
-        *(ends.bisect, ends.count, ends.count_rank, ends.find_null_space, ends.dense_svd),
+        *(ends.bisect, ends.count, ends.count_beside, ends.count_rank, ends.find_null_space, ends.dense_svd),
         *(solvers.factorize, systems.factorize, restarts.damped),
     ],
 )
@@ -426,6 +445,28 @@ def test_the_rational_recurrence_follows_the_options_and_the_memory(room, option
 def test_the_solver_is_iterative_if_no_factor_fits():
     chosen = (choose(NamedPolesNeed(1e-8), state(costs, poles="-1")) for costs in (GRID, DENSE_GRAPH))
     assert tuple(action.arguments[0].kind for action in chosen) == get_args(SolverKind)
+
+
+@pytest.mark.parametrize(("room", "lanes"), [(9e9, 16), (2e9, 8), (8e8, 4), (2e8, 1)])
+def test_the_groups_are_the_smallest_that_have_room_for_a_factor(room, lanes):
+    assert on_ranks(16, DEAR, room=room).direct.lanes == lanes
+
+
+def test_the_users_own_solver_runs_on_all_ranks():
+    assert on_ranks(16, library_alone=None).direct.lanes == 1
+
+
+@pytest.mark.parametrize(("room", "threads"), [(9e9, 4), (4e8, 2), (2e8, 1)])
+def test_no_more_threads_work_than_factors_fit(room, threads):
+    assert replace(GRID, threads=4, room=room).direct.lanes == threads
+
+
+def test_each_lane_sets_up_a_pole_that_is_to_come():
+    costs, poles = on_ranks(3), Cyclic(4, True, 1e-3, 1.0, survey=False).again(())
+    need = run(Stage.RATIONAL, size=1, poles=poles, pole=poles.next(Stepped(1), UNKNOWN))
+    action = choose(need, state(costs, solver=OpenSolver(costs.direct, 1e-9)))
+    assert action.arguments == (poles.poles[0], poles.poles[3], poles.poles[2])
+    assert poles.next(Stepped(2), UNKNOWN) == poles.poles[1]
 
 
 def test_a_full_factor_is_dense_if_that_fits():

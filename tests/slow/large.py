@@ -10,6 +10,7 @@ from scipy.integrate import quad_vec
 
 from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
+from tests.core.test_lanes import fail_in_one_group, on_lanes
 from tests.launch import gmfdist, python
 from tests.oracle import error
 
@@ -95,6 +96,12 @@ def test_exchanges_of_over_2_gib():
     """About 9 GB on two ranks."""
     done = python("-m", "mpi4py", "-m", "tests.core.exchanges", "huge", ranks=2, timeout=800)
     assert (done.returncode, done.stdout) == (0, "passed\n"), done.stderr
+
+
+@pytest.mark.parametrize("ranks", [4, 8, 64], ids="{}_ranks".format)
+def test_poles_side_by_side(tmp_path, ranks):
+    on_lanes(ranks, "poles", "groups", "compressed", *["null_space", "reordered"] * (ranks < 64), timeout=800)
+    fail_in_one_group(tmp_path, ranks, timeout=800)
 
 
 def test_64_ranks_give_the_answer_of_one(tmp_path):

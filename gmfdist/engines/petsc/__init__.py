@@ -40,15 +40,21 @@ class PetscEngine:
         self.counts_inertia = has("mumps") and NATIVE
         self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"
         self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
+        self.direct_alone: str | None = (
+            "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
+        )
         self.direct = self._pivoting
         if comm.size == 1:
-            self.direct = "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
+            self.direct = self.direct_alone
             self._pivoting = self._pivoting or ("umfpack" if has("suitesparse") else "petsc")
 
     @cached_property
     def _embedded(self) -> ScipyEngine:
         """It stands in for MUMPS on one rank. Making one imports CHOLMOD's binding."""
         return ScipyEngine()
+
+    def on(self, comm: Comm) -> PetscEngine:
+        return PetscEngine(comm)
 
     def product(self, matrix: RowBlock) -> Product:
         return MatProduct.assemble(matrix)

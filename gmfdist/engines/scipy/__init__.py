@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from gmfdist.engines.scipy.cholmod import binding, cholmod
 from gmfdist.engines.scipy.elimination import Elimination
 from gmfdist.engines.scipy.products import ArrayProduct
 from gmfdist.engines.scipy.solvers import Factorization, Iteration, negatives, sparse_lu
-from gmfdist.parallel import SERIAL
+from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 _FULL = 0.2
@@ -33,6 +34,7 @@ class ScipyEngine:
 
     def __init__(self) -> None:
         self.direct: str | None = "cholmod" if binding() else "superlu"
+        self.direct_alone: str | None = self.direct
         self._orderings: dict[tuple[int, int], Ordering] = {}
 
     def _ordering(self, matrix: Any) -> Ordering:
@@ -40,6 +42,11 @@ class ScipyEngine:
         if (key := (matrix.shape[0], matrix.nnz)) not in self._orderings:
             self._orderings[key] = Ordering(matrix)
         return self._orderings[key]
+
+    def on(self, comm: Comm) -> ScipyEngine:
+        other = ScipyEngine()
+        other._orderings = {key: copy.copy(ordering) for key, ordering in self._orderings.items()}
+        return other
 
     def product(self, matrix: RowBlock) -> Product:
         return ArrayProduct(matrix.local)

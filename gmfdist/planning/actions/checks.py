@@ -12,7 +12,7 @@ from gmfdist.planning.state import Workspace
 from gmfdist.result import Check, LowerEnd
 from gmfdist.stopping.answer import relative
 from gmfdist.stopping.convergence import Convergence
-from gmfdist.stopping.criterion import Decision, Evidence, Outcome, decide, improvement
+from gmfdist.stopping.criterion import COMPRESSION_SHARE, Decision, Evidence, Outcome, decide, improvement
 
 _MOST_REQUESTS = 3  # for a lower end, by one function at one check
 _MANY_BOUNDS = 400  # functions × steps, from which the others wait while the slowest is far off
@@ -58,7 +58,9 @@ def check(work: Workspace, run: Run, j: int) -> Need:
 def _decision(work: Workspace, check: StoppingCheck, iterate: Iterate) -> Decision:
     """The best, if the defects were accounted for in several ways."""
     run, j, answer = check.run, check.j, iterate.answer
-    problem = answer.target, run.task.starts[answer.column], run.task.tol, answer.atol, work.spectrum
+    share = 1 - COMPRESSION_SHARE * (run.recurrence.name == "compressed")
+    tolerances = share * run.task.tol, share * answer.atol
+    problem = answer.target, run.task.starts[answer.column], *tolerances, work.spectrum
     progress = run.ritz[j], iterate.convergence.stalled, run.final(j), bool(run.recurrence.exhausted[j])
     may = check.asked.count(iterate) < _MOST_REQUESTS, work.impatient
     cases = (Evidence(*problem, each, *progress, *may) for each in check.measured or [check.projection])

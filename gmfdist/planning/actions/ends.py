@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from contextlib import closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
 from gmfdist.engines.matrix import random_unit_vector
-from gmfdist.engines.protocols import Solve
 from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.engines.side_by_side import SideBySide, shifted_systems
 from gmfdist.errors import SolverError
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import Workspace
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum import counts, dense
@@ -48,13 +48,54 @@ def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
 def _make_room(work: Workspace, memory: float) -> None:
     """Solvers that stand in the way go, and are set up again."""
     if work.shifts is not None and work.shifts.memory + memory > work.costs.room:
-        work.shifts.close()
+        work.shifts.release_all()
+
+
+def _systems(work: Workspace, need: LowerEndNeed, solver: SolverCost) -> ShiftedSystems:
+    """The run's own, if they are of that sort."""
+    footprint = work.costs.footprint(solver)
+    for shifts in filter(None, (work.shifts, need.shifts)):
+        if (shifts.kind, shifts.footprint.dense, shifts.footprint.lanes) == (
+            "direct",
+            solver.dense,
+            solver.lanes,
+        ):
+            return shifts
+    if need.shifts:
+        need.shifts.close()
+    need.shifts = shifted_systems(work.T, work.spectrum.high, "direct", footprint)
+    return need.shifts
 
 
 def count(work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float) -> None:
     _make_room(work, memory)
     above = counts.above(work.T, descent.spectrum, descent.tau, way)
     need.descent = descent if above is None else descent.counted(above)
+
+
+def count_beside(
+    work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float, solver: SolverCost
+) -> None:
+    """On one lane, while the others set up for the null space that the count may well find."""
+    _make_room(work, memory)
+    shifts, pole = _systems(work, need, solver), pole_for(descent.tau, descent.spectrum)
+    assert isinstance(shifts, SideBySide)
+    above = shifts.beside(lambda T: counts.above(T, descent.spectrum, descent.tau, way), pole)
+    need.descent = descent if above is None else descent.counted(above)
+    if above is None or need.descent.certified:
+        shifts.release(pole)
+
+
+def count_dense_beside(
+    work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float
+) -> None:
+    """The same by LAPACK, on the first rank and on the last."""
+    _make_room(work, memory)
+    work.T.counts["factorizations"] += not work.T.dense_gram.pivoted
+    work.T.dense_gram.pivot()
+    count(work, need, descent, way, memory)
+    if not need.descent or not need.descent.above or need.descent.certified:
+        work.T.dense_gram.unpivot()
 
 
 def count_rank(work: Workspace, need: LowerEndNeed, descent: Descent, memory: float) -> None:
@@ -69,12 +110,14 @@ def find_null_space(
     assert descent.above is not None
     _make_room(work, memory)
     need.descent, T, spectrum = descent, work.T, descent.spectrum
-    shifts = ShiftedSystems(T, spectrum.high, "direct", work.costs.footprint(solver))
-    with closing(shifts), suppress(SolverError):  # which leaves the other ways
-        solve: Solve = partial(shifts.solve, pole_for(descent.tau, spectrum), accuracy=1.0)
+    with ExitStack() as stack, suppress(SolverError):  # which leaves the other ways
         if solver.dense and descent.above:
-            T.counts["factorizations"] += 1
+            T.counts["factorizations"] += not T.dense_gram.pivoted
             solve = T.dense_gram.on_range(descent.above)
+        else:
+            shifts, pole = _systems(work, need, solver), pole_for(descent.tau, spectrum)
+            solve = partial(shifts.solve, pole, accuracy=1.0)
+            stack.callback(shifts.release, pole)
         if all_null(T, spectrum.threshold, descent.nullity, solve):
             need.descent = descent.with_rank(descent.above)
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.engines.side_by_side import shifted_systems
 from gmfdist.planning import structure
-from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Need, Run
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import OpenSolver, Workspace
 
 
@@ -20,11 +20,11 @@ def analyse(work: Workspace, need: Need) -> None:
 def open_solver(work: Workspace, need: Need, solver: SolverCost) -> None:
     """No pole is set up yet."""
     footprint = work.costs.footprint(solver)
-    work.shifts = ShiftedSystems(work.T, work.spectrum.high, solver.kind, footprint)
+    work.shifts = shifted_systems(work.T, work.spectrum.high, solver.kind, footprint)
     work.solver = OpenSolver(solver, work.shifts.least_root, work.shifts.ready)
 
 
-def factorize(work: Workspace, run: Run) -> None:
-    """Or build a preconditioner."""
-    assert work.shifts is not None and run.pole is not None
-    work.shifts.prepare(run.pole)
+def factorize(work: Workspace, run: Run, *poles: complex) -> None:
+    """Or build preconditioners. A second copy of a pole lets its solves run beside those of any other."""
+    assert work.shifts is not None
+    work.shifts.prepare(*poles, copies=max(len(run.waiting), 2))

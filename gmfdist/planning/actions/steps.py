@@ -5,24 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 from itertools import chain
 
-import numpy as np
-
 from gmfdist.engines.matrix import Gram
 from gmfdist.engines.protocols import Block
 from gmfdist.krylov.bidiagonal import Bidiagonal
+from gmfdist.krylov.compression import Pending
 from gmfdist.krylov.diagonal import Diagonalization
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.short import ShortGolubKahan
-from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.planning import methods
 from gmfdist.planning.needs import Iterate, Method, Need, Run, Scheme, Stage, Task
 from gmfdist.planning.state import Workspace
 from gmfdist.poles.sequences import Cyclic
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.criterion import Outcome
+from gmfdist.stopping.answer import Answer
+from gmfdist.stopping.criterion import COMPRESSION_SHARE, Outcome, goals
 
 # What is asked of shifted solves. Their errors are measured and enter the bound, so these only tune speed.
 _REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
@@ -30,12 +30,12 @@ _ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many 
 _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
 
 
-def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, stored: int) -> Recurrence:
+def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, method: Method) -> Recurrence:
     M, shifts = Gram(work.T.turned() if task.turned else work.T), work.shifts
     if scheme == "lanczos":
-        return Lanczos(M, start, stored, formed=work.costs.room > 0)
+        return Lanczos(M, start, method.stored, work.costs.room > 0, method.room)
     if scheme == "golub-kahan":
-        return Bidiagonal(M, start, stored)
+        return Bidiagonal(M, start, method.stored)
     if scheme == "full basis":
         return RationalGolubKahan(M, start, None)
     if scheme == "diagonal":
@@ -62,7 +62,7 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
         answer.outcome, answer.steps_needed = Outcome.ACCEPT if answer.met else Outcome.GO_ON, 0.0
     iterates = [[Iterate(replace(a)) for a in task.answers if a.column == j and not a.met] for j in columns]
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
-    run = Run(task, method, _recurrence(scheme, work, task, start, method.stored), poles, limit, iterates)
+    run = Run(task, method, _recurrence(scheme, work, task, start, method), poles, limit, iterates)
     run.ritz, run.waiting, run.due = [RitzValues()] * len(start), list(range(len(start))), 1 + poles.gap(1)
     return run
 
@@ -78,9 +78,9 @@ def _accuracy(run: Run, iterative: bool) -> float:
 
 
 def step(work: Workspace, run: Run) -> None:
-    """Until a check is due, or the next pole has to be set up."""
+    """Until a check is due, the basis is to be compressed, or the next pole has to be set up."""
     recurrence, accuracy = run.recurrence, _accuracy(run, bool(work.solver and work.solver.cost.iterative))
-    while run.unchecked is None:
+    while run.unchecked is None and not recurrence.crowded:
         if run.pole is None:
             if run.poles.discards and recurrence.poles and work.shifts is not None:
                 work.shifts.release(recurrence.poles[-1])
@@ -89,6 +89,8 @@ def step(work: Workspace, run: Run) -> None:
             return
         if work.progress is not None:
             work.progress(recurrence.size, run.bound)
+        if work.solver and work.solver.cost.lanes > 1:
+            recurrence.look_ahead(run.upcoming(work.solver.cost.lanes), accuracy)
         recurrence.step(run.pole, accuracy)
         work.spent += work.costs.orthogonalisation(recurrence.size * recurrence.audited) * len(run.waiting)
         run.pole = None
@@ -135,11 +137,46 @@ def abandon(work: Workspace, run: Run) -> None:
         run.iterates = [[each for each in some if each.answer.met] for some in run.iterates]
 
 
+def _requests(run: Run) -> list[tuple[Answer, Request, float]]:
+    """The answers that this run improved, the requests for their vectors, and the errors to spare."""
+    found = []
+    for j, iterates in enumerate(run.iterates):
+        for answer, coefficients in ((each.answer, each.coefficients) for each in iterates):
+            if coefficients is not None and (bound := answer.bound):
+                goal = goals(bound.norm, run.task.tol, answer.atol)
+                allowed = (
+                    goal - bound.total if answer.met else COMPRESSION_SHARE * min(bound.total, bound.norm)
+                )
+                found.append((answer, Request(j, answer.target.power, coefficients), allowed / bound.unit))
+    return found
+
+
+def compress(work: Workspace, run: Run) -> None:
+    assert isinstance(run.recurrence, Lanczos)
+    tol, starts = COMPRESSION_SHARE * run.task.tol, run.task.starts
+    going_on = [
+        [each.answer for each in some if each.answer.outcome == Outcome.GO_ON] for some in run.iterates
+    ]
+    pending = [
+        [
+            Pending(a.target, tol, COMPRESSION_SHARE * a.atol / max(starts[a.column].length, TINY))
+            for a in some
+        ]
+        for some in going_on
+    ]
+    run.recurrence.compress(pending, [(request, allowed) for _, request, allowed in _requests(run)])
+
+
 def finish(work: Workspace, run: Run) -> None:
     """Form the vectors that this run improved, and hand its answers to the task."""
-    better = [(j, i) for j, some in enumerate(run.iterates) for i in some if i.coefficients is not None]
-    requests = [Request(j, i.answer.target.power, np.asarray(i.coefficients)) for j, i in better]
-    for (_, iterate), vector in zip(better, run.recurrence.combine(requests) if better else [], strict=True):
-        iterate.answer.vector, iterate.answer.recurrence = vector, run.recurrence.name
+    if wanted := _requests(run):
+        answers, requests, allowed = zip(*wanted, strict=True)
+        losses = run.recurrence.losses(requests)
+        if not all(loss <= most or not loss for loss, most in zip(losses, allowed, strict=True)):
+            run.recurrence.forget()
+            losses = [0.0] * len(losses)
+        for answer, vector, loss in zip(answers, run.recurrence.combine(requests), losses, strict=True):
+            answer.vector, answer.recurrence = vector, run.recurrence.name
+            answer.bound = replace(answer.bound, floor=answer.bound.floor + loss * answer.bound.unit)
     new = {(each.answer.target, each.answer.column): each.answer for some in run.iterates for each in some}
     run.task.answers = [new.get((answer.target, answer.column), answer) for answer in run.task.answers]

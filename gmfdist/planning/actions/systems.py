@@ -74,7 +74,7 @@ def factorize(work: Workspace, need: SystemNeed) -> None:
     """Or build a preconditioner. If that fails, conjugate gradients go on."""
     assert work.shifts is not None
     try:
-        work.shifts.prepare(need.pole)
+        work.shifts.prepare(need.pole, copies=len(need.answers))
     except SolverError:
         need.refused = True
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 from gmfdist.engines.stopwatch import Account
 from gmfdist.planning.actions import solvers
-from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Need
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import State
 from gmfdist.planning.structure import worth_analysing
 
 # These only tune speed, and were set on ``make bench``, ``make bench-field`` and the sweep.
 CHEAP_SVD = 0.12  # seconds, below which all singular values are computed whenever they would help
 HEDGE = 0.25  # of the price of something dear: cheap steps go on until they have cost this
-_TIGHT = 0.1  # of the room: a factor this large gets a true analysis first
+_TIGHT = 0.1, 0.25  # of the room: a factor this large gets a true analysis first; on a lattice, this large
 _LARGE = 10  # and so does one that costs this many analyses
 
 
@@ -54,12 +54,23 @@ def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
 def is_a_risk(solver: SolverCost, state: State) -> bool:
     """Whether a rough price is too little to choose it by. That was fitted to lattices, and holds there."""
     costs = state.costs
-    tight = not solver.iterative and not solver.dense and solver.memory > _TIGHT * costs.room
+    tight = (
+        not solver.iterative and not solver.dense and solver.memory > _TIGHT[costs.lattice_like] * costs.room
+    )
     return tight or (not costs.lattice_like and (solver.iterative or solver.set_up > _LARGE * costs.analysis))
 
 
 def how(solver: SolverCost, state: State) -> str:
     """For the plan."""
-    if not solver.dense:
-        return f"{solver.kind} solves"
-    return "direct solves by dense Cholesky factors" + ", which rank 0 holds whole" * (state.costs.ranks > 1)
+    solves = f"{solver.kind} solves" + " by dense Cholesky factors" * solver.dense
+    if solver.lanes > 1:
+        return f"{solves}, {where(solver, state)}"
+    return solves + ", for which each rank holds AᴴA whole" * (solver.dense and state.costs.ranks > 1)
+
+
+def where(solver: SolverCost, state: State) -> str:
+    """The same, for several lanes."""
+    if state.costs.ranks == 1:
+        return f"side by side on {solver.lanes} threads"
+    lanes = "ranks" if solver.lanes == state.costs.ranks else "groups of ranks"
+    return f"side by side on {solver.lanes} {lanes} that each hold the whole matrix"

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.planning.actions import ends
-from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, pricing
+from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, pricing, where
 from gmfdist.planning.costs import Price
+from gmfdist.planning.grouping import group
 from gmfdist.planning.needs import LowerEndNeed, UpperEndNeed
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import State
 from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import GRAM_SEES
@@ -19,7 +21,7 @@ _LEAST_ALLOWANCE, _ALLOWANCE = 3.0, 3  # certifying may cost this much, or so ma
 _DEAREST_BISECTION, _BISECTION = 30.0, 10  # of the enclosure of σmax: its price, and its factorizations
 _BLIND_REACH = 1e-4  # of σmax: with the rank unknown, a count that still finds too few here is the last
 _WAYS: dict[Way, str] = {
-    "dense": "by a dense factor that one rank holds whole",
+    "dense": "by a dense factor of AᴴA, which each rank holds whole",
     "gram": "by inertia",
     "augmented": "by the inertia of the augmented matrix",
 }
@@ -102,6 +104,16 @@ def _descend(descent: Descent, why: str, state: State) -> Action | None:
     return _descend(descent.lowered(), why, state)
 
 
+def _apart(state: State) -> tuple[SolverCost, float] | None:
+    """A solver on one of whose lanes a count fits, and loses less than a set-up; and the memory for both."""
+    costs, solver = state.costs, state.costs.sparse
+    if solver is None or solver.lanes == 1:
+        return None
+    own, spread = (each.counts(0)["gram"] for each in (group(costs, solver.lanes), costs))
+    memory = own.memory + solver.memory + solver.shared
+    return (solver, memory) if memory <= costs.room and own.seconds < spread.seconds + solver.set_up else None
+
+
 def _count(descent: Descent, why: str, state: State) -> Action | None:
     prices = state.costs.counts(descent.small)
     ways = [way for way in prices if way not in descent.tried]
@@ -112,6 +124,15 @@ def _count(descent: Descent, why: str, state: State) -> Action | None:
         return None
     arguments = replace(descent, tried=descent.tried | {way}), way, prices[way].memory
     reason = f"{why}, so singular values were counted {_WAYS[way]}"
+    if way == "dense" and descent.spectrum.rank is None and state.costs.ranks > 1:
+        reason += ", beside a factorization for the null space"
+        return Action("counts", ends.count_dense_beside, arguments, reason, prices[way].seconds)
+    if way == "gram" and descent.spectrum.rank is None and (apart := _apart(state)):
+        solver, memory = apart
+        reason += f", beside a factorization for the null space: {where(solver, state)}"
+        return Action(
+            "counts", ends.count_beside, (*arguments[:2], memory, solver), reason, prices[way].seconds
+        )
     return Action("counts", ends.count, arguments, reason, prices[way].seconds)
 
 
@@ -120,6 +141,7 @@ def _find_rank(descent: Descent, state: State) -> Action | None:
     for solver in filter(None, () if "null space" in descent.tried else (costs.sparse, costs.lapack)):
         price, tried = costs.null_space(solver, descent.nullity), descent.tried | {"null space"}
         reason = "Some were small, so a null space was looked for"
+        reason += f", {where(solver, state)}" * (solver.lanes > 1)
         arguments = replace(descent, tried=tried), solver, price.memory
         offers.append((price, Action("counts", ends.find_null_space, arguments, reason, price.seconds)))
     if (dear := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:

@@ -12,8 +12,8 @@ from gmfdist.errors import InputError
 from gmfdist.planning import methods, needs
 from gmfdist.planning.actions import checks, ends, restarts, solvers, steps, systems
 from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE, Action, choose, how, is_a_risk, pricing, push
-from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import Review, Run, Stage, StoppingCheck, Task
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import State
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
@@ -165,9 +165,16 @@ def _run(run: Run, state: State) -> Action | None:
         return Action("steps", steps.finish, (), reason)
     if run.review is not None:
         return _change_of_method(run, run.review, state) or Action("bound", steps.carry_on)
+    if run.recurrence.crowded:
+        return Action("steps", steps.compress, (), "The basis was compressed whenever it filled its room")
     if run.pole is not None and state.solver and state.lacks(run.pole):
         added = "The spectrum reached lower than estimated, so poles were added" * (run.pole in run.added)
-        return Action("setup", solvers.factorize, (), added or reason, state.set_up(run.pole))
+        lanes, room = (
+            state.solver.cost.lanes,
+            state.costs.capacity(state.solver.cost) - len(state.solver.ready),
+        )
+        poles = tuple(filter(state.lacks, run.upcoming(lanes)))[: max(min(lanes, room), 1)]
+        return Action("setup", solvers.factorize, poles, added or reason, max(map(state.set_up, poles)))
     return Action("steps", steps.step, (), reason)
 
 
@@ -199,9 +206,9 @@ def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: Sta
     task, costs, k, vectors = run.task, state.costs, run.recurrence.size, state.vectors
     kappa, total = methods.forecast(task, review, k, state)
     at_once = min(vectors, methods.block_size(costs))
-    stored = methods.storable(state, at_once * costs.itemsize * costs.local[1])
-    spent = costs.polynomial(k, vectors, stored)
-    rest = costs.polynomial(total, vectors, stored) - spent
+    stored, room = methods.compressible(task, state, at_once)
+    spent = costs.polynomial(k, vectors, stored, room)
+    rest = costs.polynomial(total, vectors, stored, room) - spent
     rest = rest if total <= methods.most_polynomial_steps(state) else math.inf
     spent, rest = (math.inf, math.inf) if hopeless else (spent, rest)
 
@@ -209,7 +216,10 @@ def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: Sta
     def rational() -> float:
         if (plan := costs.cheapest(kappa, task.aim, vectors)) is None:
             return math.inf
-        own = len(task.traits.poles) * (plan.solver.set_up + _OWN_POLE_SOLVES * vectors * plan.solver.solve)
+        solver = plan.solver
+        own = solver.turns(len(task.traits.poles)) * (
+            solver.set_up + _OWN_POLE_SOLVES * vectors * solver.solve
+        )
         return min(plan.seconds, own or math.inf)
 
     def due(price: float) -> bool:
@@ -233,7 +243,10 @@ def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: Sta
         return Action("steps", steps.switch, (kappa,))
     if k >= costs.shape[1] and methods.full_basis_affordable(state):
         return Action("steps", steps.switch, (kappa,))
-    return Action("bound", steps.carry_on_polynomial, (kappa, total, k > _FIRST_STEPS and total > stored))
+    doomed = possible and costs.rough_fill is not None and total > room and 2 * rational() < rest
+    forget = doomed or costs.second_pass_is_cheaper(total, stored, run.method.room)
+    forget &= k > _FIRST_STEPS and state.options.recurrence != "compressed"
+    return Action("bound", steps.carry_on_polynomial, (kappa, total, forget))
 
 
 @choose.register

@@ -6,8 +6,8 @@ import math
 
 from gmfdist.planning.actions import solvers, systems
 from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE, Action, choose, how, is_a_risk, pricing
-from gmfdist.planning.costs import SolverCost
 from gmfdist.planning.needs import SystemNeed
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import State
 
 # These only tune speed, and were set on ``make bench-field``.
@@ -18,7 +18,8 @@ _SOLVES = {"direct": 2, "iterative": 6}  # a vector, in the units of the cost mo
 
 
 def _price(solver: SolverCost, state: State) -> float:
-    return state.costs.forming(solver) + solver.set_up + _SOLVES[solver.kind] * state.vectors * solver.solve
+    solves = _SOLVES[solver.kind] * solver.turns(state.vectors) * solver.solve
+    return state.costs.forming(solver) + solver.opening * (state.solver is None) + solver.set_up + solves
 
 
 def _best(state: State) -> SolverCost | None:

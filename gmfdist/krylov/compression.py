@@ -1,0 +1,139 @@
+"""Which combinations of a Lanczos basis can still be needed (Casulli and Simunec, arXiv 2403.04390).
+
+After j steps, with R(z) = (T − z)⁻¹ and β the last coefficient, the first j entries of φ(T′) e₁ for any
+longer run T′ are
+
+    φ(T) e₁ + (β²/2πi) ∮ φ(z) m(z) (e_jᵀ R(z) e₁) R(z) e_j dz,
+
+where only the number m(z) depends on the steps to come, and |m| ≤ 1/(the distance of z to the spectrum). So
+they lie in the span of φ(T) e₁ and the R(z) e_j on a contour, each of which is worth keeping by its weight.
+
+No bound rests on that choice: ``loss`` measures what a result lacks, once its coefficients are known.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import EPS, ROUNDING, TINY
+
+# These only tune speed, and were set on grids and the sweep.
+_CUT = 2e-2  # of what may be lost: a direction that is worth less goes
+_SPACING, _BELOW, _BEYOND = (
+    0.5,
+    1e-2,
+    1e2,
+)  # of the contour's logarithm; its reach past θmin, and to its far end
+_DIAMETER = 2  # of that circle, in θmax
+_NOISE = 100 * EPS  # of a vector is rounding; of θmax, a Ritz value of the null space
+MOST_EXACT = 600  # steps, beyond which finding all Ritz vectors takes longer than sketching them
+
+
+class Pending(NamedTuple):
+    """A function whose coefficients are yet to be found, and the error that compression may add to it."""
+
+    target: Target
+    tol: float
+    atol: float
+
+
+def _contour(least: float, top: float) -> np.ndarray:
+    """Points on the upper half of a circle through 0 around the spectrum, which crowd towards 0."""
+    t = 1j * np.exp(np.arange(math.log(_BELOW * max(least / top, _NOISE)), math.log(_BEYOND), _SPACING))
+    return _DIAMETER * top * t / (1 + t)
+
+
+def _sketch(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ritz pairs of T from the span of R(z) e₁ and R(z) e_j, which serve as its own for a smooth φ."""
+    j = len(alpha)
+    least = la.eigvalsh_tridiagonal(alpha, beta, select="i", select_range=(0, 0))[0]
+    ends = np.zeros((j, 2), complex)
+    ends[0, 0] = ends[-1, 1] = 1
+    points = _contour(least, _stretch(alpha, beta) ** 2)
+    solutions = np.hstack([la.lapack.zgtsv(beta, alpha - z, beta, ends)[3] for z in points])
+    Z = la.qr(np.hstack([ends.real, solutions.real, solutions.imag]), mode="economic", check_finite=False)[0]
+    theta, Y = np.linalg.eigh(Z.T @ _times(alpha, beta, Z))
+    return theta, Z @ Y
+
+
+def _times(alpha: np.ndarray, beta: np.ndarray, X: np.ndarray) -> np.ndarray:
+    product = alpha[:, None] * X
+    product[1:] += beta[:, None] * X[:-1]
+    product[:-1] += beta[:, None] * X[1:]
+    return product
+
+
+def ritz_pairs(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the tridiagonal matrix with this diagonal and these entries beside it."""
+    try:
+        return la.eigh_tridiagonal(alpha, beta, check_finite=False)
+    except la.LinAlgError:  # older SciPy's default driver can fail on the tight clusters of a long run
+        return la.eigh_tridiagonal(alpha, beta, lapack_driver="stev")
+
+
+def _phi(target: Target, sigma: np.ndarray) -> np.ndarray:
+    values = target.f(sigma) / sigma**target.order
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _resolvable(columns: np.ndarray) -> np.ndarray:
+    """Without those that are 0, and none so long that its rounding errors would seem worth keeping."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns[:, lengths > 0] / np.maximum(_NOISE * lengths[lengths > 0], 1)
+
+
+@np.errstate(all="ignore")
+def needed(alpha: np.ndarray, beta: np.ndarray, pending: Sequence[Pending]) -> np.ndarray:
+    """Coefficient vectors, one a column, scaled so that a part of norm 1 may be dropped."""
+    theta, Y = (ritz_pairs if len(alpha) <= MOST_EXACT else _sketch)(alpha, beta[:-1])
+    null = theta <= _NOISE * theta[-1]
+    if null.all():
+        return Y[:, :0]
+    # What φ will be at the least Ritz value hangs on whether it runs to the null space, so it is kept apart.
+    least, sigma, points = np.argmin(null), np.sqrt(theta[~null]), _contour(theta[~null][0], theta[-1])
+    resolvents = Y[-1][:, None] / (theta[:, None] - points)
+    columns, envelope, peak = [], np.zeros(len(points)), 0.0
+    for target, tol, atol in pending:
+        phi = _phi(target, sigma)
+        unit = np.abs(phi).max() or 1.0
+        weights = np.zeros(len(theta), phi.dtype)
+        weights[least + 1 :] = Y[0, least + 1 :] * phi[1:] / unit
+        norm = float(np.linalg.norm(weights[~null] * sigma**target.power))
+        worth = sigma[-1] ** target.power / (_CUT * max(tol * norm, atol / unit, EPS))
+        columns += [worth * weights.real, worth * weights.imag]
+        on_contour = np.abs(_phi(target, np.sqrt(np.abs(points)).clip(sigma[0], sigma[-1]))) / unit
+        envelope, peak = np.maximum(envelope, worth * on_contour), max(peak, worth)
+    family = resolvents * (envelope * beta[-1] ** 2 * np.abs(Y[0] @ resolvents))
+    apart = peak * Y[0] * np.array([null, np.arange(len(theta)) == least])
+    return _resolvable(Y @ np.column_stack([*columns, *apart, family.real, family.imag]))
+
+
+def _stretch(alpha: np.ndarray, beta: np.ndarray) -> float:
+    """Bounds the Ritz values σ, and so about how much A can lengthen a combination of the basis."""
+    return math.sqrt(np.abs(alpha).max() + 2 * beta.max())
+
+
+def settled(alpha: np.ndarray, beta: np.ndarray, request: Request, allowed: float) -> np.ndarray:
+    """The same for a vector that is known, and may change by so much."""
+    c = request.coefficients
+    least = max(_CUT * allowed / (_stretch(alpha, beta) or 1) ** request.power, _NOISE * la.norm(c), TINY)
+    return np.column_stack([c.real, c.imag]) / least
+
+
+def loss(alpha: np.ndarray, beta: np.ndarray, request: Request, d: np.ndarray, terms: float) -> float:
+    """Bounds the error of a vector that lacks the coefficients d, after sums of so many ``terms`` in all.
+
+    ‖Q d‖ ≤ ‖d‖₁ whether or not Q is orthogonal, and ‖A Q d‖² ≤ ‖Q d‖ ‖M Q d‖, where M Q is known.
+    """
+    size, stretch = float(np.abs(d).sum()), _stretch(alpha, beta)
+    if request.power:
+        image = np.abs(_times(alpha, beta[:-1], d)).sum() + beta[-1] * abs(d[-1, 0])
+        size = math.sqrt(size) * math.sqrt(image + ROUNDING * len(d) * stretch**2 * size)
+    return size + ROUNDING * math.sqrt(terms) * la.norm(request.coefficients) * stretch**request.power
