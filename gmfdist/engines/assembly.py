@@ -12,6 +12,9 @@ import scipy.sparse as sp
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
+_SLICE, _MOST_SLICES = 250_000, 8
+"""Entries from which a copy is made in slices, since fresh memory is slow; each slice costs a vector."""
+
 
 def entries(local: Any) -> np.ndarray:
     """The stored values of a sparse or dense array."""
@@ -167,11 +170,23 @@ def real_form(matrix: RowBlock) -> RowBlock:
 
 
 def largest_sums(A: RowBlock) -> tuple[float, float]:
-    """The largest row sum and the largest column sum of a sparse A. Collective."""
+    """Of the moduli of a sparse A: the largest sum of a row, and of a column. Collective."""
     comm = A.comm
     small, kept = (A.local, None) if comm.size == 1 else compressed(A.local)
-    by_row, by_column = small @ np.ones(small.shape[1]), small.T @ np.ones(small.shape[0])
+    by_row, by_column, ones = 0.0, np.zeros(small.shape[1]), np.ones(small.shape[1])
+    slices = min(small.nnz // _SLICE + 1, _MOST_SLICES)
+    for a, b in pairwise(np.linspace(0, small.shape[0], slices + 1).astype(int).tolist()):
+        span = slice(small.indptr[a], small.indptr[b])
+        moduli = csr(
+            np.abs(small.data[span]), small.indices[span], small.indptr[a : b + 1] - span.start, len(ones)
+        )
+        by_row = max(by_row, (moduli @ ones).max(initial=0))
+        by_column += moduli.T @ np.ones(b - a)
     if kept is not None:
-        column = csr(by_column, np.zeros(len(kept), np.int32), np.arange(len(kept) + 1), 1)
-        by_column = deliver(comm, column, kept, A.columns).data
-    return float(comm.max(by_row.max(initial=0))), float(comm.max(by_column.max(initial=0)))
+        cuts = np.searchsorted(kept, fences(comm, A.columns)[1:-1])
+        parcels = comm.alltoall(list(zip(np.split(kept, cuts), np.split(by_column, cuts), strict=True)))
+        by_column = np.zeros(len(A.columns))
+        for ids, sums in parcels:
+            by_column[ids - A.columns.start] += sums
+    by_row, most = comm.max([by_row, by_column.max(initial=0)])
+    return float(by_row), float(most)

@@ -33,6 +33,7 @@ _SHORT_ROWS = 16
 """Rows of about this length overlap little: TᴴT has nearly an entry for each multiplication."""
 _SAMPLED_COLUMNS, _FEW = 128, 2
 _FILLS_IN = 60, 10  # times the entries of T: the work to form TᴴT, and its entries
+_TOO_LARGE_TO_KEEP = 2e7  # entries of TᴴT a rank, which are seldom factorized, and can be formed again
 _ALWAYS_FORMED = 1e6  # so much work is too little to matter
 
 
@@ -189,6 +190,8 @@ class Matrix:
         if self._gram_product is None:
             longest = int(self.comm.max(np.diff(self.gram_block.local.indptr).max(initial=0)))
             self._gram_product = accurate_product(self.engine, self.gram_block, longest)
+            if self.comm.size > 1 and self.gram_work > _TOO_LARGE_TO_KEEP * self.comm.size:
+                del self.gram_block  # On several ranks the product has a copy.
         self.counts["products"] += 2 * len(x)
         if x.dtype == self.dtype:
             return self._gram_product.apply(x, out)
@@ -285,8 +288,7 @@ class Matrix:
         values = assembly.entries(local).ravel("K")
         bound = float(norms(self.comm, values[None])[0])
         if not self.dense:
-            moduli = sp.csr_array((np.abs(local.data), local.indices, local.indptr), shape=local.shape)
-            by_row, by_column = assembly.largest_sums(replace(self._stored, local=moduli))
+            by_row, by_column = assembly.largest_sums(self._stored)
             terms = max(self.shape) if self.long_sums else CHAIN * self.comm.size
             bound = min(bound, math.sqrt(by_row * by_column) * (1 + terms * EPS))
         return bound

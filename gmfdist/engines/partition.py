@@ -18,6 +18,7 @@ _LEAST_ENTRIES = 50_000  # below which a message costs its latency, whatever its
 _SCATTERED = 0.5  # of the straddling that a random order has: from here on, another order is tried
 _HUB = 10  # times the mean length of a row or column: a graph with such a one has no small cuts
 _GAIN = 2  # times less straddling, for the new order to be taken
+_SAMPLE = 2000  # rows, which give a share to about 0.01
 _COPIES = 6  # of the matrix, on rank 0
 
 
@@ -52,11 +53,13 @@ class Partitioned(NamedTuple):
     columns: Move
 
 
-def _straddling_rows(local: Any, fences: np.ndarray) -> int:
-    """Those with entries in the columns of several ranks."""
-    starts, stops = (ends[np.diff(local.indptr) > 0] for ends in (local.indptr[:-1], local.indptr[1:]))
-    first, last = (np.searchsorted(fences, local.indices[at], "right") for at in (starts, stops - 1))
-    return np.count_nonzero(first != last)
+def _straddling_rows(local: Any, fences: np.ndarray) -> float:
+    """About how many have entries in the columns of several ranks."""
+    some = np.random.default_rng(0).integers(local.shape[0] or 1, size=_SAMPLE if local.shape[0] else 0)
+    filled = some[local.indptr[some] < local.indptr[some + 1]]
+    ends = local.indptr[filled], local.indptr[filled + 1] - 1
+    first, last = (np.searchsorted(fences, local.indices[at], "right") for at in ends)
+    return np.count_nonzero(first != last) * local.shape[0] / max(len(some), 1)
 
 
 def _straddling(A: RowBlock) -> float:

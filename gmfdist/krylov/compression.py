@@ -26,12 +26,9 @@ from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 
 # These only tune speed, and were set on grids and the sweep.
 _CUT = 2e-2  # of what may be lost: a direction that is worth less goes
-_SPACING, _BELOW, _BEYOND = (
-    0.5,
-    1e-2,
-    1e2,
-)  # of the contour's logarithm; its reach past θmin, and to its far end
-_DIAMETER = 2  # of that circle, in θmax
+_SPACING = 0.5  # of the logarithms of the contour's points
+_BELOW, _BEYOND = 1e-2, 1e2  # their reach, in θmin and in θmax
+_DIAMETER = 2  # of a circle, in θmax
 _NOISE = 100 * EPS  # of a vector is rounding; of θmax, a Ritz value of the null space
 MOST_EXACT = 600  # steps, beyond which finding all Ritz vectors takes longer than sketching them
 
@@ -42,23 +39,31 @@ class Pending(NamedTuple):
     target: Target
     tol: float
     atol: float
+    entire: bool = False
+    """Whether φ may be smooth at 0."""
 
 
-def _contour(least: float, top: float) -> np.ndarray:
-    """Points on the upper half of a circle through 0 around the spectrum, which crowd towards 0."""
-    t = 1j * np.exp(np.arange(math.log(_BELOW * max(least / top, _NOISE)), math.log(_BEYOND), _SPACING))
-    return _DIAMETER * top * t / (1 + t)
+def _contour(least: float, top: float, entire: bool) -> np.ndarray:
+    """The negative axis, where a φ that is singular at 0 has its cut. An ``entire`` one grows there, and
+    takes the upper half of a circle through 0 around the spectrum. The points crowd towards 0.
+    """
+    t = np.exp(np.arange(math.log(_BELOW * max(least / top, _NOISE)), math.log(_BEYOND), _SPACING))
+    return _DIAMETER * top * t / (t - 1j) if entire else -top * t
 
 
-def _sketch(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _real(columns: np.ndarray) -> np.ndarray:
+    return np.hstack([columns.real, columns.imag]) if np.iscomplexobj(columns) else columns
+
+
+def _sketch(alpha: np.ndarray, beta: np.ndarray, entire: bool) -> tuple[np.ndarray, np.ndarray]:
     """Ritz pairs of T from the span of R(z) e₁ and R(z) e_j, which serve as its own for a smooth φ."""
-    j = len(alpha)
     least = la.eigvalsh_tridiagonal(alpha, beta, select="i", select_range=(0, 0))[0]
-    ends = np.zeros((j, 2), complex)
+    ends = np.zeros((len(alpha), 2))
     ends[0, 0] = ends[-1, 1] = 1
-    points = _contour(least, _stretch(alpha, beta) ** 2)
-    solutions = np.hstack([la.lapack.zgtsv(beta, alpha - z, beta, ends)[3] for z in points])
-    Z = la.qr(np.hstack([ends.real, solutions.real, solutions.imag]), mode="economic", check_finite=False)[0]
+    points = _contour(least, _stretch(alpha, beta) ** 2, entire)
+    solve = la.get_lapack_funcs("gtsv", (points,))
+    solutions = _real(np.hstack([solve(beta, alpha - z, beta, ends)[3] for z in points]))
+    Z = la.qr(np.hstack([ends, solutions]), mode="economic", check_finite=False)[0]
     theta, Y = np.linalg.eigh(Z.T @ _times(alpha, beta, Z))
     return theta, Z @ Y
 
@@ -92,27 +97,31 @@ def _resolvable(columns: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def needed(alpha: np.ndarray, beta: np.ndarray, pending: Sequence[Pending]) -> np.ndarray:
     """Coefficient vectors, one a column, scaled so that a part of norm 1 may be dropped."""
-    theta, Y = (ritz_pairs if len(alpha) <= MOST_EXACT else _sketch)(alpha, beta[:-1])
+    entire = any(each.entire for each in pending)
+    theta, Y = ritz_pairs(alpha, beta[:-1]) if len(alpha) <= MOST_EXACT else _sketch(alpha, beta[:-1], entire)
     null = theta <= _NOISE * theta[-1]
     if null.all():
         return Y[:, :0]
     # What φ will be at the least Ritz value hangs on whether it runs to the null space, so it is kept apart.
-    least, sigma, points = np.argmin(null), np.sqrt(theta[~null]), _contour(theta[~null][0], theta[-1])
+    least, sigma = np.argmin(null), np.sqrt(theta[~null])
+    points = _contour(theta[least], theta[-1], entire)
     resolvents = Y[-1][:, None] / (theta[:, None] - points)
     columns, envelope, peak = [], np.zeros(len(points)), 0.0
-    for target, tol, atol in pending:
+    for target, tol, atol, _ in pending:
         phi = _phi(target, sigma)
         unit = np.abs(phi).max() or 1.0
         weights = np.zeros(len(theta), phi.dtype)
         weights[least + 1 :] = Y[0, least + 1 :] * phi[1:] / unit
         norm = float(np.linalg.norm(weights[~null] * sigma**target.power))
         worth = sigma[-1] ** target.power / (_CUT * max(tol * norm, atol / unit, EPS))
-        columns += [worth * weights.real, worth * weights.imag]
+        columns.append(worth * weights)
         on_contour = np.abs(_phi(target, np.sqrt(np.abs(points)).clip(sigma[0], sigma[-1]))) / unit
         envelope, peak = np.maximum(envelope, worth * on_contour), max(peak, worth)
+    # A φ that decays fast on the spectrum need not be small off it, so it is taken to fall as 1/z at most.
+    envelope = np.maximum.accumulate(envelope * np.abs(points)) / np.abs(points)
     family = resolvents * (envelope * beta[-1] ** 2 * np.abs(Y[0] @ resolvents))
     apart = peak * Y[0] * np.array([null, np.arange(len(theta)) == least])
-    return _resolvable(Y @ np.column_stack([*columns, *apart, family.real, family.imag]))
+    return _resolvable(Y @ _real(np.column_stack([*columns, *apart, family])))
 
 
 def _stretch(alpha: np.ndarray, beta: np.ndarray) -> float:
@@ -124,7 +133,7 @@ def settled(alpha: np.ndarray, beta: np.ndarray, request: Request, allowed: floa
     """The same for a vector that is known, and may change by so much."""
     c = request.coefficients
     least = max(_CUT * allowed / (_stretch(alpha, beta) or 1) ** request.power, _NOISE * la.norm(c), TINY)
-    return np.column_stack([c.real, c.imag]) / least
+    return _real(c[:, None]) / least
 
 
 def loss(alpha: np.ndarray, beta: np.ndarray, request: Request, d: np.ndarray, terms: float) -> float:

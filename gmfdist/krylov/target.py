@@ -85,12 +85,16 @@ class Traits(NamedTuple):
     """Negative poles do nothing for kinks and oscillation."""
     poles: tuple[complex, ...] = ()
     """These reproduce them all."""
+    some_entire: bool = False
+    """Whether a polynomial serves any one of them."""
 
     @classmethod
     def of(cls, targets: Sequence[Target], tol: float) -> Traits:
         poles = dict.fromkeys(pole for target in targets for pole in target.poles)
+        degrees = [target.degree(tol) or math.inf for target in targets]
         return cls(
-            max(target.degree(tol) or math.inf for target in targets),
+            max(degrees),
             all(target.sample.smooth for target in targets),
             tuple(poles) if all(target.poles for target in targets) else (),
+            min(degrees) < math.inf,
         )

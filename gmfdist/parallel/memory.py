@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 import re
 import resource
@@ -80,6 +81,12 @@ def _shares(comm: Comm, fraction: float) -> list[int]:
     ranks = comm.allgather((pool.host, pool.size, pool.size if own == resource.RLIM_INFINITY else own))
     crowd = Counter(host for host, _, _ in ranks)
     return [min(int(fraction * size) // crowd[host], limit) for host, size, limit in ranks]
+
+
+def give_back() -> None:
+    """Hand freed pages to the system. Once PETSc's libraries are loaded, glibc keeps them all."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def total_memory(comm: Comm) -> int:

@@ -9,6 +9,7 @@ into the receiver's. Every function that takes ``mpi`` is collective.
 from __future__ import annotations
 
 import pickle
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -113,9 +114,7 @@ def alltoall(mpi: Any, items: Sequence[Any]) -> list[Any]:
 
 def greatest(mpi: Any, local: np.ndarray) -> np.ndarray:
     """Of a few floats. MPI does not say what becomes of NaN, so it travels as a flag."""
-    from mpi4py import MPI
-
-    lost = np.isnan(local)
+    MPI, lost = sys.modules["mpi4py.MPI"], np.isnan(local)  # Whoever has a communicator has imported it.
     both = np.array([np.where(lost, -np.inf, local), lost], float)
     mpi.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
     return np.where(both[1], np.nan, both[0])

@@ -27,9 +27,8 @@ _TINY_DEGREE = 40  # and at this degree, neither can forming AᴴA for Lanczos
 _DEAR_PRODUCT = 2e-3  # seconds, beside which a check costs little
 _SMALL_BYTES, _ALWAYS_FIT = 40, 1500  # of the projected problem, a step squared; steps in any budget
 _BASIS_SHARE, _MOST_STORED = 0.7, 2e9  # of the room; bytes beyond which a second pass costs little more
-_WORTH_STORING = 1.3e8  # bytes of one basis, beyond which compressing it costs less than fresh memory
-_COMPRESSED = 20, 32, 128  # vectors: the least room that it needs, what one f takes, and what many may take
-_AMPLE = 5e8  # bytes, up to which twice the usual room is worth its memory: it halves the arithmetic
+_WORTH_STORING = 6e7  # bytes of one basis, beyond which compressing it costs less than fresh memory
+_COMPRESSED = 20, 30, 128  # vectors: the least room that it needs, what one f takes, and what many may take
 _SPARE_BASES = 1.5  # for the copies made as a basis grows, and as its defects are measured
 _USEFUL_STEPS = 40  # if fewer rational steps fit, two passes are taken
 _FULL_FLOPS, _FULL_BYTES = 1e11, 48  # m n² for a basis of n columns, and its bytes an entry
@@ -72,7 +71,7 @@ def compressible(task: Task, state: State, vectors: int) -> tuple[int, float]:
     if wanted == "compressed":
         return min(most, fitting), min(usual, fitting)
     stored = min(max(stored, most), fitting)
-    return stored, min(int(max(usual, min(2 * usual, _AMPLE / each), _WORTH_STORING / each)), stored)
+    return stored, min(int(max(usual, _WORTH_STORING / each)), stored)
 
 
 def most_polynomial_steps(state: State) -> int:

@@ -4,7 +4,6 @@ Under mpiexec, each case runs on all ranks.
 """
 
 import argparse
-import ctypes
 import io
 import sys
 import time
@@ -20,6 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import gmfdist
 from gmfdist.parallel.launched import launched_as
+from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.sums import CHAIN
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
@@ -29,8 +29,6 @@ MOST_KAPPA = {"default": 1e6, "matrix-free": 1e5}
 """Up to which these functions should converge at full rank. An operator has only polynomial steps."""
 PATHS = ("compressed", "side by side")
 """Words of a plan, which get a row of the table."""
-# Once PETSc is loaded, glibc keeps freed memory, and the largest cases would pile up over 10 GB of it.
-TRIM = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
 
 
 @dataclass
@@ -96,7 +94,7 @@ def _enclosed(case, result):
 
 
 def run_case(seed, apply=gmfdist.apply, **limits):
-    TRIM(0)
+    give_back()  # or the largest cases would pile up over 10 GB
     case = generate(seed, **limits)
     arguments, options = case.arguments
     began = time.perf_counter()

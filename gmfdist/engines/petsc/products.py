@@ -78,12 +78,18 @@ def through(routine: Callable[[Any, Any], None], source: Any, target: Any, x: Bl
     return y
 
 
+def _stand_ins(mat: Any) -> list[Any]:
+    """Vecs for ``through``, which seldom writes to their own storage: so unlike PETSc's, it is not zeroed."""
+    comm = mat.getComm()
+    return [PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=comm) for size in mat.getSizes()[::-1]]
+
+
 class MatProduct:
     """See ``protocols.Product``. ``owned`` is false for the user's own Mat, whose scalars are PETSc's."""
 
     def __init__(self, mat: Any, owned: bool) -> None:
         self._mat, self._owned = mat, owned
-        self._right, self._left = mat.createVecs()
+        self._right, self._left = _stand_ins(mat) if owned and NATIVE else mat.createVecs()
 
     @classmethod
     def assemble(cls, matrix: RowBlock) -> MatProduct:

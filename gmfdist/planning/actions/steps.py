@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import chain
 
@@ -16,6 +17,7 @@ from gmfdist.krylov.rational_lanczos import TwoPassRational
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.parallel.memory import give_back
 from gmfdist.planning import methods
 from gmfdist.planning.needs import Iterate, Method, Need, Run, Scheme, Stage, Task
 from gmfdist.planning.state import Workspace
@@ -28,6 +30,7 @@ from gmfdist.stopping.criterion import COMPRESSION_SHARE, Outcome, goals
 _REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
 _ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many times below tol ÷ the bound
 _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
+_LONG_BYTES = 1e6  # of a start block, from which a step takes longer than handing back free memory
 
 
 def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, method: Method) -> Recurrence:
@@ -64,6 +67,8 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
     run = Run(task, method, _recurrence(scheme, work, task, start, method), poles, limit, iterates)
     run.ritz, run.waiting, run.due = [RitzValues()] * len(start), list(range(len(start))), 1 + poles.gap(1)
+    if method.room < math.inf and start.nbytes > _LONG_BYTES:  # The basis cannot use the set-up's scraps.
+        give_back()
     return run
 
 
@@ -153,18 +158,18 @@ def _requests(run: Run) -> list[tuple[Answer, Request, float]]:
 
 def compress(work: Workspace, run: Run) -> None:
     assert isinstance(run.recurrence, Lanczos)
-    tol, starts = COMPRESSION_SHARE * run.task.tol, run.task.starts
-    going_on = [
-        [each.answer for each in some if each.answer.outcome == Outcome.GO_ON] for some in run.iterates
-    ]
+    task = run.task
+
+    def allowed(answer: Answer) -> Pending:
+        atol = answer.atol / max(task.starts[answer.column].length, TINY)
+        return Pending(
+            answer.target, COMPRESSION_SHARE * task.tol, COMPRESSION_SHARE * atol, task.traits.some_entire
+        )
+
     pending = [
-        [
-            Pending(a.target, tol, COMPRESSION_SHARE * a.atol / max(starts[a.column].length, TINY))
-            for a in some
-        ]
-        for some in going_on
+        [allowed(i.answer) for i in some if i.answer.outcome == Outcome.GO_ON] for some in run.iterates
     ]
-    run.recurrence.compress(pending, [(request, allowed) for _, request, allowed in _requests(run)])
+    run.recurrence.compress(pending, [(request, spare) for _, request, spare in _requests(run)])
 
 
 def finish(work: Workspace, run: Run) -> None:
