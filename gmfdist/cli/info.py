@@ -60,7 +60,8 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
         facts["factor"] = (
             f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
             f"about {costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "
-            f"for each pole, on the {'augmented system' if costs.augmented else 'Gram matrix'}"
+            f"for each pole{' that it holds' * (direct.lanes > 1 and T.comm.size > 1)}, "
+            f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
         )
     return facts
 

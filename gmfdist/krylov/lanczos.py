@@ -157,10 +157,15 @@ class Lanczos(Recurrence):
         )
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        return self._finish(requests, self._trail.combine(requests, self._replay()))
+        """This ends the run: the products with A get the room of the basis."""
+        vectors = self._trail.combine(requests, self._replay())
+        self.close()
+        return self._finish(requests, vectors)
 
     def forget(self) -> None:
         self._trail.forget()
 
     def close(self) -> None:
-        del self._trail, self._spares, self._previous, self._q
+        self._previous = self._q = _Scaled(self._start, np.ones(len(self._start)))
+        self._spares.clear()
+        self._trail.close()

@@ -15,6 +15,7 @@ from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.recurrence import Request
 from gmfdist.krylov.small_svd import range_of
 from gmfdist.parallel import Comm
+from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.parallel.norms import norms
 
 _SLAB, _REPLAYED = 64, 32
@@ -44,6 +45,12 @@ class Trail:
     def forget(self) -> None:
         self.capacity, self._lengths = -1, list(self._all_lengths)
         self._slabs.clear()
+
+    def close(self) -> None:
+        large = any(slab[0].nbytes > LONG_BYTES for slab in self._slabs)
+        self._slabs.clear()
+        if large:
+            give_back()
 
     def place(self, like: Block) -> Block | None:
         """Where the next block will be held. One that is formed there is not copied."""

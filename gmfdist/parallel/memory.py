@@ -17,6 +17,7 @@ from typing import NamedTuple
 from gmfdist.parallel.comm import Comm
 
 MACHINE = "machine"
+LONG_BYTES = 1e6  # of a block of vectors, from which a step takes longer than ``give_back``
 _UNKNOWN_MACHINE = 8 << 30  # a small laptop
 # For each version of control groups. Above `memory.high` a process is not killed, but all but stopped.
 _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}

@@ -17,7 +17,7 @@ from gmfdist.krylov.rational_lanczos import TwoPassRational
 from gmfdist.krylov.recurrence import Recurrence, Request
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.parallel.floating import EPS, TINY
-from gmfdist.parallel.memory import give_back
+from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.planning import methods
 from gmfdist.planning.needs import Iterate, Method, Need, Run, Scheme, Stage, Task
 from gmfdist.planning.state import Workspace
@@ -30,7 +30,6 @@ from gmfdist.stopping.criterion import COMPRESSION_SHARE, Outcome, goals
 _REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
 _ITERATED, _RELAXED = 1e-4, 20  # iterative: a share of tol; one-sided, so many times below tol ÷ the bound
 _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
-_LONG_BYTES = 1e6  # of a start block, from which a step takes longer than handing back free memory
 
 
 def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, method: Method) -> Recurrence:
@@ -67,7 +66,7 @@ def begin(work: Workspace, task: Task, method: Method) -> Need:
     task.stage, start = method.stage, task.start if len(columns) == len(task.start) else task.start[columns]
     run = Run(task, method, _recurrence(scheme, work, task, start, method), poles, limit, iterates)
     run.ritz, run.waiting, run.due = [RitzValues()] * len(start), list(range(len(start))), 1 + poles.gap(1)
-    if method.room < math.inf and start.nbytes > _LONG_BYTES:  # The basis cannot use the set-up's scraps.
+    if method.room < math.inf and start.nbytes > LONG_BYTES:  # The basis cannot use the set-up's scraps.
         give_back()
     return run
 
