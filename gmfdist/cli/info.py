@@ -57,10 +57,11 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
     if (direct := costs.direct) is not None and direct.dense:
         facts["factor"] = f"dense, with {direct.memory / 1e6:.3g} MB on one rank for each pole"
     elif direct is not None:
+        threads = direct.lanes if T.comm.size == 1 else 1
         facts["factor"] = (
             f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
-            f"about {costs.fill.entries:.2g} entries and {direct.memory / 1e6:.3g} MB a rank "
-            f"for each pole{' that it holds' * (direct.lanes > 1 and T.comm.size > 1)}, "
+            f"about {costs.fill.entries:.2g} entries and {direct.memory / threads / 1e6:.3g} MB a rank "
+            f"for each pole{' that it holds' * (direct.lanes > threads)}, "
             f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
         )
     return facts

@@ -107,20 +107,22 @@ def _by_levels(A: Any, ranks: int, before: float) -> list[Any]:
     return [(A[a:b], a, range(c, d), rows[a:b], columns[c:d]) for (a, b), (c, d) in parts]
 
 
-def partitioned(A: RowBlock, budget: float) -> Partitioned | None:
-    """None if it would not pay, or if rank 0 has no room to work it out. Collective."""
+def worth_a_try(A: RowBlock, budget: float) -> bool:
+    """Whether another order may pay, and rank 0 has room to work it out. Collective."""
     comm = A.comm
     if comm.size == 1 or not sp.issparse(A.local):
-        return None
+        return False
     entries = int(comm.sum(A.local.nnz))
     size = entries * (A.local.dtype.itemsize + np.dtype(np.int32).itemsize)
     if not _LEAST_ENTRIES <= entries < np.iinfo(np.int32).max // 2 or _COPIES * size > budget:
-        return None
-    if (before := _straddling(A)) < _SCATTERED * (1 - 1 / comm.size):
-        return None
-    if assembly.longest_sum(A) > _HUB * entries / min(A.shape):
-        return None
-    whole = assembly.on_first_rank(A)
+        return False
+    scattered = _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
+    return scattered and assembly.longest_sum(A) <= _HUB * entries / min(A.shape)
+
+
+def partitioned(A: RowBlock) -> Partitioned | None:
+    """Rank 0 gathers A. None if the new order gains too little. Collective."""
+    comm, before, whole = A.comm, _straddling(A), assembly.on_first_rank(A)
     parts = [None] * comm.size if comm.rank else _by_levels(whole, comm.size, before)
     if (own := comm.alltoall(parts)[0]) is None:
         return None

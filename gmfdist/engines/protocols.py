@@ -179,7 +179,8 @@ class Resolvent(Protocol):
     def least_root(self) -> float:
         """The least √|ξ| that should be asked for."""
 
-    def solve(self, pole: complex, x: Block, accuracy: float) -> Block: ...
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
+        """If ``repeatable``, a second pass gets the same digits, whatever has been set up meanwhile."""
 
     def together(self, poles: Sequence[complex]) -> list[complex]:
         """The first, which must be set up, and those of the others whose solves can run beside its."""

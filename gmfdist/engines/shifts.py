@@ -57,6 +57,8 @@ class Footprint(NamedTuple):
     """How many groups of ranks, or threads, work side by side. ``capacity`` is for them all."""
     set_up: float = math.inf
     """The time of one, in solves."""
+    copies: float = 0
+    """The bytes of a lane's own matrices and vectors."""
 
 
 class ShiftedSystems:
@@ -95,7 +97,7 @@ class ShiftedSystems:
         self.stable &= self._systems[pole].solver.stable
         self.matrix.counts["factorizations"] += 1
 
-    def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
         """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         self.prepare(pole)
         with self.matrix.stopwatch("solves"):

@@ -41,13 +41,7 @@ class SideBySide(ShiftedSystems):
         super().__init__(matrix, high, kind, footprint)
         count = footprint.lanes
         self._room = footprint.capacity // count
-        own = footprint._replace(capacity=self._room, lanes=1)
-        opener = partial(ShiftedSystems, high=high, kind=kind, footprint=own)
-        self._lanes: Lanes = (
-            RankLanes(matrix, count, opener, footprint.dense)
-            if matrix.comm.size > 1
-            else ThreadLanes(matrix, count, opener)
-        )
+        self._lanes: Lanes | None = None
         # Ordered by their reversed bits, the first few lie far apart, and so on different hosts.
         self._held: dict[int, list[complex]] = {
             i: [] for i in sorted(range(count), key=lambda i: bin(i)[:1:-1])
@@ -58,9 +52,18 @@ class SideBySide(ShiftedSystems):
 
     @property
     def memory(self) -> float:
-        return max(map(len, self._held.values())) * self.footprint.memory
+        copies = self.footprint.copies if self._lanes else 0
+        return copies + max(map(len, self._held.values())) * self.footprint.memory
+
+    def _open(self) -> Lanes:
+        own = self.footprint._replace(capacity=self._room, lanes=1)
+        opener = partial(ShiftedSystems, high=self.high, kind=self.kind, footprint=own)
+        if self.matrix.comm.size > 1:
+            return RankLanes(self.matrix, len(self._held), opener, own.dense)
+        return ThreadLanes(self.matrix, len(self._held), opener)
 
     def _run(self, jobs: Mapping[int, Job]) -> dict[int, Done]:
+        self._lanes = self._lanes or self._open()
         found = self._lanes.run(jobs)
         for done in found.values():
             self.stable &= done.stable
@@ -156,6 +159,11 @@ class SideBySide(ShiftedSystems):
         for lane, held in self._held.items():  # The rest join the pole that has the fewest.
             if lane not in owner and (wanted := [pole for pole in held if pole in blocks]):
                 owner[lane] = min(wanted, key=list(owner.values()).count)
+        return self._shared_out(blocks, owner, accuracy)
+
+    def _shared_out(
+        self, blocks: Mapping[complex, Block], owner: Mapping[int, complex], accuracy: float
+    ) -> dict[complex, Block]:
         rounds: dict[int, dict[int, Job]] = {}
         places: dict[complex, list[tuple[int, int]]] = {pole: [] for pole in blocks}
         for pole, x in blocks.items():
@@ -173,19 +181,27 @@ class SideBySide(ShiftedSystems):
             pole: np.vstack([found[turn][lane].value for turn, lane in at]) for pole, at in places.items()
         }
 
-    def solve(self, pole: complex, x: Block, accuracy: float) -> Block:
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
+        if repeatable:  # The digits hang on how a block is split. The planner makes all lanes alike.
+            self.prepare(pole)
+            return self._shared_out({pole: x}, self._matched([pole]), accuracy)[pole]
         self.prepare(pole, copies=len(x))
         self._widen(pole, len(x))
         return self.solve_each({pole: x}, accuracy)[pole]
 
     def release(self, pole: complex) -> None:
         if lanes := list(self._holders.get(pole, ())):
-            self._lanes.run(dict.fromkeys(lanes, Job(lambda systems: systems.release(pole))))
+            self._run(dict.fromkeys(lanes, Job(lambda systems: systems.release(pole))))
         for lane in lanes:
             self._forget(lane, pole)
 
-    def close(self) -> None:
-        self._lanes.close()
+    def release_all(self) -> None:
+        """The lanes go too, with their copies of the matrix, until they are needed again."""
+        if self._lanes:
+            self._lanes.close()
+        self._lanes = None
+        for poles in (self._holders, *self._held.values()):
+            poles.clear()
 
 
 def shifted_systems(matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> ShiftedSystems:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.occupied import occupied
-from gmfdist.engines.partition import partitioned
+from gmfdist.engines.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
 
 
@@ -19,7 +19,8 @@ class Layout:
     def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float) -> None:
         self._part = occupied(A) if isinstance(A, RowBlock) and not whole else None
         kept = self._part.block if self._part else A
-        self._dealt = partitioned(kept, budget) if isinstance(kept, RowBlock) else None
+        tried = kept if isinstance(kept, RowBlock) and worth_a_try(kept, budget) else None
+        self._dealt = partitioned(tried) if tried else None
         self.matrix = self._dealt.block if self._dealt else kept
         self.whole, self.in_order = self._part is None, self._dealt is None
         rows, columns = np.subtract(A.shape, kept.shape)
@@ -27,6 +28,7 @@ class Layout:
             f"Empty rows ({rows}) and columns ({columns}) were left out" * (not self.whole),
             "Rank 0 held the whole matrix to reorder it, so that each rank has few neighbours"
             * (not self.in_order),
+            "Rank 0 held the whole matrix, and found no better order" * bool(tried and self.in_order),
         )
 
     def inward(self, x: np.ndarray, rows: bool) -> np.ndarray:

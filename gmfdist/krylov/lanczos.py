@@ -157,7 +157,10 @@ class Lanczos(Recurrence):
         )
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        """This ends the run: the products with A get the room of the basis."""
+        return self._finish(requests, self._trail.combine(requests, self._replay()))
+
+    def conclude(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        """The products with A get the room of the basis."""
         vectors = self._trail.combine(requests, self._replay())
         self.close()
         return self._finish(requests, vectors)

@@ -83,7 +83,8 @@ class ShortLanczos:
         comm, u, v = self.M.comm, self._u, self._v
         r, s, moved = u, v, pole.real + self.shift
         if not cmath.isinf(pole):
-            r, s = np.split(-moved * self.resolvent.solve(pole, np.concatenate([u, v]), accuracy), 2)
+            solved = self.resolvent.solve(pole, np.concatenate([u, v]), accuracy, repeatable=True)
+            r, s = np.split(-moved * solved, 2)
         alpha = known[0] if known else self._coefficient(r, s)
         w = r - alpha[:, None] * s
         beta, before = np.sqrt(dots(comm, (w, w), (r, r)))

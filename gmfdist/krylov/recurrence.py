@@ -80,6 +80,10 @@ class Recurrence(ABC):
     @abstractmethod
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...
 
+    def conclude(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        """The last ``combine``: no step or other vector may follow."""
+        return self.combine(requests)
+
     def losses(self, requests: Sequence[Request]) -> list[float]:
         """Bounds on what compression has cost the vectors that ``combine`` would form."""
         return [0.0] * len(requests)

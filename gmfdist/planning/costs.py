@@ -229,9 +229,13 @@ class Costs:
         return found + on_threads(self, found[0]) if found and self.factorizes else []
 
     @property
+    def sparse_solvers(self) -> list[SolverCost]:
+        """By the engine's library, on lanes and not. The best comes first."""
+        return sorted(self._sparse, key=self._badness)
+
+    @property
     def sparse(self) -> SolverCost | None:
-        """By the engine's library."""
-        return min(self._sparse, key=self._badness, default=None)
+        return next(iter(self.sparse_solvers), None)
 
     @cached_property
     def _direct(self) -> list[SolverCost]:
@@ -279,7 +283,9 @@ class Costs:
         thin = sparse and self.fill.entries < _THIN * self.shape[1]
         capacity, lattice = max(solver.lanes, self.capacity(solver)), sparse and self.lattice_like
         set_up = solver.set_up / (solver.solve * _BLOCK_SOLVE)
-        return Footprint(capacity, solver.memory, thin, lattice, solver.dense, solver.lanes, set_up)
+        return Footprint(
+            capacity, solver.memory, thin, lattice, solver.dense, solver.lanes, set_up, solver.shared
+        )
 
     def solvers(self, last_resort: bool) -> list[SolverCost]:
         """Those that may be used, whether or not they fit."""

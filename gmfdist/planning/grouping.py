@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _EXCHANGE, _COPY_ENTRY = 3e-9, 2e-8  # an entry of a vector, to a lane and back; one of a matrix, to a lane
 _LANE_CALLS = 5  # in a solve on another lane
 _THREAD_SOLVE = 1.3  # times as long, since the threads take turns at Python's part of it
+_THREAD_ROOM = 4  # factors that must fit for each thread: two of its own, and as much again for the basis
 _MATRIX_COPIES, _VECTOR_COPIES = 3, 6  # in a group: as they arrive, as they are kept, and at work
 _INDEX_BYTES = 4
 
@@ -46,9 +47,9 @@ def _on_lanes(solver: SolverCost, own: Costs, count: int) -> SolverCost:
 
 
 def in_groups(costs: Costs, priced: Callable[[Costs], SolverCost | None]) -> list[SolverCost]:
-    """A solver on all ranks, and on the smallest groups that have room for it."""
+    """A solver on all ranks, and on the smallest groups that have room for it. They are all of one size."""
     found = [whole] if (whole := priced(costs)) else []
-    for count in (costs.ranks >> power for power in range(costs.ranks.bit_length() - 1)):
+    for count in (count for count in range(costs.ranks, 1, -1) if costs.ranks % count == 0):
         solver = priced(own := group(costs, count)) if costs.library_alone else None
         if solver is None or (solver.dense and own.ranks > 1):  # LAPACK has no use for a second rank
             break
@@ -59,7 +60,7 @@ def in_groups(costs: Costs, priced: Callable[[Costs], SolverCost | None]) -> lis
 
 def on_threads(costs: Costs, solver: SolverCost) -> list[SolverCost]:
     """Of the libraries only SuperLU lets other threads run, and LAPACK has its own for a dense end."""
-    count = min(costs.threads, costs.capacity(solver))
+    count = min(costs.threads, costs.capacity(solver) // _THREAD_ROOM)
     if count < 2 or costs.library != "superlu" or costs.fill.tail or costs.dense:
         return []
     solve = _THREAD_SOLVE * solver.solve + _LANE_CALLS * CALL

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import gmfdist
 from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.partition import partitioned
+from gmfdist.engines.partition import partitioned, worth_a_try
 from gmfdist.engines.shifts import Footprint
 from gmfdist.engines.side_by_side import SideBySide
 from gmfdist.engines.stopwatch import Stopwatch
@@ -44,6 +44,14 @@ def poles():
         assert result.factorizations <= count + 1  # One may weigh the residuals.
 
 
+def two_passes():
+    known, A = grid("60x50")
+    B = gaussian(A.shape[1], 2)
+    result = spread_apply(A, "polar", B, poles="zolotarev:2", interval=known.interval, recurrence="two-pass")
+    assert_right(result, known.exact(np.ones_like, B))
+    assert said(result, "side by side"), result.plan
+
+
 def null_space():
     """Of a complex matrix. It is counted on one rank while another factorizes."""
     known, A = grid("70x60:free")
@@ -61,12 +69,19 @@ def groups():
     T = Matrix(spread(A), make_engine("petsc", WORLD), False, Stopwatch())
     mine = X[:, cut(T.columns)].copy()
     for lanes, kind in ((WORLD.size, "direct"), (2, "direct"), (2, "iterative")):
-        shifts = SideBySide(T, 3.0, kind, Footprint(lanes, lanes=lanes, set_up=1.0))
+        shifts = SideBySide(T, 3.0, kind, Footprint(lanes, lanes=lanes, set_up=1.0, copies=1))
         shifts.prepare(-1.0, -2.0)
         assert shifts.together([-2.0, -3.0, -1.0]) == [-2.0, -1.0]
         found = shifts.solve_each({-1.0: mine, -2.0: mine[:1]}, 1e-12)
         found |= {pole: shifts.solve(pole, mine, 1e-12) for pole in (-3.0, -4.0, -5.0, -6.0, -1.0)}
         assert len(shifts.ready) <= lanes
+        assert shifts.memory == 1
+        shifts.release_all()
+        assert shifts.memory == 0
+        found[-7.0] = shifts.solve(-7.0, mine, 1e-12, repeatable=True)
+        shifts.solve(-7.0, mine, 1e-12)  # which copies the pole to other lanes
+        if lanes == WORLD.size:
+            assert np.array_equal(shifts.solve(-7.0, mine, 1e-12, repeatable=True), found[-7.0])
         for pole, w in found.items():
             exact = np.linalg.solve(gram - pole * np.eye(len(gram)), X[: len(w)].T).T
             assert error(np.hstack(WORLD.allgather(w)), exact) < 1e-10
@@ -103,12 +118,18 @@ def reordered():
         part[np.random.default_rng(1).permutation(part.shape[0])][:, columns[columns < part.shape[1]]]
     )
     mesh.local.sort_indices()
-    dealt = partitioned(mesh, 1e9).block
+    dealt = partitioned(mesh).block
     owners = np.searchsorted(WORLD.allgather(dealt.columns.stop), dealt.local.indices, "right")
     assert np.abs(owners - WORLD.rank).max() <= 1
     assert np.mean(owners != WORLD.rank) < 0.25
-    assert partitioned(mesh, 1e6) is None
-    assert partitioned(spread(part), 1e9) is None
+    assert worth_a_try(mesh, 1e9)
+    assert not worth_a_try(mesh, 1e6)
+    assert not worth_a_try(spread(part), 1e9)
+
+    A = sp.csr_array(sp.random(3000, 2000, density=0.01, random_state=0))
+    result = spread_apply(A, "z", b := gaussian(2000))
+    assert_right(result, A @ b)
+    assert said(result, "held the whole matrix, and found no better order"), result.plan
 
 
 def compressed():

@@ -26,7 +26,7 @@ def on_lanes(ranks, *names, timeout=120):
 
 @launch.needs_petsc
 def test_on_three_ranks():
-    on_lanes(3, "poles", "null_space", "groups", "reordered", "compressed")
+    on_lanes(3, "poles", "two_passes", "null_space", "groups", "reordered", "compressed")
 
 
 def with_a_zero_pivot():

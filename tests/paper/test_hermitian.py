@@ -38,7 +38,7 @@ class Dense:
     def bases(self, count, length, dtype):
         return ArrayBases(SERIAL, count, length, dtype)
 
-    def solve(self, pole, x, accuracy):
+    def solve(self, pole, x, accuracy, repeatable=False):
         return np.ascontiguousarray(la.solve(self.M - pole * np.eye(ORDER), x.T).T)
 
     def solve_each(self, blocks, accuracy):

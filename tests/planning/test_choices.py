@@ -447,6 +447,11 @@ def test_the_solver_is_iterative_if_no_factor_fits():
     assert tuple(action.arguments[0].kind for action in chosen) == get_args(SolverKind)
 
 
+def test_the_groups_are_alike_so_that_a_second_pass_gets_the_same_digits():
+    found = {on_ranks(15, DEAR, room=room).direct.lanes for room in np.geomspace(1e8, 1e10, 30)}
+    assert found == {1, 3, 5, 15}
+
+
 @pytest.mark.parametrize(("room", "lanes"), [(9e9, 16), (2e9, 8), (8e8, 4), (2e8, 1)])
 def test_the_groups_are_the_smallest_that_have_room_for_a_factor(room, lanes):
     assert on_ranks(16, DEAR, room=room).direct.lanes == lanes
@@ -456,8 +461,8 @@ def test_the_users_own_solver_runs_on_all_ranks():
     assert on_ranks(16, library_alone=None).direct.lanes == 1
 
 
-@pytest.mark.parametrize(("room", "threads"), [(9e9, 4), (4e8, 2), (2e8, 1)])
-def test_no_more_threads_work_than_factors_fit(room, threads):
+@pytest.mark.parametrize(("room", "threads"), [(9e9, 4), (1.6e9, 2), (4e8, 1)])
+def test_threads_leave_room_for_the_basis(room, threads):
     assert replace(GRID, threads=4, room=room).direct.lanes == threads
 
 
@@ -482,3 +487,14 @@ def test_named_poles_that_cannot_be_used_are_refused():
         choose(
             NamedPolesNeed(1e-8), state(GRID, replace(UNKNOWN, estimate=Estimate(0.1, False)), poles="0.5")
         )
+
+
+def test_a_null_space_is_looked_for_on_all_ranks_if_lanes_leave_no_room_for_it():
+    lanes = set()
+    for room in np.geomspace(2e8, 4e9, 40):
+        known = state(on_ranks(4, room=room), certify="always")
+        action = choose(searching(0.1, 100), known)
+        if known.costs.null_space(known.costs.sparse_solvers[-1], 100).memory <= room:
+            assert action.take is ends.find_null_space
+            lanes.add((known.costs.sparse.lanes, action.arguments[1].lanes))
+    assert {(4, 1), (4, 4)} <= lanes

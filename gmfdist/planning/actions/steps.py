@@ -179,7 +179,7 @@ def finish(work: Workspace, run: Run) -> None:
         if not all(loss <= most or not loss for loss, most in zip(losses, allowed, strict=True)):
             run.recurrence.forget()
             losses = [0.0] * len(losses)
-        for answer, vector, loss in zip(answers, run.recurrence.combine(requests), losses, strict=True):
+        for answer, vector, loss in zip(answers, run.recurrence.conclude(requests), losses, strict=True):
             answer.vector, answer.recurrence = vector, run.recurrence.name
             answer.bound = replace(answer.bound, floor=answer.bound.floor + loss * answer.bound.unit)
     new = {(each.answer.target, each.answer.column): each.answer for some in run.iterates for each in some}

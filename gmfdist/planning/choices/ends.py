@@ -138,7 +138,8 @@ def _count(descent: Descent, why: str, state: State) -> Action | None:
 
 def _find_rank(descent: Descent, state: State) -> Action | None:
     costs, offers = state.costs, []
-    for solver in filter(None, () if "null space" in descent.tried else (costs.sparse, costs.lapack)):
+    fitting = (s for s in costs.sparse_solvers if _within_means(costs.null_space(s, descent.nullity), state))
+    for solver in filter(None, () if "null space" in descent.tried else (next(fitting, None), costs.lapack)):
         price, tried = costs.null_space(solver, descent.nullity), descent.tried | {"null space"}
         reason = "Some were small, so a null space was looked for"
         reason += f", {where(solver, state)}" * (solver.lanes > 1)
