@@ -200,7 +200,8 @@ class SideBySide(ShiftedSystems):
         if self._lanes:
             self._lanes.close()
         self._lanes = None
-        for poles in (self._holders, *self._held.values()):
+        self._holders.clear()
+        for poles in self._held.values():
             poles.clear()
 
 
