@@ -148,6 +148,9 @@ def decide(e: Evidence) -> Decision:
     if early and not (lost := _out_of_reach(e, predicted)):
         return Decision(Outcome.GO_ON, proven, predicted)
 
+    if not early and (closer := _closer_lower_end(e)):
+        return Decision(Outcome.NEEDS_LOWER_END, proven, closer)
+
     # The tolerance is lost, but a lower end may still give a much better bound.
     null = int(np.sum(e.ritz.sigma[:-1] < _LIKELY_NULL * e.spectrum.high)) or int(e.ritz.isolated)
     for last in (trial, _trial(e, null) if null and e.spectrum.lower is None else None):
@@ -200,6 +203,20 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
             if trial.bound.floor < trial.goal / 2:
                 break
     return best
+
+
+def _closer_lower_end(e: Evidence) -> ConditionalBound | None:
+    """The bound under the least lower end that passes, among those that a search by counts stepped over.
+
+    No Ritz value suggests these if the start vector misses the smallest singular values.
+    """
+    lower, ceiling = e.spectrum.lower, e.spectrum.ceiling
+    if not (e.may_ask and lower and e.spectrum.status == LowerEnd.CERTIFIED and ceiling < math.inf):
+        return None
+    while (lower := 2 * lower) < ceiling:
+        if (trial := e.bound(lower)).passes:
+            return trial
+    return None
 
 
 def _past_transit(e: Evidence, trial: ConditionalBound | None) -> ConditionalBound | None:
