@@ -11,8 +11,8 @@ from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
 
 SIDE, STREAMED = 100, 50_000_000
-BYTES_A_COLUMN = (7 * 12 + 4) + 8 * (2 + 2 * 3 + 3)
-"""AᵀA with its indices; and the vectors that a product, two axpys and two inner products read or write."""
+BY_DIAGONALS, BY_ROWS, VECTORS = 7 * 8, 7 * 12 + 4, 8 * (2 + 2 * 3 + 3)
+"""Bytes a column: of AᵀA on one rank and on several; of what a product, two axpys and two dots move."""
 
 
 def seconds(comm, work):
@@ -31,6 +31,6 @@ if __name__ == "__main__":
         # The first call also forms AᵀA.
         results = [F.apply(gaussian(j, A.columns)) for j in range(4)][1:]
     step = np.median([result.seconds_by_action["steps"] / result.steps for result in results])
-    reached = BYTES_A_COLUMN * SIDE**3 / step
+    reached = ((BY_ROWS if comm.size > 1 else BY_DIAGONALS) + VECTORS) * SIDE**3 / step
     if comm.rank == 0:
         print(f"| {comm.size} | {stream / 1e9:.1f} | {reached / 1e9:.1f} | {reached / stream:.0%} |")

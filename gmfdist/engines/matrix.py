@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from gmfdist.engines import assembly
 from gmfdist.engines.dense import DenseGram
+from gmfdist.engines.diagonals import product_by_diagonals
 from gmfdist.engines.full_rows import full_rows, without
 from gmfdist.engines.gram import TO_FACTORIZE, gram
 from gmfdist.engines.long_sums import accurate_product
@@ -189,9 +190,10 @@ class Matrix:
             return self.adjoint(self.apply(x))
         if self._gram_product is None:
             longest = int(self.comm.max(np.diff(self.gram_block.local.indptr).max(initial=0)))
-            self._gram_product = accurate_product(self.engine, self.gram_block, longest)
-            if self.comm.size > 1 and self.gram_work > _TOO_LARGE_TO_KEEP * self.comm.size:
-                del self.gram_block  # On several ranks the product has a copy.
+            banded = product_by_diagonals(self.gram_block)
+            self._gram_product = banded or accurate_product(self.engine, self.gram_block, longest)
+            if (banded or self.comm.size > 1) and self.gram_work > _TOO_LARGE_TO_KEEP * self.comm.size:
+                del self.gram_block  # The product has a copy.
         self.counts["products"] += 2 * len(x)
         if x.dtype == self.dtype:
             return self._gram_product.apply(x, out)

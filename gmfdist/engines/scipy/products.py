@@ -5,6 +5,7 @@ from __future__ import annotations
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,11 @@ def _times(array: Any, x: Block) -> Block:
 
 class ArrayProduct:
     def __init__(self, array: Any) -> None:
-        self._array, self._transpose = array, array.T
+        self._array = array
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self._array.T
 
     def apply(self, x: Block, out: Block | None = None) -> Block:
         return _times(self._array, x)
