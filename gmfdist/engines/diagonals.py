@@ -17,25 +17,22 @@ _PADDING = 1.25
 
 
 def by_diagonals(square: Any) -> Any | None:
-    """A CSR array as a DIA array; None if that is mostly padding, or its rows are too long for plain sums."""
+    """A CSR array as a DIA array, if the diagonals through its longest row hold it all, with little padding.
+
+    SciPy's own conversion sorts all entries, and takes as long as thirty products.
+    """
     n, lengths = square.shape[0], np.diff(square.indptr)
-    most = min(_PADDING * square.nnz / max(n, 1), CHAIN)
-    if not 0 < lengths.max(initial=0) <= most:
+    if not 0 < lengths.max(initial=0) <= min(_PADDING * square.nnz / max(n, 1), CHAIN):
         return None
-    # SciPy's own conversion sorts all entries, and takes as long as thirty products.
-    offsets = square.indices - np.repeat(np.arange(n, dtype=square.indices.dtype), lengths)
-    present = np.zeros(2 * n, bool)  # negative offsets count from the end
-    present[offsets] = True
-    if len(found := np.flatnonzero(present)) > most:
-        return None
-    found = np.sort(np.where(found < n, found, found - 2 * n))
-    starts = np.empty(2 * n, np.intp)
-    starts[found] = n * np.arange(len(found))
-    places = starts[offsets]
-    places += square.indices
-    data = np.zeros(len(found) * n, square.dtype)
-    data[places] = square.data
-    return sp.dia_array((data.reshape(-1, n), found), shape=square.shape)
+    row, missing = lengths.argmax(), np.count_nonzero(square.data)
+    offsets = np.sort(square.indices[square.indptr[row] : square.indptr[row + 1]] - row)
+    data = np.zeros((len(offsets), n), square.dtype)
+    for i, offset in enumerate(offsets.tolist()):
+        data[i, max(offset, 0) : n + offset] = square.diagonal(offset)
+        missing -= np.count_nonzero(data[i])
+        if missing > n * (len(offsets) - 1 - i):  # more than the other diagonals can hold
+            return None
+    return sp.dia_array((data, offsets), shape=square.shape)
 
 
 def product_by_diagonals(matrix: RowBlock) -> Product | None:

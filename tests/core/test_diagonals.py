@@ -24,10 +24,12 @@ def test_every_entry_keeps_its_place(offsets, n, dtype):
     assert np.array_equal(stored.toarray(), dense)
 
 
-def test_a_matrix_that_would_be_mostly_padding_or_has_long_rows_stays_as_it_is():
+def test_a_matrix_with_stray_entries_much_padding_or_long_rows_stays_as_it_is():
     order = np.random.default_rng(0).permutation(200)
     shuffled, wide = band([-1, 0, 1])[order][:, order], band(range(CHAIN + 1), 8 * CHAIN)
-    for dense in (shuffled, band([-199, 0, 199]), wide, np.zeros((3, 3))):
+    stray = band([-1, 0, 1])
+    stray[-1, 0] = 1
+    for dense in (shuffled, stray, band([-199, 0, 199]), wide, np.zeros((3, 3))):
         assert by_diagonals(sp.csr_array(dense)) is None
 
 
