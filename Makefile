@@ -11,7 +11,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 PYTEST := $(PYTHON) -m pytest -q
 
 .PHONY: setup demo test lint \
-	sweep sweep-compressed sweep-ranks test-large test-64-ranks test-install test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-compressed sweep-ranks test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-formats check-applications \
 	bench bench-ranks bench-field bench-io bench-jobs study-deblurring figures
 
@@ -49,6 +49,11 @@ test-64-ranks: setup
 
 test-install: setup
 	$(PYTEST) tests/slow/installs.py
+
+# Into a folder of its own. TORCH may name a build for the CPU, which is far smaller than the usual one.
+test-torch: setup
+	[ -d build/torch ] || $(PYTHON) -m pip install --quiet --target build/torch "$(or $(TORCH),torch==2.13.0)"
+	PYTHONPATH=build/torch $(PYTEST) tests/slow/tensors.py
 
 test-slurm: setup
 	deploy/with-slurm.sh $(PYTEST) -p no:cacheprovider tests/jobs/on_slurm.py

@@ -42,6 +42,7 @@ if [ $flavour = petsc ]; then
     # The system's petsc4py is compiled against the system's NumPy: stay within its major version.
     major=$(/usr/bin/python3 -c 'import numpy; print(numpy.__version__.split(".")[0])')
     pins=("numpy<$((major + 1))")
+    [ "$major" != 1 ] || pins+=("pyarrow<26")  # which needs NumPy 2, but does not tell pip
     # It also finds its library only through PETSC_DIR and SLEPC_DIR, unless its folder is on the path.
     site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     bindings "" real > "$site/gmfdist-petsc.pth"

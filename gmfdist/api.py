@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from gmfdist.display import words
+from gmfdist.display.progress import listener, showing
 from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
-from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError
+from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, warn
+from gmfdist.evaluation.containers import unwrapped
 from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.functions import Function, as_function
 from gmfdist.options import Options
@@ -21,11 +24,11 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
 
 
-def open_evaluator(A: Any, keywords: dict[str, Any], copy: bool = False) -> Evaluator:
+def open_evaluator(A: Any, keywords: dict[str, Any], progress: Any, copy: bool = False) -> Evaluator:
     """An evaluator for any matrix that ``apply`` takes."""
     options = Options.parse(keywords)
     matrix, engine = adopt_matrix(A, options.engine, copy)
-    return Evaluator(matrix, replace(options, engine=engine))
+    return Evaluator(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
 
 
 def function_list(f: Any) -> tuple[list[Function], bool]:
@@ -57,16 +60,21 @@ class MatrixFunction:
     ``as_linear_operator`` and ``as_mat``.
     """
 
-    __array_ufunc__ = None  # so that NumPy leaves `b @ F` alone
+    __array_ufunc__ = None  # so that NumPy leaves `b @ F` to __rmatmul__
     _copies = True  # A may change between two calls, and its factorizations would not
 
     @usual_errors()
-    def __init__(self, A: Any, f: Any, *, gram: Any = None, **options: Any) -> None:
+    def __init__(self, A: Any, f: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> None:
         self._f, self._gram = function_list(f), function_list(gram)
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
-        self._gives_vecs, self._adjoint = is_petsc(A, "Mat"), False
-        self._open = [open_evaluator(A, options, self._copies)]  # shared with the adjoint
+        self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
+        self._open = [open_evaluator(A, options, progress, self._copies)]  # shared with the adjoint
+        self._labels = Labels.of(A).turned(self._evaluator.options.transpose)
+
+    def __repr__(self) -> str:
+        names = words.some(f.name for f in self._f[0] + self._gram[0])
+        return f"<MatrixFunction: {names}; {'{}×{}'.format(*self.shape) if self._open else 'closed'}>"
 
     @property
     def _evaluator(self) -> Evaluator:
@@ -104,30 +112,44 @@ class MatrixFunction:
         )
         return other
 
+    @property
+    def T(self) -> MatrixFunction:
+        """The transpose, which shares this one's factorizations."""
+        other = self.H
+        other._conjugated = not self._conjugated
+        return other
+
     @usual_errors()
     def _compute(self, b: Any, as_vecs: bool) -> Result:
         evaluator = self._evaluator
         shape = evaluator.shape[::-1] if self._turned else evaluator.shape
-        columns, one_vector = adopt_vectors(b, self._parts[1], shape, evaluator.comm)
-        result = evaluator.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
+        labels = self._labels.turned(self._turned)
+        columns, one_vector = adopt_vectors(b, self._parts[1], shape, evaluator.comm, labels=labels.columns)
+        names = None if one_vector else Labels.of(b).columns
+        names = range(columns.shape[1]) if names is None and not one_vector else names
+        columns = columns.conj() if self._conjugated else columns
+        with showing(evaluator.progress):
+            result = evaluator.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
 
         def shaped(result: Result, one_function: bool) -> Result:
-            single = one_vector and one_function
-            return replace(result, y=user_vectors(result.y, single, as_vecs, evaluator.comm))
+            y = result.y.conj() if self._conjugated else result.y
+            return replace(
+                result,
+                y=user_vectors(y, one_vector and one_function, as_vecs, evaluator.comm),
+                labels=labels.columns if result.of_gram else labels.rows,
+                _vector_names=names,
+            )
 
         if result.gram is not None:
             result = replace(result, gram=shaped(result.gram, self._gram[1]))
         return shaped(result, (self._f if self._f[0] else self._gram)[1])
 
-    def _apply(self, b: Any) -> Result:
-        result = self._compute(b, self._gives_vecs)
-        if not result.converged:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-        return result
-
     def apply(self, b: Any) -> Result:
         """f◇(A) b with its bound. Warns if it missed the tolerance."""
-        return self._apply(b)
+        result = self._compute(b, self._gives_vecs)
+        if not result.converged:
+            warn(result.message, ConvergenceWarning)
+        return result
 
     def __matmul__(self, b: Any) -> Any:
         """f◇(A) b. Raises ``ConvergenceError`` if it missed the tolerance."""
@@ -135,6 +157,11 @@ class MatrixFunction:
         if not result.converged:
             raise ConvergenceError(result)
         return result.y
+
+    def __rmatmul__(self, b: Any) -> Any:
+        """bᵀ f◇(A), for a vector or for a matrix of rows."""
+        self._only_function()
+        return (self.T @ unwrapped(b, "b").T).T if not self._gives_vecs else self.T @ b
 
     def _only_function(self) -> Function:
         functions = self._f[0] + self._gram[0]
@@ -217,21 +244,25 @@ class _SingleUse(MatrixFunction):
     _copies = False
 
 
-def apply(A: Any, f: Any, b: Any, *, gram: Any = None, **options: Any) -> Result:
+def apply(A: Any, f: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> Result:
     """Compute y = f◇(A) b = U f(Σ) Vᴴ b, over the positive singular values of A.
 
     Parameters
     ----------
     A
-        A SciPy sparse array or matrix, a NumPy array, a ``LinearOperator``, or a PETSc ``Mat``.
+        A SciPy sparse array or matrix, a NumPy array, a ``LinearOperator``, a PETSc ``Mat``, a pandas
+        frame, a pydata/sparse array, AnnData's ``X``, or a PyTorch tensor on the CPU.
     f
         A name (``"sqrt"``, ``"polar"``, ``"pinv"``, ``"tikhonov(0.1)"``), an expression in z, a callable
         on arrays, or a list of them.
     b
-        A vector or a matrix of columns; with a ``Mat``, a ``Vec`` or a list of them.
+        A vector or a matrix of columns; with a ``Mat``, a ``Vec`` or a list of them. If A and b are
+        both pandas objects, b's entries are matched by their labels.
     gram
         Functions h for which ``result.gram`` gives h(AᴴA) b from the same basis. With ``f=None`` that is
         the result itself.
+    progress
+        True for a line on standard error, or a function to call with (step, bound).
     **options
         The flags of ``gmfdist run``, with _ for -: ``tol``, ``transpose``, ``poles``, and so on.
 
@@ -240,5 +271,5 @@ def apply(A: Any, f: Any, b: Any, *, gram: Any = None, **options: Any) -> Result
     Result
         With a ``ConvergenceWarning`` if ``result.converged`` is false.
     """
-    with _SingleUse(A, f, gram=gram, **options) as F:
-        return F._apply(b)
+    with _SingleUse(A, f, gram=gram, progress=progress, **options) as F:
+        return F.apply(b)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from gmfdist.api import open_evaluator
+from gmfdist.display.progress import showing
 from gmfdist.engines.matrix import Gram
 from gmfdist.errors import InputError
+from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import as_function
 from gmfdist.krylov.bidiagonal import Bidiagonal
@@ -52,6 +55,12 @@ class Decomposition:
     @property
     def steps(self) -> int:
         return len(self.B)
+
+    def __repr__(self) -> str:
+        form = "Aᴴ Q = P B" if self.transposed else "A Q = P B"
+        return (
+            f"<Decomposition: {form}; {self.steps} steps, no error bound; P {self.P.shape}, Q {self.Q.shape}>"
+        )
 
     @usual_errors()
     def approximation(self, f: Any, steps: int | None = None) -> np.ndarray:
@@ -123,6 +132,8 @@ def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, n
                 break
             recurrence.broke_down[0] = False
             recurrence.step(pole := poles.next(recurrence, planner.spectrum), _SOLVE_ACCURACY)
+            if planner.progress is not None:
+                planner.progress(recurrence.size, math.inf)
             if planner.shifts is not None and planner.options.poles.kind in ("eds", "adaptive"):
                 planner.shifts.release(pole)  # which will not come again
         k = min(steps, _first_invariant(planner, recurrence) or int(recurrence.sizes[0]))
@@ -132,7 +143,14 @@ def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, n
 
 @usual_errors()
 def decompose(
-    A: Any, b: Any, steps: int, poles: Any = "eds", recurrence: str = "full", **options: Any
+    A: Any,
+    b: Any,
+    steps: int,
+    poles: Any = "eds",
+    recurrence: str = "full",
+    *,
+    progress: Any = None,
+    **options: Any,
 ) -> Decomposition:
     """The decomposition A Q = P B after ``steps`` steps of rational Golub-Kahan from b. Collective.
 
@@ -156,7 +174,7 @@ def decompose(
     **options
         ``form="transposed"`` decomposes Aᴴ from A b, the paper's treatment of wide matrices; ``"auto"`` does
         so if A is wide, and the default is ``"direct"``. Also ``transpose``, ``interval``, ``rank_tol``,
-        ``solver``, ``memory`` and ``engine``, as for ``apply``.
+        ``solver``, ``memory``, ``engine`` and ``progress``, as for ``apply``.
     """
     steps = whole("steps", steps, 1)
     if recurrence not in ("full", "short"):
@@ -167,10 +185,12 @@ def decompose(
     if recurrence == "short" and any(pole.imag for pole in spec.values):
         raise InputError("complex poles need the full recurrence, not 'short'")
     options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
-    with open_evaluator(A, options | {"form": options.get("form") or "direct"}) as evaluator:
+    options["form"] = options.get("form") or "direct"
+    with open_evaluator(A, options, progress) as evaluator, showing(evaluator.progress):
         evaluator.keep_empty(in_order=True)
         T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
-        columns, _ = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm)
+        labels = Labels.of(A).turned(evaluator.options.transpose).columns
+        columns, _ = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm, labels=labels)
         if columns.shape[1] != 1:
             raise InputError(f"decompose takes one vector, and b has {columns.shape[1]} columns")
         start, (norm,) = normalized(comm, columns.T.astype(np.result_type(columns, T.dtype)))

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from gmfdist.display import words
+
 
 class Reason(StrEnum):
     """Why a run stopped."""
@@ -53,6 +55,15 @@ class Entry:
     message: str = ""
     """If not converged: why, and what to try."""
 
+    def __repr__(self) -> str:
+        facts = (
+            f"{words.clipped(self.function)} on vector {self.vector}",
+            f"error bound {self.error_bound:.1e}",
+            f"{self.steps} steps ({self.reason})",
+            f"lower end {self.lower_end}",
+        )
+        return words.described("Entry", self.converged, facts, self.message)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -88,6 +99,34 @@ class Result:
     """h(AᴴA) b, if it was asked for beside y."""
     seconds_by_action: dict[str, float] = field(default_factory=dict, repr=False)
     """``seconds``, split into ``steps``, ``setup``, ``solves``, ``counts`` and ``bound``."""
+    labels: Any = None
+    """The pandas ``Index`` of y's entries, if A was a frame."""
+    _vector_names: Any = None
+
+    def __repr__(self) -> str:
+        facts = (
+            f"error bound {self.error_bound:.1e} (tol {self.tol:g})",
+            words.some(dict.fromkeys(entry.function for entry in self._entries)),
+            "" if self.y is None else f"y {words.shape_of(self.y)}",
+            f"{self.steps} steps, {self.seconds:.2g} s",
+        )
+        return words.described("Result", self.converged, facts, words.condition(self), self.message)
+
+    def to_pandas(self) -> Any:
+        """y as a Series or a DataFrame, under the labels of A, the names of f and the columns of b."""
+        from gmfdist.display.frames import labelled
+
+        functions = [entry.function for entry in self.results if entry.vector == 0]
+        vectors = self._vector_names
+        return labelled(
+            self.y, self.labels, functions if len(functions) > 1 or vectors is None else None, vectors
+        )
+
+    def plot(self) -> Any:
+        """A matplotlib ``Figure``: the bound against the step, and the poles against the spectrum."""
+        from gmfdist.display import figures
+
+        return figures.convergence(self, figures.for_the_user)
 
     @property
     def _entries(self) -> tuple[Entry, ...]:

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmfdist.applications import rules
 from gmfdist.applications.filters import ORDERS, Path, Problem
+from gmfdist.applications.noise import question
 from gmfdist.applications.support import one_of, positive
 from gmfdist.errors import InputError
 from gmfdist.options import whole
+from gmfdist.result import Reason
 
 RULES = ("discrepancy", "gcv", "lcurve")
 _PER_DECADE = 8
 _DECADES = 12
 _SEARCH_TOL = 1e-4  # The norms that the rules use are far more accurate than x itself.
+_ROUNDED_TOL = 0.1  # So this will do where rounding allows no better, as in single precision.
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Search:
     span: tuple[float, float] | None
     seed: int
     probes: int | None
+    noises: tuple[float, ...] = ()
+    """As given: one for all right-hand sides, or one for each. ``noise`` is that of the one at hand."""
 
     @classmethod
     def parse(cls, rule: Any, noise: Any, span: Any, seed: Any, probes: Any) -> Search:
@@ -41,13 +46,26 @@ class Search:
             span = tuple(positive("each end of the range of λ", end) for end in ends)
             if len(span) != 2 or not span[0] < span[1] <= 1e30 * span[0]:
                 raise InputError("the range of λ must be LO,HI with LO < HI ≤ 1e30·LO")
+        levels = noise.split(",") if isinstance(noise, str) else np.ravel(np.array(noise, object)).tolist()
+        noises = () if noise is None else tuple(positive("noise", level) for level in levels or [noise])
         return cls(
             rule,
-            0.0 if noise is None else positive("noise", noise),
+            noises[0] if noises else 0.0,
             span,
             whole("seed", seed, 0),
             None if probes is None else whole("probes", probes, 1),
+            noises,
         )
+
+    def for_each(self, count: int) -> list[Search]:
+        """The searches for so many right-hand sides."""
+        if len(self.noises) < 2:
+            return [self] * count
+        if len(self.noises) != count:
+            raise InputError(
+                f"noise must be one number, or one for each column of d: {count}, not {len(self.noises)}"
+            )
+        return [replace(self, noise=noise) for noise in self.noises]
 
     def pick(self, problem: Problem, path: Path) -> rules.Pick:
         """Collective."""
@@ -88,6 +106,14 @@ def _level(path: Path) -> bool:
     return len(path.lam) > _PER_DECADE and path.norm[-1] <= (1 + 1e-5) * path.norm[-1 - _PER_DECADE]
 
 
+def _look_at(problem: Problem, lams: np.ndarray) -> tuple[Path, str]:
+    """The path at these λ, and the reason if some of it is of no use."""
+    path, result = problem.solve(lams, _SEARCH_TOL)
+    rounded = np.array([entry.reason == Reason.STAGNATED for entry in result.results])
+    usable = path.converged | (rounded & (path.error_bound <= _ROUNDED_TOL))
+    return replace(path, converged=usable), "" if usable.all() else result.message
+
+
 def _follow(problem: Problem, search: Search) -> tuple[Path, str]:
     """The path, and why it ends early if a λ missed its tolerance."""
     evaluator, path = problem.evaluator, None
@@ -96,14 +122,16 @@ def _follow(problem: Problem, search: Search) -> tuple[Path, str]:
     for lams in windows:
         if path is not None and _level(path):
             lams = np.concatenate([lams, *windows])
-        more = problem.solve(lams, _SEARCH_TOL)[0]
-        failure = problem.runs[-1].message
+        more, failure = _look_at(problem, lams)
         if search.rule == "gcv":
-            more = problem.with_freedom(more, search.seed, probes)
-            failure = failure or problem.runs[-1].message
+            more, missed = problem.with_freedom(more, search.seed, probes)
+            failure = failure or missed
         path = more if path is None else path + more
+        path = path[: max(1, int(np.argmin(path.converged)))] if failure else path
+        if search.noise and search.span is None:
+            question(problem, search.noise, path)
         if failure:
-            return path[: max(1, int(np.argmin(path.converged)))], failure
+            return path, failure
         if search.pick(problem, path).final or (_level(path) and not search.noise):
             break
     assert path is not None

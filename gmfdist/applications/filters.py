@@ -5,12 +5,14 @@ The filter factor is φ(σ) = 1 / (1 + (λ/σ)^2p), so x = f◇(Aᴴ) d with f =
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.errors import InputError
+from gmfdist.display import words
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
 from gmfdist.parallel.norms import normalized
@@ -37,6 +39,10 @@ class Path:
     freedom: np.ndarray
     """An estimate of m − Σ φ(σ_i), the degrees of freedom left in the residual; NaN unless GCV needed it."""
 
+    def __repr__(self) -> str:
+        facts = f"λ = {words.figures(self.lam)}", f"‖A x − d‖ = {words.figures(self.residual)}"
+        return words.described("Path", bool(self.converged.all()), facts)
+
     def __getitem__(self, which: slice | np.ndarray) -> Path:
         return Path(*(getattr(self, each.name)[which] for each in fields(self)))
 
@@ -59,13 +65,26 @@ def _rejected(lam: float, order: int, eigenvalue: np.ndarray) -> np.ndarray:
     return 1 / (1 + (eigenvalue / lam / lam) ** order)
 
 
-class Problem:
-    """A x ≈ d with one filter. ``evaluator`` must have the option ``transpose``. Collective."""
+class Trace(NamedTuple):
+    """For each of some λ."""
 
-    def __init__(self, evaluator: Evaluator, d: np.ndarray, filter: str) -> None:
-        if d.shape[1] != 1:
-            raise InputError(f"d must be one vector, but it has {d.shape[1]} columns")
-        self.evaluator, self.d, self.filter = evaluator, d, filter
+    freedom: np.ndarray
+    converged: np.ndarray
+    message: str
+
+
+def _topic(lams: np.ndarray) -> str:
+    return f"λ = {lams[0]:.3g}" + f" to {lams[-1]:.3g}" * (len(lams) > 1)
+
+
+class Problem:
+    """A x ≈ d with one filter, for one column d. ``evaluator`` must have the option ``transpose``.
+
+    Collective. ``traces`` keeps the estimates for GCV, which problems with the same A and filter can share.
+    """
+
+    def __init__(self, evaluator: Evaluator, d: np.ndarray, filter: str, traces: dict[bytes, Trace]) -> None:
+        self.evaluator, self.d, self.filter, self._traces = evaluator, d, filter, traces
         self.data_norm = self._norm(d[:, 0], "d")
         # The filter does the work of a rank tolerance, unless the user wants one.
         self._truncated = evaluator.options.rank_tol is not None
@@ -100,14 +119,33 @@ class Problem:
                     result.y[:, k], entries[k] = alone.y[:, 0], alone.results[0]
         return replace(result, results=tuple(entries))
 
-    def solve(self, lams: np.ndarray, tol: float | None = None) -> tuple[Path, Result]:
-        """The solutions for all ``lams`` from one basis, to the user's tolerances unless ``tol`` is given."""
+    def _evaluate(self, lams: np.ndarray, d: np.ndarray, tol: float | None) -> tuple[list[Function], Result]:
         functions = [self._function(lam) for lam in lams.tolist()]
+        self.evaluator.announce(_topic(lams))
         result = self.evaluator.evaluate(
-            functions, self.d, tol, None if tol is None else 0.0, truncated=self._truncated
+            functions, d, tol, None if tol is None else 0.0, truncated=self._truncated
         )
         self.runs.append(replace(result, y=None))
-        if tol is None and len(lams) > 1:
+        return functions, result
+
+    def solve(self, lams: np.ndarray, tol: float | None = None) -> tuple[Path, Result]:
+        """The solutions for all ``lams`` from one basis, to the user's tolerances unless ``tol`` is given."""
+        return self._assess(lams, *self._evaluate(lams, self.d, tol), final=tol is None)
+
+    @staticmethod
+    def solve_all(problems: Sequence[Problem], lams: np.ndarray) -> list[tuple[Path, Result]]:
+        """``solve`` for problems that differ only in d, in blocks. The first one records the run."""
+        count = len(problems)
+        functions, result = problems[0]._evaluate(lams, np.hstack([each.d for each in problems]), None)
+        parts = (
+            replace(result, y=result.y[:, k::count], results=result.results[k::count]) for k in range(count)
+        )
+        return [each._assess(lams, functions, part, True) for each, part in zip(problems, parts, strict=True)]
+
+    def _assess(
+        self, lams: np.ndarray, functions: list[Function], result: Result, final: bool
+    ) -> tuple[Path, Result]:
+        if final and len(lams) > 1:
             result = self._retry_alone(functions, result)
         path = Path(
             lams,
@@ -119,8 +157,15 @@ class Problem:
         )
         return path, result
 
-    def with_freedom(self, path: Path, seed: int, probes: int) -> Path:
-        """Add trace(I − φ(A Aᴴ)), estimated by the mean of zᴴ (I − φ) z over vectors of random signs.
+    def with_freedom(self, path: Path, seed: int, probes: int) -> tuple[Path, str]:
+        """The path with its ``freedom``, and the message if that missed its tolerance."""
+        if (key := path.lam.tobytes()) not in self._traces:
+            self._traces[key] = self._trace(path.lam, seed, probes)
+        freedom, converged, message = self._traces[key]
+        return replace(path, freedom=freedom, converged=path.converged & converged), message
+
+    def _trace(self, lams: np.ndarray, seed: int, probes: int) -> Trace:
+        """trace(I − φ(A Aᴴ)), estimated by the mean of zᴴ (I − φ) z over vectors of random signs.
 
         The vectors are on the smaller side of A; the rest of the trace is m − n, exactly. With as many
         probes as that side is long, the unit vectors take their place.
@@ -128,16 +173,17 @@ class Problem:
         evaluator, order = self.evaluator, ORDERS[self.filter]
         n, m = evaluator.shape
         part = evaluator.outputs if m > n else evaluator.inputs
-        gram = [Function(f"trace({lam!r})", partial(_rejected, lam, order)) for lam in path.lam.tolist()]
+        gram = [Function(f"trace({lam!r})", partial(_rejected, lam, order)) for lam in lams.tolist()]
         probes = min(probes, m, n)
         if probes == min(m, n):
             z = np.sqrt(probes) * np.eye(len(part), probes, -part.start)
         else:
             z = np.sign(np.column_stack([gaussian(seed, part, Stream.TRACE + k) for k in range(probes)]))
+        evaluator.announce(f"trace for {_topic(lams)}")
         result = evaluator.evaluate([], z, _TRACE_TOL, 0.0, gram=gram, adjoint=m > n)
         self.runs.append(replace(result, y=None))
         forms = evaluator.comm.sum(
             np.einsum("ip,ilp->l", z, result.y.real.reshape(len(z), len(gram), probes))
         )
         met = np.array([entry.converged for entry in result.results]).reshape(-1, probes).all(axis=1)
-        return replace(path, freedom=max(m - n, 0) + forms / probes, converged=path.converged & met)
+        return Trace(max(m - n, 0) + forms / probes, met, result.message)

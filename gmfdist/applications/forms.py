@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gmfdist.api import function_list, open_evaluator
 from gmfdist.applications.support import warn_unless
+from gmfdist.display import words
+from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
+from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
@@ -32,9 +35,19 @@ class Form:
         """Whether the error is within max(tol ‖z‖ ‖f◇(A) b‖, atol)."""
         return self.result.converged
 
+    def __repr__(self) -> str:
+        facts = f"value {words.figures(self.value)}", f"absolute bound {np.max(self.bound):.1e}"
+        return words.described(
+            "Form", self.converged, facts, words.condition(self.result), self.result.message
+        )
+
+    def plot(self) -> Any:
+        """That of ``result``."""
+        return self.result.plot()
+
 
 @usual_errors()
-def bilinear(A: Any, f: Any, z: Any, b: Any, **options: Any) -> Form:
+def bilinear(A: Any, f: Any, z: Any, b: Any, *, progress: Any = None, **options: Any) -> Form:
     """Compute zᴴ f◇(A) b, with a bound on its absolute error.
 
     Takes the arguments of ``apply``, and z of the length of y. For vectors z and b and one f the value is a
@@ -44,10 +57,11 @@ def bilinear(A: Any, f: Any, z: Any, b: Any, **options: Any) -> Form:
     functions, one_function = function_list(f)
     if not functions:
         raise InputError("f must be a name, an expression in z or a callable, not None")
-    with open_evaluator(A, options) as evaluator:
+    with open_evaluator(A, options, progress) as evaluator, showing(evaluator.progress):
+        labels = Labels.of(A).turned(evaluator.options.transpose)
         comm, (m, n) = evaluator.comm, evaluator.shape
-        left, one_left = adopt_vectors(z, evaluator.outputs, (m, m), comm, "z")
-        right, one_right = adopt_vectors(b, evaluator.inputs, (m, n), comm)
+        left, one_left = adopt_vectors(z, evaluator.outputs, (m, m), comm, "z", labels.rows)
+        right, one_right = adopt_vectors(b, evaluator.inputs, (m, n), comm, "b", labels.columns)
         sizes = normalized(comm, left.T, "z")[1]
         result = evaluator.evaluate(functions, right, atol=evaluator.options.atol / (sizes.max() or 1))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -60,4 +74,8 @@ def bilinear(A: Any, f: Any, z: Any, b: Any, **options: Any) -> Form:
         raise InputError("zᴴ f◇(A) b overflows: scale z or b down")
     warn_unless(result.converged, result.message)
     axes = 0 if one_left else slice(None), 0 if one_right and one_function else slice(None)
-    return Form(value[axes], np.nan_to_num(bound, posinf=math.inf)[axes], result)
+    return Form(
+        value[axes],
+        np.nan_to_num(bound, posinf=math.inf)[axes],
+        replace(result, labels=labels.rows, _vector_names=None if one_right else range(right.shape[1])),
+    )

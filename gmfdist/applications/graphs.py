@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import os
-import sys
+from collections.abc import Iterator, Set
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmfdist.applications import edges
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.errors import InputError
+from gmfdist.evaluation.containers import is_instance, type_name, unwrapped
+from gmfdist.evaluation.labels import counts, order_of
 from gmfdist.evaluation.user_objects import adopt_matrix
+from gmfdist.io.edge_tables import as_graph
+from gmfdist.io.text.headers import heads_edges
+from gmfdist.io.text.sample import SAMPLE_COLUMNS, SAMPLE_ROWS, Sample
 from gmfdist.parallel.rowblock import RowBlock
+
+_OTHER_TABLES = ("polars", "pyarrow")
+"""NumPy would make a matrix of their tables, even of one that lists edges."""
 
 
 class Graph(NamedTuple):
@@ -21,12 +30,15 @@ class Graph(NamedTuple):
     """The ids of this rank's rows."""
     targets: np.ndarray
     """The ids of this rank's columns."""
+    bipartite: bool = False
+    """If not, the sources are the targets, in the same order."""
+    weight: str | None = None
 
 
-def numbered(matrix: RowBlock | MatrixFree, first: int = 0) -> Graph:
+def numbered(matrix: RowBlock | MatrixFree, first: int = 0, bipartite: bool = False) -> Graph:
     """The graph whose ids count the rows and the columns from ``first``."""
     rows, columns = (first + np.arange(part.start, part.stop) for part in (matrix.rows, matrix.columns))
-    return Graph(matrix, rows, columns)
+    return Graph(matrix, rows, columns, bipartite or matrix.shape[0] != matrix.shape[1])
 
 
 def locate(graph: Graph, node: Any, axis: int) -> int:
@@ -44,48 +56,103 @@ def locate(graph: Graph, node: Any, axis: int) -> int:
     return at
 
 
-def _sides(graph: Any, bipartite: Any) -> tuple[list[Any], list[Any]]:
-    if bipartite is True:
-        marks = dict(graph.nodes(data="bipartite"))
-        if not set(marks.values()) <= {0, 1}:
-            raise InputError("bipartite=True needs a `bipartite` attribute of 0 or 1 on every node")
-        bipartite = [node for node, mark in marks.items() if mark == 0]
-    try:
-        side = set(bipartite)
-    except TypeError:
-        raise InputError(f"bipartite must be True or the nodes of one side, not {bipartite!r}") from None
-    if strangers := [node for node in side if node not in graph]:
-        raise InputError(f"bipartite: the graph has no node {strangers[0]!r}")
-    for u, v in graph.edges():
-        if (u in side) == (v in side) or (graph.is_directed() and v in side):
-            raise InputError(f"bipartite: the edge ({u!r}, {v!r}) does not lead from that side to the other")
-    return [node for node in graph if node in side], [node for node in graph if node not in side]
+def _cells(column: Any) -> list[str]:
+    """The first entries of a frame's column, as a file would have them."""
+    if column.dtype.kind in "mM":
+        return ["time"] * len(column)
+    gaps, cells = column.isna().tolist(), column.tolist()
+    return [
+        "" if gap else str(int(it) if isinstance(it, bool) else it)
+        for it, gap in zip(cells, gaps, strict=True)
+    ]
 
 
-def _from_networkx(graph: Any, bipartite: Any, weight: str | None) -> tuple[Any, list[Any], list[Any]]:
-    import networkx
-
-    rows, columns = (list(graph),) * 2 if bipartite is None else _sides(graph, bipartite)
-    if not rows or not columns:
-        raise InputError("the graph has no nodes" + " on one side" * (bipartite is not None))
-    nodes = rows if bipartite is None else rows + columns
-    try:
-        A = networkx.to_scipy_sparse_array(graph, nodes, float, weight)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the edge attribute {weight!r} must hold real numbers: {error}") from None
-    return A if bipartite is None else A[: len(rows), len(rows) :], rows, columns
+def _sample(frame: Any) -> Sample:
+    """The frame as ``to_csv`` would write it, but with an index that tells nothing."""
+    first = frame.iloc[:SAMPLE_ROWS, :SAMPLE_COLUMNS]
+    columns = [list(map(str, range(len(first)))), *(_cells(column) for _, column in first.items())]
+    rows = tuple(map(list, zip(*columns, strict=True)))
+    return Sample(width=len(columns), header=("", *map(str, first.columns)), sample=rows)
 
 
-def adopt_graph(graph: Any, engine: str, bipartite: Any, weight: str | None) -> tuple[Graph, str]:
-    """A NetworkX graph or a matrix in our terms, and the engine that will work on it."""
-    networkx = sys.modules.get("networkx")
-    if networkx is None or not isinstance(graph, networkx.Graph):
-        if isinstance(graph, str | os.PathLike):
-            raise InputError(
-                f"graph must be a matrix or a NetworkX graph; for a file: gmfdist network {graph}"
-            )
+def _from_adjacency(frame: Any, bipartite: Any, order: np.ndarray | None) -> edges.Edges:
+    """``order`` puts the columns in that of the rows, if both have the same labels."""
+    rows, columns = frame.index, frame.columns
+    if rows.has_duplicates or columns.has_duplicates:
+        twice = [*rows[rows.duplicated()], *columns[columns.duplicated()]][0]
+        raise InputError(f"the frame has the label {twice!r} twice; for a plain matrix, use its .to_numpy()")
+    A, apart = unwrapped(frame, "the graph"), bipartite is not None and bipartite is not False
+    if not apart and order is not None:
+        A, columns = A[:, order], rows
+    elif not apart and len(rows) == len(columns) and (counts(rows) or counts(columns)):
+        rows = columns = columns if counts(rows) else rows  # One side has no labels.
+    else:
+        apart = True
+    ids = [
+        np.asarray(side) if side.dtype == np.int64 else edges.as_ids(side.tolist())
+        for side in (rows, columns)
+    ]
+    return edges.Edges(A, ids[0], ids[1], apart, None)
+
+
+def _from_frame(frame: Any, bipartite: Any, weight: Any) -> edges.Edges:
+    if frame.empty:
+        raise InputError("the graph is an empty frame")
+    if frame.index.nlevels == 2 and heads_edges(list(map(str, frame.index.names))):  # as groupby leaves them
+        frame = frame.reset_index()
+    order = order_of(frame.columns, frame.index) if len(frame) == frame.shape[1] else None
+    table, order = _sample(frame), order if isinstance(order, np.ndarray) else None
+    numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
+    reading = "dense" if order is not None and numeric else as_graph(table, adjacency=False)
+    if reading is None and not (frame.index.dtype.kind in "iu" and frame.index.name is None):
+        reading = "dense"  # Its rows are named things, which edges are not.
+    if reading is None and (weight is edges.USUAL_WEIGHT or str(weight) not in table.header):
+        raise InputError(
+            "the frame could list edges, or be a matrix. For edges, name two columns source and target; "
+            "for a matrix, use its .to_numpy()"
+        )
+    if reading == "dense":
+        return _from_adjacency(frame, bipartite, order)
+    return edges.from_frame(frame, table, bipartite, weight)
+
+
+def _holds_names(rows: Any) -> bool:
+    with suppress(IndexError, KeyError, TypeError):
+        return isinstance(rows[0][0], str)
+    return False
+
+
+def _edges_of(graph: Any, bipartite: Any, weight: Any) -> edges.Edges | None:
+    """None for a matrix without labels."""
+    if is_instance(graph, "networkx", "Graph"):
+        return edges.from_networkx(graph, bipartite, weight)
+    if is_instance(graph, "igraph", "Graph"):
+        return edges.from_igraph(graph, bipartite, weight)
+    if is_instance(graph, "pandas", "DataFrame"):
+        return _from_frame(graph, bipartite, weight)
+    if isinstance(graph, list) and edges.lists_edges(graph):
+        return edges.from_tuples(graph, bipartite, weight)
+    if isinstance(graph, list | tuple | np.ndarray) and _holds_names(graph):
+        raise InputError(
+            "a list of lists or an array is a matrix, and must hold numbers; give edges as a list of tuples"
+        )
+    return None
+
+
+def adopt_graph(graph: Any, engine: str, bipartite: Any, weight: Any) -> tuple[Graph, str]:
+    """Anything that ``network`` takes in our terms, and the engine that will work on it."""
+    if isinstance(graph, str | os.PathLike):
+        raise InputError(f"graph must be a matrix, a frame or a graph; for a file: gmfdist network {graph}")
+    if isinstance(graph, Iterator | Set) or is_instance(
+        graph, "networkx.classes.reportviews", "OutEdgeDataView"
+    ):
+        graph = list(graph)
+    if type_name(graph).partition(".")[0] in _OTHER_TABLES:
+        raise InputError(
+            f"graph cannot be a {type_name(graph)}: use .to_pandas(), or .to_numpy() for a matrix"
+        )
+    if (found := _edges_of(graph, bipartite, weight)) is None:
         matrix, engine = adopt_matrix(graph, engine)
-        return numbered(matrix), engine
-    A, *sides = _from_networkx(graph, None if bipartite is False else bipartite, weight)
-    matrix, engine = adopt_matrix(A, engine)
-    return Graph(matrix, *(np.fromiter(side, object, len(side)) for side in sides)), engine
+        return numbered(matrix, bipartite=bipartite is True), engine
+    matrix, engine = adopt_matrix(found.matrix, engine)
+    return Graph(matrix, found.sources, found.targets, found.bipartite, found.weight), engine

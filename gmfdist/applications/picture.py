@@ -1,15 +1,20 @@
-"""A picture of the choice of λ."""
+"""Pictures of the choice of λ, and of a ranking."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gmfdist.applications import rules
-from gmfdist.applications.regularization import Solution
-from gmfdist.reporting import plot
+from gmfdist.display import words
+from gmfdist.display.figures import Maker
 
+if TYPE_CHECKING:
+    from gmfdist.applications.ranking import Ranking
+    from gmfdist.applications.solutions import Solution
+
+_MOST_ROWS = 4
 _RESIDUAL = "‖A x − d‖"
 
 
@@ -21,11 +26,8 @@ def _curve(axes: Any, x: np.ndarray, y: np.ndarray, logarithmic: bool = True) ->
     axes.grid(alpha=0.3)
 
 
-def save_choice(solution: Solution, file: str) -> None:
-    """What the rule looked at, against λ, and the L-curve."""
+def _choice(solution: Solution, left: Any, right: Any) -> None:
     path = solution.path.decreasing()
-    figure = plot.new_figure(10, 3.8)
-    left, right = figure.subplots(1, 2)
     if solution.rule == "gcv":
         values, label, title = rules.gcv_values(path), f"{_RESIDUAL} / trace(I − φ)", "GCV"
     elif solution.rule == "lcurve":
@@ -45,4 +47,31 @@ def save_choice(solution: Solution, file: str) -> None:
         right.plot(solution.residual, norm, "o", color="tab:red", label=chosen)
         left.legend()
         right.legend()
-    plot.save(figure, file)
+
+
+def draw_choice(solution: Solution, make: Maker) -> Any:
+    """What the rule looked at, against λ, and the L-curve: a row for each of the first right-hand sides."""
+    shown = solution.each[:_MOST_ROWS] or (solution,)
+    figure = make(10, 3.8 * len(shown))
+    for k, (one, (left, right)) in enumerate(
+        zip(shown, figure.subplots(len(shown), 2, squeeze=False), strict=True)
+    ):
+        _choice(one, left, right)
+        if solution.each:
+            left.set_title(f"{left.get_title()}, vector {k}")
+    return figure
+
+
+def draw_ranking(ranking: Ranking, top: int, make: Maker) -> Any:
+    """Collective."""
+    sides = {"hub": ranking.hub.top(top), "authority": ranking.authority.top(top)}
+    figure = make(10, 1.2 + 0.25 * max(map(len, sides.values())))
+    for axes, (name, places) in zip(figure.subplots(1, 2), sides.items(), strict=True):
+        names = [words.clipped(place.node).replace("$", r"\$") for place in places]
+        axes.barh(range(len(places)), [place.score * place.resolved for place in places])
+        axes.set_yticks(range(len(places)), names)
+        axes.invert_yaxis()
+        axes.set(xlabel=f"{name} score" + f" × exp(−{ranking.log_scale:.0f})" * bool(ranking.log_scale))
+        axes.grid(axis="x", alpha=0.3)
+    figure.suptitle(f"{ranking.function}, α = {ranking.alpha:.3g}: {words.verdict(ranking.converged)}")
+    return figure

@@ -8,53 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmfdist.applications.edges import USUAL_WEIGHT
 from gmfdist.applications.graphs import Graph, adopt_graph, locate
+from gmfdist.applications.picture import draw_ranking
+from gmfdist.applications.scores import Scores, score_table
 from gmfdist.applications.support import combined, one_of, positive, warn_unless
 from gmfdist.applications.walks import FUNCTIONS, Weighting, weighting
+from gmfdist.display import figures, frames, words
+from gmfdist.display.progress import listener, showing
 from gmfdist.engines.assembly import entries
 from gmfdist.errors import InputError
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
-from gmfdist.options import Options, whole
-from gmfdist.parallel import Comm
+from gmfdist.options import Options
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.state import Progress
 from gmfdist.result import Result
 
 _PAIRS_AT_ONCE = 16
-
-
-class Place(NamedTuple):
-    node: Any
-    score: float
-    resolved: bool
-
-
-@dataclass(frozen=True)
-class Scores:
-    """One score a node; under MPI, for this rank's nodes."""
-
-    nodes: np.ndarray
-    values: np.ndarray
-    bound: float
-    """Bounds the error of every score, and the 2-norm of all the errors."""
-    comm: Comm = field(repr=False)
-
-    @property
-    def resolved(self) -> np.ndarray:
-        """Whether a score exceeds the bound. The others cannot be told from 0, or from each other."""
-        return np.abs(self.values) > self.bound
-
-    def top(self, k: int = 10) -> list[Place]:
-        """The k best nodes of all ranks. Collective."""
-        best = np.argsort(-self.values, kind="stable")[: whole("k", k, 0)]
-        mine = list(map(Place, *(a[best].tolist() for a in (self.nodes, self.values, self.resolved))))
-        places = [place for theirs in self.comm.allgather(mine) for place in theirs]
-        return sorted(places, key=lambda place: -place.score)[: int(k)]
-
-    def as_dict(self) -> dict[Any, float]:
-        return dict(zip(self.nodes.tolist(), self.values.tolist(), strict=True))
 
 
 class Link(NamedTuple):
@@ -82,10 +54,37 @@ class Ranking:
     note: str
     result: Result = field(repr=False)
     """The runs: hubs, authorities, and one for each target of ``between``."""
+    bipartite: bool = False
+    """Whether the hubs and the authorities are different nodes."""
+    weight: str | None = None
+    """The column or the attribute of the edges that gave their weights, if any did."""
 
     @property
     def converged(self) -> bool:
         return self.result.converged
+
+    def __repr__(self) -> str:
+        result, (m, n) = self.result, self.result.shape
+        facts = (
+            f"{m:,} sources, {n:,} targets" if self.bipartite else f"{m:,} nodes",
+            f"weighted by {words.clipped(self.weight)}" if self.weight else "",
+            f"{self.function}, α = {self.alpha:.3g}",
+            f"error bound {result.error_bound:.1e}",
+        )
+        best = f"hubs: {self.hub._leaders()}", f"authorities: {self.authority._leaders()}"
+        remarks = *best, self.note, words.condition(result), result.message
+        return words.described("Ranking", self.converged, facts, *remarks)
+
+    def to_pandas(self) -> Any:
+        """A row a node, with the columns of the command's CSV. Collective: each rank gets a share."""
+        columns = score_table(self.hub, self.authority, self.bipartite)
+        pandas = frames.pandas()
+        nodes = pandas.Index(columns.pop("node").tolist(), name="node", tupleize_cols=False)
+        return pandas.DataFrame(columns, nodes)
+
+    def plot(self, top: int = 10) -> Any:
+        """A matplotlib ``Figure`` of the best hubs and authorities. Collective."""
+        return draw_ranking(self, top, figures.for_the_user)
 
 
 def check(function: Any, alpha: Any) -> tuple[str, float | None]:
@@ -108,6 +107,7 @@ def _links(
     values, bounds, results = np.zeros(len(pairs)), np.zeros(len(pairs)), []
     for start in range(0, len(targets), _PAIRS_AT_ONCE):
         some = targets[start : start + _PAIRS_AT_ONCE]
+        evaluator.announce("between")
         units = np.arange(columns.start, columns.stop)[:, None] == some
         result = evaluator.evaluate(_named(weights.f, "between"), units.astype(float), atol=atol)
         for at in np.flatnonzero(np.isin(pairs[:, 1], some)):
@@ -141,7 +141,9 @@ def rank(
 
     with Evaluator(A, options, progress) as evaluator:
         weights = weighting(evaluator, function, alpha)
+        evaluator.announce("hubs")
         hub = evaluator.evaluate(_named(weights.f, "hub"), np.ones((len(A.columns), 1)))
+        evaluator.announce("authorities")
         authority = evaluator.evaluate(
             _named(weights.f, "authority"), np.ones((len(A.rows), 1)), adjoint=True
         )
@@ -149,7 +151,7 @@ def rank(
 
     def scores(nodes: np.ndarray, result: Result) -> Scores:
         values = np.maximum(result.y[:, 0].real, least) + 0.0  # which turns −0 into 0
-        return Scores(nodes, values, result.results[0].absolute_bound, comm)
+        return Scores(nodes, values, result.results[0].absolute_bound, comm, result.converged)
 
     values = np.maximum(values, least) + 0.0
     links = [
@@ -166,6 +168,8 @@ def rank(
         weights.sigma_max,
         weights.note,
         combined([hub, authority, *runs]),
+        graph.bipartite,
+        graph.weight,
     )
 
 
@@ -177,7 +181,8 @@ def network(
     *,
     between: Any = (),
     bipartite: Any = None,
-    weight: str | None = "weight",
+    weight: str | None = USUAL_WEIGHT,
+    progress: Any = None,
     **options: Any,
 ) -> Ranking:
     """Rank the hubs, f◇(A)·1, and the authorities, f◇(Aᵀ)·1, of a directed graph.
@@ -185,17 +190,20 @@ def network(
     Parameters
     ----------
     graph
-        A NetworkX graph, or any matrix that ``apply`` takes, square or not, with A[i, j] the edge i → j.
+        A pandas frame of edges, a list of tuples (source, target) or (source, target, weight), a NetworkX or
+        igraph graph, or any matrix that ``apply`` takes, square or not, with A[i, j] the edge i → j.
     function, alpha
         ``"sinh"`` for sinh(αz), by default with α = 1, or ``"resolvent"`` for αz/(1 − α²z²), by default
         with α = 0.85/σmax.
     between
         Pairs (source, target) of nodes whose communicability is wanted too.
     bipartite
-        For a NetworkX graph: the hubs' side, or True for the nodes whose ``bipartite`` attribute is 0.
+        True if the sources and the targets are different nodes, even where their ids coincide. For a graph:
+        the hubs' side, or True for the nodes whose ``bipartite`` (in igraph, ``type``) attribute is 0.
     weight
-        For a NetworkX graph: the edge attribute that holds the weight, or None for all ones.
-    **options
+        The edges' attribute or column that holds their weights, or None for all ones. In a frame, by default
+        the column that is named like a weight, or else the only one that could be.
+    progress, **options
         As for ``apply``.
 
     Returns
@@ -211,6 +219,7 @@ def network(
         raise InputError("between must be a list of pairs (source, target)") from None
     parsed = Options.parse(options)
     adopted, engine = adopt_graph(graph, parsed.engine, bipartite, weight)
-    ranking = rank(adopted, replace(parsed, engine=engine), function, alpha, pairs)
+    with showing(told := listener(progress, adopted.matrix.comm.rank)):
+        ranking = rank(adopted, replace(parsed, engine=engine), function, alpha, pairs, told)
     warn_unless(ranking.converged, ranking.result.message)
     return ranking

@@ -2,52 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gmfdist.api import open_evaluator, user_vectors
 from gmfdist.applications.choice import Choice, Search, choose
-from gmfdist.applications.filters import ORDERS, Path, Problem
+from gmfdist.applications.filters import ORDERS, Path, Problem, Trace
+from gmfdist.applications.noise import afterthought
+from gmfdist.applications.solutions import Solution, stacked
 from gmfdist.applications.support import combined, one_of, positive, warn_unless
+from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
+from gmfdist.evaluation.containers import unwrapped
+from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors, is_petsc
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result
 
 _MISFIT = 1e-3
 """How closely ‖A x − d‖ must match the noise."""
-
-
-@dataclass(frozen=True)
-class Solution:
-    """What ``regularize`` returns. For a list of λ, x has a column each, and lam and residual an entry."""
-
-    x: Any = field(repr=False)
-    lam: Any
-    residual: Any
-    """‖A x − d‖."""
-    filter: str
-    rule: str
-    """``given``, ``discrepancy``, ``gcv`` or ``lcurve``."""
-    noise: float | None
-    path: Path = field(repr=False)
-    """The λ that were given, or those that the rule looked at."""
-    found: bool
-    """False if the rule was not met anywhere on the path; ``note`` says why."""
-    note: str
-    result: Result = field(repr=False)
-    """The run that gave x, with the costs of the search."""
-
-    @property
-    def converged(self) -> bool:
-        """Whether the rule was met, and x is within the tolerance of the exact solution for its λ."""
-        return self.found and self.result.converged
-
-    @property
-    def error_bound(self) -> float:
-        return self.result.error_bound
 
 
 def check(
@@ -78,23 +55,60 @@ def _at_choice(problem: Problem, search: Search, choice: Choice) -> tuple[Choice
     return choice._replace(found=False, note=note), final, result
 
 
-def solve(problem: Problem, wanted: np.ndarray | Search) -> Solution:
-    """x is this rank's rows. Collective."""
-    if isinstance(wanted, Search):
-        choice, rule, noise = choose(problem, wanted), wanted.rule, wanted.noise or None
-        choice, final, result = _at_choice(problem, wanted, choice)
-    else:
-        final, result = problem.solve(np.atleast_1d(wanted))
-        choice, rule, noise = Choice(0.0, final, True, ""), "given", None
-    costs = combined(problem.runs)
-    effort = "plan", "factorizations", "counts", "seconds", "seconds_by_action"
-    result = replace(result, **{name: getattr(costs, name) for name in effort})
+def _solution(
+    problem: Problem, choice: Choice, final: Path, result: Result, wanted: np.ndarray | Search
+) -> Solution:
     x, lam, residual = result.y, final.lam, final.residual
     if isinstance(wanted, Search) or wanted.ndim == 0:
         x, lam, residual = x[:, 0], lam.item(), residual.item()
+    rule, noise = (wanted.rule, wanted.noise or None) if isinstance(wanted, Search) else ("given", None)
     return Solution(
         x, lam, residual, problem.filter, rule, noise, choice.path, choice.found, choice.note, result
     )
+
+
+def _chosen(problems: list[Problem], wanted: Search) -> Iterator[Solution]:
+    for k, (problem, search) in enumerate(zip(problems, wanted.for_each(len(problems)), strict=True)):
+        try:
+            choice = choose(problem, search)
+        except InputError as error:
+            raise InputError(f"vector {k}: " * (len(problems) > 1) + str(error)) from None
+        solution = _solution(problem, *_at_choice(problem, search, choice), search)
+        yield replace(
+            solution, note=solution.note or afterthought(problem, solution.lam, search.noise, solution.result)
+        )
+
+
+def solve(evaluator: Evaluator, d: np.ndarray, filter: str, wanted: np.ndarray | Search) -> Solution:
+    """For each column of d; x is this rank's rows. Collective."""
+    traces: dict[bytes, Trace] = {}
+    problems = [Problem(evaluator, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
+    if isinstance(wanted, Search):
+        each = list(_chosen(problems, wanted))
+    else:
+        solved = zip(problems, Problem.solve_all(problems, np.atleast_1d(wanted)), strict=True)
+        each = [_solution(one, Choice(0.0, path, True, ""), path, run, wanted) for one, (path, run) in solved]
+    solution = each[0] if len(each) == 1 else stacked(each)
+    costs = combined([run for problem in problems for run in problem.runs])
+    effort = "plan", "factorizations", "counts", "seconds", "seconds_by_action"
+    return replace(
+        solution, result=replace(solution.result, **{name: getattr(costs, name) for name in effort})
+    )
+
+
+def _flattened(A: Any, d: Any) -> tuple[Any, tuple[int, ...] | None]:
+    """d as columns, if it has the shape of a PyLops operator's data; and then the shape of its model."""
+    if not (hasattr(A, "matvec") and hasattr(A, "dims") and len(own := tuple(getattr(A, "dimsd", ()))) > 1):
+        return d, None
+    shape = np.shape(d)
+    if shape[: len(own)] == own and len(shape) <= len(own) + 1 and shape != (A.shape[0], 1):
+        return unwrapped(d, "d").reshape(A.shape[0], *shape[len(own) :]), tuple(A.dims)
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != A.shape[0]):
+        raise InputError(
+            f"d has the shape {tuple(shape)}, but the operator's data have {own}; "
+            "several right-hand sides go along one more axis, the last"
+        )
+    return d, None
 
 
 @usual_errors()
@@ -103,12 +117,13 @@ def regularize(
     d: Any,
     lam: Any = None,
     *,
-    noise: float | None = None,
+    noise: Any = None,
     rule: str | None = None,
     filter: str = "tikhonov",
     lam_range: tuple[float, float] | None = None,
     seed: int = 0,
     probes: int | None = None,
+    progress: Any = None,
     **options: Any,
 ) -> Solution:
     """A filtered solution of A x ≈ d; for Tikhonov's filter, the minimiser of ‖A x − d‖² + λ² ‖x‖².
@@ -116,11 +131,13 @@ def regularize(
     Parameters
     ----------
     A, d
-        As A and b of ``apply``; d is one vector, with an entry for each row of A.
+        As A and b of ``apply``; d has an entry for each row of A, and a column for each right-hand side.
+        With a PyLops operator d may have the shape ``A.dimsd``, and x then has the shape ``A.dims``.
     lam
         λ, or a list of them, which one basis serves. Without it, a rule chooses λ.
     noise
-        The 2-norm of the noise in d. λ is then chosen so that ‖A x − d‖ equals it.
+        The 2-norm of the noise in d, or a list with one for each column: √m times the deviation of one
+        entry. λ is then chosen so that ‖A x − d‖ equals it.
     rule
         With no noise level: ``"gcv"`` (the default) or ``"lcurve"``.
     filter
@@ -129,7 +146,7 @@ def regularize(
         (low, high): where the rule looks. By default from σmax down, as far as it needs.
     seed, probes
         The seed and the number of the random vectors that estimate the trace in GCV.
-    **options
+    progress, **options
         As for ``apply``, but for ``transpose``.
 
     Returns
@@ -140,13 +157,20 @@ def regularize(
     wanted = check(lam, filter, rule, noise, lam_range, seed, probes)
     if "transpose" in options:
         raise InputError("regularize transposes by itself: leave out transpose")
-    with open_evaluator(A, {**options, "transpose": True}) as evaluator:
-        m = evaluator.shape[1]
-        data, _ = adopt_vectors(d, evaluator.inputs, (m, m), evaluator.comm, "d")
-        solution = solve(Problem(evaluator, data, filter), wanted)
+    labels = Labels.of(A)
+    with (
+        open_evaluator(A, {**options, "transpose": True}, progress) as evaluator,
+        showing(evaluator.progress),
+    ):
+        m, (flat, dims) = evaluator.shape[1], _flattened(A, d)
+        data, _ = adopt_vectors(flat, evaluator.inputs, (m, m), evaluator.comm, "d", labels.rows)
+        solution = solve(evaluator, data, filter, wanted)
     warn_unless(solution.converged, solution.result.message or solution.note)
+    x, result = solution.x, replace(solution.result, labels=labels.columns)
+    if solution.each and Labels.of(d).columns is not None:
+        result = replace(result, _vector_names=d.columns)
     if is_petsc(A, "Mat"):
-        return replace(
-            solution, x=user_vectors(solution.result.y, solution.x.ndim == 1, True, evaluator.comm)
-        )
-    return solution
+        x = user_vectors(result.y, x.ndim == 1, True, evaluator.comm)
+    elif dims is not None:
+        x = x.reshape(*dims, *x.shape[1:])
+    return replace(solution, x=x, result=result)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from gmfdist.errors import ConvergenceWarning, InputError
+from gmfdist.errors import ConvergenceWarning, InputError, warn
 from gmfdist.result import LowerEnd, Result
 
 
@@ -50,6 +49,5 @@ def combined(results: Sequence[Result]) -> Result:
 
 
 def warn_unless(converged: bool, message: str) -> None:
-    """For the public functions: the warning points past their decorator, at their caller."""
     if not converged:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)

@@ -22,6 +22,8 @@ from gmfdist.result import LowerEnd, Result
 MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"
 FORMAT_HELP = f"the matrix file's format, if its content is ambiguous: {', '.join(io.FORMATS)}"
 
+WEIGHT_HELP = "an edge list's column of weights: its name, its number from 1, or none"
+
 
 def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
     """A flag for each field of ``Options``, and --quiet."""
@@ -56,13 +58,10 @@ def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixF
     return options, comm, read_matrix(args.matrix, args.format, options.engine, comm), began
 
 
-def read_matrix(
-    source: str, format: str | None, engine: str | None, comm: Comm, **how: bool
-) -> io.MatrixFile:
+def read_matrix(source: str, format: str | None, engine: str | None, comm: Comm, **how: Any) -> io.MatrixFile:
     """Read a matrix, and pass on the reader's note. The started ``engine``, if any, limits its size."""
     matrix = io.read_matrix(source, comm, format, max_size=largest_size(engine) if engine else None, **how)
-    if matrix.note:
-        say(comm, f"gmfdist: note: {matrix.note}")
+    note(comm, matrix.note)
     return matrix
 
 
@@ -97,6 +96,17 @@ def say(comm: Comm, text: str) -> None:
     """A message on standard error, once."""
     if comm.rank == 0:
         print(text, file=sys.stderr, flush=True)
+
+
+def note(comm: Comm, text: str) -> None:
+    """Say it as a note, unless it is empty."""
+    if text:
+        say(comm, f"gmfdist: note: {text}")
+
+
+def printable(name: object) -> str:
+    """A file's text must not steer the terminal."""
+    return str(name) if str(name).isprintable() else ascii(str(name))
 
 
 def effort(result: Result) -> str:

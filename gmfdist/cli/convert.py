@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from gmfdist import io
-from gmfdist.cli.common import check_outputs, read_matrix
+from gmfdist.cli.common import WEIGHT_HELP, check_outputs, printable, read_matrix
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL
@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bipartite", action="store_true", help="number an edge list's two columns separately"
     )
+    parser.add_argument("--weight", metavar="COLUMN", help=WEIGHT_HELP)
     parser.add_argument("--ids", metavar="FILE", help="write a CSV of the node id of each row and column")
     parser.add_argument("--quiet", action="store_true", help="print no summary")
 
@@ -40,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     comm = start("auto")[1] if launched_as()[1] > 1 else SERIAL
     check_outputs(comm, {"OUT": args.out, "--ids": args.ids}, [args.source])
-    matrix = read_matrix(args.source, args.format, None, comm, bipartite=args.bipartite)
+    matrix = read_matrix(args.source, args.format, None, comm, bipartite=args.bipartite, weight=args.weight)
     block = matrix.block
     if args.ids and (matrix.row_ids is None or matrix.column_ids is None):
         raise InputError(f"--ids: {args.source} has no ids for its rows and columns")
@@ -62,5 +63,6 @@ def execute(args: argparse.Namespace) -> int:
             matrix.row_ids is not None and not args.ids
         )
         size = f"{block.shape[0]:,} × {block.shape[1]:,}, {entries:,} entries"
+        size += f"; {printable(matrix.edges)}" if matrix.edges else ""
         print(f"{args.source} ({matrix.format}, {size}) → {args.out}{dropped}", file=sys.stderr)
     return 0

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.cli import common
-from gmfdist.cli.progress import progress_line
+from gmfdist.display.progress import progress_line
 from gmfdist.engines import assembly
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
@@ -71,8 +71,12 @@ def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
     matrix = common.read_matrix(args.matrix, args.format, options.engine, comm)
-    facts = {"matrix": args.matrix, "format": matrix.format, **_structure(matrix.block)}
-    with progress_line(comm, args.quiet) as progress, Evaluator(matrix.block, options, progress) as evaluator:
+    read_as = f" ({common.printable(matrix.edges)})" if matrix.edges else ""
+    facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
+    with (
+        progress_line(comm.rank, args.quiet) as progress,
+        Evaluator(matrix.block, options, progress) as evaluator,
+    ):
         plan = evaluator.preview(function)
         facts |= _method(evaluator)
     if comm.rank == 0:

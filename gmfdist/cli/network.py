@@ -12,21 +12,20 @@ import numpy as np
 
 from gmfdist import io
 from gmfdist.applications.graphs import Graph, numbered
-from gmfdist.applications.ranking import Place, Ranking, Scores, check, rank
+from gmfdist.applications.ranking import Ranking, check, rank
+from gmfdist.applications.scores import Place, Scores, score_table
 from gmfdist.applications.walks import FUNCTIONS
 from gmfdist.cli import common
-from gmfdist.cli.progress import progress_line
+from gmfdist.display.progress import progress_line
 from gmfdist.errors import InputError
-from gmfdist.io.exchange import place
 from gmfdist.options import whole
-from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.reporting.report import build_report, figure
 
 EXAMPLES = """examples:
   gmfdist network edges.txt --out scores.csv
   gmfdist network citations.csv --function resolvent --top 20
   gmfdist network edges.txt --alpha 0.1 --between 160 62 --between 160 107
-  gmfdist network purchases.csv --bipartite --out scores.csv
+  gmfdist network purchases.csv --bipartite --weight amount --out scores.csv
   mpiexec -n 8 python -m gmfdist network soc-Slashdot0902.txt.gz --out scores.csv --report scores.json
 
 A[i, j] is the edge i → j; hub = f◇(A)·1 and authority = f◇(Aᵀ)·1. A score below the absolute error bound is
@@ -48,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--alpha", metavar="A", help="α (default 1 for sinh, 0.85/σmax for the resolvent)")
     add("--bipartite", action="store_true", help="sources and targets are different nodes, even with one id")
+    add("--weight", metavar="COLUMN", help=common.WEIGHT_HELP)
     add(
         "--between",
         nargs=2,
@@ -65,14 +65,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
     """In the file's own ids, or else in the numbers by which the format counts rows."""
-    A = matrix.block
-    if (sources := matrix.row_labels(A.rows)) is None:
-        return numbered(A, int(matrix.format in _COUNTED_FROM_ONE))
-    targets = matrix.column_labels(A.columns)
-    if bipartite:
-        return Graph(A, sources, np.array(A.columns) if targets is None else targets)
-    same = matrix.row_labels(A.columns)
-    assert same is not None
+    A, weight = matrix.block, matrix.edges.weight_name if matrix.edges else None
+    plain = numbered(A, int(matrix.format in _COUNTED_FROM_ONE), bipartite or matrix.bipartite)
+    sources, targets = matrix.row_labels(A.rows), matrix.column_labels(A.columns)
+    if plain.bipartite or (sources is None and targets is None):
+        sources = plain.sources if sources is None else sources
+        return Graph(A, sources, plain.targets if targets is None else targets, plain.bipartite, weight)
+    same = targets if sources is None else matrix.row_labels(A.columns)
+    sources = matrix.column_labels(A.rows) if sources is None else sources
+    assert same is not None and sources is not None
     with A.comm.together():
         if targets is not None and (same != targets).any():
             at = int(np.argmax(same != targets))
@@ -80,31 +81,7 @@ def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
                 f"row and column {A.columns[at] + 1} are headed {same[at]!r} and {targets[at]!r}: list the "
                 "nodes in one order on both sides, or give --bipartite if they are different nodes"
             )
-    return Graph(A, sources, same)
-
-
-def _columns(ranking: Ranking, A: RowBlock, bipartite: bool) -> dict[str, np.ndarray]:
-    """This rank's lines of the CSV. A bipartite graph lists its sources, and then its targets."""
-    m, n = A.shape
-    part = A.comm.share(m + n if bipartite else m)
-    hub, authority = (A.rows.start, ranking.hub), (A.columns.start + m * bipartite, ranking.authority)
-
-    def column(name: str, dtype: Any, *sides: tuple[int, Scores]) -> np.ndarray:
-        pieces = [(first, getattr(scores, name)) for first, scores in sides]
-        return place(pieces, part, np.zeros(len(part), dtype), A.comm)
-
-    columns = {
-        "node": column("nodes", object, hub, authority)
-        if bipartite
-        else column("nodes", hub[1].nodes.dtype, hub),
-        "hub": column("values", float, hub),
-        "authority": column("values", float, authority),
-        "hub_resolved": column("resolved", bool, hub),
-        "authority_resolved": column("resolved", bool, authority),
-    }
-    if bipartite:
-        columns["side"] = np.where(np.arange(part.start, part.stop) < m, "source", "target")
-    return columns
+    return Graph(A, sources, same, False, weight)
 
 
 def _facts(scores: Scores, k: int) -> dict[str, Any]:
@@ -116,16 +93,11 @@ def _facts(scores: Scores, k: int) -> dict[str, Any]:
     }
 
 
-def _shown(node: Any) -> str:
-    """A file's text must not steer the terminal."""
-    return str(node) if str(node).isprintable() else ascii(node)
-
-
 def _table(hubs: list[Place], authorities: list[Place]) -> list[str]:
     def cells(best: Place | None) -> tuple[str, str]:
         if best is None:
             return "", ""
-        return _shown(best.node), f"{best.score:.6e}" if best.resolved else "≈ 0"
+        return common.printable(best.node), f"{best.score:.6e}" if best.resolved else "≈ 0"
 
     rows = [("", "node", "hub", "node", "authority")]
     rows += [(str(k), *cells(h), *cells(a)) for k, (h, a) in enumerate(zip_longest(hubs, authorities), 1)]
@@ -136,13 +108,15 @@ def _table(hubs: list[Place], authorities: list[Place]) -> list[str]:
     return ["".join(map(str.rjust, row, widths)) for row in rows] if len(rows) > 1 else []
 
 
-def _summary(ranking: Ranking, facts: dict[str, Any]) -> str:
+def _summary(ranking: Ranking, facts: dict[str, Any], matrix: io.MatrixFile) -> str:
     result, (m, n) = ranking.result, ranking.result.shape
     nodes = f"{m} sources, {n} targets" if facts["bipartite"] else f"{m} nodes"
     lines = [
         f"{nodes}, {result.nonzeros} edges; {ranking.function}, α = {ranking.alpha:.6g}, "
         f"σmax ≈ {ranking.sigma_max[0]:.4g}; {common.effort(result)}"
     ]
+    read_as = matrix.edges or f"a matrix ({matrix.format}), whose entry (i, j) is the edge i → j"
+    lines.append(f"  read as {common.printable(read_as)}")
     for name, entry in zip(("hub", "authority"), result.results, strict=False):
         lines.append(
             f"  {name}: {'converged' if entry.converged else 'NOT converged'}, error bound "
@@ -151,8 +125,8 @@ def _summary(ranking: Ranking, facts: dict[str, Any]) -> str:
         )
     lines += _table(*([Place(**each) for each in facts[name]["top"]] for name in ("hub", "authority")))
     lines += [
-        f"{_shown(link.source)} → {_shown(link.target)}: {link.value:.9e} ± {link.bound:.1e}"
-        + " (unresolved)" * (not link.resolved)
+        f"{common.printable(link.source)} → {common.printable(link.target)}: "
+        f"{link.value:.9e} ± {link.bound:.1e}" + " (unresolved)" * (not link.resolved)
         for link in ranking.between
     ]
     return "\n".join(lines)
@@ -167,23 +141,31 @@ def execute(args: argparse.Namespace) -> int:
 
     began = time.perf_counter()
     matrix = common.read_matrix(
-        args.graph, args.format, options.engine, comm, bipartite=args.bipartite, graph=True
+        args.graph,
+        args.format,
+        options.engine,
+        comm,
+        bipartite=args.bipartite,
+        graph=True,
+        weight=args.weight,
     )
-    bipartite = args.bipartite or matrix.block.shape[0] != matrix.block.shape[1]
-    graph, seconds = _graph(matrix, bipartite), {"read": time.perf_counter() - began}
-    with progress_line(comm, args.quiet) as progress:
+    if matrix.bipartite and not args.bipartite:
+        common.note(comm, f"{args.graph}: read as with --bipartite: its header names two kinds of nodes")
+    graph, seconds = _graph(matrix, args.bipartite), {"read": time.perf_counter() - began}
+    with progress_line(comm.rank, args.quiet) as progress:
         ranking = rank(graph, options, function, alpha, args.between, progress)
 
     began = time.perf_counter()
     if args.out:
-        io.write_table(args.out, _columns(ranking, matrix.block, bipartite), comm)
+        io.write_table(args.out, score_table(ranking.hub, ranking.authority, ranking.bipartite), comm)
     seconds["write"] = time.perf_counter() - began
     facts = {
         "function": function,
         "alpha": ranking.alpha,
         "log_scale": ranking.log_scale,
         "sigma_max": list(ranking.sigma_max),
-        "bipartite": bipartite,
+        "bipartite": ranking.bipartite,
+        "weight": ranking.weight,
         "hub": _facts(ranking.hub, k),
         "authority": _facts(ranking.authority, k),
         "between": [{**link._asdict(), "bound": figure(link.bound)} for link in ranking.between],
@@ -192,7 +174,6 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(
         comm, args.report, {**build_report(ranking.result, args.graph, "ones", seconds), "network": facts}
     )
-    common.show(comm, args, _summary(ranking, facts))
-    if ranking.note:
-        common.say(comm, f"gmfdist: note: {ranking.note}")
+    common.show(comm, args, _summary(ranking, facts, matrix))
+    common.note(comm, ranking.note)
     return common.conclude(comm, ranking.result)

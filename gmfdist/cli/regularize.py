@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import time
 from dataclasses import replace
 from typing import Any
@@ -13,16 +12,18 @@ import numpy as np
 from gmfdist import io
 from gmfdist.applications import rules
 from gmfdist.applications.choice import RULES
-from gmfdist.applications.filters import ORDERS, Problem
-from gmfdist.applications.picture import save_choice
-from gmfdist.applications.regularization import Solution, check, solve
+from gmfdist.applications.filters import ORDERS
+from gmfdist.applications.picture import draw_choice
+from gmfdist.applications.regularization import check, solve
+from gmfdist.applications.solutions import Solution
 from gmfdist.applications.support import positive
 from gmfdist.cli import common
-from gmfdist.cli.progress import progress_line
+from gmfdist.display.progress import progress_line
 from gmfdist.errors import InputError
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.options import whole
 from gmfdist.parallel.norms import normalized
+from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report, figure
 
 EXAMPLES = """examples:
@@ -38,8 +39,6 @@ Tikhonov's x minimises ‖A x − d‖² + λ² ‖x‖².
 exit: 0 converged; 2 bad input, nothing written; 3 not converged or no λ meets the rule, best result written;
 1 anything else"""
 _MOST_LAMBDAS = 10_000
-_SUSPICIOUS = 0.01
-"""λ/σmax is seldom much below the relative noise; this far below, the noise was likely understated."""
 _CHOSEN_BY = {"discrepancy": "the discrepancy principle", "gcv": "GCV", "lcurve": "the L-curve"}
 
 
@@ -47,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLES
     add = parser.add_argument
     add("--matrix", required=True, metavar="SOURCE", help="a file, FILE:NAME, or gallery:NAME:ARGS")
-    add("--vector", required=True, metavar="SOURCE", help="the data d")
+    add("--vector", required=True, metavar="SOURCE", help="the data d; a column for each right-hand side")
     add(
         "--lambda",
         dest="lam",
@@ -55,7 +54,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="L",
         help="λ; for a path from one basis, repeat it, or write L1,L2,… or FIRST:LAST:COUNT (geometric)",
     )
-    add("--noise", metavar="E", help="the 2-norm of the noise in d: choose λ so that ‖A x − d‖ = E")
+    add(
+        "--noise",
+        metavar="E",
+        help="the 2-norm of the noise in d, or E1,E2,… for its columns: choose λ so that ‖A x − d‖ = E",
+    )
     add(
         "--rule",
         metavar="{" + ",".join(RULES) + "}",
@@ -70,7 +73,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--lambda-range", metavar="LO,HI", help="where the rule looks (default: from σmax down, as needed)")
     add("--seed", default=0, metavar="S", help="of the trace estimate in GCV (default 0)")
     add("--probes", metavar="K", help="random vectors in that estimate (default 2 to 8, by size)")
-    add("--out", metavar="FILE", help="x, as .npy, .mtx, .csv, .txt, .h5 or .petsc; a column for each λ")
+    add(
+        "--out", metavar="FILE", help="x, as .npy, .mtx, .csv, .txt, .h5 or .petsc; a column for each λ and d"
+    )
     add("--report", metavar="FILE", help="a JSON report, with the path; - for standard output")
     add("--plot", metavar="FILE", help="a picture of the choice, and the L-curve")
     add("--format", metavar="F", help=f"the matrix file's format, if ambiguous: {', '.join(io.FORMATS)}")
@@ -95,7 +100,7 @@ def _lambdas(given: list[str] | None) -> Any:
     return lams if len(lams) > 1 else lams[0]
 
 
-def _facts(solution: Solution) -> dict[str, Any]:
+def _path(solution: Solution) -> list[dict[str, Any]]:
     path = solution.path
     columns = {
         "lambda": path.lam,
@@ -107,18 +112,22 @@ def _facts(solution: Solution) -> dict[str, Any]:
         columns |= {"freedom": path.freedom, "gcv": rules.gcv_values(path)}
     if solution.rule == "lcurve":
         columns["curvature"] = rules.curvatures(path)
+    return [
+        {name: figure(value) for name, value in zip(columns, row, strict=True)}
+        for row in np.transpose(list(columns.values())).tolist()
+    ]
+
+
+def _facts(solution: Solution) -> dict[str, Any]:
     return {
         "filter": solution.filter,
         "rule": solution.rule,
-        "noise": solution.noise,
+        "noise": np.asarray(solution.noise).tolist(),
         "lambda": np.asarray(solution.lam).tolist(),
         "residual": np.asarray(solution.residual).tolist(),
         "found": solution.found,
         "note": solution.note or None,
-        "path": [
-            {name: figure(value) for name, value in zip(columns, row, strict=True)}
-            for row in np.transpose(list(columns.values())).tolist()
-        ],
+        "path": list(map(_path, solution.each)) or _path(solution),
     }
 
 
@@ -129,11 +138,13 @@ def _summary(solution: Solution, sizes: np.ndarray) -> str:
         f"A x ≈ d, A {result.shape[0]}×{result.shape[1]}, {solution.filter} filter, λ {how}; "
         f"{common.effort(result)}"
     ]
+    lams = np.repeat(solution.lam, len(sizes) // np.size(solution.lam))
     for lam, residual, size, entry in zip(
-        np.ravel(solution.lam), np.ravel(solution.residual), sizes, result.results, strict=True
+        lams, np.ravel(solution.residual), sizes, result.results, strict=True
     ):
+        which = f", vector {entry.vector}" * bool(solution.each)
         lines.append(
-            f"  λ = {lam:.6g}: ‖A x − d‖ = {residual:.6g}, ‖x‖ = {size:.6g}, "
+            f"  λ = {lam:.6g}{which}: ‖A x − d‖ = {residual:.6g}, ‖x‖ = {size:.6g}, "
             f"{'NOT ' * (not entry.converged)}converged, {entry.steps} steps, "
             f"error bound {entry.error_bound:.1e}"
         )
@@ -145,36 +156,33 @@ def execute(args: argparse.Namespace) -> int:
         _lambdas(args.lam), args.filter, args.rule, args.noise, args.lambda_range, args.seed, args.probes
     )
     options, comm, matrix, began = common.begin_on_matrix(args)
-    A = matrix.block
-    d = io.read_vectors(
-        args.vector, A.shape[0], A.rows, comm, args.vector_format, labels=matrix.row_labels(A.rows)
-    )
-    size = normalized(comm, d.T, "d")[1][0]
+    given = io.vectors_for(matrix, args.vector, args.vector_format, rows=True)
+    common.note(comm, given.note)
+    A, d = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
     with (
-        progress_line(comm, args.quiet) as progress,
+        progress_line(comm.rank, args.quiet) as progress,
         Evaluator(A, replace(options, transpose=True), progress) as evaluator,
     ):
-        solution = solve(Problem(evaluator, d, args.filter), wanted)
+        solution = solve(evaluator, d, args.filter, wanted)
 
     began = time.perf_counter()
     if args.out:
+        x = solution.result.y if solution.each else solution.x
         io.write_vectors(
-            args.out, solution.x, A.columns, A.shape[1], comm, labels=matrix.column_labels(A.columns)
+            args.out,
+            x,
+            A.columns,
+            A.shape[1],
+            comm,
+            labels=io.result_labels(matrix, given, rows=False),
         )
     seconds["write"] = time.perf_counter() - began
     report = build_report(solution.result, args.matrix, args.vector, seconds)
     common.write_report(comm, args.report, {**report, "regularize": _facts(solution)})
     if args.plot:
-        comm.once(save_choice, solution, args.plot)
-    columns = solution.x[:, None] if solution.x.ndim == 1 else solution.x
-    common.show(comm, args, _summary(solution, normalized(comm, columns.T, "x")[1]))
-    if solution.noise and solution.lam < _SUSPICIOUS * solution.result.ritz_range[1] * solution.noise / size:
-        common.say(
-            comm,
-            "gmfdist: note: this λ is very small for the noise given, so x may be mostly noise. --noise is "
-            f"the 2-norm of all of it: {math.sqrt(A.shape[0]):.3g} times the standard deviation of an entry",
-        )
+        comm.once(lambda: plot.save(draw_choice(solution, plot.new_figure), args.plot))
+    common.show(comm, args, _summary(solution, normalized(comm, solution.result.y.T, "x")[1]))
     if solution.note:
         common.say(comm, f"gmfdist: {'note' if solution.found else 'no λ meets the rule'}: {solution.note}")
     return common.conclude(comm, solution.result) or (0 if solution.found else 3)

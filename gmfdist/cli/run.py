@@ -7,7 +7,7 @@ import time
 
 from gmfdist import io
 from gmfdist.cli import common
-from gmfdist.cli.progress import progress_line
+from gmfdist.display.progress import progress_line
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.reporting import plot
@@ -82,22 +82,20 @@ def summary(result: Result) -> str:
 def execute(args: argparse.Namespace) -> int:
     functions = [parse_function(text) for text in args.function]
     options, comm, matrix, began = common.begin_on_matrix(args)
-    A = matrix.block
-    sides = [(A.shape[0], A.rows, matrix.row_labels), (A.shape[1], A.columns, matrix.column_labels)]
-    (other, *_), (length, part, labels) = y_side, b_side = sides[::-1] if options.transpose else sides
-    b = io.read_vectors(
-        args.vector, length, part, comm, args.vector_format, other_length=other, labels=labels(part)
-    )
+    given = io.vectors_for(matrix, args.vector, args.vector_format, rows=options.transpose)
+    common.note(comm, given.note)
+    A, b = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
 
-    with progress_line(comm, args.quiet) as progress, Evaluator(A, options, progress) as evaluator:
+    with progress_line(comm.rank, args.quiet) as progress, Evaluator(A, options, progress) as evaluator:
         result = evaluator.evaluate([], b, gram=functions) if args.gram else evaluator.evaluate(functions, b)
 
     began = time.perf_counter()
     if args.out:
-        length, part, labels = b_side if args.gram else y_side
+        rows = options.transpose == args.gram
+        length, part = (A.shape[0], A.rows) if rows else (A.shape[1], A.columns)
         y = result.y[:, 0] if len(result.results) == 1 else result.y
-        ids, several = labels(part), b.shape[1] > 1
+        ids, several = io.result_labels(matrix, given, rows), b.shape[1] > 1
         heads = [entry.function + f" {entry.vector}" * several for entry in result.results]
         names = heads if ids is not None and len(heads) > 1 else None
         io.write_vectors(args.out, y, part, length, comm, labels=ids, names=names)

@@ -12,13 +12,14 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gmfdist.cli.progress import progress_bar
 from gmfdist.cli.status import summary
+from gmfdist.display.progress import progress_bar
 from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
 from gmfdist.jobs import index, jobfile
 from gmfdist.jobs.batch import by_basis
 from gmfdist.jobs.launcher import Launcher
+from gmfdist.jobs.lengths import check_lengths
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import DONE, PENDING
 from gmfdist.options import whole
@@ -56,7 +57,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--dry-run",
         action="store_true",
-        help="check the job file and show the plan; read no matrix and write nothing",
+        help="show the plan, and check the job file and the lengths that headers state; write nothing",
     )
     add(
         "--workers",
@@ -196,6 +197,7 @@ def execute(args: argparse.Namespace) -> int:
         _remote(args)
     if args.dry_run:
         _show(plan, _workers(args, plan))
+        check_lengths(plan.groups)
         return 0
     store = plan.store
     store.create()

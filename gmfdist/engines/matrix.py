@@ -48,6 +48,8 @@ class MatrixFree:
     columns: range
     dtype: np.dtype
     comm: Comm
+    single: bool = False
+    """Whether it declares less than double precision."""
 
 
 def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Block:
@@ -122,7 +124,7 @@ class Matrix:
         self._choose_scale(largest(self.comm, self._multiply(False, x)))
         forward, backward = (Meter(partial(self._multiply, adjoint), self.comm) for adjoint in (False, True))
         self._meters = [forward, backward]
-        self._flaw = check_pair(forward, backward, A.rows, A.columns, self.dtype, self.comm)
+        self._flaw = check_pair(forward, backward, A.rows, A.columns, self.dtype, self.comm, A.single)
 
     def noise(self) -> float:
         """The largest error found in a user's products so far, for a vector of norm 1; 0 if A is stored."""

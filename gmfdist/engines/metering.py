@@ -28,7 +28,9 @@ _NOT_LINEAR = 0.03
 _UNEXPLAINED = 10
 """The adjoint identity fails by this many times the noise only if the adjoint is wrong."""
 _HARMLESS = 1e-11
-"""A relative flaw in the adjoint that is too small to refuse A for."""
+_HARMLESS_IN_SINGLE = 1e-5
+"""A relative flaw in the adjoint that is too small to refuse A for. It then counts as noise. An operator
+in single precision may round its coefficients anew for the adjoint, as a convolution by FFT does."""
 
 
 class Meter:
@@ -99,7 +101,7 @@ def _probe(j: int, part: range, stream: int, dtype: np.dtype) -> Block:
 
 
 def check_pair(
-    forward: Meter, backward: Meter, rows: range, columns: range, dtype: np.dtype, comm: Comm
+    forward: Meter, backward: Meter, rows: range, columns: range, dtype: np.dtype, comm: Comm, single: bool
 ) -> float:
     """Refuse products that are not a linear map and its adjoint; return a harmless flaw in the latter.
 
@@ -124,10 +126,12 @@ def check_pair(
         )
     if gap <= _UNEXPLAINED * noise:
         return 0.0
-    if gap > _HARMLESS * size:
+    if gap > (_HARMLESS_IN_SINGLE if single else _HARMLESS) * size:
         raise InputError(
             f"the adjoint product of A is not the adjoint of its product: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
             f"{gap / size:.1e} relative, and rounding in the products explains only {noise / size:.0e}. "
             "It must apply the conjugate transpose"
+            + "; if its coefficients are in single precision, declare that dtype"
+            * (gap <= _HARMLESS_IN_SINGLE * size)
         )
     return float(gap)

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from gmfdist.display.progress import Line
 from gmfdist.engines.matrix import Matrix, MatrixFree
 from gmfdist.engines.protocols import Engine
 from gmfdist.engines.stopwatch import Stopwatch
@@ -64,7 +65,7 @@ class Evaluator:
         self.options, self.comm, self._stored_shape = options, A.comm, A.shape
         self.shape = A.shape[::-1] if options.transpose else A.shape
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
-        self._stopwatch, self._progress, self._whole = Stopwatch(), progress, A
+        self._stopwatch, self.progress, self._whole = Stopwatch(), progress, A
         with self._stopwatch("setup"):
             self._budget = options.memory or default_budget(A.comm)
             self._open(Layout(A, False, self._budget))
@@ -77,7 +78,7 @@ class Evaluator:
         self._layout, flipped = layout, options.transpose != self._transposed_form
         self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self._stopwatch)
         try:
-            self.planner = Planner(self.T, options, max(self.shape) * EPS, self._progress, alike)
+            self.planner = Planner(self.T, options, max(self.shape) * EPS, self.progress, alike)
         except BaseException:
             self.T.close()
             raise
@@ -123,6 +124,11 @@ class Evaluator:
         spectrum = self.planner.spectrum
         return spectrum.top * self.T.scale, spectrum.high * self.T.scale
 
+    def announce(self, topic: str) -> None:
+        """Name what the next steps are for, in the progress line. Not collective."""
+        if isinstance(self.progress, Line):
+            self.progress.topic = topic
+
     def preview(self, function: Function) -> Sequence[str]:
         """The plan for f on a random vector. It factorizes nothing; afterwards, only ``close`` is safe."""
         return preview(self.planner, as_targets(self.planner, [function], (), self._transposed_form))
@@ -166,6 +172,8 @@ class Evaluator:
             for part, outputs in zip(parts, (not adjoint, adjoint), strict=True)
             if part
         ]
+        if self.progress is not None:
+            self.progress(max(each.steps for each in results), max(each.error_bound for each in results))
         if not gram:
             return results[0]
         of_gram = replace(results[-1], of_gram=True)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import sys
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -14,34 +12,15 @@ import scipy.sparse as sp
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.errors import InputError
+from gmfdist.evaluation.containers import is_instance, scalar_type, unwrapped
+from gmfdist.evaluation.labels import aligned
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 
 def is_petsc(thing: Any, kind: str) -> bool:
     """Without starting PETSc: whoever has one of its objects has imported it."""
-    module = sys.modules.get("petsc4py.PETSc")
-    return module is not None and isinstance(thing, getattr(module, kind))
-
-
-def _scalar_type(dtype: Any, what: str) -> np.dtype:
-    if np.dtype(dtype).kind not in "biufc":
-        raise InputError(f"{what} must hold numbers, not {np.dtype(dtype)}")
-    return np.dtype(complex if np.dtype(dtype).kind == "c" else float)
-
-
-def _array(thing: Any, what: str) -> np.ndarray:
-    if isinstance(thing, str | os.PathLike):
-        raise InputError(
-            f"{what} must hold numbers, not a name: load it first, as with scipy.io.mmread or numpy.load"
-        )
-    if np.ma.is_masked(thing):
-        raise InputError(f"{what} has masked entries: fill them first")
-    try:
-        array = np.asarray(thing.toarray() if sp.issparse(thing) else thing)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} is not an array of numbers: {error}") from None
-    return array.astype(_scalar_type(array.dtype, what), copy=False)
+    return is_instance(thing, "petsc4py.PETSc", kind)
 
 
 def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
@@ -52,13 +31,14 @@ def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
 
         operator = aslinearoperator(A)
         m, n = map(int, operator.shape)
-        dtype = _scalar_type(operator.dtype, "A")
-        return MatrixFree(OperatorProduct(operator, dtype), (m, n), range(m), range(n), dtype, SERIAL)
-    local = A if sp.issparse(A) else _array(A, "A")
+        dtype = scalar_type(operator.dtype, "A")
+        single = np.dtype(operator.dtype) in (np.float16, np.float32, np.complex64)
+        return MatrixFree(OperatorProduct(operator, dtype), (m, n), range(m), range(n), dtype, SERIAL, single)
+    local = unwrapped(A, "A")
     if local.ndim != 2:
         raise InputError(f"A must be a matrix, but its shape is {local.shape}")
     if sp.issparse(local):
-        local = sp.csr_array(local.astype(_scalar_type(local.dtype, "A"), copy=False))
+        local = sp.csr_array(local)
         if not local.has_canonical_format:
             local = local.copy()
             local.sum_duplicates()
@@ -87,9 +67,12 @@ def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | Ma
 
 
 def adopt_vectors(
-    b: Any, part: range, shape: tuple[int, int], comm: Comm, name: str = "b"
+    b: Any, part: range, shape: tuple[int, int], comm: Comm, name: str = "b", labels: Any = None
 ) -> tuple[np.ndarray, bool]:
-    """This rank's rows of b as columns, and whether b was a single vector. ``shape`` is (len y, len b)."""
+    """This rank's rows of b as columns, and whether b was a single vector. ``shape`` is (len y, len b).
+
+    ``labels`` are those of A that b goes with, if A is a frame.
+    """
     several = isinstance(b, list | tuple) and len(b) > 0 and is_petsc(b[0], "Vec")
     with comm.together():
         if several or is_petsc(b, "Vec"):
@@ -98,7 +81,8 @@ def adopt_vectors(
             local = np.array([vec.array_r for vec in vecs if len(vec.array_r) == len(vecs[0].array_r)]).T
             single, whole = not several, local.shape[1] == len(vecs)
         else:
-            local = _array(b, name)
+            local = unwrapped(b, name)
+            local = aligned(local.toarray() if sp.issparse(local) else local, b, labels, name)
             if local.ndim not in (1, 2) or local.shape[1:] == (0,):
                 raise InputError(
                     f"{name} must be a vector or a matrix of columns, but its shape is {local.shape}"

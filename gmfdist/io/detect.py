@@ -22,13 +22,23 @@ _READERS = {
     "petsc": "petsc",
     "petsc-real": "petsc",
     "petsc-complex": "petsc",
+    "libsvm": "libsvm",
+    "parquet": "parquet",
     "dense": "table",
     "labelled": "table",
     "decimal-comma": "table",
     "edges": "table",
     "named-edges": "table",
 }
-_ALIASES = {"mm": "mtx", "matrix-market": "mtx", "rb": "hb", "matlab": "mat", "h5": "hdf5", "csv": "dense"}
+_ALIASES = {
+    "mm": "mtx",
+    "matrix-market": "mtx",
+    "rb": "hb",
+    "matlab": "mat",
+    "h5": "hdf5",
+    "csv": "dense",
+    "svmlight": "libsvm",
+}
 FORMATS = (*_READERS, *_ALIASES)
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -38,19 +48,47 @@ _BINARY = {
     rb"MATLAB \d\.\d MAT-file|.{124}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)": "matlab",
     rb"(.{512}|.{1024}|.{2048}|.{4096})?" + HDF5_MAGIC: "hdf5",
     rb"(\0{4})?\0\x12\x7b[\x4e\x50\x52]": "petsc",
+    rb"PAR1\x15": "parquet",
 }
 _UNSUPPORTED = {
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded; use numpy.save or scipy.sparse.save_npz",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it, or use gzip, bzip2 or xz",
     rb"\x1f\x8b|\x1f\x9d": "compressed twice, or with `compress`; decompress it first",
     rb"\xd0\xcf\x11\xe0": "a spreadsheet or office document; save the sheet as CSV",
-    rb"PAR1\x15": "a Parquet file; save it as CSV, .npy or HDF5",
+    rb"ARROW1\0": "a Feather or Arrow file; save it with pandas.read_feather(FILE).to_parquet(OUT)",
     rb"version https://git-lfs": "a Git LFS pointer, not the data; fetch that with `git lfs pull`",
-    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, not a matrix; perhaps a download failed",
     rb"# Created by Octave": "in Octave's text format; write it with `save -v7`",
 }
+_VIA_NETWORKX = (
+    "a {} file, which is not read. With G = networkx.{}, call gmfdist.network(G), or save an edge list: "
+    "networkx.to_pandas_edgelist(G.to_directed()).to_csv('edges.csv', index=False)"
+)
+_UNSUPPORTED_TEXT = {
+    r"\s*<.*<graphml\b|\s*<graphml\b": _VIA_NETWORKX.format("GraphML", "read_graphml(FILE)"),
+    r"\s*<.*<gexf\b|\s*<gexf\b": _VIA_NETWORKX.format("GEXF", "read_gexf(FILE)"),
+    r"\s*<(!doctype|html|\?xml)": "a web page or XML, not a matrix; perhaps a download failed",
+    r"(?:[ \t]*(?:(?:#|creator|version)[^\n]*)?\n)*[ \t]*graph\s*\[": _VIA_NETWORKX.format(
+        "GML", "read_gml(FILE) (add label='id' if its nodes have no labels)"
+    ),
+    r"(?:[ \t]*(?:(?:%|\*network)[^\n]*)?\n)*[ \t]*\*vertices\s+\d": _VIA_NETWORKX.format(
+        "Pajek", "read_pajek(FILE)"
+    ),
+    r'\s*(?:strict\s+)?(?:di)?graph(?:\s+(?:\w+|"[^"]*"))?\s*\{(?!\}|\')': _VIA_NETWORKX.format(
+        "Graphviz", "nx_pydot.read_dot(FILE)"
+    ),
+    r'\s*(?:\[\s*)?\{\s*"': "JSON, which is not read; load it with pandas or NetworkX, and save it as CSV",
+}
+# A label, if any, and then index:value.
+_LIBSVM = re.compile(r"[-+.,\deE]*[ \t]+(?:qid:\d+|\d+:[-+.\deE]+)(?:\s|$)")
 _HARWELL_BOEING = re.compile(r"\n[ \d]+\n+ *[rcpiq][suhzr][ae]( +\d+){3,4} *\n+ *\(", re.I)
-_BY_EXTENSION = {".npy": "npy", ".npz": "npz", ".mat": "matlab", ".h5": "hdf5", ".petsc": "petsc"}
+_BY_EXTENSION = {
+    ".npy": "npy",
+    ".npz": "npz",
+    ".mat": "matlab",
+    ".h5": "hdf5",
+    ".petsc": "petsc",
+    ".parquet": "parquet",
+}
 
 
 def canonical(format: str | None) -> str | None:
@@ -61,6 +99,20 @@ def canonical(format: str | None) -> str | None:
             f"unknown format {format!r}{suggestion(str(format), FORMATS)}; known: {', '.join(_READERS)}"
         )
     return _ALIASES.get(format, format)
+
+
+def _kind_of_text(stream: Stream, text: str) -> str:
+    for start, cause in _UNSUPPORTED_TEXT.items():
+        if re.match(start, text, re.I | re.S):
+            raise InputError(f"{stream}: {cause}")
+    if re.search(
+        r"(?im)^[ \t\ufeff\"]*%*MatrixMarket[ \t,;]+(matrix|vector)|^[ \t\ufeff]*%%MatrixMarket", text
+    ):
+        return "matrix_market"
+    if _HARWELL_BOEING.search(text[:2000]):
+        return "harwell_boeing"
+    rows = [row for line in text.split("\n") if len((row := line.partition("#")[0]).split()) > 1]
+    return "libsvm" if 2 * sum(bool(_LIBSVM.match(row)) for row in rows) > len(rows) else "table"
 
 
 def _by_content(stream: Stream) -> str | None:
@@ -77,18 +129,16 @@ def _by_content(stream: Stream) -> str | None:
         raise InputError(f"{stream}: the file is empty")
     if re.search("[\0-\x08\x0e-\x19]", text):
         return None
-    if re.search(
-        r"(?im)^[ \t\ufeff\"]*%*MatrixMarket[ \t,;]+(matrix|vector)|^[ \t\ufeff]*%%MatrixMarket", text
-    ):
-        return "matrix_market"
-    return "harwell_boeing" if _HARWELL_BOEING.search(text[:2000]) else "table"
+    return _kind_of_text(stream, text)
 
 
 def reader_for(stream: Stream, format: str | None) -> str:
     """The name of the module that reads this stream."""
     found = _by_content(stream)
     suffix = "." + stream.name.lower().removesuffix(".gz").rpartition(".")[2]
-    if format in ("csr", "csc") and found == "npz":
+    if (format in ("csr", "csc") and found == "npz") or (
+        format in ("edges", "named-edges") and found == "parquet"
+    ):
         return found
     if format is not None:
         if found not in (None, "table", _READERS[format]) and (found, format) != ("matlab", "hdf5"):
@@ -99,9 +149,12 @@ def reader_for(stream: Stream, format: str | None) -> str:
         return "matrix_market"  # Without its banner, the size line would pass for an entry.
     if found == "table" and re.fullmatch(r"\.(rb|hb|[rcpi][suhzr]a)", suffix):
         return "harwell_boeing"
+    if found == "table" and suffix in (".svm", ".libsvm", ".svmlight"):
+        return "libsvm"
     if (found := found or _BY_EXTENSION.get(suffix)) is None:
         raise InputError(
             f"{stream}: binary data (or text with NUL bytes) in no known format; "
-            "known are Matrix Market, Harwell-Boeing, MATLAB, HDF5, NumPy, PETSc, tables and edge lists"
+            "known are Matrix Market, Harwell-Boeing, MATLAB, HDF5, NumPy, PETSc, LIBSVM, Parquet, "
+            "tables and edge lists"
         )
     return found

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
+from gmfdist.io.edge_tables import EdgeColumns
 from gmfdist.io.exchange import resplit
 from gmfdist.io.limits import check_size
 from gmfdist.io.streams import Stream
@@ -32,6 +33,15 @@ class MatrixFile:
     column_ids: np.ndarray | None = None
     note: str = ""
     """A doubt about the reading, for the user."""
+    edges: EdgeColumns | None = None
+    """Of an edge list: the columns that were read."""
+    bipartite: bool = False
+    """Of an edge list: whether its sources and its targets were numbered separately."""
+
+    @property
+    def only_headed(self) -> bool:
+        """Whether its only ids are a header's words, which may be no more than V1, V2, …."""
+        return self.row_ids is None and self.column_ids is not None
 
     def row_labels(self, part: range) -> np.ndarray | None:
         """The user's ids (integers, or ``str`` objects) of the rows ``part``, if any. Collective."""
@@ -66,6 +76,10 @@ def guarded(what: object, comm: Comm, library: str | None = None) -> Iterator[No
             ) from None
 
 
+class StatedShape(GmfdistError):
+    """Ends a reading that was asked for no more than the shape."""
+
+
 @dataclass(frozen=True)
 class Request:
     stream: Stream
@@ -77,6 +91,9 @@ class Request:
     graph: bool = False  # a table that could be either is an edge list
     bipartite: bool = False
     max_size: int | None = None
+    weight: str | None = None  # the user's choice of an edge list's column
+    labels: np.ndarray | None = None  # this rank's share of the ids that the vectors' entries are for
+    shape_only: bool = False
 
     @property
     def vectors(self) -> bool:
@@ -96,6 +113,9 @@ class Request:
         return InputError(f"{self.stream}: {cause}")
 
     def check_size(self, shape: tuple[int, int], nbytes: int) -> None:
+        """Every reader calls this as soon as it knows the shape, and before it reads the entries."""
+        if self.shape_only:
+            raise StatedShape(*shape)
         check_size(self.stream, shape, nbytes, self.memory, self.max_size)
 
     def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:

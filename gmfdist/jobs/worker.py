@@ -11,7 +11,7 @@ import numpy as np
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
-from gmfdist.io import MatrixFile, read_vectors, write_vectors
+from gmfdist.io import MatrixFile, vectors_for, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
 from gmfdist.reporting.report import build_report
 from gmfdist.result import Result
@@ -41,8 +41,7 @@ class Launch:
     def __init__(self, batch: Batch, log: str, matrix: MatrixFile, evaluator: Evaluator, read: float) -> None:
         self.batch, self.store, self.log = batch, batch.store, log
         self.comm, self.evaluator, self.read_seconds = evaluator.comm, evaluator, read
-        labels = matrix.row_labels if evaluator.options.transpose else matrix.column_labels
-        self.labels = labels(evaluator.inputs)
+        self.matrix = matrix
         self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
 
     def run(self) -> None:
@@ -84,19 +83,14 @@ class Launch:
             print(WORKING_ON + " ".join(item.key for item in items), flush=True)
 
     def _read(self, item: Item) -> np.ndarray:
-        (other, length), part = self.evaluator.shape, self.evaluator.inputs
-        b = read_vectors(
-            item.vector.location,
-            length,
-            part,
-            self.comm,
-            item.vector_format,
-            other_length=other,
-            labels=self.labels,
+        b = vectors_for(
+            self.matrix, item.vector.location, item.vector_format, self.evaluator.options.transpose
         )
         with self.comm.together():
             item.vector.check_unchanged()
-        return b
+        if b.note and self.comm.rank == 0:
+            print(f"gmfdist: note: {b.note}", flush=True)
+        return b.values
 
     def _compute(self, block: Sequence[Basis], b: np.ndarray) -> None:
         """``b`` holds the columns of each basis in turn."""

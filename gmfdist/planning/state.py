@@ -23,7 +23,7 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
 
 _PATIENCE = 2.0  # seconds, which nobody minds
-Progress = Callable[[int, float], None]
+Progress = Callable[[int, float], object]
 """Called with the step and the current relative bound."""
 
 

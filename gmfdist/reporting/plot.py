@@ -1,18 +1,17 @@
-"""Pictures of a run. Needs matplotlib, which is imported only here and only when used."""
+"""Pictures as files. Needs matplotlib, which is imported only when used."""
 
 from __future__ import annotations
 
 import importlib.util
-import math
 from pathlib import Path
 from typing import Any
 
 from gmfdist import io
+from gmfdist.display.figures import convergence
 from gmfdist.errors import InputError
 from gmfdist.result import Result
 
 _FORMATS = (".png", ".pdf", ".svg")
-_MOST_CURVES = 10
 
 
 def check(path: str) -> None:
@@ -34,46 +33,5 @@ def save(figure: Any, path: str) -> None:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
-def _bounds(axes: Any, result: Result) -> None:
-    several = any(entry.vector for entry in result.results)
-    for entry in result.results[:_MOST_CURVES]:
-        points = [check for check in entry.history if 0 < check.bound < math.inf]
-        label = entry.function[:40].replace("$", r"\$") + f", vector {entry.vector}" * several
-        axes.plot(
-            [p.step for p in points], [p.bound for p in points], marker="o", markersize=3, label=f" {label}"
-        )
-    if result.tol:
-        axes.axhline(result.tol, color="black", linestyle="--", linewidth=1, label=" tolerance")
-    axes.set(xlabel="step", ylabel="relative error bound", yscale="log", title="Convergence")
-    axes.set_xlim(left=0)
-    axes.set_ylim(top=max(axes.get_ylim()[1], 1))
-    axes.locator_params(axis="x", integer=True)
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
-
-
-def _poles(axes: Any, result: Result) -> None:
-    low, high = result.ritz_range
-    roots = [math.sqrt(abs(pole)) for pole in result.poles]
-    finite = [root for root in roots if 0 < root < math.inf]
-    if low > 0:
-        axes.plot([low, high], [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
-    axes.plot(finite, [0] * len(finite), "x", color="tab:red", markersize=8)
-    special = [name for name, root in (("0", 0), ("∞", math.inf)) if root in roots]
-    title = "Poles against the spectrum" + (f" (and poles at {' and '.join(special)})" if special else "")
-    if shown := finite + [low, high] * (low > 0):
-        # Whole decades: on a shorter axis the minor ticks get labels, which overlap.
-        least, most = math.log10(min(shown)) - 0.05, math.log10(max(shown)) + 0.05
-        axes.set(xscale="log", xlim=(10.0 ** math.floor(least), 10.0 ** math.ceil(most)))
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
-    axes.set(ylim=(-1, 2), xlabel="σ", title=title)
-    axes.set_yticks([0, 1], ["poles, √|ξ|", "Ritz values"])
-    axes.grid(axis="x", alpha=0.3)
-
-
 def save_convergence(result: Result, path: str) -> None:
-    figure = new_figure(11, 4)
-    left, right = figure.subplots(1, 2)
-    _bounds(left, result)
-    _poles(right, result)
-    save(figure, path)
+    save(convergence(result, new_figure), path)

@@ -51,6 +51,24 @@ def commands():
         assert np.isclose(lam, gmfdist.regularize(K, d, **keywords).lam, rtol=0.02)
 
 
+def labels_and_several_vectors():
+    A, B = digraph(12, 12, density=0.5), np.cos(np.outer(np.arange(12), [1, 2]))
+    if WORLD.rank == 0:
+        Path("g.csv").write_text(
+            "citing,cited\n" + "".join(f"{i},{j}\n" for i, j in zip(*A.nonzero(), strict=True))
+        )
+        Path("b.csv").write_text(
+            "node,p,q\n" + "".join(f"{k},{B[k, 0]},{B[k, 1]}\n" for k in range(11, -1, -1))
+        )
+    for line, exact in (
+        ("run --function sinh", gmf(A, np.sinh) @ B),
+        ("regularize --lambda 0.5", np.column_stack([filtered(A, b, 0.5) for b in B.T])),
+    ):
+        command(f"{line} --matrix g.csv --vector b.csv --out y.csv")
+        table = np.loadtxt("y.csv", delimiter=",", skiprows=1)
+        assert table[:, 0].tolist() == list(range(12)) and distance(table[:, 1:], exact) <= 1e-8
+
+
 def to_mat(A):
     """With a layout that is not the even one."""
     cuts = [np.append(0, np.linspace(size // 2, size, WORLD.size).astype(int)) for size in A.shape]
@@ -76,11 +94,16 @@ def python_forms():
 
     ranking = gmfdist.network(mat)
     assert len(ranking.hub.values) < 30 and distance(whole(ranking.authority.values), F.sum(axis=0)) <= 1e-8
+    table = ranking.to_pandas()
+    assert distance(whole(table.hub)[:30], F.sum(axis=1)) <= 1e-8 and len(table) == 16
+    if WORLD.rank == 0:  # A repr must not wait for the other ranks.
+        assert repr(ranking).startswith("<Ranking: converged")
     form = gmfdist.bilinear(mat, "sinh", left, right)
     assert abs(form.value - z @ F @ b) <= form.bound + 1e-12 < 1e-4
     assert distance(whole(gmfdist.regularize(mat, left, 0.5).x.array), filtered(A, z, 0.5)) <= 1e-8
 
     with gmfdist.MatrixFunction(mat, "sinh") as function:
+        assert distance(whole((function.T @ left).array), z @ F) <= 1e-8
         for shell, exact, x in ((function.as_mat(), F, b), (function.H.as_mat(), F.T, z)):
             source, image = shell.createVecs()
             shell.mult(filled(source, x), image)
@@ -97,5 +120,6 @@ def python_forms():
 
 if __name__ == "__main__":
     commands()
+    labels_and_several_vectors()
     python_forms()
     PETSc.Sys.Print("all checked")

@@ -1,10 +1,13 @@
 """Whole programs: the checks on several ranks, and the examples."""
 
 import re
+import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from tests.applications.support import gmf
 from tests.launch import needs_petsc, python
 
 ROOT = Path(__file__).parents[2]
@@ -44,6 +47,21 @@ def test_ranking_example(picture):
 def test_deblurring_example(picture):
     out = example("deblur.py", "--size", 32, "--plot", picture)
     assert figure(" to", out) < 0.85 * figure("from", out)
+
+
+def test_tomography_example(picture):
+    out = example("tomography.py", "--size", 40, "--plot", picture)
+    assert "<Solution: converged" in out and "x of shape (40, 40)" in out and figure("image is", out) < 0.3
+
+
+def test_ratings_example():
+    out = example("rank_ratings.py")
+    ratings = runpy.run_path(str(ROOT / "examples/rank_ratings.py"))["ratings"]
+    table = ratings.pivot_table("rating", "user", "movie", fill_value=0)
+    scores = gmf(table.to_numpy(float), lambda z: np.sinh(z / 10)).sum(axis=0)
+    assert (
+        re.findall(r"^(\w[\w ]*?) +\d+\.\d+$", out, re.M) == table.columns[np.argsort(-scores)[:3]].tolist()
+    )
 
 
 def test_wave_example(picture):

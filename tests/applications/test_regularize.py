@@ -143,7 +143,7 @@ def test_a_rule_that_is_not_met_is_not_called_converged(keywords):
         ([1, 1, 1], {"transpose": True}, "by itself"),
         ([1, 1], {}, "d has 2 entries, but 3 are needed$"),
         ([1, 1, np.nan], {}, "d holds NaN"),
-        (np.ones((3, 2)), {}, "one vector"),
+        (np.ones((3, 2)), {"noise": [0.1, 0.2, 0.3]}, "one for each column"),
     ],
 )
 def test_bad_input(d, keywords, message):

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -102,6 +103,43 @@ def node_ids(folder):
             assert found.column_labels(range(len(columns))).tolist() == columns
     for text in ("from to\n5 9\n", "a b\n"):
         check(text_file(folder, text), np.array([[0.0, 1], [0, 0]]))
+
+
+def matching(folder):
+    """A vector's rows find their nodes, wherever both are."""
+    rng = np.random.default_rng(0)
+    for count, spelt in ((40, "n{}".format), (40, str), (2, "n{}".format)):
+        nodes = [spelt(7 * k) for k in range(count)]
+        ring = "".join(f"{i},{j}\n" for i, j in zip(nodes, np.roll(nodes, 1), strict=True))
+        graph = io.read_matrix(text_file(folder, "from,to\n" + ring), comm)
+        order, mixed = graph.row_labels(range(count)).astype(str).tolist(), rng.permutation(nodes).tolist()
+        rows = [f"{node} {nodes.index(node)}.5\n" for node in mixed]
+        across = [",".join(mixed), ",".join(row.split()[1] for row in rows)]
+        texts = ["node value\n" + "".join(rows), "".join(rows)] + ["\n".join(across)] * (spelt is not str)
+        for text, side in ((text, side) for text in texts for side in (True, False)):
+            found = io.vectors_for(graph, text_file(folder, text), None, side).values
+            part = graph.block.rows if side else graph.block.columns
+            assert_array_equal(found[:, 0], [nodes.index(order[k]) + 0.5 for k in part])
+        for text, cause in (
+            (rows[:-1], f"no entry for '{mixed[-1]}'"),
+            ([*rows, rows[0]], "several entries"),
+        ):
+            with pytest.raises(InputError, match=cause):
+                io.vectors_for(graph, text_file(folder, "node value\n" + "".join(text)), None, True)
+
+
+def named_parquet_and_labels(folder):
+    edges = pd.DataFrame(np.random.default_rng(0).integers(30, size=(90, 2)), columns=["from", "to"]).map(
+        "n{}".format
+    )
+    nodes = list(dict.fromkeys(edges.to_numpy().ravel()))
+    counted = pd.crosstab(edges["from"], edges["to"]).reindex(index=nodes, columns=nodes, fill_value=0)
+    found = check(
+        made(folder / "g", lambda path: edges.to_parquet(path, row_group_size=7)), counted.to_numpy(float)
+    )
+    assert found.row_labels(range(len(nodes))).tolist() == nodes
+    labels = text_file(folder, "".join(f"{k} 1:1\n" for k in range(20)))
+    assert_array_equal(io.read_vectors(labels, 20, comm.share(20), comm)[:, 0], comm.share(20))
 
 
 def bytes_read():

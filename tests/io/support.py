@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pyarrow.parquet
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -122,6 +123,18 @@ def _edges(a):
     return "source,target,weight\n" + "".join(f"{3 * i},{3 * j},{a[i, j]:.17e}\n" for i, j in entries)
 
 
+def _parquet(path, a):
+    i, j = np.transpose([(i, j) for i, j in np.ndindex(a.shape) if a[i, j] or 0 in (i, j)])
+    table = pyarrow.table({"source": 3 * i, "target": 3 * j, "weight": a[i, j]})
+    pyarrow.parquet.write_table(table, path, row_group_size=max(5, len(i) // 12), write_page_checksum=True)
+
+
+def _libsvm(a):
+    """The last column is given even where it is 0, since nothing else tells the width."""
+    rows = (" ".join(f"{j + 1}:{x:.17e}" for j, x in enumerate(row) if x or j == len(row) - 1) for row in a)
+    return "".join(f"{(-1) ** i:+} {row}\n" for i, row in enumerate(rows))
+
+
 # How to save a square real matrix under each name.
 WRITERS = {
     "sparse.mtx": lambda path, a: scipy.io.mmwrite(path, sp.coo_array(a)),
@@ -144,4 +157,6 @@ WRITERS = {
     "wide.petsc": lambda path, a: path.write_bytes(petsc_bytes(a, ">i8") + petsc_bytes(a[0], ">i8")),
     "dense.csv": lambda path, a: path.write_text(_text(a)),
     "edges.csv": lambda path, a: path.write_text(_edges(a)),
+    "edges.parquet": _parquet,
+    "a.libsvm": lambda path, a: path.write_text(_libsvm(a)),
 }

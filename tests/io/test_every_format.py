@@ -16,7 +16,7 @@ from gmfdist.errors import InputError
 from gmfdist.io import read_vectors
 from tests.io.support import WRITERS, load, refused, sample, saved, seeds
 
-TEXT = ["sparse.mtx", "dense.mtx", "a.rua", "dense.csv", "edges.csv"]
+TEXT = ["sparse.mtx", "dense.mtx", "a.rua", "dense.csv", "edges.csv", "a.libsvm"]
 BINARY = [name for name in WRITERS if name not in TEXT]
 A = sample(0, (6, 6))
 
@@ -97,7 +97,7 @@ def test_changed_bytes_give_a_refusal_or_a_finite_matrix(folder, name, seed):
 def test_entries_must_be_finite(tmp_path, name, bad):
     a = A.copy()
     a[4, 2] = bad
-    refused(saved(tmp_path, content(tmp_path, name, a)), r"(line \d+|row 5, column 3).*finite")
+    refused(saved(tmp_path, content(tmp_path, name, a)), r"(line \d+|row 5, column 3|row \d+: its).*finite")
 
 
 def test_suitesparse_archive(tmp_path):

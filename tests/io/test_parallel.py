@@ -20,6 +20,8 @@ def test_reading_and_writing_on_three_ranks(tmp_path):
         "formats",
         "line_boundaries",
         "node_ids",
+        "matching",
+        "named_parquet_and_labels",
         "shares",
         "outputs",
         "errors",

@@ -185,8 +185,9 @@ def test_vector_refusals(tmp_path, text, cause):
 def test_a_vectors_ids_must_be_the_matrixs(tmp_path):
     path = saved(tmp_path, "node,y\nbob,1.5\nann,2.5\n")
     assert_array_equal(read_vectors(path, 2, range(2), labels=np.array(["bob", "ann"])), [[1.5], [2.5]])
-    with pytest.raises(InputError, match="entry 1 is for node 'bob'"):
-        read_vectors(path, 2, range(2), labels=np.array(["ann", "bob"]))
+    assert_array_equal(read_vectors(path, 2, range(2), labels=np.array(["ann", "bob"])), [[2.5], [1.5]])
+    with pytest.raises(InputError, match=r"entry for 'bob', which.*no entry for 'cy'"):
+        read_vectors(path, 2, range(2), labels=np.array(["ann", "cy"]))
 
 
 def test_read_text(tmp_path):

@@ -13,6 +13,7 @@ from gmfdist.errors import InputError
 from gmfdist.jobs import inputs, jobfile, status
 from gmfdist.jobs.batch import Batch, by_basis
 from gmfdist.jobs.plan import Plan
+from tests.io.support import WRITERS
 from tests.launch import python
 
 
@@ -138,6 +139,26 @@ def test_a_dry_run_shows_the_plan_and_neither_writes_nor_loads_mpi(study):
     assert done.returncode == 0, done.stderr
     assert "8 jobs: 8 pending\nlaunches: 4" in done.stdout
     assert not study.out.exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["sparse.mtx", "a.rua", "sparse.mat", "csr.h5", "c.npy", "csc.npz", "a.petsc"]
+)
+def test_a_dry_run_checks_the_lengths_that_headers_state(tmp_path, capsys, name):
+    WRITERS[name](tmp_path / name, np.ones((5, 3)))
+    np.save(tmp_path / "three.npy", np.ones(3))
+    np.save(tmp_path / "five.npy", np.ones(5))
+    (tmp_path / "four.csv").write_text("1\n2\n3\n4\n")
+    for more, fault in (
+        ('vector = ["three.npy", "unit:2", "ones", "four.csv"]', ""),
+        ('vector = "five.npy"\ntranspose = true', ""),
+        ('vector = ["three.npy", "five.npy"]', "five.npy: wrong length: the vector has 5 entries, but 3"),
+        ('vector = "unit:3"', "index must be 0 to 2"),
+    ):
+        job = f'out = "results"\n[[job]]\nmatrix = "{name}"\nfunction = "sqrt"\n{more}\n'
+        (tmp_path / "jobs.toml").write_text(job)
+        assert main(["submit", str(tmp_path / "jobs.toml"), "--dry-run"]) == (2 if fault else 0)
+        assert fault in capsys.readouterr().err and not (tmp_path / "results").exists()
 
 
 def test_without_dask_the_extra_is_named(study):

@@ -38,8 +38,6 @@ def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
     part = comm.share(length)
     local = place(drain(pieces), part, np.empty((len(part), width), dtype), comm)
     block = finish(request, local, (length, width), part.start)
-    if not labelled:
-        return MatrixFile(block, "dense")
-    ids = place(id_pieces, part, np.empty(len(part), object), comm)
-    names = np.array(layout.header[1:], object)[block.columns.start : block.columns.stop]
-    return MatrixFile(block, "labelled", ids, names if layout.header else None)
+    ids = place(id_pieces, part, np.empty(len(part), object), comm) if labelled else None
+    names = np.array(layout.header[labelled:], object)[block.columns.start : block.columns.stop]
+    return MatrixFile(block, "labelled" if labelled else "dense", ids, names if layout.header else None)

@@ -5,55 +5,52 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
+from gmfdist.io.edge_tables import Reading, as_graph, ends, like_ids
 from gmfdist.io.formats import dense_text, edges
+from gmfdist.io.matching import count_known
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import edge_columns, names_ids
-from gmfdist.io.text.layout import Layout, kind, survey
+from gmfdist.io.text.headers import edge_columns, is_id_of_something, names_ids, names_nodes
+from gmfdist.io.text.layout import Layout, survey
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
+from gmfdist.io.text.sample import kind
 
 _GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid)\b", re.I)
 _GRAPH_EXTENSION = re.compile(r"\.(edges|edgelist|el|wel|ncol)(\.\w+)?$", re.I)
 
 
-def _like_edges(layout: Layout) -> bool:
-    """Whether the first two columns could be ids. Written as 1.0 they must recur, in a tall table."""
-    if layout.width < 2 or (layout.header and not layout.header[0]):
-        return False
-    if layout.mostly(0, "it") and layout.mostly(1, "it"):
-        return True
-    ids = [cell for row in layout.sample for cell in row[:2]]
-    natural = layout.whole(0) and layout.whole(1) and not any(cell.startswith("-") for cell in ids)
-    return natural and len(layout.sample) > layout.width and len(set(ids)) < len(ids)
+def _of_any_matrix(layout: Layout) -> Reading | None:
+    """The reading of a table that need not hold a graph."""
+    header, rows, width = layout.header, len(layout.sample), layout.width
+    if edge_columns(header):
+        return "edges"
+    if width < 2 or (header and not header[0]) or not like_ids(layout, 0, 1):
+        return "dense"
+    ids = layout.column(0) + layout.column(1)
+    if layout.mostly(1, "t"):
+        spoilt = all(map(LIKE_A_NUMBER.match, layout.column(1)))  # such as 5% or $5
+        return "edges" if width <= 3 and not spoilt else None
+    if width > 3:
+        return None if header and all(map(is_id_of_something, header[:2])) else "dense"
+    recurring = width == 2 < rows and all(map(str.isdigit, ids)) and len(set(ids)) < len(ids)
+    return "edges" if recurring else None
 
 
 def _is_edge_list(request: Request, layout: Layout) -> bool:
     if request.format is not None or request.vectors:
         return request.format in ("edges", "named-edges")
-    if edge_columns(layout.header):
-        return True
-    if not _like_edges(layout):
-        return False
     konect = any(re.match(r"%\s*(a?sym|bip) ", remark) for remark in layout.remarks)
-    if konect or _GRAPH_EXTENSION.search(request.stream.name):
+    marked = konect or layout.separator == "::" or _GRAPH_EXTENSION.search(request.stream.name)
+    if marked and layout.width > 1 and like_ids(layout, *ends(layout)):
         return True
-    rows, width = len(layout.sample), layout.width
-    ids = [cell for row in layout.sample for cell in row[:2]]
-    graph = request.graph or any(map(_GRAPH_WORDS.search, layout.remarks))
-    if layout.mostly(1, "t"):
-        spoilt = all(LIKE_A_NUMBER.match(cell) for cell in ids[1::2])  # such as 5% or $5
-        if graph or (width <= 3 and not spoilt):
-            return True
-    elif width > 3 and not (graph and width <= 5 and rows != width):
-        return False
-    adjacency = rows == width and set(ids) <= {"0", "1"}
-    if graph and width <= 3 and not adjacency:
-        return True
-    if width == 2 < rows and all(map(str.isdigit, ids)) and len(set(ids)) < len(ids):
-        return True  # pairs of natural numbers that recur
-    raise request.error(
-        f"{width} columns, the first two like ids, could be an edge list or a dense matrix; "
-        "give --format edges or --format dense"
-    )
+    graph = request.graph or request.weight is not None or any(map(_GRAPH_WORDS.search, layout.remarks))
+    reading = as_graph(layout) if graph else _of_any_matrix(layout)
+    if reading is None and request.weight is None:
+        first = "the first two" if ends(layout) == (0, 1) else "two of them"
+        raise request.error(
+            f"{layout.width} columns, {first} like ids, could be an edge list or a dense matrix; "
+            "give --format edges or --format dense"
+        )
+    return reading != "dense"
 
 
 def _has_decimal_commas(request: Request, layout: Layout) -> bool:
@@ -70,7 +67,7 @@ def _has_decimal_commas(request: Request, layout: Layout) -> bool:
         return True
     raise request.error(
         f"a line like {max(lines, key=lambda line: ',' in line)} could be two numbers, or one with a decimal "
-        f"comma; give {request.flag} dense or {request.flag} decimal-comma"
+        f"comma; give {request.flag} dense or {request.flag} decimal-comma (or labelled, for ids and values)"
     )
 
 
@@ -78,7 +75,11 @@ def _has_ids(request: Request, layout: Layout) -> bool:
     """Whether the first column of a dense table names its rows."""
     if layout.width < 2 or request.format == "labelled":
         return layout.width > 1
-    first = [row[0] for row in layout.sample]
+    first = layout.column(0)
+    if layout.header and layout.whole(0) and layout.distinct(0):
+        numbered = all(kind(name) == "i" for name in layout.header[1:])  # as a pivot table is headed
+        if numbered or (request.format is None and is_id_of_something(layout.header[0])):
+            return True
     if layout.header and names_ids(layout.header[0]):
         return not layout.mostly(0, "fc") or not layout.header[0] or layout.whole(0)
     if request.format is None and (late := [name for name in layout.header if name and names_ids(name)]):
@@ -87,7 +88,7 @@ def _has_ids(request: Request, layout: Layout) -> bool:
         )
     if layout.mostly(0, "t") and not layout.mostly(1, "t"):
         return len(first) > 1 and not all(LIKE_A_NUMBER.match(cell) for cell in first)
-    counts = len(first) > 2 and first in ([str(k + base) for k in range(len(first))] for base in (0, 1))
+    counts = layout.counts_rows(0) and layout.mostly(0, "i")
     one_short = layout.remarks and not layout.header and len(layout.remarks[-1].split()) == layout.width - 1
     if request.format is None and counts and (request.vectors or one_short) and layout.mostly(1, "fc"):
         raise request.error(
@@ -109,12 +110,29 @@ def _check_first_row(request: Request, layout: Layout) -> None:
             )
 
 
+def _lists_the_nodes(request: Request, layout: Layout) -> bool:
+    """Whether the numbers in the first column of a vector's file are the matrix's ids. Collective."""
+    if request.labels is None or request.format is not None or layout.width < 2 or len(layout.sample) < 2:
+        return False
+    if not (layout.whole(0) and layout.distinct(0)) or (layout.counts_rows(0) and not layout.mostly(0, "i")):
+        return False
+    return 2 * count_known(layout.column(0), request.labels, request.comm) > len(layout.sample)
+
+
 def read(request: Request) -> MatrixFile:
     with request.local():
         layout = survey(request, commas=request.format != "decimal-comma")
-        if request.vectors and request.format is None and _has_decimal_commas(request, layout):
+    nodes = _lists_the_nodes(request, layout)
+    with request.local():
+        if request.vectors and request.format is None and not nodes and _has_decimal_commas(request, layout):
             layout = survey(replace(request, format="decimal-comma"), commas=False)
         if not (is_edge_list := _is_edge_list(request, layout)):
             _check_first_row(request, layout)
-            labelled = _has_ids(request, layout)
-    return edges.read(request, layout) if is_edge_list else dense_text.read(request, layout, labelled)
+            labelled = nodes or _has_ids(request, layout)
+    if is_edge_list:
+        return edges.read(request, layout)
+    found = dense_text.read(request, layout, labelled)
+    if not nodes or (layout.header and (names_ids(layout.header[0]) or names_nodes(layout.header[0]))):
+        return found
+    note = f"its first column was read as the ids of nodes; {request.flag} dense reads it as a vector"
+    return replace(found, note=f"{request.stream}: {note}")

@@ -5,46 +5,106 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-_NOUN = (
-    "node|vertex|id|name|user|item|gene|protein|person|author|paper|page|movie|product|station|airport|city"
-)
+_LONGEST = 40  # A longer cell is prose, and could keep these patterns busy.
+_ACTOR = "user|customer|reviewer|buyer|reader|listener|viewer|visitor|member|person|author"
+_THING = "item|movie|film|product|book|isbn|song|track|article|paper|business|venue"
+_NOUN = f"node|vertex|id|name|gene|protein|page|station|airport|city|{_ACTOR}|{_THING}"
 _OF = rf"(?:[ _.-]?(?:{_NOUN}))*"
 _SOURCE = re.compile(rf"#? ?{_OF}[ _.-]?(?:source|src|from|origin|sender){_OF}", re.I)
 _TARGET = re.compile(
     rf"#? ?{_OF}[ _.-]?(?:target|tgt|trg|dst|dest|destination|to|receiver|recipient){_OF}", re.I
 )
-_NUMBERED = [re.compile(rf"(?:{_NOUN}){_OF}[ _.-]?[{marks}]", re.I) for marks in ("1a", "2b")]
+_NUMBERED = [re.compile(rf"(?:{_NOUN}){_OF}[ _.-]?[{marks}]", re.I) for marks in ("1a", "2b", "03c")]
+_DIRECTED = [
+    (_SOURCE, _TARGET),
+    (re.compile(rf"citing{_OF}", re.I), re.compile(rf"cited{_OF}", re.I)),
+    (re.compile(rf"follower{_OF}", re.I), re.compile(rf"followe[ed]{_OF}", re.I)),
+]
 _ROLE = re.compile(
     rf"(?:{_NOUN}|start|end|head|tail|parent|child|citing|cited|follow(?:er|ee|ed)|friend|hub|authority){_OF}|v[12]",
     re.I,
 )
-_IDS = re.compile(r"|(node|vertex|row)?[ _.]?(id|index|name|label)?|idx|unnamed: 0", re.I)
-WEIGHT = re.compile(
-    r"weight|^(w|wt|val|value|count|rating|score|cost|capacity|strength|amount|distance)s?$", re.I
+_KIND = re.compile(rf"(?:({_ACTOR})|({_THING}))(?:[ _.-]?(?:id|idx|name|title))?", re.I)
+_ID_OF = re.compile(rf".+[ _.-](?i:id)|.*[a-z]I[dD]|(?i:(?:{_NOUN}|edge)id)")
+_RECORD = re.compile(
+    r"(?:edge|link|order|transaction|review|rating|event|row|record|interaction)[ _.-]?id", re.I
 )
-NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|id|type|label|key)$", re.I)
+_INDEX = re.compile(r"|index|idx|unnamed: \d+(?:\.\d+)?", re.I)
+_IDS = re.compile(r"|(node|vertex|row)?[ _.]?(id|index|name|label)?|idx|unnamed: 0", re.I)
+_AMOUNT = r"value|count|rating|score|cost|capacity|strength|amount|distance"
+_MEASURE = re.compile(rf"(?:weight|{_AMOUNT}|star)s?|(?:date)?time(?:stamp)?|date|year", re.I)
+WEIGHT = re.compile(rf"weight|^(w|wt|val|star|{_AMOUNT})s?$", re.I)
+_NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|month|day|id|type|label|key|class|category)$", re.I)
+
+
+def _matches(form: re.Pattern[str], name: str) -> bool:
+    return len(name) < _LONGEST and bool(form.fullmatch(name))
 
 
 def edge_columns(names: Sequence[str]) -> tuple[int, int] | None:
-    """Where a header has the sources and the targets of edges, if it names them."""
-    for pair in ((_SOURCE, _TARGET), _NUMBERED):
-        found = [
-            [k for k, name in enumerate(names[:100]) if len(name) < 40 and form.fullmatch(name)]
-            for form in pair
-        ]
-        if all(found):
+    """Where a header has the sources and the targets of edges, if it names them beyond doubt."""
+
+    def places(form: re.Pattern[str]) -> list[int]:
+        return [k for k, name in enumerate(names[:100]) if _matches(form, name)]
+
+    first, second, further = _NUMBERED  # node1, node2, node3 head the columns of a matrix
+    for pair in _DIRECTED if places(further) else [*_DIRECTED, (first, second)]:
+        if all(found := list(map(places, pair))):
             return found[0][0], found[1][0]
     return None
 
 
+def names_nodes(name: str) -> bool:
+    """Whether a column with this name could well hold one end of each edge."""
+    return _matches(_ROLE, name) or is_id_of_something(name)
+
+
+def heads_edges(names: Sequence[str]) -> bool:
+    """Whether these words are likely those of the header of an edge list."""
+    ends = [name for name in names[:4] if not names_index(name)][:2]
+    return bool(edge_columns(names)) or (len(ends) == 2 and all(map(names_nodes, ends)))
+
+
 def heads_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Whether a row above edges between names is their header, and not the first of them."""
-    if not (edge_columns(cells) or all(len(cell) < 40 and _ROLE.fullmatch(cell) for cell in cells[:2])):
+    if not heads_edges(cells):
         return False
-    stems = {cell.rstrip("0123456789") for row in below for cell in row[:2]}  # node1, node2, node3, …
+    # node1,node2 is an edge if node3 and node4 follow.
+    stems = {cell.rstrip("0123456789") for row in below if row != cells for cell in row[:2]}
     return not any(cell.rstrip("0123456789") in stems for cell in cells[:2])
+
+
+def noun(name: str) -> str | None:
+    """``user`` for userId and user_name; None unless the word is for a chooser, or for a choice."""
+    match = _KIND.fullmatch(name)
+    return (match[1] or match[2]).lower() if match else None
+
+
+def two_kinds(source: str, target: str) -> bool:
+    """Whether the ends are named as users and items are, so that no node can be on both sides."""
+    first, second = _KIND.fullmatch(source), _KIND.fullmatch(target)
+    return bool(first and second and bool(first[1]) != bool(second[1]))
+
+
+def is_id_of_something(name: str) -> bool:
+    """As user_id and movieId are."""
+    return _matches(_ID_OF, name)
+
+
+def names_index(name: str) -> bool:
+    """Whether this is how pandas or R heads the numbers of a table's rows."""
+    return bool(_INDEX.fullmatch(name))
 
 
 def names_ids(name: str) -> bool:
     """Whether a column with this name holds the ids of the rows."""
     return bool(_IDS.fullmatch(name))
+
+
+def names_attribute(name: str) -> bool:
+    """Whether the column is surely about an edge as a whole: its weight, its time, or its own id."""
+    return bool(_MEASURE.fullmatch(name) or _RECORD.fullmatch(name))
+
+
+def could_weigh(name: str) -> bool:
+    return not (names_index(name) or is_id_of_something(name) or _NO_WEIGHT.search(name))

@@ -14,61 +14,39 @@ from typing import Any
 import numpy as np
 
 from gmfdist.io.request import Request
-from gmfdist.io.text.headers import edge_columns, heads_names, names_ids
+from gmfdist.io.text.headers import edge_columns, heads_edges, names_ids
 from gmfdist.io.text.lines import Text, lines_of, shown, with_line_feeds
-from gmfdist.io.text.numbers import COMPLEX, INTEGER, LIKE_A_NUMBER, NOT_FINITE, REAL, number
+from gmfdist.io.text.numbers import number
+from gmfdist.io.text.sample import SAMPLE_ROWS, Sample, kind
+from gmfdist.io.text.titles import MOST_TITLES, Line, first_row
 
-_SAMPLE_ROWS, _SAMPLE_BYTES = 1000, 1 << 18
+_SAMPLE_BYTES = 1 << 18
 _COMMENT = re.compile(r"[\s\ufeff]*(?:%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!))")
 _NUMERIC = re.compile(r"[-+.,\d\seEdD]*")
 _REMARK = re.compile(r"([-+.,;|\d\seE]*\d\s+)#.*")
 _NETWORKX = re.compile(r"\{(?:'weight': ([^,{}]*))?\}\s*$")
 _QUOTED = re.compile(r'"[^"]*"')
-_WITH_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
-
-
-def kind(cell: str) -> str:
-    """``i`` integer, ``f`` other real number, ``c`` complex, ``n`` not finite, ``e`` empty, ``t`` text."""
-    for letter, form in (("i", INTEGER), ("f", REAL), ("f", _WITH_COMMA), ("c", COMPLEX), ("n", NOT_FINITE)):
-        if form.fullmatch(cell):
-            return letter
-    return "t" if cell else "e"
+_COLONS = re.compile(r"[^\s,;|:]+(?:::[^\s,;|:]*)+")  # as in MovieLens; an IPv6 address has company
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Sample):
     text: Text
     separator: str | None  # None: any run of blanks
     margin: int = 0  # empty columns on the left
-    width: int = 0
     decimal_comma: bool = False
     body: int = 0  # the offset of the first row
-    header: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()  # the comments and titles above the first row
-    sample: tuple[list[str], ...] = ()  # the first rows
 
-    def kinds(self, column: int) -> str:
-        return "".join(kind(row[column]) for row in self.sample if column < len(row))
-
-    def whole(self, column: int) -> bool:
-        """Whether the column has whole numbers only, however they are written."""
-        cells = [row[column] for row in self.sample if column < len(row)]
-        return all(
-            kind(cell) in "if" and float(cell.replace(",", ".").lower().replace("d", "e")) % 1 == 0
-            for cell in cells
-        )
-
-    def mostly(self, column: int, letters: str) -> bool:
-        kinds = self.kinds(column)
-        return 2 * sum(map(kinds.count, letters)) > len(kinds)
-
-    def cells(self, line: str) -> list[str]:
-        """A line's cells without the empty ones at its end. Bad quotes raise a ``ValueError``."""
+    def split(self, line: str) -> list[str]:
+        """All of a line's cells after the margin. Bad quotes raise a ``ValueError``."""
         line = _plain(line)
         spaced = self.separator is None or (self.separator == "\t" and _spaced_numbers(line))
         separator = " " if spaced else str(self.separator)
         if spaced:
             line = line.replace("\t", " ").strip()
+        elif separator == "::":
+            line, separator = line.replace(separator, "\t"), "\t"
         if '"' not in line:
             cells = [cell.strip() for cell in line.split(separator) if cell or not spaced]
         else:
@@ -78,10 +56,15 @@ class Layout:
                 reader = csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True)
                 cells = [cell.strip() for cell in next(reader)]
             except csv.Error:
-                raise ValueError("its quotes do not pair up, or a cell goes on in the next line") from None
-        while cells and not cells[-1]:
-            cells.pop()
+                raise ValueError(
+                    "its quotes do not pair up, or a cell goes on in the next line; remove the line break"
+                ) from None
         return cells if any(cells[: self.margin]) else cells[self.margin :]
+
+    def cells(self, line: str) -> list[str]:
+        """A line's cells, without empty ones beyond the table's width; none if all are empty."""
+        cells = self.split(line)
+        return _trimmed(cells, self.width if any(cells) else 0)
 
     def rows(self, offset: int, data: bytes, names: bool = False) -> Iterator[tuple[int, list[str]]]:
         """A chunk's rows with their offsets. ``names``: rows start with a name, perhaps a #tag."""
@@ -125,10 +108,12 @@ class Layout:
         text = "\n" + with_line_feeds(data).decode(errors="surrogateescape")
         if "#" in text:
             text = re.sub(r"\n# .*", "", text)
-        if self.separator:
-            text = text.replace(self.separator + "\n", "\n")
+        if (separator := self.separator) == "::":
+            text, separator = text.replace(separator, "\t"), "\t"
+        if separator:
+            text = text.replace(separator + "\n", "\n")
         if '"' in text:
-            edge = re.escape(self.separator or " ") + "\n"
+            edge = re.escape(separator or " ") + "\n"
             text = re.sub(rf'"(?<=[{edge}]")([-+.\w]+)"(?=[{edge}])', lambda match: match[1], text)
         if any(mark in text for mark in ('"', "#", "%", "}", "\n//", "`")):
             return None
@@ -141,9 +126,16 @@ class Layout:
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # NumPy 1 only warns as it cuts 1.5 to an integer.
             try:
-                return np.loadtxt(io.StringIO(text), dtype, comments=None, delimiter=self.separator, ndmin=2)
+                return np.loadtxt(io.StringIO(text), dtype, comments=None, delimiter=separator, ndmin=2)
             except (ValueError, OverflowError, Warning):
                 return None
+
+
+def _trimmed(cells: list[str], least: int) -> list[str]:
+    """The list, shortened by the empty cells at its end, but to no fewer than ``least``."""
+    while len(cells) > least and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _plain(line: str) -> str:
@@ -163,6 +155,8 @@ def _separator(line: str, commas: bool) -> str | None:
     for separator in (";", "\t", "|"):
         if separator in (line.strip() if separator == "\t" else line) and not re.search(",\t", line):
             return separator
+    if "::" in line and _COLONS.fullmatch(line.strip()):
+        return "::"
     words = line.split()
     if not commas or "," not in line or (len(words) > 1 and all(kind(word) in "if" for word in words[:-1])):
         return None
@@ -183,28 +177,11 @@ def _first_lines(request: Request, text: Text) -> tuple[list[tuple[int, str]], l
             comments = [*comments[-99:], (offset, line[:10000])]
         elif line.strip(',;| \t\xa0"\ufeff'):
             lines.append((offset, line))
-            if len(lines) >= _SAMPLE_ROWS or (len(lines) > 5 and offset - lines[0][0] > _SAMPLE_BYTES):
+            if len(lines) >= SAMPLE_ROWS or (len(lines) > 5 and offset - lines[0][0] > _SAMPLE_BYTES):
                 break
     if not lines:
         raise request.error("holds no numbers: it is empty, or has only comments")
     return comments, lines
-
-
-def _is_heading(cells: list[str], below: Layout) -> bool:
-    """Whether a line above rows like those of ``below`` is a title or a header, rather than a damaged row."""
-    kinds = "".join(map(kind, cells[:1000]))
-    if all(below.mostly(column, "t") for column in range(min(below.width, 3))):
-        return len(cells) == below.width and not kinds.strip("te") and heads_names(cells, below.sample)
-    if not kinds.strip("te"):
-        return not all(
-            LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell) for cell in cells if cell
-        )
-    if len(cells) != below.width:
-        return kinds[0] == "t" and not LIKE_A_NUMBER.match(cells[0]) and not below.mostly(0, "t")
-    # Numbered columns beside a column of ids, as pandas writes them.
-    numbered = [[str(k + base) for k in range(len(cells) - 1)] for base in (0, 1)]
-    ids = [row[0] for row in below.sample]
-    return names_ids(cells[0]) and (cells[1:] in numbered or cells[1:][: len(ids)] == ids)
 
 
 def _decimal_comma(request: Request, layout: Layout) -> bool:
@@ -223,47 +200,62 @@ def _decimal_comma(request: Request, layout: Layout) -> bool:
     return bool(commas) or (layout.separator == ";" and not points)
 
 
+def _line(layout: Layout, line: str) -> Line:
+    try:
+        cells = layout.split(line)
+    except ValueError:
+        return Line([line], 1, broken=True)
+    return Line(_trimmed(cells.copy(), 0) or [line], len(cells))
+
+
+def _width(lines: list[Line]) -> int:
+    """That of most rows; but under a header of edges, the last columns may be mostly empty."""
+    width, places = (
+        _commonest([len(line.cells) for line in lines]),
+        _commonest([line.places for line in lines]),
+    )
+    headed = any(len(line.cells) == places and heads_edges(line.cells) for line in lines[: MOST_TITLES + 1])
+    return int(places if headed else width)
+
+
+def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
+    """The names of the columns, from the cells of the lines above the rows, or from a comment there."""
+    width, remarks = layout.width, layout.remarks
+    headers = [row for row in skipped if len(row) == width]
+    if not headers and skipped and layout.separator and len(skipped[-1]) > width:
+        raise layout.text.error(
+            layout.body, f"the header has {len(skipped[-1])} names, but this row has {width} cells"
+        )
+    if not headers and remarks and _COMMENT.match(remarks[-1]):  # as numpy.savetxt writes a header
+        commented = _line(layout, remarks[-1].lstrip("#%/ \ufeff")).cells
+        if len(commented) == width and (
+            edge_columns(commented) or (commented[0] and names_ids(commented[0]))
+        ):
+            headers = [commented]
+    if not headers and skipped and len(skipped[-1]) == width - 1 and heads_edges(skipped[-1]):
+        quoted = next(layout.text.lines(layout.body))[1].startswith('"')
+        if layout.mostly(0, "i") and (quoted or layout.mostly(1, "t")):  # R leaves its row numbers unheaded.
+            headers = [["", *skipped[-1]]]
+    return next(
+        (row for row in headers if edge_columns(row) or names_ids(row[0])), headers[-1] if headers else []
+    )
+
+
 def survey(request: Request, commas: bool = True) -> Layout:
     """The layout of a table. ``commas``: whether a comma can be the separator."""
     text = Text(request.stream, longest_line=1 << 28)
     comments, lines = _first_lines(request, text)
     layout = Layout(text, _commonest([_separator(line, commas) for _, line in lines]))
-
-    def cells(line: str) -> list[str]:
-        try:
-            return layout.cells(line) or [line]
-        except ValueError:
-            return [line]
-
-    rows = [cells(line) for _, line in lines]
-    margin = min(next(k for k, cell in enumerate(row) if cell) for row in rows[len(rows) // 2 :])
+    split = [_line(layout, line) for _, line in lines]
+    margin = min(next(k for k, cell in enumerate(line.cells) if cell) for line in split[len(split) // 2 :])
     layout = replace(layout, margin=margin)
-    rows = [cells(line) for _, line in lines] if margin else rows
-    width = _commonest([len(row) for row in rows])
-    first = next(k for k, row in enumerate(rows) if len(row) == width)
-    if first > 10 or not edge_columns(rows[first]):  # Above a header of edges, anything is a title.
-        first = 0
-    while first < min(len(rows) - 1, 50) and _is_heading(
-        rows[first], replace(layout, width=width, sample=tuple(rows[first + 1 :]))
-    ):
-        first += 1
-    body = lines[first][0]
-    above = [line for offset, line in sorted(comments + lines[:first]) if offset < body]
-    headers = [row for row in rows[:first] if len(row) == width]
-    if first and layout.separator and len(rows[first - 1]) > width and not headers:
-        raise text.error(body, f"the header has {len(rows[first - 1])} names, but this row has {width} cells")
+    split = [_line(layout, line) for _, line in lines] if margin else split
+    width = _width(split)
+    first, rows = first_row(split, width), [line.cells for line in split]
     if first == len(rows) - 1 and edge_columns(rows[first]):
         raise request.error("holds a header, but no rows")
-    if not headers and above and _COMMENT.match(above[-1]):  # as numpy.savetxt writes a header
-        commented = cells(above[-1].lstrip("#%/ \ufeff"))
-        if len(commented) == width and (
-            edge_columns(commented) or (commented[0] and names_ids(commented[0]))
-        ):
-            headers = [commented]
-    header = next(
-        (row for row in headers if edge_columns(row) or names_ids(row[0])), headers[-1] if headers else []
-    )
-    layout = replace(
-        layout, width=width, body=body, header=tuple(header), remarks=tuple(above), sample=tuple(rows[first:])
-    )
+    body = lines[first][0]
+    above = [line for offset, line in sorted(comments + lines[:first]) if offset < body]
+    layout = replace(layout, width=width, body=body, remarks=tuple(above), sample=tuple(rows[first:]))
+    layout = replace(layout, header=tuple(_header(layout, rows[:first])))
     return replace(layout, decimal_comma=_decimal_comma(request, layout))

@@ -12,6 +12,7 @@ INTEGER = re.compile(r"[+-]?[0-9]+")
 REAL = re.compile(rf"[+-]?{_UNSIGNED}")
 COMPLEX = re.compile(rf"(\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(1)\))")
 NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
+TRUTH = re.compile(r"true|false", re.I)
 LIKE_A_NUMBER = re.compile(r"\s*[(\[$]*[+\-−]?[.,]?\d")  # as a start
 _EXPONENTS = str.maketrans("dDi", "eej", " ")
 
@@ -25,6 +26,8 @@ def number(cell: str) -> float | complex:
         value = complex(cell.translate(_EXPONENTS))
     elif NOT_FINITE.fullmatch(cell):
         raise ValueError("is NaN, infinite or missing; every entry must be finite")
+    elif TRUTH.fullmatch(cell):
+        raise ValueError("is not a number; write 1 and 0 (in pandas, save frame.astype(float))")
     else:
         raise ValueError("is not a number" if cell else "is empty; every entry must be given")
     if math.isinf(value.real) or math.isinf(value.imag):

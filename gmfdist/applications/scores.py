@@ -1,0 +1,83 @@
+"""A score for each node, spread over the ranks, and a table of two kinds of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.display import words
+from gmfdist.io.exchange import place, start_of
+from gmfdist.options import whole
+from gmfdist.parallel import Comm
+
+_LEADERS = 3
+
+
+class Place(NamedTuple):
+    node: Any
+    score: float
+    resolved: bool
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One score a node; under MPI, for this rank's nodes."""
+
+    nodes: np.ndarray
+    values: np.ndarray
+    bound: float
+    """Bounds the error of every score, and the 2-norm of all the errors."""
+    comm: Comm
+    converged: bool = True
+
+    @property
+    def resolved(self) -> np.ndarray:
+        """Whether a score exceeds the bound. The others cannot be told from 0, or from each other."""
+        return np.abs(self.values) > self.bound
+
+    def top(self, k: int = 10) -> list[Place]:
+        """The k best nodes of all ranks. Collective."""
+        best = np.argsort(-self.values, kind="stable")[: whole("k", k, 0)]
+        mine = list(map(Place, *(a[best].tolist() for a in (self.nodes, self.values, self.resolved))))
+        places = [place for theirs in self.comm.allgather(mine) for place in theirs]
+        return sorted(places, key=lambda place: -place.score)[: int(k)]
+
+    def as_dict(self) -> dict[Any, float]:
+        return dict(zip(self.nodes.tolist(), self.values.tolist(), strict=True))
+
+    def _leaders(self) -> str:
+        """The best of this rank's nodes, for a repr, which must not be collective."""
+        best = np.argsort(-self.values, kind="stable")[:_LEADERS]
+        named = [f"{words.clipped(self.nodes[k])} ({self.values[k]:.3g})" for k in best if self.resolved[k]]
+        return (", ".join(named) or "none resolved") + ", of this rank's" * (self.comm.size > 1)
+
+    def __repr__(self) -> str:
+        facts = f"{len(self.values):,} nodes", f"absolute bound {self.bound:.1e}", f"best: {self._leaders()}"
+        return words.described("Scores", self.converged, facts)
+
+
+def score_table(hub: Scores, authority: Scores, bipartite: bool) -> dict[str, np.ndarray]:
+    """This rank's rows. A bipartite graph lists its sources, and then its targets. Collective."""
+    comm = hub.comm
+    (first_hub, m), (first_authority, n) = (start_of(len(side.values), comm) for side in (hub, authority))
+    part = comm.share(m + n if bipartite else m)
+    hubs, authorities = (first_hub, hub), (first_authority + m * bipartite, authority)
+
+    def column(name: str, dtype: Any, *sides: tuple[int, Scores]) -> np.ndarray:
+        pieces = [(first, getattr(scores, name)) for first, scores in sides]
+        return place(pieces, part, np.zeros(len(part), dtype), comm)
+
+    columns = {
+        "node": column("nodes", object, hubs, authorities)
+        if bipartite
+        else column("nodes", hub.nodes.dtype, hubs),
+        "hub": column("values", float, hubs),
+        "authority": column("values", float, authorities),
+        "hub_resolved": column("resolved", bool, hubs),
+        "authority_resolved": column("resolved", bool, authorities),
+    }
+    if bipartite:
+        columns["side"] = np.where(np.arange(part.start, part.stop) < m, "source", "target")
+    return columns

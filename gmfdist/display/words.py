@@ -1,0 +1,56 @@
+"""The pieces of a result's repr, which is a line or a few, and starts with whether it converged."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_LONGEST_MESSAGE = 400
+_LONGEST_NAME = 40
+_LISTED = 3
+
+
+def verdict(converged: bool) -> str:
+    return "converged" if converged else "NOT converged"
+
+
+def clipped(name: object) -> str:
+    """A user's text, fit for one line."""
+    text = str(name) if str(name).isprintable() else ascii(name)
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+def some(names: Iterable[object]) -> str:
+    listed = list(names)
+    rest = f" and {len(listed) - _LISTED:,} more" * (len(listed) > _LISTED)
+    return ", ".join(map(clipped, listed[:_LISTED])) + rest
+
+
+def figures(values: Any) -> str:
+    """A number, or the range of several."""
+    if np.size(values) == 1:
+        return f"{np.ravel(values)[0]:.6g}"
+    if np.iscomplexobj(values) or not np.size(values):
+        return f"{np.size(values):,} values"
+    return f"{np.min(values):.3g} to {np.max(values):.3g} ({np.size(values):,} values)"
+
+
+def shape_of(vectors: Any) -> str:
+    if isinstance(vectors, np.ndarray):
+        return f"of shape {vectors.shape}"
+    return f"as {len(vectors)} Vecs" if isinstance(vectors, list) else "as a Vec"
+
+
+def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) -> str:
+    lines = [f"{title}: {verdict(converged)}; " + "; ".join(filter(None, facts))]
+    lines += [textwrap.shorten(remark, _LONGEST_MESSAGE, placeholder=" …") for remark in remarks if remark]
+    return "<" + "\n  ".join(lines) + ">"
+
+
+def condition(result: Any) -> str:
+    """What the error bound of a ``Result`` takes on trust, if anything."""
+    trusted = result.lower_end in ("given", "assumed")
+    return f"{result.lower_end}: no positive singular value below {result.interval[0]:.3g}" * trusted

@@ -1,0 +1,59 @@
+"""The labels of pandas objects: a vector's entries go with the matrix's rows or columns of the same name."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.evaluation.containers import is_instance
+from gmfdist.io.matching import Comparison, compare
+from gmfdist.parallel import SERIAL
+
+
+class Labels(NamedTuple):
+    """Each is a pandas ``Index``, or None."""
+
+    rows: Any = None
+    columns: Any = None
+
+    @classmethod
+    def of(cls, thing: Any) -> Labels:
+        if is_instance(thing, "pandas", "DataFrame"):
+            return cls(thing.index, thing.columns)
+        return cls(thing.index) if is_instance(thing, "pandas", "Series") else cls()
+
+    def turned(self, whether: bool) -> Labels:
+        return Labels(self.columns, self.rows) if whether else self
+
+
+def counts(index: Any) -> bool:
+    """Whether the index is 0, 1, 2, …, as pandas makes it where there are no labels."""
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
+    """Where each of the labels ``wanted`` is among the ``own`` ones; or how they differ."""
+    if own.equals(wanted):
+        return np.arange(len(own))
+    comparison, pairs = compare(own.tolist(), wanted.tolist(), SERIAL)
+    if not comparison.shared:  # Read from a CSV, a header is text, though the same ids in a column are not.
+        as_text = compare(list(map(str, own)), list(map(str, wanted)), SERIAL)
+        comparison, pairs = as_text if as_text[0].shared else (comparison, pairs)
+    return comparison if comparison.fault else pairs[np.argsort(pairs[:, 1]), 0]
+
+
+def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> np.ndarray:
+    """The ``values`` of the user's vector in the order ``wanted``, if both sides have labels."""
+    own = Labels.of(vector).rows
+    if own is None or wanted is None:
+        return values
+    if isinstance(order := order_of(own, wanted), np.ndarray):
+        return values[order]
+    if counts(own) or counts(wanted) or not (order.shared or len(own) == len(wanted)):
+        return values  # One side has no labels, or else the length is wrong too, which tells more.
+    raise InputError(
+        f"the labels of {name} are not those of A: {order.fault}. Use {name}.reindex(…), "
+        f"or {name}.to_numpy() to go by position"
+    )

@@ -1,0 +1,241 @@
+"""Whether a table lists edges, and in which columns: one judgement for text, Parquet and pandas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gmfdist.io.text import headers
+from gmfdist.io.text.numbers import TRUTH
+from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample
+from gmfdist.options import suggestion
+
+Reading = Literal["edges", "dense"]
+
+_NARROW = 12
+"""In a wider table, one odd column or name is no sign of edges: the columns of a matrix can be anything."""
+_TIMES = 1e8
+"""Seconds since 1970 have been above this since 1973."""
+_FEW_ATTRIBUTES = 5
+"""So many columns of whole numbers, with as many rows, could still be two ends and their attributes."""
+
+
+@dataclass(frozen=True)
+class EdgeColumns:
+    """Where the parts of an edge are, counted from 0."""
+
+    source: int
+    target: int
+    weight: int | None
+    header: tuple[str, ...]
+
+    def name(self, column: int) -> str:
+        return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
+
+    @property
+    def weight_name(self) -> str | None:
+        return None if self.weight is None else self.name(self.weight)
+
+    @property
+    def two_kinds(self) -> bool:
+        return headers.two_kinds(self.name(self.source), self.name(self.target))
+
+    def __str__(self) -> str:
+        weights = "no weights" if self.weight is None else f"weighted by {self.weight_name}"
+        return f"{self.name(self.source)} → {self.name(self.target)}, {weights}"
+
+
+class WeightError(ValueError):
+    """The weights cannot be found. Whoever reports it adds how to choose them."""
+
+
+def _text(table: Sample, column: int) -> bool:
+    return table.mostly(column, "t") and not all(map(TRUTH.fullmatch, table.column(column)))
+
+
+def _fractional(table: Sample, column: int) -> bool:
+    return table.mostly(column, "fc") and not table.whole(column)
+
+
+def _index_width(table: Sample) -> int:
+    """How many columns on the left only number the rows."""
+    header, count = table.header, 0
+    while count + 2 < len(header) and headers.names_index(header[count]):
+        count += 1
+    if count or len(header) < 3 or header[0].lower() != "id" or not table.distinct(0):
+        return count
+    roles = [headers.names_nodes(header[k]) or _text(table, k) for k in (1, 2)]
+    return int(roles[0] == roles[1] and not headers.WEIGHT.search(header[2]) and not _fractional(table, 2))
+
+
+def ends(table: Sample) -> tuple[int, int]:
+    """The columns named as sources and targets; else the first two after any index that can hold nodes."""
+    header = table.header
+    if named := headers.edge_columns(header):
+        return named
+    start = _index_width(table)
+
+    def fit(column: int) -> bool:
+        return not (headers.names_attribute(header[column]) or _fractional(table, column))
+
+    if not header or len(header) > _NARROW:
+        return start, start + 1
+    nouns = [headers.noun(name) or k for k, name in enumerate(header)]
+    if fit(start) and fit(start + 1) and nouns[start] != nouns[start + 1]:
+        return start, start + 1
+    likely = [
+        k
+        for k in range(start, len(header))
+        if fit(k) and (headers.names_nodes(header[k]) or _text(table, k)) and nouns[k] not in nouns[:k]
+    ]
+    if len(likely) >= 2:
+        return likely[0], likely[1]
+    # Before one column of nodes and their weights, the index is the other.
+    return (start - 1, start) if start and fit(start) and not fit(start + 1) else (start, start + 1)
+
+
+def _usual_weight(table: Sample, others: list[int]) -> int | None:
+    header = table.header
+    if not header:
+        return others[0] if others else None
+    named = [k for k in others if headers.WEIGHT.search(header[k])]
+    numeric = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
+    if len(weights := named or numeric) < 2:
+        return weights[0] if weights else None
+    if len(plain := [k for k in weights if header[k].lower() == "weight"]) != 1:
+        listed = ", ".join(repr(header[k]) for k in weights[:_NARROW])
+        raise WeightError(f"several of its columns could be the weights ({listed})")
+    return plain[0]
+
+
+def _numeric(table: Sample, column: int) -> bool:
+    """Of the cells that are filled, most are numbers."""
+    filled = tuple([cell] for cell in table.column(column) if cell)
+    return bool(filled) and not Sample(sample=filled).mostly(0, "t")
+
+
+def _named_weight(table: Sample, others: list[int], weight: str) -> int | None:
+    names = {k: table.header[k] for k in others} if table.header else {}
+    for same in (str, str.casefold):
+        if found := [k for k, name in names.items() if same(name) == same(weight)]:
+            return found[0]
+    if weight.lower() == "none":
+        return None
+    if found := [k for k in others if str(k + 1) == weight]:
+        return found[0]
+    listed = ", ".join(repr(names[k]) if names else str(k + 1) for k in others[:_NARROW]) or "none"
+    raise WeightError(
+        f"the weights cannot be in a column {weight!r}: besides the two ends it has {listed}"
+        + suggestion(weight, names.values()).removesuffix("?").replace("; did you mean", ", perhaps you mean")
+    )
+
+
+def edge_columns(table: Sample, weight: str | None = None) -> EdgeColumns:
+    """``weight`` is the user's choice, if any: a column's name, its number from 1, or ``none``."""
+    source, target = ends(table)
+    others = [k for k in range(_index_width(table), table.width) if k not in (source, target)]
+    at = _usual_weight(table, others) if weight is None else _named_weight(table, others, weight)
+    return EdgeColumns(source, target, at, table.header)
+
+
+def like_times(table: Sample, column: int) -> bool:
+    return table.whole(column) and bool((table.reals(column) >= _TIMES).all())
+
+
+def like_ids(table: Sample, first: int, second: int) -> bool:
+    """Whether two columns could hold nodes. Written as 1.0, these must recur in a tall table."""
+    if all(table.mostly(k, "i") or _text(table, k) for k in (first, second)):
+        return True
+    ids = table.column(first) + table.column(second)
+    natural = table.whole(first) and table.whole(second) and not any(cell.startswith("-") for cell in ids)
+    return natural and len(table.sample) > table.width and len(set(ids)) < len(ids)
+
+
+def _like_matrix(table: Sample, start: int) -> bool:
+    """Whether the columns from ``start`` on are all of one sort, though the first two could be ids."""
+    values = np.column_stack([table.reals(k) for k in range(start, min(table.width, SAMPLE_COLUMNS))])
+    pairs, width = values[:, :2], table.width - start
+    if np.isin(pairs, (0, 1)).all():
+        return True
+    if width <= 3:
+        return False
+    square = len(values) == width
+    gaps = 2 * (values == 0).any(axis=0).sum() > values.shape[1]  # where edges are absent
+    variety = [len(np.unique(column)) for column in values.T]
+    recurring = 2 * len(np.unique(pairs, axis=0)) <= len(pairs)  # as the same two nodes seldom do
+    if not (recurring or (square and gaps)) and max(variety[:2]) > 2 * np.median(variety[2:]):
+        return False
+    if width > _NARROW or (square and gaps):
+        return True
+    apart = (values[:, 2:] > 2 * pairs.max()).all(axis=0) | (values[:, 2:] % 1 > 0).all(axis=0)
+    return width > _FEW_ATTRIBUTES and not apart.any() and bool(square or gaps or recurring)
+
+
+def _named_as_edges(table: Sample, source: int, target: int) -> bool:
+    if not table.header:
+        return False
+    names = table.header[source], table.header[target]
+    if all(map(headers.is_id_of_something, names)):
+        return True
+    roles = all(map(headers.names_nodes, names)) and not names[0][-1].isdigit()
+    return table.width <= _NARROW and (roles or "".join(names).lower() in ("uv", "ij"))
+
+
+def _has_attribute(table: Sample, source: int, target: int) -> bool:
+    """Whether a further column is one that edges have, and a matrix does not."""
+    others = [k for k in range(_index_width(table), table.width) if k not in (source, target)]
+    return table.width <= _NARROW and any(
+        (table.header and headers.names_attribute(table.header[k]))
+        or _text(table, k)
+        or (like_times(table, k) and not like_times(table, target))
+        for k in others
+    )
+
+
+def _after_names(table: Sample) -> Reading | None:
+    """A column of names, and then whole numbers."""
+    if table.header and headers.names_index(table.header[0]):
+        return "dense"
+    if table.width == 2 or not table.distinct(0) or _has_attribute(table, 0, 1):
+        return "edges"
+    if table.width == 3 and not _like_matrix(table, 1):
+        return "edges"
+    return (
+        "dense" if _like_matrix(table, 1) or (table.header and headers.names_ids(table.header[0])) else None
+    )
+
+
+def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
+    """Two columns of whole numbers, which no name explains."""
+    width = table.width - source
+    if _has_attribute(table, source, target):
+        return "edges"
+    if width <= 3 and not source:
+        return None if len(table.sample) == width and _like_matrix(table, 0) else "edges"
+    if _like_matrix(table, source):
+        return "dense"
+    weighted = width > 2 and table.mostly(target, "i") and table.mostly(target + 1, "f")
+    return "edges" if weighted and not source and width <= _NARROW else None
+
+
+def as_graph(table: Sample, adjacency: bool = True) -> Reading | None:
+    """How to read a table that holds a graph; None if it could be either.
+
+    ``adjacency``: whether the header might repeat the first column, as that of an adjacency matrix does.
+    """
+    header = table.header
+    if table.width < 2 or (adjacency and header and set(table.column(0)) <= set(header[1:])):
+        return "dense"
+    source, target = ends(table)
+    whole = all(table.whole(k) or table.mostly(k, "it") for k in (source, target))
+    if headers.edge_columns(header) or (whole and _named_as_edges(table, source, target)):
+        return "edges"
+    if not like_ids(table, source, target):
+        return "dense"
+    if _text(table, target) or (source and _text(table, source)):
+        return "edges"
+    if _text(table, 0):
+        return _after_names(table)
+    return "dense" if header and not header[source] else _by_numbers(table, source, target)

@@ -1,0 +1,153 @@
+"""Edge lists in Parquet, through pyarrow. A rank decodes only the row groups that hold its share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from gmfdist.io.edge_tables import EdgeColumns, as_graph
+from gmfdist.io.exchange import Batch
+from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
+from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.text.headers import edge_columns
+from gmfdist.io.text.sample import SAMPLE_ROWS, Sample
+
+_NAME = "Parquet"
+_BATCH_ROWS = 1 << 18
+_EXACT = 2**53  # Beyond this, a double cannot tell one integer from the next.
+
+
+def _open(request: Request, stream: Any) -> Any:
+    try:
+        from pyarrow import parquet
+    except ImportError as error:
+        raise request.error(
+            f"a Parquet file, which needs pyarrow ({error}); pip install pyarrow, or save it as CSV"
+        ) from None
+    return parquet.ParquetFile(stream, page_checksum_verification=True)
+
+
+def _sample(file: Any) -> Sample:
+    """pandas stores its index last. If that has names it comes first here, as in the frame."""
+    schema = file.schema_arrow
+    index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in schema.names]
+    names = [name for name in dict.fromkeys([*index, *schema.names]) if not name.startswith("__index_level_")]
+    first = next(file.iter_batches(SAMPLE_ROWS, columns=names, use_threads=False))
+    columns = [["" if cell is None else str(cell) for cell in _cells(first[name])] for name in names]
+    return Sample(width=len(names), header=tuple(names), sample=tuple(map(list, zip(*columns, strict=True))))
+
+
+def _cells(column: Any) -> list[Any]:
+    """Times stand as a word: without pandas, pyarrow refuses to hand over nanoseconds."""
+    import pyarrow
+
+    return ["time"] * len(column) if pyarrow.types.is_temporal(column.type) else column.to_pylist()
+
+
+def _share(file: Any, part: range, names: list[str]) -> Iterator[tuple[int, Any]]:
+    """The rows ``part`` in batches, each with the number of its first row."""
+    sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+    for group, (first, stop) in enumerate(pairwise([0, *accumulate(sizes)])):
+        if max(first, part.start) >= min(stop, part.stop):
+            continue
+        for batch in file.iter_batches(_BATCH_ROWS, [group], names, use_threads=False):
+            low, high = max(first, part.start), min(first + len(batch), part.stop)
+            if low < high:
+                yield low, batch.slice(low - first, high - low)
+            if (first := first + len(batch)) >= part.stop:
+                return
+        if first != stop:
+            raise EOFError("a row group does not have the rows that it states")
+
+
+def _holds_names(request: Request, file: Any, name: str) -> bool:
+    from pyarrow import types
+
+    kind = file.schema_arrow.field(name).type
+    kind = kind.value_type if types.is_dictionary(kind) else kind
+    if "string" in str(kind) and not types.is_nested(kind):
+        return True
+    if not (types.is_integer(kind) or types.is_floating(kind)):
+        raise request.error(f"its column {name!r} holds {kind}, but the ids of nodes are integers or text")
+    return False
+
+
+def _values(request: Request, batch: Any, name: str, first: int) -> np.ndarray:
+    column = batch[name]
+    if column.null_count:
+        row = first + column.is_null().to_pylist().index(True) + 1
+        raise request.error(f"row {row}: its {name!r} is missing; drop such rows, or fill them")
+    return np.asarray(column.to_numpy(zero_copy_only=False))
+
+
+def _keys(request: Request, ids: np.ndarray, nodes: Nodes, first: int, side: int) -> np.ndarray:
+    if nodes.named:
+        plain = [
+            int(node) if isinstance(node, float) and node.is_integer() else node for node in ids.tolist()
+        ]
+        return nodes.keys_of(list(map(str, plain)), 2 * first + side)
+    with np.errstate(invalid="ignore"):
+        good = (ids % 1 == 0) & (np.abs(ids) < _EXACT) if ids.dtype.kind == "f" else ids <= 2**63 - 1
+    if not good.all():
+        at = int(good.argmin())
+        raise request.error(
+            f"row {first + at + 1}: the id {ids[at]} is not a 64-bit integer; "
+            "--format named-edges takes all ids as names"
+        )
+    return ids.astype(np.int64)
+
+
+def _weights(request: Request, batch: Any, name: str | None, first: int) -> np.ndarray:
+    if name is None:
+        return np.broadcast_to(1.0, len(batch))
+    values = _values(request, batch, name, first)
+    if values.dtype.kind not in "biuf" and not str(batch[name].type).startswith("decimal"):
+        raise request.error(
+            f"its column {name!r} holds {batch[name].type}, not numbers; give --weight NAME or --weight none"
+        )
+    if not (finite := np.isfinite(weights := values.astype(float))).all():
+        raise request.error(f"row {first + finite.argmin() + 1}: its {name!r} is not finite")
+    return weights
+
+
+def _survey(request: Request, file: Any) -> tuple[EdgeColumns, list[Nodes]]:
+    if not file.metadata.num_rows:
+        raise request.error("holds no rows")
+    table = _sample(file)
+    asked = request.format in ("edges", "named-edges")
+    graph = request.graph or request.weight is not None
+    known = as_graph(table) == "edges" if graph else edge_columns(table.header)
+    if request.vectors or table.width < 2 or not (asked or known):
+        listed = ", ".join(map(repr, table.header[:8]))
+        raise request.error(
+            f"only edge lists are read from Parquet, and its columns ({listed}) "
+            "name no source and target. If the first two are the ends of edges, give --format edges; save a "
+            "matrix or a vector as CSV or .npy"
+        )
+    columns, apart = choose_columns(request, table)
+    named = [
+        _holds_names(request, file, table.header[k]) or request.format == "named-edges"
+        for k in (columns.source, columns.target)
+    ]
+    return columns, list(map(Nodes, named)) if apart else [Nodes(any(named))] * 2
+
+
+def read(request: Request) -> MatrixFile:
+    parsed: list[Batch] = []
+    with request.local(_NAME), request.stream.random_access() as stream:
+        file = _open(request, stream)
+        columns, nodes = _survey(request, file)
+        part = request.comm.share(file.metadata.num_rows)
+        check_memory(request, len(part))
+        ends = [columns.header[k] for k in (columns.source, columns.target)]
+        weight = None if columns.weight is None else columns.header[columns.weight]
+        for first, batch in _share(file, part, ends if weight is None else [*ends, weight]):
+            keys = [
+                _keys(request, _values(request, batch, name, first), nodes[side], first, side)
+                for side, name in enumerate(ends)
+            ]
+            parsed.append((*keys, _weights(request, batch, weight, first)))
+    return graph_file(request, "parquet", columns, nodes, parsed)

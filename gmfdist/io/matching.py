@@ -1,0 +1,126 @@
+"""Putting a vector's entries in the order of the matrix's ids, which no rank holds whole. Collective."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.io.exchange import route, start_of
+from gmfdist.io.text.cells import defused
+from gmfdist.io.text.numbers import REAL
+from gmfdist.parallel import Comm
+
+_LONGEST_ID = 20  # digits of a 64-bit integer
+
+
+class Mismatch(NamedTuple):
+    """How many ids are at fault in one way, and the first of them."""
+
+    number: int
+    first: Any
+
+    def __bool__(self) -> bool:
+        return self.number > 0
+
+    def __str__(self) -> str:
+        return repr(self.first) + f" (and {self.number - 1:,} more)" * (self.number > 1)
+
+
+class Comparison(NamedTuple):
+    shared: int
+    unknown: Mismatch
+    missing: Mismatch
+    repeated: Mismatch
+    ambiguous: Mismatch
+    """Ids that the matrix has more than once."""
+
+    @property
+    def fault(self) -> str:
+        """Why the vector cannot be matched; empty if it can."""
+        faults = (
+            f"it has an entry for {self.unknown}, which the matrix does not have" * bool(self.unknown),
+            f"it has several entries for {self.repeated}" * bool(self.repeated),
+            f"it has no entry for {self.missing}" * bool(self.missing),
+            f"the matrix has {self.ambiguous} more than once" * bool(self.ambiguous),
+        )
+        return "; ".join(filter(None, faults))
+
+
+def _as_integer(cell: str) -> str:
+    """007, 7.0 and 7e0 are all node 7."""
+    if REAL.fullmatch(cell):
+        with suppress(ArithmeticError):
+            if (value := Decimal(cell)).adjusted() < _LONGEST_ID and value == int(value):
+                return str(int(value))
+    return cell
+
+
+def _keys(ids: Iterable[str], labels: np.ndarray) -> tuple[list[str], list[str]]:
+    """The file's ids and the matrix's, as texts that are equal if they name one node."""
+    if labels.dtype.kind in "iu":
+        plain = re.compile(r"0|-?[1-9][0-9]*").fullmatch
+        return [cell if plain(cell) else _as_integer(cell) for cell in ids], list(map(str, labels.tolist()))
+    return [defused(cell) for cell in ids], [defused(str(label)) for label in labels.tolist()]
+
+
+def count_known(ids: Sequence[str], labels: np.ndarray, comm: Comm) -> int:
+    """How many of a few ids, the same on every rank, are among the matrix's."""
+    own, wanted = _keys(ids, labels)
+    return int(comm.sum(len(set(own).intersection(wanted))))
+
+
+def _to_owners(keys: Sequence[Any], first: int, comm: Comm) -> list[tuple[Any, int]]:
+    """The keys that this rank settles, by their hash, each with its place in the whole list. In order."""
+    messages: list[list[tuple[Any, int]]] = [[] for _ in range(comm.size)]
+    for at, key in enumerate(keys, first):
+        messages[zlib.crc32(key.encode()) % comm.size if comm.size > 1 else 0].append((key, at))
+    return [item for message in comm.alltoall(messages) for item in message]
+
+
+def _mismatch(found: list[tuple[Any, int]], comm: Comm) -> Mismatch:
+    every = comm.allgather((len(found), found[:1]))
+    first = min((item for _, some in every for item in some), key=lambda item: item[1], default=(None, 0))
+    return Mismatch(sum(count for count, _ in every), first[0])
+
+
+def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comparison, np.ndarray]:
+    """How the vector's keys differ from the matrix's, and some pairs (place in the vector, in the matrix).
+
+    Each rank gives a share of both lists, in order. On several ranks, the keys must be texts.
+    """
+    theirs, ours = (_to_owners(keys, start_of(len(keys), comm)[0], comm) for keys in (own, wanted))
+    source, target = dict(reversed(theirs)), dict(reversed(ours))
+    pairs = np.array([(at, target[key]) for key, at in source.items() if key in target], np.int64)
+    faults = (
+        [item for item in theirs if item[0] not in target],
+        [item for item in ours if item[0] not in source],
+        [(key, at) for key, at in theirs if source[key] != at],
+        [(key, at) for key, at in ours if target[key] != at],
+    )
+    return Comparison(comm.sum(len(pairs)), *(_mismatch(some, comm) for some in faults)), pairs.reshape(-1, 2)
+
+
+def _send(places: np.ndarray, rows: np.ndarray, count: int, comm: Comm) -> np.ndarray:
+    """This rank's ``count`` rows of the array in which ``rows`` are at ``places``."""
+    cuts = np.cumsum([0, *comm.allgather(count)])
+    out = np.empty((count, *rows.shape[1:]), rows.dtype)
+    for at, some in route([(places, rows)], cuts, comm):
+        out[at - cuts[comm.rank]] = some
+    return out
+
+
+def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray | Comparison:
+    """The rows of ``values``, which go with ``ids``, for this rank's ``labels``; or why there are none."""
+    own, wanted = _keys(map(str, ids.tolist()), labels)
+    if not comm.sum(int(own != wanted)):
+        return values
+    comparison, pairs = compare(own, wanted, comm)
+    if comparison.fault:
+        return comparison
+    return _send(_send(pairs[:, 0], pairs[:, 1], len(own), comm), values, len(wanted), comm)

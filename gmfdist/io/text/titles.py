@@ -1,0 +1,98 @@
+"""Where a table's rows begin: telling the titles and the header above them from a damaged first row."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from gmfdist.io.text import headers
+from gmfdist.io.text.numbers import LIKE_A_NUMBER
+from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample, kind
+
+MOST_TITLES = 10
+"""A header of edges is looked for this far down, whatever stands above it."""
+_MOST_HEADINGS = 50
+_MISSING = re.compile(r"|null|none|nil|missing|n\.a\.?|\?+|\.|--?", re.I)
+
+
+class Line(NamedTuple):
+    cells: list[str]
+    """Without the empty ones at its end; the whole line, if it is ``broken``."""
+    places: int
+    """The number of its cells, with those."""
+    broken: bool = False
+    """Its quotes do not pair up."""
+
+
+def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
+    """Whether the line holds the ids of the columns, beside a column of ids, as pandas writes them."""
+    ids, names = below.column(0), cells[1:]
+    if headers.names_ids(cells[0]):
+        counted = any(names == [str(k + base) for k in range(len(names))] for base in (0, 1))
+        if counted or set(ids) <= set(names):
+            return True
+    known = headers.names_ids(cells[0]) or headers.names_nodes(cells[0]) or cells[0].lower() == "source"
+    if not (known and all(kind(name) == "i" for name in names) and len(set(names)) == len(names) > 1):
+        return False
+    if below.mostly(0, "t"):  # A word could be one more of these names, and its two numbers an edge.
+        return below.distinct(0) and (not cells[0] or len(names) > 2 or headers.is_id_of_something(cells[0]))
+    return bool(cells[0]) and below.mostly(0, "i") and below.distinct(0)
+
+
+def _is_heading(cells: list[str], below: Sample) -> bool:
+    """Whether a line above rows like those of ``below`` could be a title or a header."""
+    kinds = "".join(map(kind, cells[:1000]))
+    if all(below.mostly(column, "t") for column in range(min(below.width, SAMPLE_COLUMNS))):
+        named = not kinds.strip("te") and headers.heads_names(cells, below.sample)
+        return len(cells) == below.width and (named or _numbers_the_columns(cells, below))
+    if not kinds.strip("te"):
+        return not all(
+            _MISSING.fullmatch(cell) or (LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell))
+            for cell in cells
+        )
+    if len(cells) != below.width:
+        return kinds[0] == "t" and not LIKE_A_NUMBER.match(cells[0]) and not below.mostly(0, "t")
+    return _numbers_the_columns(cells, below)
+
+
+def _like_a_row(line: Line, above: Sequence[Line], headed: bool, rows: Sample) -> bool:
+    """Whether a line that could be a heading is rather a damaged row. ``headed``: a header follows it."""
+    cells = line.cells
+    if not re.search(r"\w", "".join(cells)):  # a rule
+        return False
+    header = [other.cells for other in above if len(other.cells) == rows.width]
+    if any(map(headers.edge_columns, header)):
+        return any(cells[:2])  # Units leave the ends empty.
+    if rows.width > 2 and rows.mostly(0, "t") and rows.mostly(1, "t") and len(cells) > 1:
+        known = {*rows.column(0), *rows.column(1)}
+        if not headers.edge_columns(cells) and (known & {*cells[:2]} or (len(cells) == 2 and not headed)):
+            return True
+    if headed:
+        return False
+    if line.broken or (header and len(cells) != rows.width):
+        return True
+    if not (rows.mostly(0, "t") and cells[0]):
+        return any(map(headers.heads_edges, header)) and bool(cells[0])
+    if len(cells) < rows.width:
+        return line.places == rows.width and len(cells[0].split()) == 1
+    return any(headers.names_ids(row[0]) or headers.heads_edges(row) for row in header)
+
+
+def first_row(lines: Sequence[Line], width: int) -> int:
+    """How many of the lines are titles and headers."""
+    table = Sample(width=width, sample=tuple(line.cells for line in lines))
+    first = top = next(k for k, line in enumerate(lines) if len(line.cells) == width)
+    if top > MOST_TITLES or not headers.edge_columns(lines[top].cells):
+        first = top = 0
+    while first < min(len(lines) - 1, _MOST_HEADINGS) and _is_heading(
+        lines[first].cells, replace(table, sample=table.sample[first + 1 :])
+    ):
+        first += 1
+    rows = replace(table, sample=table.sample[first:])
+    for k in range(top, first):
+        headed = any(len(line.cells) == width for line in lines[k + 1 : first])
+        if _like_a_row(lines[k], lines[top:k], headed, rows):
+            return k
+    return first

@@ -1,0 +1,169 @@
+"""From what the user typed to this rank's rows of some vectors, in the order that the matrix needs."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.io import sources
+from gmfdist.io.exchange import place, resplit, start_of
+from gmfdist.io.limits import check_size
+from gmfdist.io.matching import Comparison, matched
+from gmfdist.io.reading import read_file
+from gmfdist.io.request import MatrixFile
+from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.memory import total_memory
+from gmfdist.parallel.random_vectors import gaussian
+
+
+class Vectors(NamedTuple):
+    values: np.ndarray
+    """One a column."""
+    note: str = ""
+    """A doubt about the reading, for the user."""
+    named: bool = False
+    """Whether the file has ids that do more than count its rows."""
+
+
+def check_unit(source: str, index: int, length: int) -> None:
+    if index >= length:
+        raise InputError(f"{source}: the vector has {length} entries, so the index must be 0 to {length - 1}")
+
+
+def _generate(source: str, kind: str, numbers: list[int], length: int, part: range, comm: Comm) -> np.ndarray:
+    if kind == "random":
+        seed, count = (*numbers, 1)[:2]
+        check_size(source, (length, count), 8 * length * count, total_memory(comm), None)
+        return np.column_stack([gaussian(seed + k, part) for k in range(count)])
+    if kind == "ones":
+        return np.ones((len(part), 1))
+    check_unit(source, numbers[0], length)
+    return (np.arange(part.start, part.stop) == numbers[0]).astype(float)[:, None]
+
+
+def check_length(source: str, shape: tuple[int, int], length: int, other: int | None, hint: str = "") -> None:
+    """Refuse a file of this shape. ``other`` is the matrix's other size."""
+    m, n = shape
+    if m == length or shape == (1, length):
+        return
+    entries = n if m == 1 else m
+    if entries == other:
+        hint = "; that is the matrix's other size: is --transpose missing, or one too many?"
+    elif n == length:
+        hint = "; several vectors must be columns, not rows"
+    what = "the vector has" if min(m, n) == 1 else f"the {n} vectors have"
+    raise InputError(f"{source}: wrong length: {what} {entries} entries, but {length} are needed{hint}")
+
+
+def _as_columns(source: str, found: MatrixFile, length: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """An even share of the entries, and their ids if they have any."""
+    local, (m, n), comm = found.block.local, found.block.shape, found.block.comm
+    if not isinstance(local, np.ndarray):
+        check_size(source, (m, n), m * n * local.dtype.itemsize, total_memory(comm), None)
+        local = local.toarray()
+    if m != 1 or length == 1 or n == 1:
+        return resplit(local, comm.share(m), comm), found.row_labels(comm.share(m))
+    part = comm.share(n)
+    column = place([(0, local.T)] if len(local) else [], part, np.empty((len(part), 1), local.dtype), comm)
+    return column, found.column_labels(part)
+
+
+def _integer_order(ids: np.ndarray, comm: Comm) -> tuple[bool, bool] | None:
+    """Whether the ids increase, and whether they count the rows; None unless they are integers."""
+    if comm.sum(sum(not re.fullmatch(r"-?[0-9]{1,18}", str(own)) for own in ids.tolist())):
+        return None
+    numbers = ids.astype(np.int64)
+    earlier = np.concatenate([numbers[:0], *comm.allgather(numbers[-1:])[: comm.rank]])
+    places = start_of(len(ids), comm)[0] + np.arange(len(ids))
+    faults = [np.diff(np.append(earlier, numbers)) <= 0, numbers != places, numbers != places + 1]
+    falls, *uncounted = comm.sum(np.array([int(fault.any()) for fault in faults]))
+    return not falls, not all(uncounted)
+
+
+def _hint(found: MatrixFile, length: int) -> str:
+    """A first entry that is no number passes for a header."""
+    header = found.column_labels(range(1)) if found.block.shape[0] == length - 1 else None
+    return "" if header is None else f"; its line with {header[0]!r} was taken for a header"
+
+
+def load_vectors(
+    source: str,
+    length: int,
+    part: range,
+    comm: Comm = SERIAL,
+    format: str | None = None,
+    *,
+    other_length: int | None = None,
+    labels: np.ndarray | None = None,
+    only_headed: bool = False,
+) -> Vectors:
+    """The rows ``part`` of the vectors in ``source``.
+
+    ``other_length`` is the matrix's other size, for a hint. ``labels`` are the matrix's ids for ``part``: if
+    the file has ids too, its entries are matched by them. See ``MatrixFile.only_headed``.
+    """
+    source = str(source)
+    with comm.together():
+        generated = sources.generated_vector(source)
+        if sources.is_gallery(source):
+            raise InputError(
+                f"{source}: the gallery has matrices; a vector is a file, ones, random:SEED or unit:I"
+            )
+    if generated is not None:
+        return Vectors(_generate(source, *generated, length, part, comm))
+    found = read_file(source, comm, format, length=length, labels=labels)
+    if found.row_ids is None and found.column_ids is None:
+        check_length(source, found.block.shape, length, other_length)
+    values, ids = _as_columns(source, found, length)
+    order = None if ids is None else _integer_order(ids, comm)
+    named = ids is not None and not (order and order[1])
+    outcome = None if ids is None or labels is None else matched(ids, values, labels, comm)
+    if isinstance(outcome, np.ndarray):
+        return Vectors(outcome, found.note, named)
+    if not (isinstance(outcome, Comparison) and outcome.shared):
+        check_length(source, found.block.shape, length, other_length, _hint(found, length))
+    # Beside a matrix with ids, a row's header is no more than words unless it has some of them.
+    if outcome is not None and (outcome.shared or not (only_headed or found.only_headed)):
+        way_out = (
+            found.note.removeprefix(f"{source}: ") or "without ids, a vector is taken in the file's order"
+        )
+        raise InputError(f"{source}: its ids are not those of the matrix: {outcome.fault} ({way_out})")
+    if order and not order[0]:
+        raise InputError(
+            f"{source}: its ids do not increase, and the matrix has none to match; sort it by them"
+        )
+    lacking = "the matrix has none" if outcome is None else "the matrix has none of them"
+    note = f"{source}: its ids were ignored, since {lacking}: the entries are taken in the file's order"
+    return Vectors(resplit(values, part, comm), note * named, named)
+
+
+def read_vectors(source: str, length: int, part: range, *arguments: Any, **how: Any) -> np.ndarray:
+    """The values alone of ``load_vectors``."""
+    return load_vectors(source, length, part, *arguments, **how).values
+
+
+def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool) -> Vectors:
+    """The vectors with an entry for each of the matrix's ``rows``, or else for each of its columns."""
+    A = matrix.block
+    length, other = A.shape if rows else A.shape[::-1]
+    part, labels = (A.rows, matrix.row_labels) if rows else (A.columns, matrix.column_labels)
+    return load_vectors(
+        source,
+        length,
+        part,
+        A.comm,
+        format,
+        other_length=other,
+        labels=labels(part),
+        only_headed=matrix.only_headed,
+    )
+
+
+def result_labels(matrix: MatrixFile, given: Vectors, rows: bool) -> np.ndarray | None:
+    """The ids to write beside a result. A header alone adds none, unless the user's vector has ids too."""
+    if matrix.only_headed and not given.named:
+        return None
+    return matrix.row_labels(matrix.block.rows) if rows else matrix.column_labels(matrix.block.columns)
