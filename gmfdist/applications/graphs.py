@@ -11,12 +11,12 @@ import numpy as np
 
 from gmfdist.applications import edges
 from gmfdist.engines.matrix import MatrixFree
-from gmfdist.errors import InputError
+from gmfdist.errors import InputError, warn
 from gmfdist.evaluation.containers import is_instance, type_name, unwrapped
 from gmfdist.evaluation.labels import counts, order_of
 from gmfdist.evaluation.user_objects import adopt_matrix
 from gmfdist.io.edge_tables import as_graph
-from gmfdist.io.text.headers import heads_edges
+from gmfdist.io.text.headers import heads_edges, names_total
 from gmfdist.io.text.sample import SAMPLE_COLUMNS, SAMPLE_ROWS, Sample
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -81,6 +81,8 @@ def _from_adjacency(frame: Any, bipartite: Any, order: np.ndarray | None) -> edg
     if rows.has_duplicates or columns.has_duplicates:
         twice = [*rows[rows.duplicated()], *columns[columns.duplicated()]][0]
         raise InputError(f"the frame has the label {twice!r} twice; for a plain matrix, use its .to_numpy()")
+    if names_total(str(rows[-1])):
+        warn(f"the frame's last row, {rows[-1]!r}, is taken for a node; if it holds sums, drop it")
     A, apart = unwrapped(frame, "the graph"), bipartite is not None and bipartite is not False
     if not apart and order is not None:
         A, columns = A[:, order], rows

@@ -102,7 +102,8 @@ def _usual_weight(table: Sample, others: list[int]) -> int | None:
         return others[0] if others else None
     named = [k for k in others if headers.WEIGHT.search(header[k])]
     numeric = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
-    if len(weights := named or numeric) < 2:
+    unnamed = [k for k in others if not any(header[k:]) and _numeric(table, k) and not table.counts_rows(k)]
+    if len(weights := named or numeric or unnamed[:1]) < 2:
         return weights[0] if weights else None
     if len(plain := [k for k in weights if header[k].lower() == "weight"]) != 1:
         listed = ", ".join(repr(header[k]) for k in weights[:_NARROW])
@@ -186,11 +187,16 @@ def _named_as_edges(table: Sample, source: int, target: int) -> bool:
 def _has_attribute(table: Sample, source: int, target: int) -> bool:
     """Whether a further column is one that edges have, and a matrix does not."""
     others = [k for k in range(_index_width(table), table.width) if k not in (source, target)]
-    return table.width <= _NARROW and any(
-        (table.header and headers.names_attribute(table.header[k]))
-        or _text(table, k)
-        or (like_times(table, k) and not like_times(table, target))
-        for k in others
+    binary = len(table.sample) > 2 and np.isin([table.reals(source), table.reals(target)], (0, 1)).all()
+    return (
+        table.width <= _NARROW
+        and not binary
+        and any(
+            (table.header and headers.names_attribute(table.header[k]))
+            or _text(table, k)
+            or (like_times(table, k) and not like_times(table, target))
+            for k in others
+        )
     )
 
 
@@ -213,7 +219,8 @@ def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
     if _has_attribute(table, source, target):
         return "edges"
     if width <= 3 and not source:
-        return None if len(table.sample) == width and _like_matrix(table, 0) else "edges"
+        many = len(table.sample) == width or len(table.sample) > 4  # Two nodes have only four edges.
+        return None if many and _like_matrix(table, 0) else "edges"
     if _like_matrix(table, source):
         return "dense"
     weighted = width > 2 and table.mostly(target, "i") and table.mostly(target + 1, "f")
@@ -233,7 +240,9 @@ def as_graph(table: Sample, adjacency: bool = True) -> Reading | None:
     if headers.edge_columns(header) or (whole and _named_as_edges(table, source, target)):
         return "edges"
     if not like_ids(table, source, target):
-        return "dense"
+        return "edges" if whole and _has_attribute(table, source, target) else "dense"
+    if header and len(header[target]) > 2 and headers.WEIGHT.fullmatch(header[target]):
+        return None
     if _text(table, target) or (source and _text(table, source)):
         return "edges"
     if _text(table, 0):

@@ -65,6 +65,7 @@ def test_a_file_is_matched(run, matrix, vector, y, note):
         (NAMES, "dee,cy,Bo,ann\n0,0,1,0\n", "no entry for 'bo'"),
         (IDS, "40 0\n30 0\n25 1\n10 0\n", "--vector-format dense"),
         (HEADED, "name,value\nc,1\nb,0\nd,0\n", "entry for 'd', which"),
+        (IDS, "value,user_id\n0,40\n0,30\n1,20\n0,10\n", "'user_id' seems to hold ids"),
         (HEADED, "O.5\n1\n2\n", "--transpose"),
         (NAMES, "O.5\n1\n2\n3\n", "'O.5' was taken for a header"),
     ],

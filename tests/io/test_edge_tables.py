@@ -35,6 +35,7 @@ def edges_of(path, **how):
         "kunde,ware,note,timestamp\n" + RATINGS,
         RATINGS.replace(",", "\t"),
         RATINGS.replace(",", "::"),
+        re.sub(r"(?m)^(\d),(\d+)", r"\1.0,\2.0", RATINGS),
         re.sub(r"(?m)^(\d),(\d+)", r"\1.0,\2.0", "user,item,stars,time\n" + RATINGS),
         "rating,user,movie\n4,1,10\n3.5,1,30\n5,2,10\n1,3,20\n",
         "order_id,user_id,user_name,item_id,qty\n7,1,a,10,4\n8,1,a,30,3.5\n9,2,b,10,5\n6,3,c,20,1\n",
@@ -51,6 +52,8 @@ def test_ratings(tmp_path, text):
     [
         (",citing,cited\n0,1,2\n1,1,3\n2,2,3\n", CITED),
         (",Unnamed: 0,u,v\n5,0,1,2\n9,1,1,3\n7,2,2,3\n", CITED),
+        ("cited,citing,\n2,1,0\n3,1,1\n3,2,2\n", CITED),
+        ("target,source\n2,1,1\n3,1,1\n3,2,1\n", CITED),
         ("cited,citing\n2,1\n3,1\n3,2\n", CITED),
         ('"from" "to"\n"1" 1 2\n"2" 1 3\n"3" 2 3\n', CITED),
         ("citing,cited,weight,year\n1,2,1,2001\n1,3,1,2001\n2,3,1,2004\n", CITED),
@@ -113,6 +116,7 @@ def test_a_damaged_first_row_is_no_title(tmp_path, text, line):
         ("1 2 964982703\n2 3 964982999\n", "looks like times"),
         ("0,5,7\n1,7,9\n2,5,9\n", "counts the rows"),
         ("from,to\nann,bo\nfrom,to\nbo,cy\n", "header stands among the rows"),
+        (",x,y\nann,1,2\nbo,3,4\nTotal,4,6\n", "holds sums"),
         ("5 7 1\n7 9 2\n5 9 3\n", "^$"),
     ],
 )

@@ -7,6 +7,7 @@ import numpy as np
 from gmfdist.io.assemble import finish
 from gmfdist.io.exchange import drain, in_file_order, place
 from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.text.headers import names_total
 from gmfdist.io.text.layout import Layout
 
 
@@ -40,4 +41,9 @@ def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
     block = finish(request, local, (length, width), part.start)
     ids = place(id_pieces, part, np.empty(len(part), object), comm) if labelled else None
     names = np.array(layout.header[labelled:], object)[block.columns.start : block.columns.stop]
-    return MatrixFile(block, "labelled" if labelled else "dense", ids, names if layout.header else None)
+    last = "" if ids is None else comm.broadcast(ids[-1] if len(ids) else "", min(length, comm.size) - 1)
+    note = (
+        f"{request.stream}: its last row, {last!r}, was read as data; if it holds sums, remove it"
+        * names_total(last)
+    )
+    return MatrixFile(block, "labelled" if labelled else "dense", ids, names if layout.header else None, note)

@@ -42,7 +42,7 @@ class _TextNodes(Nodes):
             return int(value)
         raise self.layout.text.error(
             at,
-            f"the id {shown(cell)} is not a 64-bit integer as the others are; "
+            f"the id {shown(self.layout.name(at, cell))} is not a 64-bit integer as the others are; "
             "--format named-edges takes all ids as names",
         )
 
@@ -94,10 +94,10 @@ def _check_count(request: Request, layout: Layout, count: int) -> None:
 
 def _doubts(request: Request, layout: Layout, columns: EdgeColumns) -> Iterator[str]:
     """What the first rows say against the reading."""
-    if not layout.header and columns.weight is not None and request.weight is None:
+    if columns.weight is not None and request.weight is None and not any(layout.header[columns.weight :]):
         if like_times(layout, columns.weight):
             yield "its third column was read as weights, but looks like times; --weight none leaves it out"
-        elif layout.counts_rows(0) and layout.whole(columns.weight):
+        elif columns.source == 0 and layout.counts_rows(0) and layout.whole(columns.weight):
             yield (
                 "its first column was read as the sources, but counts the rows. If it is an index, remove "
                 "it, or add a header such as index,source,target"

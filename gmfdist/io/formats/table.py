@@ -82,7 +82,11 @@ def _has_ids(request: Request, layout: Layout) -> bool:
             return True
     if layout.header and names_ids(layout.header[0]):
         return not layout.mostly(0, "fc") or not layout.header[0] or layout.whole(0)
-    if request.format is None and (late := [name for name in layout.header if name and names_ids(name)]):
+    late = [name for name in layout.header if name and names_ids(name)]
+    late += [name for name in layout.header[1:] if request.vectors and is_id_of_something(name)] * (
+        len(first) > 1
+    )
+    if request.format is None and late:
         raise request.error(
             f"its column {late[0]!r} seems to hold ids; move it to the front, or give {request.flag} dense"
         )

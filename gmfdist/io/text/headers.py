@@ -106,5 +106,10 @@ def names_attribute(name: str) -> bool:
     return bool(_MEASURE.fullmatch(name) or _RECORD.fullmatch(name))
 
 
+def names_total(name: str) -> bool:
+    """Whether this is how a spreadsheet or a pivot table labels the sums of the other rows."""
+    return name.lower() in ("all", "total", "grand total", "sum")
+
+
 def could_weigh(name: str) -> bool:
     return not (names_index(name) or is_id_of_something(name) or _NO_WEIGHT.search(name))

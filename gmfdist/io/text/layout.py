@@ -232,10 +232,11 @@ def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
             edge_columns(commented) or (commented[0] and names_ids(commented[0]))
         ):
             headers = [commented]
-    if not headers and skipped and len(skipped[-1]) == width - 1 and heads_edges(skipped[-1]):
+    if not headers and skipped and heads_edges(short := skipped[-1]) and len(short) < width:
         quoted = next(layout.text.lines(layout.body))[1].startswith('"')
         if layout.mostly(0, "i") and (quoted or layout.mostly(1, "t")):  # R leaves its row numbers unheaded.
-            headers = [["", *skipped[-1]]]
+            short = [""] * (len(short) == width - 1) + short
+        headers = [short + [""] * (width - len(short))]
     return next(
         (row for row in headers if edge_columns(row) or names_ids(row[0])), headers[-1] if headers else []
     )
