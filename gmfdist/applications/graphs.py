@@ -12,14 +12,15 @@ import numpy as np
 from gmfdist.applications import edges
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.errors import InputError, warn
-from gmfdist.evaluation.containers import is_instance, type_name, unwrapped
+from gmfdist.evaluation.containers import SAVED_INDEX, is_instance, type_name, unwrapped
 from gmfdist.evaluation.labels import counts, order_of
 from gmfdist.evaluation.user_objects import adopt_matrix
-from gmfdist.io.edge_tables import as_graph
+from gmfdist.io.edge_tables import Reading, as_graph
 from gmfdist.io.text.headers import heads_edges, names_total
 from gmfdist.io.text.sample import SAMPLE_COLUMNS, SAMPLE_ROWS, Sample
 from gmfdist.parallel.rowblock import RowBlock
 
+_VIEWS = "networkx.classes.reportviews"
 _OTHER_TABLES = ("polars", "pyarrow")
 """NumPy would make a matrix of their tables, even of one that lists edges."""
 
@@ -97,17 +98,25 @@ def _from_adjacency(frame: Any, bipartite: Any, order: np.ndarray | None) -> edg
     return edges.Edges(A, ids[0], ids[1], apart, None)
 
 
+def _reading(frame: Any, table: Sample, square: bool) -> Reading | None:
+    """``square``: its rows and its columns have the same labels."""
+    numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
+    if numeric and (square or (frame.index.inferred_type == "string" and not heads_edges(table.header))):
+        return "dense"
+    unnamed = frame.index.dtype.kind in "iu" and frame.index.name is None  # as the rows of edges are
+    return as_graph(table, adjacency=False) or (None if unnamed else "dense")
+
+
 def _from_frame(frame: Any, bipartite: Any, weight: Any) -> edges.Edges:
     if frame.empty:
         raise InputError("the graph is an empty frame")
-    if frame.index.nlevels == 2 and heads_edges(list(map(str, frame.index.names))):  # as groupby leaves them
-        frame = frame.reset_index()
+    if frame.index.nlevels == 2 and (frame.shape[1] == 1 or heads_edges(list(map(str, frame.index.names)))):
+        frame = frame.reset_index()  # as groupby leaves the ends
+    if str(frame.columns[0]) == SAVED_INDEX:
+        frame = frame.set_index(SAVED_INDEX).rename_axis(None)
     order = order_of(frame.columns, frame.index) if len(frame) == frame.shape[1] else None
     table, order = _sample(frame), order if isinstance(order, np.ndarray) else None
-    numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
-    reading = "dense" if order is not None and numeric else as_graph(table, adjacency=False)
-    if reading is None and not (frame.index.dtype.kind in "iu" and frame.index.name is None):
-        reading = "dense"  # Its rows are named things, which edges are not.
+    reading = _reading(frame, table, order is not None)
     if reading is None and (weight is edges.USUAL_WEIGHT or str(weight) not in table.header):
         raise InputError(
             "the frame could list edges, or be a matrix. For edges, name two columns source and target; "
@@ -132,6 +141,8 @@ def _edges_of(graph: Any, bipartite: Any, weight: Any) -> edges.Edges | None:
         return edges.from_igraph(graph, bipartite, weight)
     if is_instance(graph, "pandas", "DataFrame"):
         return _from_frame(graph, bipartite, weight)
+    if is_instance(graph, "pandas", "Series") and graph.index.nlevels == 2:
+        return _from_frame(graph.to_frame("weight" if graph.name is None else graph.name), bipartite, weight)
     if isinstance(graph, list) and edges.lists_edges(graph):
         return edges.from_tuples(graph, bipartite, weight)
     if isinstance(graph, list | tuple | np.ndarray) and _holds_names(graph):
@@ -145,9 +156,9 @@ def adopt_graph(graph: Any, engine: str, bipartite: Any, weight: Any) -> tuple[G
     """Anything that ``network`` takes in our terms, and the engine that will work on it."""
     if isinstance(graph, str | os.PathLike):
         raise InputError(f"graph must be a matrix, a frame or a graph; for a file: gmfdist network {graph}")
-    if isinstance(graph, Iterator | Set) or is_instance(
-        graph, "networkx.classes.reportviews", "OutEdgeDataView"
-    ):
+    if is_instance(graph, _VIEWS, "OutMultiEdgeView"):
+        graph = graph()  # without the keys, which would pass for weights
+    if isinstance(graph, Iterator | Set) or is_instance(graph, _VIEWS, "OutEdgeDataView"):
         graph = list(graph)
     if type_name(graph).partition(".")[0] in _OTHER_TABLES:
         raise InputError(

@@ -23,6 +23,7 @@ def _curve(axes: Any, x: np.ndarray, y: np.ndarray, logarithmic: bool = True) ->
     # A logarithmic axis cannot show a path that is all zeros.
     axes.set_xscale("log" if (x > 0).any() else "linear")
     axes.set_yscale("log" if logarithmic and (y > 0).any() else "linear")
+    axes.tick_params(axis="x", which="minor", labelsize="x-small", labelrotation=45)
     axes.grid(alpha=0.3)
 
 

@@ -14,6 +14,8 @@ import scipy.sparse as sp
 
 from gmfdist.errors import InputError, warn
 
+SAVED_INDEX = "Unnamed: 0"
+"""What pandas calls the index of a CSV that it reads back."""
 _GRAPH = "gmfdist.network takes it; for its matrix, use "
 _CONVERSIONS = {
     "anndata": "pass its matrix, as adata.X",
@@ -52,7 +54,7 @@ def check_filled(column: Any, what: str) -> None:
     """Refuse a pandas Series with a missing value."""
     if (gaps := column.isna().to_numpy(bool)).any():
         label = column.index[gaps][:1].tolist()[0]
-        raise InputError(f"{what} has a missing value (NaN) at {label!r}: use .dropna() or .fillna()")
+        raise InputError(f"{what} has a missing value (NaN) at {label!r}: use .fillna(0) or .dropna()")
 
 
 def column_numbers(column: Any, what: str) -> np.ndarray:
@@ -83,6 +85,8 @@ def _stored(column: Any, what: str) -> tuple[np.ndarray, np.ndarray, bool]:
 
 
 def _from_frame(frame: Any, what: str) -> Any:
+    if SAVED_INDEX in frame.columns:
+        warn(f"the column {SAVED_INDEX!r} of {what} is taken as data; if it is an index, use index_col=0")
     dtypes = list(frame.dtypes)
     doubles = all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in dtypes)
     if doubles and not np.isnan(whole := frame.to_numpy(float)).any():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.errors import InputError
+from gmfdist.errors import InputError, warn
 from gmfdist.evaluation.containers import is_instance
 from gmfdist.io.matching import Comparison, compare
 from gmfdist.parallel import SERIAL
@@ -50,6 +50,12 @@ def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> np.ndarr
     if own is None or wanted is None:
         return values
     if isinstance(order := order_of(own, wanted), np.ndarray):
+        unlabelled = any(is_instance(side, "pandas", "RangeIndex") and counts(side) for side in (own, wanted))
+        if unlabelled and not own.equals(wanted):
+            warn(
+                f"{name} was put in another order to match A, though one of them has only the default index; "
+                f"if its entries already go with A's, pass {name}.to_numpy()"
+            )
         return values[order]
     if counts(own) or counts(wanted) or not (order.shared or len(own) == len(wanted)):
         return values  # One side has no labels, or else the length is wrong too, which tells more.

@@ -76,6 +76,10 @@ _UNSUPPORTED_TEXT = {
     r'\s*(?:strict\s+)?(?:di)?graph(?:\s+(?:\w+|"[^"]*"))?\s*\{(?!\}|\')': _VIA_NETWORKX.format(
         "Graphviz", "nx_pydot.read_dot(FILE)"
     ),
+    r"#[^\n]*\n# GMT \w{3} \w{3} ": _VIA_NETWORKX.format(
+        "NetworkX adjacency-list",
+        "read_adjlist(FILE) (or read_multiline_adjlist; add create_using=networkx.DiGraph if it is directed)",
+    ),
     r'\s*(?:\[\s*)?\{\s*"': "JSON, which is not read; load it with pandas or NetworkX, and save it as CSV",
 }
 # A label, if any, and then index:value.

@@ -59,6 +59,21 @@ def _fractional(table: Sample, column: int) -> bool:
     return table.mostly(column, "fc") and not table.whole(column)
 
 
+def named_ends(table: Sample) -> tuple[int, int] | None:
+    """The columns headed as sources and targets, unless ``from`` and ``to`` are but two of many words."""
+    named = headers.edge_columns(table.header)
+    if named is None or table.width <= _NARROW or max(named) <= 2:
+        return named
+    columns = range(1, min(table.width, SAMPLE_COLUMNS))
+    variety = [len(set(table.column(k))) for k in columns]
+    odd = (
+        any(_text(table, k) for k in columns)
+        or min(variety[k - 1] for k in named) > 2 * np.median(variety) + 2
+    )
+    vocabulary = list(table.header[1:]) == sorted(table.header[1:]) and not _text(table, named[0])
+    return named if (odd and not vocabulary) or 0 in named else None
+
+
 def _index_width(table: Sample) -> int:
     """How many columns on the left only number the rows."""
     header, count = table.header, 0
@@ -73,7 +88,7 @@ def _index_width(table: Sample) -> int:
 def ends(table: Sample) -> tuple[int, int]:
     """The columns named as sources and targets; else the first two after any index that can hold nodes."""
     header = table.header
-    if named := headers.edge_columns(header):
+    if named := named_ends(table):
         return named
     start = _index_width(table)
 
@@ -200,6 +215,13 @@ def _has_attribute(table: Sample, source: int, target: int) -> bool:
     )
 
 
+def _like_pivot(table: Sample) -> bool:
+    """Whether it could have a row for each user, say, and a column for each item."""
+    header = table.header
+    headed = len(header) > 2 and bool(headers.noun(header[0])) and not headers.WEIGHT.search(header[2])
+    return headed and table.distinct(0) and not table.distinct(1)
+
+
 def _after_names(table: Sample) -> Reading | None:
     """A column of names, and then whole numbers."""
     if table.header and headers.names_index(table.header[0]):
@@ -207,7 +229,7 @@ def _after_names(table: Sample) -> Reading | None:
     if table.width == 2 or not table.distinct(0) or _has_attribute(table, 0, 1):
         return "edges"
     if table.width == 3 and not _like_matrix(table, 1):
-        return "edges"
+        return None if _like_pivot(table) else "edges"
     return (
         "dense" if _like_matrix(table, 1) or (table.header and headers.names_ids(table.header[0])) else None
     )
@@ -218,6 +240,8 @@ def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
     width = table.width - source
     if _has_attribute(table, source, target):
         return "edges"
+    if not source and _like_pivot(table):
+        return "dense" if width > 3 and _like_matrix(table, 1) else None
     if width <= 3 and not source:
         many = len(table.sample) == width or len(table.sample) > 4  # Two nodes have only four edges.
         return None if many and _like_matrix(table, 0) else "edges"
@@ -237,7 +261,7 @@ def as_graph(table: Sample, adjacency: bool = True) -> Reading | None:
         return "dense"
     source, target = ends(table)
     whole = all(table.whole(k) or table.mostly(k, "it") for k in (source, target))
-    if headers.edge_columns(header) or (whole and _named_as_edges(table, source, target)):
+    if named_ends(table) or (whole and _named_as_edges(table, source, target)):
         return "edges"
     if not like_ids(table, source, target):
         return "edges" if whole and _has_attribute(table, source, target) else "dense"

@@ -68,7 +68,9 @@ def choose_columns(request: Request, table: Sample) -> tuple[EdgeColumns, bool]:
         columns = edge_columns(table, request.weight)
     except WeightError as error:
         command = "" if request.graph else " (of gmfdist convert or network)"
-        raise request.error(f"{error}; give --weight NAME or --weight none{command}") from None
+        raise request.error(
+            f"{error}; give --weight NAME or --weight none{command}; for a matrix, --format dense"
+        ) from None
     return columns, request.bipartite or (request.graph and columns.two_kinds)
 
 

@@ -117,7 +117,9 @@ def _send(places: np.ndarray, rows: np.ndarray, count: int, comm: Comm) -> np.nd
 
 def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray | Comparison:
     """The rows of ``values``, which go with ``ids``, for this rank's ``labels``; or why there are none."""
-    own, wanted = _keys(map(str, ids.tolist()), labels)
+    own, wanted = list(map(str, ids.tolist())), list(map(str, labels.tolist()))
+    if comm.sum(int(own != wanted)):
+        own, wanted = _keys(own, labels)
     if not comm.sum(int(own != wanted)):
         return values
     comparison, pairs = compare(own, wanted, comm)

@@ -18,6 +18,8 @@ from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.memory import total_memory
 from gmfdist.parallel.random_vectors import gaussian
 
+_MOST_LEVELS = 4  # of an index that two files might share, and one more
+
 
 class Vectors(NamedTuple):
     values: np.ndarray
@@ -26,6 +28,8 @@ class Vectors(NamedTuple):
     """A doubt about the reading, for the user."""
     named: bool = False
     """Whether the file has ids that do more than count its rows."""
+    header: tuple[str, ...] = ()
+    """The first names of its columns of numbers."""
 
 
 def check_unit(source: str, index: int, length: int) -> None:
@@ -84,9 +88,18 @@ def _integer_order(ids: np.ndarray, comm: Comm) -> tuple[bool, bool] | None:
 
 
 def _hint(found: MatrixFile, length: int) -> str:
-    """A first entry that is no number passes for a header."""
+    """A first entry that is no number passes for a header, and a header that is a number for an entry."""
+    if found.format == "dense" and found.block.shape[0] == length + 1 and not found.only_headed:
+        return "; if its first line is a header, such as the 0 of pandas, remove it"
     header = found.column_labels(range(1)) if found.block.shape[0] == length - 1 else None
     return "" if header is None else f"; its line with {header[0]!r} was taken for a header"
+
+
+def _first_names(found: MatrixFile) -> tuple[str, ...]:
+    """Of a table's columns of numbers."""
+    if found.format not in ("dense", "labelled") or found.column_ids is None:
+        return ()
+    return tuple(resplit(found.column_ids, range(min(found.block.shape[1], _MOST_LEVELS)), found.block.comm))
 
 
 def load_vectors(
@@ -116,13 +129,13 @@ def load_vectors(
         return Vectors(_generate(source, *generated, length, part, comm))
     found = read_file(source, comm, format, length=length, labels=labels)
     if found.row_ids is None and found.column_ids is None:
-        check_length(source, found.block.shape, length, other_length)
+        check_length(source, found.block.shape, length, other_length, _hint(found, length))
     values, ids = _as_columns(source, found, length)
     order = None if ids is None else _integer_order(ids, comm)
     named = ids is not None and not (order and order[1])
     outcome = None if ids is None or labels is None else matched(ids, values, labels, comm)
     if isinstance(outcome, np.ndarray):
-        return Vectors(outcome, found.note, named)
+        return Vectors(outcome, found.note, named, _first_names(found))
     if not (isinstance(outcome, Comparison) and outcome.shared):
         check_length(source, found.block.shape, length, other_length, _hint(found, length))
     # Beside a matrix with ids, a row's header is no more than words unless it has some of them.
@@ -133,11 +146,12 @@ def load_vectors(
         raise InputError(f"{source}: its ids are not those of the matrix: {outcome.fault} ({way_out})")
     if order and not order[0]:
         raise InputError(
-            f"{source}: its ids do not increase, and the matrix has none to match; sort it by them"
+            f"{source}: its ids do not increase, and the matrix has none to match. Save the matrix with its "
+            "ids too, or this file without them and in the matrix's order"
         )
     lacking = "the matrix has none" if outcome is None else "the matrix has none of them"
     note = f"{source}: its ids were ignored, since {lacking}: the entries are taken in the file's order"
-    return Vectors(resplit(values, part, comm), note * named, named)
+    return Vectors(resplit(values, part, comm), note * named or found.note, named, _first_names(found))
 
 
 def read_vectors(source: str, length: int, part: range, *arguments: Any, **how: Any) -> np.ndarray:
@@ -145,12 +159,31 @@ def read_vectors(source: str, length: int, part: range, *arguments: Any, **how: 
     return load_vectors(source, length, part, *arguments, **how).values
 
 
+def _check_shared_index(source: str, matrix: MatrixFile, vectors: Vectors) -> None:
+    """Refuse two tables that start with the same column: it was read as data, but is likely an index."""
+    A, b, comm = matrix.block.local, vectors.values, matrix.block.comm
+    same = [ours == theirs for ours, theirs in zip(vectors.header, _first_names(matrix), strict=False)]
+    first = b[:, 0].real
+    like_ids = np.array_equal(A[:, 0], first) and not (first % 1).any() and len(set(first)) == len(first)
+    repeated = not comm.sum(int(not like_ids)) and 1 < b.shape[1] != A.shape[1] and matrix.block.shape[0] > 2
+    if repeated or (same and same[0] and not all(same)):
+        way = (
+            "give --format labelled --vector-format labelled"
+            if matrix.row_ids is None
+            else "keep one such column"
+        )
+        raise InputError(
+            f"{source} and the matrix start with the same column of numbers. If it holds ids, {way}; "
+            "if it is data, give --vector-format dense"
+        )
+
+
 def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool) -> Vectors:
     """The vectors with an entry for each of the matrix's ``rows``, or else for each of its columns."""
     A = matrix.block
     length, other = A.shape if rows else A.shape[::-1]
     part, labels = (A.rows, matrix.row_labels) if rows else (A.columns, matrix.column_labels)
-    return load_vectors(
+    found = load_vectors(
         source,
         length,
         part,
@@ -160,6 +193,9 @@ def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool)
         labels=labels(part),
         only_headed=matrix.only_headed,
     )
+    if rows and format is None and matrix.format in ("dense", "labelled"):
+        _check_shared_index(source, matrix, found)
+    return found
 
 
 def result_labels(matrix: MatrixFile, given: Vectors, rows: bool) -> np.ndarray | None:

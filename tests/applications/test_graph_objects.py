@@ -1,5 +1,7 @@
 """``network`` on frames, lists of edges and igraph graphs."""
 
+import io
+
 import igraph
 import networkx as nx
 import numpy as np
@@ -33,7 +35,8 @@ def forms(nodes):
     yield from (frame, frame.iloc[::-1, ::-1], frame.assign(edge_id=range(5), year=2000, kind="x"))
     yield frame.set_axis(["paper", "friend", "n"], axis=1)
     yield frame.astype({"source": "category", "weight": "Float32"})
-    yield frame.groupby(["source", "target"]).sum()
+    yield from (frame.groupby(["source", "target"]).sum(), frame.groupby(["source", "target"]).weight.sum())
+    yield from (pd.read_csv(io.StringIO(table.to_csv())) for table in (frame, adjacency))
     yield from (adjacency, adjacency.iloc[:, [2, 0, 3, 1]], adjacency.astype(pd.SparseDtype(float, 0)))
     yield adjacency.rename(columns=str).iloc[:, ::-1]
     yield igraph.Graph.TupleList(triples, directed=True, weights=True)
@@ -75,6 +78,10 @@ def test_ratings_have_two_kinds_of_nodes():
         and not gmfdist.network(ratings, bipartite=False).bipartite
     )
     check(gmfdist.network(ratings, weight=None), pivot > 0, [1, 2])
+
+
+def test_the_keys_of_parallel_edges_are_no_weights():
+    check(gmfdist.network(nx.MultiDiGraph([(0, 1), (0, 1)]).edges), [[0, 2], [0, 0]], [0, 1])
 
 
 def test_igraph_undirected_and_bipartite():

@@ -66,6 +66,7 @@ def test_a_file_is_matched(run, matrix, vector, y, note):
         (IDS, "40 0\n30 0\n25 1\n10 0\n", "--vector-format dense"),
         (HEADED, "name,value\nc,1\nb,0\nd,0\n", "entry for 'd', which"),
         (IDS, "value,user_id\n0,40\n0,30\n1,20\n0,10\n", "'user_id' seems to hold ids"),
+        (HEADED, "0\n1.5\n2\n3\n", "the 0 of pandas"),
         (HEADED, "O.5\n1\n2\n", "--transpose"),
         (NAMES, "O.5\n1\n2\n3\n", "'O.5' was taken for a header"),
     ],
@@ -73,6 +74,15 @@ def test_a_file_is_matched(run, matrix, vector, y, note):
 def test_what_does_not_match_is_named(run, matrix, vector, cause):
     code, err = run(matrix, vector)
     assert code == 2 and cause in err
+
+
+def test_an_index_that_both_files_name_alike(run):
+    files = "sample,a,b\n11,.5,1.5\n12,2.5,0\n13,1.5,1\n", "sample,y\n13,1\n11,2\n12,0\n"
+    code, err = run(*files, "--transpose")
+    assert code == 2 and (flags := "--format labelled --vector-format labelled") in err
+    assert run(*files, f"--transpose {flags}")[0] == [2.5, 4]
+    assert flags in run("12,2.5,0\n11,.5,1.5\n13,1.5,1\n", "12 0.5\n11 2.5\n13 1.5\n", "--transpose")[1]
+    assert "keep one" in run("g,t,a,b\np,0,.5,1\nq,0,.5,2\n", "g,t,y\np,0,.5\nq,0,1\n", "--transpose")[1]
 
 
 def test_a_header_is_written_back_only_to_one_who_uses_names(run):
@@ -139,6 +149,12 @@ def test_without_labels_on_one_side_position_counts():
         (A.values, b),
     ):
         assert_allclose(gmfdist.apply(matrix, "identity", vector).y, A @ b)
+
+
+def test_a_default_index_that_reorders_gets_a_warning():
+    with pytest.warns(UserWarning, match="default index"):
+        y = gmfdist.apply(pd.DataFrame(A.values), "identity", pd.Series(b.values)[::-1]).y
+    assert_allclose(y, A @ b)
 
 
 def test_ids_match_their_text_and_shuffled_numbers_match():

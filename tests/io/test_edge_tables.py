@@ -52,6 +52,10 @@ def test_ratings(tmp_path, text):
     [
         (",citing,cited\n0,1,2\n1,1,3\n2,2,3\n", CITED),
         (",Unnamed: 0,u,v\n5,0,1,2\n9,1,1,3\n7,2,2,3\n", CITED),
+        ("source,target,0\n1,2,1\n1,3,1\n2,3,1\n", CITED),
+        ("source,target,0\nann,bo,1\nann,cy,1\nbo,cy,1\n", NAMED),
+        ("0,1\nann,bo\nann,cy\nbo,cy\n", NAMED),
+        ("0,1,2\nann,bo,1\nann,cy,1\nbo,cy,1\n", NAMED),
         ("cited,citing,\n2,1,0\n3,1,1\n3,2,2\n", CITED),
         ("target,source\n2,1,1\n3,1,1\n3,2,1\n", CITED),
         ("cited,citing\n2,1\n3,1\n3,2\n", CITED),
@@ -117,6 +121,8 @@ def test_a_damaged_first_row_is_no_title(tmp_path, text, line):
         ("0,5,7\n1,7,9\n2,5,9\n", "counts the rows"),
         ("from,to\nann,bo\nfrom,to\nbo,cy\n", "header stands among the rows"),
         (",x,y\nann,1,2\nbo,3,4\nTotal,4,6\n", "holds sums"),
+        ("".join(f"{7 * k % 20},{k % 3},{k % 5}\n" for k in range(15)), "counts the rows"),
+        ("0,1\n5,6\n6,7\n5,7\n", "pandas' header"),
         ("5 7 1\n7 9 2\n5 9 3\n", "^$"),
     ],
 )
@@ -163,6 +169,37 @@ def test_a_pivot_table_keeps_its_ids(tmp_path, users, items):
     found = read_matrix(saved(tmp_path, table.to_csv()), graph=True)
     assert_array_equal(found.block.local, table)
     assert [*found.row_ids, *found.column_ids] == list(map(str, users + items))
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("userId,tea,jam\n1,1,1\n2,1,1\n3,0,1\n4,1,0\n", "labelled"),
+        ("userId,tea,jam\nann,0,2\nbo,5,3\ncy,0,1\n", "labelled"),
+        ("0,0.0,1.0,1.0\n1,0.0,0.0,1.0\n2,1.0,0.0,0.0\n", "labelled"),
+        ("0,1,2,3\n0,1,1,0\n0,0,1,0\n1,0,0,1\n0,1,0,0\n", "data or a header"),
+        (",,x\n1,1,0.5\n1,2,1.5\n", "several columns of an index"),
+        ("0,ann,bo\n1,bo,cy\n", "index,source,target"),
+        ("#prog.py\n# GMT Fri Dec 25 02:00:00 2026\n# \n0 1 3\n1 2 4\n", "read_adjlist"),
+    ],
+)
+def test_other_layouts_are_not_guessed_at(tmp_path, text, cause):
+    refused(saved(tmp_path, text), cause, graph=True)
+
+
+@pytest.mark.parametrize("graph", [False, True])
+@pytest.mark.parametrize(
+    "index, columns",
+    [
+        (pd.Index(range(1, 31), name="userId"), ["tea", "jam", "egg"]),
+        (pd.date_range("2020-01-01", periods=30, name="date"), list("abcd")),
+        (None, ["2020", "cat", "dog"]),
+        (None, [*"abcdefgh", "from", *"klmnopq", "to", "weight"]),
+    ],
+)
+def test_a_table_of_counts_under_any_words(tmp_path, graph, index, columns):
+    counts = pd.DataFrame(np.random.default_rng(0).integers(2, size=(30, len(columns))), index, columns)
+    assert_array_equal(load(saved(tmp_path, counts.to_csv()), graph=graph), counts)
 
 
 @pytest.mark.parametrize("name", ["GraphML", "GML", "Pajek", "GEXF"])

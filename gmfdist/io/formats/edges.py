@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gmfdist.errors import InputError
 from gmfdist.io.edge_tables import EdgeColumns, like_times
 from gmfdist.io.exchange import Batch
 from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
@@ -16,6 +17,8 @@ from gmfdist.io.request import MatrixFile, Request
 from gmfdist.io.text.layout import Layout
 from gmfdist.io.text.lines import shown
 from gmfdist.io.text.numbers import REAL
+
+_FEW_EDGES = 10  # So many may well all have different sources.
 
 
 class _TextNodes(Nodes):
@@ -67,6 +70,18 @@ def _parse_quickly(
     return keys[0], keys[1], weights
 
 
+def _weight(layout: Layout, at: int, cell: str) -> float | complex:
+    try:
+        return layout.value(at, cell)
+    except InputError as error:
+        if layout.header or not layout.mostly(2, "t"):
+            raise
+        raise InputError(
+            f"{error}; without a header, the third column is the weight. Add one, such as source,target,kind "
+            "or index,source,target; if names have blanks in them, separate the cells by commas"
+        ) from None
+
+
 def _parse(
     layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_TextNodes]
 ) -> Batch:
@@ -78,7 +93,7 @@ def _parse(
     ends, values = [], []
     for at, cells in layout.rows(offset, data, names=named):
         ends.append((nodes[0].key(at, 0, cells[source]), nodes[1].key(at, 1, cells[target])))
-        values.append(1.0 if weight is None else layout.value(at, cells[weight]))
+        values.append(1.0 if weight is None else _weight(layout, at, cells[weight]))
     return *np.array(ends, np.int64).reshape(-1, 2).T, np.array(values)
 
 
@@ -97,11 +112,23 @@ def _doubts(request: Request, layout: Layout, columns: EdgeColumns) -> Iterator[
     if columns.weight is not None and request.weight is None and not any(layout.header[columns.weight :]):
         if like_times(layout, columns.weight):
             yield "its third column was read as weights, but looks like times; --weight none leaves it out"
-        elif columns.source == 0 and layout.counts_rows(0) and layout.whole(columns.weight):
+        elif columns.source == 0 and layout.whole(columns.weight) and _like_an_index(layout):
             yield (
-                "its first column was read as the sources, but counts the rows. If it is an index, remove "
-                "it, or add a header such as index,source,target"
+                "its first column was read as the sources, but looks as if it counts the rows. If it is an "
+                "index, remove it, or add a header such as index,source,target"
             )
+    counted = [str(k) for k in range(layout.width)]
+    if layout.separator == "," and not layout.header and layout.sample[0] == counted and not request.format:
+        yield "its first line was read as an edge; if it is pandas' header for unnamed columns, remove it"
+    if not (request.graph or request.format) and min(columns.source, columns.target) > 1:
+        yield f"it was read as edges ({str(columns)!r}); for a matrix, give --format dense"
+
+
+def _like_an_index(layout: Layout) -> bool:
+    """Even if the rows were shuffled or filtered."""
+    return layout.counts_rows(0) or (
+        len(layout.sample) > _FEW_EDGES and layout.mostly(0, "i") and layout.distinct(0)
+    )
 
 
 def _repeats_of_header(columns: EdgeColumns, nodes: list[_TextNodes], batches: list[Batch]) -> int:

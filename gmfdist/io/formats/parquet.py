@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.io.edge_tables import EdgeColumns, as_graph
+from gmfdist.io.edge_tables import EdgeColumns, as_graph, named_ends
 from gmfdist.io.exchange import Batch
 from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import edge_columns
 from gmfdist.io.text.sample import SAMPLE_ROWS, Sample
 
 _NAME = "Parquet"
@@ -119,7 +118,7 @@ def _survey(request: Request, file: Any) -> tuple[EdgeColumns, list[Nodes]]:
     table = _sample(file)
     asked = request.format in ("edges", "named-edges")
     graph = request.graph or request.weight is not None
-    known = as_graph(table) == "edges" if graph else edge_columns(table.header)
+    known = as_graph(table) == "edges" if graph else named_ends(table)
     if request.vectors or table.width < 2 or not (asked or known):
         listed = ", ".join(map(repr, table.header[:8]))
         raise request.error(

@@ -5,23 +5,24 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from gmfdist.io.edge_tables import Reading, as_graph, ends, like_ids
+from gmfdist.io.edge_tables import Reading, as_graph, ends, like_ids, named_ends
 from gmfdist.io.formats import dense_text, edges
 from gmfdist.io.matching import count_known
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import edge_columns, is_id_of_something, names_ids, names_nodes
+from gmfdist.io.text.headers import is_id_of_something, names_ids, names_nodes, noun
 from gmfdist.io.text.layout import Layout, survey
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
 from gmfdist.io.text.sample import kind
 
 _GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid)\b", re.I)
 _GRAPH_EXTENSION = re.compile(r"\.(edges|edgelist|el|wel|ncol)(\.\w+)?$", re.I)
+_DATE = re.compile(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d{2,4}")  # as a start
 
 
 def _of_any_matrix(layout: Layout) -> Reading | None:
     """The reading of a table that need not hold a graph."""
     header, rows, width = layout.header, len(layout.sample), layout.width
-    if edge_columns(header):
+    if named_ends(layout):
         return "edges"
     if width < 2 or (header and not header[0]) or not like_ids(layout, 0, 1):
         return "dense"
@@ -48,7 +49,7 @@ def _is_edge_list(request: Request, layout: Layout) -> bool:
         first = "the first two" if ends(layout) == (0, 1) else "two of them"
         raise request.error(
             f"{layout.width} columns, {first} like ids, could be an edge list or a dense matrix; "
-            "give --format edges or --format dense"
+            "give --format edges or --format dense (labelled, if the first column names the rows)"
         )
     return reading != "dense"
 
@@ -71,47 +72,62 @@ def _has_decimal_commas(request: Request, layout: Layout) -> bool:
     )
 
 
-def _has_ids(request: Request, layout: Layout) -> bool:
-    """Whether the first column of a dense table names its rows."""
-    if layout.width < 2 or request.format == "labelled":
-        return layout.width > 1
-    first = layout.column(0)
-    if layout.header and layout.whole(0) and layout.distinct(0):
-        numbered = all(kind(name) == "i" for name in layout.header[1:])  # as a pivot table is headed
-        if numbered or (request.format is None and is_id_of_something(layout.header[0])):
-            return True
-    if layout.header and names_ids(layout.header[0]):
-        return not layout.mostly(0, "fc") or not layout.header[0] or layout.whole(0)
-    late = [name for name in layout.header if name and names_ids(name)]
-    late += [name for name in layout.header[1:] if request.vectors and is_id_of_something(name)] * (
-        len(first) > 1
-    )
-    if request.format is None and late:
-        raise request.error(
-            f"its column {late[0]!r} seems to hold ids; move it to the front, or give {request.flag} dense"
-        )
-    if layout.mostly(0, "t") and not layout.mostly(1, "t"):
-        return len(first) > 1 and not all(LIKE_A_NUMBER.match(cell) for cell in first)
-    counts = layout.counts_rows(0) and layout.mostly(0, "i")
+def _headed_as_ids(request: Request, layout: Layout) -> bool:
+    """Whether the header says that the first column names the rows."""
+    name, *others = layout.header
+    if names_ids(name):
+        if not (name or others[0]):
+            raise request.error("it starts with several columns of an index; keep one, or none")
+        return not layout.mostly(0, "fc") or not name or layout.whole(0)
+    if not (layout.whole(0) and layout.distinct(0)):
+        return False
+    if all(kind(other) == "i" for other in others):  # as a pivot table is headed
+        return True
+    return bool(request.graph and noun(name)) or (request.format is None and is_id_of_something(name))
+
+
+def _check_ids(request: Request, layout: Layout) -> None:
+    """Refuse a table in which a column of data could be ids."""
+    rows = len(layout.sample)
+    for name in layout.header:
+        if name and (names_ids(name) or (request.vectors and rows > 1 and is_id_of_something(name))):
+            raise request.error(
+                f"its column {name!r} seems to hold ids; move it to the front, or give {request.flag} dense"
+            )
     one_short = layout.remarks and not layout.header and len(layout.remarks[-1].split()) == layout.width - 1
-    if request.format is None and counts and (request.vectors or one_short) and layout.mostly(1, "fc"):
+    doubtful = request.graph or ((request.vectors or one_short) and layout.mostly(1, "fc"))
+    if doubtful and layout.counts_rows(0) and layout.mostly(0, "i"):
         raise request.error(
             f"its first column counts the rows, and could be data or ids; "
             f"give {request.flag} dense or {request.flag} labelled"
         )
-    return False
 
 
-def _check_first_row(request: Request, layout: Layout) -> None:
-    """pandas heads unnamed columns with their numbers."""
-    rows = layout.sample
-    if request.format is None and not layout.header and layout.width > 1 and len(rows) > 1:
-        numbered = rows[0] == [str(k) for k in range(layout.width)]
-        if numbered and not request.vectors and all(kind(cell) != "i" for cell in rows[1]):
-            raise request.error(
-                "its first row (0, 1, …) could be data or a header; "
-                "give --format dense if it is data, or remove it"
-            )
+def _has_ids(request: Request, layout: Layout) -> bool:
+    """Whether the first column of a dense table names its rows."""
+    if layout.width < 2 or request.format == "labelled":
+        return layout.width > 1
+    if layout.header and ((headed := _headed_as_ids(request, layout)) or names_ids(layout.header[0])):
+        return headed
+    if request.format is None:
+        _check_ids(request, layout)
+    if len(first := layout.column(0)) < 2 or not layout.mostly(0, "t") or layout.mostly(1, "t"):
+        return False
+    return all(map(_DATE.match, first)) or not all(map(LIKE_A_NUMBER.match, first))
+
+
+def _doubt_of_first_row(request: Request, layout: Layout) -> str:
+    """pandas heads unnamed columns with their numbers. Refuse a first row that is likely those."""
+    rows, width = layout.sample, layout.width
+    numbered = width > 1 < len(rows) and rows[0] == [str(k) for k in range(width)]
+    if not numbered or request.format is not None or layout.header or request.vectors:
+        return ""
+    if all(kind(cell) != "i" for cell in rows[1]) or (request.graph and len(rows) == width + 1):
+        raise request.error(
+            "its first row (0, 1, …) could be data or a header; "
+            "give --format dense if it is data, or remove it"
+        )
+    return "its first row (0, 1, …) was read as data; if it is a header, remove it"
 
 
 def _lists_the_nodes(request: Request, layout: Layout) -> bool:
@@ -131,12 +147,11 @@ def read(request: Request) -> MatrixFile:
         if request.vectors and request.format is None and not nodes and _has_decimal_commas(request, layout):
             layout = survey(replace(request, format="decimal-comma"), commas=False)
         if not (is_edge_list := _is_edge_list(request, layout)):
-            _check_first_row(request, layout)
+            doubt = _doubt_of_first_row(request, layout)
             labelled = nodes or _has_ids(request, layout)
     if is_edge_list:
         return edges.read(request, layout)
     found = dense_text.read(request, layout, labelled)
-    if not nodes or (layout.header and (names_ids(layout.header[0]) or names_nodes(layout.header[0]))):
-        return found
-    note = f"its first column was read as the ids of nodes; {request.flag} dense reads it as a vector"
-    return replace(found, note=f"{request.stream}: {note}")
+    if nodes and not (layout.header and (names_ids(layout.header[0]) or names_nodes(layout.header[0]))):
+        doubt = f"its first column was read as the ids of nodes; {request.flag} dense reads it as a vector"
+    return replace(found, note=f"{request.stream}: {doubt}") if doubt else found

@@ -29,7 +29,11 @@ def number(cell: str) -> float | complex:
     elif TRUTH.fullmatch(cell):
         raise ValueError("is not a number; write 1 and 0 (in pandas, save frame.astype(float))")
     else:
-        raise ValueError("is not a number" if cell else "is empty; every entry must be given")
+        raise ValueError(
+            "is not a number"
+            if cell
+            else "is empty; every entry must be given, a 0 too (in pandas: fillna(0))"
+        )
     if math.isinf(value.real) or math.isinf(value.imag):
         raise ValueError("is infinite in double precision; every entry must be finite")
     return value

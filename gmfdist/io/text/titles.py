@@ -44,9 +44,13 @@ def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
 def _is_heading(cells: list[str], below: Sample) -> bool:
     """Whether a line above rows like those of ``below`` could be a title or a header."""
     kinds = "".join(map(kind, cells[:1000]))
+    if below.mostly(0, "t") and below.width > 1 and cells == [str(k) for k in range(below.width)]:
+        return "i" not in map(kind, below.column(0))  # pandas' own names for columns
     if all(below.mostly(column, "t") for column in range(min(below.width, SAMPLE_COLUMNS))):
         named = not kinds.strip("te") and headers.heads_names(cells, below.sample)
         return len(cells) == below.width and (named or _numbers_the_columns(cells, below))
+    if cells[-1] == "0" and len(cells) == below.width and headers.heads_names(cells, below.sample):
+        return True  # pandas heads the counts of a groupby so.
     if not kinds.strip("te"):
         return not all(
             _MISSING.fullmatch(cell) or (LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell))
@@ -54,7 +58,13 @@ def _is_heading(cells: list[str], below: Sample) -> bool:
         )
     if len(cells) != below.width:
         return kinds[0] == "t" and not LIKE_A_NUMBER.match(cells[0]) and not below.mostly(0, "t")
-    return _numbers_the_columns(cells, below)
+    words = [
+        cell
+        for k, cell in enumerate(cells[:SAMPLE_COLUMNS])
+        if cell[:1].isalpha() and kinds[k] == "t" and not (_MISSING.fullmatch(cell) or below.mostly(k, "t"))
+    ]
+    vocabulary = 2 * len(set(words)) > len(cells[1:SAMPLE_COLUMNS]) > 2  # in which a few words are numbers
+    return vocabulary or _numbers_the_columns(cells, below)
 
 
 def _like_a_row(line: Line, above: Sequence[Line], headed: bool, rows: Sample) -> bool:
