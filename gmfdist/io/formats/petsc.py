@@ -162,6 +162,8 @@ def read(request: Request) -> MatrixFile:
             differenced=True,
         )
         return MatrixFile(from_compressed(request, stored), "petsc")
+    if len(chosen) > 1:
+        request.check_size((first.shape[0], len(chosen)), scalar.itemsize * first.count * len(chosen))
     blocks = [from_dense(request, RawArray(stream, item.values, item.shape, scalar)) for item in chosen]
     local = np.hstack([block.local for block in blocks]) if len(blocks) > 1 else blocks[0].local
     return MatrixFile(
