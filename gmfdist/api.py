@@ -24,7 +24,7 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
 
 
-def open_evaluator(A: Any, keywords: dict[str, Any], progress: Any, copy: bool = False) -> Evaluator:
+def open_evaluator(A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False) -> Evaluator:
     """An evaluator for any matrix that ``apply`` takes."""
     options = Options.parse(keywords)
     matrix, engine = adopt_matrix(A, options.engine, copy)
