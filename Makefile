@@ -21,7 +21,9 @@ setup:
 demo: setup
 	@$(PYTHON) examples/demo.py
 
+# The tests start hundreds of processes, each of which would compile the package where Python may not cache it.
 test: setup
+	@$(PYTHON) -m compileall -q gmfdist tests
 	$(PYTEST) -n 2 --dist worksteal
 
 lint: setup

@@ -47,7 +47,9 @@ if [ $flavour = petsc ]; then
     site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     bindings "" real > "$site/gmfdist-petsc.pth"
 fi
-"$venv/bin/python" -m pip install --quiet --editable '.[dev]' "${pins[@]}"
+"$venv/bin/python" -m pip install --quiet --no-compile --editable '.[dev]' "${pins[@]}"
+# Faster than pip: on every core, and without the libraries' own tests. A file that fails is just left out.
+"$venv/bin/python" -m compileall -qq -j0 -x /tests/ "$venv/lib" || true
 if [ $flavour = petsc ]; then
     "$venv/bin/python" -c 'import mpi4py, petsc4py, slepc4py' || { say "PETSc does not import"; exit 1; }
 fi
