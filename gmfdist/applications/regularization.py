@@ -105,7 +105,7 @@ def _flattened(A: Any, d: Any) -> tuple[Any, tuple[int, ...] | None]:
         return unwrapped(d, "d").reshape(A.shape[0], *shape[len(own) :]), tuple(A.dims)
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != A.shape[0]):
         raise InputError(
-            f"d has the shape {tuple(shape)}, but the operator's data have {own}; "
+            f"d has the shape {tuple(shape)}, but the operator's data have {tuple(map(int, own))}; "
             "several right-hand sides go along one more axis, the last"
         )
     return d, None
