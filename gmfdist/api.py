@@ -125,8 +125,8 @@ class MatrixFunction:
         shape = evaluator.shape[::-1] if self._turned else evaluator.shape
         labels = self._labels.turned(self._turned)
         columns, one_vector = adopt_vectors(b, self._parts[1], shape, evaluator.comm, labels=labels.columns)
-        names = None if one_vector else Labels.of(b).columns
-        names = range(columns.shape[1]) if names is None and not one_vector else names
+        if (names := Labels.of(b).columns) is None and not one_vector:
+            names = range(columns.shape[1])
         columns = columns.conj() if self._conjugated else columns
         with showing(evaluator.progress):
             result = evaluator.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)

@@ -29,12 +29,16 @@ class Search:
     """How λ is to be chosen. Build it with ``parse``."""
 
     rule: str
-    noise: float
+    noises: tuple[float, ...]
+    """Empty, or one for all right-hand sides, or one for each."""
     span: tuple[float, float] | None
     seed: int
     probes: int | None
-    noises: tuple[float, ...] = ()
-    """As given: one for all right-hand sides, or one for each. ``noise`` is that of the one at hand."""
+
+    @property
+    def noise(self) -> float:
+        """Of a search for one right-hand side; 0 if none was given."""
+        return self.noises[0] if self.noises else 0.0
 
     @classmethod
     def parse(cls, rule: Any, noise: Any, span: Any, seed: Any, probes: Any) -> Search:
@@ -50,11 +54,10 @@ class Search:
         noises = () if noise is None else tuple(positive("noise", level) for level in levels or [noise])
         return cls(
             rule,
-            noises[0] if noises else 0.0,
+            noises,
             span,
             whole("seed", seed, 0),
             None if probes is None else whole("probes", probes, 1),
-            noises,
         )
 
     def for_each(self, count: int) -> list[Search]:
@@ -65,7 +68,7 @@ class Search:
             raise InputError(
                 f"noise must be one number, or one for each column of d: {count}, not {len(self.noises)}"
             )
-        return [replace(self, noise=noise) for noise in self.noises]
+        return [replace(self, noises=(noise,)) for noise in self.noises]
 
     def pick(self, problem: Problem, path: Path) -> rules.Pick:
         """Collective."""

@@ -77,8 +77,8 @@ def _one_side(bipartite: Any, nodes: Iterable[Any]) -> set[Any]:
 def _between(
     nodes: list[Any], pairs: list[Any], weights: list[Any], name: str | None, directed: bool, bipartite: Any
 ) -> Edges:
-    """A graph that lists its nodes. ``bipartite`` holds those of one side, or is None."""
-    side = None if bipartite is None else _one_side(bipartite, nodes)
+    """A graph that lists its nodes. ``bipartite`` holds those of one side, or is None or False."""
+    side = None if bipartite is None or bipartite is False else _one_side(bipartite, nodes)
     rows, columns = (
         [node for node in nodes if side is None or (node in side) == own] for own in (True, False)
     )
@@ -107,7 +107,7 @@ def from_networkx(graph: Any, bipartite: Any, weight: Any) -> Edges:
     edges = list(graph.edges(data=True))
     weights, name = _attribute([edge[2] for edge in edges], weight)
     pairs = [edge[:2] for edge in edges]
-    return _between(list(graph), pairs, weights, name, graph.is_directed(), None if side is False else side)
+    return _between(list(graph), pairs, weights, name, graph.is_directed(), side)
 
 
 def from_igraph(graph: Any, bipartite: Any, weight: Any) -> Edges:
@@ -122,7 +122,7 @@ def from_igraph(graph: Any, bipartite: Any, weight: Any) -> Edges:
     attributes = [{key: it for key, it in edge.attributes().items() if it is not None} for edge in graph.es]
     weights, name = _attribute(attributes, weight)
     pairs = [(nodes[u], nodes[v]) for u, v in graph.get_edgelist()]
-    return _between(nodes, pairs, weights, name, graph.is_directed(), None if side is False else side)
+    return _between(nodes, pairs, weights, name, graph.is_directed(), side)
 
 
 def _numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmfdist.applications.support import in_brief
 from gmfdist.display import words
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function, parse_function
@@ -40,7 +41,7 @@ class Path:
     """An estimate of m − Σ φ(σ_i), the degrees of freedom left in the residual; NaN unless GCV needed it."""
 
     def __repr__(self) -> str:
-        facts = f"λ = {words.figures(self.lam)}", f"‖A x − d‖ = {words.figures(self.residual)}"
+        facts = f"λ = {in_brief(self.lam)}", f"‖A x − d‖ = {in_brief(self.residual)}"
         return words.described("Path", bool(self.converged.all()), facts)
 
     def __getitem__(self, which: slice | np.ndarray) -> Path:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.api import function_list, open_evaluator
-from gmfdist.applications.support import warn_unless
+from gmfdist.applications.support import in_brief, warn_unless
 from gmfdist.display import words
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
@@ -36,7 +36,7 @@ class Form:
         return self.result.converged
 
     def __repr__(self) -> str:
-        facts = f"value {words.figures(self.value)}", f"absolute bound {np.max(self.bound):.1e}"
+        facts = f"value {in_brief(self.value)}", f"absolute bound {np.max(self.bound):.1e}"
         return words.described(
             "Form", self.converged, facts, words.condition(self.result), self.result.message
         )

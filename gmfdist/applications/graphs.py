@@ -72,8 +72,7 @@ def _sample(frame: Any) -> Sample:
     """The frame as ``to_csv`` would write it, but with an index that tells nothing."""
     first = frame.iloc[:SAMPLE_ROWS, :SAMPLE_COLUMNS]
     columns = [list(map(str, range(len(first)))), *(_cells(column) for _, column in first.items())]
-    rows = tuple(map(list, zip(*columns, strict=True)))
-    return Sample(width=len(columns), header=("", *map(str, first.columns)), sample=rows)
+    return Sample.of_columns(["", *map(str, first.columns)], columns)
 
 
 def _from_adjacency(frame: Any, bipartite: Any, order: np.ndarray | None) -> edges.Edges:

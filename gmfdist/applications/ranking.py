@@ -15,7 +15,7 @@ from gmfdist.applications.scores import Scores, score_table
 from gmfdist.applications.support import combined, one_of, positive, warn_unless
 from gmfdist.applications.walks import FUNCTIONS, Weighting, weighting
 from gmfdist.display import figures, frames, words
-from gmfdist.display.progress import listener, showing
+from gmfdist.display.progress import Progress, listener, showing
 from gmfdist.engines.assembly import entries
 from gmfdist.errors import InputError
 from gmfdist.evaluation.evaluator import Evaluator
@@ -23,7 +23,6 @@ from gmfdist.functions import Function
 from gmfdist.options import Options
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.state import Progress
 from gmfdist.result import Result
 
 _PAIRS_AT_ONCE = 16

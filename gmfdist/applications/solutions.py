@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.applications.picture import draw_choice
-from gmfdist.applications.support import combined
+from gmfdist.applications.support import combined, in_brief
 from gmfdist.display import figures, frames, words
 from gmfdist.result import Result
 
@@ -51,8 +51,8 @@ class Solution:
 
     def __repr__(self) -> str:
         facts = (
-            f"{self.filter}, λ = {words.figures(self.lam)} ({self.rule}{', not met' * (not self.found)})",
-            f"‖A x − d‖ = {words.figures(self.residual)}",
+            f"{self.filter}, λ = {in_brief(self.lam)} ({self.rule}{', not met' * (not self.found)})",
+            f"‖A x − d‖ = {in_brief(self.residual)}",
             f"error bound {self.error_bound:.1e}",
             f"x {words.shape_of(self.x)}",
         )

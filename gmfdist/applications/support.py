@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gmfdist.errors import ConvergenceWarning, InputError, warn
 from gmfdist.result import LowerEnd, Result
 
@@ -46,6 +48,15 @@ def combined(results: Sequence[Result]) -> Result:
             for action in results[0].seconds_by_action
         },
     )
+
+
+def in_brief(values: Any) -> str:
+    """A number, or the range of several."""
+    if np.size(values) == 1:
+        return f"{np.ravel(values)[0]:.6g}"
+    if np.iscomplexobj(values) or not np.size(values):
+        return f"{np.size(values):,} values"
+    return f"{np.min(values):.3g} to {np.max(values):.3g} ({np.size(values):,} values)"
 
 
 def warn_unless(converged: bool, message: str) -> None:

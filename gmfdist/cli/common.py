@@ -104,11 +104,6 @@ def note(comm: Comm, text: str) -> None:
         say(comm, f"gmfdist: note: {text}")
 
 
-def printable(name: object) -> str:
-    """A file's text must not steer the terminal."""
-    return str(name) if str(name).isprintable() else ascii(str(name))
-
-
 def effort(result: Result) -> str:
     return (
         f"{result.engine} engine, {result.ranks} rank{'s' * (result.ranks > 1)}, "

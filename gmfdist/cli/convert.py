@@ -8,7 +8,8 @@ import sys
 import numpy as np
 
 from gmfdist import io
-from gmfdist.cli.common import WEIGHT_HELP, check_outputs, printable, read_matrix
+from gmfdist.cli.common import WEIGHT_HELP, check_outputs, read_matrix
+from gmfdist.display.words import printable
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL

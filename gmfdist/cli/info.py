@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
+from gmfdist.display.words import printable
 from gmfdist.engines import assembly
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
@@ -71,7 +72,7 @@ def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
     matrix = common.read_matrix(args.matrix, args.format, options.engine, comm)
-    read_as = f" ({common.printable(matrix.edges)})" if matrix.edges else ""
+    read_as = f" ({printable(matrix.edges)})" if matrix.edges else ""
     facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
     with (
         progress_line(comm.rank, args.quiet) as progress,

@@ -17,6 +17,7 @@ from gmfdist.applications.scores import Place, Scores, score_table
 from gmfdist.applications.walks import FUNCTIONS
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
+from gmfdist.display.words import printable, verdict
 from gmfdist.errors import InputError
 from gmfdist.options import whole
 from gmfdist.reporting.report import build_report, figure
@@ -67,7 +68,7 @@ def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
     """In the file's own ids, or else in the numbers by which the format counts rows."""
     A, weight = matrix.block, matrix.edges.weight_name if matrix.edges else None
     plain = numbered(A, int(matrix.format in _COUNTED_FROM_ONE), bipartite or matrix.bipartite)
-    sources, targets = matrix.row_labels(A.rows), matrix.column_labels(A.columns)
+    sources, targets = matrix.own_row_labels, matrix.own_column_labels
     if plain.bipartite or (sources is None and targets is None):
         sources = plain.sources if sources is None else sources
         return Graph(A, sources, plain.targets if targets is None else targets, plain.bipartite, weight)
@@ -97,7 +98,7 @@ def _table(hubs: list[Place], authorities: list[Place]) -> list[str]:
     def cells(best: Place | None) -> tuple[str, str]:
         if best is None:
             return "", ""
-        return common.printable(best.node), f"{best.score:.6e}" if best.resolved else "≈ 0"
+        return printable(best.node), f"{best.score:.6e}" if best.resolved else "≈ 0"
 
     rows = [("", "node", "hub", "node", "authority")]
     rows += [(str(k), *cells(h), *cells(a)) for k, (h, a) in enumerate(zip_longest(hubs, authorities), 1)]
@@ -116,16 +117,16 @@ def _summary(ranking: Ranking, facts: dict[str, Any], matrix: io.MatrixFile) -> 
         f"σmax ≈ {ranking.sigma_max[0]:.4g}; {common.effort(result)}"
     ]
     read_as = matrix.edges or f"a matrix ({matrix.format}), whose entry (i, j) is the edge i → j"
-    lines.append(f"  read as {common.printable(read_as)}")
+    lines.append(f"  read as {printable(read_as)}")
     for name, entry in zip(("hub", "authority"), result.results, strict=False):
         lines.append(
-            f"  {name}: {'converged' if entry.converged else 'NOT converged'}, error bound "
+            f"  {name}: {verdict(entry.converged)}, error bound "
             f"{entry.error_bound:.1e}, absolute {entry.absolute_bound:.1e}; "
             f"{facts[name]['unresolved']} unresolved (≈ 0: not above that)"
         )
     lines += _table(*([Place(**each) for each in facts[name]["top"]] for name in ("hub", "authority")))
     lines += [
-        f"{common.printable(link.source)} → {common.printable(link.target)}: "
+        f"{printable(link.source)} → {printable(link.target)}: "
         f"{link.value:.9e} ± {link.bound:.1e}" + " (unresolved)" * (not link.resolved)
         for link in ranking.between
     ]

@@ -19,6 +19,7 @@ from gmfdist.applications.solutions import Solution
 from gmfdist.applications.support import positive
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
+from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.options import whole
@@ -145,7 +146,7 @@ def _summary(solution: Solution, sizes: np.ndarray) -> str:
         which = f", vector {entry.vector}" * bool(solution.each)
         lines.append(
             f"  λ = {lam:.6g}{which}: ‖A x − d‖ = {residual:.6g}, ‖x‖ = {size:.6g}, "
-            f"{'NOT ' * (not entry.converged)}converged, {entry.steps} steps, "
+            f"{verdict(entry.converged)}, {entry.steps} steps, "
             f"error bound {entry.error_bound:.1e}"
         )
     return common.abridged(lines)

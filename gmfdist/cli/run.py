@@ -8,6 +8,7 @@ import time
 from gmfdist import io
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
+from gmfdist.display.words import verdict
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.reporting import plot
@@ -71,7 +72,7 @@ def summary(result: Result) -> str:
     for entry in result.results:
         lines.append(
             f"  {entry.function}{f', vector {entry.vector}' * several}: "
-            f"{'converged' if entry.converged else 'NOT converged'} ({entry.reason}), {entry.steps} steps, "
+            f"{verdict(entry.converged)} ({entry.reason}), {entry.steps} steps, "
             f"error bound {entry.error_bound:.1e}"
             + f" (least singular value {entry.lower_end})"
             * (entry.lower_end != LowerEnd.NOT_NEEDED)

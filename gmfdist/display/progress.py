@@ -12,7 +12,7 @@ from typing import Any
 
 from gmfdist.errors import InputError
 
-Listener = Callable[[int, float], object]
+Progress = Callable[[int, float], object]
 """Is told the step, and the relative error bound so far."""
 
 
@@ -62,7 +62,7 @@ class Line:
         self._width = 0
 
 
-def listener(progress: Any, rank: int) -> Listener | None:
+def listener(progress: Any, rank: int) -> Progress | None:
     """What a user's ``progress=`` means. Rank 0 alone shows a line."""
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress must be True, False or a function of (step, bound), not {progress!r}")
@@ -70,7 +70,7 @@ def listener(progress: Any, rank: int) -> Listener | None:
 
 
 @contextmanager
-def showing(progress: Listener | None) -> Iterator[None]:
+def showing(progress: Progress | None) -> Iterator[None]:
     """Around one call."""
     if isinstance(progress, Line):
         progress.begin()
@@ -96,9 +96,10 @@ def progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int],
         yield lambda left: None if quiet else line.show(f"{total - left:,} of {total:,} jobs")
         return
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+    from rich.progress import BarColumn, MofNCompleteColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bar
 
     columns = (BarColumn(), MofNCompleteColumn(), "jobs", TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    with Bar(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=total, completed=total - left)
         yield lambda left: bar.update(task, completed=total - left)

@@ -1,12 +1,13 @@
-"""The pieces of a result's repr, which is a line or a few, and starts with whether it converged."""
+"""The pieces of a result's repr, which is a line or a few, and starts with whether it converged.
+
+``import gmfdist`` loads this, so it does without NumPy.
+"""
 
 from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
 from typing import Any
-
-import numpy as np
 
 _LONGEST_MESSAGE = 400
 _LONGEST_NAME = 40
@@ -17,9 +18,14 @@ def verdict(converged: bool) -> str:
     return "converged" if converged else "NOT converged"
 
 
+def printable(name: object) -> str:
+    """A user's text must not steer the terminal."""
+    return str(name) if str(name).isprintable() else ascii(str(name))
+
+
 def clipped(name: object) -> str:
     """A user's text, fit for one line."""
-    text = str(name) if str(name).isprintable() else ascii(name)
+    text = printable(name)
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
 
 
@@ -29,17 +35,8 @@ def some(names: Iterable[object]) -> str:
     return ", ".join(map(clipped, listed[:_LISTED])) + rest
 
 
-def figures(values: Any) -> str:
-    """A number, or the range of several."""
-    if np.size(values) == 1:
-        return f"{np.ravel(values)[0]:.6g}"
-    if np.iscomplexobj(values) or not np.size(values):
-        return f"{np.size(values):,} values"
-    return f"{np.min(values):.3g} to {np.max(values):.3g} ({np.size(values):,} values)"
-
-
 def shape_of(vectors: Any) -> str:
-    if isinstance(vectors, np.ndarray):
+    if hasattr(vectors, "ndim"):
         return f"of shape {vectors.shape}"
     return f"as {len(vectors)} Vecs" if isinstance(vectors, list) else "as a Vec"
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from gmfdist.display.progress import Line
+from gmfdist.display.progress import Line, Progress
 from gmfdist.engines.matrix import Matrix, MatrixFree
 from gmfdist.engines.protocols import Engine
 from gmfdist.engines.stopwatch import Stopwatch
@@ -30,7 +30,6 @@ from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import UpperEndNeed
-from gmfdist.planning.state import Progress
 from gmfdist.reporting.advice import causes, explain, noise_note
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
 from gmfdist.spectrum.known import Spectrum

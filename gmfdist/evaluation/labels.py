@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gmfdist.errors import InputError, warn
 from gmfdist.evaluation.containers import is_instance
-from gmfdist.io.matching import Comparison, compare
 from gmfdist.parallel import SERIAL
+
+if TYPE_CHECKING:
+    from gmfdist.io.matching import Comparison
 
 
 class Labels(NamedTuple):
@@ -37,6 +39,8 @@ def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
     """Where each of the labels ``wanted`` is among the ``own`` ones; or how they differ."""
     if own.equals(wanted):
         return np.arange(len(own))
+    from gmfdist.io.matching import compare  # The readers come with it, which most calls never need.
+
     comparison, pairs = compare(own.tolist(), wanted.tolist(), SERIAL)
     if not comparison.shared:  # Read from a CSV, a header is text, though the same ids in a column are not.
         as_text = compare(list(map(str, own)), list(map(str, wanted)), SERIAL)
@@ -47,11 +51,10 @@ def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
 def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> np.ndarray:
     """The ``values`` of the user's vector in the order ``wanted``, if both sides have labels."""
     own = Labels.of(vector).rows
-    if own is None or wanted is None:
+    if own is None or wanted is None or own.equals(wanted):
         return values
     if isinstance(order := order_of(own, wanted), np.ndarray):
-        unlabelled = any(is_instance(side, "pandas", "RangeIndex") and counts(side) for side in (own, wanted))
-        if unlabelled and not own.equals(wanted):
+        if any(is_instance(side, "pandas", "RangeIndex") and counts(side) for side in (own, wanted)):
             warn(
                 f"{name} was put in another order to match A, though one of them has only the default index; "
                 f"if its entries already go with A's, pass {name}.to_numpy()"

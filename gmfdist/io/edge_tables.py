@@ -111,6 +111,11 @@ def ends(table: Sample) -> tuple[int, int]:
     return (start - 1, start) if start and fit(start) and not fit(start + 1) else (start, start + 1)
 
 
+def _others(table: Sample, source: int, target: int) -> list[int]:
+    """The columns that are neither an index nor an end."""
+    return [k for k in range(_index_width(table), table.width) if k not in (source, target)]
+
+
 def _usual_weight(table: Sample, others: list[int]) -> int | None:
     header = table.header
     if not header:
@@ -151,7 +156,7 @@ def _named_weight(table: Sample, others: list[int], weight: str) -> int | None:
 def edge_columns(table: Sample, weight: str | None = None) -> EdgeColumns:
     """``weight`` is the user's choice, if any: a column's name, its number from 1, or ``none``."""
     source, target = ends(table)
-    others = [k for k in range(_index_width(table), table.width) if k not in (source, target)]
+    others = _others(table, source, target)
     at = _usual_weight(table, others) if weight is None else _named_weight(table, others, weight)
     return EdgeColumns(source, target, at, table.header)
 
@@ -201,7 +206,7 @@ def _named_as_edges(table: Sample, source: int, target: int) -> bool:
 
 def _has_attribute(table: Sample, source: int, target: int) -> bool:
     """Whether a further column is one that edges have, and a matrix does not."""
-    others = [k for k in range(_index_width(table), table.width) if k not in (source, target)]
+    others = _others(table, source, target)
     binary = len(table.sample) > 2 and np.isin([table.reals(source), table.reals(target)], (0, 1)).all()
     return (
         table.width <= _NARROW

@@ -92,3 +92,12 @@ def in_file_order(
         first[where] = total
         total += count
     return [(first[where], rows) for where, rows in pieces], total
+
+
+def scatter(places: np.ndarray, rows: np.ndarray, count: int, comm: Comm) -> np.ndarray:
+    """This rank's ``count`` rows of the array in which ``rows`` are at ``places``."""
+    cuts = np.cumsum([0, *comm.allgather(count)])
+    out = np.empty((count, *rows.shape[1:]), rows.dtype)
+    for at, some in route([(places, rows)], cuts, comm):
+        out[at - cuts[comm.rank]] = some
+    return out

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.io.exchange import route, start_of
+from gmfdist.io.exchange import scatter, start_of
 from gmfdist.io.text.cells import defused
 from gmfdist.io.text.numbers import REAL
 from gmfdist.parallel import Comm
@@ -106,15 +106,6 @@ def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comp
     return Comparison(comm.sum(len(pairs)), *(_mismatch(some, comm) for some in faults)), pairs.reshape(-1, 2)
 
 
-def _send(places: np.ndarray, rows: np.ndarray, count: int, comm: Comm) -> np.ndarray:
-    """This rank's ``count`` rows of the array in which ``rows`` are at ``places``."""
-    cuts = np.cumsum([0, *comm.allgather(count)])
-    out = np.empty((count, *rows.shape[1:]), rows.dtype)
-    for at, some in route([(places, rows)], cuts, comm):
-        out[at - cuts[comm.rank]] = some
-    return out
-
-
 def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray | Comparison:
     """The rows of ``values``, which go with ``ids``, for this rank's ``labels``; or why there are none."""
     own, wanted = list(map(str, ids.tolist())), list(map(str, labels.tolist()))
@@ -125,4 +116,4 @@ def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm)
     comparison, pairs = compare(own, wanted, comm)
     if comparison.fault:
         return comparison
-    return _send(_send(pairs[:, 0], pairs[:, 1], len(own), comm), values, len(wanted), comm)
+    return scatter(scatter(pairs[:, 0], pairs[:, 1], len(own), comm), values, len(wanted), comm)

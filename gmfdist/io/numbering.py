@@ -6,7 +6,7 @@ import zlib
 
 import numpy as np
 
-from gmfdist.io.exchange import route, start_of
+from gmfdist.io.exchange import scatter, start_of
 from gmfdist.parallel import Comm
 
 
@@ -48,8 +48,4 @@ def number_names(seen: dict[str, int], comm: Comm) -> tuple[np.ndarray, np.ndarr
     answers = comm.alltoall([[number_of[name] for name in their_names] for their_names, _ in asked])
     for some, answer in zip(sent, answers, strict=True):
         numbers[some] = answer
-    cuts = np.cumsum([0, *comm.allgather(len(share))])
-    ordered = np.empty(len(share), object)
-    for at, some_names in route([(owned_numbers, np.array(owned, object))], cuts, comm):
-        ordered[at - cuts[comm.rank]] = some_names
-    return numbers, ordered
+    return numbers, scatter(owned_numbers, np.array(owned, object), len(share), comm)

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +51,16 @@ class MatrixFile:
     def column_labels(self, part: range) -> np.ndarray | None:
         """The same for columns."""
         return None if self.column_ids is None else resplit(self.column_ids, part, self.block.comm)
+
+    @cached_property
+    def own_row_labels(self) -> np.ndarray | None:
+        """Those of this rank's rows. Collective the first time."""
+        return self.row_labels(self.block.rows)
+
+    @cached_property
+    def own_column_labels(self) -> np.ndarray | None:
+        """The same for columns."""
+        return self.column_labels(self.block.columns)
 
 
 @contextmanager

@@ -182,7 +182,7 @@ def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool)
     """The vectors with an entry for each of the matrix's ``rows``, or else for each of its columns."""
     A = matrix.block
     length, other = A.shape if rows else A.shape[::-1]
-    part, labels = (A.rows, matrix.row_labels) if rows else (A.columns, matrix.column_labels)
+    part, labels = (A.rows, matrix.own_row_labels) if rows else (A.columns, matrix.own_column_labels)
     found = load_vectors(
         source,
         length,
@@ -190,7 +190,7 @@ def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool)
         A.comm,
         format,
         other_length=other,
-        labels=labels(part),
+        labels=labels,
         only_headed=matrix.only_headed,
     )
     if rows and format is None and matrix.format in ("dense", "labelled"):
@@ -202,4 +202,4 @@ def result_labels(matrix: MatrixFile, given: Vectors, rows: bool) -> np.ndarray 
     """The ids to write beside a result. A header alone adds none, unless the user's vector has ids too."""
     if matrix.only_headed and not given.named:
         return None
-    return matrix.row_labels(matrix.block.rows) if rows else matrix.column_labels(matrix.block.columns)
+    return matrix.own_row_labels if rows else matrix.own_column_labels

@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
+from gmfdist.display.progress import Progress
 from gmfdist.engines.matrix import Matrix
 from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
 from gmfdist.planning.needs import LowerEndNeed, Need, Run, SystemNeed, UpperEndNeed
-from gmfdist.planning.state import Progress, Workspace
+from gmfdist.planning.state import Workspace
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import backward_error
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import cmath
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gmfdist.display.progress import Progress
 from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.shifts import ShiftedSystems, is_tiny
 from gmfdist.engines.tall_qr import SingularValues
@@ -23,8 +24,6 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
 
 _PATIENCE = 2.0  # seconds, which nobody minds
-Progress = Callable[[int, float], object]
-"""Called with the step and the current relative bound."""
 
 
 class OpenSolver(NamedTuple):

@@ -97,7 +97,8 @@ def test_changed_bytes_give_a_refusal_or_a_finite_matrix(folder, name, seed):
 def test_entries_must_be_finite(tmp_path, name, bad):
     a = A.copy()
     a[4, 2] = bad
-    refused(saved(tmp_path, content(tmp_path, name, a)), r"(line \d+|row 5, column 3|row \d+: its).*finite")
+    place = r"row \d+: its 'weight'" if name == "edges.parquet" else r"(line \d+|row 5, column 3)"
+    refused(saved(tmp_path, content(tmp_path, name, a)), place + ".*finite")
 
 
 def test_suitesparse_archive(tmp_path):

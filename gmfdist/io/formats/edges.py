@@ -14,6 +14,7 @@ from gmfdist.io.edge_tables import EdgeColumns, like_times
 from gmfdist.io.exchange import Batch
 from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
 from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.text.headers import counts_columns
 from gmfdist.io.text.layout import Layout
 from gmfdist.io.text.lines import shown
 from gmfdist.io.text.numbers import REAL
@@ -117,8 +118,8 @@ def _doubts(request: Request, layout: Layout, columns: EdgeColumns) -> Iterator[
                 "its first column was read as the sources, but looks as if it counts the rows. If it is an "
                 "index, remove it, or add a header such as index,source,target"
             )
-    counted = [str(k) for k in range(layout.width)]
-    if layout.separator == "," and not layout.header and layout.sample[0] == counted and not request.format:
+    counted = len(layout.sample[0]) == layout.width and counts_columns(layout.sample[0])
+    if layout.separator == "," and not layout.header and counted and not request.format:
         yield "its first line was read as an edge; if it is pandas' header for unnamed columns, remove it"
     if not (request.graph or request.format) and min(columns.source, columns.target) > 1:
         yield f"it was read as edges ({str(columns)!r}); for a matrix, give --format dense"

@@ -36,7 +36,7 @@ def _sample(file: Any) -> Sample:
     names = [name for name in dict.fromkeys([*index, *schema.names]) if not name.startswith("__index_level_")]
     first = next(file.iter_batches(SAMPLE_ROWS, columns=names, use_threads=False))
     columns = [["" if cell is None else str(cell) for cell in _cells(first[name])] for name in names]
-    return Sample(width=len(names), header=tuple(names), sample=tuple(map(list, zip(*columns, strict=True))))
+    return Sample.of_columns(names, columns)
 
 
 def _cells(column: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from gmfdist.io.edge_tables import Reading, as_graph, ends, like_ids, named_ends
 from gmfdist.io.formats import dense_text, edges
 from gmfdist.io.matching import count_known
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import is_id_of_something, names_ids, names_nodes, noun
+from gmfdist.io.text.headers import counts_columns, is_id_of_something, names_ids, names_nodes, noun
 from gmfdist.io.text.layout import Layout, survey
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
 from gmfdist.io.text.sample import kind
@@ -119,7 +119,7 @@ def _has_ids(request: Request, layout: Layout) -> bool:
 def _doubt_of_first_row(request: Request, layout: Layout) -> str:
     """pandas heads unnamed columns with their numbers. Refuse a first row that is likely those."""
     rows, width = layout.sample, layout.width
-    numbered = width > 1 < len(rows) and rows[0] == [str(k) for k in range(width)]
+    numbered = len(rows[0]) == width > 1 < len(rows) and counts_columns(rows[0])
     if not numbered or request.format is not None or layout.header or request.vectors:
         return ""
     if all(kind(cell) != "i" for cell in rows[1]) or (request.graph and len(rows) == width + 1):

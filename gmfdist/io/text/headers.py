@@ -96,6 +96,11 @@ def names_index(name: str) -> bool:
     return bool(_INDEX.fullmatch(name))
 
 
+def counts_columns(cells: Sequence[str], first: int = 0) -> bool:
+    """Whether the cells are 0, 1, 2, …, as pandas heads unnamed columns."""
+    return all(cell == str(k) for k, cell in enumerate(cells, first))
+
+
 def names_ids(name: str) -> bool:
     """Whether a column with this name holds the ids of the rows."""
     return bool(_IDS.fullmatch(name))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,11 @@ class Sample:
     width: int = 0
     header: tuple[str, ...] = ()
     sample: tuple[list[str], ...] = ()  # the first rows
+
+    @staticmethod
+    def of_columns(header: Sequence[str], columns: Sequence[list[str]]) -> Sample:
+        rows = tuple(map(list, zip(*columns, strict=True)))
+        return Sample(width=len(header), header=tuple(header), sample=rows)
 
     def column(self, column: int) -> list[str]:
         return [row[column] for row in self.sample if column < len(row)]

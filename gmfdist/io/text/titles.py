@@ -30,7 +30,7 @@ def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
     """Whether the line holds the ids of the columns, beside a column of ids, as pandas writes them."""
     ids, names = below.column(0), cells[1:]
     if headers.names_ids(cells[0]):
-        counted = any(names == [str(k + base) for k in range(len(names))] for base in (0, 1))
+        counted = any(headers.counts_columns(names, base) for base in (0, 1))
         if counted or set(ids) <= set(names):
             return True
     known = headers.names_ids(cells[0]) or headers.names_nodes(cells[0]) or cells[0].lower() == "source"
@@ -44,7 +44,7 @@ def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
 def _is_heading(cells: list[str], below: Sample) -> bool:
     """Whether a line above rows like those of ``below`` could be a title or a header."""
     kinds = "".join(map(kind, cells[:1000]))
-    if below.mostly(0, "t") and below.width > 1 and cells == [str(k) for k in range(below.width)]:
+    if below.mostly(0, "t") and len(cells) == below.width > 1 and headers.counts_columns(cells):
         return "i" not in map(kind, below.column(0))  # pandas' own names for columns
     if all(below.mostly(column, "t") for column in range(min(below.width, SAMPLE_COLUMNS))):
         named = not kinds.strip("te") and headers.heads_names(cells, below.sample)
