@@ -172,7 +172,7 @@ def lists_edges(items: Sequence[Any]) -> bool:
 
 
 def from_tuples(items: Sequence[tuple[Any, ...]], bipartite: Any, weight: Any) -> Edges:
-    if odd := next((item for item in items if len(item) not in (2, 3)), None):
+    if (odd := next((item for item in items if len(item) not in (2, 3)), None)) is not None:
         raise InputError(
             f"an edge is (source, target) or (source, target, weight), not {str(odd)[:80]}; "
             "give a matrix as an array or a list of lists"

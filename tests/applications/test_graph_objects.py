@@ -116,6 +116,7 @@ def test_a_weight_that_no_edge_has_gets_a_warning(weight):
         (pd.DataFrame(np.eye(2) / 2, ["a", "a"], ["a", "b"]), "'a' twice"),
         (pd.DataFrame(), "empty"),
         ([("a", "b"), ("a",)], "an edge is"),
+        ([(0, 1), ()], "an edge is"),
         ([(1, 2, 3, 4), (5, 6, 7, 8)], "an edge is"),
         ([("a", "b", "heavy")], "real numbers"),
         ([("a", None)], "None"),
