@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_pe
 from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from gmfdist.evaluation.containers import unwrapped
 from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.functions import Function, as_function
@@ -23,12 +25,16 @@ from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
 
+E = TypeVar("E", bound=Evaluator)
 
-def open_evaluator(A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False) -> Evaluator:
+
+def open_evaluator(
+    make: Callable[..., E], A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False
+) -> E:
     """An evaluator for any matrix that ``apply`` takes."""
     options = Options.parse(keywords)
     matrix, engine = adopt_matrix(A, options.engine, copy)
-    return Evaluator(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
+    return make(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
 
 
 def function_list(f: Any) -> tuple[list[Function], bool]:
@@ -69,7 +75,9 @@ class MatrixFunction:
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
-        self._open = [open_evaluator(A, options, progress, self._copies)]  # shared with the adjoint
+        self._open = [
+            open_evaluator(evaluator_for, A, options, progress, self._copies)
+        ]  # shared with the adjoint
         self._labels = Labels.of(A).turned(self._evaluator.options.transpose)
 
     def __repr__(self) -> str:
@@ -100,7 +108,7 @@ class MatrixFunction:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(self._evaluator.T.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
+        return np.result_type(self._evaluator.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
 
     @property
     def H(self) -> MatrixFunction:
@@ -171,8 +179,8 @@ class MatrixFunction:
 
     @usual_errors()
     def _at_top(self, f: Function) -> np.ndarray:
-        """The function at the estimate of σmax."""
-        top = np.array(self._evaluator.sigma_max()[:1])
+        """The function at the estimate of σmax, or of the eigenvalue of that size."""
+        top = np.array([self._evaluator.outermost()])
         return f(top if self._f[0] else top**2)
 
     @usual_errors()
@@ -246,6 +254,8 @@ class _SingleUse(MatrixFunction):
 
 def apply(A: Any, f: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> Result:
     """Compute y = f◇(A) b = U f(Σ) Vᴴ b, over the positive singular values of A.
+
+    With ``eigen=True``, A is Hermitian and y is the ordinary f(A) b, over its eigenvalues.
 
     Parameters
     ----------

@@ -14,6 +14,7 @@ from gmfdist.api import open_evaluator
 from gmfdist.display.progress import showing
 from gmfdist.engines.matrix import Gram
 from gmfdist.errors import InputError
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import as_function
@@ -186,7 +187,7 @@ def decompose(
         raise InputError("complex poles need the full recurrence, not 'short'")
     options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
     options["form"] = options.get("form") or "direct"
-    with open_evaluator(A, options, progress) as evaluator, showing(evaluator.progress):
+    with open_evaluator(GramEvaluator, A, options, progress) as evaluator, showing(evaluator.progress):
         evaluator.keep_empty(in_order=True)
         T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
         labels = Labels.of(A).turned(evaluator.options.transpose).columns

@@ -14,6 +14,8 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.poles.spec import PoleSpec, parse_poles
 
+NO_GRAM = "gram and eigen exclude each other: for a Hermitian A, h(AᴴA) is h(z^2) with eigen alone"
+
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """'; did you mean …?' if a known word is close to ``word``, else nothing."""
@@ -28,8 +30,14 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(text)
 
 
+def _real(value: Any) -> float:
+    if isinstance(value, bool) or not math.isfinite(number := float(value)):
+        raise ValueError
+    return number
+
+
 def _number(value: Any) -> float:
-    if isinstance(value, bool) or not math.isfinite(number := float(value)) or number < 0:
+    if (number := _real(value)) < 0:
         raise ValueError
     return number
 
@@ -53,8 +61,8 @@ def _switch(value: Any) -> bool:
 
 
 def _interval(value: Any) -> tuple[float, float]:
-    low, high = map(_number, value.split(",") if isinstance(value, str) else value)
-    if low > high or high == 0:
+    low, high = map(_real, value.split(",") if isinstance(value, str) else value)
+    if low > high:
         raise ValueError
     return low, high
 
@@ -95,13 +103,20 @@ class Options:
         "",
         "compute f◇(Aᴴ) b: least-squares and Tikhonov solutions need this",
     )
+    eigen: bool = _option(
+        False,
+        _switch,
+        "true or false",
+        "",
+        "A is Hermitian: compute the ordinary f(A) b, where z is an eigenvalue of either sign",
+    )
     poles: PoleSpec = _option(  # noqa: RUF009  (it returns a field)
         PoleSpec("auto"),
         parse_poles,
         "a pole choice",
         "P",
         "auto, polynomial, shift-invert, extended, eds, zolotarev:L (these two take :cauchy or :laplace), "
-        "adaptive, or a list on the σ² axis: --poles=-1,-100,inf",
+        "adaptive, or a list on the σ² axis (with --eigen, the eigenvalues'): --poles=-1,-100,inf",
     )
     recurrence: str = _choice(
         ("auto", "full", "short", "compressed", "two-pass"),
@@ -112,7 +127,11 @@ class Options:
         ("auto", "direct", "transposed"), "run on A from b, or on Aᴴ from A b (the default for wide A)"
     )
     interval: tuple[float, float] | None = _option(
-        None, _interval, "LO,HI with 0 ≤ LO ≤ HI", "LO,HI", "encloses the positive singular values"
+        None,
+        _interval,
+        "LO,HI with 0 ≤ LO ≤ HI, or with eigen of any sign",
+        "LO,HI",
+        "encloses the positive singular values, or with --eigen the eigenvalues",
     )
     rank_tol: float | None = _option(
         None,
@@ -152,10 +171,17 @@ class Options:
             except (TypeError, ValueError, OverflowError):
                 raise InputError(f"{name} must be {declared[name]['expects']}, not {value!r}") from None
         options = cls(**values)
-        if options.tol == 0 and options.atol == 0:
-            raise InputError("tol and atol cannot both be 0")
-        if options.recurrence == "compressed" and options.poles.kind not in ("auto", "polynomial"):
-            raise InputError(
-                f"the compressed recurrence takes polynomial steps, and not the poles {options.poles}"
-            )
+        if options.interval and not options.eigen and (options.interval[0] < 0 or options.interval[1] == 0):
+            raise InputError(f"interval must be {declared['interval']['expects']}, not {given['interval']!r}")
+        options._check_together()
         return options
+
+    def _check_together(self) -> None:
+        if self.tol == 0 and self.atol == 0:
+            raise InputError("tol and atol cannot both be 0")
+        if self.recurrence == "compressed" and self.poles.kind not in ("auto", "polynomial"):
+            raise InputError(
+                f"the compressed recurrence takes polynomial steps, and not the poles {self.poles}"
+            )
+        if self.eigen and self.form == "transposed":
+            raise InputError("with eigen there is no transposed form: the recurrence runs on A from b")

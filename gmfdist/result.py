@@ -102,6 +102,10 @@ class Result:
     labels: Any = None
     """The pandas ``Index`` of y's entries, if A was a frame."""
     _vector_names: Any = None
+    eigen: bool = False
+    """Whether y is the ordinary f(A) b. Then ``interval`` and ``ritz_range`` are of eigenvalues."""
+    pole_axis: str = "sigma^2"
+    """Where the poles lie: ``sigma^2``; ``sigma`` if a semidefinite A stood for AᴴA; or ``eigenvalue``."""
 
     def __repr__(self) -> str:
         facts = (
@@ -110,7 +114,9 @@ class Result:
             "" if self.y is None else f"y {words.shape_of(self.y)}",
             f"{self.steps} steps, {self.seconds:.2g} s",
         )
-        return words.described("Result", self.converged, facts, words.condition(self), self.message)
+        return words.described(
+            "Result", self.converged, facts, words.condition(self), words.remark(self), self.message
+        )
 
     def to_pandas(self) -> Any:
         """y as a Series or a DataFrame, under the labels of A, the names of f and the columns of b."""
@@ -155,7 +161,7 @@ class Result:
 
     @property
     def poles(self) -> tuple[complex, ...]:
-        """The distinct poles used, on the σ² axis."""
+        """The distinct poles used, on the axis that ``pole_axis`` names."""
         return tuple(dict.fromkeys(pole for entry in self._entries for pole in entry.poles))
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.applications.support import in_brief
 from gmfdist.display import words
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function, parse_function
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.random_vectors import Stream, gaussian
@@ -84,7 +84,9 @@ class Problem:
     Collective. ``traces`` keeps the estimates for GCV, which problems with the same A and filter can share.
     """
 
-    def __init__(self, evaluator: Evaluator, d: np.ndarray, filter: str, traces: dict[bytes, Trace]) -> None:
+    def __init__(
+        self, evaluator: GramEvaluator, d: np.ndarray, filter: str, traces: dict[bytes, Trace]
+    ) -> None:
         self.evaluator, self.d, self.filter, self._traces = evaluator, d, filter, traces
         self.data_norm = self._norm(d[:, 0], "d")
         # The filter does the work of a rank tolerance, unless the user wants one.

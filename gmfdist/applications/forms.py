@@ -13,11 +13,12 @@ from gmfdist.applications.support import in_brief, warn_unless
 from gmfdist.display import words
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
+from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors
-from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.floating import ROUNDING, usual_errors
 from gmfdist.parallel.norms import normalized
-from gmfdist.parallel.sums import inner
+from gmfdist.parallel.sums import CHAIN, inner
 from gmfdist.result import Result
 
 
@@ -38,7 +39,12 @@ class Form:
     def __repr__(self) -> str:
         facts = f"value {in_brief(self.value)}", f"absolute bound {np.max(self.bound):.1e}"
         return words.described(
-            "Form", self.converged, facts, words.condition(self.result), self.result.message
+            "Form",
+            self.converged,
+            facts,
+            words.condition(self.result),
+            words.remark(self.result),
+            self.result.message,
         )
 
     def plot(self) -> Any:
@@ -48,7 +54,7 @@ class Form:
 
 @usual_errors()
 def bilinear(A: Any, f: Any, z: Any, b: Any, *, progress: Any = None, **options: Any) -> Form:
-    """Compute zᴴ f◇(A) b, with a bound on its absolute error.
+    """Compute zᴴ f◇(A) b, with a bound on its absolute error; with ``eigen=True``, zᴴ f(A) b.
 
     Takes the arguments of ``apply``, and z of the length of y. For vectors z and b and one f the value is a
     number. A 2-D z adds a first axis, and a 2-D b or a list of f a last one, ordered as the columns of y.
@@ -57,7 +63,7 @@ def bilinear(A: Any, f: Any, z: Any, b: Any, *, progress: Any = None, **options:
     functions, one_function = function_list(f)
     if not functions:
         raise InputError("f must be a name, an expression in z or a callable, not None")
-    with open_evaluator(A, options, progress) as evaluator, showing(evaluator.progress):
+    with open_evaluator(evaluator_for, A, options, progress) as evaluator, showing(evaluator.progress):
         labels = Labels.of(A).turned(evaluator.options.transpose)
         comm, (m, n) = evaluator.comm, evaluator.shape
         left, one_left = adopt_vectors(z, evaluator.outputs, (m, m), comm, "z", labels.rows)
@@ -67,7 +73,7 @@ def bilinear(A: Any, f: Any, z: Any, b: Any, *, progress: Any = None, **options:
     with np.errstate(over="ignore", invalid="ignore"):
         value = comm.sum(inner(left.conj().T, result.y.T))
         # Cauchy-Schwarz, and the rounding of the sum.
-        rounding = evaluator.planner.spectrum.rounding
+        rounding = ROUNDING * max(1, comm.size / CHAIN)
         errors = np.array([entry.absolute_bound for entry in result.results])
         bound = np.outer(sizes, errors + rounding * normalized(comm, result.y.T)[1])
     if not np.isfinite(value).all():

@@ -18,7 +18,7 @@ from gmfdist.display import figures, frames, words
 from gmfdist.display.progress import Progress, listener, showing
 from gmfdist.engines.assembly import entries
 from gmfdist.errors import InputError
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function
 from gmfdist.options import Options
 from gmfdist.parallel.floating import usual_errors
@@ -95,7 +95,7 @@ def _named(f: Function, role: str) -> list[Function]:
 
 
 def _links(
-    evaluator: Evaluator, weights: Weighting, pairs: np.ndarray
+    evaluator: GramEvaluator, weights: Weighting, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[Result]]:
     """e_iᵀ f◇(A) e_j and its bound for each row (i, j) of ``pairs``. Pairs with one j share a run."""
     options, rows, columns = evaluator.options, evaluator.outputs, evaluator.inputs
@@ -138,7 +138,7 @@ def rank(
         [(locate(graph, source, 0), locate(graph, target, 1)) for source, target in between], np.int64
     ).reshape(-1, 2)
 
-    with Evaluator(A, options, progress) as evaluator:
+    with GramEvaluator(A, options, progress) as evaluator:
         weights = weighting(evaluator, function, alpha)
         evaluator.announce("hubs")
         hub = evaluator.evaluate(_named(weights.f, "hub"), np.ones((len(A.columns), 1)))

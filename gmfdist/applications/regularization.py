@@ -17,7 +17,7 @@ from gmfdist.applications.support import combined, one_of, positive, warn_unless
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
 from gmfdist.evaluation.containers import unwrapped
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors, is_petsc
 from gmfdist.parallel.floating import usual_errors
@@ -79,7 +79,7 @@ def _chosen(problems: list[Problem], wanted: Search) -> Iterator[Solution]:
         )
 
 
-def solve(evaluator: Evaluator, d: np.ndarray, filter: str, wanted: np.ndarray | Search) -> Solution:
+def solve(evaluator: GramEvaluator, d: np.ndarray, filter: str, wanted: np.ndarray | Search) -> Solution:
     """For each column of d; x is this rank's rows. Collective."""
     traces: dict[bytes, Trace] = {}
     problems = [Problem(evaluator, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
@@ -159,7 +159,7 @@ def regularize(
         raise InputError("regularize transposes by itself: leave out transpose")
     labels = Labels.of(A)
     with (
-        open_evaluator(A, {**options, "transpose": True}, progress) as evaluator,
+        open_evaluator(GramEvaluator, A, {**options, "transpose": True}, progress) as evaluator,
         showing(evaluator.progress),
     ):
         m, (flat, dims) = evaluator.shape[1], _flattened(A, d)

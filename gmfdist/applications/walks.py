@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function, parse_function
 
 FUNCTIONS = ("sinh", "resolvent")
@@ -27,7 +27,7 @@ class Weighting:
     note: str = ""
 
 
-def _sinh(evaluator: Evaluator, alpha: float) -> Weighting:
+def _sinh(evaluator: GramEvaluator, alpha: float) -> Weighting:
     top, high = evaluator.sigma_max(1.1)
     if alpha * (high - top) > 1:
         top, high = evaluator.sigma_max(1 + max(0.01 / (alpha * high), 1e-12))
@@ -48,7 +48,7 @@ def _sinh(evaluator: Evaluator, alpha: float) -> Weighting:
     return Weighting(scaled, alpha, shift, (top, high), note)
 
 
-def _resolvent(evaluator: Evaluator, alpha: float | None) -> Weighting:
+def _resolvent(evaluator: GramEvaluator, alpha: float | None) -> Weighting:
     top, high = evaluator.sigma_max(1.1)
     note = ""
     if alpha is None or alpha * high >= 1:
@@ -69,6 +69,6 @@ def _resolvent(evaluator: Evaluator, alpha: float | None) -> Weighting:
     return Weighting(parse_function(f"resolvent({float(alpha)!r})"), alpha, 0.0, (top, high), note)
 
 
-def weighting(evaluator: Evaluator, function: str, alpha: float | None) -> Weighting:
+def weighting(evaluator: GramEvaluator, function: str, alpha: float | None) -> Weighting:
     """Collective."""
     return _sinh(evaluator, alpha or 1.0) if function == "sinh" else _resolvent(evaluator, alpha)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist import io
+from gmfdist.display.words import excluded
 from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.options import Options
@@ -126,10 +127,12 @@ def show(comm: Comm, args: argparse.Namespace, summary: str) -> None:
 def conclude(comm: Comm, result: Result) -> int:
     """State the result's condition or failure, and return the exit code."""
     if result.lower_end == LowerEnd.ASSUMED:
+        claim = f"no positive singular value lies below {result.interval[0]:.3g}"
+        claim = claim if result.pole_axis == "sigma^2" else f"A has {excluded(result)}"
         say(
             comm,
-            "gmfdist: note: the bound assumes that no positive singular value lies below "
-            f"{result.interval[0]:.3g} (estimated, not counted); to remove the doubt, give --interval LO,HI, "
+            f"gmfdist: note: the bound assumes that {claim} "
+            "(estimated, not counted); to remove the doubt, give --interval LO,HI, "
             "or allow a count with --certify always and enough --memory",
         )
     if not result.converged:

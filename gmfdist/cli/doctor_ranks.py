@@ -46,7 +46,7 @@ def _blas(engine: str) -> str:
 def _error(engine: str, comm: Comm) -> float:
     import scipy.sparse
 
-    from gmfdist.evaluation.evaluator import Evaluator
+    from gmfdist.evaluation.general import GramEvaluator
     from gmfdist.functions import parse_function
 
     A = np.eye(41, 40) - np.eye(41, 40, -1)
@@ -56,7 +56,7 @@ def _error(engine: str, comm: Comm) -> float:
     rows = comm.share(len(A))
     block = RowBlock(scipy.sparse.csr_array(A[rows]), (41, 40), rows.start, comm)
     options = Options.parse({"engine": engine, "tol": _TOL, "poles": "shift-invert"})
-    with Evaluator(block, options) as evaluator:
+    with GramEvaluator(block, options) as evaluator:
         y = evaluator.evaluate([parse_function("sqrt")], b[evaluator.inputs, None]).y[:, 0]
         squares = comm.sum(np.sum(np.abs(y - exact[evaluator.outputs]) ** 2))
     return float(np.sqrt(squares) / np.linalg.norm(exact))

@@ -11,14 +11,16 @@ from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable
 from gmfdist.engines import assembly
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.loop import Planner
 from gmfdist.planning.structure import with_rough_fill
 
 EXAMPLES = """examples:
   gmfdist info A.mtx
   gmfdist info graph.txt.gz --function sinh
+  gmfdist info K.mtx --eigen --function "1/sqrt(z)"
   mpiexec -n 8 python -m gmfdist info A.petsc --memory 2GB
 
 The plan comes from a few hundred products at most, on a random vector. Nothing is factorized."""
@@ -48,11 +50,24 @@ def _structure(A: RowBlock) -> dict[str, str]:
     return facts
 
 
-def _method(evaluator: Evaluator) -> dict[str, str]:
-    T, spectrum, costs = evaluator.T, evaluator.planner.spectrum, evaluator.planner.costs
+def _ends(planner: Planner) -> dict[str, str]:
+    spectrum, axis = planner.spectrum, planner.spectrum.axis
+    far = "between {:.6g} and {:.6g}".format(*axis.values(spectrum.top, spectrum.high))
+    if not axis.eigen:
+        return {"σmax": far}
+    near = f"{axis.origin + axis.scale * spectrum.bottom:.6g}"
+    return (
+        {"λmin": f"at least {near}", "λmax": far}
+        if axis.scale > 0
+        else {"λmin": far, "λmax": f"at most {near}"}
+    )
+
+
+def _method(planner: Planner) -> dict[str, str]:
+    T, costs = planner.T, planner.costs
     costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(T, costs)
     facts = {
-        "σmax": f"between {spectrum.top * T.scale:.6g} and {spectrum.high * T.scale:.6g}",
+        **_ends(planner),
         "engine": f"{T.engine.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
     }
     if (direct := costs.direct) is not None and direct.dense:
@@ -63,7 +78,11 @@ def _method(evaluator: Evaluator) -> dict[str, str]:
             f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
             f"about {costs.fill.entries:.2g} entries and {direct.memory / threads / 1e6:.3g} MB a rank "
             f"for each pole{' that it holds' * (direct.lanes > threads)}, "
-            f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
+            + (
+                f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
+                if T.factored
+                else "on A itself"
+            )
         )
     return facts
 
@@ -76,10 +95,10 @@ def execute(args: argparse.Namespace) -> int:
     facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
     with (
         progress_line(comm.rank, args.quiet) as progress,
-        Evaluator(matrix.block, options, progress) as evaluator,
+        evaluator_for(matrix.block, options, progress) as evaluator,
     ):
-        plan = evaluator.preview(function)
-        facts |= _method(evaluator)
+        plan, planner = evaluator.preview(function)
+        facts |= _method(planner)
     if comm.rank == 0:
         print(*(f"{name:<9}{fact}" for name, fact in facts.items()), sep="\n")
         print(f"plan for {function.name}, to {options.tol:g}:", *plan, sep="\n  ")

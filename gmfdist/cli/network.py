@@ -61,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="a CSV: node, hub, authority, hub_resolved, authority_resolved")
     add("--report", metavar="FILE", help="a JSON report; - for standard output")
     add("--format", metavar="F", help=f"the file's format, if ambiguous: {', '.join(io.FORMATS)}")
-    common.add_options(parser, without=("transpose", "form"))
+    common.add_options(parser, without=("transpose", "eigen", "form"))
 
 
 def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:

@@ -21,7 +21,7 @@ from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.options import whole
 from gmfdist.parallel.norms import normalized
 from gmfdist.reporting import plot
@@ -81,7 +81,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="a picture of the choice, and the L-curve")
     add("--format", metavar="F", help=f"the matrix file's format, if ambiguous: {', '.join(io.FORMATS)}")
     add("--vector-format", metavar="F", help="the same for the vector file")
-    common.add_options(parser, without=("transpose",))
+    common.add_options(parser, without=("transpose", "eigen"))
 
 
 def _lambdas(given: list[str] | None) -> Any:
@@ -163,7 +163,7 @@ def execute(args: argparse.Namespace) -> int:
     seconds = {"read": time.perf_counter() - began}
     with (
         progress_line(comm.rank, args.quiet) as progress,
-        Evaluator(A, replace(options, transpose=True), progress) as evaluator,
+        GramEvaluator(A, replace(options, transpose=True), progress) as evaluator,
     ):
         solution = solve(evaluator, d, args.filter, wanted)
 

@@ -8,9 +8,11 @@ import time
 from gmfdist import io
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
-from gmfdist.display.words import verdict
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.display.words import remark, verdict
+from gmfdist.errors import InputError
+from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
+from gmfdist.options import NO_GRAM
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report
 from gmfdist.result import LowerEnd, Result
@@ -19,6 +21,7 @@ EXAMPLES = """examples:
   gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json
   gmfdist run --matrix A.mtx --function pinv --transpose --vector d.csv --out x.csv     least squares
   gmfdist run --matrix gallery:gradient:200x200 --function polar --function "log(1+z)"
+  gmfdist run --matrix L.mtx --eigen --function "exp(-10*z)" --vector unit:0            expm(-10 L) b
   mpiexec -n 64 python -m gmfdist run --matrix A.petsc --function polar -- -gmf_ksp_view
 
 b has one entry for each column of A, and y one for each row. pinv gives (A⁺)ᴴ b: the least-squares solution
@@ -63,7 +66,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def summary(result: Result) -> str:
     m, n = result.shape
-    if result.of_gram:
+    if result.eigen:
+        formula = "f(A) b (over the eigenvalues)"
+    elif result.of_gram:
         formula = "h(A Aᴴ) b" if result.transpose else "h(AᴴA) b"
     else:
         formula = "f◇(Aᴴ) b (transposed)" if result.transpose else "f◇(A) b (not transposed)"
@@ -74,21 +79,23 @@ def summary(result: Result) -> str:
             f"  {entry.function}{f', vector {entry.vector}' * several}: "
             f"{verdict(entry.converged)} ({entry.reason}), {entry.steps} steps, "
             f"error bound {entry.error_bound:.1e}"
-            + f" (least singular value {entry.lower_end})"
+            + f" ({'end of the spectrum' if result.eigen else 'least singular value'} {entry.lower_end})"
             * (entry.lower_end != LowerEnd.NOT_NEEDED)
         )
-    return common.abridged(lines)
+    return "\n".join(filter(None, [common.abridged(lines), remark(result)]))
 
 
 def execute(args: argparse.Namespace) -> int:
     functions = [parse_function(text) for text in args.function]
+    if args.gram and args.eigen:
+        raise InputError(NO_GRAM)
     options, comm, matrix, began = common.begin_on_matrix(args)
     given = io.vectors_for(matrix, args.vector, args.vector_format, rows=options.transpose)
     common.note(comm, given.note)
     A, b = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
 
-    with progress_line(comm.rank, args.quiet) as progress, Evaluator(A, options, progress) as evaluator:
+    with progress_line(comm.rank, args.quiet) as progress, evaluator_for(A, options, progress) as evaluator:
         result = evaluator.evaluate([], b, gram=functions) if args.gram else evaluator.evaluate(functions, b)
 
     began = time.perf_counter()

@@ -10,7 +10,7 @@ from pathlib import Path
 from gmfdist.cli import common, exit_code
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
-from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.jobs.batch import Batch
 from gmfdist.jobs.worker import Launch
 from gmfdist.options import Options
@@ -32,7 +32,7 @@ def _run(order: Path) -> int:
     with comm.together():
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
-    with Evaluator(matrix.block, options) as evaluator:
+    with evaluator_for(matrix.block, options) as evaluator:
         Launch(batch, str(order.with_suffix(".log")), matrix, evaluator, read_seconds).run()
     return 0
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 Maker = Callable[[float, float], Any]
 """Makes an empty ``Figure`` of a width and a height."""
-_MOST_CURVES = 10
+_MOST_CURVES, _MOST_TICKS = 10, 8
 
 
 def for_the_user(width: float, height: float) -> Any:
@@ -44,9 +44,23 @@ def _bounds(axes: Any, result: Result) -> None:
     axes.legend(fontsize="small")
 
 
+def _poles_among_eigenvalues(axes: Any, result: Result) -> None:
+    """On a line that is logarithmic to both sides of 0."""
+    finite = [complex(pole).real for pole in result.poles if abs(pole) < math.inf]
+    axes.plot(result.ritz_range, [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
+    axes.plot(finite, [0] * len(finite), "x", color="tab:red", markersize=8)
+    if finite and (sizes := [abs(z) for z in (*finite, *result.ritz_range) if z]):
+        axes.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(min(sizes))))
+        axes.xaxis.get_major_locator().set_params(numticks=_MOST_TICKS)
+    title = "Poles against the spectrum" + " (and poles at ∞)" * (len(finite) < len(result.poles))
+    axes.set(ylim=(-1, 2), xlabel="eigenvalue", title=title)
+    axes.set_yticks([0, 1], ["poles", "Ritz values"])
+    axes.grid(axis="x", alpha=0.3)
+
+
 def _poles(axes: Any, result: Result) -> None:
-    low, high = result.ritz_range
-    roots = [math.sqrt(abs(pole)) for pole in result.poles]
+    (low, high), squared = result.ritz_range, result.pole_axis == "sigma^2"
+    roots = [math.sqrt(abs(pole)) if squared else abs(pole) for pole in result.poles]
     finite = [root for root in roots if 0 < root < math.inf]
     if low > 0:
         axes.plot([low, high], [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
@@ -59,7 +73,7 @@ def _poles(axes: Any, result: Result) -> None:
         axes.set(xscale="log", xlim=(10.0 ** math.floor(least), 10.0 ** math.ceil(most)))
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.set(ylim=(-1, 2), xlabel="σ", title=title)
-    axes.set_yticks([0, 1], ["poles, √|ξ|", "Ritz values"])
+    axes.set_yticks([0, 1], ["poles, √|ξ|" if squared else "poles, |ξ|", "Ritz values"])
     axes.grid(axis="x", alpha=0.3)
 
 
@@ -67,5 +81,5 @@ def convergence(result: Result, make: Maker) -> Any:
     figure = make(11, 4)
     left, right = figure.subplots(1, 2)
     _bounds(left, result)
-    _poles(right, result)
+    (_poles_among_eigenvalues if result.eigen else _poles)(right, result)
     return figure

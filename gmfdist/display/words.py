@@ -12,6 +12,7 @@ from typing import Any
 _LONGEST_MESSAGE = 400
 _LONGEST_NAME = 40
 _LISTED = 3
+NOT_ORDINARY = "the ordinary f(A) b, which --eigen (eigen=True) gives"
 
 
 def verdict(converged: bool) -> str:
@@ -50,4 +51,19 @@ def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) 
 def condition(result: Any) -> str:
     """What the error bound of a ``Result`` takes on trust, if anything."""
     trusted = result.lower_end in ("given", "assumed")
-    return f"{result.lower_end}: no positive singular value below {result.interval[0]:.3g}" * trusted
+    return f"{result.lower_end}: {excluded(result)}" * trusted
+
+
+def excluded(result: Any) -> str:
+    """What the lower end of a ``Result`` rules out."""
+    if result.eigen:
+        return "no eigenvalue outside [{:.6g}, {:.6g}], but at a singular point of f".format(*result.interval)
+    negative = ", and no eigenvalue of the other sign" * (
+        result.pole_axis == "sigma" and result.lower_end == "assumed"
+    )
+    return f"no positive singular value below {result.interval[0]:.3g}{negative}"
+
+
+def remark(result: Any) -> str:
+    """The sentence of its plan, if any, that tells f◇(A) from the ordinary f(A)."""
+    return next((sentence for sentence in result.plan if NOT_ORDINARY in sentence), "")

@@ -1,4 +1,4 @@
-"""TᴴT as a dense array that each rank holds whole, and its factorizations by LAPACK, for both engines."""
+"""M as a dense array that each rank holds whole, and its factorizations by LAPACK, for both engines."""
 
 from __future__ import annotations
 
@@ -83,13 +83,20 @@ def bunch_kaufman(matrix: np.ndarray) -> tuple[Solve, int]:
     return stand_in or solve, int(np.sum(ldl.diagonal().real[pivots > 0] < 0) + np.sum(pivots < 0) // 2)
 
 
+def _own_rows(M: RowBlock) -> np.ndarray:
+    whole = np.zeros(M.shape, M.local.dtype)
+    whole[M.rows.start : M.rows.stop] = M.local.toarray() if sp.issparse(M.local) else M.local
+    return whole
+
+
 class DenseGram:
     """Every method is collective."""
 
-    def __init__(self, T: RowBlock) -> None:
+    def __init__(self, T: RowBlock, formed: bool = False) -> None:
+        """TᴴT, unless T is M already ``formed``."""
         self.comm, self.dtype = T.comm, T.local.dtype
         self._fences = assembly.fences(T.comm, T.columns)
-        self._gram = T.comm.sum(_own_gram(T.local))
+        self._gram = T.comm.sum(_own_rows(T) if formed else _own_gram(T.local))
         self.pivoted = False
         self._pivoted: tuple[np.ndarray, np.ndarray, int] | None = None  # on the last rank
         self._eigenbasis: DenseEigenbasis | None = None
@@ -105,6 +112,10 @@ class DenseGram:
     def eigenbasis(self) -> DenseEigenbasis:
         self._eigenbasis = self._eigenbasis or DenseEigenbasis(self)
         return self._eigenbasis
+
+    def eigenvalues(self) -> np.ndarray:
+        """Ascending."""
+        return self.comm.once(lambda: la.eigvalsh(self.shifted(0.0), overwrite_a=True, check_finite=False))
 
     def shifted(self, diagonal: float) -> np.ndarray:
         """A copy for LAPACK to overwrite. Not collective."""

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -74,6 +75,14 @@ def _few_at_once(linear: Callable[[Block], Block], x: Block) -> Block:
     return y
 
 
+def largest_entry(A: RowBlock) -> float:
+    """Refuses NaN and inf. Collective."""
+    size = largest(A.comm, assembly.entries(A.local))
+    if not math.isfinite(size):
+        raise InputError(f"A holds {'NaN' if math.isnan(size) else 'inf'}: every entry must be finite")
+    return size
+
+
 def random_unit_vector(T: Matrix, stream: int) -> Block:
     """The same at every rank count, and independent of the user's vectors and of other streams."""
     return normalized(T.comm, gaussian(0, T.columns, stream)[None].astype(T.dtype))[0]
@@ -81,6 +90,11 @@ def random_unit_vector(T: Matrix, stream: int) -> Block:
 
 class Matrix:
     """T = A / scale, or its adjoint if ``flipped``. Implements ``protocols.Factor``."""
+
+    factored = True
+    """Whether M is TᴴT."""
+    semidefinite = True
+    """Whether M is known to be."""
 
     def __init__(
         self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool, stopwatch: Stopwatch
@@ -105,15 +119,15 @@ class Matrix:
             self.dtype, self._product = source.dtype, source.product
             self._start_metering(source)
             return
-        size = largest(self.comm, assembly.entries(source.local))
-        if not math.isfinite(size):
-            raise InputError(f"A holds {'NaN' if math.isnan(size) else 'inf'}: every entry must be finite")
-        self._choose_scale(size)
+        self._choose_scale(largest_entry(source))
         self._stored = source if self.scale == 1 else replace(source, local=source.local / self.scale)
         self.nonzeros = int(self.comm.sum(assembly.entries(source.local).size))
         self.dtype = source.local.dtype
-        self.longest = longest = assembly.longest_sum(self._stored)
-        self.long_sums, self._product = longest > CHAIN, accurate_product(engine, self._stored, longest)
+        self.longest = assembly.longest_sum(self._stored)
+        self.long_sums, self._product = self.longest > CHAIN, self._product_of(self._stored)
+
+    def _product_of(self, stored: RowBlock) -> Product:
+        return accurate_product(self.engine, stored, self.longest)
 
     def _choose_scale(self, size: float) -> None:
         if size and not 1e-9 < size < 1e9:
@@ -122,22 +136,33 @@ class Matrix:
     def _start_metering(self, A: MatrixFree) -> None:
         x = gaussian(0, A.columns, Stream.OPERATOR_INPUT)[None]
         self._choose_scale(largest(self.comm, self._multiply(False, x)))
+        self._meters, self._flaw = self._metered(A)
+
+    def _metered(self, A: MatrixFree) -> tuple[list[Meter], float]:
         forward, backward = (Meter(partial(self._multiply, adjoint), self.comm) for adjoint in (False, True))
-        self._meters = [forward, backward]
-        self._flaw = check_pair(forward, backward, A.rows, A.columns, self.dtype, self.comm, A.single)
+        flaw = check_pair(forward, backward, A.rows, A.columns, self.dtype, self.comm, A.single)
+        return [forward, backward], flaw
 
     def noise(self) -> float:
         """The largest error found in a user's products so far, for a vector of norm 1; 0 if A is stored."""
         return max([self._flaw, *(meter.noise for meter in self._meters)])
 
-    def turned(self) -> Matrix:
-        """Tᴴ, on the same products. Only this one is to be closed."""
+    def relative_errors(self, size: float) -> tuple[float, float]:
+        """That noise, and any error in the entries, relative to what rounding acts on if σmax is ``size``."""
+        return self.noise() / size, 0.0
+
+    def _without_cache(self) -> Self:
         other = copy.copy(self)
-        other.flipped, other.shape = not self.flipped, self.shape[::-1]
-        other.rows, other.columns, other._gram_product = self.columns, self.rows, None
         for name, member in vars(Matrix).items():
             if isinstance(member, cached_property):
                 vars(other).pop(name, None)
+        return other
+
+    def turned(self) -> Matrix:
+        """Tᴴ, on the same products. Only this one is to be closed."""
+        other = self._without_cache()
+        other.flipped, other.shape = not self.flipped, self.shape[::-1]
+        other.rows, other.columns, other._gram_product = self.columns, self.rows, None
         other.gram_is_cheap = False
         return other
 
@@ -284,6 +309,11 @@ class Matrix:
         """Whether a product with the assembled TᴴT costs less than one with T and one with Tᴴ."""
         return self.nonzeros is not None and not self.dense and self.gram_work <= 3 * self.nonzeros
 
+    @property
+    def z_matrix(self) -> bool:
+        """Whether M is known to have no positive entry off its diagonal."""
+        return False
+
     def norm_bound(self) -> float:
         """A certain upper bound on ‖T‖₂: the Frobenius norm, or √(‖T‖₁ ‖T‖∞)."""
         if self._stored is None:
@@ -304,11 +334,11 @@ class Matrix:
 
 
 class Gram:
-    """M = TᴴT. Implements ``protocols.Hermitian``."""
+    """The M of T. Implements ``protocols.Hermitian``."""
 
     def __init__(self, T: Matrix) -> None:
         self.comm, self.order, self.part = T.comm, T.shape[1], T.columns
-        self.factor: Factor | None = T
+        self.factor: Factor | None = T if T.factored else None
         self._T, self.any_length = T, T.explicit
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:

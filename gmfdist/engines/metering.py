@@ -31,6 +31,12 @@ _HARMLESS = 1e-11
 _HARMLESS_IN_SINGLE = 1e-5
 """A relative flaw in the adjoint that is too small to refuse A for. It then counts as noise. An operator
 in single precision may round its coefficients anew for the adjoint, as a convolution by FFT does."""
+_NOT_ADJOINT = (
+    "the adjoint product of A is not the adjoint of its product",
+    "Aᴴ",
+    "It must apply the conjugate transpose",
+)
+_NOT_HERMITIAN = "A is not Hermitian", "A", "--eigen needs A = Aᴴ"
 
 
 class Meter:
@@ -105,7 +111,8 @@ def check_pair(
 ) -> float:
     """Refuse products that are not a linear map and its adjoint; return a harmless flaw in the latter.
 
-    For Gaussian x and y, ⟨A x, y⟩ − ⟨x, Aᴴ y⟩ is about the Frobenius norm of whatever is wrong.
+    A Hermitian A has one meter for both. For Gaussian x and y, ⟨A x, y⟩ − ⟨x, Aᴴ y⟩ is about the
+    Frobenius norm of whatever is wrong.
     """
     gaps, sizes = [], []
     for j in range(_PROBES):
@@ -127,10 +134,10 @@ def check_pair(
     if gap <= _UNEXPLAINED * noise:
         return 0.0
     if gap > (_HARMLESS_IN_SINGLE if single else _HARMLESS) * size:
+        fault, other, advice = _NOT_HERMITIAN if forward is backward else _NOT_ADJOINT
         raise InputError(
-            f"the adjoint product of A is not the adjoint of its product: ⟨Ax, y⟩ and ⟨x, Aᴴy⟩ differ by "
-            f"{gap / size:.1e} relative, and rounding in the products explains only {noise / size:.0e}. "
-            "It must apply the conjugate transpose"
+            f"{fault}: ⟨Ax, y⟩ and ⟨x, {other}y⟩ differ by {gap / size:.1e} relative, "
+            f"and rounding in the products explains only {noise / size:.0e}. {advice}"
             + "; if its coefficients are in single precision, declare that dtype"
             * (gap <= _HARMLESS_IN_SINGLE * size)
         )

@@ -83,7 +83,7 @@ def _breadth_first(pattern: Any, flipped: Any) -> np.ndarray:
     return order if len(order) == m + n else csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
 
 
-def _by_levels(A: Any, ranks: int, before: float) -> list[Any]:
+def _by_levels(A: Any, ranks: int, before: float, hermitian: bool) -> list[Any]:
     """For each rank: its rows, and the old numbers of its rows and columns. Nones if it gains too little."""
     (m, n), pattern = A.shape, sp.csr_matrix((np.ones(A.nnz, np.int8), A.indices, A.indptr), A.shape)
     flipped = pattern.T.tocsr()
@@ -97,6 +97,8 @@ def _by_levels(A: Any, ranks: int, before: float) -> list[Any]:
     )
     row_fences = np.append(0, np.cumsum(order < m))[cuts]
     numbers, fences = np.empty(n, A.indices.dtype), cuts - row_fences
+    if hermitian:
+        rows, row_fences = columns, fences
     numbers[columns] = np.arange(n)
     A = A[rows]
     A = assembly.csr(A.data, numbers[A.indices], A.indptr, n)
@@ -120,10 +122,10 @@ def worth_a_try(A: RowBlock, budget: float) -> bool:
     return scattered and assembly.longest_sum(A) <= _HUB * entries / min(A.shape)
 
 
-def partitioned(A: RowBlock) -> Partitioned | None:
-    """Rank 0 gathers A. None if the new order gains too little. Collective."""
+def partitioned(A: RowBlock, hermitian: bool = False) -> Partitioned | None:
+    """Rank 0 gathers A. None if the new order gains too little. A ``hermitian`` A stays so. Collective."""
     comm, before, whole = A.comm, _straddling(A), assembly.on_first_rank(A)
-    parts = [None] * comm.size if comm.rank else _by_levels(whole, comm.size, before)
+    parts = [None] * comm.size if comm.rank else _by_levels(whole, comm.size, before, hermitian)
     if (own := comm.alltoall(parts)[0]) is None:
         return None
     local, first_row, part, rows, columns = own

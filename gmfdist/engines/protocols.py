@@ -20,6 +20,8 @@ PIVOT_THRESHOLD = 0.1
 """A pivot that is smaller than this share of its column is put off."""
 Block = np.ndarray
 Solve = Callable[[Block], Block]
+Precise = Callable[[Block], tuple[Block, np.ndarray]]
+"""M x with more digits than an ordinary product has, and a bound on the error of each."""
 Kind = Literal["definite", "quasidefinite", "indefinite", "general"]
 """What is known of a matrix to be solved with; all but the last are Hermitian."""
 
@@ -134,7 +136,7 @@ class Factor(Protocol):
 class Hermitian(Protocol):
     """The positive semidefinite M of a recurrence, on real or complex blocks. σ² stands for an eigenvalue.
 
-    For f(H) b with an indefinite H, take M = H + sI and the function f(σ² − s).
+    For f(H) b with a Hermitian H, M is H − sI or its negative, and the function is f(s ± σ²).
     """
 
     comm: Comm

@@ -1,4 +1,4 @@
-"""Solves with TᴴT − ξI: one factorization or preconditioner a pole, set up once and kept."""
+"""Solves with M − ξI, where M is TᴴT or a Hermitian T itself: one set-up a pole, made once and kept."""
 
 from __future__ import annotations
 
@@ -67,16 +67,21 @@ class ShiftedSystems:
     def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
         self.matrix, self.high, self.kind, self.footprint = matrix, high, kind, footprint
         self.inexact = kind == "iterative"
-        self.reached, self.stable = True, not matrix.long_sums
+        self.reached, self.stable = True, matrix.semidefinite and not matrix.long_sums
         self._systems: dict[complex, _System] = {}
         self.ready: Collection[complex] = self._systems.keys()
         """The poles that are set up."""
 
     @property
+    def _may_pivot(self) -> bool:
+        """Whether there is an augmented matrix, and it is affordable with a tiny diagonal."""
+        m, n = self.matrix.shape
+        return self.matrix.factored and abs(m - n) <= MOST_DELAYED
+
+    @property
     def least_root(self) -> float:
         """The least √|ξ| for which a solve is both accurate and affordable."""
-        m, n = self.matrix.shape
-        return self.high * (1e-14 if abs(m - n) <= MOST_DELAYED else LEAST_GRAM_ROOT)
+        return self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT)
 
     @property
     def memory(self) -> float:
@@ -164,7 +169,7 @@ class ShiftedSystems:
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
         kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
-        tiny = is_tiny(pole, self.high) and abs(T.shape[0] - T.shape[1]) <= MOST_DELAYED
+        tiny = is_tiny(pole, self.high) and self._may_pivot
         negative = kind == "definite" and sign > 0
         if self.footprint.dense and negative and not tiny:
             solver: Solver = DenseCholesky(T.dense_gram, -pole.real)

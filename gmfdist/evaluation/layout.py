@@ -16,11 +16,11 @@ class Layout:
     Every method is collective. Its vectors go with the ``rows`` of A, or else with its columns.
     """
 
-    def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float) -> None:
+    def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float, hermitian: bool = False) -> None:
         self._part = occupied(A) if isinstance(A, RowBlock) and not whole else None
         kept = self._part.block if self._part else A
         tried = kept if isinstance(kept, RowBlock) and worth_a_try(kept, budget) else None
-        self._dealt = partitioned(tried) if tried else None
+        self._dealt = partitioned(tried, hermitian) if tried else None
         self.matrix = self._dealt.block if self._dealt else kept
         self.whole, self.in_order = self._part is None, self._dealt is None
         rows, columns = np.subtract(A.shape, kept.shape)

@@ -24,7 +24,7 @@ def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
     """Collective."""
     T, tol = planner.T, planner.options.tol
     if not planner.spectrum.top:
-        return ["A is zero, and so is y."]
+        return ["A is zero, and so is y." if T.factored else "A is a multiple of the identity."]
     traits = Wanted.of(planner, targets, False, tol).traits
     start = random_unit_vector(T, Stream.PREVIEW)
     task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
@@ -38,5 +38,6 @@ def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
 
     planner.meet(task, until=too_dear)
     if task.forecast and not task.switched:
-        planner.note(f"κ looks like {task.kappa:.2g}; about {task.forecast:.0f} polynomial steps should do")
+        kappa = planner.spectrum.axis.kappa(task.kappa)
+        planner.note(f"κ looks like {kappa:.2g}; about {task.forecast:.0f} polynomial steps should do")
     return planner.take_plan()

@@ -51,17 +51,19 @@ class Wanted(NamedTuple):
 
 
 def _exactly_zero(planner: Planner, given: Block, transposed_form: bool) -> bool:
-    """For a b whose product came out as 0. Of a user's products, we cannot know how they round."""
+    """For a b whose product came out as 0. We cannot know how a user's products, or a shift, round."""
     T = planner.T
     if not planner.spectrum.top or not largest(T.comm, given):
         return True
-    return T.explicit and vanishes(T, given, transposed_form)
+    return T.explicit and not planner.spectrum.axis.origin and vanishes(T, given, transposed_form)
 
 
 def _solve_block(planner: Planner, wanted: Wanted, b: Vectors) -> tuple[list[Answer], np.ndarray]:
     T, (targets, traits, transposed_form, tol) = planner.T, wanted
     planner.measure_noise()  # so that the next measurement is of this product alone
-    image, sizes = normalized(T.comm, T.adjoint(b.unit) if transposed_form else T.apply(b.unit))
+    times = T.gram if not T.factored else T.adjoint if transposed_form else T.apply
+    image, sizes = normalized(T.comm, times(b.unit))
+    sizes = sizes if T.factored else np.sqrt(sizes)  # in the units of σ
     planner.measure_noise()
     zero = [
         not size and _exactly_zero(planner, b.given[j : j + 1], transposed_form)

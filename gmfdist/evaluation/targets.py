@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -33,11 +34,11 @@ def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
 
 
 def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) -> Target:
-    scale, span = spectrum.scale, spectrum.span()
+    axis, scale, span = spectrum.axis, spectrum.axis.scale, spectrum.span()
     if not gram:
         roots = [complex(root) / scale for root in f.poles]
         poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
-        target = Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, scale)
+        target = Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, axis)
         return replace(target, poles=poles, damping=f.damping / scale)
     at_zero = f(np.zeros(1))[0]
     singular = not np.isfinite(at_zero)
@@ -47,9 +48,22 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
     if singular and transposed_form:
         raise InputError(f"h = {f.name} must be finite at 0 in the transposed form: use --form direct")
     if transposed_form:
-        return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, 1, 2, span, scale, at_zero)
-    target = Target(f.name, lambda s: f((scale * s) ** 2), 0, 0, span, scale)
+        return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, 1, 2, span, axis, at_zero)
+    target = Target(f.name, lambda s: f((scale * s) ** 2), 0, 0, span, axis)
     return replace(target, singular=True) if singular else replace(target, at_null=at_zero)
+
+
+def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncated: bool) -> Target:
+    """For an M without a factor: f of the user's value, on both sides of the origin."""
+    axis, span = spectrum.axis, spectrum.span(truncated)
+    depth = math.sqrt(max(-spectrum.bottom, 0))
+    poles = (0.0,) * (f.poles == (0,) and axis.origin == 0)
+    target = Target(
+        f.name, lambda s: f(axis.value(s)), 0, 0, span, axis, poles=poles, truncated=truncated, depth=depth
+    )
+    if spectrum.definite:
+        return target
+    return replace(target, at_null=at_origin) if np.isfinite(at_origin) else replace(target, singular=True)
 
 
 def as_targets(
@@ -60,13 +74,19 @@ def as_targets(
     truncated: bool = True,
 ) -> list[Target]:
     """``gram`` functions come last. This narrows the enclosure of σmax if one needs that. Collective."""
-    comm, spectrum = planner.T.comm, planner.spectrum
+    spectrum = planner.spectrum
     planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
     wanted = [replace(_target(spectrum, f, False, transposed_form), truncated=truncated) for f in functions]
     wanted += [_target(spectrum, h, True, transposed_form) for h in gram]
-    if not spectrum.top:
+    return fitted(planner, wanted)
+
+
+def fitted(planner: Planner, wanted: list[Target], narrow: bool = True) -> list[Target]:
+    """With their spans and domains, once σmax is enclosed as closely as they need. Collective."""
+    comm = planner.T.comm
+    if not planner.spectrum.top:
         return wanted
-    for excess in _EXCESSES:
+    for excess in _EXCESSES if narrow else ():
         if comm.once(_tame, wanted, planner.spectrum):
             break
         planner.meet(UpperEndNeed(1 + excess))

@@ -43,6 +43,7 @@ class Job:
         """What decides the result besides the inputs: so not the ranks, nor the time limit."""
         given = {
             **self.plain_options,
+            "eigen": self.options.eigen or None,
             "gram": self.gram or None,
             "format": self.format,
             "vector_format": self.vector_format,

@@ -22,7 +22,7 @@ from gmfdist.functions import parse_function
 from gmfdist.io import read_text
 from gmfdist.jobs.inputs import check_source
 from gmfdist.jobs.job import Job
-from gmfdist.options import Options, suggestion, whole
+from gmfdist.options import NO_GRAM, Options, suggestion, whole
 
 MOST_JOBS = 100_000
 _AXES = ("matrix", "function", "vector", "poles", "tol")
@@ -129,7 +129,9 @@ def _table(given: Any) -> dict[str, Any]:
         elif name in _PARSERS:
             table[name] = _PARSERS[name](value)
         elif name in _OPTIONS:
-            Options.parse({name: value})
+            Options.parse(
+                {"eigen": name == "interval", name: value}
+            )  # Its sign is judged with the whole job.
             table[name] = value
     return table
 
@@ -144,6 +146,8 @@ def _expand(table: dict[str, Any], check: Callable[..., Any]) -> Iterator[Job]:
         Options.parse({**shared, "poles": poles, "tol": tol})
         for poles, tol in itertools.product(table["poles"], table["tol"])
     ]
+    if choices[0].eigen and own.get("gram"):
+        raise InputError(NO_GRAM)
     if choices[0].engine == "scipy" and (own.get("ranks", 1) > 1 or own.get("petsc_options")):
         raise InputError('engine = "scipy" runs on one rank and takes no petsc_options')
     for function in table["function"]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import blas
 
-from gmfdist.engines.protocols import Block
+from gmfdist.engines.protocols import Block, Precise, Solve
 from gmfdist.krylov.blocks import inverse
-from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.projection import CloseDefects, Projection
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import inner
+from gmfdist.parallel.sums import dots, inner
 
 
 def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,16 +45,49 @@ def audit(
     F = np.empty((k + 1, basis.shape[1]), basis.dtype)
     np.matmul(projection.right.T, basis, out=F[:k])
     for v, sigma in zip(F, projection.sigma, strict=False):
-        v[:] = gram(v[None])[0] - sigma**2 * v
+        image = gram(v[None])[0]
+        v *= -(sigma**2)
+        v += image
     # The large part goes first: a Gram matrix would lose whatever is 1e-8 times smaller.
-    lengths = norms(comm, F[:k])
-    F[k] = F[np.argmax(lengths)] * inverse(lengths)[np.argmax(lengths)]
+    if projection.residual is None:
+        lengths = norms(comm, F[:k])
+        F[k] = F[np.argmax(lengths)] * inverse(lengths)[np.argmax(lengths)]
+    else:
+        F[k] = projection.residual
     c = comm.sum(inner(F[:k], F[k:].conj())[:, 0])
-    for v, factor in zip(F, c, strict=False):
-        v -= factor * F[k]
+    axpy = blas.get_blas_funcs("axpy", (F,))
+    for v, factor in zip(F, c if F.size else (), strict=False):
+        axpy(F[k], v, a=-factor)
     if weigh is None:
         products = F.conj() @ F.T
     else:
         products = np.hstack([F.conj() @ weigh(F[i : i + 16]).T for i in range(0, k + 1, 16)])
     coupling, defects = comm.once(_split, comm.sum(products), c)
     return replace(projection, coupling=coupling, defects=defects)
+
+
+def audit_closely(
+    comm: Comm, projection: Projection, basis: Block, count: int, precise: Precise, weigh: Solve, shift: float
+) -> Projection:
+    """Measure the defects of the first ``count`` Ritz vectors anew. ``weigh`` applies (M + shift²)⁻¹.
+
+    Without a factor of M, the model of rounding costs eps·κ(M) on these few, and on no others.
+    """
+    assert projection.defects is not None and projection.residual is not None
+    theta, coupling = projection.sigma[:count] ** 2, projection.coupling[:count]
+    vectors = projection.right[:, :count].T @ basis
+    F, errors = precise(vectors)
+    for image, v, value, c in zip(F, vectors, theta, coupling, strict=True):
+        image -= value * v + c * projection.residual
+    products = np.pad(comm.sum(F.conj() @ weigh(F).T), (0, 1))
+    close = comm.once(_split, products, np.zeros(count))[1]
+    errors = errors + ROUNDING * (theta + np.abs(coupling))
+    others = projection.defects * (np.arange(len(basis)) >= count)
+    return replace(projection, defects=others, close=CloseDefects(close, shift, errors))
+
+
+def weigh_residual(comm: Comm, projection: Projection, weigh: Solve, shift: float) -> Projection:
+    """Where φ is steep, little of r lies; the plain norm has to assume that all of it does."""
+    assert projection.residual is not None
+    r = projection.residual[None]
+    return replace(projection, weighted=(shift, math.sqrt(abs(dots(comm, (r, weigh(r)))[0, 0]))))

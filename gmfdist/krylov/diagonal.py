@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.engines.protocols import Block, Eigenbasis, Hermitian
-from gmfdist.krylov.projection import Projection, singular_values
+from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence, Request
 
 
@@ -25,8 +25,8 @@ class Diagonalization(Recurrence):
 
     def project(self, j: int) -> Projection:
         """LAPACK's error is a few dozen eps, and is allowed for as a long run's drift is."""
-        sigma, identity = singular_values(self._basis.values), sp.identity(self.size, format="csr")
-        return Projection(sigma, self._beta[j], np.zeros(self.size), identity, squared=True).drifting()
+        theta, identity = self._basis.values, sp.identity(self.size, format="csr")
+        return Projection.of_eigenpairs(theta, self._beta[j], np.zeros(self.size), identity).drifting()
 
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
         vectors = self._basis.combinations(np.array([request.coefficients for request in requests]))

@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gmfdist.errors import InputError
+
 _POINTS = 1000
 _NARROWING = 64
 """The gap around an edge narrows this many times in a round, so ten rounds leave nothing of it."""
@@ -20,6 +22,17 @@ def _edge(f: Callable[[np.ndarray], np.ndarray], inside: float, outside: float) 
         first = int(np.argmin(np.isfinite(f(points))))
         inside, outside = points[first - 1], points[first]
     return float(inside)
+
+
+def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
+    """For an f that has no finite ``value`` within the spectrum."""
+    where = f"at z = {point:.6g}, within the range of the {noun}s of A"
+    if np.isnan(value) and not np.isinf(value):
+        return InputError(f"f = {name} is undefined {where}")
+    return InputError(
+        f"f = {name} overflows, or has a pole, {where}. Scale A down, or fold a factor "
+        "into f: for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
+    )
 
 
 def domain(f: Callable[[np.ndarray], np.ndarray], low: float, top: float, high: float) -> tuple[float, float]:

@@ -31,6 +31,8 @@ _WELL_ABOVE = 30
 """A √μ this many times above them lets no more than a thousandth of their part pass for the rest."""
 _NEARBY = np.array([-1, -1 / 2, -1 / 4, 1 / 4, 1 / 2, 1])
 """Steps from a Ritz value, in backward errors. The shortest is about the spacing of floats at σmax."""
+_AMONG_POLES = 200
+"""Further points on the negative side, where G has a turn between any two poles."""
 
 
 class Region(NamedTuple):
@@ -47,6 +49,8 @@ class Region(NamedTuple):
     """The backward error of a run with an orthogonal basis, relative to ``high``."""
     unresolved: float = 0.0
     """Singular values up to this may have been taken for zero, though they count."""
+    negative: tuple[float, float] | None = None
+    """If M may be indefinite: the least and the greatest σ for which −σ² may be an eigenvalue."""
 
 
 class Start(NamedTuple):
@@ -85,6 +89,8 @@ class Bound:
     """The start vector's part along the Ritz vectors of the null space."""
     from_start: float = 0.0
     """The part of the floor from the error of the start vector."""
+    exposure: np.ndarray | None = None
+    """Each Ritz vector's part of ``noise``."""
 
     @property
     def total(self) -> float:
@@ -111,6 +117,52 @@ def _points(target: Target, projection: Projection, region: Region) -> tuple[np.
         np.concatenate([sample.values[inside], target.f(extra)]),
         float(roughness.max(initial=0)),
     )
+
+
+def _negative_points(
+    target: Target, projection: Projection, region: Region
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same for the negative eigenvalues −s² that M may have, as −s. Where f is undefined it has none."""
+    low, high = region.negative or (0.0, 0.0)
+    if (high := min(high, target.depth)) <= low:
+        return np.empty(0), np.empty(0), 0.0
+    sample = target.mirrored_sample
+    inside = (sample.points > low) & (sample.points <= high)
+    first = np.clip(min(projection.sigma[projection.sigma > region.cut], default=low) / 10, low, high)
+    extra = np.append(low, np.geomspace(first, high, _AMONG_POLES))
+    s, f_s = np.append(sample.points[inside], extra), np.append(sample.values[inside], target.formula(-extra))
+    shifts = projection.shift, projection.close.shift if projection.close else 0.0
+    is_a_norm = all(shift > high for shift in shifts if shift)  # which that of (M + τ²)⁻¹ must be
+    roughness = sample.roughness[inside & ~np.isnan(sample.values)].max(initial=0) if is_a_norm else math.inf
+    return -s[~np.isnan(f_s)], f_s[~np.isnan(f_s)], float(roughness)
+
+
+def _perturbations(projection: Projection, region: Region) -> np.ndarray:
+    """For each Ritz pair, by how much rounding may have changed M."""
+    sizes = np.full(len(projection.sigma), region.rounding * region.high**2)
+    if region.negative:  # A Ritz value that lay there was moved to 0.
+        sizes[projection.sigma == 0] += max(-projection.lowest - region.negative[0] ** 2, 0)
+    if projection.close:
+        sizes[: len(projection.close.errors)] = projection.close.errors
+    return sizes
+
+
+def _defects(
+    projection: Projection, s: np.ndarray, kernel: np.ndarray, beta: np.ndarray, rest: np.ndarray
+) -> float:
+    """Their part of the error. ``kernel`` and ``beta`` are for the ``rest`` of the Ritz vectors."""
+    parts = [] if projection.defects is None else [(projection.defects, projection.shift)]
+    if close := projection.close:
+        parts.append((np.pad(close.defects, ((0, 0), (0, len(rest) - len(close.errors)))), close.shift))
+    return SAMPLING * sum(
+        _several(_stretch(s, shift)[:, None] * (kernel @ (defects[:, rest] * beta).T))
+        for defects, shift in parts
+    )
+
+
+def _stretch(s: np.ndarray, shift: float) -> np.ndarray:
+    """From the norm of (M + shift²)⁻¹ to the plain one."""
+    return np.hypot(s, shift) if shift else np.ones(len(s))
 
 
 def _nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +248,12 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     undefined = _undefined(target, sigma, f, region, noise + backward * high)
     f[~np.isfinite(f)] = 0
 
-    s, f_s, roughness = _points(target, projection, region)
+    above, beyond = _points(target, projection, region), _negative_points(target, projection, region)
+    s, f_s, roughness = (
+        np.append(above[0], beyond[0]),
+        np.append(above[1], beyond[1]),
+        max(above[2], beyond[2]),
+    )
     unit = float(np.abs(f).max()) or 1.0
     counted = kept | bool(target.at_null)
     norm = _norm_of_result(target, sigma[counted], beta[counted], f[counted], power)
@@ -241,28 +298,33 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     rest = ~apart & ~doubtful
     weights, sigma, beta, phi = beta * phi, sigma[rest], beta[rest], phi[rest]
     gaps = (s[:, None] - sigma) * (s[:, None] + sigma)
+    gaps[s < 0] = -(s[s < 0, None] ** 2 + sigma**2)
     cauchy = np.divide((s**power)[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
     kernel = (phi_s[:, None] - phi) * cauchy
     cauchy = np.abs(cauchy, out=cauchy)
-    stretch = np.hypot(s, projection.shift) if projection.shift else np.ones(len(s))
 
     # Close to a Ritz value the divided difference cancels; the points around it speak for such a point.
     w = beta * projection.coupling[rest]
     cancellation = ROUNDING * (np.abs(phi_s) * (cauchy @ np.abs(w)) + cauchy @ np.abs(w * phi))
-    main += SAMPLING * float((stretch * (np.abs(kernel @ w) - cancellation)).max(initial=0))
-    defects = 0.0
-    if projection.defects is not None:
-        defects = SAMPLING * _several(stretch[:, None] * (kernel @ (projection.defects[:, rest] * beta).T))
+    G = np.abs(kernel @ w) - cancellation
+    norms = [
+        (projection.shift, 1.0),
+        *([projection.weighted] if projection.weighted and s.min() >= 0 else []),
+    ]
+    main += SAMPLING * min(size * float((_stretch(s, shift) * G).max(initial=0)) for shift, size in norms)
+    defects = _defects(projection, s, kernel, beta, rest)
 
     cauchy *= 8 * EPS * np.abs(phi)
-    in_products = region.rounding * high**2 * _norm(beta * (np.abs(kernel) - cauchy).max(axis=0, initial=0))
+    moved, gains = _perturbations(projection, region)[rest], (np.abs(kernel) - cauchy).max(axis=0, initial=0)
+    in_products, exposure = _norm(moved * beta * gains), np.zeros(len(rest))
+    exposure[rest] = moved * np.abs(beta) * gains
     reach = backward * high * (high / (2 * np.maximum(sigma, region.low)) if projection.squared else 1)
     near, f_near = _nearby(target, sigma, region, reach)
     phi_near = f_near / unit / near**target.order
     if projection.squared:
         weight = near**power / (near + sigma)
         slopes = _lipschitz(near, phi_near * weight, sigma, phi * weight)
-        floor += max(in_products * projection.drift, backward * high**2 * _norm(beta * slopes))
+        floor += projection.drift * max(in_products, _norm(moved * beta * slopes))
     else:
         psi = phi * sigma**power
         slopes = _lipschitz(s[:, None], (phi_s * s**power)[:, None], sigma, psi, odd=bool(power))
@@ -285,4 +347,5 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         truncation=float(truncation),
         null_part=null_part,
         from_start=float(unit * from_start),
+        exposure=unit * exposure,
     )

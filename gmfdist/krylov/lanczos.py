@@ -18,7 +18,7 @@ import numpy as np
 from gmfdist.engines.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, inverse, subtract
 from gmfdist.krylov.compression import Pending, loss, needed, ritz_pairs, settled
-from gmfdist.krylov.projection import Projection, on_first_rank, singular_values
+from gmfdist.krylov.projection import Projection, on_first_rank
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
 from gmfdist.parallel.floating import EPS
@@ -35,7 +35,7 @@ _GROWTH, _FULL = 2.5, 1.25
 
 def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
     theta, V = ritz_pairs(alpha, beta[:-1])
-    return Projection(singular_values(theta), V[0].copy(), beta[-1] * V[-1], V, squared=True).drifting()
+    return Projection.of_eigenpairs(theta, V[0].copy(), beta[-1] * V[-1], V).drifting()
 
 
 class _Scaled(NamedTuple):
@@ -107,8 +107,8 @@ class Lanczos(Recurrence):
         out = self._trail.place(q.block)
         out = self._spare(previous, q) if out is None else out
         self._previous, self._q = q, self._next(len(self.alpha), previous, q, out)
-        self.broke_down |= self.beta[-1] <= BREAKDOWN * self.alpha[-1]
-        self.exhausted |= self.beta[-1] <= EPS * self.alpha[-1]
+        self.broke_down |= self.beta[-1] <= BREAKDOWN * np.abs(self.alpha[-1])
+        self.exhausted |= self.beta[-1] <= EPS * np.abs(self.alpha[-1])
 
     def _replay(self) -> Iterator[Block]:
         previous = q = _Scaled(self._start, np.ones(len(self._start)))

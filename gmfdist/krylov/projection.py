@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from gmfdist.parallel import Comm
 
 NOISE = 10
 """How many times the backward error a Ritz value of the null space may be."""
+
+
+class CloseDefects(NamedTuple):
+    """Those of the first few Ritz vectors, from precise products, in the norm of (M + shift²)⁻¹.
+
+    They include whatever rounding has done to these Ritz pairs, which then needs no model.
+    """
+
+    defects: np.ndarray
+    shift: float
+    errors: np.ndarray
+    """Of their measurement, in the plain norm."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,22 @@ class Projection:
     """The tolerance of iterative solves."""
     drift: float = 1.0
     """How many times more rounding to allow for than with an orthogonal basis."""
+    lowest: float = 0.0
+    """The least Ritz value of M, if it is negative. Its σ is 0."""
+    residual: np.ndarray | None = None
+    """This rank's part of r, if the next two can be measured: by solves, for an M without a factor."""
+    weighted: tuple[float, float] | None = None
+    """Some τ, and the size of r in the norm of (M + τ²)⁻¹."""
+    close: CloseDefects | None = None
+    """In place of the first columns of ``defects``."""
+
+    @classmethod
+    def of_eigenpairs(
+        cls, theta: np.ndarray, beta: np.ndarray, coupling: np.ndarray, right: Any
+    ) -> Projection:
+        """From ascending Ritz values of M, which rounding can make negative, and so can an indefinite M."""
+        sigma = np.sqrt(np.maximum(theta, 0))
+        return cls(sigma, beta, coupling, right, squared=True, lowest=min(float(theta[0]), 0.0))
 
     def drifting(self) -> Projection:
         """For a basis that loses orthogonality. Its repeated Ritz values were seen to cost 4 times more."""
@@ -67,8 +96,3 @@ def on_first_rank(comm: Comm, project: Callable[[], Projection]) -> Projection:
 
     shared = comm.once(to_share)
     return kept[0] if kept else shared
-
-
-def singular_values(theta: np.ndarray) -> np.ndarray:
-    """From Ritz values of M, which rounding can make negative."""
-    return np.sqrt(np.maximum(theta, 0))

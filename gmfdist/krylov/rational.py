@@ -12,18 +12,19 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import Block, Hermitian, Resolvent
+from gmfdist.engines.protocols import Block, Hermitian, Precise, Resolvent, Solve
 from gmfdist.errors import SolverError
-from gmfdist.krylov.audit import audit
+from gmfdist.krylov.audit import audit, audit_closely, weigh_residual
 from gmfdist.krylov.bidiagonal import project_bidiagonal
 from gmfdist.krylov.blocks import inverse, orthonormalize
-from gmfdist.krylov.projection import Projection, singular_values
+from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.small_svd import svd
 from gmfdist.parallel.floating import EPS, ROUNDING
@@ -61,7 +62,7 @@ def _project(upper: np.ndarray, c: np.ndarray, two_sided: bool) -> Projection:
         U, sigma, V = svd(upper)
         return Projection(sigma, V[0].conj(), sigma * (c.conj() @ U), V, U)
     theta, V = np.linalg.eigh(upper, UPLO="U")
-    return Projection(singular_values(theta), V[0].conj(), c.conj() @ V, V, squared=True)
+    return Projection.of_eigenpairs(theta, V[0].conj(), c.conj() @ V, V)
 
 
 class RationalGolubKahan(Recurrence):
@@ -234,7 +235,8 @@ class RationalGolubKahan(Recurrence):
         r *= inverse(length)
         c = (inner(Q, self._gram(r).conj()) if P is None else inner(P, self.A.apply(r).conj()))[:, 0]
         projection = self.comm.once(_project, upper, self.comm.sum(c).conj(), self.two_sided)
-        return replace(projection, inexactness=self._inexactness)
+        weighable = self.M.factor is None and self.resolvent is not None
+        return replace(projection, inexactness=self._inexactness, residual=r[0] if weighable else None)
 
     def foresee(self, j: int, projection: Projection) -> Projection | None:
         """Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺."""
@@ -248,13 +250,30 @@ class RationalGolubKahan(Recurrence):
         return replace(projection, defects=defects)
 
     def audit(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
-        Q, resolvent = self._Q.vectors(j)[: self.sizes[j]], self.resolvent
+        Q = self._Q.vectors(j)[: self.sizes[j]]
         if not self.audited:
             return projection
-        if not pole or resolvent is None:
+        if not pole or self.resolvent is None:
             return audit(self.comm, projection, Q, self._gram)
+        weighted = replace(projection, shift=math.sqrt(-pole))
+        return self._weighted(pole, projection, partial(audit, self.comm, weighted, Q, self._gram))
+
+    def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
+        measure = partial(weigh_residual, self.comm, projection, shift=math.sqrt(-pole))
+        return self._weighted(pole, projection, measure)
+
+    def audit_closely(
+        self, j: int, projection: Projection, pole: float, count: int, precise: Precise
+    ) -> Projection | None:
+        arguments = self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], count, precise
+        return self._weighted(pole, projection, partial(audit_closely, *arguments, shift=math.sqrt(-pole)))
+
+    def _weighted(
+        self, pole: float, projection: Projection, measure: Callable[[Solve], Projection]
+    ) -> Projection | None:
+        resolvent, weight = self.resolvent, math.sqrt(-pole)
+        assert resolvent is not None
         reached: list[bool] = []
-        weight = math.sqrt(-pole)
 
         def weigh(x: Block) -> Block:
             # CG approaches xᴴ(M + τ²)⁻¹x from below, by at most ‖residual‖²/τ².
@@ -266,7 +285,7 @@ class RationalGolubKahan(Recurrence):
             return w
 
         try:
-            weighted = replace(audit(self.comm, projection, Q, self._gram, weigh), shift=weight)
+            weighted = measure(weigh)
         except SolverError:  # It would only have sharpened the bound.
             return None
         return weighted if all(reached) else None

@@ -14,13 +14,14 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gmfdist.engines.protocols import Block, Hermitian, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
-from gmfdist.krylov.projection import Projection, singular_values
+from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
 from gmfdist.krylov.trail import Trail
 from gmfdist.parallel.norms import norms
@@ -41,9 +42,11 @@ class Relation(NamedTuple):
         X = np.linalg.solve(self.K, V)
         # The columns of F are only known to be unit, not orthogonal: hence √k.
         missed = np.sqrt(len(V)) * self.misfits[:, None] * X[:-1]
+        theta = np.maximum(theta, 0)  # Without orthogonality, a negative one proves nothing.
         defects = np.vstack([missed, spread * (self.H @ X - V * theta)])
-        sigma = singular_values(theta)
-        return Projection(sigma, V[0], self.beta * X[-1], V, squared=True, defects=defects).drifting()
+        return replace(
+            Projection.of_eigenpairs(theta, V[0], self.beta * X[-1], V), defects=defects
+        ).drifting()
 
 
 class ShortLanczos:

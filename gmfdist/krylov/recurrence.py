@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Factor, Hermitian
+from gmfdist.engines.protocols import Block, Factor, Hermitian, Precise
 from gmfdist.krylov.projection import Projection
 
 BREAKDOWN = 1e-10
@@ -76,6 +76,16 @@ class Recurrence(ABC):
         None if the solves for that norm failed or fell short.
         """
         return projection
+
+    def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
+        """The projection with its ``residual`` measured in that norm too."""
+        return None
+
+    def audit_closely(
+        self, j: int, projection: Projection, pole: float, count: int, precise: Precise
+    ) -> Projection | None:
+        """Or with the defects of its first ``count`` Ritz vectors, from ``precise`` products."""
+        return None
 
     @abstractmethod
     def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+
+from gmfdist.parallel.floating import TINY
 
 MOST_POINTS = 12_000
 SCAN = 50_001
 _QUARTERS, _FIFTHS = np.linspace(0, 1, 5), np.linspace(0, 1, 6)
+_BLURRED = 80
+"""A fourth difference magnifies errors 16 times, and a first one spans a fifth of its cell."""
 
 
 @dataclass(frozen=True)
@@ -22,23 +28,28 @@ class Sample:
     """No kink, jump or fast oscillation was met."""
 
 
-def sample(f: Callable[[np.ndarray], np.ndarray], low: float, high: float, scan: bool = True) -> Sample:
-    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too."""
+def sample(
+    f: Callable[[np.ndarray], np.ndarray], low: float, high: float, scan: bool = True, blur: float = 0.0
+) -> Sample:
+    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too.
+
+    What an error of ``blur`` in the square of a point explains is rounding, and no feature.
+    """
     decades = np.log10(high / low)
-    chebyshev = high * np.sin(np.linspace(0, np.pi / 2, 160)) ** 2
-    points = np.unique(
-        np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[chebyshev > low]])
-    )
-    found = _refined(f, points)
+    chebyshev = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, 160)) ** 2
+    points = np.unique(np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[1:-1]]))
+    found = _refined(f, points, blur)
     if scan:
         fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(1000 * decades) + 2)]
-        if len(missed := np.concatenate([_overlooked(f, found, some) for some in fine])):
-            return replace(_refined(f, np.union1d(points, missed)), smooth=False)
+        if len(missed := np.concatenate([_overlooked(f, found, some, blur) for some in fine])):
+            return replace(_refined(f, np.union1d(points, missed), blur), smooth=False)
     return found
 
 
 @np.errstate(all="ignore")
-def _overlooked(f: Callable[[np.ndarray], np.ndarray], found: Sample, fine: np.ndarray) -> np.ndarray:
+def _overlooked(
+    f: Callable[[np.ndarray], np.ndarray], found: Sample, fine: np.ndarray, blur: float
+) -> np.ndarray:
     """In each gap of the sample where f strays more than its bend suggests, the worst point of ``fine``."""
     points, values = found.points, found.values
     inner = points[:-1, None] + np.diff(points)[:, None] * _QUARTERS[1:-1]
@@ -46,11 +57,17 @@ def _overlooked(f: Callable[[np.ndarray], np.ndarray], found: Sample, fine: np.n
         np.abs(f(inner.ravel()) - np.interp(inner.ravel(), points, values)).reshape(inner.shape).max(axis=1)
     )
     sizes = np.maximum.accumulate(np.where(np.isfinite(values), np.abs(values), 0)[::-1])[::-1]
-    allowed = 4 * bend + 1e-12 * sizes[:-1] + found.roughness[:-1]
+    allowed = 4 * bend + 1e-12 * sizes[:-1] + found.roughness[:-1] + TINY
+    allowed += _blurred(np.abs(np.diff(values)), np.diff(points**2), blur)
     cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
     excess = np.abs(f(fine) - np.interp(fine, points, values)) - allowed[cell]
     worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
     return fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]]
+
+
+def _blurred(rise: np.ndarray, run: np.ndarray, blur: Any) -> np.ndarray | float:
+    """How much of a difference of f may come from errors in its argument."""
+    return np.nan_to_num(_BLURRED * rise * blur / run, posinf=0) if np.any(blur) else 0.0
 
 
 def _largest_difference(at: np.ndarray, order: int) -> np.ndarray:
@@ -59,21 +76,47 @@ def _largest_difference(at: np.ndarray, order: int) -> np.ndarray:
     return np.abs(np.hstack([np.diff(grid, order) for grid in grids])).max(axis=1)
 
 
-def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Sample:
+@np.errstate(all="ignore")
+def differences(
+    f: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell a row of values of f/16, which cannot overflow in their second and fourth differences."""
+    inner = left[:, None] + (right - left)[:, None] * np.append(_QUARTERS, _FIFTHS)
+    at = f(inner.ravel()).reshape(inner.shape) / 16
+    return at, _largest_difference(at, 2), _largest_difference(at, 4)
+
+
+@np.errstate(all="ignore")
+def unlike_a_cubic(
+    at: np.ndarray, second: np.ndarray, fourth: np.ndarray, run: np.ndarray, blur: Any
+) -> np.ndarray:
+    """Which of those cells are, beyond errors of ``blur`` in an argument that moves by ``run``."""
+    return (fourth > 0.2 * second) & (fourth > _blurred(_largest_difference(at, 1), run, blur))
+
+
+@np.errstate(all="ignore")
+def _exponential(at: np.ndarray) -> np.ndarray:
+    """Which cells hold no more than a fast decay, which ends in underflow. It needs points, but is smooth."""
+    sizes = np.abs(at[:, : len(_QUARTERS)])
+    falling = (np.diff(sizes) <= 0).all(axis=1) & np.isreal(at).all(axis=1)
+    slopes = np.diff(np.log(sizes))
+    steady = slopes.max(axis=1) < slopes.min(axis=1) / 4
+    return falling & (steady | (sizes[:, 0] < math.sqrt(TINY)))
+
+
+def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: float) -> Sample:
     """Bisect wherever f is not yet like a cubic."""
     first, values = len(points), f(points)
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     # Below this, a wobble is rounding in f. It is measured against f further up, which is not singular.
     negligible = 2e-14 * np.maximum.accumulate(sizes[::-1])[::-1][:-1]
     left, right = points[:-1], points[1:]
-    found, rough_at, rough_by, depth = [points], np.empty(0), np.empty(0), 0
+    found, rough_at, rough_by, depth, added = [points], np.empty(0), np.empty(0), 0, 0
     while len(left):
-        inner = left[:, None] + (right - left)[:, None] * np.append(_QUARTERS, _FIFTHS)
-        with np.errstate(all="ignore"):
-            at = f(inner.ravel()).reshape(inner.shape) / 16
-            second, fourth = (_largest_difference(at, order) for order in (2, 4))
+        at, second, fourth = differences(f, left, right)
         finite = np.isfinite(at)
-        split = (fourth > 0.2 * second) & (fourth > negligible) | (finite.any(axis=1) & ~finite.all(axis=1))
+        split = unlike_a_cubic(at, second, fourth, right**2 - left**2, blur) & (fourth > negligible)
+        split |= finite.any(axis=1) & ~finite.all(axis=1)
         split &= right - left > 1e-14 * right
         room = (MOST_POINTS - sum(map(len, found))) // 4
         if split.sum() > room:
@@ -83,11 +126,13 @@ def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Sampl
                 np.append(rough_by, 32 * second[left_over]),
             )
             split[left_over] = False
-        middle = inner[split, 2]
+        middle = left[split] + (right - left)[split] / 2
         found.append(middle)
         left, right = np.concatenate([left[split], middle]), np.concatenate([middle, right[split]])
         negligible = np.tile(negligible[split], 2)
-        depth += bool((fourth[split] > 1e6 * negligible[: len(middle)]).any())
+        features = ~_exponential(at[split])
+        added += np.count_nonzero(features)
+        depth += bool((features & (fourth[split] > 1e6 * negligible[: len(middle)])).any())
     points = np.unique(np.concatenate(found))
     roughness = np.zeros(len(points))
     np.maximum.at(
@@ -97,4 +142,4 @@ def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Sampl
     with np.errstate(all="ignore"):
         slopes = np.diff(values.real)
         turns = np.count_nonzero(np.diff(np.sign(slopes[np.abs(slopes) > 1e-9 * sizes.max()])))
-    return Sample(points, values, roughness, smooth=depth < 8 and turns < 8 and len(points) < 3 * first)
+    return Sample(points, values, roughness, smooth=depth < 8 and turns < 8 and added < 2 * first)

@@ -11,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.sampling import Sample, sample
+from gmfdist.parallel.floating import EPS
+
+# These only tune speed, and were set on exp(−tx).
+_FLAT_UP_TO, _FLAT = 0.05, 0.1  # of the σ at which a φ has died out; its change by then
+_POLE_AT = 0.7  # of the square of that σ
+_DECAY_STEPS, _SAME_POLE = (
+    1.3,
+    5,
+)  # for each e in the tolerance; a ratio of such poles that is not worth a second
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +45,12 @@ class Target:
     order: int
     span: tuple[float, float]
     """From the least σ that counts to a bound on the greatest."""
-    scale: float = 1.0
-    """The user's σ is this times ours."""
+    axis: Axis = Axis()  # noqa: RUF009  (it is immutable)
     offset: complex = 0.0
     poles: tuple[complex, ...] = ()
     """Poles with which the Krylov approximation is exact."""
     damping: float = 0.0
-    """λ, if f(σ) is σ/(σ² + λ²) over ``scale``."""
+    """λ, if f(σ) is σ/(σ² + λ²) over the scale of the axis."""
 
     at_null: complex = 0.0
     singular: bool = False
@@ -52,6 +61,8 @@ class Target:
     """Whether it is for the adjoint of a tall matrix, which has a null space whatever its rank."""
     domain: tuple[float, float] = (0.0, math.inf)
     """Where the formula is defined."""
+    depth: float = 0.0
+    """If M may be indefinite: the formula also takes σ down to −depth, which stand for eigenvalues −σ²."""
 
     def f(self, sigma: np.ndarray) -> np.ndarray:
         """The formula, continued by a constant beyond its domain. A singular value there is an error."""
@@ -59,19 +70,43 @@ class Target:
 
     @cached_property
     def sample(self) -> Sample:
-        return sample(self.f, *self.span, scan=not self.poles)
+        return sample(self.f, *self.span, scan=not self.poles, blur=self._blur)
+
+    @cached_property
+    def mirrored_sample(self) -> Sample:
+        """Of the formula at −σ."""
+        return sample(lambda s: self.formula(-s), self.span[0], self.depth, not self.poles, self._blur)
+
+    @property
+    def _blur(self) -> float:
+        """Adding σ² to the origin rounds it by so much."""
+        return EPS * abs(self.axis.origin / self.axis.scale)
+
+    def decay_pole(self, tol: float) -> float | None:
+        """For a φ like exp(−tx), which is flat at first and then dies out within the spectrum.
+
+        One pole at about that point gains a factor of 2.4 a step, however far the spectrum goes on.
+        """
+        points, values = self.sample.points, self.sample.values
+        if self.order or not np.isfinite(values).all() or not values[0]:
+            return None
+        end = points[np.flatnonzero(np.abs(values) >= tol * abs(values[0]))[-1]]
+        flat = np.abs(values[points <= _FLAT_UP_TO * end] - values[0]) <= _FLAT * abs(values[0])
+        return -float(end**2) * _POLE_AT if flat.all() and end < self.span[1] / 2 else None
 
     def degree(self, tol: float) -> int | None:
         """The degree of a polynomial within ``tol`` of φ from 0 up, if a moderate one is."""
         for count in (256, 8192):
             sigma = self.span[1] * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
             with np.errstate(all="ignore"):
-                phi = self.f(sigma) / sigma**self.order
+                values = self.f(sigma)
+                phi = values / sigma**self.order
                 if not np.isfinite(phi).all():
                     return None
                 terms = np.abs(scipy.fft.dct(phi / (np.abs(phi).max() or 1))) / count
             degree = int(np.max(np.flatnonzero(terms > max(tol / 100, 1e-13)), initial=0))
-            if degree < 0.7 * count:
+            seen = np.abs(values).max() >= np.nanmax(np.abs(self.sample.values), initial=0) / 100
+            if degree < 0.7 * count and seen:
                 return degree + 1
         return None
 
@@ -84,17 +119,24 @@ class Traits(NamedTuple):
     smooth: bool = True
     """Negative poles do nothing for kinks and oscillation."""
     poles: tuple[complex, ...] = ()
-    """These reproduce them all."""
+    """These reproduce them all, or else serve them within ``rounds`` steps each."""
     some_entire: bool = False
     """Whether a polynomial serves any one of them."""
+    rounds: float = 0.0
 
     @classmethod
     def of(cls, targets: Sequence[Target], tol: float) -> Traits:
         poles = dict.fromkeys(pole for target in targets for pole in target.poles)
         degrees = [target.degree(tol) or math.inf for target in targets]
-        return cls(
+        traits = cls(
             max(degrees),
             all(target.sample.smooth for target in targets),
             tuple(poles) if all(target.poles for target in targets) else (),
             min(degrees) < math.inf,
         )
+        if len(decays := [pole for target in targets if (pole := target.decay_pole(tol))]) < len(targets):
+            return traits
+        apart = [max(decays)]
+        for pole in sorted(decays, reverse=True):
+            apart += [pole] * (pole < _SAME_POLE * apart[-1])
+        return traits._replace(poles=tuple(apart), rounds=_DECAY_STEPS * math.log(1 / tol))

@@ -43,6 +43,7 @@ _PIVOTED, _PIVOTED_BYTES, _FRONT_FLOP = 8, 4, 1e-10  # times the work and the me
 _NULL_ITERATIONS, _NULL_COPIES, _NULL_FLOP = 2, 2, 4e-11  # of inverse iteration; k²(m + n) for its k vectors
 _THIN = 100  # entries a column, below which a factor is not worth supernodes
 _SVD_FLOP, _SVD_CUBES, _SVD_COPIES = 6e-11, 8, 16  # a dense SVD: a flop; n³ flops; n×n arrays
+_EIGENVALUE_CUBES = 2  # the same for the eigenvalues of a Hermitian matrix
 _BLOCK_OF, _BLOCK_SOLVE = 4, 0.55  # from so many vectors on, each direct solve costs this share
 _DENSE_BLOCK = 0.08  # the same for hundreds of vectors and a dense factor
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
@@ -88,6 +89,8 @@ class Costs:
     gram_is_cheap: bool = False
     augmented: bool = False  # whether [[tI, T], [Tᴴ, (ξ/t)I]] would be factorized instead
     corrected: bool = False  # whether TᴴT would be factorized without a few full rows of T
+    factored: bool = True  # if not, the Hermitian T itself stands wherever TᴴT is named here
+    z_matrix: bool = False  # whether that has no positive entry off its diagonal
     gram_work: float = 0  # the multiplications that form TᴴT, on a rank
     counter: str | None = "superlu"  # the library that would count; only MUMPS pivots
     may_be_dense: bool = False  # whether LAPACK may stand in for the engine's libraries
@@ -110,6 +113,11 @@ class Costs:
     @property
     def itemsize(self) -> int:
         return np.dtype(complex if self.complex else float).itemsize
+
+    @property
+    def operator(self) -> str:
+        """M, for the plan."""
+        return "AᴴA" if self.factored else "A"
 
     @property
     def factorizes(self) -> bool:
@@ -208,7 +216,8 @@ class Costs:
         """All singular values, by dense methods; infinite if they cannot be had."""
         m, n = self.shape
         fits = self.explicit and _SVD_COPIES * n**2 * self.itemsize <= self.budget
-        return _SVD_FLOP * n**2 * (2 * m + _SVD_CUBES * n) * (1 + self.complex) ** 2 if fits else math.inf
+        flops = n**2 * (2 * m + _SVD_CUBES * n if self.factored else _EIGENVALUE_CUBES * n)
+        return _SVD_FLOP * flops * (1 + self.complex) ** 2 if fits else math.inf
 
     @property
     def lapack(self) -> SolverCost | None:
@@ -263,7 +272,7 @@ class Costs:
     def pivoted(self, delayed: int = 0) -> Price | None:
         """MUMPS on the augmented matrix with a tiny diagonal, which delays m − n pivots and so many more."""
         delayed += abs(self.shape[0] - self.shape[1])
-        if not self.factorizes or self.counter != "mumps" or delayed > MOST_DELAYED:
+        if not (self.factorizes and self.factored) or self.counter != "mumps" or delayed > MOST_DELAYED:
             return None
         sparse, front = by_library(self, "mumps"), delayed * (1 + self.complex)  # of the real form
         memory = _PIVOTED_BYTES * (sparse.memory + np.dtype(float).itemsize * front**2)

@@ -29,13 +29,13 @@ def _close(need: Need) -> None:
 
 class Planner(Workspace):
     def __init__(
-        self, T: Matrix, options: Options, usual: float, progress: Progress | None, alike: Spectrum | None
+        self, T: Matrix, options: Options, known: Spectrum, progress: Progress | None, cuts: bool
     ) -> None:
-        """``usual`` is the rank tolerance, unless the options have one. ``alike`` has the same σmax."""
-        super().__init__(T, options, usual if options.rank_tol is None else options.rank_tol, progress)
-        self.spectrum = self.spectrum.with_top(alike.top, alike.high) if alike else self.spectrum
+        """``cuts`` says that the rank tolerance is large enough to cut through the spectrum."""
+        super().__init__(T, options, known, progress)
         self._reasons: dict[str, tuple[int, float]] = {}
-        self.meet(UpperEndNeed(_ROUGHLY if self.spectrum.rank_tol <= usual else _CLOSELY))
+        if cuts or T.factored:  # Otherwise the survey has done that.
+            self.meet(UpperEndNeed(_CLOSELY if cuts else _ROUGHLY))
         known = replace(self.spectrum, rounding=backward_error(T, self.spectrum.top))
         self.spectrum = known.with_interval(options.interval) if options.interval else known
 

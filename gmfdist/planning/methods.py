@@ -140,10 +140,10 @@ def next_stage(task: Task, state: State) -> Stage | None:
         applies = {
             Stage.FIRST_VECTOR: polynomial and poles_help and len(task.start) > 2,
             Stage.LANCZOS: polynomial and not _two_sided_at_once(task, state),
-            Stage.GOLUB_KAHAN: polynomial and (_two_sided_at_once(task, state) or task.stagnated),
+            Stage.GOLUB_KAHAN: polynomial and _after_lanczos(task, state),
             Stage.DIAGONAL: diagonalizable(task, state),
             Stage.RATIONAL: rational,
-            Stage.RATIONAL_TWO_SIDED: rational and (traits.smooth or task.stagnated),
+            Stage.RATIONAL_TWO_SIDED: rational and ((traits.smooth and costs.factored) or task.stagnated),
             Stage.POLES_SPREAD: rational and task.stagnated and 0 in traits.poles,
             Stage.LANCZOS_AFTER_ALL: task.switched and state.solver is None and not full_basis,
             Stage.FULL_BASIS: full_basis,
@@ -155,19 +155,31 @@ def _two_sided_at_once(task: Task, state: State) -> bool:
     """Rounding in AᴴA would hide small singular values from a probe, and a short run can do without."""
     asked = state.options.recurrence in ("full", "short")
     short = task.traits.degree <= _TINY_DEGREE and state.options.recurrence != "compressed"
-    return asked or short or task.probe is not None
+    return state.costs.factored and (asked or short or task.probe is not None)
+
+
+def _after_lanczos(task: Task, state: State) -> bool:
+    """Without a factor, only an orthogonal basis is more accurate, and that suits no long run."""
+    if state.costs.factored:
+        return _two_sided_at_once(task, state) or task.stagnated
+    steps = max((answer.steps for answer in task.answers), default=0)
+    fits = _FULL_BYTES * steps * len(task.start) * state.costs.local[1] <= state.costs.room
+    return task.stagnated and state.options.recurrence == "auto" and steps <= _MOST_RATIONAL and fits
 
 
 def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
     reason = "Polynomial steps, which need no set-up and show the spectrum"
-    if stage == Stage.GOLUB_KAHAN and task.stagnated:
+    orthogonal = stage == Stage.GOLUB_KAHAN and not state.costs.factored
+    if orthogonal:
+        reason = "Rounding stopped Lanczos short of the tolerance: an orthogonal basis took over"
+    elif stage == Stage.GOLUB_KAHAN and task.stagnated:
         reason = "Rounding in AᴴA stopped Lanczos short of the tolerance: Golub-Kahan took over"
     elif stage == Stage.LANCZOS_AFTER_ALL:
         reason = "No shifted solver fits the memory budget after all, so polynomial steps go on"
     elif stage == Stage.FULL_BASIS:
         reason = "The matrix is small enough to finish with a full orthogonal basis and no poles"
     poles = Polynomial(dear=task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
-    if stage == Stage.FULL_BASIS or state.options.recurrence == "full":
+    if orthogonal or stage == Stage.FULL_BASIS or state.options.recurrence == "full":
         return Method(stage, "full basis", reason, poles)
     first = stage == Stage.FIRST_VECTOR  # which shows the spectrum as well as all of them
     each = (1 if first else len(task.start)) * task.start.itemsize * state.costs.local[not task.turned]
@@ -176,12 +188,13 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
     two_sided = stage == Stage.GOLUB_KAHAN or (first and _two_sided_at_once(task, state))
     if two_sided:
         return Method(stage, "golub-kahan", reason, poles, stored, most)
-    stored, room = compressible(task, state, 1 if first else len(task.start))
+    stored, room = (0, math.inf) if task.probe else compressible(task, state, 1 if first else len(task.start))
     return Method(stage, "lanczos", reason, poles, stored, most, room)
 
 
 def diagonal_method(state: State) -> Method:
-    reason = "Polynomials are slow on this f, so the Gram matrix was diagonalized as a dense matrix"
+    which = "the Gram matrix" if state.costs.factored else "A"
+    reason = f"Polynomials are slow on this f, so {which} was diagonalized as a dense matrix"
     return Method(
         Stage.DIAGONAL,
         "diagonal",
@@ -225,13 +238,23 @@ def rational_method(stage: Stage, task: Task, state: State, solves: str) -> Meth
     reason = f"{which}, with {solves}"
     most = math.inf if task.traits.smooth or poles is None else _MOST_ROUGH
     pays = state.options.recurrence == "auto" and n > _ONE_SIDED_ORDER and not task.probe
-    if stage == Stage.RATIONAL and pays and _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n):
+    pays &= _ONE_SIDED_FLOOR * EPS * kappa**2 < task.aim * math.sqrt(n)
+    if not state.costs.factored:  # The later stage then differs only in the accuracy of its solves.
+        rough = pays or not (state.solver and state.solver.cost.iterative)
+        return Method(
+            stage if rough else max(stage, Stage.RATIONAL_TWO_SIDED),
+            "one-sided",
+            reason,
+            poles,
+            most_steps=most,
+        )
+    if stage == Stage.RATIONAL and pays:
         return Method(stage, "one-sided", reason, poles, most_steps=most)
     return Method(max(stage, Stage.RATIONAL_TWO_SIDED), "two-sided", reason, poles, most_steps=most)
 
 
 def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
-    high, scale = state.spectrum.high, state.spectrum.scale
+    high, axis = state.spectrum.high, state.spectrum.axis
     kappa = kappa_for_poles(state.spectrum, task.kappa)
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
@@ -240,9 +263,13 @@ def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
     near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
     exact = tuple(pole or near_zero for pole in task.traits.poles if stage != Stage.POLES_SPREAD)
     if 0 < len(exact) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in exact):
-        return cyclic.again(exact), "The poles of f itself"
-    span = f"[{cyclic.low * scale:.2g}, {high * scale:.2g}]"
-    return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for σ in {span}" + ", in turn" * in_turn
+        return cyclic.again(
+            exact, task.traits.rounds
+        ), "Poles where f dies out" if task.traits.rounds else "The poles of f itself"
+    span = "{} in [{:.2g}, {:.2g}]".format(
+        "eigenvalues" if axis.eigen else "σ", *axis.values(cyclic.low, high)
+    )
+    return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for {span}" + ", in turn" * in_turn
 
 
 def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tuple[Scheme, int]:
@@ -262,6 +289,7 @@ def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tup
         asked = "auto" if task.probe else options.recurrence
         paired = any(pole.imag for pole in options.poles.values)
         asked = "two-pass" if asked == "auto" and fitting < _USEFUL_STEPS and not paired else asked
+        asked = "two-pass" if asked == "short" and not costs.factored else asked  # Algorithm 1 needs a factor
         scheme = "short" if asked == "short" else "two-pass" if asked == "two-pass" else scheme
         if scheme == asked and paired:
             raise InputError(f"complex poles need the full recurrence, not {scheme!r}")

@@ -20,8 +20,9 @@ from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
 from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic
+from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error, from_norm
+from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error
 
 _PATIENCE = 2.0  # seconds, which nobody minds
 
@@ -73,13 +74,13 @@ class State:
 class Workspace(State):
     """With the matrix, and all that is built from it. Collective."""
 
-    def __init__(self, T: Matrix, options: Options, rank_tol: float, progress: Progress | None) -> None:
+    def __init__(self, T: Matrix, options: Options, spectrum: Spectrum, progress: Progress | None) -> None:
         if options.solver == "direct" and not T.explicit:
             raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
         budget = options.memory or default_budget(T.comm)
-        spectrum = from_norm(T, rank_tol)
         super().__init__(options, describe(T, budget, options.solver), spectrum, counts=T.counts)
-        self.T, self.progress, self.svd = T, progress, SingularValues(T)
+        self.T, self.progress = T, progress
+        self.svd = SingularValues(T) if T.factored else Eigenvalues(T)
         self.lanczos = LanczosEnclosure(T)
         self.shifts: ShiftedSystems | None = None
 

@@ -56,6 +56,8 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         augmented=augmented,
         gram_work=work / ranks,
         corrected=corrected,
+        factored=T.factored,
+        z_matrix=T.z_matrix,
         laplacian_like=T.engine.multigrid is not None and T.gram_is_cheap,  # until that is looked at
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / T.shape[1]),  # the least
         counter=counter,
@@ -87,6 +89,7 @@ def _overshadowed(T: Matrix, costs: Costs) -> int:
     """The rows and columns of T whose entries in hubs dwarf their others, so that these fail as pivots."""
     if (
         costs.counter != "mumps"
+        or not T.factored
         or T.dense
         or not _can_form(costs)
         or abs(T.shape[0] - T.shape[1]) > MOST_DELAYED

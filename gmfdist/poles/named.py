@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Sequence
 from itertools import cycle
@@ -43,7 +42,7 @@ class NamedPoles:
     def __init__(self, spec: PoleSpec, recurrence: str, spectrum: Spectrum) -> None:
         self.spec, self.recurrence, self.spectrum = spec, recurrence, spectrum
         self._written = (0.0, math.inf) if spec.kind == "extended" else spec.values
-        self._listed = [p if cmath.isinf(p) else p / spectrum.scale / spectrum.scale for p in self._written]
+        self._listed = [spectrum.axis.xi(pole) for pole in self._written]
         self._suspect = [p.real for p in self._listed if not p.imag and 0 <= p.real <= spectrum.high**2]
         self._interval = spectrum.given if spectrum.given and spectrum.given[0] > 0 else None
         nearest = min(map(abs, self._listed), default=math.inf)
@@ -74,13 +73,21 @@ class NamedPoles:
         """Refuse a pole that lies among the singular values."""
         spectrum = self.spectrum
         for written, pole in zip(self._written, self._listed, strict=True):
-            if pole == 0 and spectrum.estimate and spectrum.estimate.singular:
+            singular = pole == 0 and spectrum.estimate and spectrum.estimate.singular
+            inside = pole in self._suspect and pole.real >= (_INSIDE * self._least) ** 2
+            if spectrum.axis.eigen and (singular or inside):
+                low, high = spectrum.axis.values(0 if singular else self._least, spectrum.high)
+                raise InputError(
+                    f"the pole {written:g} lies inside the spectrum: the eigenvalues span about "
+                    f"[{low:.4g}, {high:.4g}]. With --eigen, poles are on their axis, to one side of them"
+                )
+            if singular:
                 raise InputError(
                     "a zero pole needs a nonsingular Gram matrix, and this one is singular "
                     "(A is rank-deficient): use negative poles, such as shift-invert"
                 )
-            if pole in self._suspect and pole.real >= (_INSIDE * self._least) ** 2:
-                low, high = ((end * spectrum.scale) ** 2 for end in (self._least, spectrum.high))
+            if inside:
+                low, high = (spectrum.axis.value(end) ** 2 for end in (self._least, spectrum.high))
                 raise InputError(
                     f"the pole {written:g} lies inside the spectrum: σ² spans about [{low:.4g}, {high:.4g}]. "
                     "Poles are on the σ² axis and usually negative"

@@ -95,12 +95,13 @@ class Cyclic(Polynomial):
         self.poles, self.low, self.held = poles, low, len(poles) + 1
         self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
         self._exact: Sequence[complex] = ()
-        self._burst = 1
+        self._own_steps, self._burst = 0, 1
         self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, not survey
 
-    def again(self, exact: Sequence[complex]) -> Cyclic:
-        """For a new run, which begins with the ``exact`` poles: those of the functions themselves."""
+    def again(self, exact: Sequence[complex], rounds: float = 0.0) -> Cyclic:
+        """For a new run, which begins with the functions' own poles. Unless exact, they need ``rounds``."""
         other = copy.copy(self)
+        other._own_steps = len(exact) * max(_EXACT_ROUNDS, math.ceil(2 * rounds))
         other._exact, other._uses, other.held = exact, dict.fromkeys(self.poles, 0), len(self.poles) + 1
         other._survey = 0 if self.surveyed else _SURVEY_STEPS
         return other
@@ -111,12 +112,12 @@ class Cyclic(Polynomial):
     def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
         """The rest of a round. Those of f itself should do, so the others wait until they have had theirs."""
         other, first = copy.copy(self), len(recurrence.poles) + 1
-        other._uses, exact = dict(self._uses), _EXACT_ROUNDS * len(self._exact)
+        other._uses, exact = dict(self._uses), self._own_steps
         last = min(first + count, exact) if first <= exact else first + len(self.poles) - 1
         return [other._draw(step) for step in range(first, last)]
 
     def _draw(self, step: int) -> complex:
-        if step < _EXACT_ROUNDS * len(self._exact):
+        if step < self._own_steps:
             return self._exact[step % len(self._exact)]
         # The least used goes next, so that a new pole catches up with the others.
         pole = self.poles[0] if self._survey else min(self.poles, key=lambda p: self._uses[p] // self._burst)
@@ -125,13 +126,13 @@ class Cyclic(Polynomial):
         return pole
 
     def gap(self, step: int) -> int:
-        if step <= _EXACT_ROUNDS * len(self._exact):
+        if step <= self._own_steps:
             return max(len(self._exact), step // _SHORT_GAP)
         return self._survey or max(_LONG_GAP, step // 2)
 
     def missing(self, step: int, sigma: np.ndarray, least: float) -> float | None:
         """The √|ξ| of a further pole, if the Ritz values ``sigma`` or the guess of σmin reach below these."""
-        if len(sigma) < 2 or step <= _EXACT_ROUNDS * len(self._exact):
+        if len(sigma) < 2 or step <= self._own_steps:
             return None
         # The least Ritz value needs no pole: alone, it is deflated, or it is running to the null space.
         wanted = max(least, float(sigma[1]) / _WIDER)

@@ -35,9 +35,9 @@ def _rounded_up(value: float) -> str:
 
 def noise_note(spectrum: Spectrum, explicit: bool) -> str:
     """For the plan; empty if there is nothing to say."""
-    if explicit or spectrum.rounding <= _NOISY:
+    if explicit or spectrum.in_products <= _NOISY:
         return ""
-    return f"The products of A showed noise of {spectrum.rounding:.0e}·σmax, which the bound includes"
+    return f"The products of A showed noise of {spectrum.in_products:.0e}·σmax, which the bound includes"
 
 
 def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
@@ -47,17 +47,19 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
     inside = points >= min(max(answer.lower, answer.least / 2), points[-1])
     peak, where = float(sizes[inside].max()), float(points[inside][sizes[inside].argmax()])
     if (ratio := abs(target.at_null + target.offset) / norm) > _MAGNIFIES:
-        return f"h(0) is {ratio:.0e} times ‖y‖/‖b‖, and magnifies rounding as much"
-    if _MAGNIFIES * norm < peak < math.inf and where > _SMALL * spectrum.high:
+        at = f"f({target.axis.origin:.6g})" if target.axis.eigen else "h(0)"
+        return f"{at} is {ratio:.0e} times ‖y‖/‖b‖, and magnifies rounding as much"
+    if _MAGNIFIES * norm < peak < math.inf and (where > _SMALL * spectrum.high or target.axis.eigen):
         return (
-            f"f grows to {peak:.1e} at σ = {where * target.scale:.3g}, which is {peak / norm:.0e} times "
-            "‖y‖/‖b‖, and magnifies rounding as much"
+            f"f grows to {peak:.1e} at {'z' if target.axis.eigen else 'σ'} = {target.axis.value(where):.3g}, "
+            f"which is {peak / norm:.0e} times ‖y‖/‖b‖, and magnifies rounding as much"
         )
     if answer.error < _ONE_DIGIT * norm:
         return ""
     if peak == math.inf or not target.sample.smooth:
-        return "f may be singular or jump at a singular value"
-    return "A may have singular values near the rank tolerance, which a larger --rank-tol would count as zero"
+        return f"f may be singular or jump at {target.axis.one}"
+    noun = target.axis.noun
+    return f"A may have {noun}s near the rank tolerance, which a larger --rank-tol would count as zero"
 
 
 def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
@@ -65,31 +67,32 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     bound = answer.bound
     if bound is None or not bound.norm:
         return []
-    threshold = spectrum.threshold * answer.target.scale
+    axis = answer.target.axis
+    threshold, noun = abs(axis.value(spectrum.threshold) - axis.origin), axis.noun
     if answer.out_of_reach:
         return [
             f"rounding alone leaves at least {answer.out_of_reach:.0e}, so the run was cut short",
-            "A has tiny singular values, which a larger --rank-tol would count as zero",
+            f"A has tiny {noun}s, which a larger --rank-tol would count as zero",
             "with --max-steps the run goes on to a better y",
         ]
     if answer.steps_needed and answer.reason == Reason.MAX_STEPS:
         return [f"about {answer.steps_needed:.0f} steps or more are needed, so the run was cut short"]
     if bound.undecided > bound.total / 2:
-        return [f"a singular value lies too close to the rank tolerance, {threshold:.3g}: change --rank-tol"]
+        return [f"{axis.one} lies too close to the rank tolerance, {threshold:.3g}: change --rank-tol"]
     if bound.truncation > bound.total / 2:
         return [
-            f"A may have singular values below the rank tolerance, {threshold:.1e}, where f is not "
+            f"A may have {noun}s below the rank tolerance, {threshold:.1e}, where f is not "
             "negligible: --rank-tol 0 lets them count"
         ]
     if answer.reason == Reason.MAX_STEPS:
         return []
     noise = (
-        f"the products of A carry noise of {spectrum.rounding:.0e}·σmax, as single precision, cancellation "
+        f"the products of A carry noise of {spectrum.in_products:.0e}·σmax, as single precision, cancellation "
         "or long plain sums do"
     )
     if spectrum.unresolved:
-        advised = _rounded_up(_NOISE_VARIES * NOISE * spectrum.rounding)
-        return [noise, f"A has singular values that are lost in it: --rank-tol {advised} counts them as zero"]
+        advised = _rounded_up(_NOISE_VARIES * NOISE * spectrum.in_products)
+        return [noise, f"A has {noun}s that are lost in it: --rank-tol {advised} counts them as zero"]
     noisy = bool(noise_note(spectrum, explicit))
     return [cause for cause in (noise * noisy, _magnification(answer, spectrum, bound.norm)) if cause]
 

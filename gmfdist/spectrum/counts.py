@@ -21,7 +21,7 @@ from gmfdist.spectrum import guarantees
 from gmfdist.spectrum.known import Spectrum
 
 Way = Literal["dense", "gram", "augmented"]
-"""What is factorized: TᴴT − τ², as a dense or a sparse matrix, or [[−τ, T], [Tᴴ, −τ]]."""
+"""What is factorized: M − τ², as a dense or a sparse matrix, or [[−τ, T], [Tᴴ, −τ]]."""
 
 # These only tune speed, and were set on the sweep.
 _FIRST_DROP, _LARGEST_DROP = 4.0, 100  # of τ after a count that found too few; it doubles in between
@@ -32,11 +32,11 @@ def _error(spectrum: Spectrum) -> float:
     return max(guarantees.COUNT_ERROR, guarantees.SAFETY * DRIFT * sum(spectrum.shape)) * spectrum.high**2
 
 
-def _proved(tau: float, spectrum: Spectrum) -> float:
+def proved(tau: float, spectrum: Spectrum) -> float:
     """The lower end that a count above τ proves, after rounding."""
     if tau**2 >= guarantees.SAFETY * _error(spectrum):
         return math.sqrt(tau**2 - _error(spectrum))
-    return max(tau - guarantees.ORTHOGONAL_ERROR * spectrum.high, tau / 2)
+    return spectrum.lowered(tau, guarantees.ORTHOGONAL_ERROR)
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,10 @@ class Descent:
         """The spectrum with its lower end, once the search is over."""
         known = replace(self.spectrum, status=LowerEnd.CERTIFIED)
         if self.above is not None and self.above in (min(known.shape), known.rank):
-            return replace(known, lower=_proved(self.tau, known), full_rank=self.above == known.shape[1])
+            full_rank = self.above == known.shape[1]
+            return replace(known, lower=proved(self.tau, known), full_rank=full_rank, clear=math.inf)
         if self.tau <= (known.lower or known.threshold):
-            return self.spectrum if known.lower else replace(known, lower=known.span()[0])
+            return self.spectrum if known.lower else replace(known, lower=known.span()[0], clear=0.0)
         return None
 
 

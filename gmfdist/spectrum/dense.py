@@ -2,20 +2,49 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.tall_qr import SingularValues
+from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Estimate, Spectrum
 
 
-def estimate(spectrum: Spectrum, dense: SingularValues) -> Estimate:
+class Eigenvalues:
+    """For an M without a factor. Computed when they are first asked for, which is collective."""
+
+    def __init__(self, T: Matrix) -> None:
+        self.T = T
+        self.drift = 2 * DRIFT * T.shape[1]  # from LAPACK's plain sums, relative to ‖M‖
+
+    @cached_property
+    def signed(self) -> np.ndarray:
+        """Those of M, ascending."""
+        return self.T.dense_gram.eigenvalues()
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.sqrt(np.maximum(self.signed, 0))
+
+
+def _lowest(dense: SingularValues | Eigenvalues) -> float:
+    return float(dense.signed[0]) if isinstance(dense, Eigenvalues) else 0.0
+
+
+def estimate(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Estimate:
+    spectrum.check_sign(_lowest(dense))
     positive = dense.values[dense.values > spectrum.threshold]
-    return Estimate(float(positive[0]), len(positive) < spectrum.shape[1])
+    return Estimate(float(min(positive, default=spectrum.top)), len(positive) < spectrum.shape[1])
 
 
-def certify(spectrum: Spectrum, dense: SingularValues) -> Spectrum:
-    top = dense.values[-1]
-    error = top * (ORTHOGONAL_ERROR + dense.drift)
-    spectrum = spectrum.with_top(top - error, top + error)
+def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum:
+    top, error = dense.values[-1], ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
+    spectrum = spectrum.with_top(top * (1 - error), top * (1 + error))
     least, singular = estimate(spectrum, dense)
-    return spectrum.with_final_lower(max(least - error, least / 2), LowerEnd.CERTIFIED, not singular)
+    signed = math.sqrt(max(-_lowest(dense), 0)) <= spectrum.threshold
+    return spectrum.with_final_lower(spectrum.lowered(least, error), LowerEnd.CERTIFIED, not singular, signed)

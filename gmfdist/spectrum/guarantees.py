@@ -14,6 +14,9 @@ LEAST_SIGMA = 1e-30
 """Relative to σmax, where the samples of f begin if there is no rank tolerance: far below eps."""
 INTERVAL_SLACK = 1e-6
 """The relative error that is forgiven in a user's interval, which may be printed to seven digits."""
+ZERO_TO_ROUNDING = 100 * EPS, 1e-12
+"""Relative to ‖A‖, the least and the most by which an eigenvalue may miss a singular point of f and count as
+it, unless a rank tolerance is given. The least is 2.5 times what a run can at best tell from 0."""
 START_ERROR = 1.5
 """Of the start vector Aᴴ b, in backward errors: one for the product, and some for the scaling of b."""
 

@@ -6,12 +6,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from gmfdist.errors import GmfdistError
+from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.error_bound import Region
-from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.projection import NOISE, Projection
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import LowerEnd
-from gmfdist.spectrum.guarantees import INTERVAL_SLACK, LEAST_SIGMA
+from gmfdist.spectrum.guarantees import INTERVAL_SLACK, LEAST_SIGMA, RITZ_DRIFT
 
 
 class Estimate(NamedTuple):
@@ -21,15 +23,26 @@ class Estimate(NamedTuple):
     singular: bool
 
 
+class Indefinite(GmfdistError):
+    """An M that was hoped to be semidefinite has an eigenvalue of ``lowest`` or less. The run is void."""
+
+    def __init__(self, lowest: float) -> None:
+        super().__init__(lowest)
+        self.lowest = lowest
+
+
 @dataclass(frozen=True)
 class Spectrum:
-    """Of T = A / ``scale``. ``top`` ≤ σmax ≤ ``high``, which never comes from the user: that could be low."""
+    """Of the roots σ of M's eigenvalues, which are the singular values of T if M = TᴴT.
+
+    ``top`` ≤ σmax ≤ ``high``, which never comes from the user: that could be low.
+    """
 
     shape: tuple[int, int]
     top: float
     high: float
     rank_tol: float
-    scale: float = 1.0
+    axis: Axis = Axis()  # noqa: RUF009  (it is immutable)
     rounding: float = ROUNDING  # the backward error of a run, relative to σmax
     lower: float | None = None  # no σ lies between the rank tolerance and this, on the authority of `status`
     full_rank: bool = False  # on the same authority
@@ -41,6 +54,45 @@ class Spectrum:
     violation: str = ""
     estimate: Estimate | None = None
     pinned: bool = False  # whether σmax is enclosed as tightly as it can be
+    bottom: float = 0.0  # M has no eigenvalue below this. If it is negative, M may be indefinite
+    clear: float = math.inf  # `lower` also rules out the negative eigenvalues −σ² for σ up to this
+
+    @property
+    def definite(self) -> bool:
+        """Whether ``bottom`` leaves no room for a null space."""
+        return self.bottom > (self.rank_tol * self.high) ** 2
+
+    @property
+    def semidefinite(self) -> bool:
+        """Whether it shows that M is, but for rounding."""
+        return self.bottom >= -(self.rank_tol**2 + RITZ_DRIFT * self.rounding) * self.high**2
+
+    def resolution(self, error: float) -> float:
+        """The σ that cannot be told from 0, relative to σmax, after a backward ``error``."""
+        return error if self.axis.factored else math.sqrt(error)
+
+    def lowered(self, sigma: float, error: float) -> float:
+        """What is left of a computed σ after a backward ``error``; half of it at least."""
+        blur = self.resolution(error) * self.high
+        left = sigma - blur if self.axis.factored else math.sqrt(max(sigma**2 - blur**2, 0))
+        return max(left, sigma / 2)
+
+    @property
+    def noise(self) -> float:
+        """Relative to σmax, what even the most accurate recurrence cannot tell from 0."""
+        return self.resolution(NOISE * self.rounding)
+
+    @property
+    def in_products(self) -> float:
+        """``rounding`` relative to A, where M is A less an origin."""
+        return (
+            self.rounding / (1 + abs(self.axis.origin / self.axis.scale) / self.high**2) if self.high else 0.0
+        )
+
+    def check_sign(self, lowest: float) -> None:
+        """Of a Ritz value of M."""
+        if not replace(self, bottom=max(self.bottom, lowest)).semidefinite:
+            raise Indefinite(lowest)
 
     @property
     def threshold(self) -> float:
@@ -49,16 +101,32 @@ class Spectrum:
 
     def span(self, truncated: bool = True) -> tuple[float, float]:
         """From the least σ that counts to the greatest. Unless ``truncated``, every σ counts."""
-        return max(self.threshold * truncated, LEAST_SIGMA * self.high), self.high
+        least = math.sqrt(self.bottom) if self.definite else self.threshold * truncated
+        return max(least, LEAST_SIGMA * self.high), self.high
 
     @property
     def rank_unknown(self) -> bool:
         """Whether TᴴT may yet turn out to have no null space."""
-        return self.status in (LowerEnd.NOT_NEEDED, LowerEnd.GIVEN) and self.shape[0] >= self.shape[1]
+        undecided = self.status in (LowerEnd.NOT_NEEDED, LowerEnd.GIVEN) and not self.definite
+        return undecided and self.shape[0] >= self.shape[1]
 
     def region(self, lower: float | None, target: Target, if_full_rank: bool = False) -> Region:
-        """Where singular values may lie, given a lower end or none."""
+        """Where singular values may lie, given a lower end or none. One on trial is that of a count."""
+        region = self._positive_region(lower, target, if_full_rank)
+        if self.axis.factored:
+            return region
+        clear = 0.0 if lower is None else self.clear if lower == self.lower else math.inf
+        near, far = max(clear, self.span(target.truncated)[0]), math.sqrt(max(-self.bottom, 0))
+        # An f that is regular at the origin is to be right as it stands, and not for eigenvalues moved there.
+        moved = 0.0 if target.truncated else region.null or 0.0
+        return region._replace(
+            negative=(near, far) if near < far else None, unresolved=max(region.unresolved, moved)
+        )
+
+    def _positive_region(self, lower: float | None, target: Target, if_full_rank: bool) -> Region:
         high, null = self.high, self.rank_tol * self.high
+        if self.definite:
+            return Region(min(max(lower or 0, self.span()[0]), high), high, None, 0.0, True, self.rounding)
         if lower is None and not target.truncated:
             return Region(*self.span(truncated=False), 0.0, 0.0, False, self.rounding)
         # Only h(0) is worth the assumption: elsewhere the null space costs little, and guards against a miss.
@@ -75,10 +143,11 @@ class Spectrum:
         return max(projection.noise(self.high, self.rounding), self.rank_tol * self.high)
 
     def with_interval(self, interval: tuple[float, float]) -> Spectrum:
-        low, high = (end / self.scale for end in interval)
+        low, high = sorted(map(self.axis.sigma, interval))
         known = replace(self, given=(low, high))
         if low > self.threshold:
             known = replace(known, lower=low * (1 - INTERVAL_SLACK), status=LowerEnd.GIVEN, ceiling=0)
+            known = replace(known, clear=math.inf if self.axis.eigen else low * (1 - INTERVAL_SLACK))
         return known.reaching(self.top)
 
     def with_top(self, top: float, high: float) -> Spectrum:
@@ -90,26 +159,31 @@ class Spectrum:
         wider = 1 + 2 * (rounding - self.rounding)
         return replace(self, top=self.top / wider, high=self.high * wider, rounding=rounding)
 
-    def with_final_lower(self, lower: float, status: LowerEnd, full_rank: bool) -> Spectrum:
-        """After this, no better one is asked for."""
-        return replace(self, lower=lower, status=status, ceiling=0, full_rank=full_rank, unresolved=0.0)
+    def with_final_lower(
+        self, lower: float, status: LowerEnd, full_rank: bool, signed: bool = True
+    ) -> Spectrum:
+        """After this, no better one is asked for. A ``signed`` one rules out negative eigenvalues too."""
+        known = replace(self, lower=lower, status=status, ceiling=0, full_rank=full_rank, unresolved=0.0)
+        return replace(known, clear=math.inf if signed else 0.0)
 
     def without_lower(self) -> Spectrum:
         unknown = replace(self, lower=None, status=LowerEnd.NOT_NEEDED, ceiling=math.inf)
-        return replace(unknown, full_rank=False, rank=None, unresolved=0.0)
+        return replace(unknown, full_rank=False, rank=None, unresolved=0.0, clear=math.inf)
 
     def reaching(self, ritz: float) -> Spectrum:
         """σmax has been seen to be at least ``ritz``."""
         if self.given and ritz > self.given[1] * (1 + INTERVAL_SLACK + 2 * self.rounding):
-            return self._violated(f"A has a singular value of at least {ritz * self.scale:.6g}")
+            what = "an eigenvalue at or beyond" if self.axis.eigen else "a singular value of at least"
+            return self.violated(f"A has {what} {self.axis.value(ritz):.6g}")
         return self
 
     def refuted(self, ritz: float) -> Spectrum:
         """A positive singular value has been seen near ``ritz``, below an uncertified lower end."""
         if self.status == LowerEnd.GIVEN:
-            return self._violated(f"A has a positive singular value near {ritz * self.scale:.3g}")
+            what = "an eigenvalue" if self.axis.eigen else "a positive singular value"
+            return self.violated(f"A has {what} near {self.axis.value(ritz):.3g}")
         return replace(self, lower=ritz / 2, ceiling=ritz / 2)
 
-    def _violated(self, finding: str) -> Spectrum:
+    def violated(self, finding: str) -> Spectrum:
         known = replace(self, violation=finding, given=None)
         return known.without_lower() if self.status == LowerEnd.GIVEN else known

@@ -53,7 +53,7 @@ def pole_for(tau: float, spectrum: Spectrum) -> float:
 
 
 def all_null(T: Matrix, threshold: float, nullity: int, solve: Solve) -> bool:
-    """Whether so many singular values are shown to count as zero. ``solve`` nearly inverts TᴴT on its range.
+    """Whether so many singular values are shown to count as zero. ``solve`` nearly inverts M on its range.
 
     A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions. It is
     sought among the vectors that are 0 on the empty columns, which are null already. Collective.
@@ -67,12 +67,14 @@ def _found(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
     comm, previous = T.comm, math.inf
     V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) for j in range(count)], T.dtype)
     V -= solve(T.gram(V))
-    image = T.apply(V)
+    forward: Solve = T.apply if T.factored else T.gram
+    back: Solve = T.adjoint if T.factored else np.asarray
+    image, threshold = forward(V), threshold if T.factored else threshold**2
     for _ in range(_MOST_ITERATIONS):
-        V -= solve(T.adjoint(image))  # as a correction, so that the error of the solve shrinks with it
+        V -= solve(back(image))  # as a correction, so that the error of the solve shrinks with it
         V[:, T.empty_columns] = 0
         V = comm.once(_whitening, _gram(comm, V)) @ V
-        image = T.apply(V)
+        image = forward(V)
         null, size = comm.once(_verdict, _gram(comm, V), _gram(comm, image), threshold)
         if null or size >= previous / 2:
             return null

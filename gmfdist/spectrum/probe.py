@@ -5,11 +5,12 @@ A run goes on until that vector provably has next to nothing below its least Rit
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmfdist.krylov.projection import NOISE, Projection
+from gmfdist.krylov.projection import Projection
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import PROBE_REACH, PROBE_SAMPLES, PROBE_SEES, PROBE_STALL
 from gmfdist.spectrum.known import Spectrum
@@ -29,7 +30,7 @@ class Probe:
 
     def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
         null = len(projection.sigma) - len(ritz.sigma)
-        magnified = np.maximum(ritz.sigma / (PROBE_SEES * spectrum.high), 1)
+        magnified = np.maximum(spectrum.axis.factored * ritz.sigma / (PROBE_SEES * spectrum.high), 1)
         parts = np.sqrt(np.cumsum(np.abs(magnified * projection.beta[null:]) ** 2))[:-1]
         strays = int(np.sum(parts <= _SLIGHT * self.tol))
         least = float(min(ritz.sigma[strays:], default=spectrum.top))
@@ -41,11 +42,16 @@ class Probe:
         edge, null = self.fraction * self.least, sigma <= zero
         stray = ~null & (sigma < self.least)
         s = np.geomspace(min(max(PROBE_SEES * spectrum.high, 2 * zero), edge / 2), edge, PROBE_SAMPLES)
+        x, depth = s**2, math.sqrt(max(-spectrum.bottom, 0))
+        if depth > s[0]:
+            x = np.append(x, -(np.geomspace(s[0], depth, PROBE_SAMPLES) ** 2))
         with np.errstate(divide="ignore", invalid="ignore"):
-            terms = beta * projection.coupling / (s[:, None] ** 2 - sigma**2)
+            terms = beta * projection.coupling / (x[:, None] - sigma**2)
+        # Without a factor, the image of a Ritz vector is not known to more digits than its residual.
+        images, s = (sigma * beta, s) if spectrum.axis.factored else (beta, np.ones(len(x)))
         # A Ritz vector of the null space has little along it if its residual is small, or if its image is.
         by_residual, by_image = (
-            np.abs(terms[:, ~these].sum(axis=1)) + np.linalg.norm((sigma * beta)[these]) / s
+            np.abs(terms[:, ~these].sum(axis=1)) + np.linalg.norm(images[these]) / s
             for these in (stray, stray | null)
         )
         return float(np.max(np.fmin(by_residual, by_image)))
@@ -62,7 +68,9 @@ class Probe:
         lower = max(self.fraction * self.least, min(guess, PROBE_REACH * self.least))
         lower = lower if self.done else min(self.least / 2, PROBE_SEES * spectrum.high)
         # What was taken for the null space may be singular values that are lost in the products' noise.
-        noise = NOISE * spectrum.rounding
+        noise = spectrum.noise
         lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
         lower, full_rank = max(lower, spectrum.span()[0]), self.done and not self.singular
-        return replace(spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank), unresolved=lost)
+        return replace(
+            spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank, self.done), unresolved=lost
+        )

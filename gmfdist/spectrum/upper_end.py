@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from gmfdist.engines.matrix import Gram, Matrix, random_unit_vector
+from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.random_vectors import Stream
@@ -19,26 +20,36 @@ _FIRST_LOOK = 4  # and then whenever the steps have grown by one part in as many
 _EXCESS = np.geomspace(1e-13, 1e30, 800)  # the candidates for high²/top² − 1
 
 
-def _ceiling(theta: np.ndarray, beta: np.ndarray, size: int) -> float:
-    """The x > θ at which the Lanczos polynomial Π(x − θ_i)/Πβ_i reaches √size / FAILURE.
+def excluding_level(beta: np.ndarray, size: int, norm: float) -> float:
+    """The log |Π(x − θ_i)| at which the Lanczos polynomial Π(x − θ_i)/Πβ_i reaches √size / FAILURE.
 
     That polynomial maps the start vector to a unit one, so at an eigenvalue it is at most 1 over the
     start vector's component there (van Dorsselaer, Hochstenbach and van der Vorst).
     """
-    level = np.log(np.maximum(beta, EPS * theta[-1])).sum() + math.log(math.sqrt(size) / FAILURE)
-    excess = theta[-1] * _EXCESS
+    return float(np.log(np.maximum(beta, EPS * norm)).sum() + math.log(math.sqrt(size) / FAILURE))
+
+
+def ceiling(theta: np.ndarray, level: float, norm: float) -> float:
+    """The x above the ascending θ from which on that level rules out an eigenvalue."""
+    excess = norm * _EXCESS
     enough = np.log(theta[-1] - theta[:, None] + excess).sum(axis=0) >= level
     return float(theta[-1] + excess[np.argmax(enough)]) if enough.any() else math.inf
 
 
+def _most(theta: np.ndarray, beta: np.ndarray, size: int) -> float:
+    return ceiling(theta, excluding_level(beta, size, theta[-1]), theta[-1])
+
+
 def backward_error(T: Matrix, size: float = math.inf) -> float:
-    """Relative to ``size``, which stands for ‖T‖. What the ranks contribute is added up in a plain sum."""
-    return max(ROUNDING * max(1, T.comm.size / CHAIN), T.noise() / size if size else 0.0)
+    """Relative to ``size``, which stands for σmax. What the ranks contribute is added up in a plain sum."""
+    noise, in_entries = T.relative_errors(size) if size else (0.0, 0.0)
+    return max(ROUNDING * max(1, T.comm.size / CHAIN), noise) + in_entries
 
 
 def from_norm(T: Matrix, rank_tol: float) -> Spectrum:
     """All that is known before any step."""
-    return Spectrum(T.shape, 0.0, T.norm_bound() * (1 + RITZ_DRIFT * backward_error(T)), rank_tol, T.scale)
+    high = T.norm_bound() * (1 + RITZ_DRIFT * backward_error(T))
+    return Spectrum(T.shape, 0.0, high, rank_tol, Axis(T.scale))
 
 
 class LanczosEnclosure:
@@ -62,8 +73,8 @@ class LanczosEnclosure:
                 top = float(sigma[-1])
                 # Measured noise has its margin built in.
                 margin = 1 + RITZ_DRIFT * backward_error(T) + 2 * backward_error(T, top)
-                ceiling = T.comm.once(_ceiling, sigma**2, beta, T.shape[1]) if top else 0.0
-                spectrum = spectrum.with_top(top / margin, math.sqrt(ceiling) * margin)
+                most = T.comm.once(_most, sigma**2, beta, T.shape[1]) if top else 0.0
+                spectrum = spectrum.with_top(top / margin, math.sqrt(most) * margin)
                 if self._exhausted or spectrum.high <= ratio * spectrum.top:
                     return spectrum
                 due += max(2, due // _FIRST_LOOK)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.errors import InputError
+from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.error_bound import Bound, Start, error_bound
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import TINY
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
@@ -29,6 +30,7 @@ _FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the fi
 _NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
 _SETTLING = 10  # steps, which cost less than a count at a Ritz value that is still too high
 _FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
+CLOSE_GAIN = 30  # the most that measuring the rounding of Ritz pairs gains on its model
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
 
 
@@ -133,8 +135,9 @@ def decide(e: Evidence) -> Decision:
     if within_reach and proven.bound.total < _FEW_STEPS * proven.goal and not e.final and not e.stalled:
         return Decision(Outcome.GO_ON, proven, proven)
 
-    # The rounding of h(0) can swamp h on the spectrum, unless there is no null space.
-    if_full_rank = bool(e.target.at_null) and not within_reach and e.spectrum.rank_unknown
+    # The rounding of h(0) can swamp h on the spectrum, unless there is no null space. So can a jump at 0.
+    swamped = bool(e.target.at_null) or not (e.spectrum.axis.factored or e.spectrum.lower)
+    if_full_rank = swamped and not within_reach and e.spectrum.rank_unknown
     trial = None if within_reach and proven.lower else _trial(e, 0, if_full_rank)
     trial = _past_transit(e, trial)
     if trial and trial.passes:
@@ -168,14 +171,15 @@ def _out_of_reach(e: Evidence, predicted: ConditionalBound) -> float:
     """
     if (
         not e.impatient
-        or e.projection.squared
+        or (e.projection.squared and e.spectrum.axis.factored)
         or len(e.ritz.sigma) < 2
         or predicted.bound.floor < predicted.goal
     ):
         return 0.0
     bound, goal, _ = e.bound(_FRACTIONS[-1] * float(e.ritz.sigma[1]), full_rank=True)
     inherent = (bound.floor - bound.defects - bound.from_start) / e.projection.drift
-    return inherent / bound.norm if 0 < _FAR_ABOVE * goal < inherent < math.inf and bound.norm else 0.0
+    far = _FAR_ABOVE if e.spectrum.axis.factored else CLOSE_GAIN
+    return inherent / bound.norm if 0 < far * goal < inherent < math.inf and bound.norm else 0.0
 
 
 def _known_bounds(e: Evidence) -> list[ConditionalBound]:
@@ -197,8 +201,10 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
     if if_full_rank and spectrum.status == LowerEnd.GIVEN and e.may_ask:
         return e.bound(spectrum.lower, if_full_rank)
     for lower in (fraction * least for fraction in _FRACTIONS if e.may_ask):
-        if _NEWS * (spectrum.lower or spectrum.threshold) < lower < spectrum.ceiling:
+        if _NEWS * max(spectrum.lower or 0, spectrum.span()[0]) < lower < spectrum.ceiling:
             trial = e.bound(lower, if_full_rank)
+            if trial.bound.norm < TINY and not (e.ritz.converged or e.final):
+                return None  # So far f underflows at every Ritz value, and any lower end would seem to do.
             best = trial if best is None or trial.bound.floor < _LOWER_FLOOR * best.bound.floor else best
             if trial.bound.floor < trial.goal / 2:
                 break
@@ -249,7 +255,11 @@ def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:
     if e.final and not e.exhausted and above_floor:
         return Outcome.STEP_LIMIT
     inherent = (bound.floor - bound.defects) / e.projection.drift
-    return Outcome.UNATTAINABLE if not e.projection.squared and inherent > goal else Outcome.FLOOR_REACHED
+    if e.spectrum.axis.factored:
+        hopeless = not e.projection.squared and inherent > goal
+    else:
+        hopeless = inherent > (1 if e.projection.close else CLOSE_GAIN) * goal
+    return Outcome.UNATTAINABLE if hopeless else Outcome.FLOOR_REACHED
 
 
 def _refuse_undefined(e: Evidence, point: float | None) -> None:
@@ -257,12 +267,8 @@ def _refuse_undefined(e: Evidence, point: float | None) -> None:
     target, least = e.target, min(e.ritz.sigma, default=math.inf)
     if point is None or point < least or (point == least and not (e.ritz.converged or e.final)):
         return
-    where = f"at z = {point * target.scale:.6g}, within the range of the singular values of A"
-    if np.isnan(target.formula(np.array([point]))[0]):
-        raise InputError(f"f = {target.name} is undefined {where}")
-    raise InputError(
-        f"f = {target.name} overflows, or has a pole, {where}. Scale A down, or fold a factor "
-        "into f: for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
+    raise undefined(
+        target.name, target.axis.value(point), target.formula(np.array([point]))[0], target.axis.noun
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from gmfdist.parallel.sums import CHAIN
 from tests.accuracy.cases import (
     FUNCTIONS,
     GRAM_FUNCTIONS,
@@ -38,6 +39,10 @@ COARSE = 2.0**-15
 """With singular values on this grid, the entries are exact in single precision."""
 VECTORS = ("gaussian", "constant", "step", "indicator", "unit", "smooth", "image")
 
+PROMISED = ("sqrt", "polar", "pinv", "tikhonov")
+MOST_KAPPA = {"default": 1e6, "matrix-free": 1e5}
+"""Up to which these functions should converge at full rank. An operator has only polynomial steps."""
+
 
 @dataclass
 class Case:
@@ -65,6 +70,39 @@ class Case:
             exact = self.problem.exact if truncated else self.problem.whole
             return exact(FUNCTIONS[self.name][1], self.b)
         return self.problem.exact_gram(GRAM_FUNCTIONS[self.name][1], self.b)
+
+    def promised(self):
+        """Whether default options must converge here."""
+        sigma, options = self.problem.sigma, self.options
+        if self.name not in PROMISED or options["tol"] < 1e-8 or options["form"] != "auto":
+            return False
+        if options.get("recurrence") == "compressed":  # which has no poles
+            return False
+        limit = MOST_KAPPA.get(self.variant, 0)
+        return sigma.max() / sigma.min() <= (
+            limit if len(sigma) == min(self.problem.shape) else min(limit, 1e4)
+        )
+
+    def excuse(self, exact):
+        """Why they cannot always, all the same."""
+        if self.variant != "matrix-free":
+            return None
+        if not exact.any():  # Products cannot show that.
+            return "an operator gives exactly 0"
+        sigma, drift = self.problem.sigma, max(self.problem.shape) / CHAIN
+        if (
+            "long rows or columns" in self.kinds
+            and drift * sigma.max() / sigma.min() > MOST_KAPPA[self.variant]
+        ):
+            return "an operator's own long sums drift"
+        return None
+
+    def enclosed(self, result):
+        """Whether the enclosure of σmax, and a certified lower end, hold."""
+        sigma = self.problem.sigma
+        counted = sigma[sigma > result.rank_tol * sigma.max()]
+        below = result.lower_end != "certified" or result.interval[0] <= counted.min()
+        return below and result.ritz_range[1] <= sigma.max() <= result.interval[1]
 
 
 def _vanishes(A, b):

@@ -20,14 +20,11 @@ from scipy.sparse.linalg import LinearOperator
 import gmfdist
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.memory import give_back
-from gmfdist.parallel.sums import CHAIN
+from tests.accuracy import hermitian
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 
-PROMISED = ("sqrt", "polar", "pinv", "tikhonov")
-MOST_KAPPA = {"default": 1e6, "matrix-free": 1e5}
-"""Up to which these functions should converge at full rank. An operator has only polynomial steps."""
-PATHS = ("compressed", "side by side")
+PATHS = ("compressed", "side by side", "precise products")
 """Words of a plan, which get a row of the table."""
 
 
@@ -43,11 +40,8 @@ class Outcome:
     converged: bool
     assumed: bool
     promised: bool
-    """Whether default options must converge here."""
     excuse: str | None
-    """Why they cannot always, all the same."""
     enclosed: bool
-    """Whether the enclosure of σmax, and a certified lower end, hold."""
     seconds: float
 
     @property
@@ -65,35 +59,7 @@ class Outcome:
         return "NOT CONVERGED" if self.promised and not (self.converged or self.excuse) else None
 
 
-def _promised(case):
-    sigma, options = case.problem.sigma, case.options
-    if case.name not in PROMISED or options["tol"] < 1e-8 or options["form"] != "auto":
-        return False
-    if options.get("recurrence") == "compressed":  # which has no poles
-        return False
-    limit = MOST_KAPPA.get(case.variant, 0)
-    return sigma.max() / sigma.min() <= (limit if len(sigma) == min(case.problem.shape) else min(limit, 1e4))
-
-
-def _excuse(case, exact):
-    if case.variant != "matrix-free":
-        return None
-    if not exact.any():  # Products cannot show that.
-        return "an operator gives exactly 0"
-    sigma, drift = case.problem.sigma, max(case.problem.shape) / CHAIN
-    if "long rows or columns" in case.kinds and drift * sigma.max() / sigma.min() > MOST_KAPPA[case.variant]:
-        return "an operator's own long sums drift"
-    return None
-
-
-def _enclosed(case, result):
-    sigma = case.problem.sigma
-    counted = sigma[sigma > result.rank_tol * sigma.max()]
-    below = result.lower_end != "certified" or result.interval[0] <= counted.min()
-    return below and result.ritz_range[1] <= sigma.max() <= result.interval[1]
-
-
-def run_case(seed, apply=gmfdist.apply, **limits):
+def run_case(seed, apply=gmfdist.apply, generate=generate, **limits):
     give_back()  # or the largest cases would pile up over 10 GB
     case = generate(seed, **limits)
     arguments, options = case.arguments
@@ -116,9 +82,9 @@ def run_case(seed, apply=gmfdist.apply, **limits):
         result.error_bound,
         result.converged,
         result.lower_end == "assumed",
-        _promised(case),
-        _excuse(case, exact),
-        _enclosed(case, result),
+        case.promised(),
+        case.excuse(exact),
+        case.enclosed(result),
         seconds,
     )
 
@@ -130,12 +96,12 @@ def _outcome_or_traceback(seed, **how):
         return traceback.format_exc()
 
 
-def _on_workers(seeds, workers, compressed):
+def _on_workers(seeds, workers, **how):
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        yield from pool.map(partial(_outcome_or_traceback, compressed=compressed), seeds, chunksize=4)
+        yield from pool.map(partial(_outcome_or_traceback, **how), seeds, chunksize=4)
 
 
-def _on_ranks(seeds, compressed):
+def _on_ranks(seeds, generate, compressed):
     """The stored matrices among them, split over the ranks of mpiexec."""
     from tests.core.on_ranks import spread_apply
 
@@ -145,7 +111,7 @@ def _on_ranks(seeds, compressed):
     limits = {"longest": 3000, "compressed": compressed}
     for seed in seeds:
         if not isinstance(generate(seed, **limits).A, LinearOperator):
-            yield _outcome_or_traceback(seed, apply=apply, **limits)
+            yield _outcome_or_traceback(seed, apply=apply, generate=generate, **limits)
 
 
 def table(outcomes):
@@ -179,13 +145,13 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list cases that take more seconds")
     parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
+    parser.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
     args = parser.parse_args()
     seeds, (rank, ranks) = range(args.first, args.first + args.cases), launched_as()
     sys.stdout = io.StringIO() if rank else sys.stdout
     outcomes, raised = [], 0
-    for o in (
-        _on_ranks(seeds, args.compressed) if ranks > 1 else _on_workers(seeds, args.workers, args.compressed)
-    ):
+    how = {"generate": hermitian.generate if args.hermitian else generate, "compressed": args.compressed}
+    for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1
             print(f"RAISED {o}", flush=True)

@@ -37,6 +37,7 @@ def test_every_option_is_a_key_and_survives_the_trip_to_the_ranks(study):
         "tol": 1e-5,
         "atol": 1e-9,
         "transpose": True,
+        "eigen": True,
         "poles": "-1,1+2i,1-2i,inf",
         "recurrence": "short",
         "solver": "direct",

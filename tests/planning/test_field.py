@@ -10,6 +10,7 @@ import gmfdist
 from gmfdist.api import open_evaluator
 from gmfdist.engines.dense import DenseGram
 from gmfdist.engines.fill import fill_by_samples
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
@@ -110,7 +111,7 @@ def test_a_dear_run_gives_up_once_it_lacks_the_steps():
 def test_pivots_that_wait_for_a_hub_are_counted():
     for weight, delayed in ((1.0, 0), (1e-3, 800)):
         A = sp.csr_array(sp.vstack([np.ones((1, 800)), weight * sp.identity(800)]))
-        with open_evaluator(A, {"engine": "petsc"}) as evaluator:
+        with open_evaluator(GramEvaluator, A, {"engine": "petsc"}) as evaluator:
             costs = with_rough_fill(evaluator.T, evaluator.planner.costs)
             assert costs.overshadowed == delayed * evaluator.T.engine.counts_inertia
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
 from gmfdist.api import open_evaluator
+from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import parse_function
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
@@ -247,8 +248,8 @@ def test_a_probe_in_the_middle_of_a_run_does_not_enter_the_loop_again():
 @pytest.mark.parametrize(("f", "options"), [("pinv", {}), ("polar", {"max_steps": 1})])
 @pytest.mark.parametrize("shape", ["40x40", "2000x8:fixed,free"])
 def test_a_preview_factorizes_nothing(shape, f, options):
-    with open_evaluator(grid(shape)[1], options) as evaluator:
-        plan = evaluator.preview(parse_function(f))
+    with open_evaluator(GramEvaluator, grid(shape)[1], options) as evaluator:
+        plan = evaluator.preview(parse_function(f))[0]
         assert evaluator.T.counts["factorizations"] == evaluator.T.counts["solves"] == 0
     poles = "The poles of f itself" if f == "pinv" else "Zolotarev"
     assert any(poles in sentence or "not done here" in sentence for sentence in plan)

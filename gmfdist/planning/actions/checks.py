@@ -3,8 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
+from gmfdist.engines.hermitian import HermitianMatrix
+from gmfdist.engines.precise import PreciseProducts
+from gmfdist.engines.protocols import Block
 from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
@@ -21,6 +27,7 @@ _MANY_BOUNDS = 400  # functions × steps, from which the others wait while the s
 def _project(work: Workspace, run: Run, j: int) -> Projection:
     projection = run.recurrence.project(j)
     work.measure_noise()
+    work.spectrum.check_sign(projection.lowest)
     run.ritz[j] = run.ritz[j].after(projection, work.spectrum, bool(run.recurrence.exhausted[j]))
     return projection
 
@@ -91,6 +98,25 @@ def weigh_defects(work: Workspace, check: StoppingCheck, pole: float) -> None:
         check.measured, check.decisions = [*check.measured, weighted], []
 
 
+def weigh_residual(work: Workspace, check: StoppingCheck, pole: float) -> None:
+    if weighted := check.run.recurrence.weigh_residual(check.projection, pole):
+        check.projection, check.decisions = weighted, []
+
+
+def measure_closely(work: Workspace, check: StoppingCheck, pole: float, count: int) -> None:
+    T = work.T
+    assert isinstance(T, HermitianMatrix)
+    check.weighed.append(pole)
+    with closing(PreciseProducts(T)) as precise:
+
+        def times(x: Block) -> tuple[Block, np.ndarray]:
+            image, errors = precise.with_errors(x, False, work.spectrum.rounding * work.spectrum.high**2)
+            return T.shifted(x, np.ascontiguousarray(image)), errors + T.entry_error
+
+        if close := check.run.recurrence.audit_closely(check.j, check.measured[0], pole, count, times):
+            check.measured, check.decisions = [check.measured[0], close], []
+
+
 def ask_for_lower_end(work: Workspace, check: StoppingCheck, index: int) -> Need:
     iterate, predicted = check.iterates[index], check.decisions[index].predicted
     iterate.convergence, check.decisions = Convergence(), []  # the bounds so far rested on another lower end
@@ -131,4 +157,5 @@ def _review(work: Workspace, check: StoppingCheck, slowest: Iterate) -> Review:
     ritz, start = check.run.ritz[check.j], check.run.task.starts[slowest.answer.column]
     least = ritz.extrapolate(check.projection, start, work.T.shape)
     low = (work.spectrum.status == LowerEnd.CERTIFIED and work.spectrum.lower) or 0.0  # no pole goes below it
+    low = max(low, work.spectrum.span()[0] * work.spectrum.definite)
     return Review(slowest.convergence, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))

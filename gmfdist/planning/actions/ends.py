@@ -11,12 +11,13 @@ from gmfdist.engines.matrix import random_unit_vector
 from gmfdist.engines.shifts import ShiftedSystems
 from gmfdist.engines.side_by_side import SideBySide, shifted_systems
 from gmfdist.errors import SolverError
+from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import Workspace
 from gmfdist.result import LowerEnd
-from gmfdist.spectrum import counts, dense
+from gmfdist.spectrum import counts, dense, positive
 from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import PROBE_MISS
 from gmfdist.spectrum.known import Estimate, Spectrum
@@ -25,6 +26,8 @@ from gmfdist.spectrum.probe import Probe
 
 _PROBE_FRACTION = 0.8  # a larger one gives a better lower end, in more steps
 _ROUGH_MISS, _ROUGH_FRACTION = 1e-2, 0.7  # for a probe that only places poles
+_NEARLY = 0.9  # of the lower end that is wanted: if that does not do after all, a count follows
+_VECTOR_ACCURACY = 1e-4  # of the solves for a positive vector, whose ratios are then measured
 
 
 def enclose(work: Workspace, need: Need, ratio: float) -> None:
@@ -43,6 +46,15 @@ def own(spectrum: Spectrum) -> Spectrum:
 
 def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
     work.spectrum, need.met = dense.certify(own(work.spectrum), work.svd), True
+
+
+def bound_by_vector(work: Workspace, need: LowerEndNeed, pole: float) -> None:
+    assert work.shifts is not None
+    spectrum, solve = own(work.spectrum), partial(work.shifts.solve, pole, accuracy=_VECTOR_ACCURACY)
+    lower = positive.lower_end(work.T, spectrum, solve, need.wanted)
+    if lower >= max(_NEARLY * need.wanted, spectrum.rank_tol * spectrum.high, TINY):
+        known = spectrum.with_final_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
+        work.spectrum, need.met = replace(known, ceiling=spectrum.ceiling, rank=work.T.shape[1]), True
 
 
 def _make_room(work: Workspace, memory: float) -> None:

@@ -39,7 +39,7 @@ def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, metho
     if scheme == "golub-kahan":
         return Bidiagonal(M, start, method.stored)
     if scheme == "full basis":
-        return RationalGolubKahan(M, start, None)
+        return RationalGolubKahan(M, start, None, two_sided=work.T.factored)
     if scheme == "diagonal":
         return Diagonalization(M, start, work.T.dense_gram.eigenbasis())
     assert shifts is not None

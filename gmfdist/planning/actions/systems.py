@@ -35,7 +35,7 @@ def begin(work: Workspace, task: Task, target: Target) -> Need:
     lengths = np.array([[start.length] for start in task.starts])
     b, image = (task.start, None) if task.b is None else (task.b, lengths * task.start)
     system = DampedSystem(work.T, target.damping, b, image, work.spectrum.rounding * work.spectrum.high)
-    atols = target.scale * np.array([answer.atol for answer in answers])
+    atols = target.axis.scale * np.array([answer.atol for answer in answers])
     return SystemNeed(answers, system, task.tol, atols)
 
 
@@ -136,8 +136,8 @@ def finish(work: Workspace, need: SystemNeed, by_svd: bool) -> None:
             return
         whole &= bool(len(below))
     for j, answer in enumerate(need.answers):
-        sizes = (np.array([main[j], floor[j] + truncation[j], norm[j]]) / target.scale).tolist()
-        answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / target.scale)
+        sizes = (np.array([main[j], floor[j] + truncation[j], norm[j]]) / target.axis.scale).tolist()
+        answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / target.axis.scale)
         answer.vector = y[j]
         answer.outcome = need.outcomes[j] if need.outcomes else Outcome.STEP_LIMIT
         answer.steps, answer.history, answer.untruncated = need.steps, need.history, bool(whole[j])

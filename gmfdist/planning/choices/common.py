@@ -18,7 +18,7 @@ CHEAP_SVD = 0.12  # seconds, below which all singular values are computed whenev
 HEDGE = 0.25  # of the price of something dear: cheap steps go on until they have cost this
 _TIGHT = 0.1, 0.25  # of the room: a factor this large gets a true analysis first; on a lattice, this large
 _LARGE = 10  # and so does one that costs this many analyses
-_GATHERED = "Rank 0 had room to gather AᴴA, where that predicts the fill of a factor sooner or better"
+_GATHERED = "Rank 0 had room to gather {}, where that predicts the fill of a factor sooner or better"
 
 
 class Action(NamedTuple):
@@ -44,7 +44,7 @@ def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     costs = state.costs
     if costs.factorizes and costs.rough_fill is None:
         forms = costs.sparse if worth_analysing(costs) else None
-        reason = _GATHERED * (worth_analysing(costs) and costs.may_gather)
+        reason = _GATHERED.format(costs.operator) * (worth_analysing(costs) and costs.may_gather)
         return Action("setup", solvers.predict_fill, (), reason, costs.forming(forms) if forms else 0.0)
     if costs.factorizes and not costs.analysed and in_doubt():
         worth_it = worth_analysing(costs)
@@ -67,7 +67,9 @@ def how(solver: SolverCost, state: State) -> str:
     solves = f"{solver.kind} solves" + " by dense Cholesky factors" * solver.dense
     if solver.lanes > 1:
         return f"{solves}, {where(solver, state)}"
-    return solves + ", for which each rank holds AᴴA whole" * (solver.dense and state.costs.ranks > 1)
+    return solves + f", for which each rank holds {state.costs.operator} whole" * (
+        solver.dense and state.costs.ranks > 1
+    )
 
 
 def where(solver: SolverCost, state: State) -> str:

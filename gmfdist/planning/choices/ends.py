@@ -21,7 +21,7 @@ _LEAST_ALLOWANCE, _ALLOWANCE = 3.0, 3  # certifying may cost this much, or so ma
 _DEAREST_BISECTION, _BISECTION = 30.0, 10  # of the enclosure of σmax: its price, and its factorizations
 _BLIND_REACH = 1e-4  # of σmax: with the rank unknown, a count that still finds too few here is the last
 _WAYS: dict[Way, str] = {
-    "dense": "by a dense factor of AᴴA, which each rank holds whole",
+    "dense": "by a dense factor of {}, which each rank holds whole",
     "gram": "by inertia",
     "augmented": "by the inertia of the augmented matrix",
 }
@@ -57,13 +57,15 @@ def _within_means(price: Price, state: State, times: int = 1) -> bool:
 @choose.register
 def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     """The first way on offer: one that fails leaves the need unmet."""
-    costs, why = state.costs, need.why
+    costs, why, noun = state.costs, need.why, state.spectrum.axis.noun
     if need.met or need.probing:
         return None if need.met else Action("counts", ends.assume_from_probe)
-    svd = Action("counts", ends.dense_svd, (), f"{why}, so all singular values were computed", costs.svd)
+    svd = Action("counts", ends.dense_svd, (), f"{why}, so all {noun}s were computed", costs.svd)
     by_svd = svd if costs.svd < _allowance(state) else None
     if by_svd and costs.svd <= CHEAP_SVD:
         return by_svd
+    if by_vector := _by_a_positive_vector(need, state):
+        return by_vector
     first = pricing(state, lambda: not costs.fill_is_close)
     if costs.factorizes and (first.price if first else 0) < _allowance(state):
         descent = need.descent or _first_descent(need.wanted, state)
@@ -77,6 +79,18 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     if need.in_vain and state.impatient:
         return None
     return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
+
+
+def _by_a_positive_vector(need: LowerEndNeed, state: State) -> Action | None:
+    """A few solves with the lowest pole that is set up, which cost far less than a count."""
+    poles = (
+        [pole.real for pole in state.solver.ready if not pole.imag and pole.real <= 0] if state.solver else []
+    )
+    allowed = state.costs.z_matrix and state.options.certify != "never" and state.spectrum.rank is None
+    if not (poles and allowed) or ends.bound_by_vector in need.taken:
+        return None
+    reason = f"{need.why}, so inverse iteration sought a positive vector that shows one"
+    return Action("counts", ends.bound_by_vector, (max(poles),), reason)
 
 
 def _first_descent(wanted: float, state: State) -> Descent:
@@ -123,7 +137,7 @@ def _count(descent: Descent, why: str, state: State) -> Action | None:
     if (way := min(ways, key=prices.__getitem__, default=None)) is None:
         return None
     arguments = replace(descent, tried=descent.tried | {way}), way, prices[way].memory
-    reason = f"{why}, so singular values were counted {_WAYS[way]}"
+    reason = f"{why}, so {state.spectrum.axis.noun}s were counted {_WAYS[way].format(state.costs.operator)}"
     if way == "dense" and descent.spectrum.rank is None and state.costs.ranks > 1:
         reason += ", beside a factorization for the null space"
         return Action("counts", ends.count_dense_beside, arguments, reason, prices[way].seconds)

@@ -7,6 +7,8 @@ import math
 from functools import cache
 from itertools import product
 
+import numpy as np
+
 from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.errors import InputError
 from gmfdist.planning import methods, needs
@@ -18,7 +20,7 @@ from gmfdist.planning.state import State
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
 from gmfdist.stopping.answer import Answer
-from gmfdist.stopping.criterion import Outcome
+from gmfdist.stopping.criterion import CLOSE_GAIN, Outcome
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep. Prices are in seconds.
 _PATIENCE = 10.0  # a damped start may cost this, or as much as the run so far
@@ -32,6 +34,8 @@ _ONE_SIDED_REACH = 1e-6  # of σmax: no pole below this helps a recurrence that 
 _GRAM_REACH = 10  # a pole serves singular values this many times below it well enough
 _NEAR = 4  # times from σmin: a pole that is near enough to weigh the residuals with
 _DAMPING = 1e-9, 0.1  # of σmax: the τ at which a damped start can be computed, and gains enough
+_HIGH_FLOOR, _LEFT_AS_THEY_ARE = 0.8, 0.05  # of the goal: a floor worth lowering; what may stay of it
+_IN_SIGHT = 1e6  # times the goal: a bound that is worth a solve to sharpen
 _MB = 1e6
 
 
@@ -192,7 +196,7 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     root = run.poles.missing(run.recurrence.size, review.sigma, review.least)
     if root is None or len(run.poles.poles) >= MANY:
         return None
-    one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited
+    one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited and state.costs.factored
     if one_sided and root < _ONE_SIDED_REACH * state.spectrum.high:
         return Action("steps", steps.abandon, (), "The spectrum reached too low for the one-sided recurrence")
     least = LEAST_GRAM_ROOT * state.spectrum.high
@@ -217,9 +221,9 @@ def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: Sta
         if (plan := costs.cheapest(kappa, task.aim, vectors)) is None:
             return math.inf
         solver = plan.solver
-        own = solver.turns(len(task.traits.poles)) * (
-            solver.set_up + _OWN_POLE_SOLVES * vectors * solver.solve
-        )
+        rounds = task.traits.rounds
+        solves = rounds * (solver.solve + costs.orthogonalisation(rounds)) or _OWN_POLE_SOLVES * solver.solve
+        own = solver.turns(len(task.traits.poles)) * (solver.set_up + vectors * solves)
         return min(plan.seconds, own or math.inf)
 
     def due(price: float) -> bool:
@@ -236,8 +240,8 @@ def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: Sta
         if first := pricing(state, lambda: worth_it and not costs.fill_is_close and not due(rational())):
             return first
         if due(price := rational()):
-            reason = f"After {k} steps κ looked like {kappa:.2g}, which would take about {total:.0f} "
-            reason += f"polynomial steps: rational poles are cheaper, at {price:.2g} s"
+            reason = f"After {k} steps κ looked like {state.spectrum.axis.kappa(kappa):.2g}, which would "
+            reason += f"take about {total:.0f} polynomial steps: rational poles are cheaper, at {price:.2g} s"
             return Action("steps", steps.switch, (kappa,), reason)
     if methods.diagonalizable(task, state) and HEDGE * costs.eigen < spent and costs.eigen < max(rest, spent):
         return Action("steps", steps.switch, (kappa,))
@@ -260,6 +264,8 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
         return push(needs.LowerEndNeed(spectrum.top / 2, "A Ritz value might belong to the null space"))
     if not decisions:
         return Action("bound", checks.evaluate)
+    if not check.measured and (weighing := _weighing(check, state)):
+        return weighing
     if check.measured:
         wanted = check.run.recurrence.audited and any(d.needs_sharper_defects for d in decisions)
     else:
@@ -278,10 +284,48 @@ def _defects(check: StoppingCheck, state: State) -> Action | None:
     for way in (checks.bound_defects, checks.measure_defects):
         if way not in check.taken:
             return Action("bound", way)
+    if check.projection.residual is not None:
+        return _closely(check, state)
     if check.projection.squared or (pole := _pole_to_weigh(check, state)) is None:
         return None
     reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
     return Action("bound", checks.weigh_defects, (pole,), reason, state.set_up(pole) * state.lacks(pole))
+
+
+def _exposed(check: StoppingCheck) -> int:
+    """How many of the first Ritz vectors keep the goal out of reach, if measuring them could help."""
+    count = 0
+    for bound, goal, _ in (decision.predicted for decision in check.decisions if not decision.succeeds):
+        if (
+            bound.exposure is not None
+            and _HIGH_FLOOR * goal < bound.floor
+            and bound.noise < CLOSE_GAIN * goal
+        ):
+            tails = np.sqrt(np.cumsum(bound.exposure[::-1] ** 2))
+            count = max(count, 1, int(np.sum(tails > _LEFT_AS_THEY_ARE * goal)))
+    return count
+
+
+def _closely(check: StoppingCheck, state: State) -> Action | None:
+    """Without a factor of M, where f magnifies the rounding of a few Ritz vectors above all."""
+    count = _exposed(check) if state.costs.explicit and not check.weighed else 0
+    if not count or (pole := _pole_to_weigh(check, state)) is None:
+        return None
+    reason = "The residuals of the least Ritz values were measured with precise products, for a sharper bound"
+    return Action(
+        "bound", checks.measure_closely, (pole, count), reason, state.set_up(pole) * state.lacks(pole)
+    )
+
+
+def _weighing(check: StoppingCheck, state: State) -> Action | None:
+    """One solve with the lowest pole, once the goal is in sight."""
+    poles = (
+        [pole.real for pole in state.solver.ready if not pole.imag and pole.real < 0] if state.solver else []
+    )
+    in_sight = any(1 < decision.distance < _IN_SIGHT for decision in check.decisions)
+    if not (poles and in_sight) or check.projection.residual is None or checks.weigh_residual in check.taken:
+        return None
+    return Action("bound", checks.weigh_residual, (max(poles),))
 
 
 def _pole_to_weigh(check: StoppingCheck, state: State) -> float | None:

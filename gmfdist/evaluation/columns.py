@@ -1,0 +1,155 @@
+"""From the planner's answers for unit vectors to the columns of y and their entries. Collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
+from gmfdist.functions import Function
+from gmfdist.krylov.blocks import inverse
+from gmfdist.krylov.error_bound import Bound
+from gmfdist.krylov.target import Target
+from gmfdist.parallel.norms import largest, normalized, norms
+from gmfdist.planning.loop import Planner
+from gmfdist.reporting.advice import causes, explain, noise_note
+from gmfdist.result import Check, Entry, LowerEnd, Reason
+from gmfdist.stopping.answer import Answer, relative
+
+_NO_NULL_PART = 1e-12
+"""Rounding alone can give b so small a part in the null space."""
+_UNTRUNCATED = "y is the solution of that system, in which even the tiniest singular values count"
+_SUBNORMAL = 1e-290
+"""A vector with a larger norm loses nothing worth counting to underflow."""
+
+
+class Request(NamedTuple):
+    """What ``Evaluator.evaluate`` was asked for."""
+
+    functions: Sequence[Function]
+    gram: Sequence[Function]
+    b: np.ndarray
+    tol: float
+    atol: float
+    adjoint: bool
+    truncated: bool
+
+
+class Column(NamedTuple):
+    y: np.ndarray
+    entry: Entry
+    answer: Answer
+    planner: Planner
+
+
+def compute(
+    planner: Planner, targets: Sequence[Target], request: Request, transposed_form: bool = False
+) -> list[list[Column]]:
+    """For each target, for each vector. Both b and y are in the order of the planner's T."""
+    T, functions = planner.T, [*request.functions, *request.gram]
+    given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)
+    b, lengths = normalized(T.comm, given)
+    with T.stopwatch("bound"):  # which is what f is sampled for
+        wanted = Wanted.of(planner, targets, transposed_form, request.tol)
+    answers, images = solve_all(planner, wanted, Vectors(b, given, request.atol * inverse(lengths)))
+    planner.note(noise_note(planner.spectrum, T.explicit))
+    planner.note(_UNTRUNCATED * any(answer.untruncated for answer in answers))
+    done: list[list[Column]] = [[] for _ in targets]
+    for answer in answers:
+        i, j = targets.index(answer.target), answer.column
+        if answer.bound and answer.bound.norm < _SUBNORMAL:
+            answer.bound = _with_underflow(planner, answer.bound, functions[i], i >= len(request.functions))
+        done[i].append(_conclude(planner, answer, float(images[j]), b[j], float(lengths[j]), request))
+        answer.vector = None
+    return done
+
+
+def _with_underflow(planner: Planner, bound: Bound, f: Function, of_gram: bool) -> Bound:
+    """For a y that is 0, or nearly too small for floating point, though b has norm 1."""
+    spectrum = planner.spectrum
+    points = spectrum.axis.value(np.geomspace(*spectrum.span(), 1000)) ** (1 + of_gram)
+    lost = _underflow(planner) if bound.norm or f.underflows(points) else 0.0
+    return replace(bound, floor=bound.floor + lost)
+
+
+def _underflow(planner: Planner) -> float:
+    """The most that a vector loses if all its entries underflow."""
+    return 2 * math.ulp(0) * math.sqrt(max(planner.T.shape))
+
+
+def _refuse_null_part(planner: Planner, answer: Answer, tol: float) -> None:
+    target, bound, spectrum = answer.target, answer.bound, planner.spectrum
+    # Without a null space, a Ritz value near 0 is a tiny singular value that the recurrence has lost.
+    undefined = target.singular and not (spectrum.full_rank and spectrum.status == LowerEnd.CERTIFIED)
+    if not undefined or (bound is not None and bound.null_part <= max(tol, _NO_NULL_PART)):
+        return
+    if not target.axis.eigen:
+        raise InputError(f"h = {target.name} must be finite at 0: b has a part in the null space of A")
+    raise InputError(
+        f"f = {target.name} is not finite at z = {target.axis.origin:.6g}, which is an eigenvalue of A to "
+        "within rounding, and b has a part along its eigenvectors"
+        + ". Without --eigen, the null space is left out, as in a pseudo-inverse"
+        * (not target.axis.origin)
+    )
+
+
+def _conclude(
+    planner: Planner, answer: Answer, image: float, b: np.ndarray, length: float, request: Request
+) -> Column:
+    """Scale the answer back, and judge it by the norm that y really has."""
+    target, spectrum, T, tol = answer.target, planner.spectrum, planner.T, request.tol
+    unit, error = 1.0 if answer.bound is None else answer.bound.unit, answer.error
+    if length:
+        _refuse_null_part(planner, answer, tol)
+    y = answer.vector
+    if y is None:
+        size = len(T.rows if target.power else T.columns)
+        y = target.at_null * b if target.at_null else np.zeros(size, b.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        y = unit * y + target.offset * b if target.offset else unit * y
+        top = largest(T.comm, y)
+        if not math.isfinite(top * length):
+            raise InputError(f"y overflows for f = {target.name}: scale A or b down, or fold a factor into f")
+        norm = top * float(norms(T.comm, y[None] / top)[0]) if top else 0.0
+        y *= length
+    error += 0 if norm == 0 or norm * length > _SUBNORMAL else _underflow(planner) / length
+    ratio = relative(error, norm)
+    converged = not spectrum.violation and (
+        ratio <= tol or (request.atol > 0 and error * length <= request.atol)
+    )
+    reason = answer.reason
+    in_null_space = image <= max(spectrum.noise, spectrum.rank_tol) * spectrum.high and not spectrum.definite
+    if spectrum.violation:
+        reason = Reason.INTERVAL_VIOLATED
+    elif converged:
+        reason = reason if answer.met else Reason.TOLERANCE
+    elif (in_null_space and not (target.at_null or target.offset)) or (
+        reason != Reason.MAX_STEPS and norm == 0
+    ):
+        reason = Reason.NEGLIGIBLE
+    elif answer.met:
+        reason = Reason.STAGNATED
+    history = (*(check for check in answer.history if check.step < answer.steps), Check(answer.steps, ratio))
+    entry = Entry(
+        target.name,
+        answer.column,
+        converged,
+        reason,
+        answer.steps,
+        ratio,
+        error * length,
+        tuple(map(spectrum.axis.pole, answer.poles)),
+        answer.lower_end,
+        history,
+    )
+    if not converged:
+        found = (
+            [spectrum.violation] if spectrum.violation else T.comm.once(causes, answer, spectrum, T.explicit)
+        )
+        entry = replace(entry, message=explain(entry, planner.options, tol, answer.recurrence, found))
+    return Column(y, entry, answer, planner)

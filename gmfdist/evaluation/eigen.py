@@ -1,0 +1,233 @@
+"""The ordinary f(A) b of a Hermitian A. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from gmfdist.engines.matrix import MatrixFree, largest_entry
+from gmfdist.engines.symmetry import MOST_ASYMMETRY, HermitianPart, hermitian_part
+from gmfdist.errors import InputError, SolverError
+from gmfdist.evaluation.columns import Column, Request
+from gmfdist.evaluation.evaluator import Evaluator
+from gmfdist.evaluation.hermitian import HermitianRuns
+from gmfdist.evaluation.preview import preview
+from gmfdist.evaluation.targets import fitted, ordinary_target
+from gmfdist.functions import Function
+from gmfdist.functions.breaks import Break, breaks, bridged, value_at
+from gmfdist.krylov.axis import Axis
+from gmfdist.krylov.domain import undefined
+from gmfdist.krylov.projection import NOISE
+from gmfdist.krylov.target import Target
+from gmfdist.options import NO_GRAM
+from gmfdist.planning import frames
+from gmfdist.planning.frames import Frame, Placement
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.surveying import Surveyor
+from gmfdist.spectrum.guarantees import INTERVAL_SLACK, ZERO_TO_ROUNDING
+from gmfdist.spectrum.known import Indefinite
+from gmfdist.spectrum.upper_end import backward_error
+
+R = TypeVar("R")
+_ABOVE_NOISE = 2.5
+"""Times what a run cannot tell from 0: the default rank tolerance, within ``ZERO_TO_ROUNDING``."""
+
+
+class EigenEvaluator(Evaluator):
+    def _start(self) -> None:
+        A = self._checked()
+        runs = self._runs = HermitianRuns(self, A, whole=True)
+        self.dtype, self.nonzeros, self._scale = runs.T.dtype, runs.T.nonzeros, runs.T.scale
+        self._surveyor = Surveyor(runs.survey, self.options, self.budget)
+        size = math.sqrt(runs.survey.known.norm)
+        usual = float(np.clip(_ABOVE_NOISE * NOISE * backward_error(runs.T, size), *ZERO_TO_ROUNDING))
+        self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
+        self._cuts = self.rank_tol > ZERO_TO_ROUNDING[1]
+        if isinstance(A, HermitianPart) and A.asymmetry:
+            runs.note(f"A is Hermitian to within {A.asymmetry:.0e}, which the bound includes")
+
+    def _checked(self) -> HermitianPart | MatrixFree:
+        A, (m, n) = self.A, self.A.shape
+        if m != n:
+            raise InputError(f"--eigen needs a Hermitian A, and this one is not square: its shape is {m}×{n}")
+        if isinstance(A, MatrixFree):
+            if self.comm.max(A.rows != A.columns):
+                raise InputError("--eigen needs a matrix-free A to split its rows as its columns")
+            return A
+        largest_entry(A)
+        if (part := hermitian_part(A)).asymmetry > MOST_ASYMMETRY:
+            raise InputError(
+                f"A is not Hermitian: ‖A − Aᴴ‖ is {part.asymmetry:.1e} times ‖A‖, in Frobenius's norm. "
+                "--eigen needs A = Aᴴ: give both triangles, or (A + Aᴴ)/2 if that is what you mean"
+            )
+        return part
+
+    def close(self) -> None:
+        self._runs.close()
+
+    def outermost(self) -> float:
+        known = self._runs.survey.known
+        return self._scale * max(known.least, known.greatest, key=abs)
+
+    def _take_plan(self) -> tuple[str, ...]:
+        return self._runs.take_plan()
+
+    def _rank_tol(self, done: list[Column]) -> float:
+        counted = any(c.answer.target.truncated and not c.planner.spectrum.definite for c in done)
+        return self.rank_tol * counted
+
+    @property
+    def _zone(self) -> float:
+        return self.rank_tol * self._runs.survey.known.norm
+
+    @property
+    def _slack(self) -> float:
+        return self._zone + self._runs.survey.known.error
+
+    def _interval(self) -> tuple[tuple[float, float], str]:
+        """The user's, as far as it holds, on the axis of T; and how it is violated, if it is."""
+        known, everything = self._runs.survey.known, (-math.inf, math.inf)
+        if self.options.interval is None:
+            return everything, ""
+        low, high = (end / self._scale for end in self.options.interval)
+        low, high = low - INTERVAL_SLACK * abs(low), high + INTERVAL_SLACK * abs(high)
+        # Eigenvalues that count as zero may lie outside it, as the null space does for singular values.
+        outside = [
+            z for z in (known.least, known.greatest) if not low - self._slack <= z <= high + self._slack
+        ]
+        if outside and not (0 <= low <= known.greatest <= high + self._slack and known.least >= -self._slack):
+            return everything, f"A has an eigenvalue at or beyond {self._scale * outside[0]:.6g}"
+        return (-math.inf if outside else low, high), ""
+
+    def _on_axis(self, f: Function) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda z: f(self._scale * z)
+
+    def _placements(
+        self, functions: Sequence[Function], may_factorize: bool
+    ) -> tuple[list[Placement], list[list[Break]]]:
+        survey, formulas = self._runs.survey, list(map(self._on_axis, functions))
+        margin = frames.width(survey.known)
+        ends = survey.known.low - margin, survey.known.high + margin
+        with self.stopwatch("bound"):
+            found = self.comm.once(lambda: [breaks(f, *ends) for f in formulas])
+        while True:
+            place = partial(frames.place, known=survey.known, given=self._interval()[0], slack=self._slack)
+            placements: list[Placement] = self.comm.once(list, map(place, formulas, found))
+            if (sentence := self._surveyor.learn(placements, may_factorize)) is None:
+                break
+            self._runs.note(sentence)
+        for f, placement in zip(functions, placements, strict=True):
+            if placement.undefined is not None:
+                point = self._scale * placement.undefined
+                raise undefined(f.name, point, f(np.array([point]))[0], "eigenvalue")
+        return placements, found
+
+    def _target(
+        self, planner: Planner, frame: Frame, f: Function, own: Placement, found: list[Break]
+    ) -> Target:
+        gaps = [(self._scale * left, self._scale * right) for left, right in own.gaps]
+        f = replace(f, formula=bridged(f, gaps), poles=()) if gaps else f
+        reach = abs(frame.origin) + frames.width(self._runs.survey.known)
+        at_origin = self.comm.once(value_at, self._on_axis(f), frame.origin, frame.sign, reach)
+        singular = frame.singular and own.frame == frame
+        target = ordinary_target(planner.spectrum, f, at_origin, truncated=singular)
+        beyond, origin = (
+            Break(-math.inf, frame.sign * frame.origin, "undefined"),
+            planner.spectrum.axis.origin,
+        )
+        for left, right in gaps:
+            planner.note(
+                f"{f.name} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no eigenvalue"
+            )
+        if own.unproven is not None:
+            planner.note(
+                f"{f.name} has no value at {self._scale * own.unproven:.6g}, which may be an eigenvalue"
+            )
+        if singular and not planner.spectrum.definite:
+            planner.note(f"Eigenvalues within {self._scale * self._zone:.1e} of {origin:.6g} count as that")
+        if beyond not in (each.facing(frame.sign) for each in found):
+            return target
+        if not planner.spectrum.semidefinite:
+            planner.note(f"A is taken to have no eigenvalue beyond {origin:.6g}, where {f.name} is undefined")
+        return replace(target, depth=0.0)
+
+    def _in_frames(
+        self,
+        functions: Sequence[Function],
+        work: Callable[[Planner, list[Target], list[int]], R],
+        may_factorize: bool = True,
+    ) -> list[R]:
+        """``work`` for each frame, on the functions that share it. A run may show that one is misplaced."""
+        runs = self._runs
+        while True:
+            placements, found = self._placements(functions, may_factorize)
+            chosen, done = frames.shared(placements), []
+            runs.keep_only(chosen)
+            for frame in dict.fromkeys(chosen):
+                planner, own = self._planner(frame), [i for i, each in enumerate(chosen) if each == frame]
+                with self.stopwatch("bound"):
+                    targets = [
+                        self._target(planner, frame, functions[i], placements[i], found[i]) for i in own
+                    ]
+                    targets = fitted(planner, targets, narrow=False)
+                try:
+                    done.append(work(planner, targets, own))
+                except (Indefinite, SolverError) as finding:
+                    self._misplaced(frame, planner, finding)
+                    break
+            else:
+                return done
+
+    def _planner(self, frame: Frame) -> Planner:
+        axis = Axis(frame.sign * self._scale, "eigenvalue", self._scale * frame.origin)
+        interval = (
+            None
+            if self.options.interval is None or (violation := self._interval()[1])
+            else self.options.interval
+        )
+        options = replace(self.options, interval=interval)
+        planner = self._runs.planner(
+            frame, axis, self._zone * frame.singular, options, self._cuts and frame.singular
+        )
+        if self.options.interval and violation:
+            planner.spectrum = planner.spectrum.violated(violation)
+        side = "below" if frame.sign > 0 else "above"
+        planner.note(
+            f"The recurrence runs on A itself, with poles on the eigenvalues' axis {side} {axis.origin:.6g}"
+        )
+        return planner
+
+    def _misplaced(self, frame: Frame, planner: Planner, finding: Indefinite | SolverError) -> None:
+        """Record an eigenvalue beyond the origin. A failed factorization suggests one, to be sought."""
+        survey, origin = self._runs.survey, frame.sign * frame.origin
+        if isinstance(finding, Indefinite):
+            survey.found(frame.sign, origin + min(finding.lowest, -2 * self._slack))
+        elif planner.spectrum.semidefinite or not self._surveyor.seek(frame.sign, origin - self._slack):
+            raise finding
+        self._runs.note(
+            f"A has eigenvalues beyond {planner.spectrum.axis.origin:.6g} after all, so the run began again"
+        )
+        self._runs.keep_only(())
+
+    def _columns(self, request: Request) -> list[list[Column]]:
+        if request.gram:
+            raise InputError(NO_GRAM)
+
+        def work(planner: Planner, targets: list[Target], own: list[int]) -> dict[int, list[Column]]:
+            some = request._replace(functions=[request.functions[i] for i in own])
+            return dict(zip(own, self._runs.columns(planner, targets, some), strict=True))
+
+        rows = {i: row for done in self._in_frames(request.functions, work) for i, row in done.items()}
+        return [rows[i] for i in sorted(rows)]
+
+    def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
+        def work(planner: Planner, targets: list[Target], own: list[int]) -> tuple[Sequence[str], Planner]:
+            before = self._take_plan()
+            return [*before, *preview(planner, targets)], planner
+
+        return self._in_frames([function], work, may_factorize=False)[0]

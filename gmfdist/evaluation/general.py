@@ -1,0 +1,111 @@
+"""f◇(A) b for any A, through its Gram matrix. Everything here is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.engines.matrix import Matrix
+from gmfdist.errors import InputError
+from gmfdist.evaluation.columns import Column, Request, compute
+from gmfdist.evaluation.evaluator import Evaluator, make_engine
+from gmfdist.evaluation.layout import Layout
+from gmfdist.evaluation.preview import preview
+from gmfdist.evaluation.targets import as_targets
+from gmfdist.functions import Function
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import normalized
+from gmfdist.planning.loop import Planner
+from gmfdist.planning.needs import UpperEndNeed
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.upper_end import from_norm
+
+
+class GramEvaluator(Evaluator):
+    def _start(self) -> None:
+        if self.options.eigen:
+            raise InputError("eigen does not apply here: it is for apply, MatrixFunction and bilinear")
+        usual = max(self.shape) * EPS
+        self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
+        self.cuts = self.rank_tol > usual
+        self._open(Layout(self.A, False, self.budget))
+
+    def _open(self, layout: Layout, alike: Spectrum | None = None) -> None:
+        """``alike`` has the same σmax."""
+        options, A = replace(self.options, memory=self.budget), layout.matrix
+        m, n = A.shape[::-1] if options.transpose else A.shape
+        # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
+        self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
+        self._layout, flipped = layout, options.transpose != self._transposed_form
+        T = self.T = Matrix(A, make_engine(options.engine, A.comm), flipped, self.stopwatch)
+        T.counts, self.dtype, self.nonzeros = self.counts, T.dtype, T.nonzeros
+        try:
+            known = from_norm(T, self.rank_tol)
+            known = known.with_top(alike.top, alike.high) if alike else known
+            self.planner = Planner(T, options, known, self.progress, self.cuts)
+        except BaseException:
+            T.close()
+            raise
+        for note in layout.notes:
+            self.planner.note(note)
+
+    def keep_empty(self, in_order: bool = False) -> None:
+        """From now on, T has the empty rows and columns of A too, and if asked has them all in order."""
+        if not self._layout.whole or (in_order and not self._layout.in_order):
+            GramEvaluator.close(self)
+            with self.stopwatch("setup"):
+                self._open(Layout(self.A, True, 0 if in_order else self.budget), self.planner.spectrum)
+
+    def _inward(self, x: np.ndarray, outputs: bool) -> np.ndarray:
+        """From this rank's inputs or outputs to those that T has here."""
+        return self._layout.inward(x, rows=outputs != self.options.transpose)
+
+    def _spread(self, y: np.ndarray, outputs: bool) -> np.ndarray:
+        return self._layout.outward(y, rows=outputs != self.options.transpose)
+
+    def back(self, y: np.ndarray) -> np.ndarray:
+        """The product with A, or with Aᴴ, that takes this rank's ``outputs`` to its ``inputs``."""
+        times = self.T.apply if self._transposed_form else self.T.adjoint
+        return self._spread(self.T.scale * times(np.ascontiguousarray(self._inward(y, True))[None])[0], False)
+
+    def close(self) -> None:
+        self.planner.close_solver()
+        self.T.close()
+
+    def sigma_max(self, ratio: float = 1.1, by_counting: bool = False) -> tuple[float, float]:
+        """An enclosure of σmax, narrowed to ``ratio`` if Lanczos steps, or else factorizations, can."""
+        self.planner.meet(UpperEndNeed(ratio, by_counting))
+        spectrum = self.planner.spectrum
+        return spectrum.top * self.T.scale, spectrum.high * self.T.scale
+
+    def outermost(self) -> float:
+        return self.sigma_max()[0]
+
+    def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
+        targets = as_targets(self.planner, [function], (), self._transposed_form)
+        return preview(self.planner, targets), self.planner
+
+    def _columns(self, request: Request) -> list[list[Column]]:
+        if request.gram:  # h(0) acts there
+            self.keep_empty()
+        if not self._layout.whole:
+            normalized(self.comm, request.b.T)  # refuses NaN and inf, wherever they are
+        functions, adjoint = request.functions, request.adjoint
+        request, transposed_form = (
+            request._replace(b=self._inward(request.b, adjoint)),
+            self._transposed_form != adjoint,
+        )
+        with self.stopwatch("bound"):  # which is what f is sampled for
+            targets = as_targets(self.planner, functions, request.gram, transposed_form, request.truncated)
+        return [
+            [column._replace(y=self._spread(column.y, (i < len(functions)) != adjoint)) for column in row]
+            for i, row in enumerate(compute(self.planner, targets, request, transposed_form))
+        ]
+
+    def _take_plan(self) -> tuple[str, ...]:
+        return self.planner.take_plan()
+
+    def _rank_tol(self, done: list[Column]) -> float:
+        return self.rank_tol

@@ -1,0 +1,185 @@
+"""f◇(A) b for a stored A that may be Hermitian. Everything here is collective.
+
+For a Hermitian A, f◇(A) is the ordinary function sign(z) f(|z|), with 0 at 0. If A is semidefinite too, a run
+on A itself has κ where one on AᴴA has κ². That need not be shown beforehand: the bound covers eigenvalues of
+the other sign as far as they are possible, and a run that meets one gives way to the Gram matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.display.words import NOT_ORDINARY, some
+from gmfdist.engines import symmetry
+from gmfdist.errors import SolverError
+from gmfdist.evaluation.columns import Column, Request
+from gmfdist.evaluation.general import GramEvaluator
+from gmfdist.evaluation.hermitian import HermitianRuns
+from gmfdist.evaluation.preview import preview
+from gmfdist.evaluation.targets import fitted, ordinary_target
+from gmfdist.functions import Function
+from gmfdist.krylov.axis import Axis
+from gmfdist.krylov.projection import NOISE
+from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.frames import Frame
+from gmfdist.planning.loop import Planner
+from gmfdist.result import LowerEnd
+from gmfdist.spectrum.known import Indefinite
+from gmfdist.stopping.criterion import Outcome
+
+_ITSELF = "A is Hermitian and {}semidefinite, so the recurrence runs on A itself, with poles on the σ axis"
+_INDEFINITE = "A turned out to be indefinite, so the run began again on AᴴA"
+_FELL_SHORT = "That fell short, so AᴴA was tried too"
+_ODD_AT = np.geomspace(1e-6, 1, 20)
+"""Of σmax: where f is compared with its mirror image."""
+
+
+def _odd(f: Function, sign: int) -> Function:
+    return replace(f, formula=lambda z: sign * np.sign(z) * f(np.abs(z)))
+
+
+def _of_square(h: Function) -> Function:
+    return Function(h.name, lambda z: h(z * z))
+
+
+def _badness(done: list[list[Column]]) -> tuple[int, float]:
+    entries = [column.entry for row in done for column in row]
+    return sum(not entry.converged for entry in entries), max(entry.error_bound for entry in entries)
+
+
+class StoredEvaluator(GramEvaluator):
+    A: RowBlock
+
+    def _start(self) -> None:
+        super()._start()
+        self._hermitian = bool(self.planner.spectrum.top) and symmetry.looks_hermitian(self.A)
+        self._indefinite = self._hermitian and symmetry.plainly_indefinite(self.A)
+        self._runs: HermitianRuns | None = None
+        self._sign, self._notes = 1, list[str]()
+
+    def close(self) -> None:
+        self._give_up()
+        super().close()
+
+    def _give_up(self) -> None:
+        if self._runs:
+            self._notes += self._runs.take_plan()
+            self._runs.close()
+        self._runs = None
+
+    def _surveyed(self) -> HermitianRuns | None:
+        """Unless A is known not to be Hermitian and semidefinite."""
+        if self._runs or self._indefinite or not self._hermitian:
+            return self._runs
+        part = symmetry.hermitian_part(self.A)
+        self._hermitian = part.asymmetry <= symmetry.MOST_ASYMMETRY
+        if self._hermitian:
+            runs = self._runs = HermitianRuns(self, part, whole=False)
+            known = runs.survey.known
+            self._sign = 1 if known.greatest > -known.least else -1
+            self._indefinite = known.facing(self._sign).least < -self.rank_tol * known.norm
+            if self._indefinite:
+                runs.take_plan()
+                self._give_up()
+        return self._runs
+
+    def _on_itself(
+        self, functions: Sequence[Function], gram: Sequence[Function]
+    ) -> tuple[Planner, list[Target]] | None:
+        """None if the options or the functions call for the Gram matrix, or A does."""
+        options = self.options
+        free = options.poles.kind == options.form == "auto" and options.recurrence != "short"
+        # Tikhonov's filter is one linear system with the Gram matrix.
+        if not free or all(f.damping for f in (*functions, *gram)) or not (runs := self._surveyed()):
+            return None
+        if gram and not runs.layout.whole:
+            return None
+        zone, axis = self.rank_tol * runs.survey.known.norm, Axis(runs.T.scale, "sigma")
+        planner = runs.planner(Frame(self._sign, 0.0, True), axis, zone, options, self.cuts)
+        planner.note(_ITSELF.format("seems " * (not planner.spectrum.semidefinite)))
+        if self.planner.shifts:
+            self.planner.shifts.release_all()
+        with self.stopwatch("bound"):
+            targets = [ordinary_target(planner.spectrum, _odd(f, self._sign), 0.0, True) for f in functions]
+            targets += [
+                ordinary_target(planner.spectrum, _of_square(h), h(np.zeros(1))[0], True) for h in gram
+            ]
+            return planner, fitted(planner, targets)
+
+    def _left(self, finding: Indefinite | SolverError) -> None:
+        """A failed factorization most likely has the same cause."""
+        self._give_up()
+        self._indefinite = True
+        self._notes.append(f"{_INDEFINITE}." if isinstance(finding, Indefinite) else f"{_FELL_SHORT}.")
+
+    def _columns(self, request: Request) -> list[list[Column]]:
+        done = self._better_columns(request)
+        self._remark(request.functions, [column for row in done[: len(request.functions)] for column in row])
+        return done
+
+    def _better_columns(self, request: Request) -> list[list[Column]]:
+        if (itself := self._on_itself(request.functions, request.gram)) is None or not (runs := self._runs):
+            if self._runs:
+                self._runs.release()
+            return super()._columns(request)
+        try:
+            first = runs.columns(*itself, request)
+        except (Indefinite, SolverError) as finding:
+            self._left(finding)
+            return super()._columns(request)
+        missed = [column.answer for row in first for column in row if not column.entry.converged]
+        # Rounding in A is no less in a run on AᴴA, which is far dearer.
+        hopeless = itself[0].impatient and all(answer.outcome == Outcome.UNATTAINABLE for answer in missed)
+        if not missed or itself[0].spectrum.violation or (hopeless and not runs.T.distance):
+            return first
+        runs.note(_FELL_SHORT)
+        runs.release()
+        return min(super()._columns(request), first, key=_badness)
+
+    def _remark(self, functions: Sequence[Function], done: Sequence[Column]) -> None:
+        """Say so if A is Hermitian and y is not f(A) b."""
+        if not self._hermitian or not functions:
+            return
+        z = self.outermost() * _ODD_AT
+        with np.errstate(all="ignore"):
+            uneven = [
+                f for f in functions if not np.allclose(f(-z), -f(z), NOISE * ROUNDING, 0, equal_nan=True)
+            ]
+        at_zero = [f for f in functions if f(np.zeros(1))[0] != 0]
+        spectra = [column.planner.spectrum for column in done]
+        singular = not self._layout.whole or any(
+            s.status == LowerEnd.CERTIFIED and not s.full_rank for s in spectra
+        )
+        singular |= any(c.answer.bound and c.answer.bound.null_part > self.options.tol for c in done)
+        if uneven and (self._surveyed() is None or self._sign < 0) and self._hermitian:
+            which, why = uneven, "negative eigenvalues"
+        elif at_zero and singular:
+            which, why = at_zero, "a null space"
+        else:
+            return
+        names = some(f.name for f in which)
+        self._notes.append(f"A is Hermitian and has {why}, so for {names} this is not {NOT_ORDINARY}.")
+
+    def _take_plan(self) -> tuple[str, ...]:
+        notes, self._notes = self._notes, []
+        own, general = self._runs.take_plan() if self._runs else (), super()._take_plan()
+        remarks = [sentence for sentence in notes if NOT_ORDINARY in sentence]
+        return tuple(
+            dict.fromkeys([*own, *(note for note in notes if note not in remarks), *general, *remarks])
+        )
+
+    def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
+        found = None
+        if itself := self._on_itself([function], ()):
+            try:
+                found = preview(*itself), itself[0]
+            except Indefinite as finding:
+                self._left(finding)
+        plan, planner = found or super().preview(function)
+        self._remark([function], ())
+        return [*plan, *(sentence for sentence in self._notes if NOT_ORDINARY in sentence)], planner

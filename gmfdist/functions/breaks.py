@@ -1,0 +1,144 @@
+"""Where on the real axis a function breaks: its poles, jumps, kinks and cusps, and where it has no value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gmfdist.krylov.sampling import differences, unlike_a_cubic
+from gmfdist.parallel.floating import EPS, TINY
+
+Formula = Callable[[np.ndarray], np.ndarray]
+
+# No bound rests on these: a break that is missed or misplaced costs time, or convergence.
+_CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000  # at first; into which one is cut; followed at once
+_SKEW = (
+    math.sqrt(2) / 100
+)  # of the range: it keeps the cells' ends off round numbers, where a kink would hide
+_LOCATED = 256 * EPS  # of the range: a cell this narrow is not cut again
+_WOBBLE = 1e-13  # of f's size in a cell: its own rounding
+_DISTANCES, _GROWS = (
+    np.array([2.0, 2e2, 2e4]),
+    1.05,
+)  # in cells; f is unbounded if it grows so from each to the next
+
+
+class Break(NamedTuple):
+    """A point, or a stretch between two. One that reaches an end of the range goes on to infinity."""
+
+    left: float
+    right: float
+    kind: Literal["bounded", "unbounded", "undefined", "overflow"]
+
+    def facing(self, sign: int) -> Break:
+        """Of f(sign · z)."""
+        return self if sign > 0 else Break(-self.right, -self.left, self.kind)
+
+
+def _edge(
+    has_value: Callable[[np.ndarray], np.ndarray], inside: float, outside: float, width: float
+) -> float:
+    """The last number with a value on the way from ``inside`` to ``outside``, or 0 if that is all but 0."""
+    while np.nextafter(inside, outside) != outside:
+        if max(abs(inside), abs(outside)) <= EPS * width:
+            return 0.0
+        points = np.linspace(inside, outside, _CELLS)
+        first = int(np.argmin(has_value(points)))
+        inside, outside = float(points[first - 1]), float(points[first])
+    return inside
+
+
+def _roundest(left: float, right: float) -> float:
+    """The number between them with the fewest digits, as the user would have written it."""
+    if left <= 0 <= right:
+        return 0.0
+    shortened = (float(f"{(left + right) / 2:.{digits}e}") for digits in range(17))
+    return next(number for number in shortened if left <= number <= right)
+
+
+def _stretches(f: Formula, grid: np.ndarray, reach: float) -> list[Break]:
+    values, found = f(grid), []
+    overflows = np.isinf(values)
+    tests: dict[Literal["undefined", "overflow"], Formula] = {
+        "undefined": lambda z: ~np.isnan(at := f(z)) | np.isinf(at),
+        "overflow": lambda z: ~np.isinf(f(z)),
+    }
+    for (kind, has_value), lacks in zip(
+        tests.items(), (np.isnan(values) & ~overflows, overflows), strict=True
+    ):
+        for first, after in (
+            np.flatnonzero(np.diff(lacks, prepend=False, append=False)).reshape(-1, 2).tolist()
+        ):
+            left = _edge(has_value, grid[first - 1], grid[first], reach) if first else -math.inf
+            right = _edge(has_value, grid[after], grid[after - 1], reach) if after < len(grid) else math.inf
+            found.append(Break(left, right, kind))
+    return found
+
+
+def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
+    """The left ends and widths of those in which f is unlike a cubic however they are cut."""
+    left, width = grid[:-1], float(grid[1] - grid[0])
+    while len(left):
+        at, second, fourth = differences(f, left, left + width)
+        sizes = np.abs(at).max(axis=1)
+        rough = unlike_a_cubic(at, second, fourth, np.full(len(left), width), EPS * np.abs(left) / 8)
+        rough &= fourth > _WOBBLE * sizes + TINY
+        rough |= (
+            np.isinf(at).any(axis=1) & np.isfinite(at).any(axis=1) & ~np.isinf(at[:, [0, -1]]).any(axis=1)
+        )
+        left = left[rough][np.argsort(-sizes[rough])[:_MOST_CELLS]]
+        if width <= _LOCATED * reach:
+            return np.column_stack([np.sort(left), np.sort(left) + width])
+        width /= _PARTS
+        left = (left[:, None] + width * np.arange(_PARTS)).ravel()
+    return np.empty((0, 2))
+
+
+def _peak(f: Formula, point: float, side: int, reach: float) -> float:
+    """|f| just to that side of the point, if it grows without bound there; else 0."""
+    sizes = np.abs(f(point + side * _DISTANCES * _LOCATED * reach))
+    return float(sizes[0]) if (sizes[:-1] > _GROWS * sizes[1:]).all() else 0.0
+
+
+def value_at(f: Formula, point: float, side: int, reach: float) -> complex:
+    """f at a break, or its limit from that side where the formula gives NaN, as z·log(z) does at 0.
+
+    It is infinite at a pole, though rounding may keep the formula finite.
+    """
+    exact, beside = f(np.array([point, point + side * TINY]))
+    value = beside if np.isnan(exact) else exact
+    return math.inf if 0 < _peak(f, point, side, reach) < abs(value) else value
+
+
+def bridged(f: Formula, gaps: Sequence[tuple[float, float]]) -> Formula:
+    """With a straight line across each gap."""
+
+    def across(z: np.ndarray) -> np.ndarray:
+        values = f(z)
+        for gap in gaps:
+            values = np.where((gap[0] < z) & (z < gap[1]), np.interp(z, gap, f(np.array(gap))), values)
+        return values
+
+    return across
+
+
+def _point(f: Formula, left: float, right: float, reach: float) -> Break:
+    at = _roundest(left, right)
+    return Break(at, at, "unbounded" if _peak(f, at, -1, reach) or _peak(f, at, 1, reach) else "bounded")
+
+
+@np.errstate(all="ignore")
+def breaks(f: Formula, low: float, high: float) -> list[Break]:
+    """Those in about [low, high], ascending."""
+    grid = np.linspace(low - _SKEW * (high - low), high + math.pi * _SKEW * (high - low), _CELLS + 1)
+    reach = float(np.abs(grid).max())
+    found, near = _stretches(f, grid, reach), _PARTS * _LOCATED * reach
+    cells = _narrow_cells(f, grid, reach)
+    for run in np.split(cells, np.flatnonzero(cells[1:, 0] > cells[:-1, 1] + near) + 1) if len(cells) else ():
+        left, right = float(run[0, 0]), float(run[-1, 1])
+        if not any(each.left - near <= right and left <= each.right + near for each in found):
+            found.append(_point(f, left, right, reach))
+    return sorted(found)

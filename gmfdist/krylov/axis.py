@@ -1,0 +1,74 @@
+"""What the σ of a run, the root of an eigenvalue of M, stands for in the user's terms."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+AxisName = Literal["sigma^2", "sigma", "eigenvalue"]
+"""Where the poles lie, as the report says it."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """| name       | M                    | σ stands for                     |
+    |------------|----------------------|----------------------------------|
+    | sigma^2    | AᴴA / scale²         | the singular value scale·σ       |
+    | sigma      | ±A / scale           | the singular value scale·σ²      |
+    | eigenvalue | (A − origin) / scale | the eigenvalue origin + scale·σ² |
+
+    In the last, a negative scale puts the origin above the spectrum.
+    """
+
+    scale: float = 1.0
+    name: AxisName = "sigma^2"
+    origin: float = 0.0
+
+    @property
+    def factored(self) -> bool:
+        """Whether M comes with a factor, on which rounding acts in its stead."""
+        return self.name == "sigma^2"
+
+    @property
+    def eigen(self) -> bool:
+        return self.name == "eigenvalue"
+
+    @property
+    def noun(self) -> str:
+        return "eigenvalue" if self.eigen else "singular value"
+
+    @property
+    def one(self) -> str:
+        return "an eigenvalue" if self.eigen else "a singular value"
+
+    def value(self, sigma: Any) -> Any:
+        """A negative σ stands for the eigenvalue −σ² of an M that may be indefinite."""
+        return self.scale * sigma if self.factored else self.origin + self.scale * sigma * abs(sigma)
+
+    def values(self, low: float, high: float) -> tuple[float, float]:
+        """The ends of a range of σ, ascending."""
+        first, last = sorted(float(self.value(end)) for end in (low, high))
+        return first, last
+
+    def sigma(self, value: float) -> float:
+        """The way back; 0 for a value beyond the origin."""
+        return value / self.scale if self.factored else math.sqrt(max((value - self.origin) / self.scale, 0))
+
+    def kappa(self, ratio: float) -> float:
+        """The condition number that a ratio of σ stands for; of A less the origin, if there is one."""
+        return ratio if self.factored else ratio**2
+
+    def pole(self, xi: complex) -> complex:
+        """The user's name for a pole of M."""
+        if cmath.isinf(xi):
+            return math.inf
+        xi = xi if xi.imag else float(xi.real)
+        return xi * self.scale * self.scale if self.factored else self.origin + xi * self.scale
+
+    def xi(self, pole: complex) -> complex:
+        """The way back."""
+        if cmath.isinf(pole):
+            return pole
+        return pole / self.scale / self.scale if self.factored else (pole - self.origin) / self.scale

@@ -1,0 +1,36 @@
+"""A lower end without a count, for an M with no positive entry off its diagonal, such as a Laplacian.
+
+For any positive v, its least eigenvalue is at least the least (M v)_i / v_i (Collatz and Wielandt).
+Inverse iteration keeps v positive and improves it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.protocols import Solve
+from gmfdist.parallel.floating import TINY
+from gmfdist.parallel.norms import normalized
+from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
+from gmfdist.spectrum.known import Spectrum
+
+_MOST_SOLVES = 8  # which cost about half of a count. It only tunes speed
+
+
+def lower_end(T: Matrix, spectrum: Spectrum, solve: Solve, wanted: float) -> float:
+    """The best found, until it is as ``wanted`` or will not be. Collective."""
+    # |M| v ≤ 2 ‖M‖ v wherever M v ≥ 0, so rounding in the product is small beside each v_i.
+    error = 2 * (ORTHOGONAL_ERROR + spectrum.rounding) * spectrum.high**2
+    v, best = np.ones((1, len(T.columns))), 0.0
+    for left in reversed(range(_MOST_SOLVES)):
+        v = normalized(T.comm, solve(v))[0]
+        if T.comm.max(not (v > math.sqrt(TINY)).all()):
+            break
+        least = -float(T.comm.max((-T.gram(v) / v).max(initial=-math.inf))) - error
+        gain, best = least - best, max(least, best)
+        if best >= wanted**2 or best + left * gain < wanted**2 / 2:
+            break
+    return math.sqrt(best)
