@@ -1,6 +1,7 @@
 """gmfdist and its rivals. Each prepares off the clock, and returns the function to time.
 
-That function returns y and a note. The rivals for the polar factor compute A (AᵀA)^(−1/2) b.
+That function returns y and a note. The rivals for the polar factor compute A (AᵀA)^(−1/2) b, and
+for a Laplacian L they compute L^(−1/2) b.
 """
 
 import bisect
@@ -22,6 +23,7 @@ from benchmarks.problems import TOL
 def ours(problem, engine="petsc", **options):
     """``poles="own"`` stands for Tikhonov's −λ²."""
     b = problem.b()
+    options["eigen"] = problem.eigen
     if options.get("poles") == "own":
         options["poles"] = [-(problem.lam**2)]
 
@@ -38,7 +40,10 @@ def ours(problem, engine="petsc", **options):
 
 
 def _gram(A):
-    M = (A.T @ A).tocsr()
+    return _mat((A.T @ A).tocsr())
+
+
+def _mat(M):
     M.sort_indices()
     return PETSc.Mat().createAIJWithArrays(M.shape, (M.indptr, M.indices, M.data), comm=PETSc.COMM_SELF)
 
@@ -107,31 +112,53 @@ def baseline(problem, steps=None):
     return run
 
 
-def mfn(problem, restart):
+def _by_mfn(M, b, kind, restart, cycles, scale=1.0, method="krylov", symmetric=True):
+    solver = SLEPc.MFN().create(PETSc.COMM_SELF)
+    M.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    solver.setOperator(M)
+    solver.setType(method)
+    solver.getFN().setType(kind)
+    solver.getFN().setScale(scale)
+    solver.setDimensions(restart)
+    solver.setTolerances(TOL, cycles)
+    source, x = M.createVecs()
+    source.array[:] = b
+    solver.solve(source, x)
+    return x.array.copy(), f"{solver.getIterationNumber()} cycles of {restart}"
+
+
+def mfn(problem, restart, steps=10**6):
     A, b = problem.A.local, problem.b()[:, 0]
 
     def run():
-        M, solver = _gram(A), SLEPc.MFN().create(PETSc.COMM_SELF)
-        M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        solver.setOperator(M)
-        solver.getFN().setType(SLEPc.FN.Type.INVSQRT)
-        solver.setDimensions(restart)
-        solver.setTolerances(TOL, 10_000)
-        source, x = M.createVecs()
-        source.array[:] = b
-        solver.solve(source, x)
-        return A @ x.array, f"{solver.getIterationNumber()} cycles of {restart}"
+        M = _mat(A) if problem.eigen else _gram(A)
+        x, note = _by_mfn(M, b, SLEPc.FN.Type.INVSQRT, restart, steps // restart)
+        return x if problem.eigen else A @ x, note
 
     return run
 
 
-def funm(problem, restart):
-    A, b = problem.A.local, problem.b()[:, 0]
-    settings = {"assume_a": "her", "rtol": TOL, "restart_every_m": restart, "max_restarts": 10_000 // restart}
+def mfn_exp(problem, restart, method):
+    """A real PETSc takes exp(−itH) as the exponential of t [[0, H], [−H, 0]]."""
+    A, b, c = problem.A.local, problem.b()[:, 0], problem.exponent
+    M = _mat(sp.block_array([[None, A], [-A, None]], format="csr") if c.imag else A)
+    start = np.pad(b, (0, M.getSize()[0] - len(b)))
 
     def run():
-        x = sla.funm_multiply_krylov(lambda H: la.inv(la.sqrtm(H)).real, (A.T @ A).tocsr(), b, **settings)
-        return A @ x, f"cycles of {restart}"
+        x, note = _by_mfn(M, start, SLEPc.FN.Type.EXP, restart, 10**5, c.real - c.imag, method, not c.imag)
+        return x[: len(b)] + 1j * x[len(b) :] if c.imag else x, f"{note}, `{method}`"
+
+    return run
+
+
+def funm(problem, restart, steps=10_000):
+    A, b = problem.A.local, problem.b()[:, 0]
+    settings = {"assume_a": "her", "rtol": TOL, "restart_every_m": restart, "max_restarts": steps // restart}
+
+    def run():
+        M = A if problem.eigen else (A.T @ A).tocsr()
+        x = sla.funm_multiply_krylov(lambda H: la.inv(la.sqrtm(H)).real, M, b, **settings)
+        return x if problem.eigen else A @ x, f"cycles of {restart}"
 
     return run
 
@@ -151,6 +178,8 @@ def expm(problem):
     A, b = problem.A.local, problem.b()[:, 0]
 
     def run():
+        if problem.eigen:
+            return sla.expm_multiply(problem.exponent * A, b), ""
         embedding = sp.block_array([[None, A], [A.T, None]], format="csr")
         return sla.expm_multiply(embedding, np.pad(b, (A.shape[0], 0)), traceA=0)[: A.shape[0]], ""
 
@@ -173,4 +202,4 @@ def lsqr(problem):
     return lambda: (solve(high), f"{high} steps")
 
 
-PEERS = {peer.__name__: peer for peer in (ours, baseline, mfn, funm, svd, expm, lsqr)}
+PEERS = {peer.__name__: peer for peer in (ours, baseline, mfn, mfn_exp, funm, svd, expm, lsqr)}

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
+from scipy import special
 
 from gmfdist import io
 from gmfdist.io import gallery
@@ -40,6 +42,9 @@ class Problem:
     """From whole vectors, one a column. None if ``make bench-field`` has the check."""
     transpose: bool = False
     lam: float = 0.0
+    eigen: bool = False
+    exponent: complex = 0.0
+    """The c of exp(c A) b, if that is wanted."""
 
     def b(self, whole=False):
         length, part = (self.A.shape[0], self.A.rows) if self.transpose else (self.A.shape[1], self.A.columns)
@@ -111,4 +116,73 @@ def tikhonov(comm, file):
     return Problem(block, [f"tikhonov({lam!r})"], 1, by_factorization, transpose=True, lam=lam)
 
 
-KINDS = {kind.__name__: kind for kind in (grid, shuffled, stored, sinh, tikhonov)}
+def _of_grid(comm, shape):
+    """Its Laplacian GᵀG, and a way to h(GᵀG) b, which is Gᵀ times the function h(z²)/z of the gradient G."""
+    known = gallery.problem(f"gallery:gradient:{shape}")
+    G = known.block().local
+    return _spread(comm, sp.csr_array(G.T @ G)), lambda h, b: G.T @ known.exact(lambda z: h(z * z) / z, b)
+
+
+def _norm(A):
+    return float(abs(sla.eigsh(A, 1, v0=gaussian(0, range(A.shape[0])), tol=1e-3)[0][0]))
+
+
+def _by_chebyshev(A, c, b):
+    """exp(c A) b from its series, whose coefficients are Bessel functions. A real c needs A ⪰ 0."""
+    reach = abs(A).sum(axis=1).max()
+    centre, radius = (0.0, reach) if c.imag else (reach / 2, reach / 2)
+    terms = int(abs(c) * radius if c.imag else 9 * np.sqrt(abs(c) * radius)) + 100
+    weights = 2 * special.ive(np.arange(terms), c * radius)  # whose scaling is exp(c · centre)
+    previous, term = b, (A @ b - centre * b) / radius
+    total = weights[0] / 2 * b + weights[1] * term
+    for weight in weights[2:]:
+        previous, term = term, 2 * (A @ term - centre * term) / radius - previous
+        total += weight * term
+    return total
+
+
+def _exponential(A, c, exact):
+    return Problem(A, [f"exp({c!r}*z)"], 1, exact, eigen=True, exponent=c)
+
+
+def inverse_root(comm, shape):
+    L, exact = _of_grid(comm, shape)
+    return Problem(L, ["z^-0.5"], 1, partial(exact, lambda x: x**-0.5), eigen=True)
+
+
+def heat(comm, shape, time):
+    """Here and below, ``time`` is t‖A‖."""
+    L, exact = _of_grid(comm, shape)
+    c = -time / gallery.problem(f"gallery:gradient:{shape}").interval[1] ** 2
+    return _exponential(L, float(c), partial(exact, lambda x: np.exp(c * x)))
+
+
+def graph_heat(comm, file, time):
+    W = sp.csr_array(io.read_matrix(str(Path(file)), comm).block.local)
+    L = sp.csr_array(sp.diags(W.sum(axis=1)) - W)
+    c = -time / _norm(L)
+    return _exponential(_spread(comm, L), c, partial(_by_chebyshev, L, c))
+
+
+def schrodinger(comm, shape, time):
+    """Anderson's model: hopping on a grid, and a random potential."""
+    L = _of_grid(comm, shape)[0].local
+    H = sp.csr_array(L + sp.diags(np.random.default_rng(0).uniform(-1, 1, L.shape[0]) - L.diagonal()))
+    c = -1j * time / _norm(H)
+    return _exponential(_spread(comm, H), c, partial(_by_chebyshev, H, c))
+
+
+def root(comm, file):
+    block = io.read_matrix(str(Path(file)), comm).block
+
+    def by_eigenvectors(b):
+        values, V = np.linalg.eigh(block.local.toarray())
+        return (V * np.sqrt(values)) @ (V.T @ b)
+
+    return Problem(block, ["sqrt"], 1, by_eigenvectors, eigen=True)
+
+
+KINDS = {
+    kind.__name__: kind
+    for kind in (grid, shuffled, stored, sinh, tikhonov, inverse_root, heat, graph_heat, schrodinger, root)
+}

@@ -16,6 +16,10 @@ from pathlib import Path
 from benchmarks.problems import FUNCTIONS, TOL
 
 RESTARTS = (30, 60, 120)
+RESTARTED = {"mfn": "SLEPc MFN", "funm": "`funm_multiply_krylov`"}
+RIVALS_STEPS = 1200
+"""After which a restarted method gives the L^(−1/2) b that it has, so that its error can be shown."""
+TURNS = 3
 
 
 def launch(module, ranks, *words, threads=1):
@@ -71,7 +75,7 @@ class Bench:
 
     def restarted(self, cap):
         """The best of a few restart lengths, among those that reach the tolerance."""
-        for peer, who in (("mfn", "SLEPc MFN"), ("funm", "`funm_multiply_krylov`")):
+        for peer, who in RESTARTED.items():
             runs = [self.trial(peer, cap=cap, repeats=1, restart=length) for length in RESTARTS]
             self.show(who, min(runs, key=lambda run: (run["error"] > TOL, run["seconds"])))
 
@@ -121,9 +125,14 @@ def functions(data):
     bench.show(f"the slowest alone, `{slowest}`", alone[slowest].trial())
 
 
+def present(path):
+    if not path.exists():
+        print(f"Give DATA=FOLDER for the rows on public matrices: {path} is missing.", file=sys.stderr)
+    return path.exists()
+
+
 def public(data):
-    if not (data / "matrices").is_dir():
-        print("Give DATA=FOLDER for the rows on public matrices.", file=sys.stderr)
+    if not present(data / "matrices"):
         return
     bench = Bench("sinh, `soc-Slashdot0902`", "sinh", file=str(data / "matrices/soc-Slashdot0902.txt.gz"))
     bench.ours({"poles": "polynomial"}, {"interval": "0,135"})
@@ -134,12 +143,53 @@ def public(data):
         bench.show("`lsqr`", bench.trial("lsqr"))
 
 
-ROWS = {rows.__name__: rows for rows in (small, cube, square, large, strip, functions, public)}
+def inverse_root(data):
+    for title, shape in (("500²", "500x500"), ("4000×64", "4000x64:fixed,free")):
+        bench, polar = (Bench(f"L^(−1/2), {title}", kind, shape=shape) for kind in ("inverse_root", "grid"))
+        # These two are close, so they take turns.
+        turns = [(bench.trial(), polar.trial()) for _ in range(TURNS)]
+        bench.auto, theirs = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True))
+        bench.show("**gmfdist**", bench.auto)
+        bench.show("gmfdist's polar factor of the gradient", theirs)
+        for peer, who in RESTARTED.items():
+            bench.show(who, bench.trial(peer, repeats=0, restart=RESTARTS[1], steps=RIVALS_STEPS))
+
+
+def _exponential(bench):
+    bench.ours(embedded=False)
+    cap = 25 * bench.auto["seconds"]
+    ways = [(restart, method) for restart in RESTARTS[:2] for method in ("krylov", "expokit")]
+    runs = [
+        bench.trial("mfn_exp", cap=cap, repeats=1, restart=restart, method=method) for restart, method in ways
+    ]
+    bench.show("SLEPc MFN", min(runs, key=lambda run: (run["error"] > TOL, run["seconds"])))
+    bench.show("`expm_multiply`", bench.trial("expm", cap=cap, repeats=1))
+
+
+def exponential(data):
+    graph = data / "field/usroads.mat"
+    for exponent in (2, 4, 6):
+        _exponential(
+            Bench(f"exp(−tL), 500², t‖L‖ = 1e{exponent}", "heat", shape="500x500", time=10.0**exponent)
+        )
+    for exponent in (2, 4, 6) if present(graph) else ():
+        title = f"exp(−tL), `usroads`, t‖L‖ = 1e{exponent}"
+        _exponential(Bench(title, "graph_heat", file=str(graph), time=10.0**exponent))
+    _exponential(Bench("exp(−itH), 500², t‖H‖ = 100", "schrodinger", shape="500x500", time=100.0))
+
+
+def stiffness(data):
+    for file in filter(present, (data / "matrices/bcsstk13.mtx.gz", data / "field/bcsstk16.mtx.gz")):
+        Bench(f"√A, `{file.name.split('.')[0]}`", "root", file=str(file)).ours()
+
+
+GENERALIZED = small, cube, square, large, strip, functions, public
+ROWS = {rows.__name__: rows for rows in (*GENERALIZED, inverse_root, exponential, stiffness)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"some of {', '.join(ROWS)}; all by default")
-    parser.add_argument("--data", type=Path, default=Path(), help="a folder that holds matrices/")
+    parser.add_argument("--data", type=Path, default=Path(), help="a folder that holds matrices/ and field/")
     args = parser.parse_args()
     if unknown := set(args.rows) - set(ROWS):
         parser.error(f"there are no rows named {unknown.pop()}")

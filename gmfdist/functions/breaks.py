@@ -15,15 +15,11 @@ Formula = Callable[[np.ndarray], np.ndarray]
 
 # No bound rests on these: a break that is missed or misplaced costs time, or convergence.
 _CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000  # at first; into which one is cut; followed at once
-_SKEW = (
-    math.sqrt(2) / 100
-)  # of the range: it keeps the cells' ends off round numbers, where a kink would hide
-_LOCATED = 256 * EPS  # of the range: a cell this narrow is not cut again
+_SKEW = math.sqrt(2) / 100  # of the range: it keeps the grid off round numbers, where poles lie
+_LOCATED = 2048 * EPS  # of the range: a cell this narrow is not cut again
 _WOBBLE = 1e-13  # of f's size in a cell: its own rounding
-_DISTANCES, _GROWS = (
-    np.array([2.0, 2e2, 2e4]),
-    1.05,
-)  # in cells; f is unbounded if it grows so from each to the next
+_DISTANCES = np.array([2.0, 2e2, 2e4])  # from a break, in such cells
+_GROWS = 1.05  # from each of these to the next nearer, if f is unbounded. A logarithm does
 
 
 class Break(NamedTuple):
@@ -82,16 +78,16 @@ def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
     """The left ends and widths of those in which f is unlike a cubic however they are cut."""
     left, width = grid[:-1], float(grid[1] - grid[0])
     while len(left):
-        at, second, fourth = differences(f, left, left + width)
+        at, second, fourth = differences(f, left - width / 4, left + 1.25 * width)  # They overlap.
         sizes = np.abs(at).max(axis=1)
-        rough = unlike_a_cubic(at, second, fourth, np.full(len(left), width), EPS * np.abs(left) / 8)
+        rough = unlike_a_cubic(at, second, fourth, np.full(len(left), width), EPS * np.abs(left))
         rough &= fourth > _WOBBLE * sizes + TINY
         rough |= (
             np.isinf(at).any(axis=1) & np.isfinite(at).any(axis=1) & ~np.isinf(at[:, [0, -1]]).any(axis=1)
         )
         left = left[rough][np.argsort(-sizes[rough])[:_MOST_CELLS]]
         if width <= _LOCATED * reach:
-            return np.column_stack([np.sort(left), np.sort(left) + width])
+            return np.column_stack([np.sort(left) - width / 4, np.sort(left) + 1.25 * width])
         width /= _PARTS
         left = (left[:, None] + width * np.arange(_PARTS)).ravel()
     return np.empty((0, 2))
@@ -127,7 +123,11 @@ def bridged(f: Formula, gaps: Sequence[tuple[float, float]]) -> Formula:
 
 def _point(f: Formula, left: float, right: float, reach: float) -> Break:
     at = _roundest(left, right)
-    return Break(at, at, "unbounded" if _peak(f, at, -1, reach) or _peak(f, at, 1, reach) else "bounded")
+    if not (_peak(f, at, -1, reach) or _peak(f, at, 1, reach)):
+        return Break(at, at, "bounded")
+    points = np.append(at, np.linspace(left, right, math.ceil((right - left) / (EPS * reach))))
+    at = float(points[np.argmax(np.abs(f(points)))])
+    return Break(at, at, "unbounded")
 
 
 @np.errstate(all="ignore")

@@ -87,8 +87,8 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     if answer.reason == Reason.MAX_STEPS:
         return []
     noise = (
-        f"the products of A carry noise of {spectrum.in_products:.0e}·σmax, as single precision, cancellation "
-        "or long plain sums do"
+        f"the products of A carry noise of {spectrum.in_products:.0e}·σmax, as single precision, "
+        "cancellation or long plain sums do"
     )
     if spectrum.unresolved:
         advised = _rounded_up(_NOISE_VARIES * NOISE * spectrum.in_products)

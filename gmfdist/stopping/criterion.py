@@ -30,7 +30,7 @@ _FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the fi
 _NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
 _SETTLING = 10  # steps, which cost less than a count at a Ritz value that is still too high
 _FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
-CLOSE_GAIN = 30  # the most that measuring the rounding of Ritz pairs gains on its model
+CLOSE_GAIN = 300  # the most that measuring the rounding of Ritz pairs gains on its model
 _LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
 
 

@@ -154,9 +154,10 @@ class Case:
         if self.name not in named or options["tol"] < 1e-8 or "recurrence" in options:
             return False
         # A shift, and a b that f all but annihilates, magnify rounding as κ does.
-        size = float(np.sqrt(np.sum(np.abs(self.exact()) ** 2))) / np.linalg.norm(self.b)
+        size = np.linalg.norm(self.exact().astype(complex)) / np.linalg.norm(self.b)
+        peak = np.abs(ORDINARY[self.name][1](self.known.values)).max() if options.get("eigen") else 0
         kappa = (values.max() + abs(self.shift)) / values[values > 0].min() / (1 if values.all() else 1e-2)
-        return size > 1e-2 and kappa <= MOST_KAPPA.get(self.variant, 0)
+        return size > max(1e-2, 1e-4 * peak) and kappa <= MOST_KAPPA.get(self.variant, 0)
 
     def excuse(self, exact):
         return None

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.accuracy import hard
 from tests.accuracy.cases import FUNCTIONS, GRID, Problem, relative_error
-from tests.accuracy.hard import CASES
 from tests.accuracy.sweep import run_case
+from tests.core import edge_cases
 from tests.launch import needs_petsc
 from tests.oracle import ENGINES, quietly
 
@@ -23,9 +24,35 @@ def test_a_slice_of_the_sweep(first):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+@pytest.mark.parametrize("case", hard.CASES, ids=lambda case: case.__name__)
 def test_hard_case(case, engine):
     case(partial(quietly, engine=engine))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        hard.a_singular_value_just_under_the_rank_tolerance,
+        hard.a_singular_value_on_a_root_or_a_jump_of_f,
+        hard.advice_names_the_growth_of_f,
+        hard.f_need_be_defined_only_on_the_singular_values,
+        hard.f_underflows_on_the_whole_spectrum,
+        hard.h_need_not_be_moderate_at_zero_without_a_null_space,
+        edge_cases.a_graded_diagonal,
+        edge_cases.a_zero_singular_value_is_skipped,
+        edge_cases.breakdown_at_the_first_step_is_success,
+        edge_cases.f_must_be_defined_on_the_spectrum_and_only_there,
+        edge_cases.overflow_is_an_error_and_near_overflow_is_not,
+    ],
+)
+def test_semidefinite_case_on_its_gram_matrix(case):
+    """By default, these run on A itself."""
+
+    def apply(A, *arguments, **options):
+        square = np.shape(A)[0] == np.shape(A)[1]
+        return quietly(A, *arguments, **{"form": "direct" if square else "auto", **options})
+
+    case(apply)
 
 
 @given(

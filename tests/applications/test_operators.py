@@ -119,7 +119,7 @@ def test_scipys_solvers_take_it_as_it_is():
 
 def test_an_operator_refuses_what_it_cannot_stand_for():
     A = sp.diags_array(np.geomspace(1e-3, 1, 60))
-    with gmfdist.MatrixFunction(A, "polar", max_steps=3) as F, pytest.raises(gmfdist.ConvergenceError):
+    with gmfdist.MatrixFunction(A, "sqrt", max_steps=3) as F, pytest.raises(gmfdist.ConvergenceError):
         F.matvec(np.ones(60))
     with (
         gmfdist.MatrixFunction(A, ["sin", "cos"]) as F,

@@ -69,6 +69,18 @@ def test_wave_example(picture):
     assert figure("\npressure error", out) <= 1e-8 and figure("drift", out) <= 2e-8
 
 
+def test_matern_example(picture):
+    out = example("matern_field.py", "--size", 40, "--plot", picture)
+    assert "<Result: converged" in out and figure("largest error", out) <= 1e-6
+
+
+def test_heat_example(picture):
+    out = example("graph_heat.py", "--nodes", 1500, "--plot", picture)
+    assert (
+        "<Result: converged" in out and figure("lost", out) <= 1e-6 and figure("expm_multiply", out) <= 1e-8
+    )
+
+
 @needs_petsc
 def test_petsc_example():
     out = example("inside_petsc.py", "-size", 40, ranks=2)

@@ -60,6 +60,7 @@ SQUARE = replace(GRID, shape=(100_000, 100_000), fill=Fill(1e6, 1e7), counter="m
 FULL = replace(
     with_fill(3e6, 5e9, True), shape=(6000, 2500), entries=1e5, gram_entries=3e6, may_be_dense=True
 )
+LAPLACIAN = replace(GRID, factored=False, z_matrix=True)
 OPERATOR = replace(UNPRICED, explicit=False, gram_entries=0, gram_is_cheap=False)
 OPEN = OpenSolver(GRID.direct, least_root=1e-9, ready=[-(0.1**2)])
 COUNTED = UNKNOWN.with_final_lower(1e-4, LowerEnd.CERTIFIED, full_rank=True)
@@ -133,16 +134,31 @@ def zolotarev(low):
     return Cyclic(2, True, low, 1.0).again(())
 
 
-def check(f=None, residual=1e-14, stage=Stage.LANCZOS, measured=True, least=0.1, defects=None, squared=False):
+def check(
+    f=None,
+    residual=1e-14,
+    stage=Stage.LANCZOS,
+    measured=True,
+    least=0.1,
+    defects=None,
+    squared=False,
+    tol=1e-8,
+):
     seen = replace(projection(residual, least, squared), defects=defects)
     on = run(stage, ritz=[RitzValues(seen.sigma)])
-    decisions = [decide(evidence(f, seen))] if f else []
+    decisions = [decide(evidence(f, seen, tol=tol))] if f else []
     return StoppingCheck(on, 0, seen, [Iterate(on.task.answers[0])], [seen] * measured, decisions)
 
 
 def rough(*taken, **fields):
     """A rational run whose defects spoil its bound."""
     return after(check(SINH, stage=Stage.RATIONAL_TWO_SIDED, defects=1e-3 * np.eye(10), **fields), *taken)
+
+
+def unfactored(need):
+    """The same without a factor of M."""
+    need.projection = replace(need.projection, squared=True, residual=np.ones(1))
+    return need
 
 
 BOTH = checks.bound_defects, checks.measure_defects
@@ -155,6 +171,12 @@ ACTIONS = {
     "lower end of a small matrix": (LowerEndNeed(0.1), state(SMALL), ends.dense_svd),
     "no count without a price": (LowerEndNeed(0.1), state(UNPRICED), solvers.predict_fill),
     "a cheap count": (LowerEndNeed(0.1), state(), ends.count),
+    "a Laplacian needs none": (LowerEndNeed(0.1), state(LAPLACIAN, solver=OPEN), ends.bound_by_vector),
+    "unless that failed": (
+        after(LowerEndNeed(0.1), ends.bound_by_vector),
+        state(LAPLACIAN, solver=OPEN),
+        ends.count,
+    ),
     "on two ranks": (LowerEndNeed(0.1), state(on_ranks(2)), ends.count_beside),
     "unless a rank has no room for it": (LowerEndNeed(0.1), state(on_ranks(2, room=1.2e8)), ends.count),
     "a dense one there": (
@@ -286,6 +308,16 @@ ACTIONS = {
         checks.record,
     ),
     "one-sided, where that cannot help": (rough(*BOTH, squared=True), state(solver=OPEN), checks.record),
+    "without a factor, a few are measured closely": (
+        unfactored(rough(*BOTH, squared=True, tol=1e-14)),
+        state(solver=OPEN),
+        checks.measure_closely,
+    ),
+    "and the residual is weighed near the goal": (
+        unfactored(check(SINH, 1e-4, Stage.RATIONAL, measured=False)),
+        state(solver=OPEN),
+        checks.weigh_residual,
+    ),
     "the test wants a lower end": (check(PINV), state(), checks.ask_for_lower_end),
     "the check is over": (after(check(SINH), checks.record), state(), None),
 }

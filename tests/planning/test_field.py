@@ -84,7 +84,7 @@ def test_tiny_singular_values_that_a_recurrence_loses_are_not_called_a_null_spac
 @pytest.mark.parametrize("least", [1e-6, 2e-6, 4e-6])
 def test_a_search_by_counts_that_steps_far_below_the_least_singular_value_comes_back(least):
     sigma, b = np.r_[least, np.resize([0.14, 0.5, 1.0], 5000)], np.r_[0.0, gaussian(5000)]
-    result = gmfdist.apply(sp.diags(sigma), "pinv", b, tol=1e-8, engine="petsc")
+    result = gmfdist.apply(sp.diags(sigma), "pinv", b, tol=1e-8, engine="petsc", form="direct")
     assert_right(result, b / sigma)
     assert result.lower_end == "certified"
     assert result.interval[0] <= least
@@ -92,7 +92,7 @@ def test_a_search_by_counts_that_steps_far_below_the_least_singular_value_comes_
 
 def test_a_dear_run_gives_up_once_its_tolerance_is_lost():
     sigma, b = np.geomspace(1e-13, 1, 100_000), gaussian(100_000)
-    result = quietly(sp.diags(sigma), "pinv", b, tol=1e-10, rank_tol=0)
+    result = quietly(sp.diags(sigma), "pinv", b, tol=1e-10, rank_tol=0, form="direct")
     assert result.reason == "stagnated"
     assert "cut short" in result.message
     assert error(result.y, b / sigma) <= result.error_bound

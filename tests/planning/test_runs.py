@@ -17,6 +17,9 @@ from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
 
+ON_BOTH_AXES = pytest.mark.parametrize("form", ["auto", "direct"])
+"""A positive diagonal matrix runs on itself, unless a form asks for its Gram matrix."""
+
 
 def grid(arguments):
     problem = gallery.problem(f"gallery:gradient:{arguments}")
@@ -60,7 +63,7 @@ def test_tikhonov_uses_its_own_pole():
 
 def test_poles_are_added_for_a_spectrum_that_hides_from_the_first_estimate():
     sigma = np.concatenate([np.linspace(0.01, 1, 3000), np.geomspace(1e-6, 1e-4, 40)])
-    result = gmfdist.apply(sp.diags(sigma), "polar", gaussian(len(sigma)))
+    result = gmfdist.apply(sp.diags(sigma), "polar", gaussian(len(sigma)), form="direct")
     assert_right(result, gaussian(len(sigma)))
     assert "poles were added" in " ".join(result.plan)
 
@@ -128,11 +131,12 @@ def test_an_unreachable_tolerance_stops_early_and_names_a_reachable_one():
         ("exp(-((z-0.5)/0.003)^2)", lambda z: np.exp(-(((z - 0.5) / 0.003) ** 2))),
     ],
 )
-def test_hard_functions_converge_or_say_what_was_reached(text, f):
+@ON_BOTH_AXES
+def test_hard_functions_converge_or_say_what_was_reached(text, f, form):
     sigma = np.linspace(0.011, 1, 150)
-    assert_right(gmfdist.apply(sp.diags(sigma), text, gaussian(150)), f(sigma) * gaussian(150))
+    assert_right(gmfdist.apply(sp.diags(sigma), text, gaussian(150), form=form), f(sigma) * gaussian(150))
     sigma = np.linspace(0.011, 1, 5000)
-    result = quietly(sp.diags(sigma), text, gaussian(5000), max_steps=300)
+    result = quietly(sp.diags(sigma), text, gaussian(5000), max_steps=300, form=form)
     assert error(result.y, f(sigma) * gaussian(5000)) <= result.error_bound
     assert result.converged or not text.startswith(("sin", "cos"))
     assert result.error_bound < 0.1 or not text.startswith("soft")
@@ -175,13 +179,14 @@ def test_a_factorization_that_cannot_fit_is_not_started():
 
 
 @pytest.mark.parametrize("background", [0, 1])
-def test_a_narrow_feature_of_f_is_not_overlooked(background):
+@ON_BOTH_AXES
+def test_a_narrow_feature_of_f_is_not_overlooked(background, form):
     def f(z):
         return background * z + ((z > 0.50001) & (z < 0.50007))
 
     sigma, b = np.linspace(0.01, 1, 40_000), gaussian(40_000)
     assert 0 < np.sum(f(sigma) != background * sigma) < 4
-    result = quietly(sp.diags(sigma), f, b, max_steps=60)
+    result = quietly(sp.diags(sigma), f, b, max_steps=60, form=form)
     assert not result.converged
 
 
@@ -193,10 +198,11 @@ def test_a_later_vector_that_refutes_the_assumed_lower_end_reopens_the_earlier()
         assert error(y, b / sigma) <= entry.error_bound
 
 
-def test_a_later_vector_that_refutes_the_interval_marks_them_all():
+@ON_BOTH_AXES
+def test_a_later_vector_that_refutes_the_interval_marks_them_all(form):
     sigma, B = np.append(np.linspace(0.2, 1, 3000), 1e-3), gaussian(3001, 40)
     B[-1, :-1] = 0
-    result = quietly(sp.diags(sigma), "pinv", B, interval=(0.2, 1))
+    result = quietly(sp.diags(sigma), "pinv", B, interval=(0.2, 1), form=form)
     assert {entry.reason for entry in result.results} == {"interval-violated"}
     assert error(result.y, B / sigma[:, None]) < 1e-8
 

@@ -1,0 +1,179 @@
+"""The ordinary f(A) b, from Python."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import gmfdist
+from gmfdist import InputError
+from tests.accuracy.hermitian import generate
+from tests.accuracy.sweep import run_case
+from tests.hermitian.cases import CASES
+from tests.hermitian.support import banded, by_eigh, exactly, mesh, plan, with_eigenvalues
+from tests.launch import needs_petsc, python
+from tests.oracle import ENGINES, assert_right, error, gaussian, quietly
+
+eigen = partial(quietly, eigen=True)
+SMALL, B = with_eigenvalues(np.linspace(-1, 2, 30)), gaussian(30)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+def test_case(case, engine):
+    case(partial(quietly, engine=engine))
+
+
+@needs_petsc
+def test_on_three_ranks():
+    done = python("-m", "mpi4py", "-m", "tests.hermitian.on_ranks", ranks=3, timeout=200)
+    assert (done.returncode, done.stdout) == (0, "all checked\n"), done.stderr
+
+
+@needs_petsc
+def test_a_slice_of_the_sweep():
+    outcomes = [run_case(seed, generate=generate, longest=3000) for seed in range(50, 75)]
+    assert [(o.fault, o.seed, o.label) for o in outcomes if o.fault] == []
+    assert sum(o.converged for o in outcomes) >= 15
+
+
+def test_an_operator_needs_no_adjoint_and_must_be_hermitian():
+    result = eigen(LinearOperator(SMALL.shape, SMALL.__matmul__, dtype=float), "exp(-3j*z)", B)
+    assert_right(result, la.expm(-3j * SMALL) @ B)
+    with pytest.raises(InputError, match=r"not Hermitian: .* differ by \d"):
+        eigen(aslinearoperator(np.triu(SMALL)), "exp", B)
+
+
+def test_the_lower_end_of_an_operator_is_assumed_and_says_so():
+    grid, b = mesh(30, 20), gaussian(600)
+    result = eigen(aslinearoperator(grid.X), "1/z", b)
+    assert_right(result, exactly(grid, np.reciprocal, b))
+    assert result.lower_end == "assumed" and "no eigenvalue outside [0.00" in repr(result)
+
+
+def test_a_narrow_spectrum_far_from_zero_keeps_its_digits():
+    A = 1e6 * np.eye(30) + np.diag(np.linspace(0, 1e-6, 30))
+    assert_right(eigen(aslinearoperator(A), "z^-0.5", B, tol=1e-12), A.diagonal() ** -0.5 * B, 1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_extreme_scales(scale):
+    A = SMALL + 1.5 * np.eye(30)
+    assert_right(eigen(scale * A, "sqrt", B), by_eigh(A, np.sqrt, B) * scale**0.5)
+
+
+def test_an_f_that_is_infinite_at_zero_needs_a_b_in_the_range():
+    grid, b = mesh(12, 9, free=True), gaussian(108)
+    with pytest.raises(InputError, match=r"z = 0, .*Without --eigen"):
+        eigen(grid.X, "1/sqrt(z)", b)
+    exact = exactly(grid, lambda z: np.where(z > 0, z**-0.5, 0), b)
+    assert_right(eigen(grid.X, "1/sqrt(z)", b - b.mean()), exact)
+
+
+def test_long_heat_flow_takes_one_pole():
+    grid, b = mesh(3000, 2, free=True), gaussian(6000)
+    result = eigen(grid.X, "exp(-1e6*z)", b)
+    assert_right(result, exactly(grid, lambda z: np.exp(-1e6 * z), b))
+    assert (result.factorizations, result.lower_end, result.rank_tol) == (1, "not-needed", 0)
+    assert result.steps < 30
+
+
+@pytest.mark.parametrize("least", [0.0, -3e-5])
+def test_a_count_finds_the_end_that_a_steep_f_needs(least):
+    known, b = banded(np.r_[least, np.geomspace(1e-6, 1, 2999)]), gaussian(3000)
+    result = eigen(known.X, "exp(-1e6*z)", b, tol=1e-6)
+    assert_right(result, exactly(known, lambda z: np.exp(-1e6 * z), b), 1e-6)
+    assert "counted" in plan(result) and least - 1e-5 < result.interval[0] <= least
+
+
+def test_precise_products_get_below_the_model_of_rounding():
+    """κ is 3e7, so 4 eps·κ is above the tolerance."""
+    L = sp.diags([-1.0, 2, -1], [-1, 0, 1], (9000, 9000))
+    modes = np.sin(np.pi * np.outer(np.arange(1, 9001), k := np.array([1, 2, 5, 4000])) / 9001)
+    result = eigen(L, "z^-0.5", modes.sum(axis=1))
+    assert_right(result, modes @ (0.5 / np.sin(np.pi * k / 18002)))
+    assert "precise products" in plan(result)
+    assert result.lower_end == "certified" and result.interval[0] <= 4 * np.sin(np.pi / 18002) ** 2
+
+
+def test_a_positive_vector_shows_the_lower_end_of_a_laplacian():
+    grid, b = mesh(400, 100), gaussian(40_000)
+    result = eigen(grid.X, "z^-0.5", b, poles="-1e-4,-1e-2")
+    assert_right(result, exactly(grid, lambda z: z**-0.5, b))
+    assert (result.lower_end, result.factorizations) == ("certified", 2) and "positive vector" in plan(result)
+    assert grid.values.min() / 4 < result.interval[0] <= grid.values.min()
+
+
+def test_functions_share_a_basis_if_they_are_hard_at_the_same_end():
+    grid, b = mesh(25, 20, free=True), gaussian(500)
+    functions = {"sqrt": np.sqrt, "exp(-300*z)": lambda z: np.exp(-300 * z), "cos": np.cos}
+    for more, origins in (({}, 1), ({"log(1-z)": lambda z: np.log(1 - z)}, 2)):
+        result = eigen(grid.X, list(functions | more), b)
+        for y, f in zip(result.y.T, (functions | more).values(), strict=True):
+            assert error(y, exactly(grid, f, b)) <= 1e-8
+        assert result.converged and plan(result).count("runs on A itself") == origins
+
+
+@pytest.mark.parametrize("recurrence", ["full", "short", "two-pass"])
+@pytest.mark.parametrize("poles", ["polynomial", "zolotarev:3", "adaptive", "-1.5,inf"])
+def test_any_method(recurrence, poles):
+    result = eigen(SMALL, "sqrt(z+1.1)", B, poles=poles, recurrence=recurrence, tol=1e-7)
+    assert_right(result, by_eigh(SMALL, lambda z: np.sqrt(z + 1.1), B), 1e-7)
+
+
+def test_an_interval_is_of_eigenvalues():
+    known, b = banded(np.linspace(-0.5, 1, 1200)), gaussian(1200)
+    A, exact = aslinearoperator(known.X), exactly(known, lambda z: 1 / (z + 0.51), b)
+    result = eigen(A, "1/(z+0.51)", b, interval=(-0.5, 1))
+    assert_right(result, exact)
+    assert (result.lower_end, result.interval) == ("given", (-0.5, 1))
+    for wrong in ((-0.3, 1), (-0.499, 1), (-0.5, 0.9)):
+        result = eigen(A, "1/(z+0.51)", b, interval=wrong)
+        assert result.reason == "interval-violated" and "eigenvalue" in result.message
+        assert error(result.y, exact) <= 1e-8
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"poles": [0.5]}, "inside the spectrum"),
+        ({"gram": "exp"}, "exclude each other"),
+        ({"form": "transposed"}, "no transposed form"),
+        ({"eigen": False, "interval": (-1, 2)}, "0 ≤ LO"),
+        ({"eigen": "yes"}, "true or false"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        eigen(SMALL, "exp", B, **options)
+
+
+def test_other_calls_refuse_it():
+    for call in (
+        partial(gmfdist.regularize, SMALL, B, 0.1),
+        partial(gmfdist.network, np.abs(SMALL)),
+        partial(gmfdist.decompose, SMALL, B, 3),
+    ):
+        with pytest.raises(InputError, match="eigen does not apply"):
+            call(eigen=True)
+
+
+def test_an_operator_keeps_its_factorizations_and_has_an_adjoint():
+    grid, b = mesh(700, 2, free=True), gaussian(1400)
+    exact = exactly(grid, lambda z: (1 + 2j) * np.sqrt(z), b)
+    with gmfdist.MatrixFunction(grid.X, "(1+2j)*sqrt(z)", eigen=True) as F:
+        assert (F.shape, F.dtype) == ((1400, 1400), complex)
+        first = F.apply(b)
+        assert_right(first, exact)
+        assert error(F.H @ b, exact.conj()) <= 1e-8
+        assert error(F.as_linear_operator().matvec(b), exact) <= 1e-8
+        assert 0 < first.factorizations == F.apply(b).factorizations
+
+
+def test_bilinear():
+    z = gaussian(30, seed=2)
+    form = gmfdist.bilinear(SMALL, "exp", z, B, eigen=True)
+    assert form.converged and abs(form.value - z @ la.expm(SMALL) @ B) <= form.bound < 1e-6
