@@ -34,6 +34,7 @@ from gmfdist.spectrum.known import Indefinite
 from gmfdist.spectrum.upper_end import backward_error
 
 R = TypeVar("R")
+_EVERYTHING = -math.inf, math.inf
 _ABOVE_NOISE = 2.5
 """Times what a run cannot tell from 0: the default rank tolerance, within ``ZERO_TO_ROUNDING``."""
 
@@ -89,20 +90,25 @@ class EigenEvaluator(Evaluator):
     def _slack(self) -> float:
         return self._zone + self._runs.survey.known.error
 
-    def _interval(self) -> tuple[tuple[float, float], str]:
-        """The user's, as far as it holds, on the axis of T; and how it is violated, if it is."""
-        known, everything = self._runs.survey.known, (-math.inf, math.inf)
+    @property
+    def _given(self) -> tuple[float, float] | None:
+        """The user's interval, with what is forgiven in it."""
         if self.options.interval is None:
-            return everything, ""
-        low, high = (end / self._scale for end in self.options.interval)
-        low, high = low - INTERVAL_SLACK * abs(low), high + INTERVAL_SLACK * abs(high)
-        # Eigenvalues that count as zero may lie outside it, as the null space does for singular values.
-        outside = [
-            z for z in (known.least, known.greatest) if not low - self._slack <= z <= high + self._slack
-        ]
-        if outside and not (0 <= low <= known.greatest <= high + self._slack and known.least >= -self._slack):
-            return everything, f"A has an eigenvalue at or beyond {self._scale * outside[0]:.6g}"
-        return (-math.inf if outside else low, high), ""
+            return None
+        low, high = self.options.interval
+        return low - INTERVAL_SLACK * abs(low), high + INTERVAL_SLACK * abs(high)
+
+    def _interval(self) -> tuple[tuple[float, float], str]:
+        """On the axis of T, as far as it holds; and how it is violated, if it is."""
+        known, slack = self._runs.survey.known, self._slack
+        low, high = (end / self._scale for end in self._given or _EVERYTHING)
+        if low - slack <= known.least and known.greatest <= high + slack:
+            return (low, high), ""
+        # As for singular values, it may leave out a null space. Only a run can tell that from a violation.
+        if known.least >= -slack and known.greatest <= high + slack:
+            return (-math.inf, high), ""
+        outside = known.greatest if known.greatest > high + slack else known.least
+        return _EVERYTHING, f"A has an eigenvalue at or beyond {self._scale * outside:.6g}"
 
     def _on_axis(self, f: Function) -> Callable[[np.ndarray], np.ndarray]:
         return lambda z: f(self._scale * z)
@@ -185,16 +191,12 @@ class EigenEvaluator(Evaluator):
 
     def _planner(self, frame: Frame) -> Planner:
         axis = Axis(frame.sign * self._scale, "eigenvalue", self._scale * frame.origin)
-        interval = (
-            None
-            if self.options.interval is None or (violation := self._interval()[1])
-            else self.options.interval
-        )
-        options = replace(self.options, interval=interval)
+        violation = self._interval()[1]
+        options = replace(self.options, interval=None if violation else self._given)
         planner = self._runs.planner(
             frame, axis, self._zone * frame.singular, options, self._cuts and frame.singular
         )
-        if self.options.interval and violation:
+        if violation:
             planner.spectrum = planner.spectrum.violated(violation)
         side = "below" if frame.sign > 0 else "above"
         planner.note(

@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.display.words import NOT_ORDINARY, some
 from gmfdist.engines import symmetry
-from gmfdist.errors import SolverError
+from gmfdist.errors import InputError, SolverError
 from gmfdist.evaluation.columns import Column, Request
 from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.evaluation.hermitian import HermitianRuns
@@ -34,6 +34,7 @@ from gmfdist.stopping.criterion import Outcome
 
 _ITSELF = "A is Hermitian and {}semidefinite, so the recurrence runs on A itself, with poles on the σ axis"
 _INDEFINITE = "A turned out to be indefinite, so the run began again on AᴴA"
+_FAILED = "A factorization failed, as it does if A is indefinite, so the run began again on AᴴA"
 _FELL_SHORT = "That fell short, so AᴴA was tried too"
 _ODD_AT = np.geomspace(1e-6, 1, 20)
 """Of σmax: where f is compared with its mirror image."""
@@ -45,6 +46,18 @@ def _odd(f: Function, sign: int) -> Function:
 
 def _of_square(h: Function) -> Function:
     return Function(h.name, lambda z: h(z * z))
+
+
+def _agreements(f: Function, z: np.ndarray) -> tuple[bool, bool]:
+    """Whether f◇ and f agree at negative eigenvalues, and at 0. The user's f need not take either."""
+
+    def odd_at(points: np.ndarray) -> bool:
+        try:
+            return np.allclose(f(-points), -f(points), NOISE * ROUNDING, 0, equal_nan=bool(points.all()))
+        except InputError:
+            return False
+
+    return odd_at(z), odd_at(np.zeros(1))
 
 
 def _badness(done: list[list[Column]]) -> tuple[int, float]:
@@ -60,6 +73,7 @@ class StoredEvaluator(GramEvaluator):
         self._hermitian = bool(self.planner.spectrum.top) and symmetry.looks_hermitian(self.A)
         self._indefinite = self._hermitian and symmetry.plainly_indefinite(self.A)
         self._runs: HermitianRuns | None = None
+        self._failed = False  # whether a factorization of A has
         self._sign, self._notes = 1, list[str]()
 
     def close(self) -> None:
@@ -74,7 +88,7 @@ class StoredEvaluator(GramEvaluator):
 
     def _surveyed(self) -> HermitianRuns | None:
         """Unless A is known not to be Hermitian and semidefinite."""
-        if self._runs or self._indefinite or not self._hermitian:
+        if self._runs or self._indefinite or self._failed or not self._hermitian:
             return self._runs
         part = symmetry.hermitian_part(self.A)
         self._hermitian = part.asymmetry <= symmetry.MOST_ASYMMETRY
@@ -112,10 +126,9 @@ class StoredEvaluator(GramEvaluator):
             return planner, fitted(planner, targets)
 
     def _left(self, finding: Indefinite | SolverError) -> None:
-        """A failed factorization most likely has the same cause."""
         self._give_up()
-        self._indefinite = True
-        self._notes.append(f"{_INDEFINITE}." if isinstance(finding, Indefinite) else f"{_FELL_SHORT}.")
+        self._indefinite, self._failed = isinstance(finding, Indefinite), isinstance(finding, SolverError)
+        self._notes.append(f"{_INDEFINITE if self._indefinite else _FAILED}.")
 
     def _columns(self, request: Request) -> list[list[Column]]:
         done = self._better_columns(request)
@@ -146,18 +159,19 @@ class StoredEvaluator(GramEvaluator):
         if not self._hermitian or not functions:
             return
         z = self.outermost() * _ODD_AT
-        with np.errstate(all="ignore"):
-            uneven = [
-                f for f in functions if not np.allclose(f(-z), -f(z), NOISE * ROUNDING, 0, equal_nan=True)
-            ]
-        at_zero = [f for f in functions if f(np.zeros(1))[0] != 0]
+        odd, vanishing = zip(*self.comm.once(lambda: [_agreements(f, z) for f in functions]), strict=True)
+        uneven, at_zero = (
+            [f for f, so in zip(functions, each, strict=True) if not so] for each in (odd, vanishing)
+        )
+        if uneven:
+            self._surveyed()
         spectra = [column.planner.spectrum for column in done]
         singular = not self._layout.whole or any(
             s.status == LowerEnd.CERTIFIED and not s.full_rank for s in spectra
         )
         singular |= any(c.answer.bound and c.answer.bound.null_part > self.options.tol for c in done)
-        if uneven and (self._surveyed() is None or self._sign < 0) and self._hermitian:
-            which, why = uneven, "negative eigenvalues"
+        if uneven and self._hermitian and (self._indefinite or self._failed or self._sign < 0):
+            which, why = uneven, "negative eigenvalues" + ", it seems" * self._failed
         elif at_zero and singular:
             which, why = at_zero, "a null space"
         else:

@@ -24,6 +24,14 @@ _PANEL = 8192
 """Entries of each vector that are recombined at once."""
 
 
+def _times(table: np.ndarray, vectors: Block) -> Block:
+    """NumPy would make a complex copy of real vectors."""
+    if table.dtype.kind != "c" or vectors.dtype.kind == "c":
+        return table @ vectors
+    real, imaginary = np.split(np.vstack([table.real, table.imag]) @ vectors, 2)
+    return real + 1j * imaginary
+
+
 class Trail:
     """Holds up to ``capacity`` blocks; one more, and it holds none.
 
@@ -150,7 +158,7 @@ class Trail:
             if (depth := min(len(slab), steps - done)) <= 0:
                 break
             for j, wanted in rows.items():
-                part = table[wanted, done : done + depth] @ slab[:depth, j]
+                part = _times(table[wanted, done : done + depth], slab[:depth, j])
                 if j in sums:
                     sums[j] += part
                 else:

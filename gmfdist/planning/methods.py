@@ -64,8 +64,9 @@ def compressible(task: Task, state: State, vectors: int) -> tuple[int, float]:
     each = task.start.itemsize * costs.local[1]
     stored = storable(state, vectors * each)
     fitting = int(_BASIS_SHARE * costs.room / (vectors * each))
-    # An f that a polynomial serves may grow or oscillate too much to compress, so it is stored if it can be.
-    suits = task.traits.smooth and task.traits.degree > stored
+    # An f that a polynomial serves may grow or oscillate too much to compress, so it is stored if it can be,
+    # unless it dies out.
+    suits = task.traits.smooth and (task.traits.degree > stored or task.traits.rounds > 0)
     if fitting < least or not (wanted == "compressed" or (wanted == "auto" and suits)):
         return stored, math.inf
     if wanted == "compressed":

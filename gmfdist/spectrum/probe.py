@@ -27,6 +27,14 @@ class Probe:
     singular: bool = False
     done: bool = False
     strays: int = 0  # Ritz values above the noise and below `least`, which rounding drew from the null space
+    wanted: float = 0.0  # a lower end that is worth more steps, if it is above that fraction of `least`
+    shown: float = 0.0  # the greatest that it has shown so far
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The lower end that will do, and the one to aim at."""
+        enough = self.fraction * self.least
+        return enough, max(enough, min(self.wanted, PROBE_REACH * self.least))
 
     def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
         null = len(projection.sigma) - len(ritz.sigma)
@@ -36,10 +44,10 @@ class Probe:
         least = float(min(ritz.sigma[strays:], default=spectrum.top))
         return replace(self, least=least, singular=self.singular or null + strays > 0, strays=strays)
 
-    def component(self, projection: Projection, spectrum: Spectrum) -> float:
-        """Bounds what ``tol`` limits."""
+    def component(self, projection: Projection, spectrum: Spectrum, edge: float) -> float:
+        """Bounds what ``tol`` limits, below that edge."""
         sigma, beta, zero = projection.sigma, projection.beta, spectrum.zero_level(projection)
-        edge, null = self.fraction * self.least, sigma <= zero
+        null = sigma <= zero
         stray = ~null & (sigma < self.least)
         s = np.geomspace(min(max(PROBE_SEES * spectrum.high, 2 * zero), edge / 2), edge, PROBE_SAMPLES)
         x, depth = s**2, math.sqrt(max(-spectrum.bottom, 0))
@@ -63,14 +71,13 @@ class Probe:
         seen = self.least > PROBE_SEES * spectrum.high and (stalled or not lone)
         return small and ((ritz.converged and not self.strays) or seen)
 
-    def assume(self, spectrum: Spectrum, guess: float) -> Spectrum:
-        """The spectrum with the lower end that was found, as near to ``guess`` as that allows."""
-        lower = max(self.fraction * self.least, min(guess, PROBE_REACH * self.least))
-        lower = lower if self.done else min(self.least / 2, PROBE_SEES * spectrum.high)
+    def assume(self, spectrum: Spectrum) -> Spectrum:
+        """The spectrum with the lower end that was found."""
+        lower = min(self.shown, self.edges[1]) or min(self.least / 2, PROBE_SEES * spectrum.high)
         # What was taken for the null space may be singular values that are lost in the products' noise.
         noise = spectrum.noise
         lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
-        lower, full_rank = max(lower, spectrum.span()[0]), self.done and not self.singular
+        lower, full_rank = max(lower, spectrum.span()[0]), bool(self.shown) and not self.singular
         return replace(
-            spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank, self.done), unresolved=lost
+            spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank, bool(self.shown)), unresolved=lost
         )

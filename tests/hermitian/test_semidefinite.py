@@ -13,7 +13,7 @@ GRID, B = mesh(25, 20), gaussian(500)
 
 
 def test_it_takes_the_root_of_the_steps():
-    grid, b, options = mesh(40, 40), gaussian(1600), {"recurrence": "two-pass"}
+    grid, b, options = mesh(40, 40), gaussian(1600), {"recurrence": "compressed"}
     exact = exactly(grid, np.sqrt, b)
     itself, squared = (gmfdist.apply(grid.X, "sqrt", b, form=form, **options) for form in ("auto", "direct"))
     for result in (itself, squared):
@@ -64,6 +64,15 @@ def test_the_bound_covers_a_negative_eigenvalue_that_b_hardly_touches(name, f, o
         assert_right(result, exact, tol)
         assert np.linalg.norm(result.y - exact) <= result.results[0].absolute_bound
     assert "turned out to be indefinite" in plan(result)
+
+
+def test_the_users_f_need_not_take_zero_or_negative_numbers():
+    def strict(z):
+        assert (z > 0).all()
+        return np.log(z)
+
+    A = np.array([[1.0, 3], [3, 1]])
+    assert_right(gmfdist.apply(A, strict, B[:2]), by_svd(A, np.log, B[:2]))
 
 
 def test_the_gram_matrix_is_tried_if_that_falls_short():

@@ -190,6 +190,14 @@ def test_a_narrow_feature_of_f_is_not_overlooked(background, form):
     assert not result.converged
 
 
+def test_an_assumed_lower_end_is_no_higher_than_the_probe_has_shown():
+    """The jump lies just below the first Ritz values, and just above a singular value."""
+    sigma, b = np.append(1, np.linspace(1.0003, 1.2, 3000)), gaussian(3001)
+    result = quietly(aslinearoperator(sp.diags(sigma)), "z>1.0001", b, tol=1e-12)
+    assert error(result.y, (sigma > 1) * b) <= result.error_bound
+    assert result.interval[0] <= 1
+
+
 def test_a_later_vector_that_refutes_the_assumed_lower_end_reopens_the_earlier():
     sigma, B = np.append(np.linspace(0.2, 1, 3000), 1e-9), gaussian(3001, 40)
     B[-1, :-1] = 1e-13

@@ -81,7 +81,7 @@ def test_a_probe_passes_over_a_ritz_value_without_weight_but_counts_its_part():
         seen = replace(seen, beta=np.append(weight, np.full(9, 1 / 3)))
         probe = Probe(1e-9, 0.8, 1.0).after(seen, RitzValues(seen.sigma), UNKNOWN)
         assert probe.least == least
-        assert (0 < probe.component(seen, UNKNOWN) < 1e-9) == probe.singular == (least == 0.1)
+        assert (0 < probe.component(seen, UNKNOWN, probe.edges[0]) < 1e-9) == probe.singular == (least == 0.1)
 
 
 def test_a_rough_probe_does_not_pass_over_a_tiny_singular_value():

@@ -100,6 +100,8 @@ class DirectSolver(_KspSolver):
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": package,
         }
+        if package == "cholmod":  # It would announce an indefinite matrix on standard output.
+            options["mat_cholmod_print"] = 0
         if package == "cholmod" and thin:
             # Factorize by supernodes, then convert: small ones are solved twice as fast column by column.
             options |= {f"mat_cholmod_final_{name}": value for name, value in _SIMPLICIAL.items()}

@@ -46,10 +46,19 @@ def check_probe(work: Workspace, run: Run, j: int) -> None:
     projection = _project(work, run, j)
     spectrum, ritz = work.spectrum, run.ritz[j]
     probe = task.probe.after(projection, ritz, spectrum)
-    component = work.T.comm.once(probe.component, projection, spectrum)
+    parts = work.T.comm.once(
+        lambda: {edge: probe.component(projection, spectrum, edge) for edge in probe.edges}
+    )
+    # Once an edge is shown, the steps go on towards the next for as long as they gain on it.
+    left = {edge: 0.0 if run.recurrence.exhausted[j] else part for edge, part in parts.items()}
+    component = parts[probe.edges[bool(probe.shown)]]
     run.convergence = run.convergence.after(run.recurrence.size, component / probe.tol)
-    left = 0.0 if run.recurrence.exhausted[j] else component
-    task.probe = replace(probe, done=probe.suffices(left, run.convergence.stalled, ritz, spectrum))
+    stalled = run.convergence.stalled
+    shown = max((edge for edge in left if probe.suffices(left[edge], stalled, ritz, spectrum)), default=0.0)
+    done = shown == probe.edges[1] or bool(probe.shown and (stalled or run.final(j)))
+    if shown and not (done or probe.shown):
+        run.convergence = Convergence().after(run.recurrence.size, parts[probe.edges[1]] / probe.tol)
+    task.probe = replace(probe, done=done or bool(shown and run.final(j)), shown=max(shown, probe.shown))
     least = ritz.extrapolate(projection, Start(1.0, 0.0), work.T.shape)
     _conclude(run, j, task.probe.done, Review(run.convergence, component, ritz.sigma, least))
 

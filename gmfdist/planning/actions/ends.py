@@ -143,19 +143,23 @@ def keep_lower_end(work: Workspace, need: LowerEndNeed) -> None:
     work.spectrum, need.met = replace(work.spectrum, ceiling=0), True
 
 
-def _probe(work: Workspace, miss: float, fraction: float) -> Task:
+def _probe(work: Workspace, miss: float, fraction: float, wanted: float = 0.0) -> Task:
     tol = miss / math.sqrt(work.T.shape[1])
-    return Task(random_unit_vector(work.T, Stream.PROBE), tol, probe=Probe(tol, fraction, work.spectrum.top))
+    return Task(
+        random_unit_vector(work.T, Stream.PROBE),
+        tol,
+        probe=Probe(tol, fraction, work.spectrum.top, wanted=wanted),
+    )
 
 
 def probe_lower_end(work: Workspace, need: LowerEndNeed) -> Need:
-    work.spectrum, need.probing = own(work.spectrum), _probe(work, PROBE_MISS, _PROBE_FRACTION)
+    work.spectrum, need.probing = own(work.spectrum), _probe(work, PROBE_MISS, _PROBE_FRACTION, need.wanted)
     return need.probing
 
 
 def assume_from_probe(work: Workspace, need: LowerEndNeed) -> None:
     assert need.probing and need.probing.probe
-    work.spectrum, need.met = need.probing.probe.assume(work.spectrum, need.wanted), True
+    work.spectrum, need.met = need.probing.probe.assume(work.spectrum), True
 
 
 def estimate_by_svd(work: Workspace, need: NamedPolesNeed) -> None:
