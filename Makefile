@@ -11,7 +11,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 PYTEST := $(PYTHON) -m pytest -q
 
 .PHONY: setup demo test lint \
-	sweep sweep-compressed sweep-ranks test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-hermitian sweep-compressed sweep-ranks test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-formats check-applications \
 	bench bench-ranks bench-field bench-io bench-jobs study-deblurring figures
 
@@ -36,6 +36,10 @@ lint: setup
 
 sweep: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep $(ARGS)
+	$(MAKE) sweep-hermitian
+
+sweep-hermitian: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --hermitian --cases 2000 $(ARGS)
 
 sweep-compressed: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --compressed --cases 2000 $(ARGS)

@@ -39,16 +39,16 @@ class HermitianMatrix(Matrix):
         meter = Meter(partial(self._multiply, False), self.comm)
         return [meter], check_pair(meter, meter, A.columns, A.columns, self.dtype, self.comm, A.single)
 
-    def seen_from(self, origin: float, sign: int, semidefinite: bool) -> HermitianMatrix:
+    def seen_from(self, origin: float, sign: int, semidefinite: bool, dip: float = 0.0) -> HermitianMatrix:
         """With another M, on the same products. Only this one is to be closed."""
         other = self._without_cache()
-        other.origin, other.sign, other.semidefinite = origin, sign, semidefinite
+        other.origin, other.sign, other.semidefinite, other.dip = origin, sign, semidefinite, dip
         return other
 
     def copied(self, gather: Callable[[RowBlock], RowBlock], dense: bool) -> Matrix:
         block = gather(self.block)
         other = HermitianMatrix(block, self.engine.on(block.comm), False, Stopwatch())
-        other.origin, other.sign, other.semidefinite = self.origin, self.sign, self.semidefinite
+        other = other.seen_from(self.origin, self.sign, self.semidefinite, self.dip)
         if dense:
             other.dense_gram = self.dense_gram.alone()
         return other

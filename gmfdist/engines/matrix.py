@@ -94,7 +94,9 @@ class Matrix:
     factored = True
     """Whether M is TᴴT."""
     semidefinite = True
-    """Whether M is known to be."""
+    """Whether M is known to be, but for eigenvalues that count as zero."""
+    dip = 0.0
+    """How far below 0 those may lie."""
 
     def __init__(
         self, source: RowBlock | MatrixFree, engine: Engine, flipped: bool, stopwatch: Stopwatch

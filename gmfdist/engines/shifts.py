@@ -81,7 +81,9 @@ class ShiftedSystems:
     @property
     def least_root(self) -> float:
         """The least √|ξ| for which a solve is both accurate and affordable."""
-        return self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT)
+        return max(
+            self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT), math.sqrt(2 * self.matrix.dip)
+        )
 
     @property
     def memory(self) -> float:
@@ -99,7 +101,7 @@ class ShiftedSystems:
                 # The newest goes: under cyclic use, that keeps the others.
                 self._systems.popitem()[1].solver.close()
             self._systems[pole] = self._set_up(pole)
-        self.stable &= self._systems[pole].solver.stable
+        self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.matrix.dip
         self.matrix.counts["factorizations"] += 1
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:

@@ -35,6 +35,8 @@ from gmfdist.spectrum.upper_end import backward_error
 
 R = TypeVar("R")
 _EVERYTHING = -math.inf, math.inf
+_NEAR_MISS = 1e-5
+"""Relative to ‖A‖: what single precision, or a file with few digits, can do to an eigenvalue."""
 _ABOVE_NOISE = 2.5
 """Times what a run cannot tell from 0: the default rank tolerance, within ``ZERO_TO_ROUNDING``."""
 
@@ -124,14 +126,24 @@ class EigenEvaluator(Evaluator):
         while True:
             place = partial(frames.place, known=survey.known, given=self._interval()[0], slack=self._slack)
             placements: list[Placement] = self.comm.once(list, map(place, formulas, found))
-            if (sentence := self._surveyor.learn(placements, may_factorize)) is None:
+            if not self._surveyor.learn(placements, may_factorize):
                 break
+        for sentence in self._surveyor.take_plan():
             self._runs.note(sentence)
         for f, placement in zip(functions, placements, strict=True):
             if placement.undefined is not None:
-                point = self._scale * placement.undefined
-                raise undefined(f.name, point, f(np.array([point]))[0], "eigenvalue")
+                raise self._refusal(f, placement.undefined, placement.frame)
         return placements, found
+
+    def _refusal(self, f: Function, point: float, frame: Frame) -> InputError:
+        error = undefined(f.name, self._scale * point, self._on_axis(f)(np.array([point]))[0], "eigenvalue")
+        miss = abs(point - frame.origin) / (self._runs.survey.known.norm or 1)
+        if not (frame.singular and 0 < miss < _NEAR_MISS):
+            return error
+        return InputError(
+            f"{error}. That is {miss:.0e}·‖A‖ from {self._scale * frame.origin:.6g}: if errors in A are to "
+            "blame, a larger --rank-tol counts such eigenvalues as that"
+        )
 
     def _target(
         self, planner: Planner, frame: Frame, f: Function, own: Placement, found: list[Break]

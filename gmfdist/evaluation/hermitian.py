@@ -49,7 +49,7 @@ class HermitianRuns:
             Move(comm, rows, np.arange(columns.start, columns.stop)) if comm.max(rows != columns) else None
         )
         self.planners: dict[Frame, Planner] = {}
-        self.notes = dict.fromkeys(self.layout.notes)
+        self._plan = [f"{sentence}." for sentence in self.layout.notes if sentence]
         self.survey = Survey(T)
         try:
             roughly(self.survey)
@@ -79,7 +79,9 @@ class HermitianRuns:
             self.release()
         if frame not in self.planners:
             spectrum = self._spectrum(frame, axis, zone)
-            T = self.T.seen_from(frame.origin, frame.sign, spectrum.semidefinite)
+            T = self.T.seen_from(
+                frame.origin, frame.sign, spectrum.semidefinite, min(max(-spectrum.bottom, 0), zone)
+            )
             options = replace(options, memory=self._owner.budget)
             self.planners[frame] = Planner(T, options, spectrum, self._owner.progress, cuts)
         self.survey.close()
@@ -105,16 +107,16 @@ class HermitianRuns:
     def note(self, sentence: str) -> None:
         """After those of the runs so far."""
         self._gather_notes()
-        self.notes[sentence] = None
+        self._plan.append(f"{sentence}.")
 
     def _gather_notes(self) -> None:
         for planner in self.planners.values():
-            self.notes |= dict.fromkeys(sentence.removesuffix(".") for sentence in planner.take_plan())
+            self._plan += planner.take_plan()
 
     def take_plan(self) -> tuple[str, ...]:
         self._gather_notes()
-        notes, self.notes = self.notes, {}
-        return tuple(f"{sentence}." for sentence in notes if sentence)
+        plan, self._plan = self._plan, []
+        return tuple(plan)
 
     def release(self) -> None:
         """Free the factorizations."""

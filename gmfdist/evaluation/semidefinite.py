@@ -183,9 +183,7 @@ class StoredEvaluator(GramEvaluator):
         notes, self._notes = self._notes, []
         own, general = self._runs.take_plan() if self._runs else (), super()._take_plan()
         remarks = [sentence for sentence in notes if NOT_ORDINARY in sentence]
-        return tuple(
-            dict.fromkeys([*own, *(note for note in notes if note not in remarks), *general, *remarks])
-        )
+        return (*own, *(note for note in notes if note not in remarks), *general, *remarks)
 
     def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
         found = None

@@ -66,6 +66,27 @@ def audit(
     return replace(projection, coupling=coupling, defects=defects)
 
 
+def audit_along(comm: Comm, projection: Projection, basis: Block, W: np.ndarray, gram: Solve) -> Projection:
+    """Measure only those combinations of the defects, the orthonormal columns of W, and keep their bound
+    elsewhere. The two parts need not be orthogonal, but (a + b)² ≤ 4/3 a² + 4 b².
+    """
+    assert projection.defects is not None and projection.residual is not None
+    count, right = W.shape[1], projection.right
+    parts = np.vstack([(right @ W).T, (right @ (projection.sigma[:, None] ** 2 * W)).T]) @ basis
+    F = parts[count:]
+    for row, v, c in zip(F, parts, projection.coupling @ W, strict=False):
+        row += c * projection.residual
+        row -= gram(v[None])[0]
+    measured = _factor(comm, F.conj() @ F.T) @ W.conj().T
+    others = projection.defects - projection.defects @ W @ W.conj().T
+    return replace(projection, defects=np.vstack([math.sqrt(4 / 3) * measured, 2 * others]))
+
+
+def _factor(comm: Comm, products: np.ndarray) -> np.ndarray:
+    """Defects with the Gram matrix of which this is a rank's part."""
+    return comm.once(_split, np.pad(comm.sum(products), (0, 1)), np.zeros(len(products)))[1]
+
+
 def audit_closely(
     comm: Comm, projection: Projection, basis: Block, count: int, precise: Precise, weigh: Solve, shift: float
 ) -> Projection:
@@ -79,8 +100,7 @@ def audit_closely(
     F, errors = precise(vectors)
     for image, v, value, c in zip(F, vectors, theta, coupling, strict=True):
         image -= value * v + c * projection.residual
-    products = np.pad(comm.sum(F.conj() @ weigh(F).T), (0, 1))
-    close = comm.once(_split, products, np.zeros(count))[1]
+    close = _factor(comm, F.conj() @ weigh(F).T)
     errors = errors + ROUNDING * (theta + np.abs(coupling))
     others = projection.defects * (np.arange(len(basis)) >= count)
     return replace(projection, defects=others, close=CloseDefects(close, shift, errors))

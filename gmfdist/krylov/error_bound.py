@@ -91,6 +91,8 @@ class Bound:
     """The part of the floor from the error of the start vector."""
     exposure: np.ndarray | None = None
     """Each Ritz vector's part of ``noise``."""
+    sensitivity: np.ndarray | None = None
+    """Its rows span the combinations of the defects that enter the error, at about their weights."""
 
     @property
     def total(self) -> float:
@@ -318,6 +320,9 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     moved, gains = _perturbations(projection, region)[rest], (np.abs(kernel) - cauchy).max(axis=0, initial=0)
     in_products, exposure = _norm(moved * beta * gains), np.zeros(len(rest))
     exposure[rest] = moved * np.abs(beta) * gains
+    sensitivity = None
+    if projection.residual is not None and projection.defects is not None and rest.all():
+        sensitivity = unit * np.asarray(np.linalg.qr(np.nan_to_num(kernel * beta), mode="r"))
     reach = backward * high * (high / (2 * np.maximum(sigma, region.low)) if projection.squared else 1)
     near, f_near = _nearby(target, sigma, region, reach)
     phi_near = f_near / unit / near**target.order
@@ -348,4 +353,5 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         null_part=null_part,
         from_start=float(unit * from_start),
         exposure=unit * exposure,
+        sensitivity=sensitivity,
     )

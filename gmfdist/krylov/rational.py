@@ -21,7 +21,7 @@ import scipy.linalg as la
 
 from gmfdist.engines.protocols import Block, Hermitian, Precise, Resolvent, Solve
 from gmfdist.errors import SolverError
-from gmfdist.krylov.audit import audit, audit_closely, weigh_residual
+from gmfdist.krylov.audit import audit, audit_along, audit_closely, weigh_residual
 from gmfdist.krylov.bidiagonal import project_bidiagonal
 from gmfdist.krylov.blocks import inverse, orthonormalize
 from gmfdist.krylov.projection import Projection
@@ -261,6 +261,9 @@ class RationalGolubKahan(Recurrence):
     def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
         measure = partial(weigh_residual, self.comm, projection, shift=math.sqrt(-pole))
         return self._weighted(pole, projection, measure)
+
+    def audit_along(self, j: int, projection: Projection, directions: np.ndarray) -> Projection | None:
+        return audit_along(self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], directions, self._gram)
 
     def audit_closely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise

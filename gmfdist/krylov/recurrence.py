@@ -81,6 +81,10 @@ class Recurrence(ABC):
         """The projection with its ``residual`` measured in that norm too."""
         return None
 
+    def audit_along(self, j: int, projection: Projection, directions: np.ndarray) -> Projection | None:
+        """One that has a bound on its defects, with these combinations of them measured."""
+        return None
+
     def audit_closely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise
     ) -> Projection | None:

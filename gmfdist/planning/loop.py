@@ -10,6 +10,7 @@ from gmfdist.display.progress import Progress
 from gmfdist.engines.matrix import Matrix
 from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
+from gmfdist.planning.choices.common import with_costs
 from gmfdist.planning.needs import LowerEndNeed, Need, Run, SystemNeed, UpperEndNeed
 from gmfdist.planning.state import Workspace
 from gmfdist.spectrum.known import Spectrum
@@ -84,10 +85,5 @@ class Planner(Workspace):
 
     def take_plan(self) -> tuple[str, ...]:
         """A sentence for each decision since the last time, with the factorizations that it led to."""
-        sentences = []
-        for reason, (made, price) in self._reasons.items():
-            facts = {f"{made} factorization{'s' * (made > 1)}": made, f"priced at {price:.2g} s": price}
-            shown = ", ".join(text for text, amount in facts.items() if amount)
-            sentences.append(f"{reason} ({shown})." if shown else f"{reason}.")
-        self._reasons = {}
-        return tuple(sentences)
+        reasons, self._reasons = self._reasons, {}
+        return tuple(f"{with_costs(reason, *costs)}." for reason, costs in reasons.items())

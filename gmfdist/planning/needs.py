@@ -69,6 +69,7 @@ class LowerEndNeed(Need):
     wanted: float  # the lower end with which the stopping test would pass
     why: str = "The bound needed a lower end"
     in_vain: bool = False  # whether that would only improve a bound that misses the tolerance
+    least_vector: np.ndarray | None = None  # the Ritz vector, if it may lead to a positive vector
     descent: Descent | None = None
     probing: Task | None = None
     shifts: ShiftedSystems | None = None  # for the null space, if the run's own will not do

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from gmfdist.options import Options
-from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE
+from gmfdist.planning.choices.common import CHEAP_SVD, GATHERED, HEDGE, with_costs
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.frames import Placement, Wish
-from gmfdist.planning.structure import describe, with_rough_fill
+from gmfdist.planning.structure import describe, with_rough_fill, worth_analysing
 from gmfdist.spectrum.survey import Survey
 
 # These only tune speed. Prices are in seconds.
@@ -38,13 +39,14 @@ class Surveyor:
     def __init__(self, survey: Survey, options: Options, budget: int) -> None:
         self.survey, self.options = survey, options
         self.costs: Costs = describe(survey.T, budget, options.solver)
-        self._counts, self._paid = 0, 0.0  # for counts, in the steps' share of their price
+        self._counts, self._paid = 0, 0.0  # and the sum of their prices
+        self._reasons: Counter[str] = Counter()
 
-    def learn(self, placements: Sequence[Placement], may_factorize: bool = True) -> str | None:
-        """One move towards what they wish, and its sentence for the plan. None if none is worth making."""
+    def learn(self, placements: Sequence[Placement], may_factorize: bool = True) -> bool:
+        """One move towards what they wish; False if none is worth making."""
         survey, wish = self.survey, max(placement.wish for placement in placements)
         if wish == Wish.NONE or survey.known.complete:
-            return None
+            return False
         more = not survey.exhausted and survey.steps < min(
             _MOST_STEPS[wish], self.options.max_steps or math.inf
         )
@@ -52,15 +54,27 @@ class Surveyor:
         means = _DEAREST[self.options.certify] if wish == Wish.NEEDED and not more else spent / HEDGE
         allowed = may_factorize and self.options.certify != "never"
         if allowed and self.costs.svd <= max(means, CHEAP_SVD * (not more)):
-            survey.complete()
-            return "All eigenvalues were computed, to see where f must be known"
+            with survey.T.stopwatch("counts"):
+                survey.complete()
+            self._note("All eigenvalues were computed, to see where f must be known", dense=True)
+            return True
         wild = next((placement for placement in placements if placement.tame_from is not None), None)
         worth_pricing = allowed and self.costs.factorizes and (survey.steps > _FEW_STEPS or not more)
         if wild and wish == Wish.NEEDED and worth_pricing and self._count(wild, means):
-            return "f grows fast beyond the spectrum, so eigenvalues were counted to find its end"
+            return True
         if more:
             survey.step()
-        return "" if more else None
+        return more
+
+    def _note(self, reason: str, dense: bool, factorizations: int = 0) -> None:
+        self._reasons[reason + ", with A whole on each rank" * (dense and self.costs.ranks > 1)] += (
+            factorizations
+        )
+
+    def take_plan(self) -> list[str]:
+        """A sentence for each kind of dear move since the last time."""
+        reasons, self._reasons = self._reasons, Counter()
+        return [with_costs(reason, made, 0.0) for reason, made in reasons.items()]
 
     def seek(self, sign: int, point: float) -> bool:
         """Whether Lanczos steps find an eigenvalue of sign · T below that point."""
@@ -75,6 +89,8 @@ class Surveyor:
         """First where that would settle it, and if there are eigenvalues below that, by bisection."""
         if self.costs.rough_fill is None:
             self.costs = with_rough_fill(self.survey.T, self.costs)
+            if worth_analysing(self.costs) and self.costs.may_gather:
+                self._note(GATHERED.format(self.costs.operator), dense=False)
         prices = {
             way: price for way, price in self.costs.counts(0).items() if price.memory <= self.costs.room
         }
@@ -84,7 +100,11 @@ class Surveyor:
         assert wild.tame_from is not None
         sign, known = wild.frame.sign, self.survey.known.facing(wild.frame.sign)
         point = min(wild.tame_from, (known.low + known.least) / 2 if self._counts else math.inf)
-        told = self.survey.count(sign, point, way)
+        with self.survey.T.stopwatch("counts"):
+            told = self.survey.count(sign, point, way)
+        self._note(
+            "f grows fast beyond the spectrum, so eigenvalues were counted to find its end", way == "dense", 1
+        )
         self._counts, self._paid = (
             self._counts + 1 if told else _MOST_COUNTS,
             self._paid + prices[way].seconds,

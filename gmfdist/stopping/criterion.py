@@ -74,6 +74,14 @@ class Decision(NamedTuple):
         return bound.main / wanted if 0 < wanted < math.inf else math.inf
 
     @property
+    def marginal(self) -> bool:
+        """For a bound without the defects: whether it passes so narrowly that they will undo that."""
+        bound, goal, _ = self.predicted
+        return (
+            bound.main > _MINOR * goal and goal - _MINOR * min(bound.noise, bound.floor) < bound.total <= goal
+        )
+
+    @property
     def succeeds(self) -> bool:
         """Whether the tolerance is met, or will be once a lower end is established."""
         return self.outcome != Outcome.GO_ON and self.predicted.passes

@@ -73,6 +73,15 @@ def test_an_f_that_is_infinite_at_zero_needs_a_b_in_the_range():
     assert_right(eigen(grid.X, "1/sqrt(z)", b - b.mean()), exact)
 
 
+def test_a_rank_tolerance_forgives_errors_in_a():
+    known, b = banded(np.r_[np.linspace(-1e-7, 1e-7, 50), np.geomspace(1e-5, 1, 1150)]), gaussian(1200)
+    with pytest.raises(InputError, match="--rank-tol"):
+        eigen(known.X, "sqrt", b)
+    result = eigen(known.X, "sqrt", b, rank_tol=1e-6)
+    assert_right(result, exactly(known, lambda z: np.where(z > 1e-6, np.sqrt(z), 0), b))
+    assert result.rank_tol == 1e-6
+
+
 def test_long_heat_flow_takes_one_pole():
     grid, b = mesh(3000, 2, free=True), gaussian(6000)
     result = eigen(grid.X, "exp(-1e6*z)", b)

@@ -313,6 +313,11 @@ ACTIONS = {
         state(solver=OPEN),
         checks.measure_closely,
     ),
+    "after some combinations of them": (
+        unfactored(rough(checks.bound_defects, squared=True)),
+        state(solver=OPEN),
+        checks.measure_along,
+    ),
     "and the residual is weighed near the goal": (
         unfactored(check(SINH, 1e-4, Stage.RATIONAL, measured=False)),
         state(solver=OPEN),

@@ -7,12 +7,15 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 
 from gmfdist.engines.hermitian import HermitianMatrix
 from gmfdist.engines.precise import PreciseProducts
 from gmfdist.engines.protocols import Block
 from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.small_svd import range_of
 from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
 from gmfdist.planning.state import Workspace
 from gmfdist.result import Check, LowerEnd
@@ -21,6 +24,7 @@ from gmfdist.stopping.convergence import Convergence
 from gmfdist.stopping.criterion import COMPRESSION_SHARE, Decision, Evidence, Outcome, decide, improvement
 
 _MOST_REQUESTS = 3  # for a lower end, by one function at one check
+_FEW, _UNMEASURED = 0.4, 0.1  # of the defects, which beats measuring all; of the goal, left to their bound
 _MANY_BOUNDS = 400  # functions × steps, from which the others wait while the slowest is far off
 
 
@@ -112,6 +116,30 @@ def weigh_residual(work: Workspace, check: StoppingCheck, pole: float) -> None:
         check.projection, check.decisions = weighted, []
 
 
+def _directions(projection: Projection, decisions: list[Decision], first: int) -> np.ndarray | None:
+    """The ``first`` Ritz vectors, and the combinations of the others that matter, if those are few."""
+    assert projection.defects is not None
+    bounds, k = [decision.predicted for decision in decisions], len(projection.sigma)
+    rows = [
+        bound.sensitivity[:, first:] / goal
+        for bound, goal, _ in bounds
+        if bound.sensitivity is not None and goal
+    ]
+    if len(rows) < len(bounds) or first > _FEW * k:
+        return None
+    W, weights = range_of(np.vstack(rows).T)
+    W = W[:, weights * np.linalg.norm(projection.defects, 2) > _UNMEASURED]
+    return la.block_diag(np.eye(first), W) if 0 < first + W.shape[1] <= _FEW * k else None
+
+
+def measure_along(work: Workspace, check: StoppingCheck, first: int) -> None:
+    directions = work.T.comm.once(_directions, check.measured[0], check.decisions, first)
+    if directions is not None and (
+        measured := check.run.recurrence.audit_along(check.j, check.measured[0], directions)
+    ):
+        check.measured, check.decisions = [measured], []
+
+
 def measure_closely(work: Workspace, check: StoppingCheck, pole: float, count: int) -> None:
     T = work.T
     assert isinstance(T, HermitianMatrix)
@@ -130,7 +158,12 @@ def ask_for_lower_end(work: Workspace, check: StoppingCheck, index: int) -> Need
     iterate, predicted = check.iterates[index], check.decisions[index].predicted
     iterate.convergence, check.decisions = Convergence(), []  # the bounds so far rested on another lower end
     check.asked.append(iterate)
-    return LowerEndNeed(predicted.lower or work.spectrum.top / 2, in_vain=not predicted.passes)
+    need = LowerEndNeed(predicted.lower or work.spectrum.top / 2, in_vain=not predicted.passes)
+    if work.costs.z_matrix and check.projection.residual is not None:
+        (need.least_vector,) = check.run.recurrence.combine(
+            [Request(check.j, 0, check.projection.right[:, 0])]
+        )
+    return need
 
 
 def record(work: Workspace, check: StoppingCheck) -> None:

@@ -51,7 +51,7 @@ def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
 def bound_by_vector(work: Workspace, need: LowerEndNeed, pole: float) -> None:
     assert work.shifts is not None
     spectrum, solve = own(work.spectrum), partial(work.shifts.solve, pole, accuracy=_VECTOR_ACCURACY)
-    lower = positive.lower_end(work.T, spectrum, solve, need.wanted)
+    lower = positive.lower_end(work.T, spectrum, solve, need.wanted, need.least_vector)
     if lower >= max(_NEARLY * need.wanted, spectrum.rank_tol * spectrum.high, TINY):
         known = spectrum.with_final_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
         work.spectrum, need.met = replace(known, ceiling=spectrum.ceiling, rank=work.T.shape[1]), True

@@ -18,7 +18,7 @@ CHEAP_SVD = 0.12  # seconds, below which all singular values are computed whenev
 HEDGE = 0.25  # of the price of something dear: cheap steps go on until they have cost this
 _TIGHT = 0.1, 0.25  # of the room: a factor this large gets a true analysis first; on a lattice, this large
 _LARGE = 10  # and so does one that costs this many analyses
-_GATHERED = "Rank 0 had room to gather {}, where that predicts the fill of a factor sooner or better"
+GATHERED = "Rank 0 had room to gather {}, where that predicts the fill of a factor sooner or better"
 
 
 class Action(NamedTuple):
@@ -44,7 +44,7 @@ def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     costs = state.costs
     if costs.factorizes and costs.rough_fill is None:
         forms = costs.sparse if worth_analysing(costs) else None
-        reason = _GATHERED.format(costs.operator) * (worth_analysing(costs) and costs.may_gather)
+        reason = GATHERED.format(costs.operator) * (worth_analysing(costs) and costs.may_gather)
         return Action("setup", solvers.predict_fill, (), reason, costs.forming(forms) if forms else 0.0)
     if costs.factorizes and not costs.analysed and in_doubt():
         worth_it = worth_analysing(costs)
@@ -60,6 +60,13 @@ def is_a_risk(solver: SolverCost, state: State) -> bool:
         not solver.iterative and not solver.dense and solver.memory > _TIGHT[costs.lattice_like] * costs.room
     )
     return tight or (not costs.lattice_like and (solver.iterative or solver.set_up > _LARGE * costs.analysis))
+
+
+def with_costs(reason: str, made: int, price: float) -> str:
+    """For the plan: with the factorizations that it led to."""
+    facts = {f"{made} factorization{'s' * (made > 1)}": made, f"priced at {price:.2g} s": price}
+    shown = ", ".join(text for text, amount in facts.items() if amount)
+    return f"{reason} ({shown})" if shown else reason
 
 
 def how(solver: SolverCost, state: State) -> str:

@@ -60,7 +60,9 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     costs, why, noun = state.costs, need.why, state.spectrum.axis.noun
     if need.met or need.probing:
         return None if need.met else Action("counts", ends.assume_from_probe)
-    svd = Action("counts", ends.dense_svd, (), f"{why}, so all {noun}s were computed", costs.svd)
+    reason = f"{why}, so all {noun}s were computed"
+    reason += ", with A whole on each rank" * (costs.ranks > 1 and not costs.factored)
+    svd = Action("counts", ends.dense_svd, (), reason, costs.svd)
     by_svd = svd if costs.svd < _allowance(state) else None
     if by_svd and costs.svd <= CHEAP_SVD:
         return by_svd

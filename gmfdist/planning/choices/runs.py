@@ -35,6 +35,7 @@ _GRAM_REACH = 10  # a pole serves singular values this many times below it well 
 _NEAR = 4  # times from σmin: a pole that is near enough to weigh the residuals with
 _DAMPING = 1e-9, 0.1  # of σmax: the τ at which a damped start can be computed, and gains enough
 _HIGH_FLOOR, _LEFT_AS_THEY_ARE = 0.8, 0.05  # of the goal: a floor worth lowering; what may stay of it
+_COARSE = 0.6  # of the goal: defects that are worth measuring in full
 _IN_SIGHT = 1e6  # times the goal: a bound that is worth a solve to sharpen
 _MB = 1e6
 
@@ -199,7 +200,7 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited and state.costs.factored
     if one_sided and root < _ONE_SIDED_REACH * state.spectrum.high:
         return Action("steps", steps.abandon, (), "The spectrum reached too low for the one-sided recurrence")
-    least = LEAST_GRAM_ROOT * state.spectrum.high
+    least = LEAST_GRAM_ROOT * state.spectrum.high if state.costs.factored else state.solver.least_root
     if root < least < _GRAM_REACH * review.sigma[1]:  # A lower pole needs pivots, and is many times dearer.
         root = least if run.poles.poles[0] < -((2 * least) ** 2) else 0.0
     usable = root >= least or root > state.solver.least_root
@@ -271,6 +272,7 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
     else:
         pairs = zip(check.iterates, decisions, strict=True)
         wanted = all(decision.needs_defects(iterate.convergence) for iterate, decision in pairs)
+        wanted &= check.run.final(check.j) or not any(decision.marginal for decision in decisions)
     if wanted and (action := _defects(check, state)):
         return action
     asking = [i for i, decision in enumerate(decisions) if decision.outcome == Outcome.NEEDS_LOWER_END]
@@ -281,11 +283,12 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
 
 def _defects(check: StoppingCheck, state: State) -> Action | None:
     """The ways to account for them, from the cheapest to the sharpest."""
-    for way in (checks.bound_defects, checks.measure_defects):
-        if way not in check.taken:
-            return Action("bound", way)
-    if check.projection.residual is not None:
-        return _closely(check, state)
+    if checks.bound_defects not in check.taken:
+        return Action("bound", checks.bound_defects)
+    if check.projection.residual is not None and check.measured:
+        return _without_a_factor(check, state)
+    if checks.measure_defects not in check.taken:
+        return Action("bound", checks.measure_defects)
     if check.projection.squared or (pole := _pole_to_weigh(check, state)) is None:
         return None
     reason = "Residuals were measured in the norm of (M + τ²)⁻¹ with τ near σmin, for a sharper bound"
@@ -306,9 +309,14 @@ def _exposed(check: StoppingCheck) -> int:
     return count
 
 
-def _closely(check: StoppingCheck, state: State) -> Action | None:
-    """Without a factor of M, where f magnifies the rounding of a few Ritz vectors above all."""
+def _without_a_factor(check: StoppingCheck, state: State) -> Action | None:
+    """The same, where f magnifies the defects and the rounding of a few Ritz vectors above all."""
     count = _exposed(check) if state.costs.explicit and not check.weighed else 0
+    if not {checks.measure_along, checks.measure_defects} & check.taken:
+        return Action("bound", checks.measure_along, (count,))
+    coarse = any(each.bound.defects > _COARSE * each.goal for each in (d.predicted for d in check.decisions))
+    if coarse and checks.measure_defects not in check.taken and not check.weighed:
+        return Action("bound", checks.measure_defects)
     if not count or (pole := _pole_to_weigh(check, state)) is None:
         return None
     reason = "The residuals of the least Ritz values were measured with precise products, for a sharper bound"
