@@ -130,19 +130,27 @@ class EigenEvaluator(Evaluator):
                 break
         for sentence in self._surveyor.take_plan():
             self._runs.note(sentence)
-        for f, placement in zip(functions, placements, strict=True):
+        for f, placement, own in zip(functions, placements, found, strict=True):
             if placement.undefined is not None:
-                raise self._refusal(f, placement.undefined, placement.frame)
+                raise self._refusal(f, placement.undefined, own)
         return placements, found
 
-    def _refusal(self, f: Function, point: float, frame: Frame) -> InputError:
-        error = undefined(f.name, self._scale * point, self._on_axis(f)(np.array([point]))[0], "eigenvalue")
-        miss = abs(point - frame.origin) / (self._runs.survey.known.norm or 1)
-        if not (frame.singular and 0 < miss < _NEAR_MISS):
+    def _refusal(self, f: Function, point: float, found: list[Break]) -> InputError:
+        z = self._scale * point
+        if Break(point, point, "unbounded") in found:
+            return InputError(
+                f"f = {f.name} has a pole at z = {z:.6g}, which is an eigenvalue of A to within rounding"
+            )
+        error = undefined(f.name, z, f(np.array([z]))[0], "eigenvalue")
+        edges = [edge for each in found if each.kind == "undefined" for edge in (each.left, each.right)]
+        miss = min((abs(point - edge) for edge in edges), default=math.inf) / (
+            self._runs.survey.known.norm or 1
+        )
+        if miss > _NEAR_MISS:
             return error
         return InputError(
-            f"{error}. That is {miss:.0e}·‖A‖ from {self._scale * frame.origin:.6g}: if errors in A are to "
-            "blame, a larger --rank-tol counts such eigenvalues as that"
+            f"{error}. That is {miss:.0e}·‖A‖ beyond its domain: if errors in A are to blame, "
+            "a larger --rank-tol forgives them"
         )
 
     def _target(

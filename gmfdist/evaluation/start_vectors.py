@@ -51,7 +51,7 @@ class Wanted(NamedTuple):
 
 
 def _exactly_zero(planner: Planner, given: Block, transposed_form: bool) -> bool:
-    """For a b whose product came out as 0. We cannot know how a user's products, or a shift, round."""
+    """For a b whose product is all but 0. We cannot know how a user's products, or a shift, round."""
     T = planner.T
     if not planner.spectrum.top or not largest(T.comm, given):
         return True
@@ -65,8 +65,10 @@ def _solve_block(planner: Planner, wanted: Wanted, b: Vectors) -> tuple[list[Ans
     image, sizes = normalized(T.comm, times(b.unit))
     sizes = sizes if T.factored else np.sqrt(sizes)  # in the units of σ
     planner.measure_noise()
+    # Scaling b rounds it, so that the constant vector of a Laplacian need not give exactly 0.
+    faint = 0.0 if T.factored else planner.spectrum.noise * planner.spectrum.high
     zero = [
-        not size and _exactly_zero(planner, b.given[j : j + 1], transposed_form)
+        size <= faint and _exactly_zero(planner, b.given[j : j + 1], transposed_form)
         for j, size in enumerate(sizes)
     ]
     zeros = [Answer(t, int(j), 0.0, Outcome.ACCEPT, True) for j in np.flatnonzero(zero) for t in targets]

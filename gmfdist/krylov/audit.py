@@ -44,9 +44,9 @@ def audit(
     k = len(basis)
     F = np.empty((k + 1, basis.shape[1]), basis.dtype)
     np.matmul(projection.right.T, basis, out=F[:k])
-    for v, sigma in zip(F, projection.sigma, strict=False):
+    for v, theta in zip(F, projection.theta, strict=False):
         image = gram(v[None])[0]
-        v *= -(sigma**2)
+        v *= -theta
         v += image
     # The large part goes first: a Gram matrix would lose whatever is 1e-8 times smaller.
     if projection.residual is None:
@@ -72,7 +72,7 @@ def audit_along(comm: Comm, projection: Projection, basis: Block, W: np.ndarray,
     """
     assert projection.defects is not None and projection.residual is not None
     count, right = W.shape[1], projection.right
-    parts = np.vstack([(right @ W).T, (right @ (projection.sigma[:, None] ** 2 * W)).T]) @ basis
+    parts = np.vstack([(right @ W).T, (right @ (projection.theta[:, None] * W)).T]) @ basis
     F = parts[count:]
     for row, v, c in zip(F, parts, projection.coupling @ W, strict=False):
         row += c * projection.residual
@@ -95,13 +95,13 @@ def audit_closely(
     Without a factor of M, the model of rounding costs eps·κ(M) on these few, and on no others.
     """
     assert projection.defects is not None and projection.residual is not None
-    theta, coupling = projection.sigma[:count] ** 2, projection.coupling[:count]
+    theta, coupling = projection.theta[:count], projection.coupling[:count]
     vectors = projection.right[:, :count].T @ basis
     F, errors = precise(vectors)
     for image, v, value, c in zip(F, vectors, theta, coupling, strict=True):
         image -= value * v + c * projection.residual
     close = _factor(comm, F.conj() @ weigh(F).T)
-    errors = errors + ROUNDING * (theta + np.abs(coupling))
+    errors = errors + ROUNDING * (np.abs(theta) + np.abs(coupling))
     others = projection.defects * (np.arange(len(basis)) >= count)
     return replace(projection, defects=others, close=CloseDefects(close, shift, errors))
 

@@ -13,11 +13,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.region import Region, nearby, points
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING
 
@@ -29,28 +30,6 @@ _BELOW_EDGE = 1.3
 """Allows for those reaching a little beyond the least rank tolerance that the enclosure of σmax admits."""
 _WELL_ABOVE = 30
 """A √μ this many times above them lets no more than a thousandth of their part pass for the rest."""
-_NEARBY = np.array([-1, -1 / 2, -1 / 4, 1 / 4, 1 / 2, 1])
-"""Steps from a Ritz value, in backward errors. The shortest is about the spacing of floats at σmax."""
-_AMONG_POLES = 200
-"""Further points on the negative side, where G has a turn between any two poles."""
-
-
-class Region(NamedTuple):
-    """Where singular values may lie: in [low, high], or up to ``null``, where they count as zero."""
-
-    low: float
-    high: float
-    null: float | None
-    cut: float
-    """Ritz values up to this stand for the null space."""
-    gap: bool
-    """Whether ``low`` is a lower end above the rank tolerance."""
-    rounding: float
-    """The backward error of a run with an orthogonal basis, relative to ``high``."""
-    unresolved: float = 0.0
-    """Singular values up to this may have been taken for zero, though they count."""
-    negative: tuple[float, float] | None = None
-    """If M may be indefinite: the least and the greatest σ for which −σ² may be an eigenvalue."""
 
 
 class Start(NamedTuple):
@@ -104,46 +83,11 @@ def _norm(values: np.ndarray) -> float:
     return top * float(np.linalg.norm(values / top)) if 0 < top < math.inf else top
 
 
-def _points(target: Target, projection: Projection, region: Region) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sample points in [low, high], f there, and how rough f is between them."""
-    sample, sigma = target.sample, projection.sigma
-    inside = (sample.points > region.low) & (sample.points <= region.high)
-    # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale, and without
-    # residuals it is 0.
-    near = sigma if len(sigma) <= 300 or (not sample.smooth and projection.coupling.any()) else sigma[:50]
-    extra = np.concatenate([[region.low, region.high], (near[1:] + near[:-1]) / 2, near[:1] * 0.9])
-    extra = extra[(extra >= region.low) & (extra <= region.high)]
-    roughness = sample.roughness[inside] / sample.points[inside] ** (target.order - target.power)
-    return (
-        np.concatenate([sample.points[inside], extra]),
-        np.concatenate([sample.values[inside], target.f(extra)]),
-        float(roughness.max(initial=0)),
-    )
-
-
-def _negative_points(
-    target: Target, projection: Projection, region: Region
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same for the negative eigenvalues −s² that M may have, as −s. Where f is undefined it has none."""
-    low, high = region.negative or (0.0, 0.0)
-    if (high := min(high, target.depth)) <= low:
-        return np.empty(0), np.empty(0), 0.0
-    sample = target.mirrored_sample
-    inside = (sample.points > low) & (sample.points <= high)
-    first = np.clip(min(projection.sigma[projection.sigma > region.cut], default=low) / 10, low, high)
-    extra = np.append(low, np.geomspace(first, high, _AMONG_POLES))
-    s, f_s = np.append(sample.points[inside], extra), np.append(sample.values[inside], target.formula(-extra))
-    shifts = projection.shift, projection.close.shift if projection.close else 0.0
-    is_a_norm = all(shift > high for shift in shifts if shift)  # which that of (M + τ²)⁻¹ must be
-    roughness = sample.roughness[inside & ~np.isnan(sample.values)].max(initial=0) if is_a_norm else math.inf
-    return -s[~np.isnan(f_s)], f_s[~np.isnan(f_s)], float(roughness)
-
-
 def _perturbations(projection: Projection, region: Region) -> np.ndarray:
     """For each Ritz pair, by how much rounding may have changed M."""
     sizes = np.full(len(projection.sigma), region.rounding * region.high**2)
-    if region.negative:  # A Ritz value that lay there was moved to 0.
-        sizes[projection.sigma == 0] += max(-projection.lowest - region.negative[0] ** 2, 0)
+    if region.negative:  # A Ritz value that lies there is given f(0), as if it had been moved.
+        sizes += np.maximum(-projection.theta - region.negative[0] ** 2, 0)
     if projection.close:
         sizes[: len(projection.close.errors)] = projection.close.errors
     return sizes
@@ -165,15 +109,6 @@ def _defects(
 def _stretch(s: np.ndarray, shift: float) -> np.ndarray:
     """From the norm of (M + shift²)⁻¹ to the plain one."""
     return np.hypot(s, shift) if shift else np.ones(len(s))
-
-
-def _nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each Ritz value a column of points within the ``reach`` of rounding, and f there.
-
-    The sample is too coarse where a singular value lies right on a jump or a root-like point of f.
-    """
-    s = np.clip(sigma + _NEARBY[:, None] * reach, region.low, region.high)
-    return s, target.f(s.ravel()).reshape(s.shape)
 
 
 def _lipschitz(
@@ -250,12 +185,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     undefined = _undefined(target, sigma, f, region, noise + backward * high)
     f[~np.isfinite(f)] = 0
 
-    above, beyond = _points(target, projection, region), _negative_points(target, projection, region)
-    s, f_s, roughness = (
-        np.append(above[0], beyond[0]),
-        np.append(above[1], beyond[1]),
-        max(above[2], beyond[2]),
-    )
+    s, f_s, roughness = points(target, projection, region)
     unit = float(np.abs(f).max()) or 1.0
     counted = kept | bool(target.at_null)
     norm = _norm_of_result(target, sigma[counted], beta[counted], f[counted], power)
@@ -295,12 +225,14 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     if region.null is not None:
         zeros = (region.null or 0) * np.array([0, 0.25, 0.5, 0.75, 0.9, 0.99, 1])
         below = (sigma[1:] + sigma[:-1])[sigma[1:] <= zeros[-1]] / 2
+        zeros = np.append(zeros, -zeros[1:] * region.dip / zeros[-1]) if region.dip else zeros
         s = np.concatenate([s, zeros, below])
         phi_s = np.pad(phi_s, (0, len(zeros) + len(below)), constant_values=phi_null)
     rest = ~apart & ~doubtful
     weights, sigma, beta, phi = beta * phi, sigma[rest], beta[rest], phi[rest]
     gaps = (s[:, None] - sigma) * (s[:, None] + sigma)
     gaps[s < 0] = -(s[s < 0, None] ** 2 + sigma**2)
+    gaps[:, sigma == 0] -= projection.theta[rest][sigma == 0]
     cauchy = np.divide((s**power)[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
     kernel = (phi_s[:, None] - phi) * cauchy
     cauchy = np.abs(cauchy, out=cauchy)
@@ -309,10 +241,9 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     w = beta * projection.coupling[rest]
     cancellation = ROUNDING * (np.abs(phi_s) * (cauchy @ np.abs(w)) + cauchy @ np.abs(w * phi))
     G = np.abs(kernel @ w) - cancellation
-    norms = [
-        (projection.shift, 1.0),
-        *([projection.weighted] if projection.weighted and s.min() >= 0 else []),
-    ]
+    norms = [(projection.shift, 1.0)]
+    if projection.weighted and projection.weighted[0] > -s.min():  # or M + τ² may not be definite
+        norms.append(projection.weighted)
     main += SAMPLING * min(size * float((_stretch(s, shift) * G).max(initial=0)) for shift, size in norms)
     defects = _defects(projection, s, kernel, beta, rest)
 
@@ -324,7 +255,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     if projection.residual is not None and projection.defects is not None and rest.all():
         sensitivity = unit * np.asarray(np.linalg.qr(np.nan_to_num(kernel * beta), mode="r"))
     reach = backward * high * (high / (2 * np.maximum(sigma, region.low)) if projection.squared else 1)
-    near, f_near = _nearby(target, sigma, region, reach)
+    near, f_near = nearby(target, sigma, region, reach)
     phi_near = f_near / unit / near**target.order
     if projection.squared:
         weight = near**power / (near + sigma)

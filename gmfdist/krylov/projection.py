@@ -53,8 +53,8 @@ class Projection:
     """The tolerance of iterative solves."""
     drift: float = 1.0
     """How many times more rounding to allow for than with an orthogonal basis."""
-    lowest: float = 0.0
-    """The least Ritz value of M, if it is negative. Its σ is 0."""
+    dips: np.ndarray | float = 0.0
+    """The Ritz values of M that are negative, where σ is 0; 0 for the others."""
     residual: np.ndarray | None = None
     """This rank's part of r, if the next two can be measured: by solves, for an M without a factor."""
     weighted: tuple[float, float] | None = None
@@ -68,7 +68,12 @@ class Projection:
     ) -> Projection:
         """From ascending Ritz values of M, which rounding can make negative, and so can an indefinite M."""
         sigma = np.sqrt(np.maximum(theta, 0))
-        return cls(sigma, beta, coupling, right, squared=True, lowest=min(float(theta[0]), 0.0))
+        return cls(sigma, beta, coupling, right, squared=True, dips=np.minimum(theta, 0))
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The Ritz values of M."""
+        return self.sigma**2 + self.dips
 
     def drifting(self) -> Projection:
         """For a basis that loses orthogonality. Its repeated Ritz values were seen to cost 4 times more."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from gmfdist.errors import GmfdistError
 from gmfdist.krylov.axis import Axis
-from gmfdist.krylov.error_bound import Region
 from gmfdist.krylov.projection import NOISE, Projection
+from gmfdist.krylov.region import Region
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import LowerEnd
@@ -119,9 +119,8 @@ class Spectrum:
         near, far = max(clear, self.span(target.truncated)[0]), math.sqrt(max(-self.bottom, 0))
         # An f that is regular at the origin is to be right as it stands, and not for eigenvalues moved there.
         moved = 0.0 if target.truncated else region.null or 0.0
-        return region._replace(
-            negative=(near, far) if near < far else None, unresolved=max(region.unresolved, moved)
-        )
+        negative, dip = (near, far) if near < far else None, min(far, region.null or 0.0)
+        return region._replace(negative=negative, dip=dip, unresolved=max(region.unresolved, moved))
 
     def _positive_region(self, lower: float | None, target: Target, if_full_rank: bool) -> Region:
         high, null = self.high, self.rank_tol * self.high

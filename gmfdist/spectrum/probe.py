@@ -54,7 +54,7 @@ class Probe:
         if depth > s[0]:
             x = np.append(x, -(np.geomspace(s[0], depth, PROBE_SAMPLES) ** 2))
         with np.errstate(divide="ignore", invalid="ignore"):
-            terms = beta * projection.coupling / (x[:, None] - sigma**2)
+            terms = beta * projection.coupling / (x[:, None] - projection.theta)
         # Without a factor, the image of a Ritz vector is not known to more digits than its residual.
         images, s = (sigma * beta, s) if spectrum.axis.factored else (beta, np.ones(len(x)))
         # A Ritz vector of the null space has little along it if its residual is small, or if its image is.

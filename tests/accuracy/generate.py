@@ -64,7 +64,7 @@ class Case:
         return (None, self.b), {**self.options, "gram": GRAM_FUNCTIONS[self.name][0]}
 
     def exact(self, truncated=True):
-        if self.name in FUNCTIONS and _vanishes(self.problem.A, self.b):
+        if self.name in FUNCTIONS and vanishes(self.problem.A, self.b):
             return np.zeros(self.problem.shape[0])
         if self.name in FUNCTIONS:
             exact = self.problem.exact if truncated else self.problem.whole
@@ -105,7 +105,7 @@ class Case:
         return below and result.ritz_range[1] <= sigma.max() <= result.interval[1]
 
 
-def _vanishes(A, b):
+def vanishes(A, b):
     """Whether A b is exactly 0, which extended precision cannot show."""
     if np.any(np.abs(A @ b) > 1e-9 * (abs(A) @ np.abs(b))) or np.iscomplexobj(b):
         return False

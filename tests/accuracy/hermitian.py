@@ -23,7 +23,7 @@ from tests.accuracy.cases import (
     singular_values,
     unitary,
 )
-from tests.accuracy.generate import COARSE, VARIANTS, VECTORS, pick, vector
+from tests.accuracy.generate import COARSE, VARIANTS, VECTORS, pick, vanishes, vector
 
 SHIFTED_GRID = 2.0**-36
 """Leaves bits for a shift of up to 128."""
@@ -144,7 +144,7 @@ class Case:
 
         f = ORDINARY[self.name][1] if self.options.get("eigen") else generalized
         with np.errstate(all="ignore"):
-            if not (self.known.X @ self.b).any():  # which these entries decide without rounding
+            if vanishes(self.known.X, self.b):
                 return f(np.zeros(1, LONG)) * self.b
             return self.known.through(f, extended(self.b))
 

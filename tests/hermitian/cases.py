@@ -118,4 +118,8 @@ def empty_rows_and_tiny_matrices(apply):
     assert result.y[0] == 0 and "a null space" in result.plan[-1]
     for A in (np.zeros((3, 3)), 2 * np.eye(3), np.array([[-7.0]])):
         assert_right(apply(A, "cos", b[: len(A)], eigen=True), np.cos(A[0, 0]) * b[: len(A)])
+    star = np.diag([6.0, 1, 1, 1, 1, 1, 1])
+    star[0, 1:] = star[1:, 0] = -1
+    result = apply(star, "sqrt", np.ones(7), eigen=True)
+    assert result.converged and not result.y.any()
     assert not apply(np.zeros((3, 3)), "sqrt", b[:3], eigen=True).y.any()

@@ -82,6 +82,19 @@ def test_a_rank_tolerance_forgives_errors_in_a():
     assert result.rank_tol == 1e-6
 
 
+def test_both_ends_may_be_singular_points():
+    """The adjacency matrix of a ring, halved: its eigenvalues are the cosines of 2πk/n."""
+    A, b = sp.diags([0.5] * 4, [-59, -1, 1, 59], (60, 60)), gaussian(60)
+    exact = np.fft.ifft(np.abs(2 * np.pi * np.fft.fftfreq(60)) * np.fft.fft(b)).real
+    assert_right(eigen(A, "acos", b, tol=1e-6), exact, 1e-6)
+
+
+def test_a_removable_singularity_is_passed_over():
+    grid, b = mesh(12, 9, free=True), gaussian(108)
+    for text, f in (("sin(z)/z", np.positive), ("sin(sqrt(z))/sqrt(z)", np.sqrt)):
+        assert_right(eigen(grid.X, text, b), by_eigh(grid.X, lambda z, f=f: np.sinc(f(z) / np.pi), b))
+
+
 def test_long_heat_flow_takes_one_pole():
     grid, b = mesh(3000, 2, free=True), gaussian(6000)
     result = eigen(grid.X, "exp(-1e6*z)", b)

@@ -9,11 +9,12 @@ import scipy.linalg as la
 
 from gmfdist.engines.array_bases import ArrayBases
 from gmfdist.krylov.bidiagonal import Bidiagonal
-from gmfdist.krylov.error_bound import Region, Start, error_bound
+from gmfdist.krylov.error_bound import Start, error_bound
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
 from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.region import Region
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.target import Target
 from gmfdist.parallel import SERIAL

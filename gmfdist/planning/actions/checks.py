@@ -31,7 +31,7 @@ _MANY_BOUNDS = 400  # functions × steps, from which the others wait while the s
 def _project(work: Workspace, run: Run, j: int) -> Projection:
     projection = run.recurrence.project(j)
     work.measure_noise()
-    work.spectrum.check_sign(projection.lowest)
+    work.spectrum.check_sign(float(projection.theta[0]))
     run.ritz[j] = run.ritz[j].after(projection, work.spectrum, bool(run.recurrence.exhausted[j]))
     return projection
 

@@ -1,0 +1,88 @@
+"""Where the spectrum may lie, and the points of it at which the error bound is taken."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.target import Target
+
+_NEARBY = np.array([-1, -1 / 2, -1 / 4, 1 / 4, 1 / 2, 1])
+"""Steps from a Ritz value, in backward errors. The shortest is about the spacing of floats at σmax."""
+_AMONG_POLES = 200
+"""Further points on the negative side, where G has a turn between any two poles."""
+
+
+class Region(NamedTuple):
+    """Where singular values may lie: in [low, high], or up to ``null``, where they count as zero."""
+
+    low: float
+    high: float
+    null: float | None
+    cut: float
+    """Ritz values up to this stand for the null space."""
+    gap: bool
+    """Whether ``low`` is a lower end above the rank tolerance."""
+    rounding: float
+    """The backward error of a run with an orthogonal basis, relative to ``high``."""
+    unresolved: float = 0.0
+    """Singular values up to this may have been taken for zero, though they count."""
+    negative: tuple[float, float] | None = None
+    """If M may be indefinite: the least and the greatest σ for which −σ² may be an eigenvalue."""
+    dip: float = 0.0
+    """The same for the greatest σ ≤ ``null``, where it counts as zero."""
+
+
+def _positive_points(
+    target: Target, projection: Projection, region: Region
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Sample points in [low, high], f there, and how rough f is between them."""
+    sample, sigma = target.sample, projection.sigma
+    inside = (sample.points > region.low) & (sample.points <= region.high)
+    # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale, and without
+    # residuals it is 0.
+    near = sigma if len(sigma) <= 300 or (not sample.smooth and projection.coupling.any()) else sigma[:50]
+    extra = np.concatenate([[region.low, region.high], (near[1:] + near[:-1]) / 2, near[:1] * 0.9])
+    extra = extra[(extra >= region.low) & (extra <= region.high)]
+    roughness = sample.roughness[inside] / sample.points[inside] ** (target.order - target.power)
+    return (
+        np.concatenate([sample.points[inside], extra]),
+        np.concatenate([sample.values[inside], target.f(extra)]),
+        float(roughness.max(initial=0)),
+    )
+
+
+def _negative_points(
+    target: Target, projection: Projection, region: Region
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same for the negative eigenvalues −s² that M may have, as −s. Where f is undefined it has none."""
+    low, high = region.negative or (0.0, 0.0)
+    if (high := min(high, target.depth)) <= low:
+        return np.empty(0), np.empty(0), 0.0
+    sample = target.mirrored_sample
+    inside = (sample.points > low) & (sample.points <= high)
+    first = np.clip(min(projection.sigma[projection.sigma > region.cut], default=low) / 10, low, high)
+    extra = np.append(low, np.geomspace(first, high, _AMONG_POLES))
+    s, f_s = np.append(sample.points[inside], extra), np.append(sample.values[inside], target.formula(-extra))
+    shifts = projection.shift, projection.close.shift if projection.close else 0.0
+    is_a_norm = all(shift > high for shift in shifts if shift)  # which that of (M + τ²)⁻¹ must be
+    roughness = sample.roughness[inside & ~np.isnan(sample.values)].max(initial=0) if is_a_norm else math.inf
+    return -s[~np.isnan(f_s)], f_s[~np.isnan(f_s)], float(roughness)
+
+
+def points(target: Target, projection: Projection, region: Region) -> tuple[np.ndarray, np.ndarray, float]:
+    """On both sides of 0, without those that count as zero: σ, f there, and how rough f is between them."""
+    above, beyond = (side(target, projection, region) for side in (_positive_points, _negative_points))
+    return np.append(above[0], beyond[0]), np.append(above[1], beyond[1]), max(above[2], beyond[2])
+
+
+def nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For each Ritz value a column of points within the ``reach`` of rounding, and f there.
+
+    The sample is too coarse where a singular value lies right on a jump or a root-like point of f.
+    """
+    s = np.clip(sigma + _NEARBY[:, None] * reach, region.low, region.high)
+    return s, target.f(s.ravel()).reshape(s.shape)
