@@ -12,7 +12,7 @@ PYTEST := $(PYTHON) -m pytest -q
 
 .PHONY: setup demo test lint \
 	sweep sweep-hermitian sweep-compressed sweep-ranks test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
-	check-matrices check-formats check-applications \
+	check-matrices check-hermitian check-formats check-applications \
 	bench bench-ranks bench-field bench-io bench-jobs study-deblurring figures
 
 setup:
@@ -83,6 +83,9 @@ test-latest:
 
 check-matrices: setup
 	$(PYTHON) -m tests.public.matrices "$(DATA)" $(ARGS)
+
+check-hermitian: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.public.hermitian "$(DATA)"
 
 check-formats: setup
 	$(PYTHON) -m tests.public.formats "$(DATA)"

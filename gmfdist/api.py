@@ -59,7 +59,7 @@ def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -
 
 
 class MatrixFunction:
-    """The linear map f◇(A), which keeps its factorizations from one vector to the next.
+    """The linear map f◇(A), or with ``eigen=True`` f(A), which keeps its factorizations.
 
     Takes the arguments of ``apply`` but b. Use it in a ``with`` block, or call ``close``: under MPI every
     method is collective, and nothing is freed otherwise. SciPy's solvers take it as it is; see also
@@ -75,9 +75,8 @@ class MatrixFunction:
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
-        self._open = [
-            open_evaluator(evaluator_for, A, options, progress, self._copies)
-        ]  # shared with the adjoint
+        # A list, which the adjoint shares.
+        self._open = [open_evaluator(evaluator_for, A, options, progress, self._copies)]
         self._labels = Labels.of(A).turned(self._evaluator.options.transpose)
 
     def __repr__(self) -> str:

@@ -52,6 +52,7 @@ def _poles_among_eigenvalues(axes: Any, result: Result) -> None:
     if finite and (sizes := [abs(z) for z in (*finite, *result.ritz_range) if z]):
         axes.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(min(sizes))))
         axes.xaxis.get_major_locator().set_params(numticks=_MOST_TICKS)
+        axes.tick_params(axis="x", labelrotation=45)
     title = "Poles against the spectrum" + " (and poles at ∞)" * (len(finite) < len(result.poles))
     axes.set(ylim=(-1, 2), xlabel="eigenvalue", title=title)
     axes.set_yticks([0, 1], ["poles", "Ritz values"])

@@ -162,10 +162,7 @@ class EigenEvaluator(Evaluator):
         at_origin = self.comm.once(value_at, self._on_axis(f), frame.origin, frame.sign, reach)
         singular = frame.singular and own.frame == frame
         target = ordinary_target(planner.spectrum, f, at_origin, truncated=singular)
-        beyond, origin = (
-            Break(-math.inf, frame.sign * frame.origin, "undefined"),
-            planner.spectrum.axis.origin,
-        )
+        origin = planner.spectrum.axis.origin
         for left, right in gaps:
             planner.note(
                 f"{f.name} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no eigenvalue"
@@ -176,7 +173,9 @@ class EigenEvaluator(Evaluator):
             )
         if singular and not planner.spectrum.definite:
             planner.note(f"Eigenvalues within {self._scale * self._zone:.1e} of {origin:.6g} count as that")
-        if beyond not in (each.facing(frame.sign) for each in found):
+        if Break(-math.inf, frame.sign * frame.origin, "undefined") not in (
+            each.facing(frame.sign) for each in found
+        ):
             return target
         if not planner.spectrum.semidefinite:
             planner.note(f"A is taken to have no eigenvalue beyond {origin:.6g}, where {f.name} is undefined")

@@ -60,11 +60,8 @@ class HermitianRuns:
     def _spectrum(self, frame: Frame, axis: Axis, zone: float) -> Spectrum:
         known, origin = self.survey.known.facing(frame.sign), frame.sign * frame.origin
         margin = ROUNDING * abs(origin)  # of these differences
-        bottom, top, high = (
-            known.low - origin - margin,
-            known.greatest - origin - margin,
-            known.high - origin + margin,
-        )
+        bottom, top = known.low - origin - margin, known.greatest - origin - margin
+        high = known.high - origin + margin
         if frame.singular and -zone <= bottom and high <= zone:
             return Spectrum(self.T.shape, 0.0, 0.0, 0.0, axis)
         high = max(high, bottom * (1 + math.sqrt(ROUNDING)), known.error)

@@ -129,9 +129,8 @@ def _table(given: Any) -> dict[str, Any]:
         elif name in _PARSERS:
             table[name] = _PARSERS[name](value)
         elif name in _OPTIONS:
-            Options.parse(
-                {"eigen": name == "interval", name: value}
-            )  # Its sign is judged with the whole job.
+            # The sign of an interval is judged with the whole job.
+            Options.parse({"eigen": name == "interval", name: value})
             table[name] = value
     return table
 

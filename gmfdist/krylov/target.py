@@ -18,10 +18,8 @@ from gmfdist.parallel.floating import EPS
 # These only tune speed, and were set on exp(−tx).
 _FLAT_UP_TO, _FLAT = 0.05, 0.1  # of the σ at which a φ has died out; its change by then
 _POLE_AT = 0.7  # of the square of that σ
-_DECAY_STEPS, _SAME_POLE = (
-    1.3,
-    5,
-)  # for each e in the tolerance; a ratio of such poles that is not worth a second
+_DECAY_STEPS = 1.3  # for each factor e in the tolerance
+_SAME_POLE = 5  # times: a ratio of two such poles that is not worth the second
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,7 @@ from gmfdist.spectrum.survey import Survey
 _ROUGHLY = 1.2  # times the range of the Ritz values, at first
 _MOST_STEPS = {Wish.IF_CHEAP: 0, Wish.FAR_END: 600, Wish.NEEDED: 10_000, Wish.POINT: 100}
 _FEW_STEPS = 100  # which cost less than finding the price of a count
-_DEAREST = {
-    "auto": 30.0,
-    "always": math.inf,
-    "never": 0.0,
-}  # a count, or all eigenvalues, if steps did not do
+_DEAREST = {"auto": 30.0, "always": math.inf, "never": 0.0}  # for something surer, if steps did not do
 _MOST_COUNTS = 60  # of a bisection, which then has reached rounding
 
 
@@ -47,9 +43,8 @@ class Surveyor:
         survey, wish = self.survey, max(placement.wish for placement in placements)
         if wish == Wish.NONE or survey.known.complete:
             return False
-        more = not survey.exhausted and survey.steps < min(
-            _MOST_STEPS[wish], self.options.max_steps or math.inf
-        )
+        limit = min(_MOST_STEPS[wish], self.options.max_steps or math.inf)
+        more = not survey.exhausted and survey.steps < limit
         spent = self.costs.polynomial(survey.steps, 1, survey.steps)
         means = _DEAREST[self.options.certify] if wish == Wish.NEEDED and not more else spent / HEDGE
         allowed = may_factorize and self.options.certify != "never"
@@ -67,9 +62,8 @@ class Surveyor:
         return more
 
     def _note(self, reason: str, dense: bool, factorizations: int = 0) -> None:
-        self._reasons[reason + ", with A whole on each rank" * (dense and self.costs.ranks > 1)] += (
-            factorizations
-        )
+        reason += ", with A whole on each rank" * (dense and self.costs.ranks > 1)
+        self._reasons[reason] += factorizations
 
     def take_plan(self) -> list[str]:
         """A sentence for each kind of dear move since the last time."""
@@ -105,8 +99,6 @@ class Surveyor:
         self._note(
             "f grows fast beyond the spectrum, so eigenvalues were counted to find its end", way == "dense", 1
         )
-        self._counts, self._paid = (
-            self._counts + 1 if told else _MOST_COUNTS,
-            self._paid + prices[way].seconds,
-        )
+        self._counts = self._counts + 1 if told else _MOST_COUNTS
+        self._paid += prices[way].seconds
         return True

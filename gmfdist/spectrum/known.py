@@ -85,9 +85,8 @@ class Spectrum:
     @property
     def in_products(self) -> float:
         """``rounding`` relative to A, where M is A less an origin."""
-        return (
-            self.rounding / (1 + abs(self.axis.origin / self.axis.scale) / self.high**2) if self.high else 0.0
-        )
+        shift = abs(self.axis.origin / self.axis.scale)
+        return self.rounding / (1 + shift / self.high**2) if self.high else 0.0
 
     def check_sign(self, lowest: float) -> None:
         """Of a Ritz value of M."""
