@@ -53,7 +53,7 @@ class Wanted(NamedTuple):
 def _exactly_zero(planner: Planner, given: Block, transposed_form: bool) -> bool:
     """For a b whose product is all but 0. We cannot know how a user's products, or a shift, round."""
     T = planner.T
-    if not planner.spectrum.top or not largest(T.comm, given):
+    if not largest(T.comm, given):
         return True
     return T.explicit and not planner.spectrum.axis.origin and vanishes(T, given, transposed_form)
 
@@ -68,7 +68,8 @@ def _solve_block(planner: Planner, wanted: Wanted, b: Vectors) -> tuple[list[Ans
     # Scaling b rounds it, so that the constant vector of a Laplacian need not give exactly 0.
     faint = 0.0 if T.factored else planner.spectrum.noise * planner.spectrum.high
     zero = [
-        size <= faint and _exactly_zero(planner, b.given[j : j + 1], transposed_form)
+        not planner.spectrum.top
+        or (size <= faint and _exactly_zero(planner, b.given[j : j + 1], transposed_form))
         for j, size in enumerate(sizes)
     ]
     zeros = [Answer(t, int(j), 0.0, Outcome.ACCEPT, True) for j in np.flatnonzero(zero) for t in targets]

@@ -28,7 +28,7 @@ def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
     inside, beyond = np.linspace(top / 8, top, 50), np.linspace(top, spectrum.high, 200)
     with np.errstate(all="ignore"):
         return all(
-            np.abs(t.formula(beyond)).max() <= _WILD * np.nanmax(np.abs(t.formula(inside)), initial=0)
+            np.abs(t.as_written(beyond)).max() <= _WILD * np.nanmax(np.abs(t.as_written(inside)), initial=0)
             for t in targets
         )
 
@@ -38,7 +38,7 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
     if not gram:
         roots = [complex(root) / scale for root in f.poles]
         poles = tuple((root**2).real for root in roots if abs(root) < 1e150)
-        target = Target(f.name, lambda s: f(scale * s), int(not transposed_form), 1, span, axis)
+        target = Target(f.name, f, int(not transposed_form), 1, span, axis, argument=axis.value)
         return replace(target, poles=poles, damping=f.damping / scale)
     at_zero = f(np.zeros(1))[0]
     singular = not np.isfinite(at_zero)
@@ -47,9 +47,9 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
         raise InputError(f"h = {f.name} must be finite at 0: A is wide, so AᴴA has a null space")
     if singular and transposed_form:
         raise InputError(f"h = {f.name} must be finite at 0 in the transposed form: use --form direct")
+    target = Target(f.name, f, 0, 0, span, axis, argument=lambda s: axis.value(s) ** 2)
     if transposed_form:
-        return Target(f.name, lambda s: f((scale * s) ** 2) - at_zero, 1, 2, span, axis, at_zero)
-    target = Target(f.name, lambda s: f((scale * s) ** 2), 0, 0, span, axis)
+        return replace(target, formula=lambda z: f(z) - at_zero, power=1, order=2, offset=at_zero)
     return replace(target, singular=True) if singular else replace(target, at_null=at_zero)
 
 
@@ -59,7 +59,7 @@ def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncat
     depth = math.sqrt(max(-spectrum.bottom, 0))
     poles = (0.0,) * (f.poles == (0,) and axis.origin == 0)
     target = Target(
-        f.name, lambda s: f(axis.value(s)), 0, 0, span, axis, poles=poles, truncated=truncated, depth=depth
+        f.name, f, 0, 0, span, axis, poles=poles, truncated=truncated, argument=axis.value, depth=depth
     )
     if spectrum.definite:
         return target
@@ -95,7 +95,8 @@ def fitted(planner: Planner, wanted: list[Target], narrow: bool = True) -> list[
     spans = [spectrum.span(target.truncated) for target in wanted]
     domains = comm.once(
         lambda: [
-            domain(t.formula, low, spectrum.top, high) for t, (low, high) in zip(wanted, spans, strict=True)
+            domain(t.formula, t.argument, low, spectrum.top, high)
+            for t, (low, high) in zip(wanted, spans, strict=True)
         ]
     )
     return [replace(t, span=span, domain=ends) for t, span, ends in zip(wanted, spans, domains, strict=True)]

@@ -121,10 +121,27 @@ def bridged(f: Formula, gaps: Sequence[tuple[float, float]]) -> Formula:
     return across
 
 
-def _point(f: Formula, left: float, right: float, reach: float) -> Break:
+def _sharpest(f: Formula, left: float, right: float, reach: float) -> float:
+    """The number between them across which f changes most."""
+    while True:
+        points = np.unique(np.linspace(left, right, _CELLS))
+        changes = np.abs(np.diff(f(points)))
+        i = 1 + int(np.argmax(changes[:-1] + changes[1:]))
+        if len(points) < _CELLS or right - left <= EPS**2 * reach:
+            return float(points[i])
+        left, right = points[max(i - 2, 0)], points[min(i + 2, _CELLS - 1)]
+
+
+def _change_across(f: Formula, point: float) -> float:
+    return float(np.abs(np.diff(f(np.nextafter(point, [-math.inf, point, math.inf])))).sum())
+
+
+def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -> Break | None:
+    """None for a jump or a cusp beside the round number, whose f(z) is not what eigenvalues there want."""
     at = _roundest(left, right)
     if not (_peak(f, at, -1, reach) or _peak(f, at, 1, reach)):
-        return Break(at, at, "bounded")
+        most = _change_across(f, _sharpest(f, left, right, reach))
+        return None if _change_across(f, at) + wobble < most else Break(at, at, "bounded")
     points = np.append(at, np.linspace(left, right, math.ceil((right - left) / (EPS * reach))))
     at = float(points[np.argmax(np.abs(f(points)))])
     return Break(at, at, "unbounded")
@@ -136,9 +153,10 @@ def breaks(f: Formula, low: float, high: float) -> list[Break]:
     grid = np.linspace(low - _SKEW * (high - low), high + math.pi * _SKEW * (high - low), _CELLS + 1)
     reach = float(np.abs(grid).max())
     found, near = _stretches(f, grid, reach), _PARTS * _LOCATED * reach
-    cells = _narrow_cells(f, grid, reach)
+    cells, sizes = _narrow_cells(f, grid, reach), np.abs(f(grid))
+    wobble = _WOBBLE * float(sizes.max(initial=0, where=np.isfinite(sizes)))
     for run in np.split(cells, np.flatnonzero(cells[1:, 0] > cells[:-1, 1] + near) + 1) if len(cells) else ():
         left, right = float(run[0, 0]), float(run[-1, 1])
         if not any(each.left - near <= right and left <= each.right + near for each in found):
-            found.append(_point(f, left, right, reach))
+            found += filter(None, [_point(f, left, right, reach, wobble)])
     return sorted(found)

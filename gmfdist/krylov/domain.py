@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,17 @@ _NARROWING = 64
 """The gap around an edge narrows this many times in a round, so ten rounds leave nothing of it."""
 _ROUNDS = 10
 
+Map = Callable[[np.ndarray], np.ndarray]
 
-def _edge(f: Callable[[np.ndarray], np.ndarray], inside: float, outside: float) -> float:
+
+class Domain(NamedTuple):
+    """Its ends on both axes. No σ² need hit the last z, and f may be as steep there as a root."""
+
+    sigma: tuple[float, float] = (0.0, math.inf)
+    z: tuple[float, float] = (-math.inf, math.inf)
+
+
+def _edge(f: Map, inside: float, outside: float) -> float:
     """The last point at which f is finite, on the way from ``inside`` to ``outside``."""
     for _ in range(_ROUNDS):
         points = np.linspace(inside, outside, _NARROWING + 1)
@@ -35,14 +45,15 @@ def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
     )
 
 
-def domain(f: Callable[[np.ndarray], np.ndarray], low: float, top: float, high: float) -> tuple[float, float]:
-    """The ends of [low, high], moved in past where f is NaN; 0 and ∞ for those that stay. ``top`` is a σ."""
+def domain(f: Map, argument: Map, low: float, top: float, high: float) -> Domain:
+    """Of f(argument(σ)): [low, high], moved in past where that is NaN. ``top`` is a σ."""
     points = np.unique([*np.geomspace(low, high, _POINTS), *np.linspace(low, high, _POINTS), top])
-    values = f(points)
+    values = f(z := argument(points))
     if not len(finite := np.flatnonzero(np.isfinite(values))):
-        return 0.0, math.inf
-    first, last = finite[0], finite[-1]
-    return (
-        _edge(f, points[first], points[first - 1]) if np.isnan(values[:first]).any() else 0.0,
-        _edge(f, points[last], points[last + 1]) if np.isnan(values[last:]).any() else math.inf,
-    )
+        return Domain()
+    sigma, ends = map(list, Domain())
+    for side, last, step in ((0, finite[0], -1), (1, finite[-1], 1)):
+        if np.isnan(values[last::step]).any():
+            sigma[side] = _edge(lambda s: f(argument(s)), points[last], points[last + step])
+            ends[side if z[0] < z[-1] else 1 - side] = _edge(f, z[last], z[last + step])
+    return Domain((sigma[0], sigma[1]), (ends[0], ends[1]))

@@ -168,9 +168,10 @@ def _undefined(
     target: Target, sigma: np.ndarray, f: np.ndarray, region: Region, noise: float
 ) -> float | None:
     """The greatest Ritz value at which f is not finite, nor within rounding of it."""
-    low, high = target.domain
-    broken = ~np.isfinite(f) | (np.hypot(sigma, noise) + noise < low) | (sigma - noise > high)
-    found = sigma[broken & (sigma >= region.low) & (sigma > region.cut)]
+    (low, high), at_most = target.domain.sigma, np.hypot(sigma, noise) + noise
+    broken = ~np.isfinite(f) | (at_most < low) | (sigma - noise > high)
+    # A lower end may be so sharp that rounding puts a Ritz value below it.
+    found = sigma[broken & (at_most >= region.low) & (sigma > region.cut)]
     return float(found[-1]) if len(found) else None
 
 

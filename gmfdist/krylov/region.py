@@ -66,7 +66,10 @@ def _negative_points(
     inside = (sample.points > low) & (sample.points <= high)
     first = np.clip(min(projection.sigma[projection.sigma > region.cut], default=low) / 10, low, high)
     extra = np.append(low, np.geomspace(first, high, _AMONG_POLES))
-    s, f_s = np.append(sample.points[inside], extra), np.append(sample.values[inside], target.formula(-extra))
+    s, f_s = (
+        np.append(sample.points[inside], extra),
+        np.append(sample.values[inside], target.as_written(-extra)),
+    )
     shifts = projection.shift, projection.close.shift if projection.close else 0.0
     is_a_norm = all(shift > high for shift in shifts if shift)  # which that of (M + τ²)⁻¹ must be
     roughness = sample.roughness[inside & ~np.isnan(sample.values)].max(initial=0) if is_a_norm else math.inf

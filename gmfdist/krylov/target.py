@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 import scipy.fft
 
 from gmfdist.krylov.axis import Axis
+from gmfdist.krylov.domain import Domain
 from gmfdist.krylov.sampling import Sample, sample
 from gmfdist.parallel.floating import EPS
 
@@ -39,6 +40,7 @@ class Target:
 
     name: str
     formula: Callable[[np.ndarray], np.ndarray]
+    """Of the user's z."""
     power: int
     order: int
     span: tuple[float, float]
@@ -57,14 +59,22 @@ class Target:
     """False if singular values below the rank tolerance may count with their f(σ), rather than as zero."""
     wide: bool = False
     """Whether it is for the adjoint of a tall matrix, which has a null space whatever its rank."""
-    domain: tuple[float, float] = (0.0, math.inf)
-    """Where the formula is defined."""
+    argument: Callable[[np.ndarray], np.ndarray] = np.asarray
+    """The z that σ stands for."""
+    domain: Domain = Domain()  # noqa: RUF009  (it is immutable)
     depth: float = 0.0
     """If M may be indefinite: the formula also takes σ down to −depth, which stand for eigenvalues −σ²."""
 
+    def as_written(self, sigma: np.ndarray) -> np.ndarray:
+        return self.formula(self.argument(sigma))
+
     def f(self, sigma: np.ndarray) -> np.ndarray:
         """The formula, continued by a constant beyond its domain. A singular value there is an error."""
-        return self.formula(np.clip(sigma, *self.domain))
+        return self.formula(np.clip(self.argument(sigma), *self.domain.z))
+
+    def times(self, factor: Callable[[np.ndarray], np.ndarray]) -> Target:
+        """With f(σ) · factor(σ) for f."""
+        return replace(self, formula=lambda s: self.f(s) * factor(s), argument=np.asarray, domain=Domain())
 
     @cached_property
     def sample(self) -> Sample:
@@ -73,7 +83,7 @@ class Target:
     @cached_property
     def mirrored_sample(self) -> Sample:
         """Of the formula at −σ."""
-        return sample(lambda s: self.formula(-s), self.span[0], self.depth, not self.poles, self._blur)
+        return sample(lambda s: self.as_written(-s), self.span[0], self.depth, not self.poles, self._blur)
 
     @property
     def _blur(self) -> float:

@@ -276,7 +276,7 @@ def _refuse_undefined(e: Evidence, point: float | None) -> None:
     if point is None or point < least or (point == least and not (e.ritz.converged or e.final)):
         return
     raise undefined(
-        target.name, target.axis.value(point), target.formula(np.array([point]))[0], target.axis.noun
+        target.name, target.axis.value(point), target.as_written(np.array([point]))[0], target.axis.noun
     )
 
 

@@ -6,6 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from gmfdist import InputError
+from tests.accuracy.cases import relative_error
 from tests.hermitian.support import banded, by_eigh, exactly, mesh, plan, with_eigenvalues
 from tests.oracle import assert_right, by_svd, gaussian
 
@@ -27,6 +28,32 @@ def the_exponential_is_the_ordinary_one_only_if_asked(apply):
     assert_right(result, np.e * A @ b)
     assert "negative eigenvalues" in result.plan[-1] and "--eigen" in repr(result)
     assert "--eigen" not in plan(apply(A, "sinh", b))
+
+
+@case
+def the_ends_of_a_diagonal_matrix_are_enclosed_to_rounding(apply):
+    """So that Ritz values fall outside, and no σ² hits the end of f's domain."""
+    for n in range(2, 8):
+        d, b = np.arange(1.0, n + 1), gaussian(n)
+        for options in ({}, {"eigen": True}):
+            with pytest.raises(InputError, match=r"undefined at z = 0\.5,"):
+                apply(sp.diags([0.5, *d[1:]]), "log(z-1)", b, **options)
+            assert_right(
+                apply(sp.diags(d), f"({n}-z)^0.25", b, tol=1e-2, **options), (n - d) ** 0.25 * b, 1e-2
+            )
+            result = apply(sp.diags(d), f"acos(z/{n})", b, tol=1e-6, **options)
+            assert relative_error(result.y, np.arccos(d / n) * b) <= result.error_bound <= 1e-6
+
+
+@case
+def an_end_of_the_spectrum_lies_on_a_break_of_f(apply):
+    b = gaussian(3)
+    assert_right(apply(-101 * np.eye(3), "2+sign(z+101)", b, eigen=True), 2 * b)
+    assert_right(apply(np.diag([-1.2, -3, -7]), "sign(z+1.2)", b, eigen=True), [0, -1, -1] * b)
+    # This break is one float away from a round number, which must not be taken for it.
+    end = -1.2000000000000002
+    result = apply(np.diag([end, -3, -7]), lambda z: np.sign(z - end), b, eigen=True)
+    assert relative_error(result.y, [0, -1, -1] * b) <= result.error_bound
 
 
 @case

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -52,7 +51,7 @@ def damped(work: Workspace, task: Task, stuck: list[Answer], tau: float) -> Need
     target, spectrum, b = stuck[0].target, work.spectrum, _vectors(task, damped, stuck)
     block, errors = damped_image(work.T, work.shifts, b, tau, spectrum.high, spectrum.rounding)
     block, lengths = normalized(work.T.comm, block)
-    undamped = replace(target, formula=lambda s: target.f(s) * (1 + (s / tau) ** 2), domain=(0.0, math.inf))
+    undamped = target.times(lambda s: 1 + (s / tau) ** 2)
     return _again(work, task, stuck, undamped, block, list(map(Start, lengths.tolist(), errors.tolist())))
 
 
