@@ -26,7 +26,8 @@ _SLIGHT = math.sqrt(EPS)
 def _turn(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> list[slice]:
     """Rotate pairs of singular vectors to first order, and return the clusters too tight for that."""
     E = U.conj().T @ (BV - U * sigma)
-    off = np.abs(E) > ROUNDING / 2 * sigma[-1]
+    # What is left alone must be within rounding as a whole column, and not just entry by entry.
+    off = np.abs(E) > ROUNDING / 2 * sigma[-1] / math.sqrt(len(sigma))
     if not len(some := np.flatnonzero(off.any(axis=0) | off.any(axis=1))):
         return []
     E, s = (E * off)[np.ix_(some, some)] / sigma[-1], sigma[some] / sigma[-1]

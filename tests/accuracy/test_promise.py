@@ -23,6 +23,12 @@ def test_a_slice_of_the_sweep(first):
     assert sum(o.converged for o in outcomes) >= 6
 
 
+@needs_petsc
+def test_pinv_of_clusters_is_within_its_bound_on_a_full_basis():
+    outcome = run_case(2439)
+    assert outcome.converged and outcome.fault is None
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("case", hard.CASES, ids=lambda case: case.__name__)
 def test_hard_case(case, engine):

@@ -53,6 +53,17 @@ def test_the_small_svd_resolves_a_tight_cluster(seed):
     assert np.linalg.norm(B @ V - U * sigma, axis=0).max() < 1.5 * ROUNDING
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_small_svd_leaves_no_slight_couplings_that_add_up(seed):
+    """A vector of a small σ leans a little on each of many large ones, and 1/z magnifies the sum."""
+    rng = np.random.default_rng(seed)
+    values = np.repeat([0.01, 0.2, 1, 1], 40) * (1 + 1e-3 * rng.random(160))
+    left, right = np.linalg.qr(rng.standard_normal((2, 160, 160)))[0]
+    B = np.linalg.qr(left * values @ right.T)[1]
+    U, sigma, V = (part.astype(np.longdouble) for part in svd(B))
+    assert np.linalg.norm(B @ V - U * sigma, axis=0)[:40].max() < ROUNDING / 2
+
+
 @pytest.mark.parametrize("k", [30, 54, 90])
 def test_the_small_svd_has_accurate_values(k):
     """Those of a bidiagonal matrix of ones are cosines."""
