@@ -45,6 +45,10 @@ _PAIRS: dict[str, Callable[..., Any]] = {
     "pow": np.power,
 }
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+_MEANT = {
+    **dict.fromkeys("ij", "the imaginary unit is written 1j"),
+    **{f"{name}m": f"write {name}, with --eigen" for name in ("exp", "log", "sqrt", "sin", "cos")},
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -69,6 +73,8 @@ def _unknown(name: str, names: Iterable[str]) -> _Refused:
         return _Refused(f"{name} can only stand alone, not inside an expression")
     if name in CALLS or name in _PAIRS:
         return _Refused(f"{name} needs its argument, as in {name}(z)")
+    if name in _MEANT:
+        return _Refused(f"unknown name {name!r}; {_MEANT[name]}")
     close = difflib.get_close_matches(name, [*CALLS, *_PAIRS, *names], n=1)
     known = f"the variable is z; the functions are {', '.join([*names, 'sqrt', 'exp', 'log', 'sinh'])}, …"
     hint = f"did you mean {close[0]!r}?" if close else known
@@ -91,6 +97,34 @@ def _parts(node: ast.expr, names: Iterable[str]) -> tuple[Callable[..., Any], li
     raise _Refused("only numbers, z, + - * / ** ^, comparisons and the usual functions are allowed")
 
 
+_LESS_ONE: dict[str, Formula] = {
+    "exp": np.expm1,
+    "cos": lambda z: -2 * np.sin(z / 2) ** 2,
+    "cosh": lambda z: 2 * np.sinh(z / 2) ** 2,
+}
+
+
+def _uncancelled(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None:
+    """``_parts`` of 1 − exp(x), log(1 + x) and their like, in forms that keep their digits for a small x.
+
+    Adding 0 does to a signed zero what adding 1 would, and so keeps the branch of a complex logarithm.
+    """
+    match node:
+        case ast.BinOp(ast.Call(ast.Name(name), [x], []), ast.Sub(), ast.Constant(1)) if name in _LESS_ONE:
+            return _LESS_ONE[name], [x]
+        case ast.BinOp(ast.Constant(1), ast.Sub(), ast.Call(ast.Name(name), [x], [])) if name in _LESS_ONE:
+            return lambda z: -_LESS_ONE[name](z), [x]
+        case ast.Call(ast.Name("log"), [ast.BinOp(ast.Constant(1), ast.Sub(), x)], []):
+            return lambda z: np.log1p(0.0 - z), [x]
+        case ast.Call(
+            ast.Name("log"),
+            [ast.BinOp(ast.Constant(1), ast.Add(), x) | ast.BinOp(x, ast.Add(), ast.Constant(1))],
+            [],
+        ):
+            return lambda z: np.log1p(0.0 + z), [x]
+    return None
+
+
 def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.number:
     """A function of z, or a number where the node does not depend on z."""
     if depth > DEEPEST:
@@ -103,7 +137,7 @@ def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.num
         case ast.Constant(int() | float() | complex() as value) if not isinstance(value, bool):
             number: Any = np.complex128(value) if isinstance(value, complex) else np.float64(value)
         case _:
-            operation, operands = _parts(node, names)
+            operation, operands = _uncancelled(node) or _parts(node, names)
             built = [_build(operand, names, depth + 1) for operand in operands]
             if any(callable(part) for part in built):
                 return lambda z: operation(*(part(z) if callable(part) else part for part in built))

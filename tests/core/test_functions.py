@@ -1,3 +1,4 @@
+import cmath
 import math
 
 import numpy as np
@@ -27,10 +28,31 @@ from gmfdist.functions import as_function, parse_function
         ("1", 1),
         ("z*(z>1) + max(z-5, 0) + pi", 2 + math.pi),
         ("z^-1/2", 0.25),
+        ("log(1-(z+0j))", math.pi * 1j),
+        ("log(1+-(z+0j))", math.pi * 1j),
     ],
 )
 def test_values(text, at_two):
     assert parse_function(text)(np.array([2.0, 2.0])) == pytest.approx([at_two] * 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "leading"),
+    [
+        ("(1-exp(-z))/z", 1),
+        ("(exp(2j*z)-1)/z", 2j),
+        ("(1-cos(z))/z^2", 0.5),
+        ("(cos(z)-1)/z^2", -0.5),
+        ("(cosh(z)-1)/z^2", 0.5),
+        ("log(1+z)/z", 1),
+        ("log(3*z+1)/z", 3),
+        ("log(1-z)/z", -1),
+    ],
+)
+def test_the_usual_differences_from_one_keep_their_digits(text, leading):
+    near, far = parse_function(text)(np.array([1e-20, 0.5]))
+    assert near == pytest.approx(leading)
+    assert far == pytest.approx(eval(text.replace("^", "**"), {**vars(cmath), "z": 0.5}))
 
 
 @pytest.mark.parametrize(
@@ -44,6 +66,8 @@ def test_values(text, at_two):
         ("[z for z in z]", "only numbers"),
         ("'z'", "only numbers"),
         ("sqr", "did you mean 'sqrt'"),
+        ("exp(-i*z)", "written 1j"),
+        ("expm", "exp, with --eigen"),
         ("sqrt(x)", "the variable is z"),
         ("sqrt(z", "neither"),
         ("log(z, 2)", "one argument"),
