@@ -59,7 +59,7 @@ def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncat
     depth = math.sqrt(max(-spectrum.bottom, 0))
     poles = (0.0,) * (f.poles == (0,) and axis.origin == 0)
     target = Target(
-        f.name, f, 0, 0, span, axis, poles=poles, truncated=truncated, argument=axis.value, depth=depth
+        f.name, f, 0, 0, span, axis, poles=poles, truncated=truncated, argument=axis.argument, depth=depth
     )
     if spectrum.definite:
         return target

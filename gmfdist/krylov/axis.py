@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 AxisName = Literal["sigma^2", "sigma", "eigenvalue"]
 """Where the poles lie, as the report says it."""
 
@@ -46,6 +48,15 @@ class Axis:
     def value(self, sigma: Any) -> Any:
         """A negative σ stands for the eigenvalue −σ² of an M that may be indefinite."""
         return self.scale * sigma if self.factored else self.origin + self.scale * sigma * abs(sigma)
+
+    def at(self, values: Any) -> Any:
+        """The signed σ of eigenvalues of A."""
+        offsets = (values - self.origin) / self.scale
+        return np.sign(offsets) * np.sqrt(np.abs(offsets))
+
+    def argument(self, sigma: np.ndarray) -> np.ndarray:
+        """The ``value``, with one σ that gives exactly 0: there f may be unlike anywhere else."""
+        return np.where(sigma == self.at(0.0), 0.0, self.value(sigma)) if self.origin else self.value(sigma)
 
     def values(self, low: float, high: float) -> tuple[float, float]:
         """The ends of a range of σ, ascending."""

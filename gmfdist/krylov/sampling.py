@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,9 @@ from gmfdist.parallel.floating import TINY
 
 MOST_POINTS = 12_000
 SCAN = 50_001
+_PER_DECADE = 1000
+"""Points of a scan, for each decade of σ. That is two decades of its square."""
+_TWO_DIGITS = np.arange(10, 100) / 10
 _QUARTERS, _FIFTHS = np.linspace(0, 1, 5), np.linspace(0, 1, 6)
 _BLURRED = 80
 """A fourth difference magnifies errors 16 times, and a first one spans a fifth of its cell."""
@@ -29,9 +32,15 @@ class Sample:
 
 
 def sample(
-    f: Callable[[np.ndarray], np.ndarray], low: float, high: float, scan: bool = True, blur: float = 0.0
+    f: Callable[[np.ndarray], np.ndarray],
+    low: float,
+    high: float,
+    scan: bool = True,
+    blur: float = 0.0,
+    landmarks: Sequence[np.ndarray] = (),
 ) -> Sample:
-    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too.
+    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too,
+    on a fine grid and at the ``landmarks``.
 
     What an error of ``blur`` in the square of a point explains is rounding, and no feature.
     """
@@ -40,10 +49,20 @@ def sample(
     points = np.unique(np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[1:-1]]))
     found = _refined(f, points, blur)
     if scan:
-        fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(1000 * decades) + 2)]
+        fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(_PER_DECADE * decades) + 2)]
+        fine += [some[(low <= some) & (some <= high)] for some in landmarks]
         if len(missed := np.concatenate([_overlooked(f, found, some, blur) for some in fine])):
             return replace(_refined(f, np.union1d(points, missed), blur), smooth=False)
     return found
+
+
+def user_points(least: float, most: float) -> list[np.ndarray]:
+    """Where users put narrow features, of sizes between those two: at round numbers, near 0, and at 0."""
+    low, high = math.log10(least), math.log10(most)
+    with np.errstate(over="ignore"):
+        rounded = np.outer(10.0 ** np.arange(math.floor(low), high), _TWO_DIGITS).ravel()
+    sizes = np.append(rounded, np.logspace(low, high, int(_PER_DECADE / 2 * (high - low))))
+    return [-sizes, np.zeros(1), sizes]
 
 
 @np.errstate(all="ignore")

@@ -13,8 +13,8 @@ import scipy.fft
 
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.domain import Domain
-from gmfdist.krylov.sampling import Sample, sample
-from gmfdist.parallel.floating import EPS
+from gmfdist.krylov.sampling import Sample, sample, user_points
+from gmfdist.parallel.floating import EPS, TINY
 
 # These only tune speed, and were set on exp(−tx).
 _FLAT_UP_TO, _FLAT = 0.05, 0.1  # of the σ at which a φ has died out; its change by then
@@ -78,12 +78,21 @@ class Target:
 
     @cached_property
     def sample(self) -> Sample:
-        return sample(self.f, *self.span, scan=not self.poles, blur=self._blur)
+        return sample(self.f, *self.span, not self.poles, self._blur, self._landmarks(1))
 
     @cached_property
     def mirrored_sample(self) -> Sample:
         """Of the formula at −σ."""
-        return sample(lambda s: self.as_written(-s), self.span[0], self.depth, not self.poles, self._blur)
+        ends = self.span[0], self.depth
+        return sample(lambda s: self.as_written(-s), *ends, not self.poles, self._blur, self._landmarks(-1))
+
+    def _landmarks(self, side: int) -> list[np.ndarray]:
+        """The scan is finest at the origin, but a narrow feature of f lies where the user's axis has it."""
+        axis = self.axis
+        if not axis.eigen:
+            return []
+        most = max(map(abs, axis.values(-self.depth, self.span[1])))
+        return [side * axis.at(z) for z in user_points(max(EPS * abs(axis.origin or most), TINY), most)]
 
     @property
     def _blur(self) -> float:
