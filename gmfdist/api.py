@@ -19,7 +19,7 @@ from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.functions import Function, as_function
-from gmfdist.options import Options
+from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
@@ -34,6 +34,10 @@ def open_evaluator(
     """An evaluator for any matrix that ``apply`` takes."""
     options = Options.parse(keywords)
     matrix, engine = adopt_matrix(A, options.engine, copy)
+    if options.eigen:
+        with matrix.comm.together():
+            if Labels.of(A).crossed():
+                raise InputError(CROSSED)
     return make(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
 
 

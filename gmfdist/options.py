@@ -15,6 +15,10 @@ from gmfdist.errors import InputError
 from gmfdist.poles.spec import PoleSpec, parse_poles
 
 NO_GRAM = "gram and eigen exclude each other: for a Hermitian A, h(AᴴA) is h(z^2) with eigen alone"
+CROSSED = (
+    "A's columns have the labels of its rows, but in another order. --eigen needs one order for both: "
+    "in pandas, use A.loc[:, A.index]"
+)
 
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:

@@ -14,7 +14,7 @@ from gmfdist import io
 from gmfdist.display.words import excluded
 from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
-from gmfdist.options import Options
+from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import report_text
@@ -56,7 +56,15 @@ def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixF
     outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
     check_outputs(comm, outputs, (args.matrix, args.vector))
     began = time.perf_counter()
-    return options, comm, read_matrix(args.matrix, args.format, options.engine, comm), began
+    return options, comm, read_for(options, args.matrix, args.format, comm), began
+
+
+def read_for(options: Options, source: str, format: str | None, comm: Comm) -> io.MatrixFile:
+    """``read_matrix``, for a run with these options."""
+    matrix = read_matrix(source, format, options.engine, comm)
+    if options.eigen and matrix.crossed():
+        raise InputError(CROSSED)
+    return matrix
 
 
 def read_matrix(source: str, format: str | None, engine: str | None, comm: Comm, **how: Any) -> io.MatrixFile:

@@ -90,7 +90,7 @@ def _method(planner: Planner) -> dict[str, str]:
 def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
-    matrix = common.read_matrix(args.matrix, args.format, options.engine, comm)
+    matrix = common.read_for(options, args.matrix, args.format, comm)
     read_as = f" ({printable(matrix.edges)})" if matrix.edges else ""
     facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
     with (

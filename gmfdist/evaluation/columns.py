@@ -90,11 +90,13 @@ def _refuse_null_part(planner: Planner, answer: Answer, tol: float) -> None:
         return
     if not target.axis.eigen:
         raise InputError(f"h = {target.name} must be finite at 0: b has a part in the null space of A")
+    origin = target.axis.origin
+    no_limit = np.isnan(abs(target.formula(np.array([origin]))[0]))
     raise InputError(
-        f"f = {target.name} is not finite at z = {target.axis.origin:.6g}, which is an eigenvalue of A to "
+        f"f = {target.name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to "
         "within rounding, and b has a part along its eigenvectors"
-        + ". Without --eigen, the null space is left out, as in a pseudo-inverse"
-        * (not target.axis.origin)
+        + ". If f has a limit there, its formula does not show it: give a callable that does" * bool(no_limit)
+        + ". Without --eigen, the null space is left out, as in a pseudo-inverse" * (not origin)
     )
 
 

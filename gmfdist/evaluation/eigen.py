@@ -20,6 +20,7 @@ from gmfdist.evaluation.preview import preview
 from gmfdist.evaluation.targets import fitted, ordinary_target
 from gmfdist.functions import Function
 from gmfdist.functions.breaks import Break, breaks, bridged, value_at
+from gmfdist.functions.limits import limit_at_zero, with_value_at_zero
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.projection import NOISE
@@ -115,6 +116,14 @@ class EigenEvaluator(Evaluator):
     def _on_axis(self, f: Function) -> Callable[[np.ndarray], np.ndarray]:
         return lambda z: f(self._scale * z)
 
+    def _completed(self, f: Function) -> Function:
+        """With its limit at 0, if its formula gives NaN there."""
+        limit = self.comm.once(limit_at_zero, f, self._scale * (self._runs.survey.known.norm or 1))
+        if limit is None:
+            return f
+        self._runs.note(f"The formula {f.name} has no value at 0, so its limit, {limit:.6g}, is taken there")
+        return with_value_at_zero(f, limit)
+
     def _placements(
         self, functions: Sequence[Function], may_factorize: bool
     ) -> tuple[list[Placement], list[list[Break]]]:
@@ -188,7 +197,7 @@ class EigenEvaluator(Evaluator):
         may_factorize: bool = True,
     ) -> list[R]:
         """``work`` for each frame, on the functions that share it. A run may show that one is misplaced."""
-        runs = self._runs
+        runs, functions = self._runs, list(map(self._completed, functions))
         while True:
             placements, found = self._placements(functions, may_factorize)
             chosen, done = frames.shared(placements), []

@@ -29,6 +29,13 @@ class Labels(NamedTuple):
     def turned(self, whether: bool) -> Labels:
         return Labels(self.columns, self.rows) if whether else self
 
+    def crossed(self) -> bool:
+        """Whether the columns have the labels of the rows, in another order."""
+        if self.columns is None:
+            return False
+        order = order_of(self.columns, self.rows)
+        return isinstance(order, np.ndarray) and bool((np.diff(order) < 0).any())
+
 
 def counts(index: Any) -> bool:
     """Whether the index is 0, 1, 2, …, as pandas makes it where there are no labels."""

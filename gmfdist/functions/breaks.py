@@ -17,7 +17,7 @@ Formula = Callable[[np.ndarray], np.ndarray]
 _CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000  # at first; into which one is cut; followed at once
 _SKEW = math.sqrt(2) / 100  # of the range: it keeps the grid off round numbers, where poles lie
 _LOCATED = 2048 * EPS  # of the range: a cell this narrow is not cut again
-_WOBBLE = 1e-13  # of f's size in a cell: its own rounding
+WOBBLE = 1e-13  # of f's size in a cell: its own rounding
 _DISTANCES = np.array([2.0, 2e2, 2e4])  # from a break, in such cells
 _GROWS = 1.05  # from each of these to the next nearer, if f is unbounded. A logarithm does
 
@@ -81,7 +81,7 @@ def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
         at, second, fourth = differences(f, left - width / 4, left + 1.25 * width)  # They overlap.
         sizes = np.abs(at).max(axis=1)
         rough = unlike_a_cubic(at, second, fourth, np.full(len(left), width), EPS * np.abs(left))
-        rough &= fourth > _WOBBLE * sizes + TINY
+        rough &= fourth > WOBBLE * sizes + TINY
         rough |= (
             np.isinf(at).any(axis=1) & np.isfinite(at).any(axis=1) & ~np.isinf(at[:, [0, -1]]).any(axis=1)
         )
@@ -100,12 +100,8 @@ def _peak(f: Formula, point: float, side: int, reach: float) -> float:
 
 
 def value_at(f: Formula, point: float, side: int, reach: float) -> complex:
-    """f at a break, or its limit from that side where the formula gives NaN, as z·log(z) does at 0.
-
-    It is infinite at a pole, though rounding may keep the formula finite.
-    """
-    exact, beside = f(np.array([point, point + side * TINY]))
-    value = beside if np.isnan(exact) else exact
+    """f at a break. It is infinite at a pole on that side, though rounding may keep the formula finite."""
+    value = f(np.array([point]))[0]
     return math.inf if 0 < _peak(f, point, side, reach) < abs(value) else value
 
 
@@ -154,7 +150,7 @@ def breaks(f: Formula, low: float, high: float) -> list[Break]:
     reach = float(np.abs(grid).max())
     found, near = _stretches(f, grid, reach), _PARTS * _LOCATED * reach
     cells, sizes = _narrow_cells(f, grid, reach), np.abs(f(grid))
-    wobble = _WOBBLE * float(sizes.max(initial=0, where=np.isfinite(sizes)))
+    wobble = WOBBLE * float(sizes.max(initial=0, where=np.isfinite(sizes)))
     for run in np.split(cells, np.flatnonzero(cells[1:, 0] > cells[:-1, 1] + near) + 1) if len(cells) else ():
         left, right = float(run[0, 0]), float(run[-1, 1])
         if not any(each.left - near <= right and left <= each.right + near for each in found):

@@ -50,6 +50,6 @@ class Function:
         except Exception as error:
             raise InputError(
                 f"f = {self.name} failed on an array of {z.size} values ({type(error).__name__}: {error}); "
-                "it must act on NumPy arrays elementwise"
+                "it must act on NumPy arrays elementwise, and return NaN where it has no value"
             ) from error
         return np.full(z.shape, values, complex if values.dtype.kind == "c" else float)

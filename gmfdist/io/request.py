@@ -17,6 +17,7 @@ from gmfdist.errors import GmfdistError, InputError
 from gmfdist.io.edge_tables import EdgeColumns
 from gmfdist.io.exchange import resplit
 from gmfdist.io.limits import check_size
+from gmfdist.io.matching import in_another_order
 from gmfdist.io.streams import Stream
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -51,6 +52,14 @@ class MatrixFile:
     def column_labels(self, part: range) -> np.ndarray | None:
         """The same for columns."""
         return None if self.column_ids is None else resplit(self.column_ids, part, self.block.comm)
+
+    def crossed(self) -> bool:
+        """Whether the columns have the ids of the rows, in another order. Collective."""
+        block = self.block
+        if block.shape[0] != block.shape[1]:
+            return False
+        rows, columns = self.row_labels(block.rows), self.column_labels(block.rows)
+        return rows is not None and columns is not None and in_another_order(columns, rows, block.comm)
 
     @cached_property
     def own_row_labels(self) -> np.ndarray | None:

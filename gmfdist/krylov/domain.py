@@ -39,9 +39,13 @@ def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
     where = f"at z = {point:.6g}, within the range of the {noun}s of A"
     if np.isnan(value) and not np.isinf(value):
         return InputError(f"f = {name} is undefined {where}")
+    example = (
+        "exp(t*(z-c)) with c near that point gives exp(-tc)·y"
+        if noun == "eigenvalue"
+        else "for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
+    )
     return InputError(
-        f"f = {name} overflows, or has a pole, {where}. Scale A down, or fold a factor "
-        "into f: for sinh, (exp(z-c)-exp(-z-c))/2 with c near σmax gives exp(-c)·y"
+        f"f = {name} overflows, or has a pole, {where}. Scale A down, or fold a factor into f: {example}"
     )
 
 

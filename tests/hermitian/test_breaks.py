@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from gmfdist.functions import parse_function
+from gmfdist.functions import as_function, parse_function
 from gmfdist.functions.breaks import breaks, value_at
+from gmfdist.functions.limits import limit_at_zero
 
 INF = math.inf
 
@@ -49,8 +50,7 @@ def test_overflow_is_no_singular_point():
     ("f", "point", "value"),
     [
         (np.sqrt, 0, 0),
-        (lambda z: z * np.log(z), 0, 0),
-        (lambda z: np.sqrt(z) / z, 0, INF),
+        (np.log, 0, INF),
         (lambda z: 1 / (1 - 0.3 * z), 3.333333333333333, INF),
         (lambda z: np.where(z > 0, 1 / z, 0), 0, 0),
     ],
@@ -58,3 +58,33 @@ def test_overflow_is_no_singular_point():
 def test_the_value_at_a_break(f, point, value):
     with np.errstate(all="ignore"):
         assert value_at(f, point, 1, 5.0) == pytest.approx(value)
+
+
+@pytest.mark.parametrize("reach", [1e-3, 4.0, 1e6])
+@pytest.mark.parametrize(
+    ("f", "limit"),
+    [
+        ("z*log(z)", 0),
+        ("-z*log(z)-(1-z)*log(1-z)", 0),
+        ("sin(30*z)/z", 30),
+        ("sin(z)^2/z^2", 1),
+        ("(exp(2j*z)-1)/z", 2j),
+        ("(1-cos(sqrt(z)))/z", 0.5),
+        ("(z>1e-8)/z", 0),
+        ("expm1(z)/z", 1),
+        ("(exp(z)-1-z)/z^2", None),
+        ("sqrt", None),
+        ("1/z", None),
+        ("sqrt(z)/z", None),
+        ("abs(z)/z", None),
+        ("z^0.01*log(z)", None),
+        ("sin(1/z)", None),
+        ("(z-sin(z))/z^3", None),
+        ("(sqrt(1+z)-1)/z", None),
+        (lambda z: (1 - np.cos(np.sqrt(z))) / z, None),
+        (lambda z: (1 - np.exp(-(z**0.25))) / z**0.25, None),
+    ],
+)
+def test_a_limit_is_taken_only_where_the_formula_shows_it(f, limit, reach):
+    found = limit_at_zero(as_function(f), reach)
+    assert found is None if limit is None else found == pytest.approx(limit, rel=1e-14, abs=0)

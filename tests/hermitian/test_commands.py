@@ -43,8 +43,10 @@ def test_run(command):
     assert code == 0 and "not the ordinary f(A) b, which --eigen" in said
 
 
-def test_refusals(command):
+def test_refusals(command, tmp_path):
+    (tmp_path / "crossed.csv").write_text(",b,c,a\na,1.5,0.5,2.5\nb,0.5,2.5,1.5\nc,2.5,1.5,0.5\n")
     for words, message in (
+        ("run --matrix crossed.csv --function exp --eigen", "another order"),
         ("run --matrix H.mtx --function sqrt --eigen", "undefined at z = -1.497"),
         ("run --matrix H.mtx --function exp --eigen --gram", "exclude each other"),
         ("run --matrix gallery:gradient:5 --function exp --eigen", "not square"),

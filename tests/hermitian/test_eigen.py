@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -93,6 +94,46 @@ def test_a_removable_singularity_is_passed_over():
     grid, b = mesh(12, 9, free=True), gaussian(108)
     for text, f in (("sin(z)/z", np.positive), ("sin(sqrt(z))/sqrt(z)", np.sqrt)):
         assert_right(eigen(grid.X, text, b), by_eigh(grid.X, lambda z, f=f: np.sinc(f(z) / np.pi), b))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, aslinearoperator])
+def test_a_limit_at_zero_serves_inside_the_spectrum_too(kind):
+    A = with_eigenvalues(np.arange(-10, 20) / 10)
+    result = eigen(kind(A), "(1-exp(-z))/z", B)
+    assert_right(result, la.expm(np.block([[-A, B[:, None]], [np.zeros((1, 31))]]))[:30, 30])
+    assert "its limit, 1," in plan(result)
+
+
+def test_a_formula_that_cancels_gives_no_false_limit():
+    A, b = np.diag([0.0, 1, 4]), np.ones(3)
+    assert_right(eigen(A, "(1-cos(sqrt(z)))/z", b), np.array([0.5, 1 - np.cos(1), (1 - np.cos(2)) / 4]))
+    with pytest.raises(InputError, match="its formula does not show it"):
+        eigen(A, lambda z: (1 - np.cos(np.sqrt(z))) / z, b)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("first", [-10, -29, 0])
+@pytest.mark.parametrize(
+    ("text", "at"), [("abs(z)<1e-8", 0), ("exp(-1e12*z^2)", 0), ("abs(abs(z)-0.3)<1e-8", 0.3)]
+)
+def test_a_narrow_feature_is_seen_wherever_the_origin_lies(text, at, first, kind):
+    A = with_eigenvalues(np.arange(first, first + 30) / 10)
+    exact = by_eigh(A, lambda z: np.abs(np.abs(z) - at) < 0.01, B)
+    assert_right(eigen(kind(A), text, B, tol=1e-4), exact, 1e-4)
+
+
+@pytest.mark.parametrize("text", ["abs(z)>0", "abs(z)^0.01"])
+def test_an_eigenvalue_at_a_point_where_f_is_unlike_its_neighbours_is_not_converged(text):
+    result = eigen(np.diag([-1.0, 0, 1]), text, np.ones(3), tol=0.1)
+    assert not result.converged and error(result.y, np.array([1.0, 0, 1])) <= result.error_bound
+
+
+def test_rows_and_columns_must_have_their_labels_in_one_order():
+    A = pd.DataFrame([[2.0, 1], [1, 2]], list("ab"), list("ab"))[["b", "a"]]
+    b = pd.Series({"b": 0.0, "a": 1})
+    with pytest.raises(InputError, match="another order"):
+        eigen(A, "exp", b)
+    assert_right(eigen(A.loc[:, A.index], "exp", b), la.expm(np.array([[2.0, 1], [1, 2]]))[0])
 
 
 def test_long_heat_flow_takes_one_pole():

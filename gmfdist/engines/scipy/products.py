@@ -52,7 +52,8 @@ def _explained(name: str) -> Iterator[None]:
         if isinstance(error, NotImplementedError) or (in_wrapper and "not callable" in str(error)):
             raise InputError(
                 f"A has no {name}, and both its product and the adjoint one are needed: give the "
-                "LinearOperator, or the one that it was made from, a matvec and an rmatvec"
+                "LinearOperator, or the one that it was made from, a matvec and an rmatvec. "
+                "With eigen=True, a Hermitian A needs only the first"
             ) from None
         if in_wrapper:
             raise InputError(

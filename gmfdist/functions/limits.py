@@ -1,0 +1,53 @@
+"""The value at 0 of a formula that gives NaN there, as sin(z)/z and z·log(z) do."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.functions.breaks import WOBBLE, Formula
+from gmfdist.functions.function import Function
+from gmfdist.parallel.floating import EPS, TINY
+
+_PER_DECADE = 50  # points, which resolve the last few teeth of a cancellation
+_LEAST = TINY**0.25  # as near as f is taken, so that no z⁴ in its formula underflows
+_SETTLED = 1e10  # times that: up to here, f must be constant
+_MOST_TURNS = 4  # as many as two jumps make
+
+
+def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
+    """The limit and the rounding in it, if the formula can be trusted on the way there.
+
+    One that cancels, as (z − sin z)/z³ does, also ends as a constant, but a wrong one. Just before that its
+    numerator is a few units of rounding, so its graph is a saw.
+    """
+    least = max(_LEAST * min(reach, 1), TINY)
+    z = np.geomspace(least, reach, 2 + int(_PER_DECADE * abs(math.log10(reach) - math.log10(least))))
+    values = f(z)
+    # Further out, f may grow so much as to hide everything here.
+    size = float(np.abs(values[z <= max(EPS * reach, least)]).max())
+    away = np.abs(values - values[0])
+    first = z[away > WOBBLE * size].min(initial=reach)
+    steps = np.diff(away[z <= math.sqrt(first) * math.sqrt(reach)])
+    turns = np.count_nonzero(np.diff(np.sign(steps[np.abs(steps) > WOBBLE * size])))
+    if not math.isfinite(size) or first <= _SETTLED * least or turns > _MOST_TURNS:
+        return None
+    return values[0] if abs(values[0]) > EPS * size else 0.0, WOBBLE * size
+
+
+@np.errstate(all="ignore")
+def limit_at_zero(f: Formula, reach: float) -> complex | None:
+    """None if f has a value there, or no single limit. ``reach`` is about the size of the spectrum."""
+    at_zero = f(np.zeros(1))[0]
+    if np.isinf(at_zero) or not np.isnan(at_zero):
+        return None
+    sides = list(filter(None, [_from_above(f, reach), _from_above(lambda z: f(-z), reach)]))
+    if not sides or abs(sides[0][0] - sides[-1][0]) > max(wobble for _, wobble in sides):
+        return None
+    return sides[0][0]
+
+
+def with_value_at_zero(f: Function, value: complex) -> Function:
+    return replace(f, formula=lambda z: np.where(z == 0, value, f.formula(z)))
