@@ -13,6 +13,7 @@ from gmfdist.errors import InputError
 from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
+from gmfdist.krylov.domain import no_value
 from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.norms import largest, normalized, norms
@@ -91,7 +92,7 @@ def _refuse_null_part(planner: Planner, answer: Answer, tol: float) -> None:
     if not target.axis.eigen:
         raise InputError(f"h = {target.name} must be finite at 0: b has a part in the null space of A")
     origin = target.axis.origin
-    no_limit = np.isnan(abs(target.formula(np.array([origin]))[0]))
+    no_limit = no_value(target.formula(np.array([origin]))[0])
     raise InputError(
         f"f = {target.name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to "
         "within rounding, and b has a part along its eigenvectors"

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from gmfdist.krylov.domain import no_value
 from gmfdist.krylov.sampling import differences, unlike_a_cubic
 from gmfdist.parallel.floating import EPS, TINY
 
@@ -55,16 +56,13 @@ def _roundest(left: float, right: float) -> float:
     return next(number for number in shortened if left <= number <= right)
 
 
-def _stretches(f: Formula, grid: np.ndarray, reach: float) -> list[Break]:
-    values, found = f(grid), []
-    overflows = np.isinf(values)
+def _stretches(f: Formula, grid: np.ndarray, values: np.ndarray, reach: float) -> list[Break]:
+    found = []
     tests: dict[Literal["undefined", "overflow"], Formula] = {
-        "undefined": lambda z: ~np.isnan(at := f(z)) | np.isinf(at),
+        "undefined": lambda z: ~no_value(f(z)),
         "overflow": lambda z: ~np.isinf(f(z)),
     }
-    for (kind, has_value), lacks in zip(
-        tests.items(), (np.isnan(values) & ~overflows, overflows), strict=True
-    ):
+    for (kind, has_value), lacks in zip(tests.items(), (no_value(values), np.isinf(values)), strict=True):
         for first, after in (
             np.flatnonzero(np.diff(lacks, prepend=False, append=False)).reshape(-1, 2).tolist()
         ):
@@ -147,9 +145,9 @@ def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -
 def breaks(f: Formula, low: float, high: float) -> list[Break]:
     """Those in about [low, high], ascending."""
     grid = np.linspace(low - _SKEW * (high - low), high + math.pi * _SKEW * (high - low), _CELLS + 1)
-    reach = float(np.abs(grid).max())
-    found, near = _stretches(f, grid, reach), _PARTS * _LOCATED * reach
-    cells, sizes = _narrow_cells(f, grid, reach), np.abs(f(grid))
+    values, reach = f(grid), float(np.abs(grid).max())
+    found, near = _stretches(f, grid, values, reach), _PARTS * _LOCATED * reach
+    cells, sizes = _narrow_cells(f, grid, reach), np.abs(values)
     wobble = WOBBLE * float(sizes.max(initial=0, where=np.isfinite(sizes)))
     for run in np.split(cells, np.flatnonzero(cells[1:, 0] > cells[:-1, 1] + near) + 1) if len(cells) else ():
         left, right = float(run[0, 0]), float(run[-1, 1])

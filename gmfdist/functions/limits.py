@@ -9,6 +9,7 @@ import numpy as np
 
 from gmfdist.functions.breaks import WOBBLE, Formula
 from gmfdist.functions.function import Function
+from gmfdist.krylov.domain import no_value
 from gmfdist.parallel.floating import EPS, TINY
 
 _PER_DECADE = 50  # points, which resolve the last few teeth of a cancellation
@@ -40,8 +41,7 @@ def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
 @np.errstate(all="ignore")
 def limit_at_zero(f: Formula, reach: float) -> complex | None:
     """None if f has a value there, or no single limit. ``reach`` is about the size of the spectrum."""
-    at_zero = f(np.zeros(1))[0]
-    if np.isinf(at_zero) or not np.isnan(at_zero):
+    if not no_value(f(np.zeros(1))[0]):
         return None
     sides = list(filter(None, [_from_above(f, reach), _from_above(lambda z: f(-z), reach)]))
     if not sides or abs(sides[0][0] - sides[-1][0]) > max(wobble for _, wobble in sides):

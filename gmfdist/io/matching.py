@@ -106,21 +106,27 @@ def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comp
     return Comparison(comm.sum(len(pairs)), *(_mismatch(some, comm) for some in faults)), pairs.reshape(-1, 2)
 
 
+def _differing_keys(ids: np.ndarray, labels: np.ndarray, comm: Comm) -> tuple[list[str], list[str]] | None:
+    """The keys of both, or None if they name the same nodes in the same places."""
+    own, wanted = list(map(str, ids.tolist())), list(map(str, labels.tolist()))
+    if comm.sum(int(own != wanted)):
+        own, wanted = _keys(own, labels)
+    return (own, wanted) if comm.sum(int(own != wanted)) else None
+
+
 def in_another_order(own: np.ndarray, labels: np.ndarray, comm: Comm) -> bool:
     """Whether the two are the same ids, but not in the same places."""
     if not comm.sum(int(not np.array_equal(own, labels))):
         return False
-    first, second = _keys(map(str, own.tolist()), labels)
-    return bool(comm.sum(int(first != second))) and not compare(first, second, comm)[0].fault
+    keys = _differing_keys(own, labels, comm)
+    return keys is not None and not compare(*keys, comm)[0].fault
 
 
 def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray | Comparison:
     """The rows of ``values``, which go with ``ids``, for this rank's ``labels``; or why there are none."""
-    own, wanted = list(map(str, ids.tolist())), list(map(str, labels.tolist()))
-    if comm.sum(int(own != wanted)):
-        own, wanted = _keys(own, labels)
-    if not comm.sum(int(own != wanted)):
+    if (keys := _differing_keys(ids, labels, comm)) is None:
         return values
+    own, wanted = keys
     comparison, pairs = compare(own, wanted, comm)
     if comparison.fault:
         return comparison

@@ -58,7 +58,7 @@ class MatrixFile:
         block = self.block
         if block.shape[0] != block.shape[1]:
             return False
-        rows, columns = self.row_labels(block.rows), self.column_labels(block.rows)
+        rows, columns = self.own_row_labels, self.column_labels(block.rows)
         return rows is not None and columns is not None and in_another_order(columns, rows, block.comm)
 
     @cached_property

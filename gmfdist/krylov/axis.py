@@ -65,7 +65,7 @@ class Axis:
 
     def sigma(self, value: float) -> float:
         """The way back; 0 for a value beyond the origin."""
-        return value / self.scale if self.factored else math.sqrt(max((value - self.origin) / self.scale, 0))
+        return value / self.scale if self.factored else max(float(self.at(value)), 0.0)
 
     def kappa(self, ratio: float) -> float:
         """The condition number that a ratio of σ stands for; of A less the origin, if there is one."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Domain(NamedTuple):
     z: tuple[float, float] = (-math.inf, math.inf)
 
 
+def no_value(values: Any) -> Any:
+    """NaN, unless it is the other part of a complex number that overflowed."""
+    return np.isnan(values) & ~np.isinf(values)
+
+
 def _edge(f: Map, inside: float, outside: float) -> float:
     """The last point at which f is finite, on the way from ``inside`` to ``outside``."""
     for _ in range(_ROUNDS):
@@ -37,7 +42,7 @@ def _edge(f: Map, inside: float, outside: float) -> float:
 def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
     """For an f that has no finite ``value`` within the spectrum."""
     where = f"at z = {point:.6g}, within the range of the {noun}s of A"
-    if np.isnan(value) and not np.isinf(value):
+    if no_value(value):
         return InputError(f"f = {name} is undefined {where}")
     example = (
         "exp(t*(z-c)) with c near that point gives exp(-tc)·y"

@@ -51,7 +51,7 @@ def sample(
     if scan:
         fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(_PER_DECADE * decades) + 2)]
         fine += [some[(low <= some) & (some <= high)] for some in landmarks]
-        if len(missed := np.concatenate([_overlooked(f, found, some, blur) for some in fine])):
+        if len(missed := _overlooked(f, found, fine, blur)):
             return replace(_refined(f, np.union1d(points, missed), blur), smooth=False)
     return found
 
@@ -67,9 +67,9 @@ def user_points(least: float, most: float) -> list[np.ndarray]:
 
 @np.errstate(all="ignore")
 def _overlooked(
-    f: Callable[[np.ndarray], np.ndarray], found: Sample, fine: np.ndarray, blur: float
+    f: Callable[[np.ndarray], np.ndarray], found: Sample, grids: Sequence[np.ndarray], blur: float
 ) -> np.ndarray:
-    """In each gap of the sample where f strays more than its bend suggests, the worst point of ``fine``."""
+    """In each gap of the sample where f strays more than its bend suggests, the worst point of each grid."""
     points, values = found.points, found.values
     inner = points[:-1, None] + np.diff(points)[:, None] * _QUARTERS[1:-1]
     bend = (
@@ -78,10 +78,13 @@ def _overlooked(
     sizes = np.maximum.accumulate(np.where(np.isfinite(values), np.abs(values), 0)[::-1])[::-1]
     allowed = 4 * bend + 1e-12 * sizes[:-1] + found.roughness[:-1] + TINY
     allowed += _blurred(np.abs(np.diff(values)), np.diff(points**2), blur)
-    cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
-    excess = np.abs(f(fine) - np.interp(fine, points, values)) - allowed[cell]
-    worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
-    return fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]]
+    missed = []
+    for fine in grids:
+        cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
+        excess = np.abs(f(fine) - np.interp(fine, points, values)) - allowed[cell]
+        worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
+        missed.append(fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]])
+    return np.concatenate(missed)
 
 
 def _blurred(rise: np.ndarray, run: np.ndarray, blur: Any) -> np.ndarray | float:
