@@ -81,6 +81,7 @@ class Result:
     tol: float
     atol: float
     rank_tol: float
+    """Relative to σmax, what counted as zero; 0 if no f needed a rank tolerance."""
     interval: tuple[float, float]
     """The range of σ over which the error was bounded."""
     ritz_range: tuple[float, float] = field(repr=False)
@@ -107,6 +108,8 @@ class Result:
     """Whether y is the ordinary f(A) b. Then ``interval`` and ``ritz_range`` are of eigenvalues."""
     pole_axis: str = "sigma^2"
     """Where the poles lie: ``sigma^2``; ``sigma`` if a semidefinite A stood for AᴴA; or ``eigenvalue``."""
+    notes: tuple[str, ...] = ()
+    """Where the question answered may not be the one meant, as when singular values counted as zero."""
 
     def __repr__(self) -> str:
         facts = (
@@ -115,9 +118,7 @@ class Result:
             "" if self.y is None else f"y {words.shape_of(self.y)}",
             f"{self.steps} steps, {self.seconds:.2g} s",
         )
-        return words.described(
-            "Result", self.converged, facts, words.condition(self), words.remark(self), self.message
-        )
+        return words.described("Result", self.converged, facts, *words.conditions(self), self.message)
 
     def to_pandas(self) -> Any:
         """y as a Series or a DataFrame, under the labels of A, the names of f and the columns of b."""

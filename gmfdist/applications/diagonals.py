@@ -62,7 +62,7 @@ class Diagonal:
             words.sureness(self.confidence, self.probes),
         )
         return words.described(
-            "Diagonal", self.converged, facts, words.condition(self.result), self.result.message
+            "Diagonal", self.converged, facts, *words.conditions(self.result), self.result.message
         )
 
     def to_pandas(self) -> Any:

@@ -100,8 +100,6 @@ class Problem:
     ) -> None:
         self.evaluator, self.d, self.filter, self._traces = evaluator, d, filter, traces
         self.data_norm = self._norm(d[:, 0], "d")
-        # The filter does the work of a rank tolerance, unless the user wants one.
-        self._truncated = evaluator.options.rank_tol is not None
         self.runs: list[Result] = []
         """Every evaluation so far, without its vectors."""
 
@@ -127,7 +125,7 @@ class Problem:
         entries = list(result.results)
         for k, entry in enumerate(result.results):
             if entry.reason == Reason.STAGNATED:
-                alone = self.evaluator.evaluate([functions[k]], self.d, truncated=self._truncated)
+                alone = self.evaluator.evaluate([functions[k]], self.d)
                 self.runs.append(replace(alone, y=None))
                 if alone.error_bound < entry.error_bound:
                     result.y[:, k], entries[k] = alone.y[:, 0], alone.results[0]
@@ -136,9 +134,7 @@ class Problem:
     def _evaluate(self, lams: np.ndarray, d: np.ndarray, tol: float | None) -> tuple[list[Function], Result]:
         functions = [self._function(lam) for lam in lams.tolist()]
         self.evaluator.announce(_topic(lams))
-        result = self.evaluator.evaluate(
-            functions, d, tol, None if tol is None else 0.0, truncated=self._truncated
-        )
+        result = self.evaluator.evaluate(functions, d, tol, None if tol is None else 0.0)
         self.runs.append(replace(result, y=None))
         return functions, result
 

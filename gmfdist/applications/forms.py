@@ -43,12 +43,7 @@ class Form:
     def __repr__(self) -> str:
         facts = f"value {in_brief(self.value)}", f"absolute bound {np.max(self.bound):.1e}"
         return words.described(
-            "Form",
-            self.converged,
-            facts,
-            words.condition(self.result),
-            words.remark(self.result),
-            self.result.message,
+            "Form", self.converged, facts, *words.conditions(self.result), self.result.message
         )
 
     def plot(self) -> Any:
@@ -70,7 +65,8 @@ def _functions(f: Any, gram: Any) -> tuple[list[Function], bool, bool]:
 def _from_vectors(evaluator: Evaluator, request: Request, left: np.ndarray) -> tuple[Any, Any, Result]:
     comm = evaluator.comm
     sizes = normalized(comm, left.T, "z")[1]
-    result = evaluator.serve(request._replace(atol=request.atol / (sizes.max() or 1)))
+    weight = float(sizes.max()) or 1.0
+    result = evaluator.serve(request._replace(atol=request.atol / weight, weight=weight))
     with np.errstate(over="ignore", invalid="ignore"):
         value = comm.sum(inner(left.conj().T, result.y.T))
         # Cauchy-Schwarz, and the rounding of the sum.

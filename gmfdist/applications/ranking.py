@@ -83,7 +83,7 @@ class Ranking:
         )
         best = f"hubs: {self.hub._leaders()}", f"authorities: {self.authority._leaders()}"
         index = f"Estrada index {self.estrada.value:.4g} ± {self.estrada.error:.1g}" if self.estrada else ""
-        remarks = *best, index, self.note, words.condition(result), result.message
+        remarks = *best, index, self.note, *words.conditions(result), result.message
         return words.described("Ranking", self.converged, facts, *remarks)
 
     def to_pandas(self) -> Any:

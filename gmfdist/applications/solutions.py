@@ -56,7 +56,7 @@ class Solution:
             f"error bound {self.error_bound:.1e}",
             f"x {words.shape_of(self.x)}",
         )
-        remarks = self.result.message, self.note, words.condition(self.result)
+        remarks = self.result.message, self.note, *words.conditions(self.result)
         return words.described("Solution", self.converged, facts, *remarks)
 
     def to_pandas(self) -> Any:

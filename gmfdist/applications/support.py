@@ -41,6 +41,8 @@ def combined(results: Sequence[Result]) -> Result:
         y=None,
         results=tuple(entry for result in results for entry in result.results),
         interval=weakest.interval,
+        rank_tol=max(result.rank_tol for result in results),
+        notes=tuple(dict.fromkeys(note for result in results for note in result.notes)),
         solver=next((result.solver for result in results if result.solver), None),
         factorizations=max(result.factorizations for result in results),
         plan=tuple(dict.fromkeys(note for result in results for note in result.plan)),

@@ -49,7 +49,7 @@ class Trace:
             words.sureness(self.confidence, self.probes),
         )
         return words.described(
-            "Trace", self.converged, facts, words.condition(self.result), self.result.message
+            "Trace", self.converged, facts, *words.conditions(self.result), self.result.message
         )
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist import io
-from gmfdist.display.words import excluded
+from gmfdist.display.words import TAKEN_AS_EXACT, excluded, printable
 from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL
@@ -153,15 +153,18 @@ def abridged(lines: list[str], most: int = 20) -> str:
     return "\n".join(lines[: most + 1] + [f"  and {rest} more; --report lists them all"] * (rest > 0))
 
 
-def show(comm: Comm, args: argparse.Namespace, summary: str) -> None:
-    """Print the summary once, unless --quiet and a file make it needless, and out of a report's way."""
+def show(comm: Comm, args: argparse.Namespace, summary: str, result: Result) -> None:
+    """Print the summary and the result's notes once, unless --quiet and a file make that needless."""
     if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
-        print(summary, file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
+        text = "\n".join([summary, *map(printable, result.notes)])
+        print(text, file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
 
 
 def conclude(comm: Comm, result: Result) -> int:
     """State the result's condition or failure, and return the exit code."""
-    if result.lower_end == LowerEnd.ASSUMED:
+    if any(TAKEN_AS_EXACT in each for each in result.notes):  # which no count would settle
+        note(comm, f"the bound assumes that A has {excluded(result)}")
+    elif result.lower_end == LowerEnd.ASSUMED:
         claim = f"no positive singular value lies below {result.interval[0]:.3g}"
         claim = claim if result.pole_axis == "sigma^2" else f"A has {excluded(result)}"
         say(

@@ -125,5 +125,5 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(
         comm, args.report, {**build_report(found.result, args.matrix, None, seconds), "diagonal": facts}
     )
-    common.show(comm, args, _summary(found, rows[:_SHOWN], count, bool(args.out)))
+    common.show(comm, args, _summary(found, rows[:_SHOWN], count, bool(args.out)), found.result)
     return common.conclude(comm, found.result)

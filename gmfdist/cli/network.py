@@ -202,6 +202,6 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(
         comm, args.report, {**build_report(ranking.result, args.graph, "ones", seconds), "network": facts}
     )
-    common.show(comm, args, _summary(ranking, facts, matrix))
+    common.show(comm, args, _summary(ranking, facts, matrix), ranking.result)
     common.note(comm, ranking.note)
     return common.conclude(comm, ranking.result)

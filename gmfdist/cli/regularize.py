@@ -183,7 +183,8 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(comm, args.report, {**report, "regularize": _facts(solution)})
     if args.plot:
         comm.once(lambda: plot.save(draw_choice(solution, plot.new_figure), args.plot))
-    common.show(comm, args, _summary(solution, normalized(comm, solution.result.y.T, "x")[1]))
+    sizes = normalized(comm, solution.result.y.T, "x")[1]
+    common.show(comm, args, _summary(solution, sizes), solution.result)
     if solution.note:
         common.say(comm, f"gmfdist: {'note' if solution.found else 'no λ meets the rule'}: {solution.note}")
     return common.conclude(comm, solution.result) or (0 if solution.found else 3)

@@ -8,7 +8,7 @@ import time
 from gmfdist import io
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
-from gmfdist.display.words import remark, verdict
+from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
 from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
@@ -82,7 +82,7 @@ def summary(result: Result) -> str:
             + f" ({'end of the spectrum' if result.eigen else 'least singular value'} {entry.lower_end})"
             * (entry.lower_end != LowerEnd.NOT_NEEDED)
         )
-    return "\n".join(filter(None, [common.abridged(lines), remark(result)]))
+    return common.abridged(lines)
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -112,5 +112,5 @@ def execute(args: argparse.Namespace) -> int:
     if args.plot:
         comm.once(plot.save_convergence, result, args.plot)
     unsaved = "\ny was not saved: give --out FILE" * (not args.out and not args.report)
-    common.show(comm, args, summary(result) + unsaved)
+    common.show(comm, args, summary(result) + unsaved, result)
     return common.conclude(comm, result)

@@ -64,5 +64,5 @@ def execute(args: argparse.Namespace) -> int:
     common.write_report(
         comm, args.report, {**build_report(found.result, args.matrix, None, seconds), "trace": facts}
     )
-    common.show(comm, args, _summary(found))
+    common.show(comm, args, _summary(found), found.result)
     return common.conclude(comm, found.result)

@@ -13,6 +13,7 @@ _LONGEST_MESSAGE = 400
 _LONGEST_NAME = 40
 _LISTED = 3
 NOT_ORDINARY = "the ordinary f(A) b, which --eigen (eigen=True) gives"
+TAKEN_AS_EXACT = "and were assumed to be exactly 0"
 
 
 def verdict(converged: bool) -> str:
@@ -56,10 +57,10 @@ def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) 
     return "<" + "\n  ".join(lines) + ">"
 
 
-def condition(result: Any) -> str:
-    """What the error bound of a ``Result`` takes on trust, if anything."""
+def conditions(result: Any) -> tuple[str, ...]:
+    """What the error bound of a ``Result`` takes on trust, if anything, and its notes."""
     trusted = result.lower_end in ("given", "assumed")
-    return f"{result.lower_end}: {excluded(result)}" * trusted
+    return f"{result.lower_end}: {excluded(result)}" * trusted, *result.notes
 
 
 def excluded(result: Any) -> str:
@@ -70,8 +71,3 @@ def excluded(result: Any) -> str:
         result.pole_axis == "sigma" and result.lower_end == "assumed"
     )
     return f"no positive singular value below {result.interval[0]:.3g}{negative}"
-
-
-def remark(result: Any) -> str:
-    """The sentence of its plan, if any, that tells f◇(A) from the ordinary f(A)."""
-    return next((sentence for sentence in result.plan if NOT_ORDINARY in sentence), "")

@@ -202,6 +202,11 @@ class Matrix:
         return other
 
     @property
+    def stored(self) -> RowBlock | None:
+        """The entries of A / scale, which are not flipped; None if A is matrix-free."""
+        return self._stored
+
+    @property
     def explicit(self) -> bool:
         return self._stored is not None
 

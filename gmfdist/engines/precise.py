@@ -135,5 +135,6 @@ def damped_image(
             previous, change = change, norms(T.comm, correction)
             if (change > previous / 2).all():
                 break
-        floor = rounding * (tau + precise.gain * high)
+        # Only the corrections of a sound solver say how large the error is.
+        floor = rounding * (tau + precise.gain * high) if resolvent.reached else tau
     return tau**2 * x, tau**2 * (2 * np.maximum(change, previous) + EPS * norms(T.comm, x)) + floor

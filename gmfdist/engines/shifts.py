@@ -16,12 +16,14 @@ from gmfdist.engines.full_rows import Corrected
 from gmfdist.engines.matrix import Matrix, by_parts
 from gmfdist.engines.protocols import MOST_DELAYED, Block, Kind, Solver
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import norms
 from gmfdist.parallel.rowblock import RowBlock
 
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
 LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
 _LEAST_CORRECTED = 1e-9  # of σmax²: for a smaller |ξ|, the low-rank correction could cancel every digit
+_BACKWARD_ERROR = 1e-12  # the most of a solve by factors that no option has disturbed
 SolverKind = Literal["direct", "iterative"]
 """As the report names it. ``_set_up`` builds each."""
 
@@ -108,7 +110,17 @@ class ShiftedSystems:
         """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         self.prepare(pole)
         with self.matrix.stopwatch("solves"):
-            return self._refined(self._systems[pole], pole, x, accuracy)
+            w = self._refined(self._systems[pole], pole, x, accuracy)
+            if self.matrix.engine.customised:
+                self.reached &= self._solved(pole, x, w, accuracy)
+            return w
+
+    def _solved(self, pole: complex, x: Block, w: Block, accuracy: float) -> bool:
+        """Judge by the residuals: the user's options can make a solver do anything and report success."""
+        comm = self.matrix.comm
+        residuals = norms(comm, x + pole * w - self.matrix.gram(w))
+        rounding = _BACKWARD_ERROR * (self.high**2 + abs(pole)) * norms(comm, w)
+        return bool((residuals <= rounding + self.inexact * 2 * accuracy * norms(comm, x)).all())
 
     def together(self, poles: Sequence[complex]) -> list[complex]:
         return list(poles[:1])
@@ -118,7 +130,10 @@ class ShiftedSystems:
 
     def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
         w = self._solve(system, pole, x, accuracy)
-        if self.inexact or EPS * self.high**2 <= accuracy * abs(pole):
+        good_enough = EPS * self.high**2 <= accuracy * abs(pole)
+        if self.inexact or (
+            good_enough and (not self.matrix.engine.customised or self._solved(pole, x, w, 0))
+        ):
             return w
         # Refinement, with residuals taken through T and Tᴴ, lowers the error from eps·κ² to eps·κ.
         previous = math.inf

@@ -17,6 +17,8 @@ from gmfdist.parallel.rowblock import RowBlock
 
 MOST_ASYMMETRY = 1e-12
 """Relative to A: what rounding may leave of A − Aᴴ, even if long sums formed the entries."""
+MOST_SINGLE_ASYMMETRY = 1e-5
+"""The same in single precision."""
 _IRRATIONAL = np.sqrt([2.0, 3.0])
 """Their multiples, modulo 1, make two unrelated vectors that any rank can evaluate at any index."""
 

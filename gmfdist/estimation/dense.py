@@ -14,10 +14,12 @@ from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.krylov.domain import undefined
+from gmfdist.krylov.sampling import Sample
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.solver_costs import CALL
+from gmfdist.reporting.advice import infinite_on_null_space
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Spectrum
@@ -30,19 +32,20 @@ _AT_ONCE = 64  # vectors, which are multiplied together
 _COPIES = 2  # of a matrix-free A, as it is being stored
 
 
-def no_value(target: Target, sigma: float) -> InputError:
-    axis = target.axis
-    if sigma or not target.singular:
-        point = np.array([sigma])
-        return undefined(target.name, target.argument(point)[0], target.as_written(point)[0], axis.noun)
-    if not axis.eigen:
-        return InputError(f"h = {target.name} must be finite at 0: A has a null space")
-    return InputError(
-        f"f = {target.name} is not finite at z = {axis.origin:.6g}, which is an eigenvalue of A to within "
-        "rounding"
-        + ". Without --eigen, the null space is left out, as in a pseudo-inverse"
-        * (not axis.origin)
-    )
+def no_value(target: Target, sigma: float, spectrum: Spectrum) -> InputError:
+    if target.singular and not sigma:
+        return infinite_on_null_space(target, spectrum, of_b=False)
+    point = np.array([sigma])
+    return undefined(target.name, target.argument(point)[0], target.as_written(point)[0], target.axis.noun)
+
+
+def _widest_miss(sample: Sample, low: np.ndarray, high: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of the values, the most by which the sample differs from it between its two ends."""
+    first, after = np.searchsorted(sample.points, low), np.searchsorted(sample.points, high, "right")
+    misses = np.zeros(len(values))
+    for i in np.flatnonzero(first < after):
+        misses[i] = np.nanmax(np.abs(sample.values[first[i] : after[i]] - values[i]), initial=0)
+    return misses
 
 
 class Values(NamedTuple):
@@ -50,9 +53,10 @@ class Values(NamedTuple):
     """Ascending: eigenvalues or singular values."""
     error: float
     sigma: np.ndarray
-    """0 for those that count as zero; −σ² stands for a negative eigenvalue of M."""
-    around: np.ndarray
-    """A column of such points for each, which spans its error."""
+    """A column for each: the value, and then points that span its error. −σ² stands for a negative one."""
+    null: np.ndarray
+    """Which of those lie within the rank tolerance."""
+    spectrum: Spectrum
 
     @classmethod
     def of_spectrum(cls, computed: np.ndarray, error: float, spectrum: Spectrum, squared: bool) -> Values:
@@ -64,8 +68,7 @@ class Values(NamedTuple):
         # What is null as computed, and within its error of 0, is null, unless another way sees further.
         if not (squared and spectrum.axis.factored):
             null[:, null[0] & (np.abs(computed) <= error)] = True
-        sigma[null] = 0
-        return cls(computed, error, sigma[0], sigma[1:])
+        return cls(computed, error, sigma, null, spectrum)
 
     @np.errstate(all="ignore")
     def of(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -79,12 +82,18 @@ class Values(NamedTuple):
                     values[these] = found
             return values
 
-        values, near = f(self.sigma), f(self.around.ravel()).reshape(self.around.shape)
-        (low, high), least, most = target.domain.sigma, self.around[0], self.around[-1]
+        points = np.where(self.null & target.truncated, 0, self.sigma)
+        sigma, around = points[0], points[1:]
+        values, near = f(sigma), f(around.ravel()).reshape(around.shape)
+        (low, high), least, most = target.domain.sigma, around[0], around[-1]
         lost = ~np.isfinite(near).any(axis=0) | (least > high) | ((least > 0) & (most < low))
         if lost.any():
-            raise no_value(target, float(self.sigma[lost][-1]))
-        errors = np.abs(near - values).max(axis=0) + ROUNDING * np.abs(values)
+            raise no_value(target, float(sigma[lost][-1]), self.spectrum)
+        # An error may span many decades, or a feature of f, which those few points do not show.
+        misses = [np.abs(near - values).max(axis=0), _widest_miss(target.sample, least, most, values)]
+        if (least < 0).any() and target.depth > target.span[0]:
+            misses.append(_widest_miss(target.mirrored_sample, -most, -least, values))
+        errors = np.maximum.reduce(misses) + ROUNDING * np.abs(values)
         return np.where(np.isfinite(values), values, 0), np.where(np.isnan(errors), math.inf, errors)
 
     @np.errstate(all="ignore")
@@ -144,7 +153,9 @@ class Dense:
             f"All {way} of {planner.costs.operator if squared else 'A'} were computed"
             + whole * (T.comm.size > 1)
         )
-        return Values.of_spectrum(computed, error, spectrum, squared)
+        values = Values.of_spectrum(computed, error, spectrum, squared)
+        planner.spectrum = replace(spectrum, deficient=bool(values.null[:, -min(T.shape) :].any()))
+        return values
 
     def values(self, way: Way) -> Values:
         return self._values(
@@ -167,6 +178,7 @@ class Dense:
         T, (computed, vectors), left = self.planner.T, self._decomposed(way), bool(target.power)
         values = self._values(way, computed)
         f, errors = T.comm.once(values.of, target)
+        errors += ROUNDING * math.sqrt(len(f)) * np.abs(f)  # The vectors are orthonormal only to rounding.
         turning = T.comm.once(values.through_vectors, f, left)
         unit = float(turning.max()) or 1.0
         sums = np.zeros((len(T.rows if left else T.columns), 3), f.dtype)

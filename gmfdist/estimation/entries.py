@@ -19,7 +19,7 @@ from gmfdist.engines.protocols import Block
 from gmfdist.estimation.dense import Dense, Way
 from gmfdist.estimation.forms import CHECKS
 from gmfdist.estimation.vectors import Prober
-from gmfdist.evaluation.columns import Column, Request, Rows
+from gmfdist.evaluation.columns import Column, Request, Rows, underflow
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
@@ -27,6 +27,7 @@ from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.loop import Planner
+from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Entry, LowerEnd, Reason, Result
 from gmfdist.stopping.answer import Answer
 
@@ -37,6 +38,7 @@ _KRYLOV = 0.05  # of the error that is wanted, for a run
 _FINEST = 1e-12  # times ‖z‖: its least relative error. Rounding grows so where F is nearly of rank one
 _WITH_VECTORS = 2.5  # times the price of the values alone
 _DEAREST = 120.0  # for a dense method
+_TRIED = 1000  # points at which the type of h is looked at
 HEDGE = 16  # times the vectors so far: a dense method may cost no more while deflation could cut the forecast
 
 
@@ -103,8 +105,15 @@ class Entries:
             Request([self._h], (), block.T, tol, atol, self._adjoint, quadratic=quadratic)
         )
         self.results.append(replace(result, y=None))
+        self._allow_complex(result)
         self.vectors, self._steps = self.vectors + len(block), result.steps
         return result.y.T, np.array([entry.absolute_bound for entry in result.results])
+
+    def _allow_complex(self, result: Result) -> None:
+        """The entries are complex if h is so anywhere on the spectrum, whatever it is at 0."""
+        z = np.linspace(*result.interval, _TRIED) ** (1 if result.eigen else 2)
+        if np.iscomplexobj(result.y) and np.iscomplexobj(self.comm.once(self._h, z)):
+            self.values = self.values.astype(complex)
 
     def learn(self, values: np.ndarray, errors: np.ndarray, sampled: bool = False) -> None:
         """Keep whichever is sharper. Not collective."""
@@ -201,14 +210,21 @@ class Entries:
             taken[:] = filter(None, [self._dense_way(vectors, least)])
             unknown = np.zeros(len(planner.T.rows if target.power else planner.T.columns))
             with planner.T.stopwatch("counts"):
-                found = dense.diagonal(taken[0], target) if taken else (unknown, unknown)
+                values, errors = dense.diagonal(taken[0], target) if taken else (unknown, unknown)
             entry = Entry(target.name, 0, True, Reason.INVARIANT, 0, 0.0, 0.0, (), LowerEnd.NOT_NEEDED, ())
-            return [[Column(y, entry, Answer(target, 0, 0.0), planner) for y in found]]
+            answer, note = Answer(target, 0, 0.0), ""
+            if taken:
+                smallest = -float(self.comm.max(-np.abs(values).min(initial=math.inf)))
+                errors = errors + underflow(planner, self._h, smallest, not planner.options.eigen)
+                allowed = max(planner.options.tol * smallest, planner.options.atol)
+                note = self.comm.once(counted_as_zero, answer, planner.spectrum, allowed)
+            return [[Column(y, entry, answer, planner, note) for y in (values, errors)]]
 
         request = Request([self._h], (), np.empty(0), 0.0, 0.0, self._adjoint, method=method)
         result = self.evaluator.of_hermitian(request)
         self.results.append(replace(result, y=None))
         if taken:
             self._tried, self._prices = self._tried | set(taken), None
+            self._allow_complex(result)
             self.learn(result.y[:, 0], result.y[:, 1].real)
         return bool(taken)

@@ -62,7 +62,14 @@ def _by_dense_method(dense: Dense, way: dense_methods.Way, targets: Sequence[Tar
 def _whole(target: Target, spectrum: Spectrum, within: float = 0.0) -> bool:
     """Whether the samples of f speak for every eigenvalue, those that count as zero included."""
     continuous = not target.singular and abs(target.sample.values[0] - target.at_null) <= within
-    return bool(spectrum.definite or (continuous and spectrum.semidefinite))
+    return bool(spectrum.definite or (continuous and _nothing_negative(target, spectrum, within)))
+
+
+def _nothing_negative(target: Target, spectrum: Spectrum, within: float = 0.0) -> bool:
+    """Whether any negative eigenvalue of M is so near 0 that it counts as 0, or has the same f."""
+    if not spectrum.semidefinite or target.truncated or target.depth <= target.span[0]:
+        return spectrum.semidefinite
+    return not (np.abs(target.mirrored_sample.values - target.at_null) > within).any()
 
 
 # A determinant
@@ -112,7 +119,9 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
     relative = GRAM_SEES**2 * min(longest, 1 + spectrum.high**2 / least) + DRIFT * sum(T.shape)
     margin = relative * diagonal + (0 if T.factored else spectrum.rounding * spectrum.high**2)
     shifts = [(form.sign, form.c - margin), (form.sign, form.c + margin)]
-    if not _whole(target, spectrum, form.misfit):  # Factors must show that nothing counts as zero.
+    if not T.comm.once(
+        _whole, target, spectrum, form.misfit
+    ):  # Factors must show that nothing counts as zero.
         clear = min(form.c, 0) - margin - (spectrum.rank_tol * spectrum.high) ** 2
         shifts = [(1, clear), *shifts[int(form.c < relative * least) :]]
     ends = []
@@ -175,7 +184,10 @@ def _by_counts(
 ) -> list[Sum | None]:
     first, n = target.sample.values[0], planner.T.shape[1]
     at_null = first if planner.spectrum.definite else math.nan if target.singular else target.at_null
-    rank = n if at_null == first and planner.spectrum.semidefinite else _rank(planner)
+    plain = planner.T.comm.once(_nothing_negative, target, planner.spectrum)
+    if not (plain or target.truncated) and planner.spectrum.semidefinite:
+        return [None]
+    rank = n if at_null == first and plain else _rank(planner)
     if rank is None or (rank < n and target.singular):
         return [None]
     value, error = first * rank + (at_null * (n - rank) if rank < n else 0), 0.0

@@ -113,6 +113,8 @@ class Forms:
         self.answers: dict[Target, Answer] = {}
         """For each target, the one that rests on most."""
         self.failures: dict[Target, Column] = {}
+        self.notes: dict[Target, str] = {}
+        """For each target, what a run has counted as zero."""
 
     @property
     def outdated(self) -> bool:
@@ -191,6 +193,8 @@ class Forms:
         planner.measure_noise()
         planner.spectrum.check_sign(float(projection.theta[0]))
         spectrum = planner.spectrum = planner.spectrum.reaching(float(projection.sigma[-1]))
+        if projection.sigma[0] <= spectrum.threshold:
+            planner.spectrum = replace(spectrum, deficient=True)
         ritz = RitzValues().after(projection, spectrum, False)
         return None if ritz.below_lower_end(projection, spectrum) else projection
 
@@ -249,6 +253,8 @@ class Forms:
                 bound = column.answer.bound
                 own, floor = (bound.rule, bound.floor) if bound else (None, column.answer.error)
                 batches[-1].append(Batch(1, mass, own or null_rule(target), floor))
+                if column.note:
+                    self.notes[target] = column.note
                 if not column.entry.converged:
                     self.failures[target] = column
         answers = [column.answer for row in rows for column in row]

@@ -60,4 +60,4 @@ def means(
         return [[summation.column(target)] for target in targets]
 
     request = Request(functions, (), np.empty(0), goal.tol, goal.atol, quadratic=True, method=method)
-    return evaluator.serve(request._replace(truncated=False, at_null=at_null))
+    return evaluator.serve(request._replace(at_null=at_null))

@@ -15,12 +15,13 @@ from gmfdist.estimation.forms import Forms
 from gmfdist.estimation.goal import MOST_PROBES, Goal
 from gmfdist.estimation.sampling import Plan, Sampler
 from gmfdist.estimation.shortfall import of_a_sum
-from gmfdist.evaluation.columns import Column, Request, Rows
+from gmfdist.evaluation.columns import Column, Request, Rows, underflow
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import noise_note
+from gmfdist.reporting.advice import noise_note, too_steep
+from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason, Result
 from gmfdist.stopping.answer import Answer, relative
 
@@ -53,8 +54,13 @@ class Summation:
     def record(self, targets: Sequence[Target], sums: Sequence[Sum | None], probes: int) -> None:
         for target, found in zip(targets, sums, strict=True):
             if found and (target not in self.best or found.error < self.best[target][0].error):
+                found = found._replace(error=found.error + self._underflow(target, found))
                 self.best[target] = found, probes
                 self._history[target].append(Check(probes, relative(found.error, abs(found.value))))
+
+    def _underflow(self, target: Target, found: Sum) -> float:
+        f = self._request.functions[list(self.targets).index(target)]
+        return underflow(self.planner, f, abs(found.value)) * math.sqrt(self.planner.T.shape[1])
 
     def take(self, offer: Offer) -> None:
         with self.planner.T.stopwatch("counts"):
@@ -65,7 +71,7 @@ class Summation:
         """If M is 0."""
         for target in self.targets:
             if target.singular:
-                raise no_value(target, 0.0)
+                raise no_value(target, 0.0, self.planner.spectrum)
             self.best[target] = Sum(self.planner.T.shape[1] * target.at_null, 0.0), 0
 
     def _met(self, target: Target) -> bool:
@@ -142,9 +148,14 @@ class Summation:
         if not converged:
             failed = self.forms.failures.get(target)
             needed = 0.0 if self._final(target) or not probes else self._needed
-            reason, message = of_a_sum(entry, planner.spectrum.violation, failed and failed.entry, needed)
+            each = min(error, abs(value)) / planner.T.shape[1]
+            steep = "" if needed else planner.T.comm.once(too_steep, target, planner.spectrum, each)
+            violation = planner.spectrum.violation
+            reason, message = of_a_sum(entry, violation, failed and failed.entry, needed, steep)
             entry = replace(entry, reason=reason, message=message)
-        return Column(np.array([value]), entry, answer, planner)
+        allowed = float(self.goal.allowed(abs(value))) / planner.T.shape[1]
+        note = planner.T.comm.once(counted_as_zero, replace(answer, bound=None), planner.spectrum, allowed)
+        return Column(np.array([value]), entry, answer, planner, note or self.forms.notes.get(target, ""))
 
 
 def sums(evaluator: Evaluator, functions: Sequence[Function], goal: Goal) -> Result:

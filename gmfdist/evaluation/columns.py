@@ -10,22 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfdist.errors import InputError
+from gmfdist.evaluation.null_space import has_null_part, restore_tiny_values, rests_on_exact_zeros
 from gmfdist.evaluation.start_vectors import Vectors, Wanted, solve_all
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
-from gmfdist.krylov.domain import no_value
-from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import causes, explain, noise_note
-from gmfdist.result import Check, Entry, LowerEnd, Reason
+from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, noise_note
+from gmfdist.reporting.notes import counted_as_zero
+from gmfdist.result import Check, Entry, Reason
 from gmfdist.stopping.answer import Answer, relative
 
-_NO_NULL_PART = 1e-12
-"""Rounding alone can give b so small a part in the null space."""
-_UNTRUNCATED = "y is the solution of that system, in which even the tiniest singular values count"
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
 
@@ -39,11 +36,12 @@ class Request(NamedTuple):
     tol: float
     atol: float
     adjoint: bool = False
-    truncated: bool = True
     quadratic: bool = False
     """Whether bᴴy is wanted in place of y. ``functions`` then stand for V f(Σ) Vᴴ, or for f(A)."""
     at_null: complex = 0.0
     """What V f(Σ) Vᴴ does on the null space."""
+    weight: float = 1.0
+    """The norm of a vector that y is to be multiplied by. ``atol`` has been divided by it."""
     method: Method | None = None
     """Takes the place of ``compute``, and of b. Its y must be in the order of T if it is a vector."""
 
@@ -62,6 +60,8 @@ class Column(NamedTuple):
     entry: Entry
     answer: Answer
     planner: Planner
+    note: str = ""
+    """What counted as zero, if that matters."""
 
 
 Rows = list[list[Column]]
@@ -85,23 +85,28 @@ def compute(
     atols = request.atol * inverse(lengths) ** (1 + request.quadratic)
     answers, images = solve_all(planner, wanted, Vectors(b, given, atols))
     planner.note(noise_note(planner.spectrum, T.explicit))
-    planner.note(_UNTRUNCATED * any(answer.untruncated for answer in answers))
     done: list[list[Column]] = [[] for _ in targets]
     for answer in answers:
         i, j = targets.index(answer.target), answer.column
-        if answer.bound and answer.bound.norm < _SUBNORMAL:
-            answer.bound = _with_underflow(planner, answer.bound, functions[i], i >= len(request.functions))
+        if lengths[j] and has_null_part(planner, answer, b[j]):
+            raise infinite_on_null_space(answer.target, planner.spectrum, of_b=True)
+        if rests_on_exact_zeros(planner, answer):
+            restore_tiny_values(planner, answer, b[j], request.tol)
+        if bound := answer.bound:
+            lost = underflow(planner, functions[i], bound.norm, i >= len(request.functions))
+            answer.bound = replace(bound, floor=bound.floor + lost)
         done[i].append(_conclude(planner, answer, float(images[j]), b[j], float(lengths[j]), request))
         answer.vector = None
     return done
 
 
-def _with_underflow(planner: Planner, bound: Bound, f: Function, of_gram: bool) -> Bound:
-    """For a y that is 0, or nearly too small for floating point, though b has norm 1."""
+def underflow(planner: Planner, f: Function, size: float, of_gram: bool = False) -> float:
+    """The most that underflow takes from an answer of that size, for a b of norm 1. Not collective."""
+    if size >= _SUBNORMAL:
+        return 0.0
     spectrum = planner.spectrum
     points = spectrum.axis.value(np.geomspace(*spectrum.span(), 1000)) ** (1 + of_gram)
-    lost = _underflow(planner) if bound.norm or f.underflows(points) else 0.0
-    return replace(bound, floor=bound.floor + lost)
+    return _underflow(planner) if size or f.underflows(points) else 0.0
 
 
 def _underflow(planner: Planner) -> float:
@@ -109,33 +114,11 @@ def _underflow(planner: Planner) -> float:
     return 2 * math.ulp(0) * math.sqrt(max(planner.T.shape))
 
 
-def _refuse_null_part(planner: Planner, answer: Answer, tol: float) -> None:
-    target, bound, spectrum = answer.target, answer.bound, planner.spectrum
-    # Without a null space, a Ritz value near 0 is a tiny singular value that the recurrence has lost.
-    undefined = target.singular and not (spectrum.full_rank and spectrum.status == LowerEnd.CERTIFIED)
-    if not undefined or (bound is not None and bound.null_part <= max(tol, _NO_NULL_PART)):
-        return
-    if not target.axis.eigen:
-        raise InputError(f"h = {target.name} must be finite at 0: b has a part in the null space of A")
-    origin = target.axis.origin
-    no_limit = no_value(target.formula(np.array([origin]))[0])
-    raise InputError(
-        f"f = {target.name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to "
-        "within rounding, and b has a part along its eigenvectors"
-        + ". If f has a limit there, its formula does not show it: give a callable that does" * bool(no_limit)
-        + ". Without --eigen, the null space is left out, as in a pseudo-inverse" * (not origin)
-    )
-
-
 def _vector(planner: Planner, answer: Answer, b: np.ndarray, length: float) -> tuple[np.ndarray, float]:
     """y, and its norm for the unit vector b."""
-    target, T, y = answer.target, planner.T, answer.vector
-    unit = 1.0 if answer.bound is None else answer.bound.unit
-    if y is None:
-        size = len(T.rows if target.power else T.columns)
-        y = target.at_null * b if target.at_null else np.zeros(size, b.dtype)
+    target, T = answer.target, planner.T
     with np.errstate(over="ignore", invalid="ignore"):
-        y = unit * y + target.offset * b if target.offset else unit * y
+        y = answer.formed(b, len(T.rows if target.power else T.columns))
         top = largest(T.comm, y)
         if not math.isfinite(top * length):
             raise InputError(f"y overflows for f = {target.name}: scale A or b down, or fold a factor into f")
@@ -158,8 +141,6 @@ def _conclude(
 ) -> Column:
     """Scale the answer back, and judge it by the norm that y really has."""
     target, spectrum, T, tol, error = answer.target, planner.spectrum, planner.T, request.tol, answer.error
-    if length:
-        _refuse_null_part(planner, answer, tol)
     length *= length if target.quadratic else 1
     y, norm = _form(answer, length) if target.quadratic else _vector(planner, answer, b, length)
     error += ROUNDING * norm * target.quadratic  # of bᴴb
@@ -169,7 +150,8 @@ def _conclude(
         ratio <= tol or (request.atol > 0 and error * length <= request.atol)
     )
     reason = answer.reason
-    in_null_space = image <= max(spectrum.noise, spectrum.rank_tol) * spectrum.high and not spectrum.definite
+    zero_level = max(spectrum.noise, spectrum.rank_tol * target.truncated) * spectrum.high
+    in_null_space = image <= zero_level and not spectrum.definite
     if spectrum.violation:
         reason = Reason.INTERVAL_VIOLATED
     elif converged:
@@ -197,5 +179,9 @@ def _conclude(
         found = (
             [spectrum.violation] if spectrum.violation else T.comm.once(causes, answer, spectrum, T.explicit)
         )
-        entry = replace(entry, message=explain(entry, planner.options, tol, answer.recurrence, found))
-    return Column(y, entry, answer, planner)
+        entry = replace(
+            entry, message=explain(entry, planner.options, tol, answer.recurrence, found, request.weight)
+        )
+    allowed = max(tol * norm, request.atol / (length or 1))
+    note = T.comm.once(counted_as_zero, answer, spectrum, allowed) if length else ""
+    return Column(y, entry, answer, planner, note)

@@ -6,6 +6,7 @@ No library is imported for this: whoever has one of its objects has done so.
 from __future__ import annotations
 
 import os
+import re
 import sys
 from typing import Any
 
@@ -48,6 +49,15 @@ def scalar_type(dtype: Any, what: str) -> np.dtype:
     if np.dtype(dtype).kind not in "biufc":
         raise InputError(f"{what} must hold numbers, not {np.dtype(dtype)}")
     return np.dtype(complex if np.dtype(dtype).kind == "c" else float)
+
+
+def in_single_precision(thing: Any) -> bool:
+    """Whether that is the type of a container's numbers; for a frame, of all its columns of floats."""
+    dtypes = (
+        list(thing.dtypes) if is_instance(thing, "pandas", "DataFrame") else [getattr(thing, "dtype", "")]
+    )
+    names = [name for dtype in dtypes if re.search("float|complex", name := str(dtype).lower())]
+    return bool(names) and all(re.search("float32|complex64", name) for name in names)
 
 
 def check_filled(column: Any, what: str) -> None:

@@ -11,12 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from gmfdist.engines.matrix import MatrixFree, largest_entry
-from gmfdist.engines.symmetry import MOST_ASYMMETRY, HermitianPart, hermitian_part
+from gmfdist.engines.symmetry import MOST_ASYMMETRY, MOST_SINGLE_ASYMMETRY, HermitianPart, hermitian_part
 from gmfdist.errors import InputError, SolverError
 from gmfdist.evaluation.columns import Column, Request
 from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.evaluation.hermitian import HermitianRuns
 from gmfdist.evaluation.preview import preview
+from gmfdist.evaluation.rank_tolerance import for_single_precision, resolves, singular_at
 from gmfdist.evaluation.targets import fitted, ordinary_target
 from gmfdist.functions import Function
 from gmfdist.functions.breaks import Break, breaks, bridged, value_at
@@ -50,9 +51,12 @@ class EigenEvaluator(Evaluator):
         self._surveyor = Surveyor(runs.survey, self.options, self.budget)
         size = math.sqrt(runs.survey.known.norm)
         usual = float(np.clip(_ABOVE_NOISE * NOISE * backward_error(runs.T, size), *ZERO_TO_ROUNDING))
-        self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
-        self._cuts = self.rank_tol > ZERO_TO_ROUNDING[1]
-        if isinstance(A, HermitianPart) and A.asymmetry:
+        given = self.options.rank_tol
+        single = for_single_precision(self.A, runs.T, runs.survey.known.norm) if given is None else 0.0
+        self.rank_tol = max(usual, single) if given is None else given
+        self._cuts = (given or 0) > ZERO_TO_ROUNDING[1]
+        self._asymmetry = A.asymmetry if isinstance(A, HermitianPart) else 0.0
+        if isinstance(A, HermitianPart) and A.distance:
             runs.note(f"A is Hermitian to within {A.asymmetry:.0e}, which the bound includes")
 
     def _checked(self) -> HermitianPart | MatrixFree:
@@ -64,12 +68,12 @@ class EigenEvaluator(Evaluator):
                 raise InputError("--eigen needs a matrix-free A to split its rows as its columns")
             return A
         largest_entry(A)
-        if (part := hermitian_part(A)).asymmetry > MOST_ASYMMETRY:
+        if (part := hermitian_part(A)).asymmetry > (MOST_SINGLE_ASYMMETRY if A.single else MOST_ASYMMETRY):
             raise InputError(
                 f"A is not Hermitian: ‖A − Aᴴ‖ is {part.asymmetry:.1e} times ‖A‖, in Frobenius's norm. "
                 "--eigen needs A = Aᴴ: give both triangles, or (A + Aᴴ)/2 if that is what you mean"
             )
-        return part
+        return part._replace(distance=0.0) if part.asymmetry > MOST_ASYMMETRY else part
 
     def close(self) -> None:
         self._runs.close()
@@ -81,9 +85,13 @@ class EigenEvaluator(Evaluator):
     def _take_plan(self) -> tuple[str, ...]:
         return self._runs.take_plan()
 
-    def _rank_tol(self, done: list[Column]) -> float:
-        counted = any(c.answer.target.truncated and not c.planner.spectrum.definite for c in done)
-        return self.rank_tol * counted
+    def _notes(self, request: Request, done: list[Column]) -> list[str]:
+        if self._asymmetry <= MOST_ASYMMETRY:
+            return []
+        return [
+            f"A is in single precision, and Hermitian to within {self._asymmetry:.0e}: the result and its "
+            "bound are for (A + Aᴴ)/2."
+        ]
 
     @property
     def _zone(self) -> float:
@@ -140,9 +148,23 @@ class EigenEvaluator(Evaluator):
         for sentence in self._surveyor.take_plan():
             self._runs.note(sentence)
         for f, placement, own in zip(functions, placements, found, strict=True):
-            if placement.undefined is not None:
+            if placement.undefined is not None and not self._only_a_peak(f, placement.undefined, own):
                 raise self._refusal(f, placement.undefined, own)
-        return placements, found
+        return [each._replace(frame=self._resolved(each.frame)) for each in placements], found
+
+    def _singular(self, f: Function, point: float) -> bool:
+        """Breaks are located only to a small share of ‖A‖, within which a smooth f can look singular."""
+        reach = abs(point) + frames.width(self._runs.survey.known)
+        return singular_at(self._runs.T, f, self._scale * point, self._scale * reach)
+
+    def _only_a_peak(self, f: Function, point: float, found: list[Break]) -> bool:
+        return Break(point, point, "unbounded") in found and not self._singular(f, point)
+
+    def _resolved(self, frame: Frame) -> Frame:
+        """No eigenvalue counts as a point that the default rank tolerance is too coarse to single out."""
+        if not frame.singular or self.options.rank_tol is not None:
+            return frame
+        return frame._replace(singular=resolves(self._runs.T, frame.origin, self._zone))
 
     def _refusal(self, f: Function, point: float, found: list[Break]) -> InputError:
         z = self._scale * point
@@ -167,11 +189,17 @@ class EigenEvaluator(Evaluator):
     ) -> Target:
         gaps = [(self._scale * left, self._scale * right) for left, right in own.gaps]
         f = replace(f, formula=bridged(f, gaps), poles=()) if gaps else f
-        reach = abs(frame.origin) + frames.width(self._runs.survey.known)
-        at_origin = self.comm.once(value_at, self._on_axis(f), frame.origin, frame.sign, reach)
-        singular = frame.singular and own.frame == frame
-        target = ordinary_target(planner.spectrum, f, at_origin, truncated=singular)
-        origin = planner.spectrum.axis.origin
+        reach, origin = (
+            abs(frame.origin) + frames.width(self._runs.survey.known),
+            planner.spectrum.axis.origin,
+        )
+        breaks_there = any(frame.origin in (each.left, each.right) for each in found)
+        singular = breaks_there and self._singular(f, frame.origin)
+        at_origin = f(np.array([origin]))[0]
+        if singular:
+            at_origin = self.comm.once(value_at, self._on_axis(f), frame.origin, frame.sign, reach)
+        truncated = singular and frame.singular and own.frame == frame
+        target = ordinary_target(planner.spectrum, f, at_origin, truncated)
         for left, right in gaps:
             planner.note(
                 f"{f.name} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no eigenvalue"
@@ -180,9 +208,9 @@ class EigenEvaluator(Evaluator):
             planner.note(
                 f"{f.name} has no value at {self._scale * own.unproven:.6g}, which may be an eigenvalue"
             )
-        if singular and not planner.spectrum.definite:
+        if truncated and not planner.spectrum.definite:
             planner.note(f"Eigenvalues within {self._scale * self._zone:.1e} of {origin:.6g} count as that")
-        if Break(-math.inf, frame.sign * frame.origin, "undefined") not in (
+        if not singular or Break(-math.inf, frame.sign * frame.origin, "undefined") not in (
             each.facing(frame.sign) for each in found
         ):
             return target

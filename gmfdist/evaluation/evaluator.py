@@ -44,6 +44,7 @@ class Evaluator(ABC):
 
     dtype: np.dtype
     nonzeros: int | None
+    rank_tol: float
 
     def __init__(self, A: RowBlock | MatrixFree, options: Options, progress: Progress | None = None) -> None:
         if 0 in A.shape:
@@ -65,6 +66,10 @@ class Evaluator(ABC):
 
     @abstractmethod
     def _take_plan(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _notes(self, request: Request, done: list[Column]) -> list[str]:
+        """Where these columns of the request's ``functions`` may not be what the user has in mind."""
 
     @abstractmethod
     def outermost(self) -> float:
@@ -99,16 +104,14 @@ class Evaluator(ABC):
         *,
         gram: Sequence[Function] = (),
         adjoint: bool = False,
-        truncated: bool = True,
     ) -> Result:
         """f◇(A) b, or f(A) b, for each function and each column of b, which holds this rank's ``inputs``.
 
         ``gram`` functions h give h(AᴴA) b from the same basis: in ``result.gram``, or as the result if there
-        are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``. Unless
-        ``truncated``, singular values count as zero only in a result that rests on a lower end.
+        are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``.
         """
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
-        return self.serve(Request(functions, gram, b, tol, atol, adjoint, truncated))
+        return self.serve(Request(functions, gram, b, tol, atol, adjoint))
 
     def of_hermitian(self, request: Request) -> Result:
         """Its ``functions`` are h, of AᴴA, or with ``eigen`` of A."""
@@ -122,11 +125,17 @@ class Evaluator(ABC):
         try:
             with self.stopwatch("setup"):
                 done = self._columns(request)
+                notes = self._notes(request, [column for row in done[: len(functions)] for column in row])
         finally:  # Nothing of a call that failed belongs in the next one's result.
             plan, seconds = self._take_plan(), self.stopwatch.take()
         counts = {name: self.counts[name] - before[name] for name in ("products", "solves")}
+        notes = [*dict.fromkeys(column.note for row in done for column in row if column.note), *notes]
         results = [
-            self._result([column for row in rows for column in row], request, plan, counts, seconds)
+            replace(
+                self._result([column for row in rows for column in row], request, counts, seconds),
+                plan=(*plan, *notes),
+                notes=tuple(notes),
+            )
             for rows in (done[: len(functions)], done[len(functions) :])
             if rows
         ]
@@ -143,30 +152,32 @@ class Evaluator(ABC):
     def _ranges(self, done: list[Column]) -> dict[str, Any]:
         """``interval``, ``ritz_range`` and ``rank_tol`` for the columns of one planner."""
         spectrum, answers = done[0].planner.spectrum, [column.answer for column in done]
-        axis, needed = spectrum.axis, [a.lower for a in answers if a.lower_end != LowerEnd.NOT_NEEDED]
-        least = min(spectrum.threshold * (a.target.truncated and not a.untruncated) for a in answers)
+        axis, truncated = spectrum.axis, [answer.target.truncated for answer in answers]
+        least = spectrum.threshold * all(truncated)
         if axis.eigen:
             least = spectrum.span()[0] if spectrum.definite else -max(a.target.depth for a in answers)
+        # Below a gap there may be values that count, if f needs no rank tolerance.
+        needed = [
+            least
+            if spectrum.deficient and not a.target.truncated and a.lower_end == LowerEnd.CERTIFIED
+            else a.lower
+            for a in answers
+            if a.lower_end != LowerEnd.NOT_NEEDED
+        ]
         interval = axis.values(min(needed, default=least), spectrum.high)
         if needed and spectrum.status == LowerEnd.GIVEN and self.options.interval:
             interval = self.options.interval
         least_ritz = min(spectrum.top, *(answer.least or math.inf for answer in answers))
-        waived = any(answer.untruncated and answer.target.truncated for answer in answers)
-        rank_tol = 0.0 if waived else self._rank_tol(done)
         return {
             "interval": interval,
             "ritz_range": axis.values(least_ritz, spectrum.top),
-            "rank_tol": rank_tol,
+            "rank_tol": self.rank_tol * (any(truncated) and not (axis.eigen and spectrum.definite)),
         }
-
-    @abstractmethod
-    def _rank_tol(self, done: list[Column]) -> float: ...
 
     def _result(
         self,
         done: list[Column],
         request: Request,
-        plan: tuple[str, ...],
         counts: dict[str, int],
         seconds: dict[str, float],
     ) -> Result:
@@ -192,7 +203,7 @@ class Evaluator(ABC):
             or ("full" if self.options.recurrence == "auto" else self.options.recurrence),
             solver=next((shifts.kind for shifts in solvers if shifts is not None), None),
             factorizations=self.counts["factorizations"],
-            plan=plan,
+            plan=(),
             counts=counts,
             seconds=sum(seconds.values()),
             seconds_by_action=seconds,

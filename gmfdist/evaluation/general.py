@@ -7,16 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix
+from gmfdist.display.words import some
+from gmfdist.engines.matrix import Matrix, random_unit_vector
 from gmfdist.errors import InputError
 from gmfdist.evaluation.columns import Column, Request, compute
 from gmfdist.evaluation.evaluator import Evaluator, make_engine
 from gmfdist.evaluation.layout import Layout
 from gmfdist.evaluation.preview import preview
+from gmfdist.evaluation.rank_tolerance import for_single_precision
 from gmfdist.evaluation.targets import as_targets, for_sums
 from gmfdist.functions import Function
+from gmfdist.functions.function import is_exponential
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.norms import normalized
+from gmfdist.parallel.norms import normalized, norms
+from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import UpperEndNeed
 from gmfdist.spectrum.known import Spectrum
@@ -33,6 +37,10 @@ class GramEvaluator(Evaluator):
         self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
         self.cuts = self.rank_tol > usual
         self._open(Layout(self.A, False, self.budget))
+        if self.options.rank_tol is None:
+            spectrum = self.planner.spectrum
+            self.rank_tol = max(usual, for_single_precision(self.A, self.T, spectrum.top))
+            self.planner.spectrum = replace(spectrum, rank_tol=self.rank_tol)
 
     def _open(self, layout: Layout, alike: Spectrum | None = None) -> None:
         """``alike`` has the same σmax."""
@@ -100,16 +108,39 @@ class GramEvaluator(Evaluator):
         request = request if request.method else request._replace(b=self._inward(request.b, adjoint))
         with self.stopwatch("bound"):  # which is what f is sampled for
             if of_sums:
-                targets = for_sums(self.planner, request.functions, request.at_null, request.truncated)
+                targets = for_sums(self.planner, request.functions, request.at_null)
             else:
-                targets = as_targets(
-                    self.planner, request.functions, request.gram, transposed_form, request.truncated
-                )
+                targets = as_targets(self.planner, request.functions, request.gram, transposed_form)
         done = compute(self.planner, targets, request, transposed_form)
         return request.outward(done, lambda y, of_gram: self._spread(y, of_gram == adjoint))
 
     def _take_plan(self) -> tuple[str, ...]:
         return self.planner.take_plan()
 
-    def _rank_tol(self, done: list[Column]) -> float:
-        return self.rank_tol
+    def _looks_hermitian(self) -> bool:
+        """For a square, matrix-free A. Where its rows are not split as its columns, it is taken not to be."""
+        T = self.T
+        if self.comm.max(T.rows != T.columns):
+            return False
+        x = random_unit_vector(T, Stream.OPERATOR_INPUT)
+        skew = float(norms(self.comm, T.apply(x) - T.adjoint(x))[0])
+        return skew <= self.planner.spectrum.noise * self.planner.spectrum.high
+
+    def _notes(self, request: Request, done: list[Column]) -> list[str]:
+        """Whoever asks for an exponential of a square matrix may well mean expm."""
+        scale, (m, n) = self.planner.spectrum.top * self.T.scale, self.shape
+        if m != n or not scale:
+            return []
+        names = self.comm.once(lambda: [f.name for f in request.functions if is_exponential(f, scale)])
+        if not names or self._looks_hermitian():
+            return []
+        what = (
+            "a sum over its singular values, and not the trace of"
+            if request.quadratic
+            else "U f(Σ) Vᴴ b, and not"
+        )
+        return [
+            f"A is square but not Hermitian, so for {some(names)} this is {what} expm(A)"
+            + " b, which scipy.sparse.linalg.expm_multiply gives" * (not request.quadratic)
+            + "."
+        ]

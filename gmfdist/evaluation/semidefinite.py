@@ -19,7 +19,7 @@ from gmfdist.evaluation.columns import Column, Request
 from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.evaluation.hermitian import HermitianRuns
 from gmfdist.evaluation.preview import preview
-from gmfdist.evaluation.targets import fitted, ordinary_target
+from gmfdist.evaluation.targets import fitted, ordinary_target, truncations
 from gmfdist.functions import Function
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.projection import NOISE
@@ -77,8 +77,9 @@ class StoredEvaluator(GramEvaluator):
         self._hermitian = bool(self.planner.spectrum.top) and symmetry.looks_hermitian(self.A)
         self._indefinite = self._hermitian and symmetry.plainly_indefinite(self.A)
         self._runs: HermitianRuns | None = None
+        self._skewed = False  # whether it is too far from Hermitian to stand for that part of it
         self._failed = False  # whether a factorization of A has
-        self._sign, self._notes = 1, list[str]()
+        self._sign, self._plan = 1, list[str]()
 
     def close(self) -> None:
         self._give_up()
@@ -86,7 +87,7 @@ class StoredEvaluator(GramEvaluator):
 
     def _give_up(self) -> None:
         if self._runs:
-            self._notes += self._runs.take_plan()
+            self._plan += self._runs.take_plan()
             self._runs.close()
         self._runs = None
 
@@ -96,6 +97,8 @@ class StoredEvaluator(GramEvaluator):
             return self._runs
         part = symmetry.hermitian_part(self.A)
         self._hermitian = part.asymmetry <= symmetry.MOST_ASYMMETRY
+        # A skew part could lift a singular value from the null space of the Hermitian part.
+        self._skewed = part.distance > self.planner.spectrum.threshold * self.T.scale / 2
         if self._hermitian:
             runs = self._runs = HermitianRuns(self, part, whole=False)
             known = runs.survey.known
@@ -116,7 +119,7 @@ class StoredEvaluator(GramEvaluator):
         systems = not of_sums and all(f.damping for f in (*functions, *gram))
         if not free or systems or not (runs := self._surveyed()):
             return None
-        if gram and not runs.layout.whole:
+        if (gram and not runs.layout.whole) or self._skewed:
             return None
         zone, axis = self.rank_tol * runs.survey.known.norm, Axis(runs.T.scale, "sigma")
         planner = runs.planner(Frame(self._sign, 0.0, True), axis, zone, options, self.cuts)
@@ -124,26 +127,24 @@ class StoredEvaluator(GramEvaluator):
         if self.planner.shifts:
             self.planner.shifts.release_all()
         with self.stopwatch("bound"):
-            mirrored = [_even(f) if of_sums else _odd(f, self._sign) for f in functions]
-            targets = [ordinary_target(planner.spectrum, f, 0.0, True) for f in mirrored]
-            targets += [
-                ordinary_target(planner.spectrum, _of_square(h), h(np.zeros(1))[0], True) for h in gram
+            ordinary = [(_even(f) if of_sums else _odd(f, self._sign), 0.0) for f in functions]
+            ordinary += [(_of_square(h), h(np.zeros(1))[0]) for h in gram]
+            cut = truncations(self.planner, functions, gram)
+            targets = [
+                ordinary_target(planner.spectrum, *each, so) for each, so in zip(ordinary, cut, strict=True)
             ]
+            if not of_sums:
+                targets[: len(functions)] = (
+                    replace(t, skew=runs.T.distance) for t in targets[: len(functions)]
+                )
             return planner, fitted(planner, targets)
 
     def _left(self, finding: Indefinite | SolverError) -> None:
         self._give_up()
         self._indefinite, self._failed = isinstance(finding, Indefinite), isinstance(finding, SolverError)
-        self._notes.append(f"{_INDEFINITE if self._indefinite else _FAILED}.")
+        self._plan.append(f"{_INDEFINITE if self._indefinite else _FAILED}.")
 
     def _columns(self, request: Request) -> list[list[Column]]:
-        done = self._better_columns(request)
-        if not request.quadratic:
-            own = done[: len(request.functions)]
-            self._remark(request.functions, [column for row in own for column in row])
-        return done
-
-    def _better_columns(self, request: Request) -> list[list[Column]]:
         itself = self._on_itself(request.functions, request.gram, request.quadratic)
         if itself is None or not (runs := self._runs):
             if self._runs:
@@ -163,10 +164,17 @@ class StoredEvaluator(GramEvaluator):
         runs.release()
         return min(super()._columns(request), first, key=_badness)
 
-    def _remark(self, functions: Sequence[Function], done: Sequence[Column]) -> None:
+    def _looks_hermitian(self) -> bool:
+        return self._hermitian
+
+    def _notes(self, request: Request, done: list[Column]) -> list[str]:
+        own = [] if request.quadratic else self._not_ordinary(request.functions, done)
+        return own + super()._notes(request, done)
+
+    def _not_ordinary(self, functions: Sequence[Function], done: Sequence[Column]) -> list[str]:
         """Say so if A is Hermitian and y is not f(A) b."""
         if not self._hermitian or not functions:
-            return
+            return []
         z = self.outermost() * _ODD_AT
         odd, vanishing = zip(*self.comm.once(lambda: [_agreements(f, z) for f in functions]), strict=True)
         uneven, at_zero = (
@@ -184,15 +192,14 @@ class StoredEvaluator(GramEvaluator):
         elif at_zero and singular:
             which, why = at_zero, "a null space"
         else:
-            return
-        names = some(f.name for f in which)
-        self._notes.append(f"A is Hermitian and has {why}, so for {names} this is not {NOT_ORDINARY}.")
+            return []
+        return [
+            f"A is Hermitian and has {why}, so for {some(f.name for f in which)} this is not {NOT_ORDINARY}."
+        ]
 
     def _take_plan(self) -> tuple[str, ...]:
-        notes, self._notes = self._notes, []
-        own, general = self._runs.take_plan() if self._runs else (), super()._take_plan()
-        remarks = [sentence for sentence in notes if NOT_ORDINARY in sentence]
-        return (*own, *(note for note in notes if note not in remarks), *general, *remarks)
+        changes, self._plan = self._plan, []
+        return (*(self._runs.take_plan() if self._runs else ()), *changes, *super()._take_plan())
 
     def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
         found = None
@@ -202,5 +209,4 @@ class StoredEvaluator(GramEvaluator):
             except Indefinite as finding:
                 self._left(finding)
         plan, planner = found or super().preview(function)
-        self._remark([function], ())
-        return [*plan, *(sentence for sentence in self._notes if NOT_ORDINARY in sentence)], planner
+        return [*plan, *self._notes(Request([function], (), np.empty(0), 0.0, 0.0), [])], planner

@@ -9,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.errors import InputError
+from gmfdist.evaluation.rank_tolerance import needed_for
 from gmfdist.functions import Function
 from gmfdist.krylov.domain import domain
+from gmfdist.krylov.sampling import sample
 from gmfdist.krylov.target import Target
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import UpperEndNeed
@@ -25,10 +27,11 @@ _WILD = 3
 def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
     """Whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
     top = spectrum.top
-    inside, beyond = np.linspace(top / 8, top, 50), np.linspace(top, spectrum.high, 200)
-    with np.errstate(all="ignore"):
+    inside = np.linspace(top / 8, top, 50)
+    with np.errstate(all="ignore"):  # The refined sample closes in on a pole, however narrow its peak is.
         return all(
-            np.abs(t.as_written(beyond)).max() <= _WILD * np.nanmax(np.abs(t.as_written(inside)), initial=0)
+            np.abs(sample(t.as_written, top, spectrum.high, scan=False).values).max()
+            <= _WILD * np.nanmax(np.abs(t.as_written(inside)), initial=0)
             for t in targets
         )
 
@@ -74,26 +77,31 @@ def as_targets(
     functions: Sequence[Function],
     gram: Sequence[Function],
     transposed_form: bool,
-    truncated: bool = True,
 ) -> list[Target]:
     """``gram`` functions come last. This narrows the enclosure of σmax if one needs that. Collective."""
     spectrum = planner.spectrum
     planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
-    wanted = [replace(_target(spectrum, f, False, transposed_form), truncated=truncated) for f in functions]
+    wanted = [_target(spectrum, f, False, transposed_form) for f in functions]
     wanted += [_target(spectrum, h, True, transposed_form) for h in gram]
-    return fitted(planner, wanted)
+    cut = truncations(planner, functions, gram)
+    return fitted(planner, [replace(t, truncated=so) for t, so in zip(wanted, cut, strict=True)])
 
 
-def for_sums(
-    planner: Planner, functions: Sequence[Function], at_null: complex, truncated: bool
-) -> list[Target]:
+def truncations(
+    planner: Planner, functions: Sequence[Function], gram: Sequence[Function] = (), at_null: complex = 0.0
+) -> list[bool]:
+    """For each function, and then each ``gram`` function: whether it needs the rank tolerance. Collective."""
+    of_gram = [needed_for(planner, h, h(np.zeros(1))[0], power=2) for h in gram]
+    return [needed_for(planner, f, at_null) for f in functions] + of_gram
+
+
+def for_sums(planner: Planner, functions: Sequence[Function], at_null: complex) -> list[Target]:
     """V f(Σ) Vᴴ, whose trace is the sum over the singular values. Collective."""
     axis, span = planner.spectrum.axis, planner.spectrum.span()
-    blank = Target(
-        "", np.asarray, 0, 0, span, axis, at_null=at_null, truncated=truncated, argument=axis.value
-    )
+    blank = Target("", np.asarray, 0, 0, span, axis, at_null=at_null, argument=axis.value)
     wanted = [
-        replace(blank, name=f.name, formula=f, poles=_poles(f.even_poles, axis.scale)) for f in functions
+        replace(blank, name=f.name, formula=f, poles=_poles(f.even_poles, axis.scale), truncated=truncated)
+        for f, truncated in zip(functions, truncations(planner, functions, at_null=at_null), strict=True)
     ]
     return fitted(planner, wanted)
 

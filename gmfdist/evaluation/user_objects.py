@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.errors import InputError
-from gmfdist.evaluation.containers import is_instance, scalar_type, unwrapped
+from gmfdist.evaluation.containers import in_single_precision, is_instance, scalar_type, unwrapped
 from gmfdist.evaluation.labels import aligned
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -42,7 +42,7 @@ def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
         if not local.has_canonical_format:
             local = local.copy()
             local.sum_duplicates()
-    return RowBlock(local, (int(local.shape[0]), int(local.shape[1])))
+    return RowBlock(local, (int(local.shape[0]), int(local.shape[1])), single=in_single_precision(A))
 
 
 def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | MatrixFree, str]:

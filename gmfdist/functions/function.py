@@ -34,7 +34,7 @@ class Function:
     def underflows(self, z: np.ndarray) -> bool:
         """Whether a value of 0 may stand for one that is too small for floating point."""
         try:
-            with np.errstate(all="ignore", under="raise"):
+            with np.errstate(all="ignore", under="raise", over="raise"):  # 1/exp(z) overflows on the way
                 self.formula(z.copy())
         except FloatingPointError:
             return True
@@ -55,3 +55,14 @@ class Function:
                 "it must act on NumPy arrays elementwise, and return NaN where it has no value"
             ) from error
         return np.full(z.shape, values, complex if values.dtype.kind == "c" else float)
+
+
+@np.errstate(all="ignore")
+def is_exponential(f: Function, scale: float) -> bool:
+    """Whether f(z) is c·exp(az) with a ≠ 0, as far as points up to ``scale`` show."""
+    z = scale * np.geomspace(1e-12, 1 / 3, 50)
+    first, second, third = f(z), f(2 * z), f(3 * z)
+    ratios, again = second / first, third / second
+    # It is judged where f has neither underflowed nor overflowed, and has changed enough to tell.
+    telling = np.isfinite(ratios * again) & (np.abs(third) > 1e-200) & (np.abs(ratios - 1) > 1e-3)
+    return bool(telling.any() and np.allclose(ratios[telling], again[telling], 1e-9, 0))

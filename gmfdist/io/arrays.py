@@ -17,6 +17,7 @@ from gmfdist.io.exchange import Batch, place, resplit, start_of
 from gmfdist.io.request import Request
 from gmfdist.io.streams import Stream
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import is_single
 from gmfdist.parallel.rowblock import RowBlock
 
 
@@ -73,6 +74,11 @@ def _numbers(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values, scalar_type(values.dtype))
 
 
+def _as_stored(block: RowBlock, dtype: np.dtype) -> RowBlock:
+    """Record the precision that the entries have in the file."""
+    return replace(block, single=is_single(dtype[0] if dtype.names else dtype))
+
+
 def from_dense(
     request: Request, array: Any, transposed: bool = False, library: str | None = None
 ) -> RowBlock:
@@ -90,7 +96,7 @@ def from_dense(
         part = request.comm.share(shape[0])
         span = slice(part.start, part.stop)
         local = _numbers(array[:, span].T if transposed else array[span]).reshape(len(part), shape[1])
-    return finish(request, local, shape, part.start)
+    return _as_stored(finish(request, local, shape, part.start), array.dtype)
 
 
 def _indices(request: Request, stored: np.ndarray, limit: int, base: int = 0) -> np.ndarray:
@@ -119,7 +125,7 @@ def from_coordinates(
                 _numbers(values[span]),
             )
         ]
-    return sparse_block(request, batches, shape, dtype)
+    return _as_stored(sparse_block(request, batches, shape, dtype), values.dtype)
 
 
 def _balanced_part(lengths: np.ndarray, comm: Comm) -> range:
@@ -190,11 +196,12 @@ def from_compressed(request: Request, stored: Compressed, library: str | None = 
         columns: np.ndarray = np.repeat(np.arange(part.start, part.stop, dtype=index_type(major)), lengths)
         batches: list[Batch] = [(indices, columns, values)]
         del indices, columns, values
-        return symmetric_block(request, batches, shape, dtype, stored.symmetry)
+        block = symmetric_block(request, batches, shape, dtype, stored.symmetry)
+        return _as_stored(block, stored.values.dtype)
     pointers = np.append(0, np.cumsum(lengths)).astype(index_type(max(minor, len(values))))
     local = csr_array((np.require(values, requirements="W"), indices, pointers), shape=(len(part), minor))
     local.sum_duplicates()
-    return finish(request, local, shape, part.start)
+    return _as_stored(finish(request, local, shape, part.start), stored.values.dtype)
 
 
 def stated_shape(request: Request, stated: Any) -> tuple[int, int]:
@@ -227,7 +234,7 @@ def from_library(request: Request, matrix: Any, library: str) -> RowBlock:
             if matrix.ndim != 2:
                 raise request.error(f"the array has {matrix.ndim} dimensions; two are needed")
             request.check_size(matrix.shape, 8 * matrix.size)
-            found = matrix.shape, _scalar(request, matrix.dtype), dense
+            found = matrix.shape, _scalar(request, matrix.dtype), dense, matrix.dtype
             if hasattr(matrix, "check_format"):
                 matrix.check_format(full_check=True)  # SciPy's conversions trust the indices.
                 if (np.diff(matrix.indptr) < 0).any():
@@ -235,9 +242,9 @@ def from_library(request: Request, matrix: Any, library: str) -> RowBlock:
             if not dense:
                 entries = matrix.tocoo()
                 batches.append((entries.row, entries.col, _numbers(entries.data)))
-    shape, dtype, dense = comm.broadcast(cast(tuple, found))
+    shape, dtype, dense, stored = comm.broadcast(cast(tuple, found))
     if not dense:
-        return sparse_block(request, batches, shape, dtype)
+        return _as_stored(sparse_block(request, batches, shape, dtype), stored)
     part = comm.share(shape[0])
     local = place([] if comm.rank else [(0, matrix)], part, np.empty((len(part), shape[1]), dtype), comm)
-    return finish(request, local, shape, part.start)
+    return _as_stored(finish(request, local, shape, part.start), stored)

@@ -29,6 +29,8 @@ _BELOW_EDGE = 1.3
 """Allows for those reaching a little beyond the least rank tolerance that the enclosure of σmax admits."""
 _WELL_ABOVE = 30
 """A √μ this many times above them lets no more than a thousandth of their part pass for the rest."""
+_IN_CACHE, _LEAST_AT_ONCE = 1 << 16, 16
+"""The divided differences that are formed at once, and the fewest points for them. They only tune speed."""
 
 
 class Start(NamedTuple):
@@ -63,6 +65,8 @@ class Bound:
     """The part of the floor from singular values that may lie on either side of the rank tolerance."""
     truncation: float = 0.0
     """The part from those below it, if f was taken to go on smoothly there."""
+    below_gap: float = 0.0
+    """The part from those below it, if they count, but the run took them for zero."""
     null_part: float = 0.0
     """The start vector's part along the Ritz vectors of the null space."""
     from_start: float = 0.0
@@ -89,10 +93,10 @@ def _norm(values: np.ndarray) -> float:
 def _perturbations(projection: Projection, region: Region) -> np.ndarray:
     """For each Ritz pair, by how much rounding may have changed M."""
     sizes = np.full(len(projection.sigma), region.rounding * region.high**2)
-    if region.negative:  # A Ritz value that lies there is given f(0), as if it had been moved.
-        sizes += np.maximum(-projection.theta - region.negative[0] ** 2, 0)
     if projection.close:
         sizes[: len(projection.close.errors)] = projection.close.errors
+    if region.negative:  # A Ritz value that lies there is given f(0), as if it had been moved.
+        sizes += np.maximum(-projection.theta - region.negative[0] ** 2, 0)
     return sizes
 
 
@@ -125,6 +129,66 @@ def _lipschitz(
         sizes /= np.maximum(s + sigma, 1e-300)
         most = np.maximum.reduce([most, sizes.max(axis=0), np.abs(at_sigma) / np.maximum(sigma, 1e-300)])
     return most
+
+
+class _Differences(NamedTuple):
+    """What the bound needs of the divided differences σ^power · φ[σ², θ_i], over the points σ."""
+
+    kernel: np.ndarray
+    """A row for each point. It is empty unless there are defects, which alone need it whole."""
+    G: np.ndarray
+    """|G| at each point."""
+    gains: np.ndarray
+    """For each Ritz value, the most that a perturbation of M is amplified."""
+    slopes: np.ndarray
+    """The same for one of A, if rounding acts on that."""
+
+
+def _divided_differences(
+    projection: Projection,
+    rest: np.ndarray,
+    beta: np.ndarray,
+    phi: np.ndarray,
+    points: np.ndarray,
+    at_points: np.ndarray,
+    power: int,
+) -> _Differences:
+    """For the ``rest`` of the Ritz values. The points are taken a few at a time, as there may be many."""
+    sigma, theta, w = projection.sigma[rest], projection.theta[rest], beta * projection.coupling[rest]
+    kernels, G, gains, slopes = [], [], np.zeros(len(sigma)), np.zeros(len(sigma))
+    at_once = max(_IN_CACHE // max(len(sigma), 1), _LEAST_AT_ONCE)
+    for first in range(0, len(points), at_once):
+        s, phi_s = points[first : first + at_once], at_points[first : first + at_once]
+        gaps = squares_apart(s, sigma, theta)
+        cauchy = np.divide((s**power)[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
+        kernel = (phi_s[:, None] - phi) * cauchy
+        cauchy = np.abs(cauchy, out=cauchy)
+        # Close to a Ritz value the divided difference cancels; the points around it speak for such a point.
+        cancellation = ROUNDING * (np.abs(phi_s) * (cauchy @ np.abs(w)) + cauchy @ np.abs(w * phi))
+        G.append(np.abs(kernel @ w) - cancellation)
+        cauchy *= 8 * EPS * np.abs(phi)
+        gains = np.maximum(gains, (np.abs(kernel) - cauchy).max(axis=0))
+        if not projection.squared:
+            psi_s, psi = (phi_s * s**power)[:, None], phi * sigma**power
+            slopes = np.maximum(slopes, _lipschitz(s[:, None], psi_s, sigma, psi, odd=bool(power)))
+        kernels.append(kernel if projection.defects is not None or projection.close else kernel[:0].copy())
+    return _Differences(np.vstack(kernels), np.concatenate(G), gains, slopes)
+
+
+def _turning(x: np.ndarray, at_x: np.ndarray, theta: np.ndarray, at_theta: np.ndarray) -> np.ndarray:
+    """For each Ritz value, the most that a skew perturbation is amplified: (|f(x)| + |f(θ)|)/(x + θ)."""
+    return np.array(
+        [((np.abs(at_x) + abs(f)) / (x + own)).max() for own, f in zip(theta, at_theta, strict=True)]
+    )
+
+
+def _taken_for_zero(target: Target, region: Region) -> float:
+    """The most by which f differs from its value at 0, on values that count but were not told from 0."""
+    if not region.unresolved:
+        return 0.0
+    above = target.change_between(target.span[0], region.unresolved)
+    dip = 0.0 if target.truncated else min(region.dip, target.depth)
+    return max(above, target.change_between(-target.span[0], -dip)) if dip else above
 
 
 def _several(G: np.ndarray) -> float:
@@ -216,32 +280,24 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     doubtful = kept & (region.low <= sigma) & (sigma <= (region.null or 0)) & (not continuous)
     undecided = 2 * largest * _norm(beta[doubtful])
     floor += undecided
-    if region.unresolved:
-        floor += (
-            np.abs(target.f(np.geomspace(target.span[0], region.unresolved)) - target.at_null).max() / unit
-        )
+    floor += _taken_for_zero(target, region) / unit
+    if (
+        target.skew
+    ):  # It turns the left singular vectors against the right ones, as it does for the polar factor.
+        floor += target.skew * _norm(beta * _turning(np.abs(s) ** 2, phi_s, sigma**2, phi - at_null))
 
     zeros = null_points(region, sigma)
     s, phi_s = np.append(s, zeros), np.append(phi_s, np.full(len(zeros), phi_null))
     rest = ~apart & ~doubtful
     weights, sigma, beta, phi = beta * phi, sigma[rest], beta[rest], phi[rest]
-    gaps = squares_apart(s, sigma, projection.theta[rest])
-    cauchy = np.divide((s**power)[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
-    kernel = (phi_s[:, None] - phi) * cauchy
-    cauchy = np.abs(cauchy, out=cauchy)
-
-    # Close to a Ritz value the divided difference cancels; the points around it speak for such a point.
-    w = beta * projection.coupling[rest]
-    cancellation = ROUNDING * (np.abs(phi_s) * (cauchy @ np.abs(w)) + cauchy @ np.abs(w * phi))
-    G = np.abs(kernel @ w) - cancellation
+    kernel, G, gains, slopes = _divided_differences(projection, rest, beta, phi, s, phi_s, power)
     norms = [(projection.shift, 1.0)]
     if projection.weighted and projection.weighted[0] > -s.min():  # or M + τ² may not be definite
         norms.append(projection.weighted)
     main += SAMPLING * min(size * float((stretch(s, shift) * G).max(initial=0)) for shift, size in norms)
     defects = _defects(projection, s, kernel, beta, rest)
 
-    cauchy *= 8 * EPS * np.abs(phi)
-    moved, gains = _perturbations(projection, region)[rest], (np.abs(kernel) - cauchy).max(axis=0, initial=0)
+    moved = _perturbations(projection, region)[rest]
     in_products, exposure = _norm(moved * beta * gains), np.zeros(len(rest))
     exposure[rest] = moved * np.abs(beta) * gains
     sensitivity = None
@@ -255,9 +311,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         slopes = _lipschitz(near, phi_near * weight, sigma, phi * weight)
         floor += projection.drift * max(in_products, _norm(moved * beta * slopes))
     else:
-        psi = phi * sigma**power
-        slopes = _lipschitz(s[:, None], (phi_s * s**power)[:, None], sigma, psi, odd=bool(power))
-        slopes = np.maximum(slopes, _lipschitz(near, phi_near * near**power, sigma, psi))
+        slopes = np.maximum(slopes, _lipschitz(near, phi_near * near**power, sigma, phi * sigma**power))
         floor += backward * high * _norm(beta * slopes)
     floor += defects
     if math.isnan(main + floor):

@@ -47,7 +47,8 @@ def _positive_points(
     inside = (sample.points > region.low) & (sample.points <= region.high)
     # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale, and without
     # residuals it is 0.
-    near = sigma if len(sigma) <= 300 or (not sample.smooth and projection.coupling.any()) else sigma[:50]
+    rough = not sample.smooth or sample.faint
+    near = sigma if len(sigma) <= 300 or (rough and projection.coupling.any()) else sigma[:50]
     extra = np.concatenate([[region.low, region.high], (near[1:] + near[:-1]) / 2, near[:1] * 0.9])
     extra = extra[(extra >= region.low) & (extra <= region.high)]
     roughness = sample.roughness[inside] / sample.points[inside] ** (target.order - target.power)

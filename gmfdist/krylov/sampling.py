@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from gmfdist.krylov.slight import slight_features
 from gmfdist.parallel.floating import TINY
 
 MOST_POINTS = 12_000
+"""For an f that is rough however closely one looks, as a noisy formula is."""
+MOST_FOR_WAVES = 200_000
+"""For one that more points resolve. That is over 10,000 periods, more than the default steps can follow."""
 SCAN = 50_001
 _PER_DECADE = 1000
 """Points of a scan, for each decade of σ. That is two decades of its square."""
@@ -29,6 +33,8 @@ class Sample:
     """How far f may stray between this point and the next, where refinement gave up."""
     smooth: bool
     """No kink, jump or fast oscillation was met."""
+    faint: float = 0.0
+    """Relative to f there, the size of a kink or a jump that is too slight to count for ``smooth``."""
 
 
 def sample(
@@ -47,13 +53,29 @@ def sample(
     decades = np.log10(high / low)
     chebyshev = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, 160)) ** 2
     points = np.unique(np.concatenate([np.geomspace(low, high, int(5 * decades) + 2), chebyshev[1:-1]]))
-    found = _refined(f, points, blur)
-    if scan:
-        fine = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(_PER_DECADE * decades) + 2)]
-        fine += [some[(low <= some) & (some <= high)] for some in landmarks]
-        if len(missed := _overlooked(f, found, fine, blur)):
-            return replace(_refined(f, np.union1d(points, missed), blur), smooth=False)
+    found, most = _refined(f, points, blur, MOST_POINTS), MOST_POINTS
+    if found.roughness.any() and not (finer := _refined(f, points, blur, MOST_FOR_WAVES)).roughness.any():
+        found, most = finer, MOST_FOR_WAVES
+    if not scan:
+        return found
+    even = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(_PER_DECADE * decades) + 2)]
+    grids = [(grid, f(grid)) for grid in even + [some[(low <= some) & (some <= high)] for some in landmarks]]
+    if len(missed := _overlooked(f, found, grids, blur)):
+        points = np.union1d(points, missed)
+        found = replace(_refined(f, points, blur, most), smooth=False)
+    slight, sizes = zip(
+        *(slight_features(*grid, found.points, blur) for grid in grids[: len(even)]), strict=True
+    )
+    if max(sizes):
+        closer = _refined(f, np.union1d(points, np.concatenate(slight)), blur, most)
+        sharp = _narrow_cells(closer) > _narrow_cells(found)  # A smooth bump needs only the points.
+        return replace(closer, smooth=found.smooth, faint=max(sizes) * sharp)
     return found
+
+
+def _narrow_cells(found: Sample) -> int:
+    """How many there are of those that only a kink or a jump leads bisection to."""
+    return int(np.count_nonzero(np.diff(found.points) < 1e-8 * found.points[1:]))
 
 
 def user_points(least: float, most: float) -> list[np.ndarray]:
@@ -67,7 +89,10 @@ def user_points(least: float, most: float) -> list[np.ndarray]:
 
 @np.errstate(all="ignore")
 def _overlooked(
-    f: Callable[[np.ndarray], np.ndarray], found: Sample, grids: Sequence[np.ndarray], blur: float
+    f: Callable[[np.ndarray], np.ndarray],
+    found: Sample,
+    grids: Sequence[tuple[np.ndarray, np.ndarray]],
+    blur: float,
 ) -> np.ndarray:
     """In each gap of the sample where f strays more than its bend suggests, the worst point of each grid."""
     points, values = found.points, found.values
@@ -79,9 +104,9 @@ def _overlooked(
     allowed = 4 * bend + 1e-12 * sizes[:-1] + found.roughness[:-1] + TINY
     allowed += _blurred(np.abs(np.diff(values)), np.diff(points**2), blur)
     missed = []
-    for fine in grids:
+    for fine, at_fine in grids:
         cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
-        excess = np.abs(f(fine) - np.interp(fine, points, values)) - allowed[cell]
+        excess = np.abs(at_fine - np.interp(fine, points, values)) - allowed[cell]
         worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
         missed.append(fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]])
     return np.concatenate(missed)
@@ -126,8 +151,8 @@ def _exponential(at: np.ndarray) -> np.ndarray:
     return falling & (steady | (sizes[:, 0] < math.sqrt(TINY)))
 
 
-def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: float) -> Sample:
-    """Bisect wherever f is not yet like a cubic."""
+def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: float, most: int) -> Sample:
+    """Bisect wherever f is not yet like a cubic, up to ``most`` points."""
     first, values = len(points), f(points)
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     # Below this, a wobble is rounding in f. It is measured against f further up, which is not singular.
@@ -140,7 +165,7 @@ def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: fl
         split = unlike_a_cubic(at, second, fourth, right**2 - left**2, blur) & (fourth > negligible)
         split |= finite.any(axis=1) & ~finite.all(axis=1)
         split &= right - left > 1e-14 * right
-        room = (MOST_POINTS - sum(map(len, found))) // 4
+        room = (most - sum(map(len, found))) // 4
         if split.sum() > room:
             left_over = np.flatnonzero(split)[np.argsort(-fourth[split])[max(room, 0) :]]
             rough_at, rough_by = (

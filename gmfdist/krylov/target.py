@@ -16,6 +16,11 @@ from gmfdist.krylov.domain import Domain
 from gmfdist.krylov.sampling import Sample, sample, user_points
 from gmfdist.parallel.floating import EPS, TINY
 
+LEAST_SIGMA = 1e-30
+"""Relative to σmax, where the samples of f begin if there is no rank tolerance: far below eps."""
+_NEAR_THE_ORIGIN = 200
+"""Points at which f is tried below the rank tolerance."""
+
 # These only tune speed, and were set on exp(−tx).
 _FLAT_UP_TO, _FLAT = 0.05, 0.1  # of the σ at which a φ has died out; its change by then
 _POLE_AT = 0.7  # of the square of that σ
@@ -56,7 +61,9 @@ class Target:
     singular: bool = False
     """Whether h(0) is not finite, so that b must have no part in the null space."""
     truncated: bool = True
-    """False if singular values below the rank tolerance may count with their f(σ), rather than as zero."""
+    """Whether the values within the rank tolerance count as zero. If not, each counts with its own f(σ)."""
+    skew: float = 0.0
+    """If M is the Hermitian part of A, and f◇(A) b is wanted: a bound on the norm of the other part."""
     wide: bool = False
     """Whether it is for the adjoint of a tall matrix, which has a null space whatever its rank."""
     argument: Callable[[np.ndarray], np.ndarray] = np.asarray
@@ -73,6 +80,22 @@ class Target:
     def f(self, sigma: np.ndarray) -> np.ndarray:
         """The formula, continued by a constant beyond its domain. A singular value there is an error."""
         return self.formula(np.clip(self.argument(sigma), *self.domain.z))
+
+    @property
+    def jump(self) -> float:
+        """By how much f at the least σ that counts differs from what the null space gets."""
+        return float(np.abs(self.f(np.array(self.span[:1])) - self.at_null)[0])
+
+    @np.errstate(all="ignore")
+    def change_between(self, first: float, last: float) -> float:
+        """The most by which f differs from what the null space gets, between two σ of one sign."""
+        points = np.geomspace(first, last, _NEAR_THE_ORIGIN)
+        values = self.f(points) if first > 0 else self.as_written(points)
+        return float(np.nanmax(np.abs(values - self.at_null), initial=0))
+
+    def change_up_to(self, sigma: float) -> float:
+        """The same from the origin on."""
+        return self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
 
     def times(self, factor: Callable[[np.ndarray], np.ndarray]) -> Target:
         """With f(σ) · factor(σ) for f."""
@@ -151,7 +174,7 @@ class Traits(NamedTuple):
         degrees = [target.degree(tol) or math.inf for target in targets]
         traits = cls(
             max(degrees),
-            all(target.sample.smooth for target in targets),
+            all(target.sample.smooth and target.sample.faint <= tol for target in targets),
             tuple(poles) if all(target.poles for target in targets) else (),
             min(degrees) < math.inf,
             quadratic=all(target.quadratic for target in targets),

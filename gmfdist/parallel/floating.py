@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,13 @@ TINY = 1e-300
 """Stands in for 0 under a logarithm or a fraction bar."""
 ROUNDING = 4 * EPS
 """The backward error of a run, relative to ‖A‖ or ‖M‖, if no sum is long: a model, which the sweep tests."""
+SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+"""The same for entries that were computed in single precision."""
+
+
+def is_single(dtype: Any) -> bool:
+    """Whether that is NumPy's real or complex type of single precision, in either byte order."""
+    return isinstance(dtype, np.dtype) and dtype.char in "fF"
 
 
 @contextmanager

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     TRACE = 11
     IMAGINARY = 12  # the other part of a complex probe
     FORECAST = 13
+    LENGTHS = 14
 
 
 def gaussian(seed: int, part: range, stream: int = Stream.USER, number: int = 0) -> np.ndarray:

@@ -23,6 +23,8 @@ class RowBlock:
     comm: Comm = SERIAL
     column_part: range | None = None
     """This rank's share of the n columns, if it is not the even one."""
+    single: bool = False
+    """Whether the user's entries were in single precision."""
 
     @property
     def rows(self) -> range:

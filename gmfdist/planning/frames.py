@@ -130,7 +130,8 @@ def _eigenvalue_in(found: Break, known: Enclosure, slack: float) -> float | None
     if found.right == math.inf and known.greatest > left:
         return max(known.greatest, *known.seen[-1:])
     if found.kind == "unbounded":
-        return found.left if (np.abs(known.seen - found.left) <= known.error).any() else None
+        possible = known.low <= found.left <= known.high
+        return found.left if possible and (np.abs(known.seen - found.left) <= known.error).any() else None
     inside = known.seen[(left < known.seen) & (known.seen < right)]
     return float(inside[0]) if len(inside) >= 2 - known.complete else None  # Between two lies an eigenvalue.
 

@@ -6,9 +6,13 @@ import math
 
 import numpy as np
 
+from gmfdist.errors import InputError
+from gmfdist.krylov.domain import no_value
 from gmfdist.krylov.projection import NOISE
+from gmfdist.krylov.target import Target
 from gmfdist.options import Options
-from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.floating import ROUNDING, TINY
+from gmfdist.reporting.notes import zone
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer
@@ -22,6 +26,8 @@ _SMALL = 1e-6
 """Relative to σmax: if f peaks below this, the small singular value is the news, and not f."""
 _ONE_DIGIT = 0.1
 """The relative error that leaves one."""
+_CLEAR_OF_ROUNDING = 3
+"""Times the distance within which an eigenvalue counts as 0: where a user may put a threshold."""
 _NOISE_VARIES = 10
 """The next run measures the noise on other vectors, and can find several times as much."""
 
@@ -29,6 +35,7 @@ _NOISE_VARIES = 10
 def rounded_up(value: float) -> str:
     if not 0 < value < 1e300:
         return f"{value:g}"
+    value = max(value, TINY)  # Below that, a tolerance would itself be lost to underflow.
     power = 10.0 ** math.floor(math.log10(value))
     return f"{math.ceil(1.5 * value / power) * power:.0e}"
 
@@ -38,6 +45,42 @@ def noise_note(spectrum: Spectrum, explicit: bool) -> str:
     if explicit or spectrum.in_products <= _NOISY:
         return ""
     return f"The products of A showed noise of {spectrum.in_products:.0e}·σmax, which the bound includes"
+
+
+def infinite_on_null_space(target: Target, spectrum: Spectrum, of_b: bool) -> InputError:
+    """The refusal of an f that is not finite at the origin, where A has an eigenvalue, or ``of_b`` a part."""
+    name, axis = target.name, target.axis
+    if not axis.eigen:
+        cause = "b has a part in the null space of A" if of_b else "A has a null space"
+        return InputError(
+            f"h = {name} must be finite at 0: {cause}, to within the rank tolerance. If A has columns in "
+            "very different units, scale them alike"
+        )
+    text = (
+        f"f = {name} is not finite at z = {axis.origin:.6g}, which is an eigenvalue of A to within rounding"
+        + ", and b has a part along its eigenvectors" * of_b
+    )
+    if no_value(target.formula(np.array([axis.origin]))[0]):
+        text += ". If f has a limit there, its formula does not show it: give a callable that does"
+    elif not axis.origin:
+        guard = f"(abs(z)>{rounded_up(_CLEAR_OF_ROUNDING * zone(spectrum) or 1.0)})"
+        text += f". To leave those eigenvectors out, as a pseudo-inverse does, multiply f by {guard}"
+        text += ". Without --eigen, f◇(A) b and a trace leave them out too" * (axis.scale > 0)
+    return InputError(f"{text}. If A has unknowns in very different units, scale them alike")
+
+
+def too_steep(target: Target, spectrum: Spectrum, error: float) -> str:
+    """Blame an ``error`` on the change of f where rounding blurs the spectrum, if that can explain it."""
+    hidden = spectrum.noise * spectrum.high
+    ruled_out = hidden < max(spectrum.span(False)[0], spectrum.full_rank * (spectrum.lower or 0))
+    if target.truncated or ruled_out or target.change_up_to(hidden) <= error / NOISE**2:
+        return ""
+    axis, reach = target.axis, abs(target.axis.value(hidden) - target.axis.origin)
+    cause = f"f changes among the {axis.noun}s within {reach:.0e} of {axis.origin:.6g}, which rounding blurs"
+    if axis.eigen:
+        return f"{cause}; if A has penalty rows, eliminate those unknowns instead"
+    usual = max(spectrum.rank_tol ** (1 if axis.factored else 2), NOISE * spectrum.rounding)
+    return f"{cause}; if A has any there, --rank-tol {rounded_up(usual)} counts them as zero"
 
 
 def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
@@ -56,10 +99,14 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
         )
     if answer.error < _ONE_DIGIT * norm:
         return ""
+    if target.sample.roughness.any():
+        return "f oscillates too fast to be sampled"
     if peak == math.inf or not target.sample.smooth:
         return f"f may be singular or jump at {target.axis.one}"
-    noun = target.axis.noun
-    return f"A may have {noun}s near the rank tolerance, which a larger --rank-tol would count as zero"
+    noun, helps = target.axis.noun, target.truncated or not target.axis.eigen
+    return (
+        f"A may have {noun}s near the rank tolerance, which a larger --rank-tol would count as zero" * helps
+    )
 
 
 def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
@@ -72,13 +119,19 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     if answer.out_of_reach:
         return [
             f"rounding alone leaves at least {answer.out_of_reach:.0e}, so the run was cut short",
-            f"A has tiny {noun}s, which a larger --rank-tol would count as zero",
+            *[f"A has tiny {noun}s, which a larger --rank-tol would count as zero"]
+            * (answer.target.truncated or not axis.eigen),
             "with --max-steps the run goes on to a better y",
         ]
     if answer.steps_needed and answer.reason == Reason.MAX_STEPS:
         return [f"about {answer.steps_needed:.0f} steps or more are needed, so the run was cut short"]
     if bound.undecided > bound.total / 2:
         return [f"{axis.one} lies too close to the rank tolerance, {threshold:.3g}: change --rank-tol"]
+    if bound.below_gap > bound.total / 2:
+        return [
+            f"A has singular values below {threshold:.1e}, where f is not negligible, and rounding blurs "
+            f"them: --rank-tol {rounded_up(spectrum.rank_tol)} counts them as zero"
+        ]
     if bound.truncation > bound.total / 2:
         return [
             f"A may have {noun}s below the rank tolerance, {threshold:.1e}, where f is not "
@@ -94,21 +147,26 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
         advised = rounded_up(_NOISE_VARIES * NOISE * spectrum.in_products)
         return [noise, f"A has {noun}s that are lost in it: --rank-tol {advised} counts them as zero"]
     noisy = bool(noise_note(spectrum, explicit))
-    return [cause for cause in (noise * noisy, _magnification(answer, spectrum, bound.norm)) if cause]
+    steep = too_steep(answer.target, spectrum, min(answer.error, bound.norm))
+    magnified = steep or _magnification(answer, spectrum, bound.norm)
+    return [cause for cause in (noise * noisy, magnified) if cause]
 
 
 def violated(finding: str) -> str:
     return f"the interval given does not hold: {finding}. y was computed without it; widen or drop --interval"
 
 
-def explain(entry: Entry, options: Options, tol: float, recurrence: str, found: list[str]) -> str:
-    """``found`` holds the ``causes``, or how the interval was violated."""
+def explain(
+    entry: Entry, options: Options, tol: float, recurrence: str, found: list[str], weight: float
+) -> str:
+    """``found`` holds the ``causes``, or how the interval was violated. --atol is for ``weight`` times y."""
     if entry.reason == Reason.INTERVAL_VIOLATED:
         return violated(found[0])
     if entry.reason == Reason.NEGLIGIBLE:
         return (
             "y is zero to within rounding, so no relative tolerance can be met; "
-            f"its error is at most {entry.absolute_bound:.1e}: try --atol {rounded_up(entry.absolute_bound)}"
+            f"its error is at most {entry.absolute_bound:.1e}: "
+            f"try --atol {rounded_up(weight * entry.absolute_bound)}"
         )
     bounded = entry.error_bound < 0.5
     reached = (

@@ -68,6 +68,7 @@ def build_report(
         "pole_axis": result.pole_axis,
         "factorizations": result.factorizations,
         "plan": list(result.plan),
+        "notes": list(result.notes),
         "counts": result.counts,
         "seconds": {
             "read": seconds.get("read"),

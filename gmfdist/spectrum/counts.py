@@ -69,7 +69,9 @@ class Descent:
     @property
     def certified(self) -> Spectrum | None:
         """The spectrum with its lower end, once the search is over."""
-        known = replace(self.spectrum, status=LowerEnd.CERTIFIED)
+        known = replace(
+            self.spectrum, status=LowerEnd.CERTIFIED, deficient=self.above != min(self.spectrum.shape)
+        )
         if self.above is not None and self.above in (min(known.shape), known.rank):
             full_rank = self.above == known.shape[1]
             return replace(known, lower=proved(self.tau, known), full_rank=full_rank, clear=math.inf)

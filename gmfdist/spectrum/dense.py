@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -46,5 +47,7 @@ def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum
     top, error = dense.values[-1], ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
     spectrum = spectrum.with_top(top * (1 - error), top * (1 + error))
     least, singular = estimate(spectrum, dense)
+    deficient = np.count_nonzero(dense.values > spectrum.threshold) < min(spectrum.shape)
+    spectrum = replace(spectrum, deficient=bool(deficient))
     signed = math.sqrt(max(-_lowest(dense), 0)) <= spectrum.threshold
     return spectrum.with_final_lower(spectrum.lowered(least, error), LowerEnd.CERTIFIED, not singular, signed)

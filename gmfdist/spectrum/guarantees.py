@@ -10,8 +10,6 @@ FAILURE = 1e-10
 """The probability that a random vector is too nearly orthogonal to the direction that it is to reveal."""
 RITZ_DRIFT = 100
 """Backward errors by which either end of σmax's enclosure is moved out: a long run's Ritz values drift so."""
-LEAST_SIGMA = 1e-30
-"""Relative to σmax, where the samples of f begin if there is no rank tolerance: far below eps."""
 INTERVAL_SLACK = 1e-6
 """The relative error that is forgiven in a user's interval, which may be printed to seven digits."""
 ZERO_TO_ROUNDING = 100 * EPS, 1e-12

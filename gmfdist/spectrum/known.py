@@ -10,10 +10,10 @@ from gmfdist.errors import GmfdistError
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.projection import NOISE, Projection
 from gmfdist.krylov.region import Region
-from gmfdist.krylov.target import Target
+from gmfdist.krylov.target import LEAST_SIGMA, Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import LowerEnd
-from gmfdist.spectrum.guarantees import INTERVAL_SLACK, LEAST_SIGMA, RITZ_DRIFT
+from gmfdist.spectrum.guarantees import INTERVAL_SLACK, RITZ_DRIFT
 
 
 class Estimate(NamedTuple):
@@ -49,6 +49,7 @@ class Spectrum:
     status: LowerEnd = LowerEnd.NOT_NEEDED
     ceiling: float = math.inf  # of the lower ends that are still worth asking for; 0 if none is
     rank: int | None = None
+    deficient: bool | None = None  # whether a σ was seen within the rank tolerance; None if none was sought
     unresolved: float = 0.0  # an assumed lower end says nothing of the σ up to this
     given: tuple[float, float] | None = None  # the user's interval, until it is violated
     violation: str = ""
@@ -112,14 +113,16 @@ class Spectrum:
     def region(self, lower: float | None, target: Target, if_full_rank: bool = False) -> Region:
         """Where singular values may lie, given a lower end or none. One on trial is that of a count."""
         region = self._positive_region(lower, target, if_full_rank)
+        # An f that needs no rank tolerance is to be right as it stands, and not for values moved to 0.
+        # For f◇(A) b itself that is settled after the run, by `evaluation.null_space`.
+        moved = 0.0 if target.truncated or target.order == 1 else region.null or 0.0
+        region = region._replace(unresolved=max(region.unresolved, moved))
         if self.axis.factored:
             return region
         clear = 0.0 if lower is None else self.clear if lower == self.lower else math.inf
         near, far = max(clear, self.span(target.truncated)[0]), math.sqrt(max(-self.bottom, 0))
-        # An f that is regular at the origin is to be right as it stands, and not for eigenvalues moved there.
-        moved = 0.0 if target.truncated else region.null or 0.0
         negative, dip = (near, far) if near < far else None, min(far, region.null or 0.0)
-        return region._replace(negative=negative, dip=dip, unresolved=max(region.unresolved, moved))
+        return region._replace(negative=negative, dip=dip)
 
     def _positive_region(self, lower: float | None, target: Target, if_full_rank: bool) -> Region:
         high, null = self.high, self.rank_tol * self.high

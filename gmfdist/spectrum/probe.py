@@ -78,6 +78,5 @@ class Probe:
         noise = spectrum.noise
         lost = noise * spectrum.high if self.singular and noise > max(PROBE_SEES, spectrum.rank_tol) else 0.0
         lower, full_rank = max(lower, spectrum.span()[0]), bool(self.shown) and not self.singular
-        return replace(
-            spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank, bool(self.shown)), unresolved=lost
-        )
+        known = spectrum.with_final_lower(lower, LowerEnd.ASSUMED, full_rank, bool(self.shown))
+        return replace(known, unresolved=lost, deficient=not full_rank)

@@ -10,7 +10,11 @@ import numpy as np
 from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
 from gmfdist.result import Check, LowerEnd, Reason
+from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.criterion import Outcome
+
+_HIDDEN = 100
+"""Times its jump at the rank tolerance. A logarithm changes less than that below it, and a power more."""
 
 
 def relative(error: float, norm: float) -> float:
@@ -36,7 +40,7 @@ class Answer:
     poles: tuple[complex, ...] = ()
     history: tuple[Check, ...] = ()
     recurrence: str = ""
-    untruncated: bool = False  # whether singular values below the rank tolerance may have a real part in y
+    exact_zeros: bool = False  # whether singular values that f would count are assumed to be exactly 0
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
     steps_needed: float = 0.0  # about how many, if it was cut short for lack of those
 
@@ -50,6 +54,22 @@ class Answer:
             return Reason.INVARIANT if self.invariant else Reason.TOLERANCE
         stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)
         return Reason.STAGNATED if stagnated else Reason.MAX_STEPS
+
+    def saw_zeros(self, spectrum: Spectrum) -> bool:
+        """Whether its run, or any other look at the spectrum, has met values within the rank tolerance."""
+        return bool(spectrum.deficient or (self.bound and self.bound.null_part))
+
+    def may_hide_zeros(self, spectrum: Spectrum) -> bool:
+        """Whether such values could matter unseen. A run notices them only as far as f jumps to them."""
+        unsought = spectrum.deficient is None and not (spectrum.lower or spectrum.definite)
+        return unsought and self.target.change_up_to(spectrum.span()[0]) > _HIDDEN * self.target.jump
+
+    def formed(self, b: np.ndarray, size: int) -> np.ndarray:
+        """Return this rank's ``size`` entries of y, for its part of the unit vector b."""
+        target, unit, y = self.target, 1.0 if self.bound is None else self.bound.unit, self.vector
+        if y is None:
+            y = target.at_null * b if target.at_null else np.zeros(size, b.dtype)
+        return unit * y + target.offset * b if target.offset else unit * y
 
     @property
     def error(self) -> float:

@@ -142,7 +142,9 @@ def decide(e: Evidence) -> Decision:
     if proven.passes:
         return Decision(Outcome.ACCEPT, proven, proven)
     within_reach = proven.bound.floor < proven.goal / 2
-    if within_reach and proven.bound.total < _FEW_STEPS * proven.goal and not e.final and not e.stalled:
+    # An f that needs no rank tolerance does without a lower end too, for as long as steps gain.
+    patient = proven.bound.total < _FEW_STEPS * proven.goal or not (e.target.truncated or e.target.axis.eigen)
+    if within_reach and patient and not e.final and not e.stalled:
         return Decision(Outcome.GO_ON, proven, proven)
 
     # The rounding of h(0) can swamp h on the spectrum, unless there is no null space. So can a jump at 0.

@@ -7,7 +7,7 @@ import numpy as np
 from gmfdist.stopping.criterion import Outcome
 
 MINOR = 0.3
-"""The share of the goal that rounding may take, and so may the truncation. It only tunes speed."""
+"""The share of the goal that rounding may take. It only tunes speed."""
 
 
 def outcomes(

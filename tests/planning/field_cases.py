@@ -67,13 +67,12 @@ def tikhonov_takes_one_factorization_or_none_and_no_count(apply):
             assert relative_error(y, problem.exact(exact_tikhonov, b)) <= entry.error_bound <= 1e-10
 
 
-def tikhonov_says_whether_the_tiniest_singular_values_count(apply):
+def tikhonov_counts_the_tiniest_singular_values_unless_told_not_to(apply):
     for n, options in ((1000, {}), (1000, {"rank_tol": 1e-12}), (60, {})):
         sigma = np.append(np.linspace(0.5, 1, n - 20), np.full(20, n * 2.0**-53))
-        result = apply(sp.diags(sigma), TIKHONOV, gaussian(n), **options)
-        counted = n == 1000 and not options
+        result, counted = apply(sp.diags(sigma), TIKHONOV, gaussian(n), **options), not options
         assert (result.rank_tol == 0) == (result.interval[0] == 0) == counted
-        assert ("even the tiniest singular values count" in " ".join(result.plan)) == counted
+        assert ("count as zero" in repr(result)) != counted
         assert_right(result, (exact_tikhonov(sigma) * (counted | (sigma > 0.1)) * gaussian(n)).astype(float))
 
 
@@ -152,7 +151,7 @@ CASES = [
     empty_rows_and_columns_are_left_out,
     the_empty_columns_of_b_still_matter,
     tikhonov_takes_one_factorization_or_none_and_no_count,
-    tikhonov_says_whether_the_tiniest_singular_values_count,
+    tikhonov_counts_the_tiniest_singular_values_unless_told_not_to,
     a_full_gram_matrix_is_factorized_and_counted_as_a_dense_one,
     a_threshold_within_the_spectrum_converges,
     a_few_full_rows_are_set_apart,

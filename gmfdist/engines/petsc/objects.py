@@ -12,6 +12,7 @@ from gmfdist.engines.matrix import MatrixFree
 from gmfdist.engines.petsc.products import MatProduct, petsc_comm
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import is_single
 from gmfdist.parallel.rowblock import RowBlock
 
 
@@ -32,7 +33,7 @@ def from_mat(mat: Any) -> RowBlock | MatrixFree:
             plain.destroy()
     else:
         return MatrixFree(MatProduct(mat, owned=False), shape, rows, columns, scalars, comm)
-    return RowBlock(local, shape, rows.start, comm, columns)
+    return RowBlock(local, shape, rows.start, comm, columns, is_single(np.dtype(PETSc.ScalarType)))
 
 
 def to_vec(local: np.ndarray, comm: Comm) -> Any:

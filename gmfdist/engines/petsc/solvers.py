@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from gmfdist.engines.openmp import without_openmp
 from gmfdist.engines.petsc import mumps
-from gmfdist.engines.petsc.database import PREFIX, defaults, is_set
+from gmfdist.engines.petsc.database import PREFIX, any_set, defaults, is_set
 from gmfdist.engines.petsc.products import NATIVE, through, to_mat
 from gmfdist.engines.protocols import Block, Kind
 from gmfdist.errors import InputError, SolverError
@@ -117,8 +117,7 @@ class DirectSolver(_KspSolver):
                 direct = self._ksp.getType() == "preonly" and pc.getType() in ("cholesky", "lu")
                 used = pc.getFactorSolverType() if direct else None
                 self._blocks = NATIVE and used in _SOLVE_BLOCKS
-                self.stable = kind == "definite" and direct and not is_set("pc_factor_shift_type")
-                self.stable &= not any(is_set(f"mat_mumps_{name}") for name in ("icntl_35", "cntl_4"))
+                self.stable = kind == "definite" and direct and not any_set()
                 status = 0
                 if used == "mumps":
                     factor = pc.getFactorMatrix()

@@ -6,7 +6,7 @@ up to the file's for one width of scalars, and the values tell apart the two typ
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -166,9 +166,7 @@ def read(request: Request) -> MatrixFile:
         request.check_size((first.shape[0], len(chosen)), scalar.itemsize * first.count * len(chosen))
     blocks = [from_dense(request, RawArray(stream, item.values, item.shape, scalar)) for item in chosen]
     local = np.hstack([block.local for block in blocks]) if len(blocks) > 1 else blocks[0].local
-    return MatrixFile(
-        RowBlock(local, (blocks[0].shape[0], local.shape[1]), blocks[0].first_row, request.comm), "petsc"
-    )
+    return MatrixFile(replace(blocks[0], local=local, shape=(blocks[0].shape[0], local.shape[1])), "petsc")
 
 
 def _big_endian(values: Any, dtype: Any) -> np.ndarray:

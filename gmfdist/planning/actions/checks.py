@@ -189,7 +189,6 @@ def _keep(work: Workspace, check: StoppingCheck, iterate: Iterate, decision: Dec
         iterate.coefficients = check.projection.coefficients(bound.weights, answer.target.power)
         answer.bound, answer.steps, answer.history = bound, len(check.projection.sigma), iterate.history
         answer.poles = tuple(dict.fromkeys(recurrence.poles[: answer.steps - 1]))
-        answer.untruncated = False
         answer.least = float(min(check.run.ritz[check.j].sigma, default=0))
         answer.lower = lower or work.spectrum.threshold * answer.target.truncated
         answer.lower_end = LowerEnd.NOT_NEEDED if lower is None else work.spectrum.status

@@ -19,13 +19,12 @@ from gmfdist.parallel.norms import norms
 from gmfdist.planning.needs import Need, SystemNeed, Task
 from gmfdist.planning.state import Workspace
 from gmfdist.result import Check
-from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.stopping.answer import relative
 from gmfdist.stopping.criterion import Outcome, goals
 from gmfdist.stopping.residual import MINOR, outcomes
 
 # These only tune speed.
-_AIM = 0.35  # of the goal, which leaves room for the floor and the truncation
+_AIM = 0.35  # of the goal, which leaves room for the floor
 _ITERATED = 1e-7  # the accuracy asked of an iterative solver, so that two rounds may do
 
 
@@ -98,9 +97,7 @@ def _correct(work: Workspace, need: SystemNeed, dx: Block) -> None:
 
     def judged(estimate: Estimate, before: Estimate | None) -> list[Outcome]:
         goal = goals(estimate.norm, need.tol, need.atols)
-        return outcomes(
-            estimate.main, estimate.floor + _truncation(work, need, goal), goal, before and before.main
-        )
+        return outcomes(estimate.main, estimate.floor, goal, before and before.main)
 
     if previous is not None and set(judged(estimate := system.after(dx), None)) == {Outcome.ACCEPT}:
         need.estimate, need.outcomes = estimate, [Outcome.ACCEPT] * len(dx)
@@ -114,31 +111,15 @@ def _correct(work: Workspace, need: SystemNeed, dx: Block) -> None:
     need.estimate, need.outcomes = estimate, [] if Outcome.GO_ON in found else found
 
 
-def _truncation(work: Workspace, need: SystemNeed, goal: np.ndarray) -> np.ndarray:
-    """The most that the singular values below the rank tolerance add to y, where that is minor; else 0."""
-    most = work.spectrum.rank_tol * work.spectrum.high / -need.pole
-    return np.where(most <= MINOR * goal, most, 0.0)
-
-
-def finish(work: Workspace, need: SystemNeed, by_svd: bool) -> None:
-    """Hand over the answers. The singular values below the rank tolerance count in them, which is said
-    where it may matter. If ``by_svd`` shows that it does, they are left for a recurrence, which drops them.
-    """
+def finish(work: Workspace, need: SystemNeed) -> None:
+    """Hand over the answers."""
     assert need.estimate is not None
     y, norm, main, floor = need.estimate
-    spectrum, goal, target = work.spectrum, goals(norm, need.tol, need.atols), need.answers[0].target
-    truncation = _truncation(work, need, goal)
-    whole = (truncation == 0) & bool(spectrum.rank_tol)
-    if by_svd and target.truncated and whole.any():
-        values = work.svd.values
-        below = values[values <= (spectrum.rank_tol + ORTHOGONAL_ERROR + work.svd.drift) * spectrum.high]
-        if (below.max(initial=0) / -need.pole > MINOR * goal)[whole].any():
-            return
-        whole &= bool(len(below))
+    scale = need.answers[0].target.axis.scale
     for j, answer in enumerate(need.answers):
-        sizes = (np.array([main[j], floor[j] + truncation[j], norm[j]]) / target.axis.scale).tolist()
-        answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / target.axis.scale)
+        sizes = (np.array([main[j], floor[j], norm[j]]) / scale).tolist()
+        answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / scale)
         answer.vector = y[j]
         answer.outcome = need.outcomes[j] if need.outcomes else Outcome.STEP_LIMIT
-        answer.steps, answer.history, answer.untruncated = need.steps, need.history, bool(whole[j])
+        answer.steps, answer.history = need.steps, need.history
         answer.poles, answer.recurrence = (need.pole if need.solved else math.inf,), "short"

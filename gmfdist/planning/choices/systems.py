@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from gmfdist.planning.actions import solvers, systems
-from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE, Action, choose, how, is_a_risk, pricing
+from gmfdist.planning.choices.common import HEDGE, Action, choose, how, is_a_risk, pricing
 from gmfdist.planning.needs import SystemNeed
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import State
@@ -33,7 +33,7 @@ def _system(need: SystemNeed, state: State) -> Action | None:
     if systems.finish in need.taken:
         return None
     most = state.options.max_steps or _MOST_STEPS
-    finish = Action("bound", systems.finish, (state.costs.svd <= CHEAP_SVD,))
+    finish = Action("bound", systems.finish)
     if need.outcomes:
         return finish
     if state.solver and not state.lacks(need.pole) and not need.refused:

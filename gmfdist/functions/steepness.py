@@ -1,0 +1,57 @@
+"""Whether a function is singular at a point, in the sense that its difference quotient there is unbounded.
+
+Only such a function needs a rank tolerance. docs/accuracy.md gives the definition that this implements.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfdist.functions.breaks import Formula
+from gmfdist.parallel.floating import EPS, TINY
+
+LEVEL_BY = 1e-9
+"""The quotient counts as bounded if it has levelled off this near to the point, relative to A's scale."""
+_GROWTH = 4
+"""It has levelled off at some distance if it is nowhere nearer more than this many times as large."""
+_DECADES, _PER_DECADE = 100, 4
+"""The distances that are tried. The nearer half serves only for comparison with the farther."""
+
+
+class Steepness(NamedTuple):
+    """For each decade of distances from the point, whether the quotient is still growing within it."""
+
+    first: int
+    """The power of ten at which the first decade begins."""
+    growing: np.ndarray
+
+    @property
+    def depends_on_scale(self) -> bool:
+        """Whether the function is smooth at the point, but bends very near to it."""
+        return bool(self.growing.any() != self.growing.all())
+
+    def singular_at(self, scale: float) -> bool:
+        """Whether the function counts as singular for a matrix of that scale."""
+        decade = math.floor(math.log10(max(LEVEL_BY * scale, TINY))) - self.first
+        return bool(self.growing[np.clip(decade, 0, len(self.growing) - 1)])
+
+
+@np.errstate(all="ignore")
+def steepness(f: Formula, point: float, value: complex, sides: tuple[int, ...], scale: float) -> Steepness:
+    """Examine (f(z) − value)/(z − point) on these ``sides`` of the point, for scales of A up to ``scale``."""
+    least = round(math.log10(TINY))
+    last = max(math.floor(math.log10(np.clip(LEVEL_BY * scale, TINY, 1 / TINY))), least + _GROWTH)
+    decades = np.arange(max(last - _DECADES, least), last + 1)
+    distances = 10.0 ** (decades[:, None] + np.arange(_PER_DECADE) / _PER_DECADE)
+    growing = np.zeros(len(decades), bool)
+    for side in sides:
+        z = point + side * distances
+        change = np.abs(f(z.ravel()).reshape(z.shape) - value) - 8 * EPS * abs(value)
+        quotients = (np.maximum(change, 0) / np.where(z == point, 1, np.abs(z - point))).max(axis=1)
+        nearer = np.maximum.accumulate(quotients)
+        growing |= ~(np.isfinite(nearer) & (nearer <= _GROWTH * quotients))
+    half = len(decades) // 2
+    return Steepness(int(decades[half]), growing[half:])
