@@ -11,7 +11,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 PYTEST := $(PYTHON) -m pytest -q
 
 .PHONY: setup demo test lint \
-	sweep sweep-hermitian sweep-compressed sweep-ranks sweep-traces test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
 	bench bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
 
@@ -41,6 +41,9 @@ sweep: setup
 sweep-hermitian: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --hermitian --cases 2000 $(ARGS)
 
+sweep-realistic: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.realistic.sweep $(ARGS)
+
 sweep-compressed: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --compressed --cases 2000 $(ARGS)
 
@@ -55,7 +58,7 @@ test-slow: setup
 	$(PYTEST) -m slow
 
 test-large: setup
-	$(PYTEST) -s tests/slow/large.py -k "not 64_ranks"
+	$(PYTEST) -s tests/slow/large.py tests/slow/graphs.py -k "not 64_ranks"
 
 test-64-ranks: setup
 	$(PYTEST) -s tests/slow/large.py -k 64_ranks

@@ -32,9 +32,9 @@ _AT_ONCE = 64  # vectors, which are multiplied together
 _COPIES = 2  # of a matrix-free A, as it is being stored
 
 
-def no_value(target: Target, sigma: float, spectrum: Spectrum) -> InputError:
+def no_value(target: Target, sigma: float) -> InputError:
     if target.singular and not sigma:
-        return infinite_on_null_space(target, spectrum, of_b=False)
+        return infinite_on_null_space(target, of_b=False)
     point = np.array([sigma])
     return undefined(target.name, target.argument(point)[0], target.as_written(point)[0], target.axis.noun)
 
@@ -56,7 +56,6 @@ class Values(NamedTuple):
     """A column for each: the value, and then points that span its error. −σ² stands for a negative one."""
     null: np.ndarray
     """Which of those lie within the rank tolerance."""
-    spectrum: Spectrum
 
     @classmethod
     def of_spectrum(cls, computed: np.ndarray, error: float, spectrum: Spectrum, squared: bool) -> Values:
@@ -68,7 +67,7 @@ class Values(NamedTuple):
         # What is null as computed, and within its error of 0, is null, unless another way sees further.
         if not (squared and spectrum.axis.factored):
             null[:, null[0] & (np.abs(computed) <= error)] = True
-        return cls(computed, error, sigma, null, spectrum)
+        return cls(computed, error, sigma, null)
 
     @np.errstate(all="ignore")
     def of(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +87,7 @@ class Values(NamedTuple):
         (low, high), least, most = target.domain.sigma, around[0], around[-1]
         lost = ~np.isfinite(near).any(axis=0) | (least > high) | ((least > 0) & (most < low))
         if lost.any():
-            raise no_value(target, float(sigma[lost][-1]), self.spectrum)
+            raise no_value(target, float(sigma[lost][-1]))
         # An error may span many decades, or a feature of f, which those few points do not show.
         misses = [np.abs(near - values).max(axis=0), _widest_miss(target.sample, least, most, values)]
         if (least < 0).any() and target.depth > target.span[0]:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from gmfdist.reporting.advice import rounded_up, violated
 from gmfdist.result import Entry, LowerEnd, Reason, Result
 
+_STEEP = "f is steep or jumps within the rounding error of a term, which penalty rows in A would make large"
+
 
 def _tolerance(ratio: float, error: float) -> list[str]:
     """One that would do."""
@@ -25,26 +27,21 @@ def of_a_run(failed: Entry) -> tuple[Reason, str]:
     return failed.reason, f"the run on one of its vectors fell short: {failed.message}"
 
 
-def of_a_sum(
-    entry: Entry, violation: str, failed: Entry | None, needed: float, steep: str
-) -> tuple[Reason, str]:
-    """``needed`` are the probes that it lacked; 0 if rounding is in the way, as ``steep`` may explain."""
+def of_a_sum(entry: Entry, violation: str, failed: Entry | None, needed: float) -> tuple[Reason, str]:
+    """``needed`` are the probes that it lacked; 0 if rounding is in the way."""
     if violation:
         return Reason.INTERVAL_VIOLATED, violated(violation)
     error, advice = entry.absolute_bound, _tolerance(entry.error_bound, entry.absolute_bound)
     if failed and (failed.reason == Reason.MAX_STEPS or entry.error_bound < math.inf or not advice):
         reason, cause = of_a_run(failed)
-    elif steep:
-        reason, cause = Reason.STAGNATED, steep + "".join(f"; or try {each}" for each in advice)
     elif entry.error_bound == math.inf and advice:
         reason = Reason.MAX_PROBES if needed else Reason.NEGLIGIBLE
-        cause = f"it may be 0, as it is if the terms cancel or f jumps at one, so try {advice[0]}"
+        cause = f"it may be 0, as it is if the terms cancel; or {_STEEP}. Try {advice[0]}"
     elif needed:
         reason, cause = _too_few(needed, advice)
     else:
         reason = Reason.STAGNATED
-        cause = "f is steep or jumps at one of the terms, so rounding is in the way"
-        cause += "".join(f"; try {each}" for each in advice)
+        cause = _STEEP + "".join(f"; try {each}" for each in advice)
     return reason, f"the sum is uncertain by {error:.1e}: {cause}"
 
 

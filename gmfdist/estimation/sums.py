@@ -20,7 +20,7 @@ from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import noise_note, too_steep
+from gmfdist.reporting.advice import noise_note
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason, Result
 from gmfdist.stopping.answer import Answer, relative
@@ -71,7 +71,7 @@ class Summation:
         """If M is 0."""
         for target in self.targets:
             if target.singular:
-                raise no_value(target, 0.0, self.planner.spectrum)
+                raise no_value(target, 0.0)
             self.best[target] = Sum(self.planner.T.shape[1] * target.at_null, 0.0), 0
 
     def _met(self, target: Target) -> bool:
@@ -148,10 +148,7 @@ class Summation:
         if not converged:
             failed = self.forms.failures.get(target)
             needed = 0.0 if self._final(target) or not probes else self._needed
-            each = min(error, abs(value)) / planner.T.shape[1]
-            steep = "" if needed else planner.T.comm.once(too_steep, target, planner.spectrum, each)
-            violation = planner.spectrum.violation
-            reason, message = of_a_sum(entry, violation, failed and failed.entry, needed, steep)
+            reason, message = of_a_sum(entry, planner.spectrum.violation, failed and failed.entry, needed)
             entry = replace(entry, reason=reason, message=message)
         allowed = float(self.goal.allowed(abs(value))) / planner.T.shape[1]
         note = planner.T.comm.once(counted_as_zero, replace(answer, bound=None), planner.spectrum, allowed)

@@ -89,7 +89,7 @@ def compute(
     for answer in answers:
         i, j = targets.index(answer.target), answer.column
         if lengths[j] and has_null_part(planner, answer, b[j]):
-            raise infinite_on_null_space(answer.target, planner.spectrum, of_b=True)
+            raise infinite_on_null_space(answer.target, of_b=True)
         if rests_on_exact_zeros(planner, answer):
             restore_tiny_values(planner, answer, b[j], request.tol)
         if bound := answer.bound:

@@ -51,7 +51,10 @@ def _projected(
 
 
 def has_null_part(planner: Planner, answer: Answer, b: np.ndarray) -> bool:
-    """Whether the unit vector b has a part where the target is infinite, beyond what rounding explains."""
+    """Whether the unit vector b has a part where the target is infinite, beyond what rounding explains.
+
+    A smaller part is left out of y, and the answer records a bound on it.
+    """
     spectrum, T = planner.spectrum, planner.T
     # Without a null space, a Ritz value near 0 is a tiny singular value that the recurrence has lost.
     if not answer.target.singular or (spectrum.full_rank and spectrum.status == LowerEnd.CERTIFIED):
@@ -68,8 +71,11 @@ def has_null_part(planner: Planner, answer: Answer, b: np.ndarray) -> bool:
     forgiven = _NO_NULL_PART + min((zone / max(answer.lower, answer.least / 2, TINY)) ** power, _ROUGHLY)
     if answer.bound.null_part > max(forgiven, _ROUGHLY) or not answer.met:
         return answer.bound.null_part > max(forgiven, planner.options.tol)
-    part, error = _projected(planner, b[None], False, _ROUGHLY, forgiven)
-    return bool(norms(T.comm, part)[0] - error[0] > forgiven)
+    part, (error,) = _projected(planner, b[None], False, _ROUGHLY, forgiven)
+    size = float(norms(T.comm, part)[0])
+    if answer.saw_zeros(spectrum) or error > forgiven:
+        answer.left_out = max(min(size + float(error), 1), EPS)
+    return bool(size - error > forgiven)
 
 
 def _tiny_image(planner: Planner, b: np.ndarray, of_rows: bool, accuracy: float) -> tuple[np.ndarray, float]:

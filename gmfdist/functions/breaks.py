@@ -137,7 +137,8 @@ def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -
         most = _change_across(f, _sharpest(f, left, right, reach))
         return None if _change_across(f, at) + wobble < most else Break(at, at, "bounded")
     points = np.append(at, np.linspace(left, right, math.ceil((right - left) / (EPS * reach))))
-    at = float(points[np.argmax(np.abs(f(points)))])
+    peak = float(points[np.argmax(np.abs(f(points)))])
+    at = at if abs(peak - at) <= 2 * EPS * reach else peak  # f may have been given a value at its pole
     return Break(at, at, "unbounded")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import difflib
+import functools
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -125,6 +126,33 @@ def _uncancelled(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | 
     return None
 
 
+def _conditions(node: ast.expr) -> list[ast.expr]:
+    """The comparisons among the factors of a product, or of a numerator."""
+    match node:
+        case ast.Compare():
+            return [node]
+        case ast.BinOp(left, ast.Mult(), right):
+            return _conditions(left) + _conditions(right)
+        case ast.BinOp(factor, ast.Div(), _) | ast.UnaryOp(ast.USub(), factor):
+            return _conditions(factor)
+    return []
+
+
+def _guarded(node: ast.expr, names: Iterable[str]) -> tuple[Callable[..., Any], list[ast.expr]]:
+    """``_parts`` of a product that is 0 where a comparison in it fails, even if another factor has no value.
+
+    So (z>0)/z is 0 at 0, as a pseudo-inverse needs.
+    """
+    operation, operands = _parts(node, names)
+    if not (isinstance(node, ast.BinOp) and (conditions := _conditions(node))):
+        return operation, operands
+
+    def product(left: Any, right: Any, *held: Any) -> Any:
+        return np.where(functools.reduce(np.logical_and, held), operation(left, right), 0.0)[()]
+
+    return product, operands + conditions
+
+
 def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.number:
     """A function of z, or a number where the node does not depend on z."""
     if depth > DEEPEST:
@@ -137,7 +165,7 @@ def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.num
         case ast.Constant(int() | float() | complex() as value) if not isinstance(value, bool):
             number: Any = np.complex128(value) if isinstance(value, complex) else np.float64(value)
         case _:
-            operation, operands = _uncancelled(node) or _parts(node, names)
+            operation, operands = _uncancelled(node) or _guarded(node, names)
             built = [_build(operand, names, depth + 1) for operand in operands]
             if any(callable(part) for part in built):
                 return lambda z: operation(*(part(z) if callable(part) else part for part in built))

@@ -12,7 +12,6 @@ from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING, TINY
-from gmfdist.reporting.notes import zone
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer
@@ -26,8 +25,6 @@ _SMALL = 1e-6
 """Relative to σmax: if f peaks below this, the small singular value is the news, and not f."""
 _ONE_DIGIT = 0.1
 """The relative error that leaves one."""
-_CLEAR_OF_ROUNDING = 3
-"""Times the distance within which an eigenvalue counts as 0: where a user may put a threshold."""
 _NOISE_VARIES = 10
 """The next run measures the noise on other vectors, and can find several times as much."""
 
@@ -47,29 +44,26 @@ def noise_note(spectrum: Spectrum, explicit: bool) -> str:
     return f"The products of A showed noise of {spectrum.in_products:.0e}·σmax, which the bound includes"
 
 
-def infinite_on_null_space(target: Target, spectrum: Spectrum, of_b: bool) -> InputError:
+def infinite_on_null_space(target: Target, of_b: bool) -> InputError:
     """The refusal of an f that is not finite at the origin, where A has an eigenvalue, or ``of_b`` a part."""
-    name, axis = target.name, target.axis
-    if not axis.eigen:
+    name, axis, origin = target.name, target.axis, float(target.axis.origin)
+    if axis.eigen:
+        text = f"f = {name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to within rounding"
+        text += ", and b has a part along its eigenvectors" * of_b
+    else:
         cause = "b has a part in the null space of A" if of_b else "A has a null space"
-        return InputError(
-            f"h = {name} must be finite at 0: {cause}, to within the rank tolerance. If A has columns in "
-            "very different units, scale them alike"
-        )
-    text = (
-        f"f = {name} is not finite at z = {axis.origin:.6g}, which is an eigenvalue of A to within rounding"
-        + ", and b has a part along its eigenvectors" * of_b
-    )
-    if no_value(target.formula(np.array([axis.origin]))[0]):
-        text += ". If f has a limit there, its formula does not show it: give a callable that does"
-    elif not axis.origin:
-        guard = f"(abs(z)>{rounded_up(_CLEAR_OF_ROUNDING * zone(spectrum) or 1.0)})"
-        text += f". To leave those eigenvectors out, as a pseudo-inverse does, multiply f by {guard}"
-        text += ". Without --eigen, f◇(A) b and a trace leave them out too" * (axis.scale > 0)
+        text = f"h = {name} must be finite at 0: {cause}, to within the rank tolerance"
+    if no_value(target.formula(np.array([origin]))[0]):
+        text += ". If it has a limit there, its formula does not show it: give a callable that does"
+    else:
+        guard = f"(abs(z{-origin:+})>0)" if origin else "(abs(z)>0)"
+        text += f". To leave that space out, as a pseudo-inverse does, multiply the function by {guard}"
+    if axis.eigen and axis.scale > 0 and not origin:
+        text += ". Without --eigen, f◇(A) b and a trace leave it out too"
     return InputError(f"{text}. If A has unknowns in very different units, scale them alike")
 
 
-def too_steep(target: Target, spectrum: Spectrum, error: float) -> str:
+def _too_steep(target: Target, spectrum: Spectrum, error: float) -> str:
     """Blame an ``error`` on the change of f where rounding blurs the spectrum, if that can explain it."""
     hidden = spectrum.noise * spectrum.high
     ruled_out = hidden < max(spectrum.span(False)[0], spectrum.full_rank * (spectrum.lower or 0))
@@ -147,7 +141,7 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
         advised = rounded_up(_NOISE_VARIES * NOISE * spectrum.in_products)
         return [noise, f"A has {noun}s that are lost in it: --rank-tol {advised} counts them as zero"]
     noisy = bool(noise_note(spectrum, explicit))
-    steep = too_steep(answer.target, spectrum, min(answer.error, bound.norm))
+    steep = _too_steep(answer.target, spectrum, min(answer.error, bound.norm))
     magnified = steep or _magnification(answer, spectrum, bound.norm)
     return [cause for cause in (noise * noisy, magnified) if cause]
 

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 from gmfdist.display.words import TAKEN_AS_EXACT
 from gmfdist.parallel.floating import TINY
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer
 
 
-def zone(spectrum: Spectrum) -> float:
-    """Return the distance from the origin up to which the rank tolerance reaches, in the user's units."""
-    return abs(spectrum.axis.scale) * spectrum.threshold ** (1 if spectrum.axis.factored else 2)
+def _matters(answer: Answer, spectrum: Spectrum, allowed: float) -> bool:
+    target, bound = answer.target, answer.bound
+    if target.singular:
+        return bool(answer.left_out)
+    if not (answer.saw_zeros(spectrum) or answer.may_hide_zeros(spectrum)):
+        return False
+    share = 1.0
+    if bound and target.order == target.power:  # A run from b itself shows how much of b lies there.
+        share = min(bound.null_part + bound.total / max(target.jump, TINY), 1)
+    return target.change_up_to(spectrum.threshold) * share > allowed
 
 
 def counted_as_zero(answer: Answer, spectrum: Spectrum, allowed: float) -> str:
@@ -18,24 +27,21 @@ def counted_as_zero(answer: Answer, spectrum: Spectrum, allowed: float) -> str:
 
     ``allowed`` is for a unit vector, or for one term of a sum. This is not collective.
     """
-    target, axis, bound = answer.target, spectrum.axis, answer.bound
+    axis = spectrum.axis
+    reach = f"{abs(axis.scale) * spectrum.threshold ** (1 if axis.factored else 2):.1e}"
     if answer.exact_zeros:
         return (
-            f"Singular values up to {zone(spectrum):.1e} are within rounding of 0, {TAKEN_AS_EXACT}. "
+            f"Singular values up to {reach} are within rounding of 0, {TAKEN_AS_EXACT}. "
             "If they are not, f is steep enough there for y to be outside its bound."
         )
-    if not (target.truncated and spectrum.threshold) or spectrum.definite:
+    counts = answer.target.truncated and spectrum.threshold and not spectrum.definite
+    if not (counts and _matters(answer, spectrum, allowed)):
         return ""
-    if not (answer.saw_zeros(spectrum) or (answer.may_hide_zeros(spectrum) and not target.singular)):
-        return ""
-    share = 1.0
-    if bound and target.order == target.power:  # A run from b itself shows how much of b lies there.
-        share = min(bound.null_part + bound.total / max(target.jump, TINY), 1)
-    if not target.singular and not target.change_up_to(spectrum.threshold) * share > allowed:
-        return ""
-    left_out = " So b's part along them, which is within rounding of 0, was left out." * target.singular
     if axis.eigen:
-        which = f"Eigenvalues within {zone(spectrum):.1e} of {axis.origin:.6g} count as that point"
-        return f"{which}, where f is singular; --rank-tol sets that distance.{left_out}"
-    which = f"Singular values up to {zone(spectrum):.1e} count as zero"
-    return f"{which}, which matters for this f; --rank-tol sets that level.{left_out}"
+        which = f"Eigenvalues within {reach} of {axis.origin:.6g} count as that point, where f is singular"
+    else:
+        which = f"Singular values up to {reach} count as zero, which matters for this f"
+    # The size is rounded up to a power of ten, so that many vectors give few sentences.
+    size = 10.0 ** math.ceil(math.log10(answer.left_out or 1))
+    left_out = f" The part of b along them, at most {size:.0e}·‖b‖, was left out." * bool(answer.left_out)
+    return f"{which}; --rank-tol sets that level.{left_out}"

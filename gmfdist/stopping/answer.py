@@ -41,6 +41,7 @@ class Answer:
     history: tuple[Check, ...] = ()
     recurrence: str = ""
     exact_zeros: bool = False  # whether singular values that f would count are assumed to be exactly 0
+    left_out: float = 0.0  # bounds the part of b where f is infinite, if there may be one
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
     steps_needed: float = 0.0  # about how many, if it was cut short for lack of those
 

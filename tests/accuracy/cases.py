@@ -34,6 +34,8 @@ GRAM_FUNCTIONS = {
     "whiten": ("1/sqrt(z)", lambda z: 1 / np.sqrt(z)),
     "log": ("log(z/2)", lambda z: np.log(z / 2)),
 }
+REGULAR_AT_ZERO = "tikhonov", "sinh", "sin", "soft", "hard", "heat", "ridge", "wave"
+"""Those that count every singular value, since their difference quotient is bounded at 0."""
 
 
 def _layer(rng, n, orders, complex_):
@@ -98,12 +100,13 @@ class Known:
         """Over all of them."""
         return self.through(f, extended(b), "UV")
 
-    def exact_gram(self, h, b):
+    def exact_gram(self, h, b, truncated=True):
         b = extended(b)
-        y = self.through(self._counted(lambda sigma: h(sigma**2)), b, "VV")
-        if self.rank == self.shape[1]:
+        counted = self._counted if truncated else lambda f: f
+        y = self.through(counted(lambda sigma: h(sigma**2)), b, "VV")
+        if (self.rank if truncated else len(self.sigma)) == self.shape[1]:
             return y
-        return y + h(LONG(0)) * (b - self.through(self._counted(np.ones_like), b, "VV"))
+        return y + h(LONG(0)) * (b - self.through(counted(np.ones_like), b, "VV"))
 
 
 @dataclass

@@ -14,6 +14,7 @@ from tests.accuracy.cases import (
     FUNCTIONS,
     GRAM_FUNCTIONS,
     GRID,
+    REGULAR_AT_ZERO,
     SPECTRA,
     Adjoint,
     Hub,
@@ -63,13 +64,14 @@ class Case:
             return (FUNCTIONS[self.name][0], self.b), self.options
         return (None, self.b), {**self.options, "gram": GRAM_FUNCTIONS[self.name][0]}
 
-    def exact(self, truncated=True):
+    def exact(self):
+        truncated = self.name not in REGULAR_AT_ZERO
         if self.name in FUNCTIONS and vanishes(self.problem.A, self.b):
             return np.zeros(self.problem.shape[0])
         if self.name in FUNCTIONS:
             exact = self.problem.exact if truncated else self.problem.whole
             return exact(FUNCTIONS[self.name][1], self.b)
-        return self.problem.exact_gram(GRAM_FUNCTIONS[self.name][1], self.b)
+        return self.problem.exact_gram(GRAM_FUNCTIONS[self.name][1], self.b, truncated)
 
     def promised(self):
         """Whether default options must converge here."""

@@ -17,6 +17,7 @@ from tests.accuracy.cases import (
     GRAM_FUNCTIONS,
     GRID,
     LONG,
+    REGULAR_AT_ZERO,
     SPECTRA,
     extended,
     on_grid,
@@ -135,9 +136,9 @@ class Case:
     def _counts(self, x):
         return np.abs(x) > len(self.b) * np.finfo(float).eps * np.abs(self.known.values).max()
 
-    def exact(self, truncated=True):
+    def exact(self):
         def generalized(x):
-            counts = self._counts(x) if truncated else x != 0
+            counts = x != 0 if self.name in REGULAR_AT_ZERO else self._counts(x)
             if self.name not in FUNCTIONS:
                 return GRAM_FUNCTIONS[self.name][1](np.where(counts, x * x, 0))
             return np.where(counts, self.sign * np.sign(x) * FUNCTIONS[self.name][1](np.abs(x)), 0)

@@ -72,7 +72,7 @@ def run_case(seed, apply=gmfdist.apply, generate=generate, **limits):
         except Exception as error:
             error.add_note(f"seed {seed}: {case.label}")
             raise
-    seconds, exact = time.perf_counter() - began, case.exact(truncated=result.rank_tol > 0)
+    seconds, exact = time.perf_counter() - began, case.exact()
     return Outcome(
         seed,
         f"{case.label}: {result.reason} after {result.steps} steps, {result.lower_end}",

@@ -100,3 +100,8 @@ def test_a_callable_must_work_on_arrays():
     for bad in (math.sqrt, lambda z: z[:1], lambda z: None):
         with pytest.raises(InputError, match="elementwise"):
             as_function(bad)(np.array([1.0, 2.0]))
+
+
+@pytest.mark.parametrize("text", ["(z>0)/z", "(z>0)*1/z", "1/z*(z>0)", "-(z>0)*(z<9)/-sqrt(z)^2"])
+def test_a_comparison_that_fails_makes_its_product_zero(text):
+    assert np.array_equal(parse_function(text)(np.array([-1.0, 0, 4])), [0, 0, 0.25])

@@ -18,7 +18,7 @@ import numpy as np
 
 import gmfdist
 from tests.accuracy import generate, hermitian
-from tests.accuracy.cases import FUNCTIONS, LONG, extended
+from tests.accuracy.cases import FUNCTIONS, LONG, REGULAR_AT_ZERO, extended
 
 SAMPLING = {"confidence": 1 - 1e-6, "max_probes": 24}
 LONGEST = 3000
@@ -54,7 +54,8 @@ def trace(case, f, options, seed):
             hermitian.ORDINARY[case.name][1](case.known.values.astype(LONG)).sum(),
         )
     sigma = (np.abs(case.known.values) if hasattr(case, "known") else case.problem.sigma).astype(LONG)
-    sigma = sigma[sigma > max(case.A.shape) * np.finfo(float).eps * sigma.max()]
+    rank_tol = 0 if case.name in REGULAR_AT_ZERO else max(case.A.shape) * np.finfo(float).eps
+    sigma = sigma[sigma > rank_tol * sigma.max()]
     return found, found.value, found.error, FUNCTIONS[case.name][1](sigma).sum()
 
 

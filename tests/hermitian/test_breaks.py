@@ -70,7 +70,7 @@ def test_the_value_at_a_break(f, point, value):
         ("sin(z)^2/z^2", 1),
         ("(exp(2j*z)-1)/z", 2j),
         ("(1-cos(sqrt(z)))/z", 0.5),
-        ("(z>1e-8)/z", 0),
+        (lambda z: (z > 1e-8) / z, 0),
         ("expm1(z)/z", 1),
         ("(exp(z)-1-z)/z^2", None),
         ("sqrt", None),
