@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import difflib
-import functools
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -126,31 +125,39 @@ def _uncancelled(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | 
     return None
 
 
-def _conditions(node: ast.expr) -> list[ast.expr]:
-    """The comparisons among the factors of a product, or of a numerator."""
-    match node:
-        case ast.Compare():
-            return [node]
-        case ast.BinOp(left, ast.Mult(), right):
-            return _conditions(left) + _conditions(right)
-        case ast.BinOp(factor, ast.Div(), _) | ast.UnaryOp(ast.USub(), factor):
-            return _conditions(factor)
-    return []
+def _is_comparison(node: ast.expr) -> bool:
+    return isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Compare)
 
 
-def _guarded(node: ast.expr, names: Iterable[str]) -> tuple[Callable[..., Any], list[ast.expr]]:
-    """``_parts`` of a product that is 0 where a comparison in it fails, even if another factor has no value.
+def _guarded(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None:
+    """``_parts`` of a product with comparisons among its factors.
 
-    So (z>0)/z is 0 at 0, as a pseudo-inverse needs.
+    It is 0 where one of them fails, even if another factor has no value there, as (z>0)/z is at 0.
     """
-    operation, operands = _parts(node, names)
-    if not (isinstance(node, ast.BinOp) and (conditions := _conditions(node))):
-        return operation, operands
+    factors: list[ast.expr] = []
+    operations: list[Callable[..., Any]] = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+        factors, operations, node = (
+            [node.right, *factors],
+            [_OPERATORS[type(node.op)], *operations],
+            node.left,
+        )
+    factors, operations = [node, *factors], [np.multiply, *operations]
+    guards = [
+        k for k, factor in enumerate(factors) if _is_comparison(factor) and operations[k] is np.multiply
+    ]
+    if len(factors) < 2 or not guards:
+        return None
 
-    def product(left: Any, right: Any, *held: Any) -> Any:
-        return np.where(functools.reduce(np.logical_and, held), operation(left, right), 0.0)[()]
+    def product(*values: Any) -> Any:
+        result: Any = 1.0
+        for operation, value in zip(operations, values, strict=True):
+            result = operation(result, value)
+        for k in guards:
+            result = np.where(values[k], result, 0.0)[()]
+        return result
 
-    return product, operands + conditions
+    return product, factors
 
 
 def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.number:
@@ -165,7 +172,7 @@ def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.num
         case ast.Constant(int() | float() | complex() as value) if not isinstance(value, bool):
             number: Any = np.complex128(value) if isinstance(value, complex) else np.float64(value)
         case _:
-            operation, operands = _uncancelled(node) or _guarded(node, names)
+            operation, operands = _uncancelled(node) or _guarded(node) or _parts(node, names)
             built = [_build(operand, names, depth + 1) for operand in operands]
             if any(callable(part) for part in built):
                 return lambda z: operation(*(part(z) if callable(part) else part for part in built))
