@@ -73,6 +73,7 @@ def _from_vectors(evaluator: Evaluator, request: Request, left: np.ndarray) -> t
         rounding = ROUNDING * max(1, comm.size / CHAIN)
         errors = np.array([entry.absolute_bound for entry in result.results])
         bound = np.outer(sizes, errors + rounding * normalized(comm, result.y.T)[1])
+        bound += math.ulp(0) * (np.outer(sizes > 0, np.abs(errors) > 0))  # if the product underflows
     if not np.isfinite(value).all():
         raise InputError("zᴴ f◇(A) b overflows: scale z or b down")
     return value, bound, result

@@ -69,6 +69,11 @@ class Values(NamedTuple):
             null[:, null[0] & (np.abs(computed) <= error)] = True
         return cls(computed, error, sigma, null)
 
+    def with_exact_zeros(self, count: int) -> Values:
+        """With so many in front, which a wide matrix has whatever its entries are."""
+        sigma, null = (np.pad(each, ((0, 0), (count, 0))) for each in (self.sigma, self.null))
+        return Values(np.pad(self.computed, (count, 0)), self.error, sigma, null)
+
     @np.errstate(all="ignore")
     def of(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """f at each, and its error. Not collective."""
@@ -90,6 +95,7 @@ class Values(NamedTuple):
             raise no_value(target, float(sigma[lost][-1]))
         # An error may span many decades, or a feature of f, which those few points do not show.
         misses = [np.abs(near - values).max(axis=0), _widest_miss(target.sample, least, most, values)]
+        misses.append(np.where((least < 0) & (most > 0), np.abs(f(np.zeros(1)) - values), 0))
         if (least < 0).any() and target.depth > target.span[0]:
             misses.append(_widest_miss(target.mirrored_sample, -most, -least, values))
         errors = np.maximum.reduce(misses) + ROUNDING * np.abs(values)
@@ -154,7 +160,7 @@ class Dense:
         )
         values = Values.of_spectrum(computed, error, spectrum, squared)
         planner.spectrum = replace(spectrum, deficient=bool(values.null[:, -min(T.shape) :].any()))
-        return values
+        return values.with_exact_zeros(T.shape[1] - len(computed))
 
     def values(self, way: Way) -> Values:
         return self._values(
@@ -162,14 +168,14 @@ class Dense:
         )
 
     def _decomposed(self, way: Way) -> tuple[np.ndarray, np.ndarray]:
-        """The values, ascending, and their vectors as rows."""
+        """The values, ascending, and their vectors as rows, after those of a wide matrix's null space."""
         T = self._stored
         if way == "eigenvalues":
             gram = T.dense_gram
             values, V = T.comm.once(lambda: la.eigh(gram.shifted(0.0), overwrite_a=True, driver="evd"))
             return values, V.T
         R = self._svd.triangle()
-        _, values, Vh = T.comm.once(lambda: la.svd(R, full_matrices=False))
+        _, values, Vh = T.comm.once(lambda: la.svd(R))
         return values[::-1], Vh[::-1].conj()
 
     def diagonal(self, way: Way, target: Target) -> tuple[np.ndarray, np.ndarray]:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from gmfdist.reporting.advice import rounded_up, violated
+from gmfdist.reporting.advice import diagnosis, rounded_up, violated
 from gmfdist.result import Entry, LowerEnd, Reason, Result
 
 _STEEP = "f is steep or jumps within the rounding error of a term, which penalty rows in A would make large"
 
 
 def _tolerance(ratio: float, error: float) -> list[str]:
-    """One that would do."""
+    """One that would do. The runs get only a share of it, so it has more than the usual room."""
     if not error < math.inf:
         return []
-    return [f"--tol {rounded_up(ratio)}" if ratio < 1 / 2 else f"--atol {rounded_up(error)}"]
+    return [f"--tol {rounded_up(2 * ratio)}" if ratio < 1 / 4 else f"--atol {rounded_up(2 * error)}"]
 
 
 def _too_few(needed: float, advice: list[str]) -> tuple[Reason, str]:
@@ -23,8 +23,10 @@ def _too_few(needed: float, advice: list[str]) -> tuple[Reason, str]:
     return Reason.MAX_PROBES, f"{about}; try {' or '.join([*advice, 'a larger --max-probes'])}"
 
 
-def of_a_run(failed: Entry) -> tuple[Reason, str]:
-    return failed.reason, f"the run on one of its vectors fell short: {failed.message}"
+def of_a_run(failed: Entry, advice: Sequence[str] = ()) -> tuple[Reason, str]:
+    """The ``advice`` names a tolerance for the whole, of which that run is only a part."""
+    cause = f"the run on one of its vectors fell short: {diagnosis(failed)}"
+    return failed.reason, cause + "".join(f"; the whole may meet {each}" for each in advice)
 
 
 def of_a_sum(entry: Entry, violation: str, failed: Entry | None, needed: float) -> tuple[Reason, str]:
@@ -33,7 +35,7 @@ def of_a_sum(entry: Entry, violation: str, failed: Entry | None, needed: float) 
         return Reason.INTERVAL_VIOLATED, violated(violation)
     error, advice = entry.absolute_bound, _tolerance(entry.error_bound, entry.absolute_bound)
     if failed and (failed.reason == Reason.MAX_STEPS or entry.error_bound < math.inf or not advice):
-        reason, cause = of_a_run(failed)
+        reason, cause = of_a_run(failed, advice)
     elif entry.error_bound == math.inf and advice:
         reason = Reason.MAX_PROBES if needed else Reason.NEGLIGIBLE
         cause = f"it may be 0, as it is if the terms cancel; or {_STEEP}. Try {advice[0]}"
@@ -69,7 +71,7 @@ def of_entries(runs: Sequence[Result], ratio: float, error: float, needed: float
     """``needed`` are the vectors that they would take, if that is too many; else 0."""
     failed, advice = last_failure(runs), _tolerance(ratio, error)
     if failed and (failed.reason == Reason.MAX_STEPS or not needed):
-        return of_a_run(failed)
+        return of_a_run(failed, advice)
     if needed:
         return _too_few(needed, [*advice, "chosen entries"])
     return Reason.STAGNATED, "rounding is in the way" + "".join(f"; try {each}" for each in advice)

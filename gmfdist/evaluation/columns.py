@@ -18,7 +18,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import largest, normalized, norms
 from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, noise_note
+from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, noise_note, other_method
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason
 from gmfdist.stopping.answer import Answer, relative
@@ -82,7 +82,7 @@ def compute(
     b, lengths = normalized(T.comm, given)
     with T.stopwatch("bound"):  # which is what f is sampled for
         wanted = Wanted.of(planner, targets, transposed_form, request.tol)
-    atols = request.atol * inverse(lengths) ** (1 + request.quadratic)
+    atols = request.atol * inverse(lengths) * inverse(lengths) ** request.quadratic
     answers, images = solve_all(planner, wanted, Vectors(b, given, atols))
     planner.note(noise_note(planner.spectrum, T.explicit))
     done: list[list[Column]] = [[] for _ in targets]
@@ -141,10 +141,14 @@ def _conclude(
 ) -> Column:
     """Scale the answer back, and judge it by the norm that y really has."""
     target, spectrum, T, tol, error = answer.target, planner.spectrum, planner.T, request.tol, answer.error
-    length *= length if target.quadratic else 1
+    if target.quadratic and length:
+        length = max(length * length, math.ulp(0))
     y, norm = _form(answer, length) if target.quadratic else _vector(planner, answer, b, length)
     error += ROUNDING * norm * target.quadratic  # of bᴴb
-    error += 0 if norm == 0 or norm * length > _SUBNORMAL else _underflow(planner) / length
+    if not length:
+        error = 0.0
+    elif norm and norm * length <= _SUBNORMAL:
+        error += _underflow(planner) / length
     ratio = relative(error, norm)
     converged = not spectrum.violation and (
         ratio <= tol or (request.atol > 0 and error * length <= request.atol)
@@ -179,9 +183,8 @@ def _conclude(
         found = (
             [spectrum.violation] if spectrum.violation else T.comm.once(causes, answer, spectrum, T.explicit)
         )
-        entry = replace(
-            entry, message=explain(entry, planner.options, tol, answer.recurrence, found, request.weight)
-        )
+        remedy = other_method(planner.options, answer.recurrence, T.explicit)
+        entry = replace(entry, message=explain(entry, planner.options, tol, found, request.weight, remedy))
     allowed = max(tol * norm, request.atol / (length or 1))
     note = T.comm.once(counted_as_zero, answer, spectrum, allowed) if length else ""
     return Column(y, entry, answer, planner, note)

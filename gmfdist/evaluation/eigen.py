@@ -55,6 +55,7 @@ class EigenEvaluator(Evaluator):
         single = for_single_precision(self.A, runs.T, runs.survey.known.norm) if given is None else 0.0
         self.rank_tol = max(usual, single) if given is None else given
         self._cuts = (given or 0) > ZERO_TO_ROUNDING[1]
+        self._all_at: float | None = None  # a singular point of f that every eigenvalue has counted as
         self._asymmetry = A.asymmetry if isinstance(A, HermitianPart) else 0.0
         if isinstance(A, HermitianPart) and A.distance:
             runs.note(f"A is Hermitian to within {A.asymmetry:.0e}, which the bound includes")
@@ -86,12 +87,15 @@ class EigenEvaluator(Evaluator):
         return self._runs.take_plan()
 
     def _notes(self, request: Request, done: list[Column]) -> list[str]:
-        if self._asymmetry <= MOST_ASYMMETRY:
-            return []
-        return [
-            f"A is in single precision, and Hermitian to within {self._asymmetry:.0e}: the result and its "
-            "bound are for (A + Aᴴ)/2."
-        ]
+        notes, point, self._all_at = [], self._all_at, None
+        if point is not None:
+            notes.append(f"All eigenvalues are within --rank-tol of {point:.6g}, and count as that point.")
+        if self._asymmetry > MOST_ASYMMETRY:
+            notes.append(
+                f"A is in single precision, and Hermitian to within {self._asymmetry:.0e}: the result and "
+                "its bound are for (A + Aᴴ)/2."
+            )
+        return notes
 
     @property
     def _zone(self) -> float:
@@ -140,6 +144,9 @@ class EigenEvaluator(Evaluator):
         ends = survey.known.low - margin, survey.known.high + margin
         with self.stopwatch("bound"):
             found = self.comm.once(lambda: [breaks(f, *ends) for f in formulas])
+            found = [
+                [self._classified(f, each) for each in own] for f, own in zip(functions, found, strict=True)
+            ]
         while True:
             place = partial(frames.place, known=survey.known, given=self._interval()[0], slack=self._slack)
             placements: list[Placement] = self.comm.once(list, map(place, formulas, found))
@@ -156,6 +163,32 @@ class EigenEvaluator(Evaluator):
         """Breaks are located only to a small share of ‖A‖, within which a smooth f can look singular."""
         reach = abs(point) + frames.width(self._runs.survey.known)
         return singular_at(self._runs.T, f, self._scale * point, self._scale * reach)
+
+    def _classified(self, f: Function, found: Break) -> Break:
+        """Only a break that may lie at an end of the spectrum is worth telling from a kink."""
+        known, slack = self._runs.survey.known, self._slack
+        inside = known.least + slack < found.left < known.greatest - slack
+        return (
+            found
+            if found.kind != "bounded" or inside or self._singular(f, found.left)
+            else found._replace(kind="kink")
+        )
+
+    def _swallows(self, frame: Frame) -> bool:
+        """Whether every eigenvalue would count as the origin of that frame, though they are not all there."""
+        known = self._runs.survey.known
+        within = max(known.high - frame.origin, frame.origin - known.low) <= self._zone
+        return frame.singular and within and not known.least == known.greatest == frame.origin
+
+    def _frames(self, functions: Sequence[Function], placements: Sequence[Placement]) -> list[Frame]:
+        """One for each function. Some share a frame, but none may be given another's rank tolerance."""
+        chosen = frames.shared(placements)
+        for i, (f, own, frame) in enumerate(zip(functions, placements, chosen, strict=True)):
+            if self._swallows(frame) and own.frame == frame and self._singular(f, frame.origin):
+                self._all_at = self._scale * frame.origin
+            elif self._swallows(frame):
+                chosen[i] = frame._replace(singular=False)
+        return chosen
 
     def _only_a_peak(self, f: Function, point: float, found: list[Break]) -> bool:
         return Break(point, point, "unbounded") in found and not self._singular(f, point)
@@ -228,7 +261,7 @@ class EigenEvaluator(Evaluator):
         runs, functions = self._runs, list(map(self._completed, functions))
         while True:
             placements, found = self._placements(functions, may_factorize)
-            chosen, done = frames.shared(placements), []
+            chosen, done = self._frames(functions, placements), []
             runs.keep_only(chosen)
             for frame in dict.fromkeys(chosen):
                 planner, own = self._planner(frame), [i for i, each in enumerate(chosen) if each == frame]

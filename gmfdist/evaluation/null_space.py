@@ -25,8 +25,8 @@ from gmfdist.result import LowerEnd
 from gmfdist.stopping.answer import Answer
 from gmfdist.stopping.criterion import Outcome
 
-_NO_NULL_PART = 1e-12
-"""Rounding alone can give b so small a part in the null space."""
+_NO_NULL_PART, _MOST_NULL_PART = 1e-12, 1e-4
+"""The part of b in the null space that is always put down to rounding, and the most that ever is."""
 _IN_ENTRIES, _SHARP_ENOUGH = 100 * EPS, 1e-6
 """Relative to A's shortest row: what rounding in the entries may make of a zero singular value, and the
 largest error of a measurement that may be taken to have found no more than that."""
@@ -68,8 +68,10 @@ def has_null_part(planner: Planner, answer: Answer, b: np.ndarray) -> bool:
     if not spectrum.axis.origin and meets_short_columns(T, b, zone**power):
         return True
     # A change of A within the rank tolerance turns the null space by up to this angle.
-    forgiven = _NO_NULL_PART + min((zone / max(answer.lower, answer.least / 2, TINY)) ** power, _ROUGHLY)
-    if answer.bound.null_part > max(forgiven, _ROUGHLY) or not answer.met:
+    forgiven = _NO_NULL_PART + min(
+        (zone / max(answer.lower, answer.least / 2, TINY)) ** power, _MOST_NULL_PART
+    )
+    if answer.bound.null_part > _ROUGHLY or not answer.met:
         return answer.bound.null_part > max(forgiven, planner.options.tol)
     part, (error,) = _projected(planner, b[None], False, _ROUGHLY, forgiven)
     size = float(norms(T.comm, part)[0])

@@ -14,7 +14,7 @@ from gmfdist.parallel.floating import EPS, TINY
 
 Formula = Callable[[np.ndarray], np.ndarray]
 
-# No bound rests on these: a break that is missed or misplaced costs time, or convergence.
+# No bound rests on these. Where a break is missed, eigenvalues are taken as they are, at a cost in steps.
 _CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000  # at first; into which one is cut; followed at once
 _SKEW = math.sqrt(2) / 100  # of the range: it keeps the grid off round numbers, where poles lie
 _LOCATED = 2048 * EPS  # of the range: a cell this narrow is not cut again
@@ -28,7 +28,8 @@ class Break(NamedTuple):
 
     left: float
     right: float
-    kind: Literal["bounded", "unbounded", "undefined", "overflow"]
+    kind: Literal["bounded", "unbounded", "undefined", "overflow", "kink"]
+    """A kink is a bounded break that has turned out to need no rank tolerance."""
 
     def facing(self, sign: int) -> Break:
         """Of f(sign · z)."""

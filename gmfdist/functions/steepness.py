@@ -50,7 +50,8 @@ def steepness(f: Formula, point: float, value: complex, sides: tuple[int, ...], 
     for side in sides:
         z = point + side * distances
         change = np.abs(f(z.ravel()).reshape(z.shape) - value) - 8 * EPS * abs(value)
-        quotients = (np.maximum(change, 0) / np.where(z == point, 1, np.abs(z - point))).max(axis=1)
+        steps = np.where(z == point, 1, np.abs(z - point) / distances.max())  # which keeps them in range
+        quotients = (np.maximum(change, 0) / steps).max(axis=1)
         nearer = np.maximum.accumulate(quotients)
         growing |= ~(np.isfinite(nearer) & (nearer <= _GROWTH * quotients))
     half = len(decades) // 2

@@ -225,7 +225,8 @@ class RationalGolubKahan(Recurrence):
             r = self._gram((t[first:] @ Q[first:])[None])
         if P is None:
             r -= (np.triu(upper) + np.triu(upper, 1).conj().T) @ t @ Q
-        for _ in range(0 if P is None else 2):
+        # Any part of r that is left along Q would come back in the coupling, magnified by ‖M‖/‖r‖.
+        for _ in range(1 if P is None else 2):
             r -= self.comm.sum(inner(Q, r.conj())[:, 0]).conj() @ Q
         length = norms(self.comm, r)
         if not self.audited:
@@ -281,7 +282,9 @@ class RationalGolubKahan(Recurrence):
         def weigh(x: Block) -> Block:
             # CG approaches xᴴ(M + τ²)⁻¹x from below, by at most ‖residual‖²/τ².
             accuracy = (
-                min(1e-6, max(0.01 * weight / projection.sigma[-1], EPS)) if resolvent.inexact else 1e-6
+                min(1e-6, max(0.01 * weight / (projection.sigma[-1] or weight), EPS))
+                if resolvent.inexact
+                else 1e-6
             )
             w = resolvent.solve(pole, x, accuracy) if all(reached) else x
             reached.append(resolvent.reached)

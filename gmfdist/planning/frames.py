@@ -60,6 +60,7 @@ class _End(NamedTuple):
     distance: float  # from the enclosure to the origin
     size: float  # of f there
     tame_from: float | None
+    kink: bool = False
 
 
 def width(known: Enclosure) -> float:
@@ -104,7 +105,7 @@ def _end(f: Formula, found: Sequence[Break], known: Enclosure, given: float, sla
         (b.right for b in found if b.kind != "overflow" and b.right <= known.least + slack), default=-math.inf
     )
     if point >= low - slack:
-        return _End(point, True, 0.0, math.inf, None)
+        return _End(point, True, 0.0, math.inf, None, Break(point, point, "kink") in found)
     tame_from, distance = _tame_from(f, low, known), _bend(f, low, known)
     size = _largest(f(np.array([low, known.least])))
     if low - point <= _ALIKE * distance:
@@ -116,7 +117,7 @@ def _end(f: Formula, found: Sequence[Break], known: Enclosure, given: float, sla
 def _harder(ends: dict[int, _End], known: Enclosure) -> int:
     lower, upper = ends[1], ends[-1]
     if not lower.distance and not upper.distance:
-        return min(ends, key=lambda sign: known.facing(sign).least - ends[sign].origin)
+        return min(ends, key=lambda sign: (ends[sign].kink, known.facing(sign).least - ends[sign].origin))
     if _ALIKE * min(lower.distance, upper.distance) < max(lower.distance, upper.distance):
         return min(ends, key=lambda sign: ends[sign].distance)
     return -1 if upper.size > 2 * lower.size else 1
@@ -147,7 +148,9 @@ def place(
     }
     near, far = ends[sign := _harder(ends, known)], ends[-sign]
     frame = Frame(sign, sign * near.origin + 0.0, near.singular)
-    valueless = [b for b in found if b.kind != "bounded" and not b.left == b.right == frame.origin]
+    valueless = [
+        b for b in found if b.kind not in ("bounded", "kink") and not b.left == b.right == frame.origin
+    ]
     points = [point for b in valueless if (point := _eigenvalue_in(b, known, slack)) is not None]
     within = [b for b in valueless if known.least < b.right - slack and b.left + slack < known.greatest]
     gaps = {b: known.gap_around(b.left, b.right) for b in within}

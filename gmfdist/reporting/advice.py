@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 
 import numpy as np
 
@@ -30,11 +31,12 @@ _NOISE_VARIES = 10
 
 
 def rounded_up(value: float) -> str:
+    """A number of one digit that is at least half as much again, which leaves room for the next run."""
     if not 0 < value < 1e300:
         return f"{value:g}"
-    value = max(value, TINY)  # Below that, a tolerance would itself be lost to underflow.
+    value = 1.5 * max(value, TINY)  # Below that, a tolerance would itself be lost to underflow.
     power = 10.0 ** math.floor(math.log10(value))
-    return f"{math.ceil(1.5 * value / power) * power:.0e}"
+    return f"{math.ceil(value / power) * power:.0e}"
 
 
 def noise_note(spectrum: Spectrum, explicit: bool) -> str:
@@ -49,10 +51,10 @@ def infinite_on_null_space(target: Target, of_b: bool) -> InputError:
     name, axis, origin = target.name, target.axis, float(target.axis.origin)
     if axis.eigen:
         text = f"f = {name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to within rounding"
-        text += ", and b has a part along its eigenvectors" * of_b
+        text += " or --rank-tol" + ", and b has a part along its eigenvectors" * of_b
     else:
         cause = "b has a part in the null space of A" if of_b else "A has a null space"
-        text = f"h = {name} must be finite at 0: {cause}, to within the rank tolerance"
+        text = f"h = {name} must be finite at 0: {cause}, to within --rank-tol"
     if no_value(target.formula(np.array([origin]))[0]):
         text += ". If it has a limit there, its formula does not show it: give a callable that does"
     else:
@@ -150,9 +152,21 @@ def violated(finding: str) -> str:
     return f"the interval given does not hold: {finding}. y was computed without it; widen or drop --interval"
 
 
-def explain(
-    entry: Entry, options: Options, tol: float, recurrence: str, found: list[str], weight: float
-) -> str:
+def other_method(options: Options, recurrence: str, explicit: bool) -> str:
+    """Name a method that rounding stops later than the one that the options have forced, if there is one."""
+    if recurrence != "full" and options.recurrence != "auto":
+        return "short recurrences lose accuracy as κ grows, and --recurrence full may get further"
+    return "--solver direct may get further" * (options.solver == "iterative" and explicit)
+
+
+def diagnosis(entry: Entry) -> str:
+    """Return the message of ``explain`` without the tolerance that it names, which suits only that run."""
+    return re.sub(
+        r"(; the reachable tolerance is about|: try --atol| or --tol) [\d.e+-]*\d", "", entry.message
+    )
+
+
+def explain(entry: Entry, options: Options, tol: float, found: list[str], weight: float, remedy: str) -> str:
     """``found`` holds the ``causes``, or how the interval was violated. --atol is for ``weight`` times y."""
     if entry.reason == Reason.INTERVAL_VIOLATED:
         return violated(found[0])
@@ -175,8 +189,5 @@ def explain(
             f"{'; '.join([reached, *found])}; try {' or '.join(advice)}"
         )
     advice = found + [f"the reachable tolerance is about {rounded_up(entry.error_bound)}"] * bounded
-    if recurrence != "full" and options.recurrence != "auto":
-        advice.append("short recurrences lose accuracy as κ grows, and --recurrence full may get further")
-    elif options.solver == "iterative":
-        advice.append("--solver direct may get further")
+    advice += [remedy] * bool(remedy)
     return f"rounding stopped the run short of the tolerance {tol:g}: {'; '.join([reached, *advice])}"

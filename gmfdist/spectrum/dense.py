@@ -10,6 +10,7 @@ import numpy as np
 
 from gmfdist.engines.matrix import Matrix
 from gmfdist.engines.tall_qr import SingularValues
+from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
@@ -50,4 +51,7 @@ def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum
     deficient = np.count_nonzero(dense.values > spectrum.threshold) < min(spectrum.shape)
     spectrum = replace(spectrum, deficient=bool(deficient))
     signed = math.sqrt(max(-_lowest(dense), 0)) <= spectrum.threshold
-    return spectrum.with_final_lower(spectrum.lowered(least, error), LowerEnd.CERTIFIED, not singular, signed)
+    # Under a rank tolerance that is below rounding, a computed zero shows nothing.
+    blind = deficient and spectrum.rank_tol < spectrum.resolution(EPS)
+    status = LowerEnd.ASSUMED if blind else LowerEnd.CERTIFIED
+    return spectrum.with_final_lower(spectrum.lowered(least, error), status, not singular, signed)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import Check, LowerEnd, Reason
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.criterion import Outcome
@@ -75,4 +76,6 @@ class Answer:
     @property
     def error(self) -> float:
         """Without a bound, the answer is met only if A b is exactly 0."""
-        return self.bound.total if self.bound is not None else 0.0 if self.met else math.inf
+        if self.bound is not None:
+            return self.bound.total
+        return ROUNDING * abs(self.target.at_null + self.target.offset) if self.met else math.inf

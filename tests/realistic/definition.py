@@ -150,7 +150,7 @@ class Question:
         if (infinite := np.isinf(weights)).any():
             part = np.linalg.norm(known.coordinates(b)[infinite].astype(complex)) / np.linalg.norm(b)
             angle = zero / np.abs(known.values[~infinite]).min(initial=np.inf)
-            weights = np.where(infinite & (part <= 10 * max(angle, 1e-12)), 0, weights)
+            weights = np.where(infinite & (part <= 10 * np.clip(angle, 1e-12, 1e-4)), 0, weights)
         with np.errstate(all="ignore"):
             return known.times(weights - beyond, b, left=False) + beyond * extended(b)
 

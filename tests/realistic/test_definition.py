@@ -103,6 +103,14 @@ def test_the_advised_atol_of_a_form_is_for_the_form():
     assert gmfdist.bilinear(L, "sqrt", z, np.full(20, 0.1), atol=atol).converged
 
 
+def test_the_tolerance_advised_for_a_diagonal_suits_every_entry():
+    K = chain(13)
+    K[0, 0] = K[-1, -1] = 1e10
+    found = gmfdist.diagonal(K, "min(z/7,1)", eigen=True, tol=1e-8)
+    (tol,) = re.findall(r"(?:--tol|about) ([\d.e-]*\d)", found.result.message)
+    assert gmfdist.diagonal(K, "min(z/7,1)", eigen=True, tol=float(tol)).converged
+
+
 def test_dense_methods_allow_for_rounding_and_underflow():
     found = gmfdist.diagonal(chain(400) - 0.1 * np.eye(400, k=-1) + 0.1 * np.eye(400, k=1), "z>0", tol=1e-8)
     assert found.converged and (np.abs(found.values - 1) <= found.errors).all()
@@ -111,6 +119,58 @@ def test_dense_methods_allow_for_rounding_and_underflow():
         assert gmfdist.trace(A, f, eigen=True).result.reason == "negligible"
         assert not gmfdist.diagonal(A, f, eigen=True).converged
         assert quietly(A, f, np.ones(2), eigen=True).reason == "negligible"
+
+
+@pytest.mark.parametrize("form", ["auto", "direct"])
+def test_the_diagonal_of_a_wide_matrix_has_its_null_space(form):
+    A = np.array([[1.0, 1, 0], [0, 0, 1e-5]])
+    for h, exact in (("z<=0", [0.5, 0.5, 0]), ("1/(z+1e-10)", 5e9 + np.array([0.25, 0.25, 0]))):
+        found = gmfdist.diagonal(A, h, form=form, atol=1e-9)
+        assert found.converged and (np.abs(found.values - exact) <= found.errors).all()
+
+
+def test_a_kink_at_one_end_leaves_the_rank_tolerance_at_the_other():
+    result = quietly(np.diag([1e-15, 0.5, 1]), "(z>0)*max(1-z,0)", np.ones(3), eigen=True)
+    assert_right(result, np.array([0, 0.5, 0]))
+    assert "count as that point" in repr(result)
+
+
+def test_one_function_does_not_lend_its_rank_tolerance_to_another():
+    A = np.diag([1, 1 + 2.4e-7, 1 + 1.2e-7]).astype(np.float32)
+    result = quietly(A, ["z>1", "log"], np.ones(3), eigen=True, tol=1e-4)
+    assert_right(result, np.column_stack([np.zeros(3), np.log(A.diagonal().astype(float))]), 1e-4)
+    assert "count as that point" in repr(result)
+
+
+def test_without_a_rank_tolerance_a_computed_zero_proves_nothing():
+    W = np.array([[0, 0.8, 0.3], [0.8, 0, 0.8], [0.3, 0.8, 0]])
+    L = np.diag(W.sum(axis=1)) - W  # Its least eigenvalue is 3.7e-17.
+    result = quietly(L, "polar", np.ones(3) + np.eye(3)[0], rank_tol=0)
+    assert (
+        result.lower_end == "assumed"
+        or np.linalg.norm(result.y - [2, 1, 1]) <= result.results[0].absolute_bound
+    )
+    found = gmfdist.trace(chain(3) - np.diag([1, 0, 1]), "polar", rank_tol=0)
+    assert abs(found.value - 2) <= found.error
+
+
+def test_the_scale_of_a_matrix_does_not_decide_whether_f_is_singular():
+    k = 2.0**830
+    assert gmfdist.trace(k * (chain(3) - np.diag([1, 0, 1])), f"1/(z+{k})").value * k == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize("size", [0, 1e-170])
+def test_the_form_of_a_vanishing_vector_is_bounded(size):
+    found = gmfdist.bilinear(np.diag([1.0, 2, 3]), "1+z", *[np.full(3, size)] * 2, eigen=True)
+    assert found.value == 0 and (found.bound > 0) == (size > 0)
+
+
+def test_a_tiny_residual_of_a_graded_matrix_keeps_its_coupling():
+    units = np.geomspace(1, 1e-6, 10)
+    A = np.outer(units, units) * chain(10)
+    for seed in range(12):
+        b = A @ gaussian(10, seed=seed)
+        assert_honest(quietly(A, "abs", b, eigen=True, tol=1e-5, poles="zolotarev:4"), A @ b)
 
 
 def test_thousands_of_periods_are_resolved():
