@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -11,12 +12,14 @@ import numpy as np
 import scipy.linalg as la
 
 from gmfdist.engines.matrix import Matrix
+from gmfdist.engines.precise import PreciseProducts
 from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.sampling import Sample
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING, TINY
+from gmfdist.parallel.norms import norms
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.solver_costs import CALL
 from gmfdist.reporting.advice import infinite_on_null_space
@@ -177,6 +180,31 @@ class Dense:
         R = self._svd.triangle()
         _, values, Vh = T.comm.once(lambda: la.svd(R))
         return values[::-1], Vh[::-1].conj()
+
+    def with_tiny_measured(self, values: Values) -> Values:
+        """Narrow the errors of the singular values that LAPACK cannot tell from 0.
+
+        The k least are at most the norm of T times any k orthonormal vectors. Their own vectors serve,
+        after one step of refinement with precise products.
+        """
+        T, count = self._stored, int((values.computed <= values.error).sum())
+        if not 0 < count < len(values.computed) or T.shape[0] < T.shape[1]:
+            return values
+        computed, vectors = self._decomposed("singular values")
+        tiny, others = np.split(vectors[:, T.columns.start : T.columns.stop], [count])
+        squares = np.zeros(2)
+        with closing(PreciseProducts(T)) as precise:
+            for first in range(0, count, _AT_ONCE):
+                block = np.ascontiguousarray(tiny[first : first + _AT_ONCE])
+                images, rounding = precise.with_errors(block, False, values.error)
+                step = T.comm.sum(T.adjoint(images) @ others.conj().T) / computed[count:] ** 2 @ others
+                moved, left = norms(T.comm, step), norms(T.comm, images - T.apply(step))
+                squares += np.square([moved, left + rounding + values.error * moved]).sum(axis=1)
+        moved, image = np.sqrt(squares)
+        sigma = values.sigma.copy()
+        sigma[:, :count] = sigma[:, :count].clip(max=2 * image if moved < 1 / 4 else math.inf)
+        self.planner.note("The singular values within rounding of 0 were measured with precise products")
+        return values._replace(sigma=sigma)
 
     def diagonal(self, way: Way, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """This rank's part of that of f(M), or of the same function of T Tᴴ, and its errors."""

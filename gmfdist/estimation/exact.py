@@ -50,13 +50,19 @@ class Offer(NamedTuple):
 
 
 def _by_dense_method(dense: Dense, way: dense_methods.Way, targets: Sequence[Target]) -> list[Sum | None]:
-    values = dense.values(way)
+    values, comm, options = dense.values(way), dense.planner.T.comm, dense.planner.options
 
-    def add_up() -> list[Sum | None]:
+    def add_up(values: dense_methods.Values) -> list[Sum]:
         with np.errstate(over="ignore", invalid="ignore"):
             return [Sum(f.sum(), float(errors.sum())) for f, errors in map(values.of, targets)]
 
-    return dense.planner.T.comm.once(add_up)
+    sums = comm.once(add_up, values)
+    if way == "singular values" and any(
+        not target.truncated and 2 * found.error > max(options.tol * abs(found.value), options.atol)
+        for target, found in zip(targets, sums, strict=True)
+    ):
+        sums = comm.once(add_up, dense.with_tiny_measured(values))
+    return [*sums]
 
 
 def _whole(target: Target, spectrum: Spectrum, within: float = 0.0) -> bool:
@@ -119,9 +125,8 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
     relative = GRAM_SEES**2 * min(longest, 1 + spectrum.high**2 / least) + DRIFT * sum(T.shape)
     margin = relative * diagonal + (0 if T.factored else spectrum.rounding * spectrum.high**2)
     shifts = [(form.sign, form.c - margin), (form.sign, form.c + margin)]
-    if not T.comm.once(
-        _whole, target, spectrum, form.misfit
-    ):  # Factors must show that nothing counts as zero.
+    if not T.comm.once(_whole, target, spectrum, form.misfit):
+        # Factors must show that nothing counts as zero.
         clear = min(form.c, 0) - margin - (spectrum.rank_tol * spectrum.high) ** 2
         shifts = [(1, clear), *shifts[int(form.c < relative * least) :]]
     ends = []

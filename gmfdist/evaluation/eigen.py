@@ -168,11 +168,9 @@ class EigenEvaluator(Evaluator):
         """Only a break that may lie at an end of the spectrum is worth telling from a kink."""
         known, slack = self._runs.survey.known, self._slack
         inside = known.least + slack < found.left < known.greatest - slack
-        return (
-            found
-            if found.kind != "bounded" or inside or self._singular(f, found.left)
-            else found._replace(kind="kink")
-        )
+        if found.kind != "bounded" or inside or self._singular(f, found.left):
+            return found
+        return found._replace(kind="kink")
 
     def _swallows(self, frame: Frame) -> bool:
         """Whether every eigenvalue would count as the origin of that frame, though they are not all there."""
@@ -222,10 +220,8 @@ class EigenEvaluator(Evaluator):
     ) -> Target:
         gaps = [(self._scale * left, self._scale * right) for left, right in own.gaps]
         f = replace(f, formula=bridged(f, gaps), poles=()) if gaps else f
-        reach, origin = (
-            abs(frame.origin) + frames.width(self._runs.survey.known),
-            planner.spectrum.axis.origin,
-        )
+        reach = abs(frame.origin) + frames.width(self._runs.survey.known)
+        origin = planner.spectrum.axis.origin
         breaks_there = any(frame.origin in (each.left, each.right) for each in found)
         singular = breaks_there and self._singular(f, frame.origin)
         at_origin = f(np.array([origin]))[0]

@@ -134,13 +134,8 @@ class GramEvaluator(Evaluator):
         names = self.comm.once(lambda: [f.name for f in request.functions if is_exponential(f, scale)])
         if not names or self._looks_hermitian():
             return []
-        what = (
-            "a sum over its singular values, and not the trace of"
-            if request.quadratic
-            else "U f(Σ) Vᴴ b, and not"
-        )
-        return [
-            f"A is square but not Hermitian, so for {some(names)} this is {what} expm(A)"
-            + " b, which scipy.sparse.linalg.expm_multiply gives" * (not request.quadratic)
-            + "."
-        ]
+        if request.quadratic:
+            what = "a sum over its singular values, and not the trace of expm(A)"
+        else:
+            what = "U f(Σ) Vᴴ b, and not expm(A) b, which scipy.sparse.linalg.expm_multiply gives"
+        return [f"A is square but not Hermitian, so for {some(names)} this is {what}."]

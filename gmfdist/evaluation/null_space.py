@@ -62,6 +62,8 @@ def has_null_part(planner: Planner, answer: Answer, b: np.ndarray) -> bool:
     if answer.bound is None:
         return True
     if not (answer.saw_zeros(spectrum) or T.comm.once(answer.may_hide_zeros, spectrum)):
+        if not (spectrum.definite or spectrum.lower or spectrum.deficient is False):
+            planner.note(f"Where {answer.target.name} is infinite, b is taken to have no part: none was seen")
         return False
     zone, power = spectrum.rank_tol * spectrum.high, 1 if T.factored else 2
     # Between blocks in very different units, a part as faint as rounding is a real one.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from gmfdist.display.words import TAKEN_AS_EXACT
-from gmfdist.parallel.floating import TINY
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.stopping.answer import Answer
 
@@ -17,8 +16,9 @@ def _matters(answer: Answer, spectrum: Spectrum, allowed: float) -> bool:
     if not (answer.saw_zeros(spectrum) or answer.may_hide_zeros(spectrum)):
         return False
     share = 1.0
-    if bound and target.order == target.power:  # A run from b itself shows how much of b lies there.
-        share = min(bound.null_part + bound.total / max(target.jump, TINY), 1)
+    # A run from b itself shows how much of b lies there, as far as f jumps.
+    if bound and target.order == target.power and target.jump > bound.total:
+        share = min(bound.null_part + bound.total / target.jump, 1)
     return target.change_up_to(spectrum.threshold) * share > allowed
 
 

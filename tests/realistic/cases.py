@@ -198,8 +198,9 @@ def _zeros(call, result=None):
 
 def _false_assumption(call, result):
     """Whether A has a value that the result says it has assumed away."""
-    if "was left out" in " ".join(result.notes) and not np.isfinite(call.exact(_zeros(call)[0])).all():
-        return True  # A run that lacked the steps to find b's part where f is infinite.
+    stated = "was left out" in " ".join(result.notes) or "is taken to have no part" in " ".join(result.plan)
+    if stated and not np.isfinite(call.exact(_zeros(call)[0])).all():
+        return True  # The run has not found b's part where f is infinite.
     values, zero = call.question.decomposition.values, result.rank_tol * call.question.known.norm
     low, high = result.interval
     values = values[np.abs(values) > zero] if result.eigen else np.abs(values)[np.abs(values) > zero]

@@ -50,10 +50,8 @@ def table(outcomes, rows):
     print(f"| kind | calls | {' | '.join(STATES)} | false assumption | faults |\n|---{'|--:' * 7}|")
     for row in rows:
         own = [each for each in outcomes if row in (*each.rows, "all")]
-        states, flags = (
-            Counter(each.state for each in own),
-            [(each.excused, bool(each.fault)) for each in own],
-        )
+        states = Counter(each.state for each in own)
+        flags = [(each.excused, bool(each.fault)) for each in own]
         cells = len(own), *(states[state] for state in STATES), *map(sum, zip(*flags, strict=True))
         print(f"| {row} | {' | '.join(map(str, cells))} |")
 

@@ -20,7 +20,7 @@ from tests.launch import needs_petsc
 from tests.oracle import ENGINES, assert_right, gaussian, quietly
 from tests.realistic.cases import calls, judge
 from tests.realistic.families import FAMILIES
-from tests.realistic.vectors import CASES, by_eigenvalues, chain, laplacian
+from tests.realistic.vectors import CASES, assert_honest, by_eigenvalues, chain, laplacian
 
 
 @pytest.fixture(autouse=True)
@@ -265,3 +265,21 @@ def test_a_solver_that_options_have_changed_is_not_trusted(tmp_path, options):
     miss = np.linalg.norm(np.load(tmp_path / "y.npy") - by_eigenvalues(A.toarray(), np.sqrt, b))
     assert miss <= (entry["absolute_bound"] or np.inf)
     assert entry["converged"] or "not_converged" not in options
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.parametrize("tiny", [0, 2.0**-52])
+def test_a_dense_sum_tells_a_zero_singular_value_from_a_tiny_one(engine, unit, tiny):
+    A = unit * np.array([[1, 1, 0], [1, 1 + tiny, 0], [0, 0, 3]])
+    sigma = np.array([tiny / 2, 2, 3])
+    found = gmfdist.trace(A, "tikhonov(1e-6)", tol=1e-8, engine=engine)
+    exact = (sigma / (sigma**2 + 1e-12)).sum()
+    assert abs(found.value - exact) <= found.error < 1e-3
+    assert found.converged == (not tiny)
+
+
+def test_a_note_says_so_if_f_lives_only_below_the_rank_tolerance():
+    A = np.diag([1e-18, *np.linspace(1, 2, 30)])
+    result = gmfdist.apply(aslinearoperator(A), "z<1e-17", np.ones(31))
+    assert result.converged and not result.y.any() and "count as zero" in repr(result)
