@@ -233,7 +233,7 @@ class RationalGolubKahan(Recurrence):
             return self.comm.once(
                 project_bidiagonal, np.diag(upper).real, np.append(np.diag(upper, 1).real, length), True
             )
-        r *= inverse(length)
+        r *= inverse(length) * (k < self.M.order)  # A full space leaves no residual, but only rounding.
         c = (inner(Q, self._gram(r).conj()) if P is None else inner(P, self.A.apply(r).conj()))[:, 0]
         projection = self.comm.once(_project, upper, self.comm.sum(c).conj(), self.two_sided)
         weighable = self.M.factor is None and self.resolvent is not None

@@ -283,3 +283,10 @@ def test_a_note_says_so_if_f_lives_only_below_the_rank_tolerance():
     A = np.diag([1e-18, *np.linspace(1, 2, 30)])
     result = gmfdist.apply(aslinearoperator(A), "z<1e-17", np.ones(31))
     assert result.converged and not result.y.any() and "count as zero" in repr(result)
+
+
+@needs_petsc
+def test_a_full_space_leaves_no_residual_to_spoil_the_bound():
+    call, outcome = list(calls(80, 2))[1]  # the diagonal of an inverse, with a contrast of 1e9
+    judge(call, outcome)
+    assert (outcome.state, outcome.fault) == ("converged", "")
