@@ -187,8 +187,8 @@ class Dense:
         The k least are at most the norm of T times any k orthonormal vectors. Their own vectors serve,
         after one step of refinement with precise products.
         """
-        T, count = self._stored, int((values.computed <= values.error).sum())
-        if not 0 < count < len(values.computed) or T.shape[0] < T.shape[1]:
+        T, count = self.planner.T, int((values.computed <= values.error).sum())
+        if not (T.explicit and 0 < count < len(values.computed) and T.shape[0] >= T.shape[1]):
             return values
         computed, vectors = self._decomposed("singular values")
         tiny, others = np.split(vectors[:, T.columns.start : T.columns.stop], [count])

@@ -106,7 +106,8 @@ def underflow(planner: Planner, f: Function, size: float, of_gram: bool = False)
         return 0.0
     spectrum = planner.spectrum
     points = spectrum.axis.value(np.geomspace(*spectrum.span(), 1000)) ** (1 + of_gram)
-    return _underflow(planner) if size or f.underflows(points) else 0.0
+    lost = f.underflow(points)
+    return _underflow(planner) + lost if size or lost else 0.0
 
 
 def _underflow(planner: Planner) -> float:

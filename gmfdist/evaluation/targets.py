@@ -124,4 +124,6 @@ def fitted(planner: Planner, wanted: list[Target], narrow: bool = True) -> list[
             for t, (low, high) in zip(wanted, spans, strict=True)
         ]
     )
-    return [replace(t, span=span, domain=ends) for t, span, ends in zip(wanted, spans, domains, strict=True)]
+    wanted = [replace(t, span=span, domain=own) for t, span, own in zip(wanted, spans, domains, strict=True)]
+    spans = comm.once(lambda: [target.whole_span() for target in wanted])
+    return [replace(target, span=span) for target, span in zip(wanted, spans, strict=True)]

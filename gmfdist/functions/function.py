@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -31,14 +33,12 @@ class Function:
     def conjugate(self) -> Function:
         return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping)
 
-    def underflows(self, z: np.ndarray) -> bool:
-        """Whether a value of 0 may stand for one that is too small for floating point."""
-        try:
-            with np.errstate(all="ignore", under="raise", over="raise"):  # 1/exp(z) overflows on the way
-                self.formula(z.copy())
-        except FloatingPointError:
-            return True
-        return False
+    def underflow(self, z: np.ndarray) -> float:
+        """The most that a value of 0 may stand for. That is more if it overflows on the way, as 1/exp(z)."""
+        met: set[str] = set()
+        with np.errstate(all="ignore", under="call", over="call", call=lambda kind, _: met.add(kind)):
+            self.formula(z.copy())
+        return sys.float_info.min if "overflow" in met else math.ulp(0) * bool(met)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """f(z) in float64 or complex128, with NaN or infinity where f is undefined."""

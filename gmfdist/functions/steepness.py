@@ -17,8 +17,12 @@ LEVEL_BY = 1e-9
 """The quotient counts as bounded if it has levelled off this near to the point, relative to A's scale."""
 _GROWTH = 4
 """It has levelled off at some distance if it is nowhere nearer more than this many times as large."""
-_DECADES, _PER_DECADE = 100, 4
-"""The distances that are tried. The nearer half serves only for comparison with the farther."""
+_DECADES, _PER_DECADE = 280, 4
+"""The distances that are tried."""
+_FOR_COMPARISON = 50
+"""The nearest decades, or half of all, serve only for comparison with the farther."""
+_TRUSTED = 100
+"""The farthest decades. Nearer than those, NaN or inf may come of underflow, as in z^2/z^2."""
 
 
 class Steepness(NamedTuple):
@@ -52,7 +56,8 @@ def steepness(f: Formula, point: float, value: complex, sides: tuple[int, ...], 
         change = np.abs(f(z.ravel()).reshape(z.shape) - value) - 8 * EPS * abs(value)
         steps = np.where(z == point, 1, np.abs(z - point) / distances.max())  # which keeps them in range
         quotients = (np.maximum(change, 0) / steps).max(axis=1)
-        nearer = np.maximum.accumulate(quotients)
-        growing |= ~(np.isfinite(nearer) & (nearer <= _GROWTH * quotients))
-    half = len(decades) // 2
-    return Steepness(int(decades[half]), growing[half:])
+        lost = ~np.isfinite(change).all(axis=1) & (decades <= last - _TRUSTED)
+        nearer = np.maximum.accumulate(np.where(lost, 0, quotients))
+        growing |= lost | ~(np.isfinite(nearer) & (nearer <= _GROWTH * quotients))
+    first = min(len(decades) // 2, _FOR_COMPARISON)
+    return Steepness(int(decades[first]), growing[first:])

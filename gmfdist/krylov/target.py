@@ -14,10 +14,12 @@ import scipy.fft
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.domain import Domain
 from gmfdist.krylov.sampling import Sample, sample, user_points
-from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 
 LEAST_SIGMA = 1e-30
 """Relative to σmax, where the samples of f begin if there is no rank tolerance: far below eps."""
+_DEEPER = 1, 1e-30, 1e-60, 1e-90, 1e-120
+"""Factors by which they may begin lower still. With the last, σ² is about to underflow."""
 _NEAR_THE_ORIGIN = 200
 """Points at which f is tried below the rank tolerance."""
 
@@ -96,6 +98,19 @@ class Target:
     def change_up_to(self, sigma: float) -> float:
         """The same from the origin on."""
         return self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
+
+    def whole_span(self) -> tuple[float, float]:
+        """Return a span that begins below any peak of f, if every σ counts."""
+        low, high = self.span
+        if self.truncated or low > LEAST_SIGMA * high:
+            return low, high
+        for factor in _DEEPER:
+            here = self.change_between(factor * low, factor * low) + ROUNDING * abs(
+                self.at_null + self.offset
+            )
+            if self.change_between(_DEEPER[-1] * low, factor * low) <= 2 * here:
+                break
+        return factor * low, high
 
     def times(self, factor: Callable[[np.ndarray], np.ndarray]) -> Target:
         """With f(σ) · factor(σ) for f."""

@@ -120,7 +120,8 @@ class Spectrum:
         if self.axis.factored:
             return region
         clear = 0.0 if lower is None else self.clear if lower == self.lower else math.inf
-        near, far = max(clear, self.span(target.truncated)[0]), math.sqrt(max(-self.bottom, 0))
+        least = self.span()[0] if target.truncated else min(self.span(False)[0], target.span[0])
+        near, far = max(clear, least), math.sqrt(max(-self.bottom, 0))
         negative, dip = (near, far) if near < far else None, min(far, region.null or 0.0)
         return region._replace(negative=negative, dip=dip)
 
@@ -129,7 +130,7 @@ class Spectrum:
         if self.definite:
             return Region(min(max(lower or 0, self.span()[0]), high), high, None, 0.0, True, self.rounding)
         if lower is None and not target.truncated:
-            return Region(*self.span(truncated=False), 0.0, 0.0, False, self.rounding)
+            return Region(min(self.span(False)[0], target.span[0]), high, 0.0, 0.0, False, self.rounding)
         # Only h(0) is worth the assumption: elsewhere the null space costs little, and guards against a miss.
         shown = self.status == LowerEnd.CERTIFIED or (bool(target.at_null) and lower is not None)
         full = if_full_rank or (self.full_rank and shown and (self.lower or 0) > null and not target.wide)

@@ -137,7 +137,9 @@ class Question:
             if self.mode == "eigen"
             else self.weights(zero)
         )
-        return bool(np.isfinite([moved, self.weights(least)]).all() and np.isfinite(self._beyond))
+        # An f that is regular at 0 may have a pole, or overflow, within rounding of an eigenvalue.
+        below = self.f(values - zero) if self.mode == "eigen" and not self.formula.singular else moved
+        return bool(np.isfinite([moved, below, self.weights(least)]).all() and np.isfinite(self._beyond))
 
     def vector(self, b, zero):
         """Where f is infinite, b must have next to nothing, which is left out; otherwise this is NaN."""

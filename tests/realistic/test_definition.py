@@ -290,3 +290,35 @@ def test_a_full_space_leaves_no_residual_to_spoil_the_bound():
     call, outcome = list(calls(80, 2))[1]  # the diagonal of an inverse, with a contrast of 1e9
     judge(call, outcome)
     assert (outcome.state, outcome.fault) == ("converged", "")
+
+
+@pytest.mark.parametrize(
+    ("f", "exact", "options"),
+    [
+        ("(z/1e-40)/(1+(z/1e-40)^2)", lambda x: x / (1 + x * x), {}),
+        ("(z/1e-40)/(1+(z/1e-40)^2)", lambda x: x / (1 + x * x), {"eigen": True}),
+        ("tanh(z/1e-40)", np.tanh, {}),
+    ],
+)
+def test_a_function_that_lives_forty_decades_below_the_norm_is_not_overlooked(f, exact, options):
+    sigma = np.append(1e-40 * np.linspace(1, 2, 300), np.linspace(1, 2, 300))
+    A, y = sp.diags(sigma), exact(sigma / 1e-40)
+    assert_honest(quietly(A, f, np.ones(600), poles="polynomial", **options), y)
+    found = gmfdist.trace(A, f, poles="polynomial", atol=1e-3, max_probes=16, **options)
+    assert abs(found.value - y.sum()) <= found.error
+
+
+def test_a_gram_function_is_judged_at_the_scale_of_the_shortest_row():
+    result = quietly(np.diag([1e-45, 1.0]), None, np.ones(2), gram="exp(-z/1e-90)")
+    assert result.rank_tol == 0
+    assert_honest(result, np.array([np.exp(-1), 0]))
+
+
+def test_the_bound_covers_what_an_overflow_in_the_formula_loses():
+    result = quietly(np.diag([1.0, 2]), "1/(1+exp(720*z))", np.ones(2), eigen=True, atol=1e-300)
+    assert result.converged and result.results[0].absolute_bound >= np.exp(-720)
+
+
+def test_a_dense_sum_of_an_operator_with_a_null_space_is_honest():
+    found = gmfdist.trace(aslinearoperator(np.ones((4, 4))), "tikhonov(1e-4)", tol=1e-10)
+    assert abs(found.value - 4 / (16 + 1e-8)) <= found.error
