@@ -33,6 +33,7 @@ from gmfdist.planning.loop import Planner
 from gmfdist.planning.surveying import Surveyor
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, ZERO_TO_ROUNDING
 from gmfdist.spectrum.known import Indefinite
+from gmfdist.spectrum.survey import Enclosure
 from gmfdist.spectrum.upper_end import backward_error
 
 R = TypeVar("R")
@@ -49,10 +50,10 @@ class EigenEvaluator(Evaluator):
         runs = self._runs = HermitianRuns(self, A, whole=True)
         self.dtype, self.nonzeros, self._scale = runs.T.dtype, runs.T.nonzeros, runs.T.scale
         self._surveyor = Surveyor(runs.survey, self.options, self.budget)
-        size = math.sqrt(runs.survey.known.norm)
+        size = math.sqrt(self._bounds.norm)
         usual = float(np.clip(_ABOVE_NOISE * NOISE * backward_error(runs.T, size), *ZERO_TO_ROUNDING))
         given = self.options.rank_tol
-        single = for_single_precision(self.A, runs.T, runs.survey.known.norm) if given is None else 0.0
+        single = for_single_precision(self.A, runs.T, self._bounds.norm) if given is None else 0.0
         self.rank_tol = max(usual, single) if given is None else given
         self._cuts = (given or 0) > ZERO_TO_ROUNDING[1]
         self._all_at: float | None = None  # a singular point of f that every eigenvalue has counted as
@@ -80,7 +81,7 @@ class EigenEvaluator(Evaluator):
         self._runs.close()
 
     def outermost(self) -> float:
-        known = self._runs.survey.known
+        known = self._bounds
         return self._scale * max(known.least, known.greatest, key=abs)
 
     def _take_plan(self) -> tuple[str, ...]:
@@ -98,12 +99,17 @@ class EigenEvaluator(Evaluator):
         return notes
 
     @property
+    def _bounds(self) -> Enclosure:
+        """The eigenvalue bounds found so far."""
+        return self._runs.survey.known
+
+    @property
     def _zone(self) -> float:
-        return self.rank_tol * self._runs.survey.known.norm
+        return self.rank_tol * self._bounds.norm
 
     @property
     def _slack(self) -> float:
-        return self._zone + self._runs.survey.known.error
+        return self._zone + self._bounds.error
 
     @property
     def _given(self) -> tuple[float, float] | None:
@@ -115,7 +121,7 @@ class EigenEvaluator(Evaluator):
 
     def _interval(self) -> tuple[tuple[float, float], str]:
         """On the axis of T, as far as it holds; and how it is violated, if it is."""
-        known, slack = self._runs.survey.known, self._slack
+        known, slack = self._bounds, self._slack
         low, high = (end / self._scale for end in self._given or _EVERYTHING)
         if low - slack <= known.least and known.greatest <= high + slack:
             return (low, high), ""
@@ -130,7 +136,7 @@ class EigenEvaluator(Evaluator):
 
     def _completed(self, f: Function) -> Function:
         """With its limit at 0, if its formula gives NaN there."""
-        limit = self.comm.once(limit_at_zero, f, self._scale * (self._runs.survey.known.norm or 1))
+        limit = self.comm.once(limit_at_zero, f, self._scale * (self._bounds.norm or 1))
         if limit is None:
             return f
         self._runs.note(f"The formula {f.name} has no value at 0, so its limit, {limit:.6g}, is taken there")
@@ -160,21 +166,24 @@ class EigenEvaluator(Evaluator):
         return [each._replace(frame=self._resolved(each.frame)) for each in placements], found
 
     def _singular(self, f: Function, point: float) -> bool:
-        """Breaks are located only to a small share of ‖A‖, within which a smooth f can look singular."""
-        reach = abs(point) + frames.width(self._runs.survey.known)
-        return singular_at(self._runs.T, f, self._scale * point, self._scale * reach)
+        """Whether f is singular at a break. A steep but smooth f can pass for one in the search."""
+        return singular_at(self._runs.T, f, self._scale * point, self._scale * self._reach(point))
+
+    def _reach(self, point: float) -> float:
+        """The scale on which to examine f around a point: the point's size plus the spectrum's width."""
+        return abs(point) + frames.width(self._bounds)
 
     def _classified(self, f: Function, found: Break) -> Break:
         """Only a break that may lie at an end of the spectrum is worth telling from a kink."""
-        known, slack = self._runs.survey.known, self._slack
+        known, slack = self._bounds, self._slack
         inside = known.least + slack < found.left < known.greatest - slack
         if found.kind != "bounded" or inside or self._singular(f, found.left):
             return found
         return found._replace(kind="kink")
 
-    def _swallows(self, frame: Frame) -> bool:
+    def _covers_spectrum(self, frame: Frame) -> bool:
         """Whether every eigenvalue would count as the origin of that frame, though they are not all there."""
-        known = self._runs.survey.known
+        known = self._bounds
         within = max(known.high - frame.origin, frame.origin - known.low) <= self._zone
         return frame.singular and within and not known.least == known.greatest == frame.origin
 
@@ -182,9 +191,9 @@ class EigenEvaluator(Evaluator):
         """One for each function. Some share a frame, but none may be given another's rank tolerance."""
         chosen = frames.shared(placements)
         for i, (f, own, frame) in enumerate(zip(functions, placements, chosen, strict=True)):
-            if self._swallows(frame) and own.frame == frame and self._singular(f, frame.origin):
+            if self._covers_spectrum(frame) and own.frame == frame and self._singular(f, frame.origin):
                 self._all_at = self._scale * frame.origin
-            elif self._swallows(frame):
+            elif self._covers_spectrum(frame):
                 chosen[i] = frame._replace(singular=False)
         return chosen
 
@@ -205,9 +214,7 @@ class EigenEvaluator(Evaluator):
             )
         error = undefined(f.name, z, f(np.array([z]))[0], "eigenvalue")
         edges = [edge for each in found if each.kind == "undefined" for edge in (each.left, each.right)]
-        miss = min((abs(point - edge) for edge in edges), default=math.inf) / (
-            self._runs.survey.known.norm or 1
-        )
+        miss = min((abs(point - edge) for edge in edges), default=math.inf) / (self._bounds.norm or 1)
         if miss > _NEAR_MISS:
             return error
         return InputError(
@@ -220,8 +227,7 @@ class EigenEvaluator(Evaluator):
     ) -> Target:
         gaps = [(self._scale * left, self._scale * right) for left, right in own.gaps]
         f = replace(f, formula=bridged(f, gaps), poles=()) if gaps else f
-        reach = abs(frame.origin) + frames.width(self._runs.survey.known)
-        origin = planner.spectrum.axis.origin
+        reach, origin = self._reach(frame.origin), planner.spectrum.axis.origin
         breaks_there = any(frame.origin in (each.left, each.right) for each in found)
         singular = breaks_there and self._singular(f, frame.origin)
         at_origin = f(np.array([origin]))[0]

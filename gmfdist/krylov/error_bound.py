@@ -281,9 +281,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     undecided = 2 * largest * _norm(beta[doubtful])
     floor += undecided
     floor += _taken_for_zero(target, region) / unit
-    if (
-        target.skew
-    ):  # It turns the left singular vectors against the right ones, as it does for the polar factor.
+    if target.skew:  # A skew part turns the left singular vectors against the right ones.
         floor += target.skew * _norm(beta * _turning(np.abs(s) ** 2, phi_s, sigma**2, phi - at_null))
 
     zeros = null_points(region, sigma)

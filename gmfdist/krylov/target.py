@@ -100,14 +100,16 @@ class Target:
         return self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
 
     def whole_span(self) -> tuple[float, float]:
-        """Return a span that begins below any peak of f, if every σ counts."""
+        """Return the range of σ over which to sample f.
+
+        That is ``span``, unless every σ counts and f has a peak below it: then it begins below the peak.
+        """
         low, high = self.span
         if self.truncated or low > LEAST_SIGMA * high:
             return low, high
+        rounding = ROUNDING * abs(self.at_null + self.offset)
         for factor in _DEEPER:
-            here = self.change_between(factor * low, factor * low) + ROUNDING * abs(
-                self.at_null + self.offset
-            )
+            here = self.change_between(factor * low, factor * low) + rounding
             if self.change_between(_DEEPER[-1] * low, factor * low) <= 2 * here:
                 break
         return factor * low, high

@@ -47,7 +47,7 @@ def noise_note(spectrum: Spectrum, explicit: bool) -> str:
 
 
 def infinite_on_null_space(target: Target, of_b: bool) -> InputError:
-    """The refusal of an f that is not finite at the origin, where A has an eigenvalue, or ``of_b`` a part."""
+    """Return the error for an f that is infinite on A's null space. With ``of_b``, it blames b's part."""
     name, axis, origin = target.name, target.axis, float(target.axis.origin)
     if axis.eigen:
         text = f"f = {name} is not finite at z = {origin:.6g}, which is an eigenvalue of A to within rounding"

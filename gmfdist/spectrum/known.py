@@ -120,17 +120,20 @@ class Spectrum:
         if self.axis.factored:
             return region
         clear = 0.0 if lower is None else self.clear if lower == self.lower else math.inf
-        least = self.span()[0] if target.truncated else min(self.span(False)[0], target.span[0])
-        near, far = max(clear, least), math.sqrt(max(-self.bottom, 0))
+        near, far = max(clear, self._least_counted(target)), math.sqrt(max(-self.bottom, 0))
         negative, dip = (near, far) if near < far else None, min(far, region.null or 0.0)
         return region._replace(negative=negative, dip=dip)
+
+    def _least_counted(self, target: Target) -> float:
+        """The least σ at which the bound must take the target's f into account."""
+        return self.span()[0] if target.truncated else min(self.span(False)[0], target.span[0])
 
     def _positive_region(self, lower: float | None, target: Target, if_full_rank: bool) -> Region:
         high, null = self.high, self.rank_tol * self.high
         if self.definite:
             return Region(min(max(lower or 0, self.span()[0]), high), high, None, 0.0, True, self.rounding)
         if lower is None and not target.truncated:
-            return Region(min(self.span(False)[0], target.span[0]), high, 0.0, 0.0, False, self.rounding)
+            return Region(self._least_counted(target), high, 0.0, 0.0, False, self.rounding)
         # Only h(0) is worth the assumption: elsewhere the null space costs little, and guards against a miss.
         shown = self.status == LowerEnd.CERTIFIED or (bool(target.at_null) and lower is not None)
         full = if_full_rank or (self.full_rank and shown and (self.lower or 0) > null and not target.wide)

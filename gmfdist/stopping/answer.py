@@ -62,7 +62,10 @@ class Answer:
         return bool(spectrum.deficient or (self.bound and self.bound.null_part))
 
     def may_hide_zeros(self, spectrum: Spectrum) -> bool:
-        """Whether such values could matter unseen. A run notices them only as far as f jumps to them."""
+        """Whether A may have values within the rank tolerance that matter, though no search has met any.
+
+        The bound covers f only down to the least σ that is sampled, and f may grow far beyond that below it.
+        """
         unsought = spectrum.deficient is None and not (spectrum.lower or spectrum.definite)
         return unsought and self.target.change_up_to(spectrum.span()[0]) > _HIDDEN * self.target.jump
 
