@@ -1,4 +1,7 @@
-PYTHON := .venv/bin/python
+export VENV ?= .venv
+PYTHON := $(VENV)/bin/python
+# The environment's own mpiexec, if it has one, belongs to its PETSc.
+export PATH := $(abspath $(VENV))/bin:$(PATH)
 
 # Open MPI refuses root, and more ranks than cores, unless told.
 ifeq ($(shell id -u),0)
@@ -9,8 +12,9 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 PYTEST := $(PYTHON) -m pytest -q
+IN_PARALLEL := -n 2 --dist worksteal
 
-.PHONY: setup demo test lint \
+.PHONY: setup demo test lint test-openmpi test-mpich test-oldest \
 	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
 	bench bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
@@ -24,13 +28,23 @@ demo: setup
 # The tests start hundreds of processes, each of which would compile the package where Python may not cache it.
 test: setup
 	@$(PYTHON) -m compileall -q gmfdist tests
-	$(PYTEST) -n 2 --dist worksteal
+	$(PYTEST) $(IN_PARALLEL) -m "not slow" $(ARGS)
 
 lint: setup
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
-	.venv/bin/mypy
-	.venv/bin/lint-imports
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+# The same tests in other environments
+
+# With two threads, however many cores there are. THREADS= leaves OMP_NUM_THREADS unset.
+THREADS := 2
+test-openmpi test-mpich: test-%:
+	env -u OMP_NUM_THREADS $(THREADS:%=OMP_NUM_THREADS=%) CI=1 GMFDIST_CONDA=$* $(MAKE) test VENV=.venv-$*
+
+test-oldest:
+	GMFDIST_OLDEST=1 $(MAKE) test VENV=.venv-oldest
 
 # Slow checks
 
@@ -55,7 +69,7 @@ sweep-traces: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.estimation.sweep $(ARGS)
 
 test-slow: setup
-	$(PYTEST) -m slow
+	$(PYTEST) $(IN_PARALLEL) -m slow $(ARGS)
 
 test-large: setup
 	$(PYTEST) -s tests/slow/large.py tests/slow/graphs.py -k "not 64_ranks"
@@ -82,12 +96,12 @@ test-hosts: setup
 
 test-builds: setup
 	for build in complex 64-real 64-complex; do \
-		CI=1 deploy/with-build.sh $$build $(PYTEST) -n 2 --dist worksteal $(ARGS) || exit; \
+		CI=1 deploy/with-build.sh $$build $(PYTEST) $(IN_PARALLEL) $(ARGS) || exit; \
 	done
 
 test-latest:
 	@deploy/latest-petsc.sh
-	CI=1 .venv-latest/bin/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+	CI=1 .venv-latest/bin/python -m pytest -q $(IN_PARALLEL) $(ARGS)
 
 # Checks on public files: DATA=FOLDER holds matrices/ and formats/
 

@@ -10,10 +10,10 @@ dependencies:
   - python>=3.11
   - pip
   - numpy>=1.26
-  - scipy>=1.12
+  - scipy>=1.13.1
   - h5py>=3.9
   - rich>=13
-  - threadpoolctl>=3.1
+  - threadpoolctl>=3.2
   - matplotlib-base>=3.7
   - openmpi
   - mpi4py

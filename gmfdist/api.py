@@ -21,6 +21,7 @@ from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_pets
 from gmfdist.functions import Function, as_function
 from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
+from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
@@ -38,6 +39,7 @@ def open_evaluator(
         with matrix.comm.together():
             if Labels.of(A).crossed():
                 raise InputError(CROSSED)
+    close_abandoned(matrix.comm)
     return make(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
 
 
@@ -62,12 +64,27 @@ def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -
     return vecs[0] if single else vecs
 
 
+class _Shared:
+    """The evaluator that a ``MatrixFunction`` shares with its adjoint. It is None once it is closed."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator: Evaluator | None = evaluator
+        comm = evaluator.comm  # On one rank, the garbage collector can free everything by itself.
+        self._cancel = close_later(self, comm, evaluator.close) if comm.size > 1 else lambda: None
+
+    def close(self, failure: type[BaseException] | None = None) -> None:
+        evaluator, self.evaluator = self.evaluator, None
+        self._cancel()
+        if evaluator is not None:
+            evaluator.__exit__(failure)
+
+
 class MatrixFunction:
     """The linear map f◇(A), or with ``eigen=True`` f(A), which keeps its factorizations.
 
-    Takes the arguments of ``apply`` but b. Use it in a ``with`` block, or call ``close``: under MPI every
-    method is collective, and nothing is freed otherwise. SciPy's solvers take it as it is; see also
-    ``as_linear_operator`` and ``as_mat``.
+    Takes the arguments of ``apply`` but b. Use it in a ``with`` block, or call ``close``. Under MPI every
+    method is collective, and one that is dropped unclosed is freed only when the next is made. SciPy's
+    solvers take it as it is; see also ``as_linear_operator`` and ``as_mat``.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `b @ F` to __rmatmul__
@@ -79,19 +96,19 @@ class MatrixFunction:
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
-        # A list, which the adjoint shares.
-        self._open = [open_evaluator(evaluator_for, A, options, progress, self._copies)]
+        self._shared = _Shared(open_evaluator(evaluator_for, A, options, progress, self._copies))
         self._labels = Labels.of(A).turned(self._evaluator.options.transpose)
 
     def __repr__(self) -> str:
         names = words.some(f.name for f in self._f[0] + self._gram[0])
-        return f"<MatrixFunction: {names}; {'{}×{}'.format(*self.shape) if self._open else 'closed'}>"
+        state = "closed" if self._shared.evaluator is None else "{}×{}".format(*self.shape)
+        return f"<MatrixFunction: {names}; {state}>"
 
     @property
     def _evaluator(self) -> Evaluator:
-        if not self._open:
+        if self._shared.evaluator is None:
             raise InputError("this MatrixFunction is closed")
-        return self._open[0]
+        return self._shared.evaluator
 
     @property
     def _turned(self) -> bool:
@@ -240,15 +257,13 @@ class MatrixFunction:
         return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._evaluator.comm)
 
     def close(self) -> None:
-        while self._open:
-            self._open.pop().close()
+        self._shared.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *failure: Any) -> None:
-        while self._open:
-            self._open.pop().__exit__(*failure)
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._shared.close(failure)
 
 
 class _SingleUse(MatrixFunction):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -14,6 +15,7 @@ needs_petsc = pytest.mark.skipif(not petsc_installed() and not os.environ.get("C
 # Taken before any test starts MPI in this process: a child mpiexec must not inherit MPI's variables.
 ENVIRONMENT = {
     **os.environ,
+    "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),  # for its own mpiexec
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -21,6 +23,7 @@ ENVIRONMENT = {
     "OMPI_MCA_pml": "ob1",
     "OMPI_MCA_btl": "self,vader",
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "MPIEXEC_TIMEOUT": "280",  # Both Open MPI and MPICH read it.
     "OPENBLAS_NUM_THREADS": "1",
     **({"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"} if os.getuid() == 0 else {}),
 }
@@ -42,10 +45,11 @@ def run(*words, timeout=120, cwd=None, env=None):
     )
 
 
-def python(*words, ranks=None, timeout=120, **how):
+def python(*words, ranks=None, timeout=120, env=None, **how):
     """Run Python, under mpiexec if ``ranks`` is given."""
-    launcher = ["mpiexec", "--timeout", timeout, "-n", ranks] if ranks else []
-    return run(*launcher, sys.executable, *words, timeout=timeout + 10, **how)
+    launcher = ["mpiexec", "-n", ranks] if ranks else []
+    env = {"MPIEXEC_TIMEOUT": str(timeout), **(env or {})}
+    return run(*launcher, sys.executable, *words, timeout=timeout + 10, env=env, **how)
 
 
 def gmfdist(*words, **how):

@@ -3,7 +3,6 @@
 A ``toml`` block is saved as jobs.toml. ``console`` blocks install things or need a cluster, and are not run.
 """
 
-import os
 import re
 import subprocess
 import sys
@@ -33,7 +32,6 @@ def test_snippets_run(page, tmp_path):
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.random(60, 40, 0.2, random_state=0))
     np.save(tmp_path / "b.npy", gaussian(40))
     np.save(tmp_path / "d.npy", gaussian(60))
-    env = {**ENVIRONMENT, "PATH": os.pathsep.join([str(Path(sys.executable).parent), ENVIRONMENT["PATH"]])}
     for language, text in blocks(page):
         if language == "toml":
             (tmp_path / "jobs.toml").write_text(text)
@@ -42,7 +40,7 @@ def test_snippets_run(page, tmp_path):
         done = subprocess.run(
             command,
             cwd=tmp_path,
-            env=env,
+            env=ENVIRONMENT,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,

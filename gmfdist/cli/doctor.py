@@ -42,7 +42,8 @@ class _Probe(NamedTuple):
     @property
     def failure(self) -> str:
         lines = [line for line in self.output.splitlines() if line.strip("- ") and FOUND not in line]
-        ending = f"no end after {_TIME_LIMIT} s" if self.code is None else f"exit code {self.code}"
+        hung = f"no end after {_TIME_LIMIT} s; see whether OMP_NUM_THREADS=1 helps"
+        ending = hung if self.code is None else f"exit code {self.code}"
         return "\n".join([ending, *lines[-12:]])
 
 
@@ -55,11 +56,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _probe(launcher: Launcher, ranks: int, engine: str) -> _Probe:
-    code = None
+    """Run the trial program with the threads that ``gmfdist run`` would have."""
+    code, env = None, environment(one_thread=False)
+    command = launcher.command(ranks, "gmfdist.cli.doctor_ranks", [engine])
     with tempfile.TemporaryFile() as output:
-        command = launcher.command(ranks, "gmfdist.cli.doctor_ranks", [engine])
-        with guarded(command, output, environment()) as process, suppress(subprocess.TimeoutExpired):
-            code = process.wait(_TIME_LIMIT)
+        with suppress(subprocess.TimeoutExpired):
+            if launcher.prefix(ranks):
+                with guarded(command, output, env) as process:
+                    code = process.wait(_TIME_LIMIT)
+            else:  # One process leaves none behind, and the guard needs POSIX.
+                code = subprocess.call(command, stdout=output, stderr=output, env=env, timeout=_TIME_LIMIT)
         output.seek(0)
         text = output.read().decode(errors="replace")
     return _Probe([json.JSONDecoder().raw_decode(part)[0] for part in text.split(FOUND)[1:]], code, text)
@@ -78,10 +84,11 @@ def _versions(*packages: str) -> tuple[str, list[str]]:
 def _trial(topic: str, probe: _Probe) -> _Line:
     if probe.code != 0 or not probe.ranks:
         return _Line(topic, f"failed with {probe.failure}", True)
-    error = probe.ranks[0]["error"]
-    right = error <= probe.ranks[0]["tol"]
+    found = probe.ranks[0]
+    right = found["error"] <= found["tol"]
     verdict = "ok" if right else "wrong answer"
-    return _Line(topic, f"{verdict}: a small problem differs from its SVD by {error:.0e}", not right)
+    threads = f"{found['threads']} thread{'s' * (found['threads'] > 1)}"
+    return _Line(topic, f"{verdict}: a test problem's error is {found['error']:.0e}, on {threads}", not right)
 
 
 def _two_ranks(launcher: Launcher, library: str) -> _Line:

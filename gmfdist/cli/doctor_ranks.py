@@ -1,20 +1,22 @@
-"""The program that ``gmfdist doctor`` launches: each rank solves a small problem and says what it runs on."""
+"""The program that ``gmfdist doctor`` launches: each rank solves a test problem and says what it runs on."""
 
 from __future__ import annotations
 
 import json
 import sys
+from typing import Any
 
 import numpy as np
 
-from gmfdist.engines.startup import start, start_petsc
+from gmfdist.engines.startup import limit_threads, start, start_petsc
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 FOUND = "gmfdist: found "
 _TOL = 1e-8
-_PACKAGES = ("mumps", "superlu_dist", "suitesparse", "mkl_pardiso", "mkl_cpardiso", "hypre")
+_SIDE = 20  # points of the grid: enough for BLAS and the direct solvers to use their threads
+_PACKAGES = ("mumps", "superlu_dist", "cholmod", "umfpack", "mkl_pardiso", "mkl_cpardiso", "hypre")
 
 
 def _petsc_facts() -> dict[str, str]:
@@ -22,8 +24,10 @@ def _petsc_facts() -> dict[str, str]:
     from petsc4py import PETSc
     from slepc4py import SLEPc
 
+    from gmfdist.engines.petsc import has
+
     petsc, slepc = (".".join(map(str, library.Sys.getVersion())) for library in (PETSc, SLEPc))
-    present = [name for name in _PACKAGES if PETSc.Sys.hasExternalPackage(name)]
+    present = [name for name in _PACKAGES if has(name)]
     return {
         "PETSc": f"{petsc} with SLEPc {slepc}, {np.dtype(PETSc.ScalarType).name}",
         "indices": f"{8 * np.dtype(PETSc.IntType).itemsize}-bit",
@@ -32,44 +36,67 @@ def _petsc_facts() -> dict[str, str]:
     }
 
 
-def _blas(engine: str) -> str:
+def _blas(engine: str, pools: list[dict[str, Any]]) -> str:
     """Wheels of NumPy and SciPy bring their own, so a fast one there says nothing of PETSc's."""
-    from threadpoolctl import threadpool_info
-
-    found = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    found = [library for library in pools if library["user_api"] == "blas"]
     lines = [f"{library['internal_api']} {library['version']} ({library['filepath']})" for library in found]
     if all(".libs/" in library["filepath"] for library in found) and (engine == "petsc" or not found):
         lines.append("no tuned system BLAS was recognised: the reference one makes factorizations slow")
     return "\n".join(lines)
 
 
-def _error(engine: str, comm: Comm) -> float:
-    import scipy.sparse
+def _laplacian() -> tuple[Any, np.ndarray, np.ndarray]:
+    """Return the Laplacian L of a cubic grid, a vector b, and √L b by the sine transform."""
+    import scipy.sparse as sp
+    from scipy.fft import dstn
 
-    from gmfdist.evaluation.general import GramEvaluator
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (_SIDE, _SIDE))
+    along = 4 * np.sin(np.pi / 2 * np.arange(1, _SIDE + 1) / (_SIDE + 1)) ** 2
+    eigenvalues = along[:, None, None] + along[:, None] + along
+    b = np.cos(np.arange(_SIDE**3) ** 2.0).reshape(eigenvalues.shape)
+    exact = dstn(np.sqrt(eigenvalues) * dstn(b, 1, norm="ortho"), 1, norm="ortho")
+    return sp.csr_array(sp.kronsum(sp.kronsum(line, line), line)), b.ravel(), exact.ravel()
+
+
+def _error(engine: str, comm: Comm) -> float:
+    """Return the largest relative error over the kinds of shifted solver that a run may use."""
+    from gmfdist.evaluation.evaluator import make_engine
+    from gmfdist.evaluation.kinds import evaluator_for
     from gmfdist.functions import parse_function
 
-    A = np.eye(41, 40) - np.eye(41, 40, -1)
-    b = np.cos(np.arange(40.0) ** 2)
-    U, sigma, Vh = np.linalg.svd(A, full_matrices=False)
-    exact = U @ (np.sqrt(sigma) * (Vh @ b))
-    rows = comm.share(len(A))
-    block = RowBlock(scipy.sparse.csr_array(A[rows]), (41, 40), rows.start, comm)
-    options = Options.parse({"engine": engine, "tol": _TOL, "poles": "shift-invert"})
-    with GramEvaluator(block, options) as evaluator:
-        y = evaluator.evaluate([parse_function("sqrt")], b[evaluator.inputs, None]).y[:, 0]
-        squares = comm.sum(np.sum(np.abs(y - exact[evaluator.outputs]) ** 2))
-    return float(np.sqrt(squares) / np.linalg.norm(exact))
+    L, b, exact = _laplacian()
+    rows = comm.share(len(b))
+    block = RowBlock(L[rows.start : rows.stop], L.shape, rows.start, comm)
+    trials = [{"solver": "iterative", "poles": "-1"}]
+    if make_engine(engine, comm).direct:  # A definite shift and a complex one go to different packages.
+        trials.append({"solver": "direct", "poles": "-1,-1+1j,-1-1j"})
+    errors = []
+    for how in trials:
+        options = Options.parse({"engine": engine, "tol": _TOL, "eigen": True, **how})
+        with evaluator_for(block, options) as evaluator:
+            y = evaluator.evaluate([parse_function("sqrt")], b[evaluator.inputs, None]).y[:, 0]
+            errors.append(comm.sum(np.sum(np.abs(y - exact[evaluator.outputs]) ** 2)))
+    return float(np.sqrt(np.max(errors)) / np.linalg.norm(exact))
 
 
 def _run(engine: str) -> int:
+    from threadpoolctl import threadpool_info
+
     # Not `start`, which would refuse the very mismatch that the doctor wants to see.
     comm = start_petsc() if engine == "petsc" else start(engine)[1]
+    limit_threads(comm)
     error = _error(engine, comm)
     facts = (
         _petsc_facts() if engine == "petsc" else {"indices": "32- or 64-bit", "solvers": "SciPy's SuperLU"}
     )
-    found = {"size": comm.size, "error": error, "tol": _TOL, "facts": {**facts, "BLAS": _blas(engine)}}
+    pools = threadpool_info()
+    found = {
+        "size": comm.size,
+        "error": error,
+        "tol": _TOL,
+        "threads": max((pool["num_threads"] for pool in pools), default=1),
+        "facts": {**facts, "BLAS": _blas(engine, pools)},
+    }
     for line in comm.allgather(FOUND + json.dumps(found)):
         if comm.rank == 0:
             print(line, flush=True)

@@ -18,7 +18,7 @@ from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
 from gmfdist.jobs import index, jobfile
 from gmfdist.jobs.batch import by_basis
-from gmfdist.jobs.launcher import Launcher
+from gmfdist.jobs.launcher import Launcher, check_platform
 from gmfdist.jobs.lengths import check_lengths
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import DONE, PENDING
@@ -189,6 +189,7 @@ def execute(args: argparse.Namespace) -> int:
         if not args.quiet:
             print(f"gmfdist: {text}", file=sys.stderr, flush=True)
 
+    check_platform()
     _check_flags(args)
     launcher = Launcher.parse(args.launcher, args.retries)
     plan = Plan(jobfile.read(args.jobs, args.max_jobs))

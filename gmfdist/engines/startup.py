@@ -79,12 +79,19 @@ def start(engine: str = "auto", petsc_options: Sequence[str] = ()) -> tuple[str,
             f"the launcher started {ranks} processes but MPI sees one: it does not belong to the MPI "
             "library that PETSc uses (see gmfdist doctor)"
         )
+    limit_threads(world)
+    return "petsc", world
+
+
+def limit_threads(world: Comm) -> None:
+    """Give each of several ranks one thread, unless the user asked for more.
+
+    Otherwise BLAS, and SuperLU_DIST's OpenMP, start a thread for each core on every rank.
+    """
     if world.size > 1 and "OMP_NUM_THREADS" not in os.environ:
         import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
         from petsc4py import PETSc  # noqa: F401
         from threadpoolctl import threadpool_limits
 
-        # Otherwise BLAS, and SuperLU_DIST's OpenMP, start a thread for each core on every rank.
         asked = os.environ.get("OPENBLAS_NUM_THREADS", "")
         threadpool_limits(max(int(asked), 1) if asked.isdecimal() else 1)
-    return "petsc", world

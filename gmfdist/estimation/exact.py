@@ -137,7 +137,7 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
         else:
             ends.append(T.engine.log_determinant(assembly.shifted(T.gram_block, sign * shift, sign)))
         if ends[-1] is None:
-            planner.note(f"{name} is too near to singular for a determinant", len(ends))
+            planner.note(f"{name} is too near to singular, or too large, for a determinant", len(ends))
             return [None]
     whole = ", with that matrix whole on each rank" * (way == "dense" and T.comm.size > 1)
     planner.note(f"Factors of {name} enclosed the determinant{whole}", len(ends))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,11 +10,10 @@ import numpy as np
 from gmfdist.io.exchange import Batch, drain, even_cuts, route, start_of
 from gmfdist.io.request import Request
 from gmfdist.parallel import Comm
+from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.rowblock import RowBlock
 
 _BINS = 1 << 16  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
-# glibc keeps the memory of freed batches unless told, which would add half to the peak.
-_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
 
 
 def index_type(largest: int) -> type[np.signedinteger]:
@@ -80,7 +78,7 @@ def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int],
             i[span], j[span], values[span] = batch
             i[span] -= first
             filled = span.stop
-            _TRIM(0)
+            give_back()  # The freed batches would otherwise add half to the peak.
     with request.local():
         local = coo_array((values, (i, j)), (stop - first, shape[1]), scalar_type(dtype)).tocsr()
     return finish(request, local, shape, first)

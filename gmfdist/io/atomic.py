@@ -73,7 +73,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         temporary = _beside(target)
         try:
             yield temporary
-            with open(temporary, "rb") as file:
+            with open(temporary, "r+b") as file:  # Windows flushes only what is open for writing.
                 os.fsync(file.fileno())
             _replace(temporary, target)
         finally:
@@ -112,8 +112,9 @@ class Output:
         with self.local():
             try:
                 for view in arriving:
+                    os.lseek(self.descriptor, self.end, os.SEEK_SET)
                     while view:
-                        written = os.pwrite(self.descriptor, view[:_MOST_IN_A_WRITE], self.end)
+                        written = os.write(self.descriptor, view[:_MOST_IN_A_WRITE])
                         self.end, view = self.end + written, view[written:]
             finally:
                 deque(arriving, maxlen=0)  # After a failure, the other ranks still wait to send.
@@ -143,16 +144,15 @@ def _open_nameless(temporary: Path, stack: ExitStack) -> int | None:
 def shared_output(path: PathLike, comm: Comm) -> Iterator[Output]:
     """An empty file for the ranks' bytes, which becomes ``path`` if the block succeeds. Collective."""
     descriptor = -1
-    with ExitStack() as stack:
+    with ExitStack() as stack, ExitStack() as opened:
         with _writing(path, comm):
             if comm.rank == 0:
                 target = _target(path)
                 temporary = _beside(target)
                 stack.callback(_discard, temporary)
-                nameless = _open_nameless(temporary, stack)
-                named = os.O_RDWR | os.O_CREAT | os.O_EXCL
-                descriptor = os.open(temporary, named, 0o666) if nameless is None else nameless
-                stack.callback(os.close, descriptor)
+                nameless = _open_nameless(temporary, opened)
+                file = open(temporary, "x+b", 0) if nameless is None else open(nameless, "r+b", 0)
+                descriptor = opened.enter_context(file).fileno()
         yield Output(path, descriptor, comm)
         comm.barrier()  # The block must have succeeded on every rank.
         with _writing(path, comm):
@@ -160,6 +160,7 @@ def shared_output(path: PathLike, comm: Comm) -> Iterator[Output]:
                 os.fsync(descriptor)
                 if nameless is not None:
                     _link(descriptor, temporary)
+                opened.close()  # Windows cannot rename an open file.
                 _replace(temporary, target)
 
 

@@ -13,9 +13,9 @@ from pathlib import Path
 
 def revalidate(folder: Path) -> None:
     """Make the next look into a folder show the names that it holds now."""
-    with suppress(OSError):  # That look will report it.
+    with suppress(OSError):  # That look will report it. Windows cannot open a folder at all.
         try:
-            os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+            os.close(os.open(folder, os.O_RDONLY | getattr(os, "O_DIRECTORY", 0)))
         except FileNotFoundError:
             if folder.parent != folder:  # That the folder is missing may be out of date too.
                 revalidate(folder.parent)

@@ -28,9 +28,10 @@ def submit(
     ``InputError`` before anything starts. Cancelling or dropping all of a launch's futures stops it.
     """
     from gmfdist.jobs import dispatch, jobfile
-    from gmfdist.jobs.launcher import Launcher
+    from gmfdist.jobs.launcher import Launcher, check_platform
     from gmfdist.jobs.plan import Plan
 
+    check_platform()
     listed = jobfile.parse(jobs, Path.cwd()) if isinstance(jobs, Mapping) else jobfile.read(Path(jobs))
     how = Launcher.parse(launcher, retries)
     how.check(max(job.ranks for job in listed.jobs))

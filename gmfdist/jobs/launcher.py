@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import multiprocessing
 import os
 import shlex
@@ -38,8 +39,13 @@ _DEFAULTS = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     # No launch knows of the others, so none would notice that its waiting ranks take a core from them.
     "OMPI_MCA_mpi_yield_when_idle": "1",
-    "OMP_NUM_THREADS": "1",
 }
+
+
+def check_platform() -> None:
+    """Refuse to launch jobs on a system without POSIX's file locks and process groups."""
+    if importlib.util.find_spec("fcntl") is None:
+        raise InputError("submit needs Linux (on Windows, WSL will do); gmfdist run computes one job here")
 
 
 @dataclass(frozen=True)
@@ -97,14 +103,29 @@ def _not_from_the_user() -> tuple[str, ...]:
     return tuple(names)
 
 
-def environment() -> dict[str, str]:
-    """This process's environment, made fit for an MPI job. What the user has set comes first."""
+def _search_path(given: str) -> str:
+    """Add this Python's folder, so that an environment's mpiexec is found even if it was not activated.
+
+    That mpiexec belongs to the environment's PETSc, so it comes first. Beside the system's Python it comes
+    last, or it would hide the mpiexec of a loaded module.
+    """
+    own = os.path.dirname(sys.executable)
+    in_environment = sys.prefix != sys.base_prefix or Path(sys.prefix, "conda-meta").is_dir()
+    return os.pathsep.join([own, given] if in_environment else [given, own])
+
+
+def environment(one_thread: bool = True) -> dict[str, str]:
+    """Return this process's environment, made fit for an MPI job. What the user has set comes first.
+
+    ``one_thread`` is for launches that share the cores with others.
+    """
     dropped = _not_from_the_user()
     found = _DEFAULTS | {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
-    if os.geteuid() == 0:  # as in a container
+    if one_thread:
+        found.setdefault("OMP_NUM_THREADS", "1")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # as in a container
         found = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"} | found
-    # A conda environment that was not activated still has its mpiexec next to its Python.
-    found["PATH"] = os.pathsep.join([found.get("PATH", os.defpath), os.path.dirname(sys.executable)])
+    found["PATH"] = _search_path(found.get("PATH", os.defpath))
     root = Path(__file__).parents[2]
     if root.name not in ("site-packages", "dist-packages"):  # a clone, perhaps not installed
         found["PYTHONPATH"] = os.pathsep.join(filter(None, [str(root), found.get("PYTHONPATH")]))

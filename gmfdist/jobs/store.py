@@ -13,7 +13,6 @@ Every file appears by a rename, so a reader never meets half of one.
 from __future__ import annotations
 
 import errno
-import fcntl
 import json
 import os
 import secrets
@@ -137,6 +136,8 @@ class Store:
     @contextmanager
     def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Hold a lock that ends with the process. A file system without locks is used unlocked."""
+        import fcntl  # Windows lacks it, but may still read a results folder.
+
         try:
             file = (self.folder / f".{name}.lock").open("a")
         except OSError as error:

@@ -6,10 +6,10 @@ import contextlib
 import ctypes
 import os
 import re
-import resource
 import socket
+import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -54,9 +54,27 @@ def _unescaped(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
 
 
+def _physical_memory() -> int:
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    import psutil  # It is required on Windows only.
+
+    return int(psutil.virtual_memory().total)
+
+
+def _address_space() -> int:
+    """Return the bytes that ``ulimit -v`` allows this process. Windows has no such limit."""
+    try:
+        import resource
+    except ImportError:
+        return sys.maxsize
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return sys.maxsize if limit == resource.RLIM_INFINITY else limit
+
+
 def _limits(proc: Path) -> Iterator[tuple[int, str]]:
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), MACHINE
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        yield _physical_memory(), MACHINE
     job = f"Slurm job {os.environ.get('SLURM_JOB_ID')}"
     with contextlib.suppress(KeyError, ValueError):
         yield int(os.environ["SLURM_MEM_PER_NODE"]) << 20, job
@@ -78,15 +96,24 @@ def own_pool(proc: Path = Path("/proc/self")) -> Pool:
 
 def _shares(comm: Comm, fraction: float) -> list[int]:
     """Each rank's part of that fraction of its node, within its own ``ulimit -v``. Collective."""
-    own, pool = resource.getrlimit(resource.RLIMIT_AS)[0], own_pool()
-    ranks = comm.allgather((pool.host, pool.size, pool.size if own == resource.RLIM_INFINITY else own))
+    pool = own_pool()
+    ranks = comm.allgather((pool.host, pool.size, _address_space()))
     crowd = Counter(host for host, _, _ in ranks)
     return [min(int(fraction * size) // crowd[host], limit) for host, size, limit in ranks]
 
 
+@cache
+def _malloc_trim() -> Callable[[int], int] | None:
+    """Return that function of glibc's. Other C libraries lack it, and Windows cannot even be asked."""
+    try:
+        return ctypes.CDLL(None).malloc_trim
+    except (AttributeError, OSError, TypeError):
+        return None
+
+
 def give_back() -> None:
     """Hand freed pages to the system. Once PETSc's libraries are loaded, glibc keeps them all."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    if trim := _malloc_trim():
         trim(0)
 
 

@@ -111,7 +111,7 @@ def test_petsc_options_reach_the_solver_and_its_inexactness_enters_the_bound(run
 def test_killing_a_rank_ends_the_job_and_leaves_no_output(tmp_path):
     words = "run --matrix gallery:gradient:20000x16 --function hard(1) --vector random:0"
     words += " --out y.npy --report y.json"
-    command = ["mpiexec", "--timeout", "100", "-n", "2", sys.executable, "-m", "gmfdist", *words.split()]
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "gmfdist", *words.split()]
     with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
         assert any("step" in line for line in job.stderr)
         ranks = psutil.Process(job.pid).children(recursive=True)

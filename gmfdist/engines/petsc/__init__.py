@@ -26,7 +26,11 @@ from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
-has = PETSc.Sys.hasExternalPackage
+
+def has(package: str) -> bool:
+    """Whether this PETSc has a package. Older versions list those of SuiteSparse under that one name."""
+    listed = PETSc.Sys.hasExternalPackage
+    return bool(listed(package) or (package in ("cholmod", "umfpack") and listed("suitesparse")))
 
 
 class PetscEngine:
@@ -40,13 +44,11 @@ class PetscEngine:
         self.counts_inertia = has("mumps") and NATIVE
         self.multigrid: str | None = "hypre" if has("hypre") and NATIVE else "gamg"
         self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
-        self.direct_alone: str | None = (
-            "cholmod" if has("suitesparse") and NATIVE else self._pivoting or "petsc"
-        )
+        self.direct_alone: str | None = "cholmod" if has("cholmod") and NATIVE else self._pivoting or "petsc"
         self.direct = self._pivoting
         if comm.size == 1:
             self.direct = self.direct_alone
-            self._pivoting = self._pivoting or ("umfpack" if has("suitesparse") else "petsc")
+            self._pivoting = self._pivoting or ("umfpack" if has("umfpack") else "petsc")
 
     @cached_property
     def _embedded(self) -> ScipyEngine:

@@ -42,6 +42,7 @@ def settings(extra_workspace: int, pivoting: bool, spread: bool = False) -> dict
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, which would spoil the inertia
         "mat_mumps_icntl_14": extra_workspace,
         **({} if spread else {"mat_mumps_icntl_20": 0}),
+        "mat_mumps_icntl_48": 0,  # no threads over subtrees: a solve on fewer threads would then fail
         "mat_mumps_cntl_1": PIVOT_THRESHOLD if pivoting else 0.0,
     }
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -61,10 +61,13 @@ class _KspSolver:
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._mat)
         try:
-            with defaults(options), without_openmp():
+            with defaults(options):
                 self._ksp.setFromOptions()
-                self._ksp.setUp()
-            yield self._ksp.getPC()
+                pc = self._ksp.getPC()
+                cholmod = pc.getType() == "cholesky" and pc.getFactorSolverType() == "cholmod"
+                with without_openmp() if cholmod else nullcontext():
+                    self._ksp.setUp()
+            yield pc
         except PETSc.Error as error:
             self.close()
             cause = "; ".join(line[4:].strip() for line in str(error).splitlines()[-2:])
@@ -154,9 +157,10 @@ _MULTIGRID: dict[str, dict[str, object]] = {
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
-        # One sweep down and its reverse up keep the cycle symmetric, at half the default's work.
-        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
-        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+        # CG needs a symmetric cycle. A sweep down and its reverse up would cost half as much, but where
+        # nothing coarsens, as in a nonnegative matrix, hypre applies the first of the two alone.
+        "pc_hypre_boomeramg_relax_type_down": "symmetric-SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "symmetric-SOR/Jacobi",
         "pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi",
     },
 }

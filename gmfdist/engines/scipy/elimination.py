@@ -18,6 +18,7 @@ import scipy.sparse.linalg as sla
 from gmfdist.engines import dense
 from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import Block, Solve
+from gmfdist.engines.scipy.superlu import panel_size
 from gmfdist.errors import SolverError
 
 _THIN_PANEL = 4
@@ -31,8 +32,8 @@ _MOST_GROWTH = 1e4
 
 
 def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
-    panel, symmetric = _THIN_PANEL if thin else None, {"SymmetricMode": True}
-    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+    panel = panel_size(matrix, _THIN_PANEL) if thin else panel_size(matrix)
+    order, symmetric = "NATURAL" if ordered else "MMD_AT_PLUS_A", {"SymmetricMode": True}
     try:  # Relaxed supernodes would pad the factor with zeros, since the order is no postorder.
         lu = sla.splu(sp.csc_matrix(matrix), order, 0, relax=1, panel_size=panel, options=symmetric)
     except RuntimeError as error:

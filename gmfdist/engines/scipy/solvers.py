@@ -13,6 +13,7 @@ from gmfdist.engines.dense import SINGULAR, bunch_kaufman
 from gmfdist.engines.ordering import Ordering
 from gmfdist.engines.protocols import PIVOT_THRESHOLD, Block, Kind, Solve
 from gmfdist.engines.scipy.elimination import Elimination
+from gmfdist.engines.scipy.superlu import panel_size
 from gmfdist.errors import SolverError
 from gmfdist.parallel.floating import EPS
 
@@ -41,8 +42,9 @@ def sparse_lu(matrix: Any) -> Solve:
     long = np.diff(matrix.indptr) > _LONG_ROW[0] * np.sqrt(matrix.shape[0]) + _LONG_ROW[1]
     # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
     scales = np.where(long, EPS, 1)
+    scaled = sp.csc_matrix(sp.diags(scales) @ matrix)
     try:
-        lu = sla.splu(sp.csc_matrix(sp.diags(scales) @ matrix), "COLAMD", PIVOT_THRESHOLD)
+        lu = sla.splu(scaled, "COLAMD", PIVOT_THRESHOLD, panel_size=panel_size(scaled))
     except RuntimeError as error:
         raise SolverError(f"the factorization failed (SuperLU: {error})") from None
     return lambda x: lu.solve((x * scales).T).T
