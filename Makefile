@@ -137,6 +137,7 @@ bench-traces: setup
 
 bench-io: setup
 	@$(PYTHON) benchmarks/reading.py
+	@$(PYTHON) benchmarks/edge_lists.py
 
 bench-jobs: setup
 	@$(PYTHON) benchmarks/jobs.py

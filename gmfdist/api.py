@@ -24,7 +24,7 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
-from gmfdist.result import Reason, Result
+from gmfdist.result import Reason, Result, noted
 
 E = TypeVar("E", bound=Evaluator)
 
@@ -152,7 +152,9 @@ class MatrixFunction:
         evaluator = self._evaluator
         shape = evaluator.shape[::-1] if self._turned else evaluator.shape
         labels = self._labels.turned(self._turned)
-        columns, one_vector = adopt_vectors(b, self._parts[1], shape, evaluator.comm, labels=labels.columns)
+        columns, one_vector, notes = adopt_vectors(
+            b, self._parts[1], shape, evaluator.comm, labels=labels.columns
+        )
         if (names := Labels.of(b).columns) is None and not one_vector:
             names = range(columns.shape[1])
         columns = columns.conj() if self._conjugated else columns
@@ -162,7 +164,7 @@ class MatrixFunction:
         def shaped(result: Result, one_function: bool) -> Result:
             y = result.y.conj() if self._conjugated else result.y
             return replace(
-                result,
+                noted(result, notes),
                 y=user_vectors(y, one_vector and one_function, as_vecs, evaluator.comm),
                 labels=labels.columns if result.of_gram else labels.rows,
                 _vector_names=names,
@@ -214,7 +216,7 @@ class MatrixFunction:
         f, result = self._only_function(), self._compute(b, as_vecs=False)
         if not result.converged:
             comm = self._evaluator.comm
-            columns, _ = adopt_vectors(b, self._parts[1], self.shape, comm)
+            columns = adopt_vectors(b, self._parts[1], self.shape, comm)[0]
             allowed = result.tol * abs(self._at_top(f)[0]) * normalized(comm, columns.T)[1]
             for entry in result.results:
                 rounded = entry.reason in (Reason.NEGLIGIBLE, Reason.STAGNATED)

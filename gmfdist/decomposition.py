@@ -52,6 +52,8 @@ class Decomposition:
     """The start vector is ``norm`` times the first column of Q. It is b, or A b if ``transposed``."""
     transposed: bool
     rank_tol: float
+    notes: tuple[str, ...] = ()
+    """As in a ``Result``."""
 
     @property
     def steps(self) -> int:
@@ -59,9 +61,13 @@ class Decomposition:
 
     def __repr__(self) -> str:
         form = "Aᴴ Q = P B" if self.transposed else "A Q = P B"
-        return (
-            f"<Decomposition: {form}; {self.steps} steps, no error bound; P {self.P.shape}, Q {self.Q.shape}>"
+        facts = (
+            form,
+            f"{self.steps} steps, no error bound",
+            f"P {self.P.shape}, Q {self.Q.shape}",
+            *self.notes,
         )
+        return f"<Decomposition: {'; '.join(facts)}>"
 
     @usual_errors()
     def approximation(self, f: Any, steps: int | None = None) -> np.ndarray:
@@ -191,7 +197,7 @@ def decompose(
         evaluator.keep_empty(in_order=True)
         T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
         labels = Labels.of(A).turned(evaluator.options.transpose).columns
-        columns, _ = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm, labels=labels)
+        columns, _, notes = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm, labels=labels)
         if columns.shape[1] != 1:
             raise InputError(f"decompose takes one vector, and b has {columns.shape[1]} columns")
         start, (norm,) = normalized(comm, columns.T.astype(np.result_type(columns, T.dtype)))
@@ -207,5 +213,5 @@ def decompose(
             P, B, Q, used = _run(planner, start, steps)
         scaled = tuple(pole if cmath.isinf(pole) else pole * T.scale * T.scale for pole in used)
         return Decomposition(
-            P.T, T.scale * B, Q.T, scaled, float(norm), transposed, planner.spectrum.rank_tol
+            P.T, T.scale * B, Q.T, scaled, float(norm), transposed, planner.spectrum.rank_tol, notes
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -186,3 +187,8 @@ class Result:
             f"{missed} of {len(self._entries)} results missed the tolerance; "
             f"the worst, {worst.function} on vector {worst.vector}: {worst.message}"
         )
+
+
+def noted(result: Result, notes: Iterable[str]) -> Result:
+    """Return the result with more notes."""
+    return replace(result, notes=(*result.notes, *notes))

@@ -1,4 +1,4 @@
-"""Edges as Python programs hold them (frames, tuples, NetworkX, igraph), as a sparse matrix with ids."""
+"""Edges as Python programs hold them (tuples, NetworkX, igraph), as a sparse matrix with ids."""
 
 from __future__ import annotations
 
@@ -11,9 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.errors import InputError, warn
-from gmfdist.evaluation.containers import check_filled, column_numbers
-from gmfdist.io.edge_tables import WeightError, edge_columns
-from gmfdist.io.text.sample import Sample
 
 
 class _Unsaid(str):
@@ -30,6 +27,10 @@ class Edges(NamedTuple):
     bipartite: bool
     weight: str | None
     """The attribute or the column that gave the weights, if any did."""
+    notes: tuple[str, ...] = ()
+    """Doubts about the reading, for the user."""
+    positional: bool = False
+    """Whether it was given as a matrix, so that its nodes have positions as well as ids."""
 
 
 def as_ids(nodes: Sequence[Any]) -> np.ndarray:
@@ -141,7 +142,7 @@ def _numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return as_ids(nodes), np.fromiter(map(place.__getitem__, listed), np.int64, len(listed))
 
 
-def _listed(
+def from_columns(
     sources: np.ndarray, targets: np.ndarray, weights: Any, name: str | None, bipartite: Any
 ) -> Edges:
     """A graph whose nodes are those that its edges have."""
@@ -181,32 +182,4 @@ def from_tuples(items: Sequence[tuple[Any, ...]], bipartite: Any, weight: Any) -
     attributes = [each if isinstance(each, Mapping) else {weight: each} for each in third]
     weights, name = _attribute(attributes, weight)
     sources, targets = (as_ids([item[end] for item in items]) for end in (0, 1))
-    return _listed(sources, targets, weights, name, bipartite)
-
-
-def _ids(frame: Any, at: int) -> np.ndarray:
-    column = frame.iloc[:, at]
-    check_filled(column, f"the column {column.name!r} of the edges")
-    return np.asarray(column.to_numpy(np.int64 if column.dtype.kind == "i" else object))
-
-
-def from_frame(frame: Any, table: Sample, bipartite: Any, weight: Any) -> Edges:
-    """``table`` is a sample of the frame, with its index as one more column on the left."""
-    if weight is not None and weight is not USUAL_WEIGHT and str(weight) in table.header[1:]:
-        choice: str | None = str(weight)
-    else:
-        warn_of_weight(weight, frame.columns)
-        choice = None if weight is USUAL_WEIGHT else "none"
-    try:
-        columns = edge_columns(table, choice)
-    except WeightError as error:
-        raise InputError(f"the frame of edges: {error}; give weight=NAME or weight=None") from None
-    if 0 in (columns.source, columns.target):
-        raise InputError("if the frame's index holds one end of the edges, use .reset_index()")
-    weights, name = np.ones(len(frame)), columns.weight_name
-    if columns.weight is not None:
-        weights = column_numbers(frame.iloc[:, columns.weight - 1], f"the column {name!r} of the edges")
-    ends = (_ids(frame, at - 1) for at in (columns.source, columns.target))
-    return _listed(
-        next(ends), next(ends), weights, name, columns.two_kinds if bipartite is None else bipartite
-    )
+    return from_columns(sources, targets, weights, name, bipartite)

@@ -23,7 +23,7 @@ from gmfdist.options import NO_GRAM, Options
 from gmfdist.parallel.floating import ROUNDING, usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.sums import CHAIN, inner
-from gmfdist.result import Reason, Result
+from gmfdist.result import Reason, Result, noted
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ def bilinear(
         part, length, ids = (
             (evaluator.inputs, n, labels.columns) if of_gram else (evaluator.outputs, m, labels.rows)
         )
-        left, one_left = adopt_vectors(z, part, (length, length), comm, "z", ids)
-        right, one_right = adopt_vectors(b, evaluator.inputs, (m, n), comm, "b", labels.columns)
+        left, one_left, of_z = adopt_vectors(z, part, (length, length), comm, "z", ids)
+        right, one_right, of_b = adopt_vectors(b, evaluator.inputs, (m, n), comm, "b", labels.columns)
         own, others = ((), functions) if of_gram else (functions, ())
         request = Request(own, others, right, parsed.tol, parsed.atol)
         same = not comm.max(right.shape[1] > 1 or not np.array_equal(left, right))
@@ -121,5 +121,7 @@ def bilinear(
     return Form(
         value[axes],
         np.nan_to_num(bound, posinf=math.inf)[axes],
-        replace(result, labels=ids, _vector_names=None if one_right else range(right.shape[1])),
+        replace(
+            noted(result, of_z + of_b), labels=ids, _vector_names=None if one_right else range(right.shape[1])
+        ),
     )

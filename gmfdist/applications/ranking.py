@@ -29,7 +29,7 @@ from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.result import Result
+from gmfdist.result import Result, noted
 
 USUAL_TOP = 10
 _PAIRS_AT_ONCE = 16
@@ -240,7 +240,7 @@ def rank(
         weights.log_scale,
         weights.sigma_max,
         _note(weights, found, alpha),
-        combined(found.runs),
+        noted(combined(found.runs), graph.notes),
         graph.bipartite,
         graph.weight,
         found.estrada,
@@ -257,6 +257,8 @@ def network(
     between: Any = (),
     bipartite: Any = None,
     weight: str | None = USUAL_WEIGHT,
+    source: Any = None,
+    target: Any = None,
     progress: Any = None,
     **options: Any,
 ) -> Ranking:
@@ -276,11 +278,14 @@ def network(
     between
         Pairs (source, target) of nodes whose communicability is wanted too.
     bipartite
-        True if the sources and the targets are different nodes, even where their ids coincide. For a graph:
-        the hubs' side, or True for the nodes whose ``bipartite`` (in igraph, ``type``) attribute is 0.
+        True if the sources and the targets are different nodes, even where their ids coincide, and False
+        if they are not. For a graph: the hubs' side, or True for the nodes whose ``bipartite`` (in igraph,
+        ``type``) attribute is 0.
     weight
         The edges' attribute or column that holds their weights, or None for all ones. In a frame, by default
         the column that is named like a weight, or else the only one that could be.
+    source, target
+        The columns of a frame that hold the ends of the edges. By default they are found from the header.
     progress, **options
         As for ``apply``.
 
@@ -296,7 +301,8 @@ def network(
     except (TypeError, ValueError):
         raise InputError("between must be a list of pairs (source, target)") from None
     parsed = Options.parse(options)
-    adopted, engine = adopt_graph(graph, parsed.engine, bipartite, weight)
+    ends = {role: column for role, column in (("source", source), ("target", target)) if column is not None}
+    adopted, engine = adopt_graph(graph, parsed.engine, bipartite, weight, ends)
     with showing(told := listener(progress, adopted.matrix.comm.rank)):
         ranking = rank(adopted, replace(parsed, engine=engine), function, alpha, pairs, told, top)
     warn_unless(ranking.converged, ranking.result.message)

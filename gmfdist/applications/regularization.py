@@ -22,7 +22,7 @@ from gmfdist.evaluation.labels import Labels
 from gmfdist.evaluation.user_objects import adopt_vectors, is_petsc
 from gmfdist.options import whole
 from gmfdist.parallel.floating import usual_errors
-from gmfdist.result import Result
+from gmfdist.result import Result, noted
 
 _MISFIT = 1e-3
 """How closely ‖A x − d‖ must match the noise."""
@@ -171,10 +171,10 @@ def regularize(
         showing(evaluator.progress),
     ):
         m, (flat, dims) = evaluator.shape[1], _flattened(A, d)
-        data, _ = adopt_vectors(flat, evaluator.inputs, (m, m), evaluator.comm, "d", labels.rows)
+        data, _, notes = adopt_vectors(flat, evaluator.inputs, (m, m), evaluator.comm, "d", labels.rows)
         solution = solve(evaluator, data, filter, wanted, sampling)
     warn_unless(solution.converged, solution.result.message or solution.note)
-    x, result = solution.x, replace(solution.result, labels=labels.columns)
+    x, result = solution.x, replace(noted(solution.result, notes), labels=labels.columns)
     if solution.each and Labels.of(d).columns is not None:
         result = replace(result, _vector_names=d.columns)
     if is_petsc(A, "Mat"):

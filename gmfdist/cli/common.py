@@ -23,9 +23,6 @@ from gmfdist.reporting.report import report_text
 from gmfdist.result import LowerEnd, Result
 
 MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"
-FORMAT_HELP = f"the matrix file's format, if its content is ambiguous: {', '.join(io.FORMATS)}"
-
-WEIGHT_HELP = "an edge list's column of weights: its name, its number from 1, or none"
 _MOST_DIGITS = 16
 
 
@@ -46,6 +43,31 @@ def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) 
     )
 
 
+def add_reading(parser: argparse.ArgumentParser, vector: bool = False) -> None:
+    """The flags that say how to read the matrix's file, and with ``vector`` that of the vector."""
+    add = parser.add_argument_group(
+        "what the files hold (by default, judged from their content)"
+    ).add_argument
+    add("--format", metavar="F", help=f"the matrix file's format: {', '.join(io.FORMATS)}")
+    if vector:
+        add("--vector-format", metavar="F", help="the same for the vector file")
+    add("--source", metavar="COL", help="an edge list's column of sources: its name, or its number from 1")
+    add("--target", metavar="COL", help="the same for its targets")
+    add("--weight", metavar="COL", help="the same for its weights, or none")
+    add(
+        "--bipartite",
+        action=argparse.BooleanOptionalAction,
+        help="whether a source and a target with the same id are different nodes",
+    )
+    add("--separator", metavar="C", help="between a table's cells: one character, tab or space")
+    add("--header", metavar="ROW", help="the number of a table's header line, from 1, or none")
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="of text, such as cp1252 (default: UTF-8, or as the file marks itself)",
+    )
+
+
 def add_estimate(parser: argparse.ArgumentParser, function_help: str) -> None:
     """The flags that ``trace`` and ``diagonal`` share, beside ``add_options``."""
     add = parser.add_argument
@@ -57,7 +79,7 @@ def add_estimate(parser: argparse.ArgumentParser, function_help: str) -> None:
     add("--seed", default=0, metavar="S", help="of the random vectors (default 0)")
     add("--max-probes", default=MOST_PROBES, metavar="K", help=f"the most vectors (default {MOST_PROBES})")
     add("--report", metavar="FILE", help="a JSON report; - for standard output")
-    add("--format", metavar="F", help=FORMAT_HELP)
+    add_reading(parser)
 
 
 def sampling_facts(confidence: float, probes: int, seed: int) -> dict[str, Any]:
@@ -83,21 +105,28 @@ def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixF
     outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
     check_outputs(comm, outputs, (args.matrix, args.vector))
     began = time.perf_counter()
-    return options, comm, read_for(options, args.matrix, args.format, comm), began
+    return options, comm, read_for(options, args.matrix, vars(args), comm), began
 
 
-def read_for(options: Options, source: str, format: str | None, comm: Comm) -> io.MatrixFile:
+def read_for(options: Options, location: str, given: Mapping[str, Any], comm: Comm) -> io.MatrixFile:
     """``read_matrix``, for a run with these options."""
-    matrix = read_matrix(source, format, options.engine, comm)
+    matrix = read_matrix(location, given, options.engine, comm)
     if options.eigen and matrix.crossed():
         raise InputError(CROSSED)
     return matrix
 
 
-def read_matrix(source: str, format: str | None, engine: str | None, comm: Comm, **how: Any) -> io.MatrixFile:
-    """Read a matrix, and pass on the reader's note. The started ``engine``, if any, limits its size."""
-    matrix = io.read_matrix(source, comm, format, max_size=largest_size(engine) if engine else None, **how)
-    note(comm, matrix.note)
+def read_matrix(
+    location: str, given: Mapping[str, Any], engine: str | None, comm: Comm, graph: bool = False
+) -> io.MatrixFile:
+    """Read a matrix, and print the reader's notes.
+
+    ``given`` holds the flags of ``add_reading``. The started ``engine``, if any, limits the matrix's size.
+    """
+    table, max_size = io.TableOptions.parse(given).given, largest_size(engine) if engine else None
+    matrix = io.read_matrix(location, comm, given["format"], graph=graph, max_size=max_size, **table)
+    for text in matrix.notes:
+        note(comm, text)
     return matrix
 
 

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from gmfdist import io
-from gmfdist.cli.common import WEIGHT_HELP, check_outputs, read_matrix
+from gmfdist.cli.common import add_reading, check_outputs, read_matrix
 from gmfdist.display.words import printable
 from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
@@ -26,26 +26,20 @@ A single dense column is written as a vector. .npy, .csv and .txt are dense form
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("source", metavar="IN", help="a file, FILE:NAME, or gallery:NAME:ARGS")
+    parser.add_argument("matrix", metavar="IN", help="a file, FILE:NAME, or gallery:NAME:ARGS")
     parser.add_argument("out", metavar="OUT", help=f"by its extension: {', '.join(io.MATRIX_EXTENSIONS)}")
-    parser.add_argument(
-        "--format", metavar="F", help=f"of IN, if its content leaves a doubt: {', '.join(io.FORMATS)}"
-    )
-    parser.add_argument(
-        "--bipartite", action="store_true", help="number an edge list's two columns separately"
-    )
-    parser.add_argument("--weight", metavar="COLUMN", help=WEIGHT_HELP)
     parser.add_argument("--ids", metavar="FILE", help="write a CSV of the node id of each row and column")
     parser.add_argument("--quiet", action="store_true", help="print no summary")
+    add_reading(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
     comm = start("auto")[1] if launched_as()[1] > 1 else SERIAL
-    check_outputs(comm, {"OUT": args.out, "--ids": args.ids}, [args.source])
-    matrix = read_matrix(args.source, args.format, None, comm, bipartite=args.bipartite, weight=args.weight)
+    check_outputs(comm, {"OUT": args.out, "--ids": args.ids}, [args.matrix])
+    matrix = read_matrix(args.matrix, vars(args), None, comm)
     block = matrix.block
     if args.ids and (matrix.row_ids is None or matrix.column_ids is None):
-        raise InputError(f"--ids: {args.source} has no ids for its rows and columns")
+        raise InputError(f"--ids: {args.matrix} has no ids for its rows and columns")
     io.write_matrix(args.out, matrix)
     if args.ids:
         m, n = block.shape
@@ -65,5 +59,5 @@ def execute(args: argparse.Namespace) -> int:
         )
         size = f"{block.shape[0]:,} × {block.shape[1]:,}, {entries:,} entries"
         size += f"; {printable(matrix.edges)}" if matrix.edges else ""
-        print(f"{args.source} ({matrix.format}, {size}) → {args.out}{dropped}", file=sys.stderr)
+        print(f"{args.matrix} ({matrix.format}, {size}) → {args.out}{dropped}", file=sys.stderr)
     return 0

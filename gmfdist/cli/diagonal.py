@@ -90,7 +90,7 @@ def execute(args: argparse.Namespace) -> int:
     goal = goal_of(options, args.confidence, args.seed, args.max_probes)
     common.check_outputs(comm, {"--out": args.out, "--report": args.report}, (args.matrix,))
     began = time.perf_counter()
-    matrix = common.read_for(options, args.matrix, args.format, comm)
+    matrix = common.read_for(options, args.matrix, vars(args), comm)
     A, chosen = matrix.block, None
     count, part = (A.shape[0], A.rows) if options.transpose else (A.shape[1], A.columns)
     names = matrix.own_row_labels if options.transpose else matrix.own_column_labels

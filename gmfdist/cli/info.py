@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLES
     parser.add_argument("matrix", metavar="MATRIX", help=common.MATRIX_HELP)
     parser.add_argument("--function", default="polar", metavar="F", help="the f to plan for (default polar)")
-    parser.add_argument("--format", metavar="F", help=common.FORMAT_HELP)
+    common.add_reading(parser)
     common.add_options(parser, without=("poles",))
 
 
@@ -90,7 +90,7 @@ def _method(planner: Planner) -> dict[str, str]:
 def execute(args: argparse.Namespace) -> int:
     function = parse_function(args.function)
     options, comm = common.begin(args)
-    matrix = common.read_for(options, args.matrix, args.format, comm)
+    matrix = common.read_for(options, args.matrix, vars(args), comm)
     read_as = f" ({printable(matrix.edges)})" if matrix.edges else ""
     facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
     with (

@@ -28,7 +28,7 @@ EXAMPLES = """examples:
   gmfdist network citations.csv --function cosh --alpha auto --top 20
   gmfdist network citations.csv --function resolvent
   gmfdist network edges.txt --alpha 0.1 --between 160 62 --between 160 107
-  gmfdist network purchases.csv --bipartite --weight amount --alpha auto --out scores.csv
+  gmfdist network purchases.csv --source buyer --target shop --weight amount --bipartite --alpha auto
   mpiexec -n 8 python -m gmfdist network soc-Slashdot0902.txt.gz --alpha auto --out scores.csv
 
 A[i, j] is the edge i → j; hub = f◇(A)·1 and authority = f◇(Aᵀ)·1. A score below the absolute error bound is
@@ -51,8 +51,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="sinh(αz), the default; the resolvent αz/(1 − α²z²); or cosh(αz), for centralities",
     )
     add("--alpha", metavar="A", help="α, or auto to suit σmax (default 1; for the resolvent, auto)")
-    add("--bipartite", action="store_true", help="sources and targets are different nodes, even with one id")
-    add("--weight", metavar="COLUMN", help=common.WEIGHT_HELP)
     add(
         "--between",
         nargs=2,
@@ -64,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--top", default=USUAL_TOP, metavar="K", help=f"the length of the table (default {USUAL_TOP})")
     add("--out", metavar="FILE", help="a CSV: node, hub, authority, hub_resolved, authority_resolved")
     add("--report", metavar="FILE", help="a JSON report; - for standard output")
-    add("--format", metavar="F", help=f"the file's format, if ambiguous: {', '.join(io.FORMATS)}")
+    common.add_reading(parser)
     common.add_options(parser, without=("transpose", "eigen", "form"))
 
 
@@ -75,7 +73,14 @@ def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
     sources, targets = matrix.own_row_labels, matrix.own_column_labels
     if plain.bipartite or (sources is None and targets is None):
         sources = plain.sources if sources is None else sources
-        return Graph(A, sources, plain.targets if targets is None else targets, plain.bipartite, weight)
+        return Graph(
+            A,
+            sources,
+            plain.targets if targets is None else targets,
+            plain.bipartite,
+            weight,
+            matrix.only_headed,
+        )
     same = targets if sources is None else matrix.row_labels(A.columns)
     sources = matrix.column_labels(A.rows) if sources is None else sources
     assert same is not None and sources is not None
@@ -86,7 +91,7 @@ def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
                 f"row and column {A.columns[at] + 1} are headed {same[at]!r} and {targets[at]!r}: list the "
                 "nodes in one order on both sides, or give --bipartite if they are different nodes"
             )
-    return Graph(A, sources, same, False, weight)
+    return Graph(A, sources, same, False, weight, matrix.only_headed)
 
 
 def _facts(scores: Scores, k: int) -> dict[str, Any]:
@@ -167,18 +172,10 @@ def execute(args: argparse.Namespace) -> int:
     common.check_outputs(comm, {"--out": args.out, "--report": args.report}, (args.graph,), table=True)
 
     began = time.perf_counter()
-    matrix = common.read_matrix(
-        args.graph,
-        args.format,
-        options.engine,
-        comm,
-        bipartite=args.bipartite,
-        graph=True,
-        weight=args.weight,
-    )
+    matrix = common.read_matrix(args.graph, vars(args), options.engine, comm, graph=True)
     if matrix.bipartite and not args.bipartite:
         common.note(comm, f"{args.graph}: read as with --bipartite: its header names two kinds of nodes")
-    graph, seconds = _graph(matrix, args.bipartite), {"read": time.perf_counter() - began}
+    graph, seconds = _graph(matrix, bool(args.bipartite)), {"read": time.perf_counter() - began}
     with progress_line(comm.rank, args.quiet) as progress:
         ranking = rank(graph, options, function, alpha, args.between, progress, k)
 

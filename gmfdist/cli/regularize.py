@@ -79,8 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--report", metavar="FILE", help="a JSON report, with the path; - for standard output")
     add("--plot", metavar="FILE", help="a picture of the choice, and the L-curve")
-    add("--format", metavar="F", help=f"the matrix file's format, if ambiguous: {', '.join(io.FORMATS)}")
-    add("--vector-format", metavar="F", help="the same for the vector file")
+    common.add_reading(parser, vector=True)
     common.add_options(parser, without=("transpose", "eigen"))
 
 

@@ -55,12 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="y, as .npy, .mtx, .csv, .txt, .h5 or .petsc")
     add("--report", metavar="FILE", help="a JSON report; - for standard output")
     add("--plot", metavar="FILE", help="the bound against the step, and the poles against the spectrum")
-    add(
-        "--format",
-        metavar="F",
-        help=common.FORMAT_HELP,
-    )
-    add("--vector-format", metavar="F", help="the same for the vector file")
+    common.add_reading(parser, vector=True)
     common.add_options(parser)
 
 

@@ -28,7 +28,7 @@ def _run(order: Path) -> int:
     )
     common.say(comm, f"gmfdist: memory budget: {options.memory:,} bytes a rank")
     began = time.perf_counter()
-    matrix = common.read_for(options, batch.matrix.location, batch.format, comm)
+    matrix = common.read_for(options, batch.matrix.location, {"format": batch.format, **batch.table}, comm)
     with comm.together():
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began

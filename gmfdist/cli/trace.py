@@ -52,7 +52,7 @@ def execute(args: argparse.Namespace) -> int:
     goal = goal_of(options, args.confidence, args.seed, args.max_probes)
     common.check_outputs(comm, {"--report": args.report}, (args.matrix,))
     began = time.perf_counter()
-    A = common.read_for(options, args.matrix, args.format, comm).block
+    A = common.read_for(options, args.matrix, vars(args), comm).block
     seconds = {"read": time.perf_counter() - began}
     with progress_line(comm.rank, args.quiet) as progress, evaluator_for(A, options, progress) as evaluator:
         found = summed(evaluator, functions, goal)

@@ -55,20 +55,25 @@ def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
     return comparison if comparison.fault else pairs[np.argsort(pairs[:, 1]), 0]
 
 
-def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> np.ndarray:
-    """The ``values`` of the user's vector in the order ``wanted``, if both sides have labels."""
+def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the ``values`` of the user's vector in the order ``wanted``, if both sides have labels.
+
+    Also returns a note for the result, if the new order rests on a default index. That is a warning too.
+    """
     own = Labels.of(vector).rows
     if own is None or wanted is None or own.equals(wanted):
-        return values
+        return values, ()
     if isinstance(order := order_of(own, wanted), np.ndarray):
-        if any(is_instance(side, "pandas", "RangeIndex") and counts(side) for side in (own, wanted)):
-            warn(
-                f"{name} was put in another order to match A, though one of them has only the default index; "
-                f"if its entries already go with A's, pass {name}.to_numpy()"
-            )
-        return values[order]
+        if not any(is_instance(side, "pandas", "RangeIndex") and counts(side) for side in (own, wanted)):
+            return values[order], ()
+        note = (
+            f"{name} was put in another order to match A, though one of them has only the default index; "
+            f"if its entries already go with A's, pass {name}.to_numpy()"
+        )
+        warn(note)
+        return values[order], (note,)
     if counts(own) or counts(wanted) or not (order.shared or len(own) == len(wanted)):
-        return values  # One side has no labels, or else the length is wrong too, which tells more.
+        return values, ()  # One side has no labels, or else the length is wrong too, which tells more.
     raise InputError(
         f"the labels of {name} are not those of A: {order.fault}. Use {name}.reindex(…), "
         f"or {name}.to_numpy() to go by position"

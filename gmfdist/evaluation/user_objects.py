@@ -68,11 +68,12 @@ def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | Ma
 
 def adopt_vectors(
     b: Any, part: range, shape: tuple[int, int], comm: Comm, name: str = "b", labels: Any = None
-) -> tuple[np.ndarray, bool]:
-    """This rank's rows of b as columns, and whether b was a single vector. ``shape`` is (len y, len b).
+) -> tuple[np.ndarray, bool, tuple[str, ...]]:
+    """Return this rank's rows of b as columns, whether b was a single vector, and notes for the result.
 
-    ``labels`` are those of A that b goes with, if A is a frame.
+    ``shape`` is (len y, len b). ``labels`` are those of A that b goes with, if A is a frame.
     """
+    notes: tuple[str, ...] = ()
     several = isinstance(b, list | tuple) and len(b) > 0 and is_petsc(b[0], "Vec")
     with comm.together():
         if several or is_petsc(b, "Vec"):
@@ -82,7 +83,7 @@ def adopt_vectors(
             single, whole = not several, local.shape[1] == len(vecs)
         else:
             local = unwrapped(b, name)
-            local = aligned(local.toarray() if sp.issparse(local) else local, b, labels, name)
+            local, notes = aligned(local.toarray() if sp.issparse(local) else local, b, labels, name)
             if local.ndim not in (1, 2) or local.shape[1:] == (0,):
                 raise InputError(
                     f"{name} must be a vector or a matrix of columns, but its shape is {local.shape}"
@@ -100,4 +101,4 @@ def adopt_vectors(
     kinds, widths = zip(*comm.allgather((local.dtype.kind, local.shape[1])), strict=True)
     if len(set(widths)) > 1:
         raise InputError(f"{name} has {min(widths)} columns on one rank and {max(widths)} on another")
-    return local.astype(complex, copy=False) if "c" in kinds else local, single
+    return local.astype(complex, copy=False) if "c" in kinds else local, single, notes

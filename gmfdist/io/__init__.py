@@ -9,6 +9,7 @@ from gmfdist.io.detect import FORMATS
 from gmfdist.io.reading import read_matrix
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.sources import rebase, source_file
+from gmfdist.io.table_options import TableOptions
 from gmfdist.io.text.lines import read_text
 from gmfdist.io.vectors import read_vectors, result_labels, vectors_for
 from gmfdist.io.writing import MATRIX_EXTENSIONS, check_writable, write_matrix, write_table, write_vectors
@@ -17,6 +18,7 @@ __all__ = [
     "FORMATS",
     "MATRIX_EXTENSIONS",
     "MatrixFile",
+    "TableOptions",
     "atomic_path",
     "check_writable",
     "read_matrix",

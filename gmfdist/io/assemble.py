@@ -13,6 +13,7 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.rowblock import RowBlock
 
+_FREED_AT_ONCE = 1 << 19  # entries. Unless handed back, the freed batches would add half to the peak.
 _BINS = 1 << 16  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
 
 
@@ -77,8 +78,9 @@ def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int],
             span = slice(filled, filled + len(batch[0]))
             i[span], j[span], values[span] = batch
             i[span] -= first
+            if span.stop // _FREED_AT_ONCE > filled // _FREED_AT_ONCE:
+                give_back()
             filled = span.stop
-            give_back()  # The freed batches would otherwise add half to the peak.
     with request.local():
         local = coo_array((values, (i, j)), (stop - first, shape[1]), scalar_type(dtype)).tocsr()
     return finish(request, local, shape, first)

@@ -7,6 +7,7 @@ without the locks that would stop it.
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 import shutil
@@ -151,7 +152,7 @@ def shared_output(path: PathLike, comm: Comm) -> Iterator[Output]:
                 temporary = _beside(target)
                 stack.callback(_discard, temporary)
                 nameless = _open_nameless(temporary, opened)
-                file = open(temporary, "x+b", 0) if nameless is None else open(nameless, "r+b", 0)
+                file = io.FileIO(temporary, "x+") if nameless is None else io.FileIO(nameless, "r+")
                 descriptor = opened.enter_context(file).fileno()
         yield Output(path, descriptor, comm)
         comm.barrier()  # The block must have succeeded on every rank.

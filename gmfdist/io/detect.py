@@ -115,6 +115,8 @@ def _kind_of_text(stream: Stream, text: str) -> str:
         return "matrix_market"
     if _HARWELL_BOEING.search(text[:2000]):
         return "harwell_boeing"
+    if ":" not in text:
+        return "table"
     rows = [row for line in text.split("\n") if len((row := line.partition("#")[0]).split()) > 1]
     return "libsvm" if 2 * sum(bool(_LIBSVM.match(row)) for row in rows) > len(rows) else "table"
 
@@ -127,7 +129,7 @@ def _by_content(stream: Stream) -> str | None:
     for magic, cause in _UNSUPPORTED.items():
         if re.match(magic, head):
             raise InputError(f"{stream}: {cause}")
-    encoding, mark = encoding_of(head)
+    encoding, mark = encoding_of(head, stream.encoding)
     text = head[mark:].decode(encoding, "replace").replace("\r", "\n")
     if not text.strip() and stream.size == len(head):
         raise InputError(f"{stream}: the file is empty")

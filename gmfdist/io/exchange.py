@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -54,6 +55,19 @@ def route(batches: Iterable[Batch], cuts: np.ndarray, comm: Comm) -> Iterator[Ba
                 yield [tuple(array[part] for array in batch) for part in parts]
 
     return iter(batches) if comm.size == 1 else _rounds(messages(), comm)
+
+
+def owner_of(name: str, comm: Comm) -> int:
+    """Return the rank that settles whatever concerns this name. Not collective."""
+    return zlib.crc32(name.encode(errors="surrogatepass")) % comm.size if comm.size > 1 else 0
+
+
+def to_owners(items: Iterable[tuple[Any, Any]], comm: Comm) -> list[tuple[Any, Any]]:
+    """Send each pair (name, value) to the ``owner_of`` its name, and return what arrives, in rank order."""
+    messages: list[list[tuple[Any, Any]]] = [[] for _ in range(comm.size)]
+    for item in items:
+        messages[owner_of(item[0], comm)].append(item)
+    return [item for message in comm.alltoall(messages) for item in message]
 
 
 def place(pieces: Iterable[tuple[int, np.ndarray]], part: range, out: np.ndarray, comm: Comm) -> np.ndarray:

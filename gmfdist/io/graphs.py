@@ -3,100 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from gmfdist.io.assemble import index_type, sparse_block
-from gmfdist.io.edge_tables import EdgeColumns, WeightError, edge_columns
+from gmfdist.engines.occupied import empty_columns
+from gmfdist.io.assemble import sparse_block
 from gmfdist.io.exchange import Batch, drain
-from gmfdist.io.numbering import number_integers, number_names
-from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.sample import Sample
-from gmfdist.parallel import Comm
+from gmfdist.io.nodes import IntegerNodes, NamedNodes, Nodes
+from gmfdist.io.request import MatrixFile, Request, TableRequest
+from gmfdist.io.schema import Schema
+from gmfdist.parallel.rowblock import RowBlock
 
 _BYTES_AN_EDGE = 32
+_SHARE_FOR_NAMES = 1 / 16
+"""Of a rank's memory: so much may be taken by the names of one side before their repeats are dropped."""
 
 
-class Nodes:
-    """The nodes on one side of the edges, or on both. Until they are numbered, each has a local key.
-
-    An integer id is its own key. ``padding`` is the number of digits with which it is written, if fixed.
-    """
-
-    def __init__(self, named: bool, padding: int = 0) -> None:
-        self.named, self.padding = named, padding
-        self.places: dict[str, int] = {}
-        self.keys: dict[str, int] = {}
-
-    def keys_of(self, names: list[str], first: int) -> np.ndarray:
-        """The keys of a column of names. Their places, from ``first``, leave room for the other column's."""
-        for name, place in dict(
-            zip(names[::-1], range(first + 2 * len(names) - 2, first - 1, -2), strict=True)
-        ).items():
-            self.keys.setdefault(name, len(self.keys))
-            self.places[name] = min(place, self.places.get(name, place))
-        return np.fromiter(map(self.keys.__getitem__, names), np.int64, len(names))
-
-    def number(self, keys: list[np.ndarray], comm: Comm) -> None:
-        """Number the nodes, of which this rank has met ``keys``. Collective."""
-        self.met: np.ndarray = np.arange(len(self.keys))
-        if self.named:
-            numbers, self.ids = number_names(self.places, comm)
-        else:
-            self.met = np.unique(np.concatenate([self.met, *map(np.unique, keys)]))
-            numbers, self.ids = number_integers(self.met, comm)
-        if self.padding:
-            self.ids = np.array([f"{node:0{self.padding}}" for node in self.ids.tolist()], object)
-        self.count = int(comm.sum(len(self.ids)))
-        self.numbers: np.ndarray = numbers.astype(index_type(self.count))
-        self.table = None
-        if len(self.met) and int(self.met[-1]) - int(self.met[0]) < 8 * len(
-            self.met
-        ):  # faster than searching
-            self.table = np.zeros(self.met[-1] - self.met[0] + 1, self.numbers.dtype)
-            self.table[self.met - self.met[0]] = self.numbers
-
-    def numbered(self, keys: np.ndarray) -> np.ndarray:
-        if self.table is not None:
-            return self.table[keys - self.met[0]]
-        return self.numbers[np.searchsorted(self.met, keys)]
+def note_on_shared_ids(A: RowBlock, schema: Schema, request: TableRequest) -> str:
+    """Return a note if a source and a target became one node, though they may be of two kinds. Collective."""
+    if schema.edges is None or not schema.perhaps_bipartite:
+        return ""
+    # Every node is a source or a target, so those that are both remain when the others are taken away.
+    only_targets, only_sources = np.sum(np.diff(A.local.indptr) == 0), np.sum(empty_columns(A))
+    if not (shared := A.shape[0] - int(A.comm.sum(only_targets + only_sources))):
+        return ""
+    source, target = schema.edges.name(schema.edges.source), schema.edges.name(schema.edges.target)
+    two, one = (request.spelt("bipartite", apart) for apart in (True, False))
+    return (
+        f"{source!r} and {target!r} have {shared:,} id{'s' * (shared > 1)} in common, and each was taken for "
+        f"one node. If those columns hold two kinds of nodes, give {two}; if they hold one, {one} says so"
+    )
 
 
-def choose_columns(request: Request, table: Sample) -> tuple[EdgeColumns, bool]:
-    """The columns to read, and whether sources and targets are different nodes."""
-    try:
-        columns = edge_columns(table, request.weight)
-    except WeightError as error:
-        command = "" if request.graph else " (of gmfdist convert or network)"
-        raise request.error(
-            f"{error}; give --weight NAME or --weight none{command}; for a matrix, --format dense"
-        ) from None
-    return columns, request.bipartite or (request.graph and columns.two_kinds)
+class EdgeList:
+    """The edges that this rank has read so far."""
 
+    def __init__(
+        self, request: Request, schema: Schema, named: Sequence[bool], padding: Sequence[int] = (0, 0)
+    ) -> None:
+        """``named`` and ``padding`` describe the ids of the sources, and those of the targets."""
+        self._request, self._schema = request, schema
+        self._memory = request.memory / request.comm.size
+        self._weights: list[np.ndarray] = []
+        self.count = 0
 
-def check_memory(request: Request, count: int) -> None:
-    """Refuse so many edges on one rank."""
-    if _BYTES_AN_EDGE * count > request.memory / request.comm.size:
-        raise request.error(
-            f"too large: its edges need more than the {request.memory // 10**6:,} MB of memory"
+        def nodes(names: bool, digits: int) -> Nodes:
+            return NamedNodes(_SHARE_FOR_NAMES * self._memory) if names else IntegerNodes(digits)
+
+        self.nodes = (
+            list(map(nodes, named, padding)) if schema.bipartite else [nodes(any(named), padding[0])] * 2
         )
 
+    def add(self, place: int, sources: Any, targets: Any, weights: np.ndarray | None = None) -> None:
+        """Take some edges. ``place`` grows along the file, by at least 2 for each edge."""
+        self.count += len(sources)
+        if _BYTES_AN_EDGE * self.count > self._memory:
+            megabytes = self._request.memory // 10**6
+            raise self._request.error(f"too large: its edges need more than the {megabytes:,} MB of memory")
+        for side, ids in enumerate((sources, targets)):
+            self.nodes[side].add(side, ids, place)
+        self._weights.append(np.broadcast_to(1.0, len(sources)) if weights is None else weights)
 
-def graph_file(
-    request: Request, format: str, columns: EdgeColumns, nodes: Sequence[Nodes], parsed: list[Batch]
-) -> MatrixFile:
-    """Sum batches of (source's key, target's key, weight). Empties ``parsed``. Collective."""
-    comm, (sources, targets) = request.comm, nodes
-    if apart := sources is not targets:
-        sources.number([batch[0] for batch in parsed], comm)
-        targets.number([batch[1] for batch in parsed], comm)
-    else:
-        sources.number([keys for batch in parsed for keys in batch[:2]], comm)
-    shape = sources.count, targets.count
-    request.check_size(shape, 0)
-    dtype = complex if comm.sum(sum(np.iscomplexobj(batch[2]) for batch in parsed)) else float
-    batches: list[Batch] = [
-        (sources.numbered(i), targets.numbered(j), weights) for i, j, weights in drain(parsed)
-    ]
-    block = sparse_block(request, batches, shape, dtype)
-    return MatrixFile(block, format, sources.ids, targets.ids, edges=columns, bipartite=apart)
+    def assemble(self, format: str) -> MatrixFile:
+        """Number the nodes and sum the edges, which are used up. Collective."""
+        request, comm, (sources, targets) = self._request, self._request.comm, self.nodes
+        for nodes in dict.fromkeys(self.nodes):
+            nodes.number(comm)
+        shape = sources.count, targets.count
+        request.check_size(shape, 0)
+        dtype = complex if comm.sum(sum(map(np.iscomplexobj, self._weights))) else float
+        batches: list[Batch] = list(
+            zip(sources.columns(0), targets.columns(1), drain(self._weights), strict=True)
+        )
+        block = sparse_block(request, batches, shape, dtype)
+        schema = self._schema
+        found = MatrixFile(
+            block, format, sources.ids, targets.ids, edges=schema.edges, bipartite=schema.bipartite
+        )
+        return found.with_notes(request.stream, [note_on_shared_ids(block, schema, request)])

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-import zlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.io.exchange import scatter, start_of
+from gmfdist.io.exchange import scatter, start_of, to_owners
+from gmfdist.io.lookalikes import folded
 from gmfdist.io.text.cells import defused
 from gmfdist.io.text.numbers import REAL
 from gmfdist.parallel import Comm
@@ -43,11 +44,14 @@ class Comparison(NamedTuple):
     @property
     def fault(self) -> str:
         """Why the vector cannot be matched; empty if it can."""
+        unknown, missing = str(self.unknown.first), str(self.missing.first)
+        alike = unknown != missing and folded(unknown) == folded(missing)
         faults = (
             f"it has an entry for {self.unknown}, which the matrix does not have" * bool(self.unknown),
             f"it has several entries for {self.repeated}" * bool(self.repeated),
             f"it has no entry for {self.missing}" * bool(self.missing),
             f"the matrix has {self.ambiguous} more than once" * bool(self.ambiguous),
+            f"{unknown!a} and {missing!a} differ only in their Unicode form or their spaces" * alike,
         )
         return "; ".join(filter(None, faults))
 
@@ -75,18 +79,10 @@ def count_known(ids: Sequence[str], labels: np.ndarray, comm: Comm) -> int:
     return int(comm.sum(len(set(own).intersection(wanted))))
 
 
-def _to_owners(keys: Sequence[Any], first: int, comm: Comm) -> list[tuple[Any, int]]:
-    """The keys that this rank settles, by their hash, each with its place in the whole list. In order."""
-    messages: list[list[tuple[Any, int]]] = [[] for _ in range(comm.size)]
-    for at, key in enumerate(keys, first):
-        messages[zlib.crc32(key.encode()) % comm.size if comm.size > 1 else 0].append((key, at))
-    return [item for message in comm.alltoall(messages) for item in message]
-
-
 def _mismatch(found: list[tuple[Any, int]], comm: Comm) -> Mismatch:
     every = comm.allgather((len(found), found[:1]))
     first = min((item for _, some in every for item in some), key=lambda item: item[1], default=(None, 0))
-    return Mismatch(sum(count for count, _ in every), first[0])
+    return Mismatch(sum(number for number, _ in every), first[0])
 
 
 def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comparison, np.ndarray]:
@@ -94,7 +90,7 @@ def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comp
 
     Each rank gives a share of both lists, in order. On several ranks, the keys must be texts.
     """
-    theirs, ours = (_to_owners(keys, start_of(len(keys), comm)[0], comm) for keys in (own, wanted))
+    theirs, ours = (to_owners(zip(keys, count(start_of(len(keys), comm)[0])), comm) for keys in (own, wanted))
     source, target = dict(reversed(theirs)), dict(reversed(ours))
     pairs = np.array([(at, target[key]) for key, at in source.items() if key in target], np.int64)
     faults = (

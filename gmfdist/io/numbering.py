@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import zlib
-
 import numpy as np
 
-from gmfdist.io.exchange import scatter, start_of
+from gmfdist.io.exchange import owner_of, scatter, start_of
 from gmfdist.parallel import Comm
 
 
@@ -27,14 +25,15 @@ def number_integers(ids: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray
     return np.concatenate(comm.alltoall([first + np.searchsorted(owned, some) for some in asked])), owned
 
 
-def number_names(seen: dict[str, int], comm: Comm) -> tuple[np.ndarray, np.ndarray]:
-    """Each of this rank's names numbered by its first place in the file, given the first that it saw.
+def number_names(names: np.ndarray, places: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
+    """Number this rank's names by their first places in the file, given the first ``places`` that it saw.
 
-    Also returns a share of all the names in order. A name's hash tells the rank that settles its place.
+    Those must increase. Also returns a share of all the names in order. A name's hash tells the rank that
+    settles its place.
     """
-    names = np.array(list(seen), object)
-    places = np.fromiter(seen.values(), np.int64, len(seen))
-    owners = np.fromiter((zlib.crc32(name.encode()) % comm.size for name in seen), np.int64, len(seen))
+    if comm.size == 1:
+        return np.arange(len(names)), names
+    owners = np.fromiter((owner_of(name, comm) for name in names), np.int64, len(names))
     sent = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
     asked = comm.alltoall([(names[some], places[some]) for some in sent])
     earliest: dict[str, int] = {}
@@ -44,7 +43,7 @@ def number_names(seen: dict[str, int], comm: Comm) -> tuple[np.ndarray, np.ndarr
     owned = sorted(earliest, key=earliest.__getitem__)
     owned_numbers, share = number_integers(np.array([earliest[name] for name in owned], np.int64), comm)
     number_of = dict(zip(owned, owned_numbers.tolist(), strict=True))
-    numbers = np.empty(len(seen), np.int64)
+    numbers = np.empty(len(names), np.int64)
     answers = comm.alltoall([[number_of[name] for name in their_names] for their_names, _ in asked])
     for some, answer in zip(sent, answers, strict=True):
         numbers[some] = answer

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from gmfdist.errors import InputError
 from gmfdist.io import sources
 from gmfdist.io.detect import canonical, reader_for
 from gmfdist.io.limits import check_size
+from gmfdist.io.lookalikes import note_on_lookalikes
 from gmfdist.io.request import MatrixFile, Request, StatedShape, guarded
 from gmfdist.io.streams import unwrap
+from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.memory import total_memory
 
@@ -18,65 +22,79 @@ _WITH_NAMES = ("matlab", "hdf5", "npz", "petsc")
 _WITHOUT_SIZES = ("table", "libsvm", "parquet")
 
 
-def _request(source: str, comm: Comm, format: str | None, **wanted: Any) -> tuple[str, Request]:
+def _request(
+    source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
+) -> tuple[str, Request]:
     """The name of the module that reads the source, and what to ask of it."""
     format = canonical(format)
     with guarded(source, comm):
-        stream, name = unwrap(*sources.split(source), vectors=wanted.get("length") is not None)
+        stream, name = unwrap(*sources.split(source), wanted.get("length") is not None, options.encoding)
         reader = reader_for(stream, format)
         if name is not None and reader not in _WITH_NAMES:
             raise InputError(f"{source}: {stream} holds a single array, without a name; leave out ':{name}'")
-    return reader, Request(stream, comm, total_memory(comm), name, format, **wanted)
+    return reader, Request(
+        stream, total_memory(comm), name, comm=comm, format=format, options=options, **wanted
+    )
 
 
 def _module(reader: str) -> Any:
     return importlib.import_module(f"gmfdist.io.formats.{reader}")
 
 
-def read_file(source: str, comm: Comm, format: str | None, **wanted: Any) -> MatrixFile:
+def read_file(
+    source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
+) -> MatrixFile:
     """``wanted`` are fields of ``Request``."""
-    reader, request = _request(source, comm, format, **wanted)
+    reader, request = _request(source, comm, format, options, **wanted)
     return _module(reader).read(request)
 
 
+def _lookalikes(found: MatrixFile) -> Iterator[str]:
+    """Yield a note for each side that has names which print alike. Collective."""
+    sides = [found.row_ids] if found.edges and not found.bipartite else [found.row_ids, found.column_ids]
+    for ids in sides:
+        if ids is not None and ids.dtype == object:
+            yield note_on_lookalikes(ids.tolist(), found.block.comm)
+
+
 def read_matrix(
-    source: str,
+    location: str,
     comm: Comm = SERIAL,
     format: str | None = None,
     *,
-    bipartite: bool = False,
     graph: bool = False,
-    weight: str | None = None,
     max_size: int | None = None,
+    **table: Any,
 ) -> MatrixFile:
     """Read FILE, FILE:NAME or gallery:NAME:ARGS.
 
-    ``bipartite`` numbers an edge list's two columns separately. With it or with ``graph``, a table is
-    known to hold a graph. ``weight`` picks an edge list's column. ``max_size`` is the most rows or columns
-    that the engine can index; more are refused from the header.
+    Parameters
+    ----------
+    graph
+        Whether a table is known to hold a graph, as it also is with ``bipartite=True``.
+    max_size
+        The most rows or columns that the engine can index. More are refused from the header.
+    **table
+        The fields of ``TableOptions``. Those that describe text have no effect on other formats.
     """
-    source = str(source)
-    if comm.broadcast(sources.is_gallery(source)):
+    if unknown := set(table).difference(TABLE_OPTIONS):
+        raise TypeError(f"read_matrix() got an unexpected keyword argument {min(unknown)!r}")
+    location, options = str(location), TableOptions.parse(table)
+    if comm.broadcast(sources.is_gallery(location)):
         from gmfdist.io.gallery import problem
 
-        made = problem(source)
-        check_size(source, made.shape, made.nbytes, total_memory(comm), max_size)
+        made = problem(location)
+        check_size(location, made.shape, made.nbytes, total_memory(comm), max_size)
         found = MatrixFile(made.block(comm), "gallery")
     else:
-        found = read_file(
-            source,
-            comm,
-            format,
-            bipartite=bipartite,
-            graph=graph or bipartite,
-            weight=weight,
-            max_size=max_size,
-        )
-    if weight is not None and found.edges is None:
+        graph = graph or bool(options.bipartite)
+        found = read_file(location, comm, format, options, graph=graph, max_size=max_size)
+    if options.columns and found.edges is None:
+        flag = next(iter(options.columns))
         raise InputError(
-            f"--weight picks a column of an edge list, but {source} is a matrix ({found.format})"
+            f"--{flag} picks a column of an edge list, but {location} is a matrix ({found.format})"
         )
-    return found
+    return replace(found, options=options).with_notes(location, dict.fromkeys(_lookalikes(found)))
 
 
 def stated_shape(source: str, format: str | None, length: int | None = None) -> tuple[int, int] | None:
@@ -89,7 +107,7 @@ def stated_shape(source: str, format: str | None, length: int | None = None) -> 
 
         return problem(source).shape
     try:
-        reader, request = _request(source, SERIAL, format, length=length, shape_only=True)
+        reader, request = _request(source, SERIAL, format, TableOptions(), length=length, shape_only=True)
         if reader not in _WITHOUT_SIZES:
             _module(reader).read(request)
     except StatedShape as stated:

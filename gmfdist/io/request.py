@@ -6,23 +6,25 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.io.edge_tables import EdgeColumns
-from gmfdist.io.exchange import resplit
+from gmfdist.io.exchange import resplit, start_of
 from gmfdist.io.limits import check_size
 from gmfdist.io.matching import in_another_order
+from gmfdist.io.schema import EdgeColumns
 from gmfdist.io.streams import Stream
-from gmfdist.parallel import Comm
+from gmfdist.io.table_options import TableOptions
+from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
 
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, NotImplementedError)
+"""The last is what zipfile raises for a version or a compression method that it does not know."""
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,28 @@ class MatrixFile:
     format: str
     row_ids: np.ndarray | None = None
     column_ids: np.ndarray | None = None
-    note: str = ""
-    """A doubt about the reading, for the user."""
+    notes: tuple[str, ...] = ()
+    """Doubts about the reading, for the user. Each starts with the file's name."""
     edges: EdgeColumns | None = None
     """Of an edge list: the columns that were read."""
     bipartite: bool = False
     """Of an edge list: whether its sources and its targets were numbered separately."""
+    options: TableOptions = field(default_factory=TableOptions)
+    """What the user said about the tables of this run."""
+
+    @property
+    def note(self) -> str:
+        return "; ".join(self.notes)
+
+    def with_notes(self, file: object, doubts: Iterable[str]) -> MatrixFile:
+        """Return this with more notes. Empty ones are left out."""
+        return replace(self, notes=(*self.notes, *(f"{file}: {doubt}" for doubt in doubts if doubt)))
+
+    def find(self, name: str, axis: int) -> int:
+        """Return the row (``axis`` 0) or the column (1) with this id, or −1. Collective."""
+        ids, comm = (self.row_ids, self.column_ids)[axis], self.block.comm
+        assert ids is not None
+        return int(comm.max((start_of(len(ids), comm)[0] + np.flatnonzero(ids == name)).max(initial=-1)))
 
     @property
     def only_headed(self) -> bool:
@@ -100,37 +118,70 @@ class StatedShape(GmfdistError):
     """Ends a reading that was asked for no more than the shape."""
 
 
-@dataclass(frozen=True)
-class Request:
-    stream: Stream
-    comm: Comm
-    memory: int  # of all the ranks together
-    name: str | None = None  # of one array among several
+@dataclass(frozen=True, kw_only=True)
+class TableRequest:
+    """What is wanted of a table, and what the user has said about it. Alone, it stands for a frame."""
+
+    options: TableOptions = field(default_factory=TableOptions)
     format: str | None = None  # if the user gave one
+    graph: bool = False  # whether the table is known to hold a graph
     length: int | None = None  # of the vectors wanted; None if a matrix is
-    graph: bool = False  # a table that could be either is an edge list
-    bipartite: bool = False
-    max_size: int | None = None
-    weight: str | None = None  # the user's choice of an edge list's column
     labels: np.ndarray | None = None  # this rank's share of the ids that the vectors' entries are for
-    shape_only: bool = False
+    comm: Comm = SERIAL
+
+    as_matrix = "use its .to_numpy()"
+    """How the user says that the table is a matrix."""
 
     @property
     def vectors(self) -> bool:
         return self.length is not None
 
     @property
+    def says_edges(self) -> bool:
+        """Whether the user has said that the table lists edges."""
+        return self.format in ("edges", "named-edges") or self.options.names_ends
+
+    @property
     def flag(self) -> str:
         return "--vector-format" if self.vectors else "--format"
+
+    @property
+    def subject(self) -> object:
+        """What a message calls the table."""
+        return "the frame"
+
+    def spelt(self, option: str, value: str | bool) -> str:
+        """Return an option as the user would write it."""
+        return f"{option}={None if value == 'none' else value}"
 
     @contextmanager
     def local(self, library: str | None = None) -> Iterator[None]:
         """See ``guarded``. Collective; the body must not communicate."""
-        with guarded(self.stream, self.comm, library):
+        with guarded(self.subject, self.comm, library):
             yield
 
     def error(self, cause: str) -> InputError:
-        return InputError(f"{self.stream}: {cause}")
+        return InputError(f"{self.subject}: {cause}")
+
+
+@dataclass(frozen=True)
+class Request(TableRequest):
+    """The same for a file, in any format."""
+
+    stream: Stream
+    memory: int  # of all the ranks together
+    name: str | None = None  # of one array among several
+    max_size: int | None = None
+    shape_only: bool = False
+
+    as_matrix = "give --format dense"
+
+    @property
+    def subject(self) -> object:
+        return self.stream
+
+    def spelt(self, option: str, value: str | bool) -> str:
+        return f"--{option} {value}" if isinstance(value, str) else f"--{'no-' * (not value)}{option}"
 
     def check_size(self, shape: tuple[int, int], nbytes: int) -> None:
         """Every reader calls this as soon as it knows the shape, and before it reads the entries."""

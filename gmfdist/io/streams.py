@@ -33,6 +33,8 @@ class Stream:
     path: Path
     decompress: Any = None
     member: tarfile.TarInfo | zipfile.ZipInfo | None = None
+    encoding: str | None = None
+    """That of its text, if the user gave one."""
 
     def __str__(self) -> str:
         return str(self.path) if self.member is None else f"{self.path}:{self.name}"
@@ -126,12 +128,12 @@ def _choose(stream: Stream, members: list[Stream], name: str | None, vectors: bo
     return members[fits.index(True)]
 
 
-def unwrap(path: Path, name: str | None, vectors: bool) -> tuple[Stream, str | None]:
+def unwrap(path: Path, name: str | None, vectors: bool, encoding: str | None) -> tuple[Stream, str | None]:
     """The stream that FILE[:NAME] means, and what is left of NAME for the format to use."""
-    stream = Stream(path)
+    stream = Stream(path, encoding=encoding)
     for magic, decompress in _DECOMPRESSORS.items():
         if stream.head.startswith(magic):
-            stream = Stream(path, decompress)
+            stream = replace(stream, decompress=decompress)
             break
     if (members := _members(stream)) is not None:
         member, _, inner = (name or "").partition(":")

@@ -14,6 +14,7 @@ from gmfdist.io.limits import check_size
 from gmfdist.io.matching import Comparison, matched
 from gmfdist.io.reading import read_file
 from gmfdist.io.request import MatrixFile
+from gmfdist.io.table_options import TableOptions
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.memory import total_memory
 from gmfdist.parallel.random_vectors import gaussian
@@ -112,6 +113,7 @@ def load_vectors(
     other_length: int | None = None,
     labels: np.ndarray | None = None,
     only_headed: bool = False,
+    options: TableOptions | None = None,
 ) -> Vectors:
     """The rows ``part`` of the vectors in ``source``.
 
@@ -127,7 +129,7 @@ def load_vectors(
             )
     if generated is not None:
         return Vectors(_generate(source, *generated, length, part, comm))
-    found = read_file(source, comm, format, length=length, labels=labels)
+    found = read_file(source, comm, format, options or TableOptions(), length=length, labels=labels)
     if found.row_ids is None and found.column_ids is None:
         check_length(source, found.block.shape, length, other_length, _hint(found, length))
     values, ids = _as_columns(source, found, length)
@@ -178,6 +180,14 @@ def _check_shared_index(source: str, matrix: MatrixFile, vectors: Vectors) -> No
         )
 
 
+def _options_for_vectors(matrix: MatrixFile) -> TableOptions:
+    """The two files share a separator and an encoding. ``header`` is the matrix's, if that is a table."""
+    given, is_table = matrix.options, matrix.format in ("dense", "labelled", "edges")
+    return TableOptions(
+        separator=given.separator, header=None if is_table else given.header, encoding=given.encoding
+    )
+
+
 def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool) -> Vectors:
     """The vectors with an entry for each of the matrix's ``rows``, or else for each of its columns."""
     A = matrix.block
@@ -192,6 +202,7 @@ def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool)
         other_length=other,
         labels=labels,
         only_headed=matrix.only_headed,
+        options=_options_for_vectors(matrix),
     )
     if rows and format is None and matrix.format in ("dense", "labelled"):
         _check_shared_index(source, matrix, found)

@@ -48,6 +48,8 @@ class Batch:
     matrix: Source
     gram: bool
     format: str | None
+    table: dict[str, Any]
+    """The ``TableOptions`` that are set."""
     options: dict[str, Any]
     petsc_options: Sequence[str]
     ranks: int

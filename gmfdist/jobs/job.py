@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from gmfdist.io import TableOptions
 from gmfdist.options import Options
 
 _DEFAULTS = {**vars(Options()), "poles": "auto"}
@@ -32,6 +33,7 @@ class Job:
     petsc_options: tuple[str, ...] = ()
     ranks: int = 1
     time_limit: float | None = None
+    table: TableOptions = field(default_factory=TableOptions)
 
     @cached_property
     def plain_options(self) -> dict[str, Any]:
@@ -47,6 +49,7 @@ class Job:
             "gram": self.gram or None,
             "format": self.format,
             "vector_format": self.vector_format,
+            **self.table.given,
             "petsc_options": self.petsc_options or None,
         }
         return {name: value for name, value in given.items() if value is not None}

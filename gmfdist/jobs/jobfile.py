@@ -20,6 +20,7 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.functions import parse_function
 from gmfdist.io import read_text
+from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.jobs.inputs import check_source
 from gmfdist.jobs.job import Job
 from gmfdist.options import NO_GRAM, Options, suggestion, whole
@@ -27,8 +28,8 @@ from gmfdist.options import NO_GRAM, Options, suggestion, whole
 MOST_JOBS = 100_000
 _AXES = ("matrix", "function", "vector", "poles", "tol")
 _OPTIONS = tuple(option.name for option in fields(Options))
-_OWN = tuple(part.name for part in fields(Job) if part.name != "options")
-_KEYS = (*_OWN, *_OPTIONS, "quiet")  # `quiet` is a flag of `run`; a launch is quiet anyway.
+_OWN = tuple(part.name for part in fields(Job) if part.name not in ("options", "table"))
+_KEYS = (*_OWN, *_OPTIONS, *TABLE_OPTIONS, "quiet")  # `quiet` is a flag of `run`; a launch is quiet anyway.
 _MISPLACED = {
     "out": "`out` names the results folder and goes at the top of the file, before any [table]",
     "report": "`report` cannot be set: every job gets a report, and the index names it",
@@ -128,6 +129,8 @@ def _table(given: Any) -> dict[str, Any]:
             raise InputError(f"{name} cannot be a list: only {', '.join(_AXES)} multiply")
         elif name in _PARSERS:
             table[name] = _PARSERS[name](value)
+        elif name in TABLE_OPTIONS:
+            table |= TableOptions.parse({name: value}).given
         elif name in _OPTIONS:
             # The sign of an interval is judged with the whole job.
             Options.parse({"eigen": name == "interval", name: value})
@@ -140,6 +143,7 @@ def _expand(table: dict[str, Any], check: Callable[..., Any]) -> Iterator[Job]:
         if name not in table:
             raise InputError(f"`{name}` is missing, here and in [defaults]")
     own = {name: table[name] for name in _PARSERS if name in table}
+    own["table"] = TableOptions.parse(table)
     shared = {name: table[name] for name in _OPTIONS if name in table}
     choices = [
         Options.parse({**shared, "poles": poles, "tol": tol})

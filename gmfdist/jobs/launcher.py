@@ -39,6 +39,7 @@ _DEFAULTS = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     # No launch knows of the others, so none would notice that its waiting ranks take a core from them.
     "OMPI_MCA_mpi_yield_when_idle": "1",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
 
 

@@ -77,6 +77,7 @@ class Plan:
                     matrix=matrix,
                     gram=job.gram,
                     format=job.format,
+                    table=job.table.given,
                     options=job.plain_options,
                     petsc_options=job.petsc_options,
                     ranks=job.ranks,

@@ -14,7 +14,7 @@ from gmfdist.functions import parse_function
 from gmfdist.io import MatrixFile, vectors_for, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
 from gmfdist.reporting.report import build_report
-from gmfdist.result import Result
+from gmfdist.result import Result, noted
 
 Basis = Sequence[Item]
 
@@ -137,9 +137,9 @@ class Launch:
         seconds = {"read": self.read_seconds, "write": time.perf_counter() - began}
         with self.comm.together():
             if self.comm.rank == 0:
-                self.store.commit(
-                    item.key, build_report(result, self.batch.matrix.text, item.vector.text, seconds)
-                )
+                result = noted(result, self.matrix.notes)  # Nobody reads the log of a job that went well.
+                report = build_report(result, self.batch.matrix.text, item.vector.text, seconds)
+                self.store.commit(item.key, report)
 
     def _fail(self, items: Sequence[Item], error: GmfdistError) -> None:
         with self.comm.together():

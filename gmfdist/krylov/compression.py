@@ -76,11 +76,14 @@ def _times(alpha: np.ndarray, beta: np.ndarray, X: np.ndarray) -> np.ndarray:
 
 
 def ritz_pairs(alpha: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the tridiagonal matrix with this diagonal and these entries beside it."""
-    try:
-        return la.eigh_tridiagonal(alpha, beta, check_finite=False)
-    except la.LinAlgError:  # older SciPy's default driver can fail on the tight clusters of a long run
-        return la.eigh_tridiagonal(alpha, beta, lapack_driver="stev")
+    """Return the eigenpairs of the tridiagonal matrix with this diagonal and these entries beside it.
+
+    The rounding model needs the orthogonality that divide and conquer gives. Before SciPy 1.16 only the
+    routine for bands has that method; the default there, MRRR, loses hundreds of eps on clusters.
+    """
+    if hasattr(la.lapack, "dstevd"):
+        return la.eigh_tridiagonal(alpha, beta, check_finite=False, lapack_driver="stevd")
+    return la.eig_banded(np.array([alpha, np.append(beta, 0.0)]), lower=True, check_finite=False)
 
 
 def _phi(target: Target, sigma: np.ndarray) -> np.ndarray:

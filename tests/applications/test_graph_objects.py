@@ -33,7 +33,7 @@ def forms(nodes):
     adjacency = pd.DataFrame(A, nodes, nodes)
     yield from (triples, iter(triples), graph.edges(data=True), list(frame.itertuples(index=False)))
     yield from (frame, frame.iloc[::-1, ::-1], frame.assign(edge_id=range(5), year=2000, kind="x"))
-    yield frame.set_axis(["paper", "friend", "n"], axis=1)
+    yield frame.set_axis(["paper1", "paper2", "n"], axis=1)
     yield frame.astype({"source": "category", "weight": "Float32"})
     yield from (frame.groupby(["source", "target"]).sum(), frame.groupby(["source", "target"]).weight.sum())
     yield from (pd.read_csv(io.StringIO(table.to_csv())) for table in (frame, adjacency))
@@ -80,6 +80,54 @@ def test_ratings_have_two_kinds_of_nodes():
     check(gmfdist.network(ratings, weight=None), pivot > 0, [1, 2])
 
 
+def test_an_integer_frame_that_could_list_edges_is_a_matrix_with_a_warning():
+    counts = np.random.default_rng(0).poisson(np.arange(1, 9), (20, 8))
+    for frame in (pd.DataFrame(counts, columns=list("abcdefgh")), pd.DataFrame([(5, 7), (7, 9), (5, 9)])):
+        with pytest.warns(UserWarning, match="could list edges.*source=COLUMN"):
+            ranking = gmfdist.network(frame, alpha=0.01)
+        assert_allclose(ranking.hub.values, gmf(0.01 * frame.to_numpy(), np.sinh).sum(axis=1), rtol=1e-6)
+        assert "could list edges" in repr(ranking)
+
+
+def test_the_ends_of_a_frame_can_be_named():
+    frame = pd.DataFrame({"n": [2.0, 0.5], "whom": ["bo", "cy"], "who": ["ann", "ann"]})
+    for graph, source, target in (
+        (frame, "who", "whom"),
+        (frame, 3, 2),
+        (frame.set_index("who"), "who", "whom"),
+        (frame.set_axis(range(3), axis=1), 2, 1),
+    ):
+        ranking = gmfdist.network(graph, source=source, target=target)
+        check(ranking, [[0, 2, 0.5], [0, 0, 0], [0, 0, 0]], ["ann", "bo", "cy"])
+    with pytest.raises(gmfdist.InputError, match=r"no column 'hwo'.*mean 'who'"):
+        gmfdist.network(frame, source="hwo")
+    with pytest.raises(gmfdist.InputError, match="column of a frame"):
+        gmfdist.network(A, source=1)
+
+
+def test_users_and_artists_are_not_merged_in_silence():
+    plays = pd.DataFrame({"userID": [1, 1, 2], "artistID": [1, 2, 2], "weight": [2, 1, 3]})
+    with pytest.warns(UserWarning, match="2 ids in common.*bipartite=True"):
+        assert "2 ids in common" in repr(gmfdist.network(plays))
+    assert [len(gmfdist.network(plays, bipartite=apart).to_pandas()) for apart in (True, False)] == [4, 2]
+
+
+def test_names_that_print_alike_get_a_warning():
+    edges = [("Zo\u00eb", "Bo"), ("Bo", "Zoe\u0308")]
+    for graph in (edges, nx.DiGraph(edges), pd.DataFrame(edges, columns=["from", "to"])):
+        with pytest.warns(UserWarning, match="Unicode form"):
+            assert "Unicode form" in repr(gmfdist.network(graph))
+
+
+def test_a_node_with_a_word_for_its_label_can_be_given_by_position():
+    for frame in (pd.DataFrame(A, columns=list("abcd")), pd.DataFrame(A, list("abcd"), list("abcd"))):
+        links = gmfdist.network(frame, between=[(0, 1), ("a", "b")]).between
+        assert_allclose([link.value for link in links], gmf(A, np.sinh)[0, 1])
+    for graph in (pd.DataFrame(A, range(1, 5), range(1, 5)), [("a", "b")]):
+        with pytest.raises(gmfdist.InputError, match="no node 0"):
+            gmfdist.network(graph, between=[(0, 1)])
+
+
 def test_the_keys_of_parallel_edges_are_no_weights():
     check(gmfdist.network(nx.MultiDiGraph([(0, 1), (0, 1)]).edges), [[0, 2], [0, 0]], [0, 1])
 
@@ -109,7 +157,6 @@ def test_a_weight_that_no_edge_has_gets_a_warning(weight):
 @pytest.mark.parametrize(
     "graph, cause",
     [
-        (pd.DataFrame([(5, 7), (7, 9), (5, 9)]), "name two columns source and target"),
         (pd.DataFrame({"source": ["a", None], "target": ["b", "c"]}), "'source'.*missing"),
         (pd.DataFrame({"source": [1], "target": [2], "weight": [np.nan]}), "'weight'.*missing"),
         (pd.DataFrame({"source": [1], "target": [2], "x": [1], "y": [2]}), "weight=NAME"),

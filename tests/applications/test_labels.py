@@ -107,6 +107,11 @@ def test_network_says_what_it_read(run, capsys):
     Path("m.csv").write_text("a,b,c,d\n" + "0,1,0.5,0\n" * 4)
     assert main(["network", "m.csv", "--engine", "scipy", "--out", "s.csv"]) == 0
     assert read_scores("s.csv")["node"] == list("abcd")
+    capsys.readouterr()
+    pairs = ["--between", "0", "1", "--between", "a", "b"]
+    assert main(["network", "m.csv", "--engine", "scipy", "--report", "-", *pairs]) == 0
+    links = json.loads(capsys.readouterr().out)["network"]["between"]
+    assert_allclose([link["value"] for link in links], gmf(np.tile([0, 1, 0.5, 0], (4, 1)), np.sinh)[0, 1])
 
 
 RNG = np.random.default_rng(0)
@@ -170,3 +175,16 @@ def test_ids_match_their_text_and_shuffled_numbers_match():
 def test_labels_that_differ_are_named(labels, cause):
     with pytest.raises(gmfdist.InputError, match=cause):
         gmfdist.apply(A, "sqrt", pd.Series(1.0, list(labels)))
+
+
+def test_the_repr_tells_of_a_default_index_that_was_reordered():
+    shuffled, plain = A.set_axis([4, 2, 0, 1, 3]).set_axis([2, 0, 1], axis=1), pd.Series([1.0, 2, 4])
+    for call in (
+        lambda: gmfdist.apply(shuffled, "sqrt", plain),
+        lambda: gmfdist.bilinear(shuffled, "sqrt", np.ones(5), plain),
+        lambda: gmfdist.regularize(shuffled, pd.Series(np.arange(5.0)), 0.1),
+        lambda: gmfdist.decompose(shuffled, plain, steps=2),
+    ):
+        with pytest.warns(UserWarning, match="another order"):
+            assert "another order" in repr(call())
+    assert "another order" not in repr(gmfdist.apply(A, "sqrt", b[::-1]))

@@ -80,9 +80,11 @@ def test_an_operator_with_threads_works_after_a_fork_and_can_be_forgotten():
     lanes = set(threading.enumerate()) - before
     assert len(lanes) == 2
 
-    child = multiprocessing.get_context("fork").Process(
-        target=lambda: assert_right(kept[0].apply(b), GRID.exact(np.sqrt, b)), daemon=True
-    )
+    def in_the_child():
+        with threadpool_limits(1):  # A BLAS that runs on OpenMP cannot use its own threads after a fork.
+            assert_right(kept[0].apply(b), GRID.exact(np.sqrt, b))
+
+    child = multiprocessing.get_context("fork").Process(target=in_the_child, daemon=True)
     child.start()
     child.join(60)
     assert child.exitcode == 0

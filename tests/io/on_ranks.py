@@ -37,7 +37,7 @@ def text_file(folder, text):
     return made(folder / "text", lambda path: path.write_bytes(text.encode()))
 
 
-def check(source, expected, **how):
+def check(source, expected, /, **how):
     found = io.read_matrix(source, comm, **how)
     block = found.block
     assert block.shape == expected.shape
@@ -103,6 +103,21 @@ def node_ids(folder):
             assert found.column_labels(range(len(columns))).tolist() == columns
     for text in ("from to\n5 9\n", "a b\n"):
         check(text_file(folder, text), np.array([[0.0, 1], [0, 0]]))
+    notes_and_many_names(folder)
+
+
+def notes_and_many_names(folder):
+    """What the notes compare lies on different ranks. Each has enough edges to use pyarrow."""
+    ring = [f"név {k},név {(k + 1) % 300}\n" for k in range(300)]
+    expected = np.roll(np.eye(300), 1, axis=1) * 2000
+    path = made(folder / "text", lambda path: path.write_text("who,whom\n" + "".join(ring) * 2000, "cp1252"))
+    assert "300 ids in common" in check(path, expected, source="who", encoding="cp1252").note
+    for text, note in (
+        ("from,to\n" + "".join(ring) + "név\xa00,név 7\n", "Unicode form"),
+        ("from,to\n" + "".join(ring) + "from,to\n", "header stands among the rows"),
+        ("who,whom\n" + "".join(ring), "occur nowhere else"),
+    ):
+        assert [note in each for each in io.read_matrix(text_file(folder, text), comm).notes] == [True]
 
 
 def matching(folder):

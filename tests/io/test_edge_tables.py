@@ -95,16 +95,15 @@ def test_the_weight_can_be_picked(tmp_path):
         ("source,target,weight\nann,bo,\nann,cy,2\nbo,cy,3\n", 2),
         ("source,target,weight\nann,bo,about 1.5\nann,cy,2\nbo,cy,3\n", 2),
         ("source,target,weight\nann,bo,\nann,cy,\nbo,cy,3\n", 2),
-        ("source,target,weight\ndee,eve,heavy\nann,cy,2\nbo,cy,3\n", 2),
+        ("source,target,weight\ndee,eve,\nann,cy,2\nbo,cy,3\n", 2),
+        ("source,target,weight\ndee,eve,null\nann,cy,2\nbo,cy,3\n", 2),
         ("who,whom,n\ndee,eve\nann,cy,2\nbo,cy,3\n", 2),
         ("ann,bo,heavy\nann,cy,2\nbo,cy,3\n", 1),
-        ("dee eve\nann cy 2\nbo cy 3\n", 1),
-        ("source,target\nann,bo\n1,2\n2,3\n3,1\n", 2),
+        ("dee ann\nann cy 2\nbo cy 3\n", 1),
         ('source,target,weight\n"first\nsecond line",bo,1\nbo,cy,2\ncy,bo,2\n', 2),
         ('"first\nsecond line",bo,1\nbo,cy,2\ncy,bo,2\n', 1),
         ('source,target\n"first\nsecond line",bo\nbo,cy\ncy,bo\n', 2),
-        ("name,x,y\nann,unknown,unknown\nbo,1.5,2\ncy,2.5,1\n", 2),
-        ("ann,,\nbo,1.5,2\ncy,2.5,1\n", 1),
+        ("name,x,y\nann,?,?\nbo,1.5,2\ncy,2.5,1\n", 2),
         ("x,y,z\nabc,1.5\n1.5,2,3\n2.5,3,4\n", 2),
         ("null\n1.5\n2.5\n", 1),
         ("b\n?\n1.5\n2.5\n", 2),
@@ -123,6 +122,13 @@ def test_a_damaged_first_row_is_no_title(tmp_path, text, line):
         (",x,y\nann,1,2\nbo,3,4\nTotal,4,6\n", "holds sums"),
         ("".join(f"{7 * k % 20},{k % 3},{k % 5}\n" for k in range(15)), "counts the rows"),
         ("0,1\n5,6\n6,7\n5,7\n", "pandas' header"),
+        # These could be damaged rows, but nothing tells them from a title or from units.
+        ("source,target,weight\ndee,eve,heavy\nann,cy,2\nbo,cy,3\n", "'dee,eve,heavy' was left out"),
+        ("dee eve\nann cy 2\nbo cy 3\n", "'dee eve' was left out"),
+        ("source,target\nann,bo\n1,2\n2,3\n3,1\n", "'ann,bo' was left out"),
+        ("name,x,y\nann,unknown,unknown\nbo,1.5,2\ncy,2.5,1\n", "'ann,unknown,unknown' was left out"),
+        ("ann,,\nbo,1.5,2\ncy,2.5,1\n", "'ann,,' was left out"),
+        ("from,to\ntext,text\nann,bo\nbo,cy\n", "if it gives units"),
         ("5 7 1\n7 9 2\n5 9 3\n", "^$"),
     ],
 )
@@ -137,7 +143,7 @@ def test_doubts_are_noted(tmp_path, text, note):
     header=st.booleans(),
     index=st.booleans(),
 )
-def test_edges_are_never_taken_for_a_matrix(folder, seed, rows, extras, header, index):
+def test_edges_are_never_taken_for_a_matrix_in_silence(folder, seed, rows, extras, header, index):
     rng = np.random.default_rng(seed)
     pairs = np.divmod(rng.choice(400, rows, replace=False), 20)
     ranges = {"small": (1, 6), "year": (1990, 2020), "time": (10**9, 2 * 10**9), "flag": (0, 2)}
@@ -147,6 +153,9 @@ def test_edges_are_never_taken_for_a_matrix(folder, seed, rows, extras, header, 
         found = read_matrix(saved(folder, table.to_csv(header=header, index=index and header)), graph=True)
     except InputError as error:
         assert re.search("--format edges|--weight", str(error))
+        return
+    if found.edges is None:  # A table of counts can look just the same.
+        assert (len(extras) == 4 or rows == table.shape[1]) and "could list edges" in found.note
     else:
         assert (found.edges.source, found.edges.target) == ((1, 2) if index and header else (0, 1))
 

@@ -35,7 +35,8 @@ def test_reading_and_writing_on_three_ranks(tmp_path):
 
 def test_a_killed_rank_leaves_the_old_output_and_nothing_else(tmp_path):
     path = saved(tmp_path, "old", "y.npy")
-    assert "signal 9" in on_ranks(tmp_path, "killed").stderr
+    done = on_ranks(tmp_path, "killed")
+    assert "signal 9" in done.stderr + done.stdout  # MPICH reports it on the second.
     assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["y.npy"])
 
 

@@ -7,6 +7,7 @@ import signal
 import psutil
 import pytest
 
+from gmfdist.jobs import guard
 from tests.jobs.support import until
 from tests.launch import needs_petsc
 
@@ -31,6 +32,13 @@ def gone(processes):
     return until(lambda: all(map(ended, processes)), 30)
 
 
+def family(rank):
+    """The guard stands between the launcher and the worker. MPICH has a proxy below its launcher."""
+    line = [rank, *rank.parents()]
+    at = next(k for k, process in enumerate(line) if guard.__file__ in process.cmdline())
+    return {"rank": rank, "launcher": line[at - 1], "worker": line[at + 1]}
+
+
 def assert_complete(study, kept):
     assert len(study.entries()) == 40
     study.assert_right(study.entries())
@@ -42,10 +50,10 @@ def assert_complete(study, kept):
 def test_a_rank_then_the_launcher_then_the_worker_is_killed(study):
     with study.submitting("--workers", "1") as submit:
         kept = set()
-        for generation in (0, 1, 3):  # rank, mpiexec, (guard,) worker
+        for victim in ("rank", "launcher", "worker"):
             ranks = study.freeze_midway(kept)
             kept = study.finished()
-            [ranks[0], *ranks[0].parents()][generation].kill()
+            family(ranks[0])[victim].kill()
             gone(ranks)
         said = submit.communicate(timeout=120)[1]
     assert submit.returncode == 0, said
@@ -98,7 +106,7 @@ def test_on_a_running_cluster_submit_then_a_worker_is_killed(study):
             submit.kill()
             gone(ranks)
         with study.submitting("--scheduler", address) as submit:
-            study.freeze_midway(study.finished())[0].parents()[2].kill()
+            family(study.freeze_midway(study.finished())[0])["worker"].kill()
             said = submit.communicate(timeout=120)[1]
         assert submit.returncode == 0, said
     assert_complete(study, kept)

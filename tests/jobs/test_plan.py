@@ -42,6 +42,7 @@ def test_the_key_follows_content_and_options_and_the_id_the_description(study):
         {"poles": "eds"},
     ]
     changes += [{"petsc_options": "-a"}, {"format": "mtx"}, {"matrix": "gallery:gradient:60"}]
+    changes += [{"header": 2}, {"encoding": "cp1252"}, {"source": 1}, {"bipartite": False}]
     assert len({plan(study, job | change).keys[0] for change in [{}, *changes]}) == len(changes) + 1
     np.save(study.folder / "b0.npy", np.ones(60))
     edited = plan(study, job)

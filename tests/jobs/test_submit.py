@@ -174,3 +174,13 @@ def test_the_example(tmp_path):
     done = python(Path(__file__).parents[2] / "examples" / "dask_sweep.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(" done ") == 12
+
+
+def test_a_job_says_what_its_table_holds(study):
+    (study.folder / "plays.csv").write_text("Café\nn:artist:user\n2:1:1\n3:2:1\n5:2:2\n", "cp1252")
+    table = {"source": "user", "target": "artist", "separator": ":", "header": 2, "encoding": "cp1252"}
+    study.write({"function": "z"}, {"function": "z", "bipartite": True}, matrix="plays.csv", **table)
+    study.submit("--workers", "1")
+    for entry, notes in zip(study.entries(), (1, 0), strict=True):
+        np.testing.assert_allclose(np.load(study.out / entry["out"]), [5, 5])
+        assert sum("ids in common" in note for note in study.report(entry)["notes"]) == notes

@@ -8,8 +8,10 @@ import pytest
 import scipy.sparse as sp
 from scipy.integrate import quad_vec
 
+from gmfdist.engines.scipy import ScipyEngine
 from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
 from tests.core.test_lanes import fail_in_one_group, on_lanes
 from tests.launch import gmfdist, python
 from tests.oracle import error
@@ -114,3 +116,10 @@ def test_64_ranks_give_the_answer_of_one(tmp_path):
     alone, together = (run(tmp_path, "gallery:gradient:24x24", "polar", *words, ranks=n)[0] for n in (1, 64))
     print(f"with rational poles, by {error(together, alone):.1e}")
     assert error(together, alone) <= 1e-8
+
+
+def test_superlu_factorizes_more_than_12_million_columns():
+    """Its default panel overflows its 32-bit workspace there."""
+    n = 12_500_000
+    twice = RowBlock(sp.csr_array(2 * sp.identity(n, format="csr")), (n, n))
+    assert ScipyEngine().log_determinant(twice) == pytest.approx(n * np.log(2))

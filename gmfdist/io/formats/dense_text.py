@@ -6,18 +6,19 @@ import numpy as np
 
 from gmfdist.io.assemble import finish
 from gmfdist.io.exchange import drain, in_file_order, place
+from gmfdist.io.guess import names_total
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import names_total
 from gmfdist.io.text.layout import Layout
 
 
 def _parse(layout: Layout, offset: int, data: bytes, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
     """A chunk's numbers, and its ids if it has any."""
-    found = None if labelled else layout.load(data, complex if b"j" in data else float)
+    rows = None if labelled else layout.plain_rows(data)
+    found = layout.load(rows, complex if b"j" in rows else float) if rows else None
     if found is not None and found.shape[1] == layout.width and np.isfinite(found).all():
         return found, np.empty(0, object)
     values, ids = [], []
-    for at, cells in layout.rows(offset, data, names=labelled):
+    for at, cells in layout.rows(offset, b"" if rows == b"" else data, names=labelled):
         if labelled:
             ids.append(layout.name(at, cells[0]))
         values.append([layout.value(at, cell) for cell in cells[labelled:]])
@@ -42,8 +43,6 @@ def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
     ids = place(id_pieces, part, np.empty(len(part), object), comm) if labelled else None
     names = np.array(layout.header[labelled:], object)[block.columns.start : block.columns.stop]
     last = "" if ids is None else comm.broadcast(ids[-1] if len(ids) else "", min(length, comm.size) - 1)
-    note = (
-        f"{request.stream}: its last row, {last!r}, was read as data; if it holds sums, remove it"
-        * names_total(last)
-    )
-    return MatrixFile(block, "labelled" if labelled else "dense", ids, names if layout.header else None, note)
+    found = MatrixFile(block, "labelled" if labelled else "dense", ids, names if layout.header else None)
+    total = f"its last row, {last!r}, was read as data; if it holds sums, remove it"
+    return found.with_notes(request.stream, [total] * names_total(last))

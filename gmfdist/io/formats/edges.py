@@ -1,101 +1,103 @@
-"""Edge lists: a line ``i j [weight]`` adds its weight, 1 if it has none, to A[i, j]."""
+"""Edge lists in text: a line ``i j [weight]`` adds its weight, 1 if it has none, to A[i, j]."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.io.edge_tables import EdgeColumns, like_times
-from gmfdist.io.exchange import Batch
-from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
+from gmfdist.io.graphs import EdgeList
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.headers import counts_columns
+from gmfdist.io.schema import EdgeColumns, Schema
 from gmfdist.io.text.layout import Layout
 from gmfdist.io.text.lines import shown
 from gmfdist.io.text.numbers import REAL
 
-_FEW_EDGES = 10  # So many may well all have different sources.
+_DTYPES = {"name": "O", "integer": "i8", "real": "f8"}
+_CHUNK = 1 << 20
+"""Bytes. Several passes over so few stay in the processor's cache."""
+_WORTH_PYARROW = 1 << 14
+"""Bytes of a chunk. Importing pyarrow takes far longer than NumPy needs for fewer."""
+
+Kinds = dict[int, str]
+"""For the columns of the sources, the targets and any weights, in that order: a key of ``_DTYPES``."""
 
 
-class _TextNodes(Nodes):
-    def __init__(self, layout: Layout, columns: tuple[int, ...], named: bool) -> None:
-        named = named or any(layout.mostly(column, "tn") for column in columns)
-        cells = [cell for column in columns for cell in layout.column(column)]
-        padded = len(set(map(len, cells))) == 1 and any(re.match(r"0\d+$", cell) for cell in cells)
-        super().__init__(named, len(cells[0]) if padded and not named else 0)
-        self.layout = layout
-
-    def key(self, at: int, side: int, cell: str) -> int:
-        if self.named:
-            if cell not in self.keys:
-                self.keys[self.layout.name(at, cell)] = len(self.keys)
-                self.places[cell] = at + side
-            return self.keys[cell]
-        if re.fullmatch(r"[+-]?[0-9]{1,19}", cell) and abs(int(cell)) < 2**63:
-            return int(cell)
-        if (
-            REAL.fullmatch(cell)
-            and (value := self.layout.value(at, cell).real) % 1 == 0
-            and abs(value) < 2**53
-        ):
-            return int(value)
-        raise self.layout.text.error(
-            at,
-            f"the id {shown(self.layout.name(at, cell))} is not a 64-bit integer as the others are; "
-            "--format named-edges takes all ids as names",
-        )
+def _padding(layout: Layout, columns: tuple[int, ...]) -> int:
+    """Return the number of digits of ids that are filled up with zeros, such as 007; else 0."""
+    cells = [cell for column in columns for cell in layout.column(column)]
+    padded = len(set(map(len, cells))) == 1 and any(re.match(r"0\d+$", cell) for cell in cells)
+    return len(cells[0]) if padded else 0
 
 
-def _parse_quickly(
-    layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_TextNodes]
-) -> Batch | None:
-    *ends, weight = columns
-    types = {weight: "f8", **{k: "O" if side.named else "i8" for k, side in zip(ends, nodes, strict=True)}}
-    named = "O" in types.values()
-    found = layout.load(data, [(str(k), types.get(k, "U1")) for k in range(layout.width)], named)
-    if found is None:
+def _by_pyarrow(layout: Layout, rows: bytes, kinds: Kinds) -> list[Any] | None:
+    if "name" not in kinds.values() or len(rows) < _WORTH_PYARROW:
         return None
-    weights = np.broadcast_to(1.0, len(found)) if weight is None else found[str(weight)][:, 0].copy()
-    cells = [found[str(k)][:, 0] for k in ends]
-    names = {side: list(map(str.strip, cells[side])) for side in (0, 1) if nodes[side].named}
-    if not np.isfinite(weights).all() or not all(map(all, names.values())):
-        return None
-    keys = [some.copy() for some in cells]
-    for side, some in names.items():
-        keys[side] = nodes[side].keys_of(some, offset + side)
-    return keys[0], keys[1], weights
-
-
-def _weight(layout: Layout, at: int, cell: str) -> float | complex:
     try:
-        return layout.value(at, cell)
-    except InputError as error:
-        if layout.header or not layout.mostly(2, "t"):
-            raise
-        raise InputError(
-            f"{error}; without a header, the third column is the weight. Add one, such as source,target,kind "
-            "or index,source,target; if names have blanks in them, separate the cells by commas"
-        ) from None
+        from gmfdist.io.arrow import read_columns
+    except ImportError:
+        return None
+    return read_columns(layout, rows, kinds)
 
 
-def _parse(
-    layout: Layout, offset: int, data: bytes, columns: tuple[Any, ...], nodes: list[_TextNodes]
-) -> Batch:
-    """The keys of a chunk's sources and targets, and its weights."""
-    if (batch := _parse_quickly(layout, offset, data, columns, nodes)) is not None:
-        return batch
-    source, target, weight = columns
-    named = nodes[0].named or nodes[1].named
-    ends, values = [], []
-    for at, cells in layout.rows(offset, data, names=named):
-        ends.append((nodes[0].key(at, 0, cells[source]), nodes[1].key(at, 1, cells[target])))
-        values.append(1.0 if weight is None else _weight(layout, at, cells[weight]))
-    return *np.array(ends, np.int64).reshape(-1, 2).T, np.array(values)
+def _by_numpy(layout: Layout, rows: bytes, kinds: Kinds) -> list[Any] | None:
+    dtype = [(str(k), _DTYPES[kinds[k]] if k in kinds else "U1") for k in range(layout.width)]
+    if (found := layout.load(rows, dtype, "name" in kinds.values())) is None:
+        return None
+    columns: list[Any] = []
+    for k, kind in kinds.items():
+        cells = found[str(k)].ravel()
+        columns.append(list(map(str.strip, cells)) if kind == "name" else cells.copy())
+        if not (all(columns[-1]) if kind == "name" else np.isfinite(columns[-1]).all()):
+            return None
+    return columns
+
+
+def _integer(layout: Layout, at: int, cell: str) -> int:
+    if re.fullmatch(r"[+-]?[0-9]{1,19}", cell) and abs(int(cell)) < 2**63:
+        return int(cell)
+    if REAL.fullmatch(cell) and (value := layout.value(at, cell).real) % 1 == 0 and abs(value) < 2**53:
+        return int(value)
+    raise layout.error(
+        at,
+        f"the id {shown(layout.name(at, cell))} is not a 64-bit integer as the others are; "
+        "--format named-edges takes all ids as names",
+    )
+
+
+def _line_by_line(layout: Layout, offset: int, data: bytes, kinds: Kinds) -> list[Any]:
+    """This parser takes every form, and names the line of any fault."""
+
+    def weight(at: int, cell: str) -> float | complex:
+        try:
+            return layout.value(at, cell)
+        except InputError as error:
+            if layout.header or not layout.mostly(list(kinds)[2], "t"):
+                raise
+            raise InputError(
+                f"{error}; without a header, the column after the ends is the weight. Give --source, "
+                "--target or --weight, or add a header such as index,source,target; if names "
+                "have blanks in them, separate the cells by commas"
+            ) from None
+
+    parsers = {"name": layout.name, "integer": lambda at, cell: _integer(layout, at, cell), "real": weight}
+    columns: list[Any] = [[] for _ in kinds]
+    for at, cells in layout.rows(offset, data, names="name" in kinds.values()):
+        for column, (k, kind) in zip(columns, kinds.items(), strict=True):
+            column.append(parsers[kind](at, cells[k]))
+    return [*columns[:2], *map(np.array, columns[2:])]
+
+
+def _parse(layout: Layout, offset: int, data: bytes, kinds: Kinds) -> list[Any]:
+    """Return the columns of a chunk, from the fastest parser that can vouch for them."""
+    if rows := layout.plain_rows(data, names="name" in kinds.values()):
+        for parser in (_by_pyarrow, _by_numpy):
+            if (columns := parser(layout, rows, kinds)) is not None:
+                return columns
+    return _line_by_line(layout, offset, b"" if rows == b"" else data, kinds)
 
 
 def _check_count(request: Request, layout: Layout, count: int) -> None:
@@ -108,69 +110,49 @@ def _check_count(request: Request, layout: Layout, count: int) -> None:
         )
 
 
-def _doubts(request: Request, layout: Layout, columns: EdgeColumns) -> Iterator[str]:
-    """What the first rows say against the reading."""
-    if columns.weight is not None and request.weight is None and not any(layout.header[columns.weight :]):
-        if like_times(layout, columns.weight):
-            yield "its third column was read as weights, but looks like times; --weight none leaves it out"
-        elif columns.source == 0 and layout.whole(columns.weight) and _like_an_index(layout):
-            yield (
-                "its first column was read as the sources, but looks as if it counts the rows. If it is an "
-                "index, remove it, or add a header such as index,source,target"
-            )
-    counted = len(layout.sample[0]) == layout.width and counts_columns(layout.sample[0])
-    if layout.separator == "," and not layout.header and counted and not request.format:
-        yield "its first line was read as an edge; if it is pandas' header for unnamed columns, remove it"
-    if not (request.graph or request.format) and min(columns.source, columns.target) > 1:
-        yield f"it was read as edges ({str(columns)!r}); for a matrix, give --format dense"
-
-
-def _like_an_index(layout: Layout) -> bool:
-    """Even if the rows were shuffled or filtered."""
-    return layout.counts_rows(0) or (
-        len(layout.sample) > _FEW_EDGES and layout.mostly(0, "i") and layout.distinct(0)
-    )
-
-
-def _repeats_of_header(columns: EdgeColumns, nodes: list[_TextNodes], batches: list[Batch]) -> int:
-    """On this rank, the edges that repeat the header."""
-    names = columns.name(columns.source), columns.name(columns.target)
-    i, j = (side.keys.get(name, -1) for side, name in zip(nodes, names, strict=True))
-    return sum(int(np.sum((batch[0] == i) & (batch[1] == j))) for batch in batches) if min(i, j) >= 0 else 0
-
-
-def _first_names_are_alone(found: MatrixFile) -> bool:
-    """Whether nodes 0 and 1, which are the names of the first line, have no other edge. Collective."""
+def _edges_at(found: MatrixFile, row: int, column: int) -> tuple[int, int]:
+    """Return how many entries A has in that row or that column, and how many in both. Collective."""
     block, local = found.block, found.block.local
-    from_them = int(local.indptr[np.clip(2 - block.first_row, 0, len(block.rows))])
-    ends = block.comm.sum(from_them + int(np.sum(local.indices < 2)))
-    return bool(ends == 2) and block.shape[0] > 2
+    first, stop = local.indptr[np.clip(np.array([row, row + 1]) - block.first_row, 0, len(block.rows))]
+    both = np.count_nonzero(local.indices[first:stop] == column)
+    either = stop - first + np.count_nonzero(local.indices == column) - both
+    return tuple(block.comm.sum(np.array([either, both])))
 
 
-def read(request: Request, layout: Layout) -> MatrixFile:
-    comm, named = request.comm, request.format == "named-edges"
+def _doubts_of_header(request: Request, found: MatrixFile, columns: EdgeColumns) -> Iterator[str]:
+    """Yield what the edges between names say against the choice of a header. Collective."""
+    if columns.header:
+        source = found.find(columns.name(columns.source), axis=0)
+        target = found.find(columns.name(columns.target), axis=1) if source >= 0 else -1
+        if target >= 0 and _edges_at(found, source, target)[1]:
+            yield "its header stands among the rows again, and was read there as an edge"
+        elif not found.bipartite and _edges_at(found, 0, 0) == (1, 1) and found.block.shape[0] > 1:
+            yield "its first row was read as a loop on a lone node; if it gives units, remove it"
+    elif request.options.header is None and request.format != "named-edges" and max(found.block.shape) > 2:
+        # Names are numbered as they first appear, so those of the first line come first.
+        if found.bipartite:
+            alone = _edges_at(found, 0, 0) == (1, 1)
+        else:
+            alone = _edges_at(found, 0, 1) == (1, 1) and not _edges_at(found, 1, 0)[0]
+        if alone:
+            yield (
+                "its first line was read as an edge, but its names occur nowhere else. "
+                "If it is a header, give --header with its line's number; if not, --header none"
+            )
+
+
+def read(request: Request, schema: Schema, layout: Layout, columns: EdgeColumns) -> MatrixFile:
+    comm, ends = request.comm, (columns.source, columns.target)
     with request.local():
-        if layout.width < 2:
-            raise layout.text.error(layout.body, "an edge needs two ids on a line, but there is one")
-        columns, apart = choose_columns(request, layout)
-        ends = columns.source, columns.target
-        nodes = (
-            [_TextNodes(layout, (k,), named) for k in ends]
-            if apart
-            else [_TextNodes(layout, ends, named)] * 2
-        )
-        parsed, count = [], 0
-        for offset, data in layout.text.share(layout.body, comm.rank, comm.size):
-            parsed.append(_parse(layout, offset, data, (*ends, columns.weight), nodes))
-            check_memory(request, count := count + len(parsed[-1][0]))
-    _check_count(request, layout, comm.sum(count))
-    doubts = list(_doubts(request, layout, columns))
-    if layout.header and comm.sum(_repeats_of_header(columns, nodes, parsed)):
-        doubts.append("its header stands among the rows again, and was read there as an edge")
-    found = graph_file(request, "edges", columns, nodes, parsed)
-    if nodes[0].named and not (layout.header or named or apart) and _first_names_are_alone(found):
-        doubts.append(
-            "its first line was read as an edge, but its names occur nowhere else. "
-            "If it is a header, put '# ' in front of it"
-        )
-    return replace(found, note=f"{request.stream}: {'; '.join(doubts)}" if doubts else "")
+        named = [request.format == "named-edges" or layout.mostly(k, "tn") for k in ends]
+        padding = [_padding(layout, (k,) if schema.bipartite else ends) for k in ends]
+        edges = EdgeList(request, schema, named, padding)
+        kinds = {k: "name" if nodes.named else "integer" for k, nodes in zip(ends, edges.nodes, strict=True)}
+        kinds |= {} if columns.weight is None else {columns.weight: "real"}
+        for offset, data in layout.text.share(layout.body, comm.rank, comm.size, _CHUNK):
+            edges.add(offset, *_parse(layout, offset, data, kinds))
+    _check_count(request, layout, comm.sum(edges.count))
+    found = edges.assemble("edges")
+    if not all(nodes.named for nodes in edges.nodes):
+        return found
+    return found.with_notes(request.stream, _doubts_of_header(request, found, columns))

@@ -10,12 +10,14 @@ import numpy as np
 from gmfdist.io.assemble import finish, sparse_block
 from gmfdist.io.exchange import Batch, drain, in_file_order, place
 from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.text.lines import Text, lines_of, shown
+from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import REAL, number
+from gmfdist.io.text.padding import Padding
 
 _INDEX = r"[0-9]{1,15}"  # so that a double holds it
 _LABELS = re.compile(rf"(?:{REAL.pattern}(?:,{REAL.pattern})*)?")
 _PAIRS = re.compile(rf"(?: qid:[0-9]+)?((?: {_INDEX}:{REAL.pattern})*)")
+_PADDING = Padding(comment=b"#")
 _AS_NUMBERS = str.maketrans(":dD", " ee")
 
 
@@ -37,7 +39,7 @@ def _fault(line: str) -> str:
 def _rows(text: Text, offset: int, data: bytes) -> list[tuple[int, str, str]]:
     """The offset, the label and the pairs of each row of a chunk."""
     rows = []
-    for at, whole in lines_of(offset, data):
+    for at, whole in _PADDING.lines(offset, data):
         if words := (line := whole.partition("#")[0]).split():
             label = "" if ":" in words[0] else words.pop(0)
             if not (_LABELS.fullmatch(label) and (pairs := _PAIRS.fullmatch(" ".join(["", *words])))):

@@ -21,8 +21,9 @@ from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import Batch, drain, in_file_order
 from gmfdist.io.request import MatrixFile, Request
 from gmfdist.io.text.grammar import count_if_regular
-from gmfdist.io.text.lines import Text, lines_of, shown, with_line_feeds
+from gmfdist.io.text.lines import Text, shown, with_line_feeds
 from gmfdist.io.text.numbers import number, spelled
+from gmfdist.io.text.padding import Padding
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -33,7 +34,8 @@ _BANNER = (
     ("general", "symmetric", "skew-symmetric", "hermitian"),
 )
 _INDEX = re.compile(r"\+?[0-9]{1,30}")
-_IDLE_LINE = re.compile(rb"\n[ \t]*(?:%[^\n]*)?(?=\n)")
+_PADDING = Padding(comment=b"%")
+_HEADER_PADDING = Padding(comment=b"%(?!%*(?i:matrixmarket))")
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _THREADS = min(4, os.cpu_count() or 1)
 _AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
@@ -55,7 +57,7 @@ class _Header:
 
 
 def _header(text: Text) -> _Header:
-    lines = ((offset, line) for offset, line in text.lines() if line.strip())
+    lines = ((offset, line) for offset, line in text.lines(0, _HEADER_PADDING) if line.strip())
     offset, line = next(lines, (0, ""))
     words = line.lower().split()
     if len(words) < 4 or words[0].lstrip("\ufeff%") != "matrixmarket":
@@ -105,7 +107,7 @@ def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
     """By SciPy (which takes no leading +), if the chunk is regular and has nothing to refuse."""
     data = with_line_feeds(data).lstrip(b"\n")
     if (count := count_if_regular(data, header.indices, header.numbers)) is None:
-        data = _IDLE_LINE.sub(b"", b"\n" + data)[1:].translate(_EXPONENTS)
+        data = _PADDING.removed(data).translate(_EXPONENTS)
         count = count_if_regular(data, header.indices, header.numbers)
     if not count or header.indices == 1:
         return None
@@ -142,7 +144,7 @@ def _parse(text: Text, offset: int, data: bytes, header: _Header) -> Batch:
     if (batch := _parse_quickly(data, header)) is not None:
         return batch
     entries = []
-    for at, line in lines_of(offset, data):
+    for at, line in _PADDING.lines(offset, data):
         if words := line.partition("%")[0].split():
             try:
                 entries.append(_entry(words, header))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.io.edge_tables import EdgeColumns, as_graph, named_ends
-from gmfdist.io.exchange import Batch
-from gmfdist.io.graphs import Nodes, check_memory, choose_columns, graph_file
+from gmfdist.io.graphs import EdgeList
+from gmfdist.io.guess import guess_schema
 from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.schema import EdgeColumns, Schema
 from gmfdist.io.text.sample import SAMPLE_ROWS, Sample
 
 _NAME = "Parquet"
@@ -74,20 +74,23 @@ def _holds_names(request: Request, file: Any, name: str) -> bool:
     return False
 
 
-def _values(request: Request, batch: Any, name: str, first: int) -> np.ndarray:
+def _filled(request: Request, batch: Any, name: str, first: int) -> Any:
     column = batch[name]
     if column.null_count:
         row = first + column.is_null().to_pylist().index(True) + 1
         raise request.error(f"row {row}: its {name!r} is missing; drop such rows, or fill them")
-    return np.asarray(column.to_numpy(zero_copy_only=False))
+    return column
 
 
-def _keys(request: Request, ids: np.ndarray, nodes: Nodes, first: int, side: int) -> np.ndarray:
-    if nodes.named:
-        plain = [
-            int(node) if isinstance(node, float) and node.is_integer() else node for node in ids.tolist()
+def _ids(request: Request, column: Any, named: bool, first: int) -> Any:
+    """Return a column of ids as ``EdgeList`` takes it."""
+    if "string" in str(column.type):
+        return column.cast("large_string")
+    ids = column.to_numpy(zero_copy_only=False)
+    if named:
+        return [
+            str(int(node) if isinstance(node, float) and node.is_integer() else node) for node in ids.tolist()
         ]
-        return nodes.keys_of(list(map(str, plain)), 2 * first + side)
     with np.errstate(invalid="ignore"):
         good = (ids % 1 == 0) & (np.abs(ids) < _EXACT) if ids.dtype.kind == "f" else ids <= 2**63 - 1
     if not good.all():
@@ -99,10 +102,8 @@ def _keys(request: Request, ids: np.ndarray, nodes: Nodes, first: int, side: int
     return ids.astype(np.int64)
 
 
-def _weights(request: Request, batch: Any, name: str | None, first: int) -> np.ndarray:
-    if name is None:
-        return np.broadcast_to(1.0, len(batch))
-    values = _values(request, batch, name, first)
+def _weights(request: Request, batch: Any, name: str, first: int) -> np.ndarray:
+    values = _filled(request, batch, name, first).to_numpy(zero_copy_only=False)
     if values.dtype.kind not in "biuf" and not str(batch[name].type).startswith("decimal"):
         raise request.error(
             f"its column {name!r} holds {batch[name].type}, not numbers; give --weight NAME or --weight none"
@@ -112,41 +113,32 @@ def _weights(request: Request, batch: Any, name: str | None, first: int) -> np.n
     return weights
 
 
-def _survey(request: Request, file: Any) -> tuple[EdgeColumns, list[Nodes]]:
+def _schema(request: Request, file: Any) -> tuple[Schema, EdgeColumns]:
     if not file.metadata.num_rows:
         raise request.error("holds no rows")
     table = _sample(file)
-    asked = request.format in ("edges", "named-edges")
-    graph = request.graph or request.weight is not None
-    known = as_graph(table) == "edges" if graph else named_ends(table)
-    if request.vectors or table.width < 2 or not (asked or known):
+    if request.vectors or (schema := guess_schema(table, request)).edges is None:
         listed = ", ".join(map(repr, table.header[:8]))
         raise request.error(
-            f"only edge lists are read from Parquet, and its columns ({listed}) "
-            "name no source and target. If the first two are the ends of edges, give --format edges; save a "
-            "matrix or a vector as CSV or .npy"
+            f"only edge lists are read from Parquet, and its columns ({listed}) name no source and "
+            "target. Give --source and --target, or --format edges for the first two; save a matrix or a "
+            "vector as CSV or .npy"
         )
-    columns, apart = choose_columns(request, table)
-    named = [
-        _holds_names(request, file, table.header[k]) or request.format == "named-edges"
-        for k in (columns.source, columns.target)
-    ]
-    return columns, list(map(Nodes, named)) if apart else [Nodes(any(named))] * 2
+    return schema, schema.edges
 
 
 def read(request: Request) -> MatrixFile:
-    parsed: list[Batch] = []
     with request.local(_NAME), request.stream.random_access() as stream:
         file = _open(request, stream)
-        columns, nodes = _survey(request, file)
-        part = request.comm.share(file.metadata.num_rows)
-        check_memory(request, len(part))
+        schema, columns = _schema(request, file)
         ends = [columns.header[k] for k in (columns.source, columns.target)]
-        weight = None if columns.weight is None else columns.header[columns.weight]
-        for first, batch in _share(file, part, ends if weight is None else [*ends, weight]):
-            keys = [
-                _keys(request, _values(request, batch, name, first), nodes[side], first, side)
-                for side, name in enumerate(ends)
-            ]
-            parsed.append((*keys, _weights(request, batch, weight, first)))
-    return graph_file(request, "parquet", columns, nodes, parsed)
+        weight = [] if columns.weight is None else [columns.header[columns.weight]]
+        named = [_holds_names(request, file, name) or request.format == "named-edges" for name in ends]
+        edges = EdgeList(request, schema, named)
+        for first, batch in _share(file, request.comm.share(file.metadata.num_rows), ends + weight):
+            ids = (
+                _ids(request, _filled(request, batch, name, first), nodes.named, first)
+                for name, nodes in zip(ends, edges.nodes, strict=True)
+            )
+            edges.add(2 * first, *ids, *(_weights(request, batch, name, first) for name in weight))
+    return edges.assemble("parquet")

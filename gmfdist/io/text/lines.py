@@ -14,6 +14,7 @@ from typing import Any
 
 from gmfdist.errors import InputError
 from gmfdist.io.streams import Stream
+from gmfdist.io.text.padding import BLANK_LINES, Padding
 from gmfdist.parallel import SERIAL
 
 CHUNK = 1 << 23
@@ -28,11 +29,13 @@ _ENDING = re.compile(rb"\r{0,2}\n|\r")  # CR CR LF comes of converting a file tw
 _LINE = re.compile(rb"([^\r\n]*)(?:" + _ENDING.pattern + b")")
 
 
-def encoding_of(head: bytes) -> tuple[str, int]:
-    """The encoding that a text's first bytes show, and the length of its byte-order mark."""
+def encoding_of(head: bytes, given: str | None = None) -> tuple[str, int]:
+    """Return a text's encoding, and the length of its byte-order mark, which outranks the one ``given``."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding, len(mark)
+    if given is not None:
+        return given, 0
     even, odd = head[:400:2], head[1:400:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 2 * high.count(0) > len(high) and 0 not in low:
@@ -54,12 +57,6 @@ def read_text(path: str | os.PathLike[str]) -> str:
         ) from None
 
 
-def lines_of(offset: int, data: bytes) -> Iterator[tuple[int, str]]:
-    """Each line of a chunk, blank ones too, with its offset. Bytes that are not UTF-8 become surrogates."""
-    for line in _LINE.finditer(data):
-        yield offset + line.start(), line[1].decode(errors="surrogateescape")
-
-
 def with_line_feeds(data: bytes) -> bytes:
     """The chunk with LF for every line ending."""
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
@@ -73,7 +70,7 @@ class Text:
     longest_line: int = 1 << 20
 
     def _blocks(self, start: int, size: int) -> Iterator[bytes]:
-        encoding, mark = encoding_of(self.stream.head)
+        encoding, mark = encoding_of(self.stream.head, self.stream.encoding)
         with self.stream.open() as file:
             if encoding == "utf-8":
                 file.seek(mark + start)
@@ -86,8 +83,10 @@ class Text:
                     if start < len(block):
                         yield block[start:]
                     start = max(0, start - len(block))
-            except UnicodeDecodeError:
-                raise InputError(f"{self.stream}: truncated or damaged {encoding.upper()} text") from None
+            except UnicodeError:
+                hint = "; is --encoding right?" * (encoding == self.stream.encoding)
+                cause = f"truncated or damaged {encoding.upper()} text{hint}"
+                raise InputError(f"{self.stream}: {cause}") from None
 
     def _chunks(self, start: int, size: int) -> Any:
         """(offset, whole lines) from ``start`` on; the last line gets an ending if it lacks one."""
@@ -107,9 +106,17 @@ class Text:
         if rest := b"".join(held).rstrip(b"\x1a"):  # DOS's end-of-file mark
             yield start, rest + b"\n"
 
-    def lines(self, start: int = 0) -> Iterator[tuple[int, str]]:
+    def lines(self, start: int = 0, padding: Padding = BLANK_LINES) -> Iterator[tuple[int, str]]:
+        """Yield the lines from ``start`` on that are no padding, with their offsets."""
         for offset, data in self._chunks(start, 1 << 16):
-            yield from lines_of(offset, data)
+            yield from padding.lines(offset, data)
+
+    def line(self, number: int) -> tuple[int, str] | None:
+        """Return the line with this number, counted from 1, and its offset. None if the text is shorter."""
+        every = ((offset, line) for offset, data in self._chunks(0, 1 << 16) for line in _LINE.finditer(data))
+        for offset, line in islice(every, number - 1, None):
+            return offset + line.start(), line[1].decode(errors="surrogateescape")
+        return None
 
     def _line_start(self, offset: int) -> int:
         """The first offset beyond ``offset`` that follows a CR or LF; past the end if there is none."""
@@ -126,8 +133,8 @@ class Text:
 
         Of a plain file that is one range of bytes. Any other is streamed by every rank, and they take turns.
         """
-        encoding, mark = encoding_of(self.stream.head)
-        size = size or CHUNK
+        encoding, mark = encoding_of(self.stream.head, self.stream.encoding)
+        size = min(size or CHUNK, CHUNK)
         if ranks == 1 or not self.stream.plain or encoding != "utf-8":
             yield from islice(self._chunks(start, max(1, size // min(ranks, 8))), rank, None, ranks)
             return

@@ -10,10 +10,13 @@ import numpy as np
 _UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 INTEGER = re.compile(r"[+-]?[0-9]+")
 REAL = re.compile(rf"[+-]?{_UNSIGNED}")
-COMPLEX = re.compile(rf"(\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(1)\))")
+COMPLEX = re.compile(rf"(?P<open>\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(open)\))")
 NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
 TRUTH = re.compile(r"true|false", re.I)
 LIKE_A_NUMBER = re.compile(r"\s*[(\[$]*[+\-−]?[.,]?\d")  # as a start
+_GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(?:[{0}'’\xa0\u202f][0-9]{{3}})+(?:{1}[0-9]*)?"
+GROUPED = {".": re.compile(_GROUPED.format(",", r"\.")), ",": re.compile(_GROUPED.format(".", ","))}
+"""For each decimal mark, a number with thousands separators."""
 _EXPONENTS = str.maketrans("dDi", "eej", " ")
 
 
@@ -28,6 +31,8 @@ def number(cell: str) -> float | complex:
         raise ValueError("is NaN, infinite or missing; every entry must be finite")
     elif TRUTH.fullmatch(cell):
         raise ValueError("is not a number; write 1 and 0 (in pandas, save frame.astype(float))")
+    elif LIKE_A_NUMBER.match(cell):
+        raise ValueError("is not a number; write it plainly, without units or thousands separators")
     else:
         raise ValueError(
             "is not a number"
@@ -37,6 +42,21 @@ def number(cell: str) -> float | complex:
     if math.isinf(value.real) or math.isinf(value.imag):
         raise ValueError("is infinite in double precision; every entry must be finite")
     return value
+
+
+def certain_mark(cell: str) -> str | None:
+    """Return the decimal mark of a number with thousands separators, if it can have no other reading.
+
+    1,250 and 1.250 could be decimals, and 192.168.100.200 an address.
+    """
+    if GROUPED["."].fullmatch(cell) and not re.fullmatch(r"[+-]?\d+,\d+", cell):
+        return "."
+    return "," if GROUPED[","].fullmatch(cell) and "," in cell else None
+
+
+def ungrouped(cell: str, mark: str) -> str:
+    """Return a number with thousands separators and that decimal ``mark`` as Python writes it."""
+    return re.sub(rf"[^-+0-9{mark}]", "", cell).replace(",", ".")
 
 
 def spelled(values: np.ndarray) -> list[str]:

@@ -5,26 +5,34 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from gmfdist.io.text.numbers import COMPLEX, INTEGER, NOT_FINITE, REAL
+from gmfdist.io.text.numbers import COMPLEX, INTEGER, NOT_FINITE, REAL, certain_mark, ungrouped
 
 SAMPLE_ROWS, SAMPLE_COLUMNS = 1000, 120
 """No more of a table is needed to judge it."""
-_WITH_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
+_WITH_COMMA = r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?"
+_KINDS = re.compile(
+    f"(?P<c>{COMPLEX.pattern})|(?P<i>{INTEGER.pattern})|(?P<f>{REAL.pattern}|{_WITH_COMMA})"
+    f"|(?P<n>(?i:{NOT_FINITE.pattern}))|(?P<e>)"
+)
 
 
+@lru_cache(maxsize=4 * SAMPLE_ROWS)  # The guesses ask about the same few columns again and again.
 def kind(cell: str) -> str:
     """``i`` integer, ``f`` other real number, ``c`` complex, ``n`` not finite, ``e`` empty, ``t`` text."""
-    for letter, form in (("i", INTEGER), ("f", REAL), ("f", _WITH_COMMA), ("c", COMPLEX), ("n", NOT_FINITE)):
-        if form.fullmatch(cell):
-            return letter
-    return "t" if cell else "e"
+    if match := _KINDS.fullmatch(cell):
+        return str(match.lastgroup)
+    return "f" if cell[-1].isdigit() and certain_mark(cell) else "t"
 
 
 def _real(cell: str) -> float:
-    return float(cell.replace(",", ".").lower().replace("d", "e")) if kind(cell) in "if" else np.nan
+    if kind(cell) not in "if":
+        return np.nan
+    mark = certain_mark(cell)
+    return float(ungrouped(cell, mark) if mark else cell.replace(",", ".").lower().replace("d", "e"))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from gmfdist.io.text import headers
+from gmfdist.io.guess import headers
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
 from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample, kind
 
@@ -52,7 +52,7 @@ def _is_heading(cells: list[str], below: Sample) -> bool:
     if cells[-1] == "0" and len(cells) == below.width and headers.heads_names(cells, below.sample):
         return True  # pandas heads the counts of a groupby so.
     if not kinds.strip("te"):
-        return not all(
+        return (set(cells) == {"-"} and len(cells) > 1) or not all(
             _MISSING.fullmatch(cell) or (LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell))
             for cell in cells
         )
@@ -67,31 +67,64 @@ def _is_heading(cells: list[str], below: Sample) -> bool:
     return vocabulary or _numbers_the_columns(cells, below)
 
 
-def _like_a_row(line: Line, above: Sequence[Line], headed: bool, rows: Sample) -> bool:
-    """Whether a line that could be a heading is rather a damaged row. ``headed``: a header follows it."""
-    cells = line.cells
-    if not re.search(r"\w", "".join(cells)):  # a rule
+def _names_a_node(cells: list[str], rows: Sample) -> bool:
+    """Whether the line starts with a name that the edges below it have too."""
+    named = rows.width > 1 and rows.mostly(0, "t") and rows.mostly(1, "t")
+    return named and not {*rows.column(0), *rows.column(1)}.isdisjoint(cells[:2])
+
+
+def holds_units(line: Line, rows: Sample) -> bool:
+    """Whether a line between a header and these rows could give their units.
+
+    It has words where they have numbers, or one word for both ends, and names none of their nodes.
+    """
+    cells = line.cells[:SAMPLE_COLUMNS]
+    if line.broken or any(kind(cell) not in "te" for cell in cells) or _names_a_node(cells, rows):
         return False
-    header = [other.cells for other in above if len(other.cells) == rows.width]
-    if any(map(headers.edge_columns, header)):
-        return any(cells[:2])  # Units leave the ends empty.
-    if rows.width > 2 and rows.mostly(0, "t") and rows.mostly(1, "t") and len(cells) > 1:
-        known = {*rows.column(0), *rows.column(1)}
-        if not headers.edge_columns(cells) and (known & {*cells[:2]} or (len(cells) == 2 and not headed)):
-            return True
+    units = [
+        cell
+        for k, cell in enumerate(cells)
+        if cell == "-" or not _MISSING.fullmatch(cell)
+        if rows.mostly(k, "ifc")
+    ]
+    alike = cells[0] in cells[1:2] and bool(cells[0])
+    return (bool(units) or alike or headers.heads_edges(cells)) and _is_heading(line.cells, rows)
+
+
+def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: Sample) -> bool:
+    """Whether a line that could be a heading shows that it is a damaged row.
+
+    ``header`` holds the lines of the table's width above it, and ``headed`` says that one follows it.
+    """
+    cells = line.cells
+    is_header = headers.edge_columns(cells) or (len(cells) > 2 and headers.WEIGHT.fullmatch(cells[2]))
+    if len(cells) > 1 and not is_header and _names_a_node(cells, rows):
+        return True
     if headed:
         return False
-    if line.broken or (header and len(cells) != rows.width):
-        return True
-    if not (rows.mostly(0, "t") and cells[0]):
-        return any(map(headers.heads_edges, header)) and bool(cells[0])
-    if len(cells) < rows.width:
-        return line.places == rows.width and len(cells[0].split()) == 1
-    return any(headers.names_ids(row[0]) or headers.heads_edges(row) for row in header)
+    doubtful = bool(header) and len(cells) > 1 and _could_be_a_row(line, header, headed, rows)
+    return line.broken or (doubtful and not holds_units(line, rows))
 
 
-def first_row(lines: Sequence[Line], width: int) -> int:
-    """How many of the lines are titles and headers."""
+def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: Sample) -> bool:
+    """Whether such a line could be a row that lacks its numbers, just as well as a title or units."""
+    cells = line.cells
+    if any(map(headers.edge_columns, header)):
+        return any(cells[:2])
+    if headed:
+        return False
+    named = rows.mostly(0, "t") and bool(cells[0])
+    if len(cells) != rows.width:
+        edge = named and len(cells) == 2 and rows.mostly(1, "t") and not headers.edge_columns(cells)
+        label = named and line.places == rows.width and len(cells[0].split()) == 1
+        return bool(header) or edge or label
+    return bool(cells[0]) and any(
+        headers.heads_edges(row) or (named and headers.names_ids(row[0])) for row in header
+    )
+
+
+def first_row(lines: Sequence[Line], width: int) -> tuple[int, list[int]]:
+    """Return how many of the lines are titles and headers, and which of those could also be damaged rows."""
     table = Sample(width=width, sample=tuple(line.cells for line in lines))
     first = top = next(k for k, line in enumerate(lines) if len(line.cells) == width)
     if top > MOST_TITLES or not headers.edge_columns(lines[top].cells):
@@ -101,8 +134,13 @@ def first_row(lines: Sequence[Line], width: int) -> int:
     ):
         first += 1
     rows = replace(table, sample=table.sample[first:])
+    doubtful: list[int] = []
     for k in range(top, first):
-        headed = any(len(line.cells) == width for line in lines[k + 1 : first])
-        if _like_a_row(lines[k], lines[top:k], headed, rows):
-            return k
-    return first
+        if re.search(r"\w", "".join(lines[k].cells)) or "-" in lines[k].cells:  # Otherwise it is a rule.
+            header = [line.cells for line in lines[top:k] if len(line.cells) == width]
+            headed = any(len(line.cells) == width for line in lines[k + 1 : first])
+            if _is_a_row(lines[k], header, headed, rows):
+                return k, doubtful
+            if _could_be_a_row(lines[k], header, headed, rows):
+                doubtful.append(k)
+    return first, doubtful

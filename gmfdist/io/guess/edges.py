@@ -1,16 +1,15 @@
-"""Whether a table lists edges, and in which columns: one judgement for text, Parquet and pandas."""
+"""Whether a table lists edges, and where their ends usually are: for text, Parquet and pandas."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from gmfdist.io.text import headers
+from gmfdist.io.guess import headers
+from gmfdist.io.request import TableRequest
 from gmfdist.io.text.numbers import TRUTH
 from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample
-from gmfdist.options import suggestion
 
 Reading = Literal["edges", "dense"]
 
@@ -20,35 +19,6 @@ _TIMES = 1e8
 """Seconds since 1970 have been above this since 1973."""
 _FEW_ATTRIBUTES = 5
 """So many columns of whole numbers, with as many rows, could still be two ends and their attributes."""
-
-
-@dataclass(frozen=True)
-class EdgeColumns:
-    """Where the parts of an edge are, counted from 0."""
-
-    source: int
-    target: int
-    weight: int | None
-    header: tuple[str, ...]
-
-    def name(self, column: int) -> str:
-        return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
-
-    @property
-    def weight_name(self) -> str | None:
-        return None if self.weight is None else self.name(self.weight)
-
-    @property
-    def two_kinds(self) -> bool:
-        return headers.two_kinds(self.name(self.source), self.name(self.target))
-
-    def __str__(self) -> str:
-        weights = "no weights" if self.weight is None else f"weighted by {self.weight_name}"
-        return f"{self.name(self.source)} → {self.name(self.target)}, {weights}"
-
-
-class WeightError(ValueError):
-    """The weights cannot be found. Whoever reports it adds how to choose them."""
 
 
 def _text(table: Sample, column: int) -> bool:
@@ -111,54 +81,9 @@ def ends(table: Sample) -> tuple[int, int]:
     return (start - 1, start) if start and fit(start) and not fit(start + 1) else (start, start + 1)
 
 
-def _others(table: Sample, source: int, target: int) -> list[int]:
+def others(table: Sample, source: int, target: int) -> list[int]:
     """The columns that are neither an index nor an end."""
     return [k for k in range(_index_width(table), table.width) if k not in (source, target)]
-
-
-def _usual_weight(table: Sample, others: list[int]) -> int | None:
-    header = table.header
-    if not header:
-        return others[0] if others else None
-    named = [k for k in others if headers.WEIGHT.search(header[k])]
-    numeric = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
-    unnamed = [k for k in others if not any(header[k:]) and _numeric(table, k) and not table.counts_rows(k)]
-    if len(weights := named or numeric or unnamed[:1]) < 2:
-        return weights[0] if weights else None
-    if len(plain := [k for k in weights if header[k].lower() == "weight"]) != 1:
-        listed = ", ".join(repr(header[k]) for k in weights[:_NARROW])
-        raise WeightError(f"several of its columns could be the weights ({listed})")
-    return plain[0]
-
-
-def _numeric(table: Sample, column: int) -> bool:
-    """Of the cells that are filled, most are numbers."""
-    filled = tuple([cell] for cell in table.column(column) if cell)
-    return bool(filled) and not Sample(sample=filled).mostly(0, "t")
-
-
-def _named_weight(table: Sample, others: list[int], weight: str) -> int | None:
-    names = {k: table.header[k] for k in others} if table.header else {}
-    for same in (str, str.casefold):
-        if found := [k for k, name in names.items() if same(name) == same(weight)]:
-            return found[0]
-    if weight.lower() == "none":
-        return None
-    if found := [k for k in others if str(k + 1) == weight]:
-        return found[0]
-    listed = ", ".join(repr(names[k]) if names else str(k + 1) for k in others[:_NARROW]) or "none"
-    raise WeightError(
-        f"the weights cannot be in a column {weight!r}: besides the two ends it has {listed}"
-        + suggestion(weight, names.values()).removesuffix("?").replace("; did you mean", ", perhaps you mean")
-    )
-
-
-def edge_columns(table: Sample, weight: str | None = None) -> EdgeColumns:
-    """``weight`` is the user's choice, if any: a column's name, its number from 1, or ``none``."""
-    source, target = ends(table)
-    others = _others(table, source, target)
-    at = _usual_weight(table, others) if weight is None else _named_weight(table, others, weight)
-    return EdgeColumns(source, target, at, table.header)
 
 
 def like_times(table: Sample, column: int) -> bool:
@@ -206,7 +131,6 @@ def _named_as_edges(table: Sample, source: int, target: int) -> bool:
 
 def _has_attribute(table: Sample, source: int, target: int) -> bool:
     """Whether a further column is one that edges have, and a matrix does not."""
-    others = _others(table, source, target)
     binary = len(table.sample) > 2 and np.isin([table.reals(source), table.reals(target)], (0, 1)).all()
     return (
         table.width <= _NARROW
@@ -215,7 +139,7 @@ def _has_attribute(table: Sample, source: int, target: int) -> bool:
             (table.header and headers.names_attribute(table.header[k]))
             or _text(table, k)
             or (like_times(table, k) and not like_times(table, target))
-            for k in others
+            for k in others(table, source, target)
         )
     )
 
@@ -254,6 +178,23 @@ def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
         return "dense"
     weighted = width > 2 and table.mostly(target, "i") and table.mostly(target + 1, "f")
     return "edges" if weighted and not source and width <= _NARROW else None
+
+
+def rather_a_matrix(table: Sample) -> bool:
+    """Whether a table that could be either is to be read as a matrix, as the first release did.
+
+    Edge lists are seldom wide, or square.
+    """
+    width = table.width - _index_width(table)
+    return width > _FEW_ATTRIBUTES or len(table.sample) == width > 3
+
+
+def could_be_edges(request: TableRequest) -> str:
+    """Return the note on such a table."""
+    ends = f"{request.spelt('source', 'COLUMN')} and {request.spelt('target', 'COLUMN')}"
+    return (
+        f"it was read as a matrix, but could list edges. If it does, give {ends}; if not, {request.as_matrix}"
+    )
 
 
 def as_graph(table: Sample, adjacency: bool = True) -> Reading | None:

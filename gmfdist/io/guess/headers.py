@@ -34,6 +34,7 @@ _IDS = re.compile(r"|(node|vertex|row)?[ _.]?(id|index|name|label)?|idx|unnamed:
 _AMOUNT = r"value|count|rating|score|cost|capacity|strength|amount|distance"
 _MEASURE = re.compile(rf"(?:weight|{_AMOUNT}|star)s?|(?:date)?time(?:stamp)?|date|year", re.I)
 WEIGHT = re.compile(rf"weight|^(w|wt|val|star|{_AMOUNT})s?$", re.I)
+_COUNTER = re.compile(r"\d|(?<=[ _.-])[abAB]$|(?<=[a-z])[AB]$")  # as in team1 and team2, or geneA and geneB
 _NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|month|day|id|type|label|key|class|category)$", re.I)
 
 
@@ -84,6 +85,13 @@ def two_kinds(source: str, target: str) -> bool:
     """Whether the ends are named as users and items are, so that no node can be on both sides."""
     first, second = _KIND.fullmatch(source), _KIND.fullmatch(target)
     return bool(first and second and bool(first[1]) != bool(second[1]))
+
+
+def one_kind(source: str, target: str) -> bool:
+    """Whether the names of the ends say nothing of kinds, name a direction, or differ only by a counter."""
+    if not (source and target) or edge_columns((source, target)) or (source + target).lower() in ("uv", "ij"):
+        return True
+    return _COUNTER.sub("", source).casefold() == _COUNTER.sub("", target).casefold()
 
 
 def is_id_of_something(name: str) -> bool:

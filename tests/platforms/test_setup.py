@@ -12,6 +12,6 @@ def test_petsc4py_and_slepc4py_are_taken_from_one_build(tmp_path):
     for library, builds in (("petsc", both + petsc_only), ("slepc", both)):
         for build in builds:
             (folder(library, build) / f"{library}4py").mkdir(parents=True)
-    script = Path(__file__).parents[1] / "deploy/apt.sh"
+    script = Path(__file__).parents[2] / "deploy/apt.sh"
     found = run("bash", "-c", 'source "$1"; bindings "$2" real', "test", script, tmp_path)
     assert found.stdout.splitlines() == [str(folder(library, both[1])) for library in ("petsc", "slepc")]

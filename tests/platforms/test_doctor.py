@@ -44,3 +44,21 @@ def test_no_petsc_is_no_problem():
     assert found["engine"].startswith("scipy")
     assert found["1 rank"].startswith("ok")
     assert "2 ranks" not in found
+
+
+def test_the_trial_has_the_threads_of_a_real_run():
+    asked = (
+        "import scipy.linalg, threadpoolctl as t; print(max(p['num_threads'] for p in t.threadpool_info()))"
+    )
+    env = {"OPENBLAS_NUM_THREADS": ""}
+    threads = python("-c", asked, env=env).stdout.strip()
+    assert f"on {threads} thread" in findings(gmfdist("doctor", env=env))["1 rank"]
+
+
+def test_a_trial_that_hangs_is_stopped_and_reported(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys, time\nif 'gmfdist.cli.doctor_ranks' in sys.orig_argv: time.sleep(100)"
+    )
+    program = "import sys; from gmfdist.cli import doctor, main; doctor._TIME_LIMIT = 1; sys.exit(main())"
+    done = python("-c", program, "doctor", env={"PYTHONPATH": str(tmp_path)}, timeout=30)
+    assert done.returncode == 1 and "no end after 1 s" in findings(done)["1 rank"]

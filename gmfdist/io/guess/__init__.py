@@ -1,0 +1,35 @@
+"""Guessing what a table means, as far as the user has not said it. ``guess_schema`` is the only way in.
+
+``layout`` and ``titles`` find how a text is written, ``text`` whether it is a matrix and has ids, and
+``edges`` and ``columns`` the parts of an edge list. ``headers`` has the words that they know.
+"""
+
+from __future__ import annotations
+
+from gmfdist.io.guess.columns import schema_of_columns
+from gmfdist.io.guess.headers import heads_edges, names_total
+from gmfdist.io.guess.text import schema_of_text
+from gmfdist.io.request import TableRequest
+from gmfdist.io.schema import Schema
+from gmfdist.io.text.lines import Text
+from gmfdist.io.text.sample import Sample
+
+__all__ = ["guess_schema", "heads_edges", "names_total"]
+
+
+def guess_schema(table: Text | Sample, request: TableRequest) -> Schema:
+    """Decide how to read a table. Whatever ``request.options`` and ``request.format`` say overrides a guess.
+
+    Parameters
+    ----------
+    table
+        Delimited text, for which the call is collective; or the first rows of a Parquet file or a frame.
+    request
+        What is wanted of the table, and what the user has said about it.
+
+    Raises
+    ------
+    InputError
+        If the table could be read in two ways, or does not fit the options. The message names the remedy.
+    """
+    return schema_of_text(table, request) if isinstance(table, Text) else schema_of_columns(table, request)
