@@ -15,6 +15,7 @@ dependencies:
   - rich>=13
   - threadpoolctl>=3.2
   - matplotlib-base>=3.7
+  - libblas=*=*openblas  # The solver may otherwise pick BLIS, with which an SVD takes several times as long.
   - openmpi
   - mpi4py
   - petsc=*=real*

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -19,6 +20,7 @@ from gmfdist.engines.petsc.products import NATIVE, through, to_mat
 from gmfdist.engines.protocols import Block, Kind
 from gmfdist.errors import InputError, SolverError
 from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.rowblock import RowBlock
 
 Reason = PETSc.KSP.ConvergedReason
@@ -157,13 +159,27 @@ _MULTIGRID: dict[str, dict[str, object]] = {
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
-        # CG needs a symmetric cycle. A sweep down and its reverse up would cost half as much, but where
-        # nothing coarsens, as in a nonnegative matrix, hypre applies the first of the two alone.
-        "pc_hypre_boomeramg_relax_type_down": "symmetric-SOR/Jacobi",
-        "pc_hypre_boomeramg_relax_type_up": "symmetric-SOR/Jacobi",
+        # One sweep down and its reverse up keep the cycle symmetric, at half the default's work.
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
         "pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi",
     },
 }
+_SYMMETRIC_SWEEPS = {f"pc_hypre_boomeramg_relax_type_{way}": "symmetric-SOR/Jacobi" for way in ("down", "up")}
+
+
+def _is_symmetric(pc: Any, like: Any) -> bool:
+    """Whether the preconditioner P has xᵀP y = yᵀP x, for two vectors with the layout of ``like``."""
+    x, y, image = vectors = [like.duplicate() for _ in range(3)]
+    places = np.arange(*like.getOwnershipRange(), dtype=float)
+    x.array[:], y.array[:] = np.cos(places**2), np.sin(places**2)
+    pc.apply(x, image)
+    one_way, size = image.dot(y), image.norm() * y.norm()
+    pc.apply(y, image)
+    difference = abs(image.dot(x) - one_way)
+    for vector in vectors:
+        vector.destroy()
+    return bool(difference <= math.sqrt(EPS) * size)
 
 
 class _Shell:
@@ -193,8 +209,14 @@ class IterativeSolver(_KspSolver):
             **({"ksp_norm_type": "unpreconditioned"} if kind == "definite" else {"ksp_gmres_restart": 200}),
             **_MULTIGRID.get(preconditioner, {}),
         }
-        with self._set_up(options):
-            self._fixed_rtol = is_set("ksp_rtol")
+        self._fixed_rtol = is_set("ksp_rtol")
+        # Where nothing coarsens, as in a nonnegative matrix, hypre may apply the sweep down alone. CG fails
+        # with that, so such a cycle is made again with sweeps that are symmetric by themselves.
+        with self._set_up(options) as pc:
+            again = pc.getType() == "hypre" and not _is_symmetric(pc, self._source)
+        if again:
+            with self._set_up(options | _SYMMETRIC_SWEEPS):
+                pass
 
     @classmethod
     def assembled(cls, matrix: RowBlock, kind: Kind, preconditioner: str) -> IterativeSolver:
