@@ -28,7 +28,7 @@ class Edges(NamedTuple):
     weight: str | None
     """The attribute or the column that gave the weights, if any did."""
     notes: tuple[str, ...] = ()
-    """Doubts about the reading, for the user."""
+    """Doubts about the reading, for the user. Empty ones do not count."""
     positional: bool = False
     """Whether it was given as a matrix, so that its nodes have positions as well as ids."""
 

@@ -142,4 +142,4 @@ def from_frame(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) ->
         warn_of_weight(weight, frame.columns)
     found = _from_edges(frame, schema.edges, schema.bipartite if bipartite is None else bipartite)
     shared = note_on_shared_ids(RowBlock(found.matrix, found.matrix.shape), schema, request)
-    return found._replace(notes=(shared,) * bool(shared))
+    return found._replace(notes=(*(f"the frame: {note}" for note in schema.notes), shared))

@@ -154,6 +154,10 @@ class TableRequest:
         """Return an option as the user would write it."""
         return f"{option}={None if value == 'none' else value}"
 
+    @property
+    def naming_ends(self) -> str:
+        return f"{self.spelt('source', 'COLUMN')} and {self.spelt('target', 'COLUMN')}"
+
     @contextmanager
     def local(self, library: str | None = None) -> Iterator[None]:
         """See ``guarded``. Collective; the body must not communicate."""

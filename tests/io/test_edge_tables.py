@@ -129,6 +129,7 @@ def test_a_damaged_first_row_is_no_title(tmp_path, text, line):
         ("name,x,y\nann,unknown,unknown\nbo,1.5,2\ncy,2.5,1\n", "'ann,unknown,unknown' was left out"),
         ("ann,,\nbo,1.5,2\ncy,2.5,1\n", "'ann,,' was left out"),
         ("from,to\ntext,text\nann,bo\nbo,cy\n", "if it gives units"),
+        ("plays,artistID,userID\n50,1,1\n30,2,1\n50,1,2\n", "without 'userID'; --source"),
         ("5 7 1\n7 9 2\n5 9 3\n", "^$"),
     ],
 )

@@ -178,6 +178,7 @@ def test_thousands_separators_elsewhere(tmp_path):
         "source,target,weight\nname,name,kg\n" + ROWS,
         "source,target,weight\n(id),(id),\n" + ROWS,
         "who,whom,n\n,,km\n" + ROWS,
+        "source,target,weight\n,,-\n" + ROWS,
         "source,target\nid,id\nann,bo\nann,cy\nbo,cy\n",
         "source,target,weight\n(who),(whom),(times)\n" + ROWS,
     ],
@@ -188,7 +189,7 @@ def test_a_title_or_units_above_named_edges(tmp_path, text):
 
 def test_units_above_a_matrix(tmp_path):
     assert_array_equal(load(saved(tmp_path, "name,x,y\nunit,m,s\nann,1.5,2\nbo,3,4\n")), [[1.5, 2], [3, 4]])
-    for units in (",s", "m,m", "-,-"):
+    for units in (",s", "m,m", "-,-", ",-"):
         found = read_matrix(saved(tmp_path, f"x,y\n{units}\n1.5,2\n3.5,4\n"))
         assert (found.column_ids.tolist(), found.block.local.tolist()) == (["x", "y"], [[1.5, 2], [3.5, 4]])
 

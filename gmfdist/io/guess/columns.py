@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from gmfdist.io.guess import edges, headers
 from gmfdist.io.request import TableRequest
 from gmfdist.io.schema import EdgeColumns, Schema
@@ -77,17 +79,31 @@ def _weight(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int 
     return max(ends) + 1 if max(ends) + 1 < table.width else None
 
 
+def _doubts_of_ends(table: Sample, request: TableRequest, columns: EdgeColumns) -> Iterator[str]:
+    """Yield a note if a column that was left out is named more like an end than one that was taken."""
+    ends = columns.source, columns.target
+    if not table.header or request.options.names_ends or edges.named_ends(table):
+        return
+    unused = [table.header[k] for k in edges.others(table, *ends) if k != columns.weight]
+    likely = [name for name in unused if headers.names_nodes(name) and not headers.names_attribute(name)]
+    if likely and not all(headers.names_nodes(table.header[k]) for k in ends):
+        yield f"it was read as {str(columns)!r}, without {likely[0]!r}; {request.naming_ends} choose other ends"
+
+
 def edge_schema(table: Sample, request: TableRequest) -> Schema:
     """Return the schema of a table that is known to list edges."""
     if table.width < 2:
         raise request.error("an edge needs two ids, but the table has one column")
     ends = _ends(table, request)
     columns = EdgeColumns(*ends, _weight(table, request, ends), table.header)
+    notes = tuple(_doubts_of_ends(table, request, columns))
     if (bipartite := request.options.bipartite) is not None:
-        return Schema(columns, bipartite)
+        return Schema(columns, bipartite, notes=notes)
     names = [table.header[k] for k in ends] if table.header else ["", ""]
     bipartite = request.graph and headers.two_kinds(*names)
-    return Schema(columns, bipartite, perhaps_bipartite=not (bipartite or headers.one_kind(*names)))
+    return Schema(
+        columns, bipartite, perhaps_bipartite=not (bipartite or headers.one_kind(*names)), notes=notes
+    )
 
 
 def schema_of_columns(table: Sample, request: TableRequest) -> Schema:

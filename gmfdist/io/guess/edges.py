@@ -191,9 +191,9 @@ def rather_a_matrix(table: Sample) -> bool:
 
 def could_be_edges(request: TableRequest) -> str:
     """Return the note on such a table."""
-    ends = f"{request.spelt('source', 'COLUMN')} and {request.spelt('target', 'COLUMN')}"
     return (
-        f"it was read as a matrix, but could list edges. If it does, give {ends}; if not, {request.as_matrix}"
+        f"it was read as a matrix, but could list edges. If it does, give {request.naming_ends}; "
+        f"if not, {request.as_matrix}"
     )
 
 

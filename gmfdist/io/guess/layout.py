@@ -136,7 +136,7 @@ def _width(lines: list[Line]) -> int:
 def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
     """The names of the columns, from the cells of the lines above the rows, or from a comment there."""
     width, remarks = layout.width, layout.remarks
-    headers = [row for row in skipped if len(row) == width]
+    headers = [row for row in skipped if len(row) == width and "".join(row).strip("-")]
     # Unlike names, units repeat, and may be missing above a column of measurements.
     headers = [
         row for row in headers if len(set(row)) == width and (row[0] or not layout.mostly(0, "f"))

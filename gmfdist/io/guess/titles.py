@@ -52,7 +52,8 @@ def _is_heading(cells: list[str], below: Sample) -> bool:
     if cells[-1] == "0" and len(cells) == below.width and headers.heads_names(cells, below.sample):
         return True  # pandas heads the counts of a groupby so.
     if not kinds.strip("te"):
-        return (set(cells) == {"-"} and len(cells) > 1) or not all(
+        dashes = len(cells) > 1 and set(cells) <= {"", "-"}  # as units, where there are none
+        return dashes or not all(
             _MISSING.fullmatch(cell) or (LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell))
             for cell in cells
         )

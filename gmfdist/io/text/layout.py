@@ -107,7 +107,7 @@ class Layout(Sample):
     def error(self, at: int, cause: str) -> InputError:
         """Return an error that names the line at this offset."""
         first = "; if this line is a title or a header, give --header with the header's line" * (
-            at == self.body
+            at == self.body and not self.header
         )
         return self.text.error(at, cause + first)
 
