@@ -38,10 +38,9 @@ lint: setup
 
 # The same tests in other environments
 
-# With two threads, however many cores there are. THREADS= leaves OMP_NUM_THREADS unset.
-THREADS := 2
+# On conda-forge's PETSc, with a thread for each core. Idle ones sleep, since two tests run at a time.
 test-openmpi test-mpich: test-%:
-	env -u OMP_NUM_THREADS $(THREADS:%=OMP_NUM_THREADS=%) CI=1 GMFDIST_CONDA=$* $(MAKE) test VENV=.venv-$*
+	env -u OMP_NUM_THREADS OMP_WAIT_POLICY=passive CI=1 GMFDIST_CONDA=$* $(MAKE) test VENV=.venv-$*
 
 test-oldest:
 	GMFDIST_OLDEST=1 $(MAKE) test VENV=.venv-oldest

@@ -87,7 +87,7 @@ def _doubts_of_ends(table: Sample, request: TableRequest, columns: EdgeColumns) 
     unused = [table.header[k] for k in edges.others(table, *ends) if k != columns.weight]
     likely = [name for name in unused if headers.names_nodes(name) and not headers.names_attribute(name)]
     if likely and not all(headers.names_nodes(table.header[k]) for k in ends):
-        yield f"it was read as {str(columns)!r}, without {likely[0]!r}; {request.naming_ends} choose other ends"
+        yield f"it was read as {str(columns)!r}, without {likely[0]!r}; {request.naming_ends} change that"
 
 
 def edge_schema(table: Sample, request: TableRequest) -> Schema:
