@@ -7,7 +7,7 @@ FROM debian:12-slim
 
 WORKDIR /opt/gmfdist
 COPY pyproject.toml README.md ./
-COPY deploy/setup.sh deploy/apt.sh deploy/conda.sh deploy/
+COPY deploy/setup.sh deploy/apt.sh deploy/conda.sh deploy/environment.yml deploy/
 COPY gmfdist gmfdist
 # setup.sh would settle for the embedded engine; the import makes that an error.
 RUN apt-get update \

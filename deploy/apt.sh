@@ -17,6 +17,8 @@ install_missing() {
         dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
+    [ "$(id -u)" = 0 ] || { command -v sudo >/dev/null && sudo true; } ||
+        { say "apt-get needs root or sudo to install: ${missing[*]}"; return 1; }
     say "installing with apt-get: ${missing[*]}"
     update_lists
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends \

@@ -9,21 +9,20 @@ find_conda() {
     return 1
 }
 
-# create_conda_environment FOLDER MPI: environment.yml with that MPI. Done once for a version of that file.
+# create_conda_environment FOLDER MPI: the packages of environment.yml, with that MPI. Done once for a list.
 create_conda_environment() {
-    local folder=$1 mpi=$2 program wanted
+    local folder=$1 mpi=$2 program listed wanted
     case $mpi in openmpi | mpich) ;; *) say "the MPI must be openmpi or mpich, not $mpi"; return 1 ;; esac
-    wanted=$(sed "/^name:/d; s/- openmpi$/- $mpi/" deploy/environment.yml)
-    [ "$(cat "$folder/environment.yml" 2>/dev/null)" != "$wanted" ] || return 0
+    # The three programs agree on `create` with a list, but not on how they take such a file.
+    listed=$(awk '/^dependencies:/ { on = 1 } on && $1 == "-" { printf "%s ", $2 }' deploy/environment.yml)
+    read -ra wanted <<< "${listed/ openmpi / $mpi }"
+    [ "$(cat "$folder/installed" 2>/dev/null)" != "${wanted[*]}" ] || return 0
     program=$(find_conda) || { say "conda, mamba and micromamba were not found"; return 1; }
     say "installing PETSc and $mpi from conda-forge into $folder"
     rm -rf "$folder"
-    mkdir -p "$(dirname "$folder")"
-    echo "$wanted" > "$folder.yml"
-    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
-        "$program" env create --quiet --prefix "$folder" --file "$folder.yml" >&2 ||
-        { say "$program could not install them"; return 1; }
-    mv "$folder.yml" "$folder/environment.yml"
+    "$program" create --yes --quiet --prefix "$folder" --override-channels --channel conda-forge "${wanted[@]}" \
+        >/dev/null || { say "$program could not install them"; return 1; }
+    echo "${wanted[*]}" > "$folder/installed"
 }
 
 # link_launchers FOLDER VENV: give the virtual environment the mpiexec of the conda environment under it.
