@@ -118,7 +118,13 @@ def from_frame(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) ->
     grouped = frame.index.nlevels == 2 and (
         frame.shape[1] == 1 or heads_edges(list(map(str, frame.index.names)))
     )
-    if grouped or any(choice in levels for choice in ends.values()):
+    # With one end named, a named index may well be the other.
+    named = [choice for choice in ends.values() if not isinstance(choice, numbers.Integral)]
+    if (
+        grouped
+        or any(choice in levels for choice in ends.values())
+        or (levels and len(named) == len(ends) == 1)
+    ):
         frame = frame.reset_index()  # as groupby leaves the ends
     if str(frame.columns[0]) == SAVED_INDEX:
         frame = frame.set_index(SAVED_INDEX).rename_axis(None)

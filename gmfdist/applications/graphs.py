@@ -106,7 +106,11 @@ def _edges_of(graph: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> 
 def _lookalikes(found: edges.Edges) -> Iterator[str]:
     for ids in (found.sources, found.targets)[: 1 + found.bipartite]:
         if ids.dtype == object:
-            yield note_on_lookalikes([node for node in ids.tolist() if isinstance(node, str)], SERIAL)
+            names = [node for node in ids.tolist() if isinstance(node, str)]
+            yield note_on_lookalikes(names, SERIAL)
+            numbers = {str(node) for node in ids.tolist() if isinstance(node, int)} if names else set()
+            if twins := numbers.intersection(names):
+                yield f"the number {min(twins)} and the text {min(twins)!r} were kept apart, as two nodes"
 
 
 def adopt_graph(

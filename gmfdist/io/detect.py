@@ -82,8 +82,8 @@ _UNSUPPORTED_TEXT = {
     ),
     r'\s*(?:\[\s*)?\{\s*"': "JSON, which is not read; load it with pandas or NetworkX, and save it as CSV",
 }
-# A label, if any, and then index:value.
-_LIBSVM = re.compile(r"[-+.,\deE]*[ \t]+(?:qid:\d+|\d+:[-+.\deE]+)(?:\s|$)")
+# A label, if any, and then index:value. A date and a time are not that.
+_LIBSVM = re.compile(r"(?!\d+-\d)[-+.,\deE]*[ \t]+(?:qid:\d+|\d+:[-+.\deE]+)(?:\s|$)")
 _HARWELL_BOEING = re.compile(r"\n[ \d]+\n+ *[rcpiq][suhzr][ae]( +\d+){3,4} *\n+ *\(", re.I)
 _BY_EXTENSION = {
     ".npy": "npy",

@@ -95,6 +95,7 @@ def test_the_ends_of_a_frame_can_be_named():
         (frame, "who", "whom"),
         (frame, 3, 2),
         (frame.set_index("who"), "who", "whom"),
+        (frame.set_index("who"), None, "whom"),
         (frame.set_axis(range(3), axis=1), 2, 1),
     ):
         ranking = gmfdist.network(graph, source=source, target=target)
@@ -117,6 +118,11 @@ def test_names_that_print_alike_get_a_warning():
     for graph in (edges, nx.DiGraph(edges), pd.DataFrame(edges, columns=["from", "to"])):
         with pytest.warns(UserWarning, match="Unicode form"):
             assert "Unicode form" in repr(gmfdist.network(graph))
+
+
+def test_a_number_and_its_text_get_a_warning():
+    with pytest.warns(UserWarning, match="number 2 and the text '2'"):
+        gmfdist.network(pd.DataFrame({"from": [1, 2], "to": ["2", "3"]}))
 
 
 def test_a_node_with_a_word_for_its_label_can_be_given_by_position():

@@ -45,6 +45,9 @@ ROWS = "ann,bo,1\nann,cy,1\nbo,cy,1\n"
         ('"who" "whom"\n"1" ann bo\n"2" ann cy\n"3" bo cy\n', {"header": 1}, NAMED),
         ("0,1\n1,2\n1,3\n2,3\n", {"header": 1}, CITED),
         ("from,to\nto,from\n", {"header": "none"}, {("from", "to"): 1, ("to", "from"): 1}),
+        ("a,b,2019,2020\n" + ROWS.replace("1", "9,1"), {"weight": 2020}, NAMED),
+        ("from\tto\tn\n1\t2\t1,250\n", {"format": "decimal-comma"}, {(1, 2): 1.25}),
+        ("from;to;n\n1;2;1'250\n2;3;3\xa0000\n", {}, {(1, 2): 1250, (2, 3): 3000}),
         ("ann:bo\nann:cy\nbo:cy\n", {"separator": ":"}, NAMED),
         ("a;b,c\nc,a;b\n", {"separator": ","}, {("a;b", "c"): 1, ("c", "a;b"): 1}),
         ("a,b c\nc  a,b\n", {"separator": "space"}, {("a,b", "c"): 1, ("c", "a,b"): 1}),
@@ -70,6 +73,7 @@ def test_named_ends_make_any_table_an_edge_list(tmp_path):
     [
         ({"source": "form"}, "sources cannot be in a column 'form'.*mean 'from'"),
         ({"source": "to", "target": "to"}, "targets cannot be in a column 'to'"),
+        ({"source": "ann"}, "cannot be in a column 'ann'"),
         ({"source": 9}, "cannot be in a column '9'"),
         ({"source": 1, "format": "dense"}, "cannot go with --format dense"),
         ({"header": 9}, "beyond its end"),
@@ -85,6 +89,16 @@ def test_named_ends_make_any_table_an_edge_list(tmp_path):
 def test_options_that_do_not_fit_are_refused(tmp_path, how, cause):
     with pytest.raises(InputError, match=cause):
         read_matrix(saved(tmp_path, "from,to,n\n" + ROWS), **how)
+
+
+def test_a_tab_that_was_named_is_the_only_separator(tmp_path):
+    refused(saved(tmp_path, "a\tb\n1 250\t2.5\n3 000\t4.5\n"), "line 2.*thousands", separator="tab")
+
+
+def test_years_above_a_labelled_matrix_get_a_note(tmp_path):
+    path = saved(tmp_path, "name,2019,2020\nx,1.5,2\ny,3,4\n")
+    assert "--header" in read_matrix(path, format="labelled").note
+    assert_array_equal(load(path, "labelled", header=1), [[1.5, 2], [3, 4]])
 
 
 def test_another_encoding_is_never_guessed(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 from gmfdist.io.guess import edges, headers
@@ -11,6 +12,7 @@ from gmfdist.io.text.sample import Sample
 from gmfdist.options import suggestion
 
 _MOST_LISTED = 12
+_AMOUNT = re.compile(r"\W{0,3}\d[\d\s.,']*\D{0,4}")  # such as $300, 12% or 1 250 kg
 
 
 def _chosen(table: Sample, request: TableRequest, role: str, among: list[int]) -> int:
@@ -52,10 +54,11 @@ def _numeric(table: Sample, column: int) -> bool:
     return bool(filled) and not Sample(sample=filled).mostly(0, "t")
 
 
-def _weight_by_header(table: Sample, request: TableRequest, others: list[int]) -> int | None:
-    header = table.header
+def _weight_by_header(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int | None:
+    header, others = table.header, edges.others(table, *ends)
     named = [k for k in others if headers.WEIGHT.search(header[k])]
-    numeric = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
+    weighable = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
+    numeric = [k for k in weighable if k > ends[0] or not table.counts_rows(k)]  # as under No.
     unnamed = [k for k in others if not any(header[k:]) and _numeric(table, k) and not table.counts_rows(k)]
     if len(weights := named or numeric or unnamed[:1]) < 2:
         return weights[0] if weights else None
@@ -75,19 +78,28 @@ def _weight(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int 
             return None
         return _chosen(table, request, "weight", [k for k in range(table.width) if k not in ends])
     if table.header:
-        return _weight_by_header(table, request, edges.others(table, *ends))
+        return _weight_by_header(table, request, ends)
     return max(ends) + 1 if max(ends) + 1 < table.width else None
 
 
-def _doubts_of_ends(table: Sample, request: TableRequest, columns: EdgeColumns) -> Iterator[str]:
-    """Yield a note if a column that was left out is named more like an end than one that was taken."""
-    ends = columns.source, columns.target
-    if not table.header or request.options.names_ends or edges.named_ends(table):
-        return
-    unused = [table.header[k] for k in edges.others(table, *ends) if k != columns.weight]
-    likely = [name for name in unused if headers.names_nodes(name) and not headers.names_attribute(name)]
-    if likely and not all(headers.names_nodes(table.header[k]) for k in ends):
+def _doubts(table: Sample, request: TableRequest, columns: EdgeColumns) -> Iterator[str]:
+    """Yield a note on a column that was left out, though it looks like an end or like the weights."""
+    ends, header = (columns.source, columns.target), table.header
+    unused = [k for k in edges.others(table, *ends) if header and k != columns.weight]
+    likely = [
+        header[k] for k in unused if headers.names_nodes(header[k]) and not headers.names_attribute(header[k])
+    ]
+    sure = request.options.names_ends or edges.named_ends(table)
+    if likely and not sure and not all(headers.names_nodes(header[k]) for k in ends):
         yield f"it was read as {str(columns)!r}, without {likely[0]!r}; {request.naming_ends} change that"
+    for k in unused if columns.weight is None and request.options.weight is None else ():
+        if (
+            headers.could_weigh(header[k])
+            and table.mostly(k, "t")
+            and all(map(_AMOUNT.fullmatch, table.column(k)))
+        ):
+            example = table.column(k)[0]
+            yield f"it was read without weights, since {header[k]!r} holds {example!r} and no plain numbers"
 
 
 def edge_schema(table: Sample, request: TableRequest) -> Schema:
@@ -96,7 +108,7 @@ def edge_schema(table: Sample, request: TableRequest) -> Schema:
         raise request.error("an edge needs two ids, but the table has one column")
     ends = _ends(table, request)
     columns = EdgeColumns(*ends, _weight(table, request, ends), table.header)
-    notes = tuple(_doubts_of_ends(table, request, columns))
+    notes = tuple(_doubts(table, request, columns))
     if (bipartite := request.options.bipartite) is not None:
         return Schema(columns, bipartite, notes=notes)
     names = [table.header[k] for k in ends] if table.header else ["", ""]

@@ -72,7 +72,8 @@ def heads_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
         return False
     # node1,node2 is an edge if node3 and node4 follow.
     stems = {cell.rstrip("0123456789") for row in below if row != cells for cell in row[:2]}
-    return not any(cell.rstrip("0123456789") in stems for cell in cells[:2])
+    known = [cell.rstrip("0123456789") in stems for cell in cells[:2]]
+    return not (all(known) if edge_columns(cells) else any(known))  # A flow network has a node called source.
 
 
 def noun(name: str) -> str | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import Any
@@ -13,7 +12,7 @@ from gmfdist.io.guess.headers import edge_columns, heads_edges, names_ids
 from gmfdist.io.guess.titles import MOST_TITLES, Line, first_row, holds_units
 from gmfdist.io.request import TableRequest
 from gmfdist.io.table_options import BLANKS
-from gmfdist.io.text.layout import COMMENT, COMMENT_MARK, OTHER_ENCODING, UNDECODED, Layout, plain, trimmed
+from gmfdist.io.text.layout import COMMENT, COMMENT_MARK, Layout, plain, trimmed
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import certain_mark
 from gmfdist.io.text.padding import Padding
@@ -76,9 +75,7 @@ def _lines_above(text: Text, body: int) -> Lines:
 
 
 def _uncommented(line: str) -> str:
-    return (
-        line.lstrip("#%/ \ufeff") if COMMENT.match(line) and line.lstrip("#%/ \ufeff")[:1].isalnum() else line
-    )
+    return line.lstrip("#%/ \ufeff") if COMMENT.match(line) else line
 
 
 def _chosen_separator(request: TableRequest, lines: Lines, commas: bool) -> str | None:
@@ -94,6 +91,12 @@ def _chosen_separator(request: TableRequest, lines: Lines, commas: bool) -> str 
             raise request.error(f"the separator {given!r} is not in its rows, such as {shown(lines[-1][1])}")
         return given
     return guessed
+
+
+def _with_separator(request: TableRequest, text: Text, lines: Lines, commas: bool) -> Layout:
+    return Layout(
+        text, _chosen_separator(request, lines, commas), only_tabs=request.options.separator == "\t"
+    )
 
 
 def _with_number_format(request: TableRequest, layout: Layout) -> Layout:
@@ -161,9 +164,19 @@ def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
     )
 
 
-def _split(text: Text, lines: Lines, separator: str | None) -> tuple[Layout, list[Line]]:
-    """Return a layout with the separator, the margin and the width, and the cells of the lines."""
-    layout = Layout(text, separator)
+def _unwrapped(layout: Layout, lines: Lines) -> Lines:
+    """Join the lines of a header in which a quoted name goes on in the next line, as spreadsheets allow."""
+    for first, (offset, joined) in enumerate(lines[:MOST_TITLES]):
+        if _line(layout, joined).broken:
+            for last in range(first + 1, min(first + MOST_TITLES, len(lines) - 1)):
+                whole = _line(layout, joined := f"{joined} {lines[last][1]}")
+                if not whole.broken and all(kind(cell) in "te" for cell in whole.cells):
+                    return [*lines[:first], (offset, joined), *lines[last + 1 :]]
+    return lines
+
+
+def _split(layout: Layout, lines: Lines) -> tuple[Layout, list[Line]]:
+    """Return the layout with its margin and its width, and the cells of the lines."""
     split = [_line(layout, line) for _, line in lines]
     margin = min(next(k for k, cell in enumerate(line.cells) if cell) for line in split[len(split) // 2 :])
     layout = replace(layout, margin=margin)
@@ -184,7 +197,7 @@ def _under_header(
     """Return the layout of a table whose header is known, and a line of units, if one was left out."""
     offset, line = header
     lines = _first_lines(request, text, offset + len(line.encode(errors="surrogateescape")))
-    layout, split = _split(text, lines, _chosen_separator(request, [header, *lines], commas))
+    layout, split = _split(_with_separator(request, text, [header, *lines], commas), lines)
     names = _line(layout, _uncommented(line))
     width = layout.width
     if width < len(names.cells) <= _commonest([row.places for row in split]):
@@ -206,7 +219,8 @@ def _under_header(
 def _guessed(request: TableRequest, text: Text, commas: bool) -> tuple[Layout, Lines]:
     """The same where the header is not known, or known to be absent."""
     lines = _first_lines(request, text, 0)
-    layout, split = _split(text, lines, _chosen_separator(request, lines, commas))
+    layout = _with_separator(request, text, lines, commas)
+    layout, split = _split(layout, lines := _unwrapped(layout, lines))
     if request.options.header == "none":
         return _from_row(layout, lines, split, 0), []
     first, doubtful = first_row(split, layout.width)
@@ -219,10 +233,11 @@ def _guessed(request: TableRequest, text: Text, commas: bool) -> tuple[Layout, L
 
 def _line_with_columns(request: TableRequest, layout: Layout) -> tuple[int, str] | None:
     """Return the first line that has the names which the user gave for columns, if the header lacks them."""
-    names = {name.casefold() for name in request.options.columns.values() if not name.isdecimal()} - {"none"}
+    no_names = {"none", *(str(k + 1) for k in range(layout.width))}
+    names = {name.casefold() for name in request.options.columns.values()} - no_names
     if request.options.header is not None or names <= {name.casefold() for name in layout.header}:
         return None
-    below = islice(layout.text.lines(layout.body), MOST_TITLES)
+    below = islice(layout.text.lines(layout.body), 0 if layout.header else MOST_TITLES)
     for offset, line in chain(_lines_above(layout.text, layout.body), below):
         cells = _line(layout, _uncommented(line)).cells
         if len(cells) >= layout.width - 1 and names & {cell.casefold() for cell in cells}:
@@ -230,15 +245,11 @@ def _line_with_columns(request: TableRequest, layout: Layout) -> tuple[int, str]
     return None
 
 
-def _doubts(layout: Layout, left_out: Lines) -> Iterator[str]:
-    for _, line in left_out:
-        yield f"the line {shown(line)} was left out, as a title or as units; if it is a row, complete it"
-    if undecoded := [name for name in layout.header if UNDECODED.search(name)]:
-        yield f"the name {shown(undecoded[0])} in its header is not in the UTF-8 encoding; {OTHER_ENCODING}"
-
-
 def find_layout(request: TableRequest, text: Text, commas: bool = True) -> tuple[Layout, list[str]]:
-    """Return the layout of a table, and any doubts. ``commas``: whether a comma can separate cells."""
+    """Return the layout of a table, and the lines that it leaves out though they could be rows.
+
+    ``commas`` says whether a comma can separate cells.
+    """
     if isinstance(number := request.options.header, int):
         if (header := text.line(number)) is None or not header[1].strip():
             raise request.error(f"--header {number}: that line is {'blank' if header else 'beyond its end'}")
@@ -247,4 +258,7 @@ def find_layout(request: TableRequest, text: Text, commas: bool = True) -> tuple
         header = _line_with_columns(request, layout)
     if header is not None:
         layout, left_out = _under_header(request, text, header, commas)
-    return _with_number_format(request, layout), list(_doubts(layout, left_out))
+    if not layout.header:
+        remedy = "put '# ' before it" if request.vectors else "give --header with the header's line"
+        layout = replace(layout, first_row_hint=f"; if this line is a title or a header, {remedy}")
+    return _with_number_format(request, layout), [line for _, line in left_out]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 
+from gmfdist.io.guess import doubts
 from gmfdist.io.guess.columns import edge_schema
 from gmfdist.io.guess.edges import (
     Reading,
@@ -13,7 +13,6 @@ from gmfdist.io.guess.edges import (
     could_be_edges,
     ends,
     like_ids,
-    like_times,
     named_ends,
     rather_a_matrix,
 )
@@ -21,13 +20,12 @@ from gmfdist.io.guess.headers import counts_columns, is_id_of_something, names_i
 from gmfdist.io.guess.layout import find_layout
 from gmfdist.io.matching import count_known
 from gmfdist.io.request import TableRequest
-from gmfdist.io.schema import EdgeColumns, Schema
+from gmfdist.io.schema import Schema
 from gmfdist.io.text.layout import Layout
-from gmfdist.io.text.lines import Text, shown
-from gmfdist.io.text.numbers import LIKE_A_NUMBER, certain_mark
+from gmfdist.io.text.lines import Text
+from gmfdist.io.text.numbers import LIKE_A_NUMBER
 from gmfdist.io.text.sample import kind
 
-_FEW_EDGES = 10  # So many may well all have different sources.
 _GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid)\b", re.I)
 _GRAPH_EXTENSION = re.compile(r"\.(edges|edgelist|el|wel|ncol)(\.\w+)?$", re.I)
 _DATE = re.compile(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d{2,4}")  # as a start
@@ -56,6 +54,8 @@ def _reading(request: TableRequest, layout: Layout) -> Reading | None:
         raise request.error(
             f"--source and --target are for edges, and cannot go with --format {request.format}"
         )
+    if request.format == "decimal-comma" and not (request.vectors or request.says_edges):
+        return "edges" if (as_graph(layout) == "edges" if request.graph else named_ends(layout)) else "dense"
     if request.says_edges or request.format is not None or request.vectors:
         return "edges" if request.says_edges else "dense"
     konect = any(re.match(r"%\s*(a?sym|bip) ", remark) for remark in layout.remarks)
@@ -160,50 +160,8 @@ def _lists_the_nodes(request: TableRequest, layout: Layout) -> bool:
     return 2 * count_known(layout.column(0), request.labels, request.comm) > len(layout.sample)
 
 
-def _like_an_index(layout: Layout) -> bool:
-    """Even if the rows were shuffled or filtered."""
-    return layout.counts_rows(0) or (
-        len(layout.sample) > _FEW_EDGES and layout.mostly(0, "i") and layout.distinct(0)
-    )
-
-
-def _doubts_of_edges(request: TableRequest, layout: Layout, columns: EdgeColumns) -> Iterator[str]:
-    """Yield what the first rows say against this reading of an edge list."""
-    options, weight = request.options, columns.weight
-    if weight is not None and options.weight is None and not any(layout.header[weight:]):
-        if like_times(layout, weight):
-            yield f"column {weight + 1} was read as weights, but looks like times; --weight none omits it"
-        elif (
-            not options.names_ends and columns.source == 0 and layout.whole(weight) and _like_an_index(layout)
-        ):
-            yield (
-                "its first column was read as the sources, but looks as if it counts the rows. If it is an "
-                "index, give --source 2 --target 3"
-            )
-    if weight is None and options.weight is None and not layout.header and layout.width > 2:
-        yield "it was read without weights; --weight gives the number of their column, or none"
-    counted = len(layout.sample[0]) == layout.width and counts_columns(layout.sample[0])
-    if layout.separator == "," and counted and not (layout.header or request.format or options.header):
-        yield "its first line was read as an edge; if it is pandas' header 0,1, give --header 1"
-    if (
-        not (request.graph or request.format or options.names_ends)
-        and min(columns.source, columns.target) > 1
-    ):
-        yield f"it was read as edges ({str(columns)!r}); for a matrix, give --format dense"
-
-
-def _doubt_of_commas(request: TableRequest, layout: Layout) -> str:
-    """One column of numbers like 1,250.25, without quotes, looks like two."""
-    if layout.separator != "," or request.format or request.options.separator or len(layout.header) > 1:
-        return ""
-    lines = [",".join(row) for row in layout.sample]
-    if layout.width < 2 or not all(certain_mark(line) == "." and "." in line for line in lines):
-        return ""
-    return f"a line like {shown(lines[0])} was split at its commas; for one number, give --separator space"
-
-
 def _matrix_schema(request: TableRequest, layout: Layout, lists_nodes: bool) -> Schema:
-    notes = [_doubt_of_first_row(request, layout), _doubt_of_commas(request, layout)]
+    notes = [_doubt_of_first_row(request, layout), doubts.of_commas(request, layout)]
     if lists_nodes and not (layout.header and (names_ids(layout.header[0]) or names_nodes(layout.header[0]))):
         notes.append(
             f"its first column was read as the ids of nodes; {request.flag} dense reads it as a vector"
@@ -214,7 +172,7 @@ def _matrix_schema(request: TableRequest, layout: Layout, lists_nodes: bool) -> 
 def schema_of_text(text: Text, request: TableRequest) -> Schema:
     """Collective, since a vector's first column is compared with the ids of the matrix."""
     with request.local():
-        layout, notes = find_layout(request, text, commas=request.format != "decimal-comma")
+        layout, left_out = find_layout(request, text, commas=request.format != "decimal-comma")
     lists_nodes = _lists_the_nodes(request, layout)
     with request.local():
         if (
@@ -223,11 +181,12 @@ def schema_of_text(text: Text, request: TableRequest) -> Schema:
             and not lists_nodes
             and _has_decimal_commas(request, layout)
         ):
-            layout, notes = find_layout(replace(request, format="decimal-comma"), text, commas=False)
+            layout, left_out = find_layout(replace(request, format="decimal-comma"), text, commas=False)
+        notes = list(doubts.of_layout(request, layout, left_out))
         if (reading := _reading(request, layout)) == "edges":
             schema = edge_schema(layout, request)
             assert schema.edges is not None
-            notes += _doubts_of_edges(request, layout, schema.edges)
+            notes += doubts.of_edges(request, layout, schema.edges)
         else:
             schema = _matrix_schema(request, layout, lists_nodes)
             notes += [could_be_edges(request)] * (reading is None)

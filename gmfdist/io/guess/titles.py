@@ -119,23 +119,33 @@ def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows:
         edge = named and len(cells) == 2 and rows.mostly(1, "t") and not headers.edge_columns(cells)
         label = named and line.places == rows.width and len(cells[0].split()) == 1
         return bool(header) or edge or label
-    return bool(cells[0]) and any(
-        headers.heads_edges(row) or (named and headers.names_ids(row[0])) for row in header
-    )
+    if any(headers.heads_edges(row) or (named and headers.names_ids(row[0])) for row in header):
+        return bool(cells[0])
+    return named and bool(header) and not (headers.heads_edges(cells) or headers.names_ids(cells[0]))
+
+
+def _header_of_edges(lines: Sequence[Line], table: Sample) -> int:
+    """Return the line that names the sources and targets, if only titles stand above it; otherwise 0."""
+    for k, line in enumerate(lines[: MOST_TITLES + 1]):
+        if len(line.cells) == table.width:
+            if headers.edge_columns(line.cells):
+                return k
+            below = replace(table, sample=table.sample[k + 1 :])
+            if kind(line.cells[0]) != "t" or _names_a_node(line.cells, below):
+                break
+    return 0
 
 
 def first_row(lines: Sequence[Line], width: int) -> tuple[int, list[int]]:
     """Return how many of the lines are titles and headers, and which of those could also be damaged rows."""
     table = Sample(width=width, sample=tuple(line.cells for line in lines))
-    first = top = next(k for k, line in enumerate(lines) if len(line.cells) == width)
-    if top > MOST_TITLES or not headers.edge_columns(lines[top].cells):
-        first = top = 0
+    first = top = _header_of_edges(lines, table)
     while first < min(len(lines) - 1, _MOST_HEADINGS) and _is_heading(
         lines[first].cells, replace(table, sample=table.sample[first + 1 :])
     ):
         first += 1
     rows = replace(table, sample=table.sample[first:])
-    doubtful: list[int] = []
+    doubtful = [k for k in range(top) if len(lines[k].cells) == width]
     for k in range(top, first):
         if re.search(r"\w", "".join(lines[k].cells)) or "-" in lines[k].cells:  # Otherwise it is a rule.
             header = [line.cells for line in lines[top:k] if len(line.cells) == width]

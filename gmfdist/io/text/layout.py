@@ -52,16 +52,20 @@ def _may_have_padding(data: bytes, separator: str | None) -> bool:
 class Layout(Sample):
     text: Text
     separator: str | None  # None: any run of blanks
+    only_tabs: bool = False  # Otherwise blanks part the numbers of a line with tabs too.
     margin: int = 0  # empty columns on the left
     decimal_comma: bool = False
     grouped: bool = False  # whether numbers are known to have thousands separators
     body: int = 0  # the offset of the first row
     remarks: tuple[str, ...] = ()  # the comments and titles above the first row
+    first_row_hint: str = ""  # added to an error in that row
 
     def split(self, line: str) -> list[str]:
         """All of a line's cells after the margin. Bad quotes raise a ``ValueError``."""
         line = plain(line)
-        spaced = self.separator is None or (self.separator == "\t" and _spaced_numbers(line))
+        spaced = self.separator is None or (
+            self.separator == "\t" and not self.only_tabs and _spaced_numbers(line)
+        )
         separator = " " if spaced else str(self.separator)
         if spaced:
             line = line.replace("\t", " ").strip()
@@ -86,12 +90,16 @@ class Layout(Sample):
         cells = self.split(line)
         return trimmed(cells, self.width if any(cells) else 0)
 
+    def could_be_a_row(self, comment: str) -> bool:
+        """Whether a line that starts like a comment could as well start with a name, such as #tag."""
+        return bool(re.match(r"[#%][^\s#%]", comment)) and len(self.cells(comment)) == self.width
+
     def rows(self, offset: int, data: bytes, names: bool = False) -> Iterator[tuple[int, list[str]]]:
         """A chunk's rows with their offsets. ``names``: rows start with a name, perhaps a #tag."""
         for at, line in _padding(self.separator, names).lines(offset, data):
             try:
                 if COMMENT.match(line):
-                    if names and re.match(r"[#%][^\s#%]", line) and len(self.cells(line)) == self.width:
+                    if names and self.could_be_a_row(line):
                         raise ValueError(
                             "a comment, or a row? Put a blank after the mark, or the name in quotes"
                         )
@@ -106,15 +114,12 @@ class Layout(Sample):
 
     def error(self, at: int, cause: str) -> InputError:
         """Return an error that names the line at this offset."""
-        first = "; if this line is a title or a header, give --header with the header's line" * (
-            at == self.body and not self.header
-        )
-        return self.text.error(at, cause + first)
+        return self.text.error(at, cause + self.first_row_hint * (at == self.body))
 
     def value(self, at: int, cell: str) -> float | complex:
         mark, other = ",." if self.decimal_comma else ".,"
         try:
-            if (self.grouped and GROUPED[mark].fullmatch(cell)) or certain_mark(cell) == mark:
+            if GROUPED[mark].fullmatch(cell) and (self.grouped or certain_mark(cell)):
                 return number(ungrouped(cell, mark))
             if self.decimal_comma and other in cell:
                 raise ValueError(
