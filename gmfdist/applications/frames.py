@@ -110,34 +110,31 @@ def _from_edges(frame: Any, columns: EdgeColumns, bipartite: Any) -> Edges:
     )
 
 
+def _with_its_index_resolved(frame: Any, ends: list[Any]) -> Any:
+    """Make columns of an index that holds ends of edges, and an index of a column that was saved from one."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    names = list(map(str, frame.index.names))
+    after_groupby = len(names) == 2 and (frame.shape[1] == 1 or heads_edges(names))
+    other_end = bool(levels) and len(ends) == 1 and not isinstance(ends[0], numbers.Integral)
+    if after_groupby or other_end or any(end in levels for end in ends):
+        frame = frame.reset_index()
+    if str(frame.columns[0]) == SAVED_INDEX:
+        return frame.set_index(SAVED_INDEX).rename_axis(None)
+    return frame
+
+
 def from_frame(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> Edges:
     """``ends`` holds the user's ``source`` and ``target``, as far as they were given."""
     if frame.empty:
         raise InputError("the graph is an empty frame")
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    grouped = frame.index.nlevels == 2 and (
-        frame.shape[1] == 1 or heads_edges(list(map(str, frame.index.names)))
-    )
-    # With one end named, a named index may well be the other.
-    named = [choice for choice in ends.values() if not isinstance(choice, numbers.Integral)]
-    if (
-        grouped
-        or any(choice in levels for choice in ends.values())
-        or (levels and len(named) == len(ends) == 1)
-    ):
-        frame = frame.reset_index()  # as groupby leaves the ends
-    if str(frame.columns[0]) == SAVED_INDEX:
-        frame = frame.set_index(SAVED_INDEX).rename_axis(None)
+    frame = _with_its_index_resolved(frame, list(ends.values()))
     order = order_of(frame.columns, frame.index) if len(frame) == frame.shape[1] else None
     order = order if isinstance(order, np.ndarray) else None
     request = TableRequest(options=_options(frame, bipartite, weight, ends), graph=True)
     table = _sample(frame, frame.shape[1] if ends else SAMPLE_COLUMNS)
     named_rows = frame.index.inferred_type == "string" and not heads_edges(table.header)
-    if (
-        not ends
-        and all(dtype.kind in "biufc" for dtype in frame.dtypes)
-        and (order is not None or named_rows)
-    ):
+    numeric = all(dtype.kind in "biufc" for dtype in frame.dtypes)
+    if numeric and not ends and (order is not None or named_rows):
         return _from_adjacency(frame, bipartite, order, [])
     if (schema := guess_schema(table, request)).edges is None:
         unnamed = frame.index.dtype.kind in "iu" and frame.index.name is None  # as the rows of edges are

@@ -75,12 +75,8 @@ def _values(column: Any, kind: str, trim: bool) -> Any:
     column = compute.utf8_trim_whitespace(column) if trim else column
     if kind == "name":
         return column if compute.min(compute.binary_length(column)).as_py() else None
-    # pyarrow would also take 0x1F for an integer.
-    return (
-        np.from_dlpack(column.cast("int64"))
-        if compute.all(compute.ascii_is_decimal(column)).as_py()
-        else None
-    )
+    digits = compute.all(compute.ascii_is_decimal(column)).as_py()  # pyarrow would also take 0x1F.
+    return np.from_dlpack(column.cast("int64")) if digits else None
 
 
 def read_columns(layout: Layout, data: bytes, kinds: Mapping[int, str]) -> list[Any] | None:

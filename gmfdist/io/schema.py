@@ -1,4 +1,4 @@
-"""What a table holds, and in which columns. The readers follow this, and guess nothing themselves."""
+"""What a table holds, and in which columns. ``guess_schema`` decides it, and the readers follow."""
 
 from __future__ import annotations
 

@@ -61,3 +61,10 @@ def test_no_vector_and_no_pyarrow(path):
     program = "import sys; sys.modules['pyarrow'] = None; from gmfdist.cli import main; sys.exit(main())"
     done = python("-c", program, "network", path, "--engine", "scipy")
     assert done.returncode == 2 and "pip install pyarrow" in done.stderr
+
+
+def test_an_adjacency_matrix_is_not_taken_for_edges(tmp_path):
+    pd.DataFrame([[0, 2], [3, 0]], pd.Index(["a", "b"], name="who"), ["a", "b"]).to_parquet(
+        tmp_path / "a.parquet"
+    )
+    refused(tmp_path / "a.parquet", "only edge lists", graph=True)

@@ -1,4 +1,4 @@
-"""Guessing what a table means, as far as the user has not said it. ``guess_schema`` is the only way in.
+"""Guessing what a table means, as far as the user has not said it. The readers call ``guess_schema``.
 
 ``layout`` and ``titles`` find how a text is written, ``text`` whether it is a matrix and has ids, and
 ``edges`` and ``columns`` the parts of an edge list. ``headers`` has the words that they know, and ``doubts``

@@ -124,7 +124,9 @@ def schema_of_columns(table: Sample, request: TableRequest) -> Schema:
     if request.says_edges:
         reading = "edges"
     elif request.graph or request.options.weight is not None:
-        reading = edges.as_graph(table, adjacency=False)
+        reading = edges.as_graph(
+            table, adjacency=bool(table.header[0])
+        )  # A frame's first column is a counter.
     else:
         reading = "edges" if edges.named_ends(table) else "dense"
     if reading == "edges" or (reading is None and request.options.weight not in (None, "none")):

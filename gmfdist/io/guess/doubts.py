@@ -37,10 +37,9 @@ def of_layout(request: TableRequest, layout: Layout, left_out: list[str]) -> Ite
         line = next(layout.text.lines(layout.body))[1]
         if _SPACED_THOUSANDS.search(line) and line.count("\t") + 1 < layout.width:
             yield f"the line {shown(line)} was split at its blanks too; if they part thousands, remove them"
-    named = layout.sample[0][0] if request.format == "labelled" else ""
-    if (edge_columns(layout.sample[0]) or names_nodes(named) or (named and names_ids(named))) and not (
-        layout.header or request.options.header
-    ):
+    first = layout.sample[0]
+    heads_ids = request.format == "labelled" and first[0] and (names_nodes(first[0]) or names_ids(first[0]))
+    if (heads_ids or edge_columns(first)) and not (layout.header or request.options.header):
         yield "its first line was read as a row; if it is a header, give --header with its number"
 
 

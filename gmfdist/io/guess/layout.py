@@ -81,9 +81,9 @@ def _uncommented(line: str) -> str:
 def _chosen_separator(request: TableRequest, lines: Lines, commas: bool) -> str | None:
     """The user's separator serves the matrix's file and the vector's, so the second may well lack it."""
     given = request.options.separator
-    if given == BLANKS:
+    if given == BLANKS and (not request.vectors or len(lines[-1][1].split()) > 1):
         return None
-    if given is not None and any(given in line for _, line in lines):
+    if given not in (None, BLANKS) and any(str(given) in line for _, line in lines):
         return given
     guessed: str | None = _commonest([_separator(line, commas) for _, line in lines[:_VOTERS]])
     if given is not None and not request.vectors:
