@@ -33,7 +33,7 @@ def note_on_lookalikes(names: Sequence[str], comm: Comm) -> str:
     for key, name in to_owners(((folded(name), name) for name in names), comm):
         spellings.setdefault(key, set()).add(name)
     mine = [sorted(alike)[:2] for alike in spellings.values() if len(alike) > 1]
-    if not (count := comm.sum(len(mine))):
+    if not (count := int(comm.sum(len(mine)))):
         return ""
     first, second = min(filter(None, comm.allgather(min(mine, default=[]))))
     return (

@@ -231,8 +231,8 @@ NAME = st.text('ab1é ,;"#%/\t\xa0', min_size=1, max_size=4).map(str.strip).filt
 def test_the_three_parsers_agree(folder, rows, separator, quoting, ending, damage, place):
     """pyarrow and NumPy must read what the line-by-line parser reads, and refuse what it refuses."""
     written = io.StringIO()
-    csv.writer(written, delimiter=separator, quoting=quoting, lineterminator=ending).writerows(rows)
-    body = written.getvalue()
+    csv.writer(written, delimiter=separator, quoting=quoting, lineterminator="\n").writerows(rows)
+    body = written.getvalue().replace("\n", ending)
     head = separator.join(["from", "to", "weight"]) + "\n" + f"x{separator}y{separator}1\n" * 20
     path = saved(folder, head + body[:place] + damage + body[place:])
 

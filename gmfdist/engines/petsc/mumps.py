@@ -18,6 +18,8 @@ from gmfdist.parallel.rowblock import RowBlock
 
 _EXTRA_WORKSPACE = (50, 300, 2000, 20_000)
 WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+ANY_THREADS = {"mat_mumps_icntl_48": 0}
+"""If MUMPS deals out subtrees to threads, as recent versions do, a solve on fewer threads fails."""
 
 
 def workspaces(matrix: RowBlock) -> Iterator[int]:
@@ -42,7 +44,7 @@ def settings(extra_workspace: int, pivoting: bool, spread: bool = False) -> dict
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, which would spoil the inertia
         "mat_mumps_icntl_14": extra_workspace,
         **({} if spread else {"mat_mumps_icntl_20": 0}),
-        "mat_mumps_icntl_48": 0,  # no threads over subtrees: a solve on fewer threads would then fail
+        **ANY_THREADS,
         "mat_mumps_cntl_1": PIVOT_THRESHOLD if pivoting else 0.0,
     }
 

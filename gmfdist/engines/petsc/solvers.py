@@ -104,6 +104,7 @@ class DirectSolver(_KspSolver):
             "ksp_type": "preonly",
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": package,
+            **mumps.ANY_THREADS,  # The user's options may choose MUMPS.
         }
         if package == "cholmod":  # It would announce an indefinite matrix on standard output.
             options["mat_cholmod_print"] = 0
