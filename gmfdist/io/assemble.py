@@ -78,7 +78,7 @@ def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int],
             span = slice(filled, filled + len(batch[0]))
             i[span], j[span], values[span] = batch
             i[span] -= first
-            if span.stop // _FREED_AT_ONCE > filled // _FREED_AT_ONCE:
+            if comm.size > 1 or span.stop // _FREED_AT_ONCE > filled // _FREED_AT_ONCE:
                 give_back()
             filled = span.stop
     with request.local():

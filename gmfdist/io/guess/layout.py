@@ -12,7 +12,7 @@ from gmfdist.io.guess.headers import edge_columns, heads_edges, names_ids
 from gmfdist.io.guess.titles import MOST_TITLES, Line, first_row, holds_units
 from gmfdist.io.request import TableRequest
 from gmfdist.io.table_options import BLANKS
-from gmfdist.io.text.layout import COMMENT, COMMENT_MARK, Layout, plain, trimmed
+from gmfdist.io.text.layout import COMMENT, COMMENT_MARK, USUAL_COMMENT, Layout, plain, trimmed
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import certain_mark
 from gmfdist.io.text.padding import Padding
@@ -24,7 +24,7 @@ _REMARK_BYTES = 1 << 16  # Comments are looked at so far above the first row.
 _QUOTED = re.compile(r'"[^"]*"')
 _COLONS = re.compile(r"[^\s,;|:]+(?:::[^\s,;|:]*)+")  # as in MovieLens; an IPv6 address has company
 _EXCEL_HINT = re.compile(r'"?sep=.?"?\s*')
-_PADDING = Padding(COMMENT_MARK.encode(), b',;|"')
+_PADDING = Padding(f"{USUAL_COMMENT}|{COMMENT_MARK}".encode(), b',;|"')
 
 Lines = list[tuple[int, str]]
 """Lines with their offsets."""

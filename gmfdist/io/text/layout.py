@@ -20,6 +20,7 @@ from gmfdist.io.text.padding import Padding
 from gmfdist.io.text.sample import Sample
 
 COMMENT_MARK = r"%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"  # but not a spreadsheet's errors
+USUAL_COMMENT = "# |% "  # Trying these first halves the time of a match.
 COMMENT = re.compile(rf"[\s\ufeff]*(?:{COMMENT_MARK})")
 UNDECODED = re.compile("[\udc80-\udcff]")
 """What the bytes become that are not UTF-8."""
@@ -35,7 +36,7 @@ def _padding(separator: str | None, names: bool) -> Padding:
     between = re.escape(separator) if separator else r"[ \t]"
     like_a_row = rf"(?![#%][^\s#%][^\r\n]*?{between})" * names
     blanks = separator if separator and separator.isascii() and separator != "::" else ""
-    return Padding(f"{like_a_row}(?:{COMMENT_MARK})".encode(), blanks.encode())
+    return Padding(f"{USUAL_COMMENT}|{like_a_row}(?:{COMMENT_MARK})".encode(), blanks.encode())
 
 
 def _may_have_padding(data: bytes, separator: str | None) -> bool:

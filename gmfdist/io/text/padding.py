@@ -20,7 +20,8 @@ class Padding:
     def __init__(self, comment: bytes = b"(?!)", blanks: bytes = b"") -> None:
         # A line is matched with the line feed before it. A run has a limit, since the matcher keeps a record
         # of each repeat. A possessive group would not, but Python before 3.11.5 matches those wrongly.
-        line = rb"\n(?:[ \t]*+(?:%b)[^\n]*+|\n*(?=\n)|[ \t%b]++(?=\n))" % (comment, re.escape(blanks))
+        remark, blank = rb"(?:%b)[^\n]*+" % comment, rb"[ \t%b]++(?=\n)" % re.escape(blanks)
+        line = rb"\n(?:%b|[ \t]++%b|\n*(?=\n)|%b)" % (remark, remark, blank)
         self._run = re.compile(line + rb"(?:%b){0,200}" % line)
         self._run_or_line = re.compile(self._run.pattern + rb"|\n([^\n]+)")
 
