@@ -15,7 +15,7 @@ PYTEST := $(PYTHON) -m pytest -q
 IN_PARALLEL := -n 2 --dist worksteal
 
 .PHONY: setup demo test lint test-openmpi test-mpich test-oldest \
-	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
 	bench bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
 
@@ -66,6 +66,10 @@ sweep-ranks: setup
 sweep-traces: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.estimation.trials
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.estimation.sweep $(ARGS)
+
+# The first call writes FILE, and later ones list what has changed since.
+record: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.record "$(or $(FILE),build/record.json)"
 
 test-slow: setup
 	$(PYTEST) $(IN_PARALLEL) -m slow $(ARGS)
