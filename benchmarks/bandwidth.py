@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 import gmfdist
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
 

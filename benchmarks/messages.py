@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 import gmfdist
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 from gmfdist.io import gallery
 from gmfdist.parallel import messages
 from gmfdist.parallel.random_vectors import gaussian

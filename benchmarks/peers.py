@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import gmfdist.api
-import gmfdist.engines.petsc
-import gmfdist.engines.scipy
+import gmfdist.backends.petsc
+import gmfdist.backends.scipy
 from benchmarks.problems import TOL
 
 

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from benchmarks.problems import KINDS
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 
 LEAST, ENOUGH = 1.0, 30.0
 """Seconds for which a contender is run again and again, and after which it is not."""

@@ -9,22 +9,22 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from gmfdist.backends.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.display import words
 from gmfdist.display.progress import listener, showing
-from gmfdist.engines.startup import START_IT_FIRST, start_needs_others, start_petsc
 from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, warn
-from gmfdist.evaluation.containers import unwrapped
-from gmfdist.evaluation.evaluator import Evaluator
-from gmfdist.evaluation.kinds import evaluator_for
-from gmfdist.evaluation.labels import Labels
-from gmfdist.evaluation.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.functions import Function, as_function
+from gmfdist.interop.containers import unwrapped
+from gmfdist.interop.labels import Labels
+from gmfdist.interop.user_objects import adopt_matrix, adopt_vectors, is_petsc
 from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result, noted
+from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.kinds import evaluator_for
 
 E = TypeVar("E", bound=Evaluator)
 
@@ -58,7 +58,7 @@ def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -
     """This rank's columns as the user gets them: an array or Vecs, one or several."""
     if not as_vecs:
         return columns[:, 0] if single else columns
-    from gmfdist.engines.petsc.objects import to_vec
+    from gmfdist.interop.petsc_objects import to_vec
 
     vecs = [to_vec(column, comm) for column in columns.T]
     return vecs[0] if single else vecs
@@ -254,7 +254,7 @@ class MatrixFunction:
         if start_needs_others():
             raise InputError(f"as_mat() needs PETSc to be running: {START_IT_FIRST}")
         start_petsc()
-        from gmfdist.engines.petsc.shell import shell
+        from gmfdist.interop.petsc_shell import shell
 
         return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._evaluator.comm)
 

@@ -12,22 +12,22 @@ import numpy as np
 
 from gmfdist.api import open_evaluator
 from gmfdist.display.progress import showing
-from gmfdist.engines.matrix import Gram
 from gmfdist.errors import InputError
-from gmfdist.evaluation.general import GramEvaluator
-from gmfdist.evaluation.labels import Labels
-from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import as_function
+from gmfdist.interop.labels import Labels
+from gmfdist.interop.user_objects import adopt_vectors
 from gmfdist.krylov.bidiagonal import Bidiagonal
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.small_svd import svd
+from gmfdist.operators.matrix import Gram
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.needs import NamedPolesNeed
 from gmfdist.poles.sequences import Polynomial
+from gmfdist.workspace.general import GramEvaluator
 
 _SOLVE_ACCURACY = 1e-13
 _INVARIANT = 1e-12

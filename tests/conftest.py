@@ -1,6 +1,6 @@
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run side by side.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run concurrently.
 
 from hypothesis import settings
 

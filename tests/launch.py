@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from gmfdist.engines.startup import petsc_installed
+from gmfdist.backends.startup import petsc_installed
 
 # CI must fail, not skip, when PETSc is missing.
 needs_petsc = pytest.mark.skipif(not petsc_installed() and not os.environ.get("CI"), reason="no PETSc")

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.field import recipes, tables, trials
 from benchmarks.field.matrices import HELD_OUT, LEAST_SIDE, catalogue
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 
 LAMBDAS, VECTORS = (1e-2, 1e-3, 1e-4), 3
 DENSE_SIDES, MOST_KAPPA = (1000, 5000), 1e6

@@ -15,21 +15,21 @@ from gmfdist.applications.scores import Scores
 from gmfdist.applications.support import as_one
 from gmfdist.applications.traces import Trace, summed
 from gmfdist.applications.walks import Weighting, cosh_less_one
-from gmfdist.engines.assembly import squared_norms
-from gmfdist.engines.matrix import units
+from gmfdist.error.answer import relative
 from gmfdist.estimation import shortfall
 from gmfdist.estimation.entries import HEDGE, Entries
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.estimation.sums import AT_ONCE
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function
+from gmfdist.operators.matrix import units
+from gmfdist.parallel.assembly import squared_norms
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import Reason, Result
 from gmfdist.spectrum.guarantees import FAILURE
-from gmfdist.stopping.answer import relative
+from gmfdist.workspace.general import GramEvaluator
 
 # These only tune speed, and were set on SNAP's graphs.
 _SKETCH, _FIRST_PROBES = 4, 8  # before any deflation, and after the first

@@ -18,13 +18,13 @@ from gmfdist.estimation import shortfall
 from gmfdist.estimation.entries import HEDGE, Entries
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.estimation.sums import AT_ONCE
-from gmfdist.evaluation.evaluator import Evaluator
-from gmfdist.evaluation.kinds import evaluator_for
-from gmfdist.evaluation.labels import Labels
 from gmfdist.functions import Function
+from gmfdist.interop.labels import Labels
 from gmfdist.options import Options
 from gmfdist.parallel.floating import TINY, usual_errors
 from gmfdist.result import Reason, Result
+from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.kinds import evaluator_for
 
 # These only tune speed.
 _FIRST_PROBES, _FEW = 16, 48  # and the entries that are fewer than would be worth those

@@ -16,10 +16,10 @@ from gmfdist.applications.support import in_brief
 from gmfdist.display import words
 from gmfdist.estimation.goal import CONFIDENCE, Goal
 from gmfdist.estimation.means import means
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function, parse_function
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
+from gmfdist.workspace.general import GramEvaluator
 
 ORDERS = {"tikhonov": 1, "cutoff": 4}
 """The p of each filter."""

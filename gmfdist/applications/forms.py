@@ -13,17 +13,17 @@ from gmfdist.applications.support import in_brief, warn_unless
 from gmfdist.display import words
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
-from gmfdist.evaluation.columns import Request
-from gmfdist.evaluation.evaluator import Evaluator
-from gmfdist.evaluation.kinds import evaluator_for
-from gmfdist.evaluation.labels import Labels
-from gmfdist.evaluation.user_objects import adopt_vectors
 from gmfdist.functions import Function
+from gmfdist.interop.labels import Labels
+from gmfdist.interop.user_objects import adopt_vectors
 from gmfdist.options import NO_GRAM, Options
 from gmfdist.parallel.floating import ROUNDING, usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.sums import CHAIN, inner
 from gmfdist.result import Reason, Result, noted
+from gmfdist.workspace.columns import Request
+from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.kinds import evaluator_for
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Noticing that the noise given is the deviation of one entry of d, and not the 2-norm of all m of them.
 
-The search would go on to ever smaller and dearer λ, and fit the noise. The sign is a residual that falls, and
-then comes to rest near √m times the noise given. But it also rests in a gap of the spectrum, with signal yet
-to be fitted, so a second sign is needed: data that are a smooth signal in their order, with enough scatter
-for such noise; or a residual that creeps on at a steady rate, as it does not in a gap.
+The search would go on to ever smaller and more expensive λ, and fit the noise. The sign is a residual that
+falls, and then comes to rest near √m times the noise given. But it also rests in a gap of the spectrum, with
+signal yet to be fitted, so a second sign is needed: data that are a smooth signal in their order, with enough
+scatter for such noise; or a residual that creeps on at a steady rate, as it does not in a gap.
 """
 
 from __future__ import annotations

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfdist.applications.centrality import centrality, estrada_index
-from gmfdist.applications.edges import USUAL_WEIGHT
-from gmfdist.applications.graphs import Graph, adopt_graph, locate
 from gmfdist.applications.picture import draw_ranking
 from gmfdist.applications.scores import Scores, score_table
 from gmfdist.applications.support import EFFORT, combined, one_of, positive, warn_unless
@@ -18,18 +16,20 @@ from gmfdist.applications.traces import Trace
 from gmfdist.applications.walks import AUTO, FUNCTIONS, Alpha, Weighting, weighting
 from gmfdist.display import figures, frames, words
 from gmfdist.display.progress import Progress, listener, showing
-from gmfdist.engines.assembly import entries
-from gmfdist.engines.matrix import units
-from gmfdist.engines.occupied import without_entries
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import TOL
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function
+from gmfdist.interop.graph_edges import USUAL_WEIGHT
+from gmfdist.interop.graphs import Graph, adopt_graph, locate
+from gmfdist.operators.matrix import units
 from gmfdist.options import Options, whole
+from gmfdist.parallel.assembly import entries
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
+from gmfdist.parallel.occupied import without_entries
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.result import Result, noted
+from gmfdist.workspace.general import GramEvaluator
 
 USUAL_TOP = 10
 _PAIRS_AT_ONCE = 16

@@ -16,13 +16,13 @@ from gmfdist.applications.solutions import Solution, stacked
 from gmfdist.applications.support import EFFORT, combined, one_of, positive, warn_unless
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
-from gmfdist.evaluation.containers import unwrapped
-from gmfdist.evaluation.general import GramEvaluator
-from gmfdist.evaluation.labels import Labels
-from gmfdist.evaluation.user_objects import adopt_vectors, is_petsc
+from gmfdist.interop.containers import unwrapped
+from gmfdist.interop.labels import Labels
+from gmfdist.interop.user_objects import adopt_vectors, is_petsc
 from gmfdist.options import whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result, noted
+from gmfdist.workspace.general import GramEvaluator
 
 _MISFIT = 1e-3
 """How closely ‖A x − d‖ must match the noise."""

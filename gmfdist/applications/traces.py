@@ -15,12 +15,12 @@ from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.estimation.sums import SumEntry, sums
-from gmfdist.evaluation.evaluator import Evaluator
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import Function
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result
+from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.kinds import evaluator_for
 
 
 @dataclass(frozen=True)

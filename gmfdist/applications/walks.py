@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function, parse_function
+from gmfdist.workspace.general import GramEvaluator
 
 FUNCTIONS = ("sinh", "resolvent", "cosh")
 Alpha = float | Literal["auto"] | None

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist import io
+from gmfdist.backends.startup import largest_size, start
 from gmfdist.display.words import TAKEN_AS_EXACT, excluded, printable
-from gmfdist.engines.startup import largest_size, start
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL
 from gmfdist.options import CROSSED, Options

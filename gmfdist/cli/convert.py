@@ -8,9 +8,9 @@ import sys
 import numpy as np
 
 from gmfdist import io
+from gmfdist.backends.startup import start
 from gmfdist.cli.common import add_reading, check_outputs, read_matrix
 from gmfdist.display.words import printable
-from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.launched import launched_as

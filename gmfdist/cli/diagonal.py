@@ -10,17 +10,17 @@ import numpy as np
 
 from gmfdist import io
 from gmfdist.applications.diagonals import Diagonal, entries_of, positions
-from gmfdist.applications.graphs import find
 from gmfdist.applications.traces import goal_of
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, sureness, verdict
 from gmfdist.errors import InputError
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
+from gmfdist.interop.graphs import find
 from gmfdist.options import whole
 from gmfdist.parallel import Comm
 from gmfdist.reporting.report import build_report, figure, number
+from gmfdist.workspace.kinds import evaluator_for
 
 EXAMPLES = """examples:
   gmfdist diagonal --matrix X.csv --function "z>0" --transpose --out leverage.csv

@@ -15,8 +15,8 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from gmfdist._version import __version__
+from gmfdist.backends.startup import petsc_installed
 from gmfdist.cli.doctor_ranks import FOUND
-from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
 from gmfdist.jobs.guard import NOT_STARTED, guarded
 from gmfdist.jobs.launcher import Launcher, environment

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.engines.startup import limit_threads, start, start_petsc
+from gmfdist.backends.startup import limit_threads, start, start_petsc
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -24,7 +24,7 @@ def _petsc_facts() -> dict[str, str]:
     from petsc4py import PETSc
     from slepc4py import SLEPc
 
-    from gmfdist.engines.petsc import has
+    from gmfdist.backends.petsc import has
 
     petsc, slepc = (".".join(map(str, library.Sys.getVersion())) for library in (PETSc, SLEPc))
     present = [name for name in _PACKAGES if has(name)]
@@ -60,15 +60,15 @@ def _laplacian() -> tuple[Any, np.ndarray, np.ndarray]:
 
 def _error(engine: str, comm: Comm) -> float:
     """Return the largest relative error over the kinds of shifted solver that a run may use."""
-    from gmfdist.evaluation.evaluator import make_engine
-    from gmfdist.evaluation.kinds import evaluator_for
     from gmfdist.functions import parse_function
+    from gmfdist.workspace.evaluator import make_backend
+    from gmfdist.workspace.kinds import evaluator_for
 
     L, b, exact = _laplacian()
     rows = comm.share(len(b))
     block = RowBlock(L[rows.start : rows.stop], L.shape, rows.start, comm)
     trials = [{"solver": "iterative", "poles": "-1"}]
-    if make_engine(engine, comm).direct:  # A definite shift and a complex one go to different packages.
+    if make_backend(engine, comm).direct:  # A definite shift and a complex one go to different packages.
         trials.append({"solver": "direct", "poles": "-1,-1+1j,-1-1j"})
     errors = []
     for how in trials:

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable
-from gmfdist.engines import assembly
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
+from gmfdist.parallel import assembly
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.loop import Planner
 from gmfdist.planning.structure import with_rough_fill
+from gmfdist.workspace.kinds import evaluator_for
 
 EXAMPLES = """examples:
   gmfdist info A.mtx
@@ -68,16 +68,16 @@ def _method(planner: Planner) -> dict[str, str]:
     costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(T, costs)
     facts = {
         **_ends(planner),
-        "engine": f"{T.engine.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
+        "engine": f"{T.backend.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
     }
     if (direct := costs.direct) is not None and direct.dense:
         facts["factor"] = f"dense, with {direct.memory / 1e6:.3g} MB on one rank for each pole"
     elif direct is not None:
-        threads = direct.lanes if T.comm.size == 1 else 1
+        threads = direct.workers if T.comm.size == 1 else 1
         facts["factor"] = (
             f"{'' if costs.analysed or costs.mesh_like else 'at most '}"
             f"about {costs.fill.entries:.2g} entries and {direct.memory / threads / 1e6:.3g} MB a rank "
-            f"for each pole{' that it holds' * (direct.lanes > threads)}, "
+            f"for each pole{' that it holds' * (direct.workers > threads)}, "
             + (
                 f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
                 if T.factored

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from gmfdist import io
-from gmfdist.applications.graphs import Graph, numbered
 from gmfdist.applications.ranking import USUAL_TOP, Ranking, check, rank
 from gmfdist.applications.scores import Place, Scores, score_table
 from gmfdist.applications.traces import Trace
@@ -20,6 +19,7 @@ from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, some, sureness, verdict
 from gmfdist.errors import InputError
+from gmfdist.interop.graphs import Graph, numbered
 from gmfdist.options import whole
 from gmfdist.reporting.report import build_report, figure
 

@@ -21,11 +21,11 @@ from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.options import whole
 from gmfdist.parallel.norms import normalized
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report, figure
+from gmfdist.workspace.general import GramEvaluator
 
 EXAMPLES = """examples:
   gmfdist regularize --matrix A.mtx --vector d.npy --noise 0.03 --out x.npy      ‖A x − d‖ = 0.03

@@ -10,12 +10,12 @@ from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
 from gmfdist.options import NO_GRAM
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report
 from gmfdist.result import LowerEnd, Result
+from gmfdist.workspace.kinds import evaluator_for
 
 EXAMPLES = """examples:
   gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json

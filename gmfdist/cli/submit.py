@@ -12,9 +12,9 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gmfdist.backends.startup import petsc_installed
 from gmfdist.cli.status import summary
 from gmfdist.display.progress import progress_bar
-from gmfdist.engines.startup import petsc_installed
 from gmfdist.errors import InputError
 from gmfdist.jobs import index, jobfile
 from gmfdist.jobs.batch import by_basis

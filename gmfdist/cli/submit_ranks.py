@@ -7,14 +7,14 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from gmfdist.backends.startup import start
 from gmfdist.cli import common, exit_code
-from gmfdist.engines.startup import start
 from gmfdist.errors import InputError
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.jobs.batch import Batch
 from gmfdist.jobs.worker import Launch
 from gmfdist.options import Options
 from gmfdist.parallel.memory import default_budget
+from gmfdist.workspace.kinds import evaluator_for
 
 
 def _run(order: Path) -> int:

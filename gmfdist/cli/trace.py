@@ -9,9 +9,9 @@ from gmfdist.applications.traces import Trace, goal_of, summed
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, sureness, verdict
-from gmfdist.evaluation.kinds import evaluator_for
 from gmfdist.functions import parse_function
 from gmfdist.reporting.report import build_report, figure, number
+from gmfdist.workspace.kinds import evaluator_for
 
 EXAMPLES = """examples:
   gmfdist trace --matrix A.mtx --function "2*log(z)"                    log det AᴴA

@@ -16,7 +16,7 @@ Progress = Callable[[int, float], object]
 """Is told the step, and the relative error bound so far."""
 
 
-class Line:
+class ProgressLine:
     """A command's line shows only if the run lasts, and is wiped. One that is ``asked`` for stays."""
 
     def __init__(self, asked: bool = False) -> None:
@@ -66,32 +66,32 @@ def listener(progress: Any, rank: int) -> Progress | None:
     """What a user's ``progress=`` means. Rank 0 alone shows a line."""
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress must be True, False or a function of (step, bound), not {progress!r}")
-    return progress if callable(progress) else Line(asked=True) if progress and not rank else None
+    return progress if callable(progress) else ProgressLine(asked=True) if progress and not rank else None
 
 
 @contextmanager
 def showing(progress: Progress | None) -> Iterator[None]:
     """Around one call."""
-    if isinstance(progress, Line):
+    if isinstance(progress, ProgressLine):
         progress.begin()
     try:
         yield
     finally:
-        if isinstance(progress, Line):
+        if isinstance(progress, ProgressLine):
             progress.end()
 
 
 @contextmanager
-def progress_line(rank: int, quiet: bool) -> Iterator[Line | None]:
+def progress_line(rank: int, quiet: bool) -> Iterator[ProgressLine | None]:
     """For commands."""
-    with showing(line := None if quiet or rank else Line()):
+    with showing(line := None if quiet or rank else ProgressLine()):
         yield line
 
 
 @contextmanager
 def progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int], None]]:
     """For jobs: yields a function to call with the number left."""
-    line = Line()
+    line = ProgressLine()
     if quiet or not line.terminal:
         yield lambda left: None if quiet else line.show(f"{total - left:,} of {total:,} jobs")
         return

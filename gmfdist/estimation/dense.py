@@ -11,13 +11,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.precise import PreciseProducts
-from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.sampling import Sample
 from gmfdist.krylov.target import Target
+from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.parallel.norms import norms
 from gmfdist.planning.loop import Planner
@@ -26,9 +25,10 @@ from gmfdist.reporting.advice import infinite_on_null_space
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.tall_qr import SingularValues
 
 Way = Literal["eigenvalues", "singular values"]
-"""Those of M, or of its factor: that is dearer, and sees the smallest."""
+"""Those of M, or of its factor: that is more expensive, and sees the smallest."""
 _WITHIN = np.linspace(-1, 1, 5)
 """Where f is tried around a computed value, in its errors."""
 _AT_ONCE = 64  # vectors, which are multiplied together
@@ -112,7 +112,7 @@ class Values(NamedTuple):
         return self.error * (slopes + left * np.abs(f) / np.maximum(self.computed, self.error))
 
 
-class Dense:
+class DenseSpectrum:
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
 
@@ -122,9 +122,9 @@ class Dense:
         if not (options.poles.kind == options.recurrence == "auto" and options.solver != "iterative"):
             return {}
         if not costs.explicit:
-            room = costs.room - _COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
+            room = costs.free_memory - _COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
             storing = costs.shape[1] * (costs.product + CALL) if room > 0 else math.inf
-            costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, room=room)
+            costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, free_memory=room)
         prices: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
         if costs.factored:
             prices["singular values"] = storing + max(costs.svd, costs.eigenvalues)

@@ -14,22 +14,22 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
-from gmfdist.engines.matrix import units
-from gmfdist.engines.protocols import Block
-from gmfdist.estimation.dense import Dense, Way
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import Answer
+from gmfdist.estimation.dense import DenseSpectrum, Way
 from gmfdist.estimation.forms import CHECKS
 from gmfdist.estimation.vectors import Prober
-from gmfdist.evaluation.columns import Column, Request, Rows, underflow
-from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
+from gmfdist.operators.matrix import units
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.loop import Planner
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Entry, LowerEnd, Reason, Result
-from gmfdist.stopping.answer import Answer
+from gmfdist.workspace.columns import Column, Request, Rows, underflow
+from gmfdist.workspace.evaluator import Evaluator
 
 # These only tune speed. Prices are in seconds.
 _AT_ONCE, _BLOCK_SHARE = 32, 0.01  # vectors; and the most of the memory budget that they may take
@@ -37,7 +37,7 @@ _BASIS_SHARE, _MOST_DEFLATED = 0.2, 512  # of that budget; vectors
 _KRYLOV = 0.05  # of the error that is wanted, for a run
 _FINEST = 1e-12  # times ‖z‖: its least relative error. Rounding grows so where F is nearly of rank one
 _WITH_VECTORS = 2.5  # times the price of the values alone
-_DEAREST = 120.0  # for a dense method
+_MOST_SECONDS = 120.0  # for a dense method
 _TRIED = 1000  # points at which the type of h is looked at
 HEDGE = 16  # times the vectors so far: a dense method may cost no more while deflation could cut the forecast
 
@@ -193,7 +193,7 @@ class Entries:
 
     def _dense_way(self, vectors: float, least: float) -> Way | None:
         assert self._prices is not None and self._costs is not None
-        means = max(least, min(vectors * (CHECKS + 2 * self._costs.stacked(self._steps)), _DEAREST))
+        means = max(least, min(vectors * (CHECKS + 2 * self._costs.stacked(self._steps)), _MOST_SECONDS))
         return next((way for way, price in self._prices.items() if _WITH_VECTORS * price <= means), None)
 
     def by_dense_method(self, vectors: float, least: float) -> bool:
@@ -203,7 +203,7 @@ class Entries:
         taken: list[Way] = []
 
         def method(planner: Planner, targets: Sequence[Target], request: Request) -> Rows:
-            dense, (target,) = Dense(planner), targets
+            dense, (target,) = DenseSpectrum(planner), targets
             prices = dense.prices() if planner.spectrum.top else {}
             self._costs = planner.costs
             self._prices = {way: price for way, price in prices.items() if way not in self._tried}

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines import assembly
 from gmfdist.estimation import dense as dense_methods
-from gmfdist.estimation.dense import Dense
+from gmfdist.estimation.dense import DenseSpectrum
 from gmfdist.krylov.target import Target
+from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning.choices.common import pricing
@@ -49,7 +49,9 @@ class Offer(NamedTuple):
     take: Callable[[], list[Sum | None]]
 
 
-def _by_dense_method(dense: Dense, way: dense_methods.Way, targets: Sequence[Target]) -> list[Sum | None]:
+def _by_dense_method(
+    dense: DenseSpectrum, way: dense_methods.Way, targets: Sequence[Target]
+) -> list[Sum | None]:
     values, comm, options = dense.values(way), dense.planner.T.comm, dense.planner.options
 
     def add_up(values: dense_methods.Values) -> list[Sum]:
@@ -135,7 +137,7 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
         if way == "dense":
             ends.append(T.dense_gram.log_determinant(sign * shift, sign))
         else:
-            ends.append(T.engine.log_determinant(assembly.shifted(T.gram_block, sign * shift, sign)))
+            ends.append(T.backend.log_determinant(assembly.shifted(T.gram_block, sign * shift, sign)))
         if ends[-1] is None:
             planner.note(f"{name} is too near to singular, or too large, for a determinant", len(ends))
             return [None]
@@ -211,7 +213,7 @@ def _factorization(planner: Planner, worth: float) -> tuple[counts.Way, float] |
     """The cheapest of M, and its price. That is made surer while it is below ``worth``."""
     while True:
         costs = planner.costs
-        prices = {way: p.seconds for way, p in costs.counts(0).items() if p.memory <= costs.room}
+        prices = {way: p.seconds for way, p in costs.counts(0).items() if p.memory <= costs.free_memory}
         prices.pop("augmented", None)
         way = min(prices, key=prices.__getitem__, default=None)
         least = min(prices.values(), default=math.inf) if not costs.rough_fill else 0.0
@@ -226,7 +228,7 @@ class Exact:
     """The ways that the options allow."""
 
     def __init__(self, planner: Planner, targets: Sequence[Target]) -> None:
-        self.planner, self.dense, spectrum = planner, Dense(planner), planner.spectrum
+        self.planner, self.dense, spectrum = planner, DenseSpectrum(planner), planner.spectrum
         shapes = planner.T.comm.once(
             lambda: [(_logarithm(t, 1) or _logarithm(t, -1), _jumps(t, spectrum)) for t in targets]
         )

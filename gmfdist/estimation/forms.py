@@ -14,16 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.matrix import Gram, Matrix
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import Answer
+from gmfdist.error.bound import error_bound
+from gmfdist.error.convergence import Convergence
+from gmfdist.error.form_bound import enclosure
+from gmfdist.error.quadrature import Rule, null_rule, rule
 from gmfdist.estimation.outliers import Outliers
-from gmfdist.evaluation.columns import Column, Request, Rows, compute
-from gmfdist.krylov.error_bound import Start, error_bound
-from gmfdist.krylov.form_bound import enclosure
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.quadrature import Rule, null_rule, rule
-from gmfdist.krylov.target import Target
+from gmfdist.krylov.target import Start, Target
+from gmfdist.operators.matrix import Gram, Matrix
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
 from gmfdist.planning.loop import Planner, TooDear
@@ -31,8 +32,7 @@ from gmfdist.planning.methods import block_size, most_polynomial_steps
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.answer import Answer
-from gmfdist.stopping.convergence import Convergence
+from gmfdist.workspace.columns import Column, Request, Rows, compute
 
 # These only tune speed, and were set on ``make bench-traces``. Prices are in seconds.
 _ENTRIES = 1 << 17  # of a block on a rank, which then stays in the cache
@@ -45,7 +45,7 @@ _MORE_POLES = 2  # times the price of its poles, since it may add some, and a co
 _HARD = 1e3  # the κ that is assumed if polynomial steps fell short
 
 
-class Batch(NamedTuple):
+class FormBatch(NamedTuple):
     """Some vectors together, and one function."""
 
     vectors: int
@@ -142,7 +142,7 @@ class Forms:
 
     def sums(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float, means: float = math.inf
-    ) -> list[list[Batch]] | None:
+    ) -> list[list[FormBatch]] | None:
         """For each target. ``atol`` is for a unit vector. None if the prices have turned out too low."""
         block = block.astype(np.result_type(block, self.planner.T.dtype), copy=False)
         if not self.pooled:
@@ -163,7 +163,7 @@ class Forms:
         self._depth = 0 if plan else self._most
         return None
 
-    def glance(self, block: Block, targets: Sequence[Target]) -> list[Batch]:
+    def glance(self, block: Block, targets: Sequence[Target]) -> list[FormBatch]:
         """For each target, after a few steps. No bound goes with it."""
         T, spectrum = self.planner.T, self.planner.spectrum
         self._usual = _USUAL_STEPS if all(target.sample.smooth for target in targets) else _MOST_STEPS
@@ -172,7 +172,7 @@ class Forms:
             projection = lanczos.project(0)
         spectrum.check_sign(float(projection.theta[0]))
         rules = T.comm.once(lambda: [rule(projection, each, spectrum.region(None, each)) for each in targets])
-        return [Batch(len(block), 1.0, found, math.inf) for found in rules]
+        return [FormBatch(len(block), 1.0, found, math.inf) for found in rules]
 
     def _lanczos(self, block: Block) -> tuple[Lanczos, float]:
         """And the norm of the block."""
@@ -180,7 +180,7 @@ class Forms:
         length = float(norms(T.comm, start)[0])
         M = _Stacked(T, len(block), self.outliers)
         with T.stopwatch("steps"):
-            return Lanczos(M, start / length, 0, self.planner.costs.room > 0), length
+            return Lanczos(M, start / length, 0, self.planner.costs.free_memory > 0), length
 
     def _step(self, lanczos: Lanczos, steps: float) -> None:
         with self.planner.T.stopwatch("steps"):
@@ -200,7 +200,7 @@ class Forms:
 
     def _together(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float, most: float
-    ) -> list[list[Batch]] | None:
+    ) -> list[list[FormBatch]] | None:
         planner, T, (lanczos, length) = self.planner, self.planner.T, self._lanczos(block)
         due, convergence = self._depth or _FIRST_CHECK, Convergence()
         with closing(lanczos):
@@ -223,7 +223,7 @@ class Forms:
             if spectrum.lower:
                 answer.lower, answer.lower_end = spectrum.lower, spectrum.status
             self._keep(answer)
-        return [[Batch(len(block), length**2, *each)] for each in found]
+        return [[FormBatch(len(block), length**2, *each)] for each in found]
 
     def _keep(self, answer: Answer) -> None:
         old = self.answers.setdefault(answer.target, answer)
@@ -242,17 +242,17 @@ class Forms:
 
     def _by_the_planner(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float
-    ) -> list[list[Batch]]:
+    ) -> list[list[FormBatch]]:
         planner, masses = self.planner, norms(self.planner.T.comm, block) ** 2
         rows = self._run(block, targets, tol, atol * masses.mean())
-        batches: list[list[Batch]] = []
+        batches: list[list[FormBatch]] = []
         for target, row in zip(targets, rows, strict=True):
             batches.append([])
             for column, mass in zip(row, masses.tolist(), strict=True):
                 self._keep(replace(column.answer, target=target))
                 bound = column.answer.bound
                 own, floor = (bound.rule, bound.floor) if bound else (None, column.answer.error)
-                batches[-1].append(Batch(1, mass, own or null_rule(target), floor))
+                batches[-1].append(FormBatch(1, mass, own or null_rule(target), floor))
                 if column.note:
                     self.notes[target] = column.note
                 if not column.entry.converged:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.krylov.quadrature import Rule
+from gmfdist.error.quadrature import Rule
 from gmfdist.parallel.floating import EPS, TINY
 
 # Whatever these are, the interval holds. They were set on the trials of ``make sweep-traces``.

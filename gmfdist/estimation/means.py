@@ -7,18 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from gmfdist.estimation.exact import Exact, Offer, Sum
-from gmfdist.estimation.forms import Batch
+from gmfdist.estimation.forms import FormBatch
 from gmfdist.estimation.goal import Goal
 from gmfdist.estimation.sampling import Sampler
 from gmfdist.estimation.sums import UNIT_VECTORS, Summation
 from gmfdist.estimation.vectors import Prober
-from gmfdist.evaluation.columns import Request, Rows
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning.choices.common import CHEAP_SVD
 from gmfdist.planning.loop import Planner
 from gmfdist.result import Result
+from gmfdist.workspace.columns import Request, Rows
+from gmfdist.workspace.general import GramEvaluator
 
 
 def _whole(summation: Summation) -> None:
@@ -30,7 +30,7 @@ def _whole(summation: Summation) -> None:
 
 def _by_probes(summation: Summation) -> None:
     T, forms, goal, targets = summation.planner.T, summation.forms, summation.goal, summation.targets
-    prober, rows = Prober(T.comm, T.columns, T.dtype, goal.seed), [list[Batch]() for _ in targets]
+    prober, rows = Prober(T.comm, T.columns, T.dtype, goal.seed), [list[FormBatch]() for _ in targets]
     while count := min(goal.most_probes - prober.drawn, forms.at_once):
         block, found = prober.draw(count), None
         while found is None:

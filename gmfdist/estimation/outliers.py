@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.matrix import random_unit_vector
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
+from gmfdist.error.quadrature import Rule
 from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
-from gmfdist.krylov.quadrature import Rule
+from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream
@@ -52,7 +52,7 @@ def how_many(rule: Rule, order: int) -> int:
 def find(planner: Planner, count: int) -> Outliers | None:
     T, spectrum = planner.T, planner.spectrum
     with T.stopwatch("steps"):
-        rough = T.engine.leading(T.gram, random_unit_vector(T, Stream.OUTLIERS), count, _RESTARTS)
+        rough = T.backend.leading(T.gram, random_unit_vector(T, Stream.OUTLIERS), count, _RESTARTS)
         if not len(rough) or not len(V := Prober(T.comm, T.columns, T.dtype, 0).extend(rough)):
             return None
         images = T.gram(V)

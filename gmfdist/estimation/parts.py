@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.estimation.dense import Values
 from gmfdist.estimation.exact import Sum
-from gmfdist.estimation.forms import Batch
+from gmfdist.estimation.forms import FormBatch
 from gmfdist.estimation.interval import Probes, Tally, spread
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import TINY
@@ -40,12 +40,12 @@ class Part:
     """Encloses what was taken off or deflated."""
     outlying: np.ndarray = field(default_factory=lambda: np.zeros(2))
     """The part of that from eigenvalues that were taken out of M."""
-    seen: list[Batch] = field(default_factory=list)
+    seen: list[FormBatch] = field(default_factory=list)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         return values.imag if self.imaginary else values.real
 
-    def probes(self, batch: Batch, rounding: float) -> Probes:
+    def probes(self, batch: FormBatch, rounding: float) -> Probes:
         """``rounding`` is that of an eigenvalue."""
         values = self._of(batch.rule.phi) - self.slope * batch.rule.squares
         return Probes(batch.vectors, batch.mass, batch.rule, values, batch.floor + abs(self.slope) * rounding)
@@ -55,7 +55,7 @@ class Part:
         f, errors = values.of(self.target)
         return self._of(f).sum() + errors.sum() * np.array([-1, 1])
 
-    def enclosure(self, batches: Sequence[Batch]) -> np.ndarray:
+    def enclosure(self, batches: Sequence[FormBatch]) -> np.ndarray:
         """The ends of the sum of their forms, without any slope."""
         ends = np.zeros(2)
         for batch in batches:

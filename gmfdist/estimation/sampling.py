@@ -14,18 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.matrix import units
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
 from gmfdist.estimation import outliers
 from gmfdist.estimation.dense import Values
 from gmfdist.estimation.exact import Sum
-from gmfdist.estimation.forms import Batch, Forms
+from gmfdist.estimation.forms import FormBatch, Forms
 from gmfdist.estimation.goal import Goal
 from gmfdist.estimation.interval import Tally, best_lambda, probes_needed
 from gmfdist.estimation.parts import Outlook, Part, joined, middle
 from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
+from gmfdist.operators.matrix import units
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import Reason
@@ -47,7 +47,7 @@ _OUTLIERS_A_PROBE = 3  # that are sought for each that is planned; and the vecto
 _CONFIRMED = 128  # probes, before which no goal is given up
 
 
-class Plan(NamedTuple):
+class SamplingPlan(NamedTuple):
     """How sampling would go on."""
 
     price: float
@@ -108,7 +108,7 @@ class Sampler:
     def _room(self) -> float:
         """For more vectors in the basis."""
         costs = self.forms.planner.costs
-        return _BASIS_SHARE * costs.room / (costs.itemsize * costs.local[1]) - len(self.prober.basis)
+        return _BASIS_SHARE * costs.free_memory / (costs.itemsize * costs.local[1]) - len(self.prober.basis)
 
     def _risk(self, target: Target, stage: int) -> float:
         return self.goal.risk * _FIRST_RISK * (1 - _FIRST_RISK) ** (stage - 1) / len(self._own(target))
@@ -159,19 +159,19 @@ class Sampler:
         sizes = [_LEAST_SKETCH << k for k in range(int(math.log2(max(2 * most / _LEAST_SKETCH, 1))))]
         return [0] * (self.stage < _MOST_PLAIN) + [size for size in sizes if size >= held / 2]
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> SamplingPlan:
         if not self.looked:
-            return Plan(self._price(self._first, 0), self._first)
-        going_on = Plan(math.inf, math.inf)
+            return SamplingPlan(self._price(self._first, 0), self._first)
+        going_on = SamplingPlan(math.inf, math.inf)
         if self.count:
             probes = max(self.count + 1, *(self._needed(t, self._allowed(t)) for t in self.targets))
-            going_on = Plan(self._price(probes - self.count, 0), probes)
+            going_on = SamplingPlan(self._price(probes - self.count, 0), probes)
         elif self.stage:
-            return Plan(self._price(self._planned, 0), self._planned)
+            return SamplingPlan(self._price(self._planned, 0), self._planned)
         plans = []
         for sketch in self._sketches():
             probes = max(_FIRST_PROBES * bool(sketch), *(needed for _, needed in self._afresh(sketch)))
-            plans.append(Plan(self._price(probes, sketch), probes, sketch))
+            plans.append(SamplingPlan(self._price(probes, sketch), probes, sketch))
         best = min(plans, key=lambda plan: plan.price, default=going_on)
         return best if best.price <= _WORTH_IT * going_on.price else going_on
 
@@ -182,10 +182,10 @@ class Sampler:
 
     # All the rest are.
 
-    def plan(self) -> Plan:
+    def plan(self) -> SamplingPlan:
         return self.T.comm.once(self._plan)
 
-    def hopeless(self, plan: Plan) -> bool:
+    def hopeless(self, plan: SamplingPlan) -> bool:
         """Whether the probes that are left cannot meet the goal, however the sums turn out."""
         left, failed = self.goal.most_probes - self.prober.drawn, self.forms.failures
         if not self.count:
@@ -195,7 +195,7 @@ class Sampler:
             return True
         return self.count >= _CONFIRMED and not plan.sketch and self.T.comm.once(self._beyond, left)
 
-    def _batches(self, block: Block, share: float, weight: int, means: float) -> list[list[Batch]] | None:
+    def _batches(self, block: Block, share: float, weight: int, means: float) -> list[list[FormBatch]] | None:
         """For each part. ``weight`` unit vectors like these may have that ``share`` of the error allowed."""
         targets = self.targets
         atol = min(float(self.goal.allowed(self._sure[target])) for target in targets) / weight
@@ -234,7 +234,7 @@ class Sampler:
         for part in self._parts:
             part.seen = [found[self.targets.index(part.target)]]
 
-    def _without_outliers(self, plan: Plan) -> bool:
+    def _without_outliers(self, plan: SamplingPlan) -> bool:
         """Take them out of M, if there seem to be any and the runs ahead are many enough to repay it."""
         planner, n, self._sought = self.forms.planner, self.T.shape[1], True
         most = min(_OUTLIERS_A_PROBE * max(plan.probes, 1), self._room / _OUTLIERS_A_PROBE)
@@ -284,7 +284,7 @@ class Sampler:
             deflated = [part.known if self._sketched else part.outlying for part in self._own(target)]
             self._sure[target] = abs(middle(deflated).value)
 
-    def _begin(self, plan: Plan) -> None:
+    def _begin(self, plan: SamplingPlan) -> None:
         fresh = self.T.comm.once(self._afresh, plan.sketch)
         allowed = self.T.comm.once(lambda: [self._allowed(part.target) for part in self._parts])
         if plan.sketch:
@@ -302,7 +302,7 @@ class Sampler:
             part.slope, part.tally = slope, Tally(self._dimension, parts, risk, guess, mean)
         self._take_off()
 
-    def advance(self, plan: Plan, means: float) -> None:
+    def advance(self, plan: SamplingPlan, means: float) -> None:
         """By one round. A run is given up if it costs more than ``means``."""
         if not self.looked:
             return self._look()

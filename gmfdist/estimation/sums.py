@@ -8,27 +8,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gmfdist.error.answer import Answer, relative
 from gmfdist.errors import InputError
 from gmfdist.estimation.dense import no_value
 from gmfdist.estimation.exact import Exact, Offer, Sum
 from gmfdist.estimation.forms import Forms
 from gmfdist.estimation.goal import MOST_PROBES, Goal
-from gmfdist.estimation.sampling import Plan, Sampler
+from gmfdist.estimation.sampling import Sampler, SamplingPlan
 from gmfdist.estimation.shortfall import of_a_sum
-from gmfdist.evaluation.columns import Column, Request, Rows, underflow
-from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning.loop import Planner
 from gmfdist.reporting.advice import noise_note
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason, Result
-from gmfdist.stopping.answer import Answer, relative
+from gmfdist.workspace.columns import Column, Request, Rows, underflow
+from gmfdist.workspace.evaluator import Evaluator
 
 # These only tune speed. Prices are in seconds.
 AT_ONCE = 0.015  # an exact way that costs no more is taken before any probe
 _HEDGE = 0.03  # of the price of an exact way: sampling goes on until it has cost this, for a better forecast
-_DEAREST = 120.0  # for an exact way, at the default limit on probes, unless they would cost more
+_MOST_SECONDS = 120.0  # for an exact way, at the default limit on probes, unless they would cost more
 _IN_VAIN = 2.0  # the least of that; and all, if the sum may be 0, which no relative tolerance suits
 _UNIT_VECTOR = 0.7  # times the price of a probe: it has a larger share of the tolerance
 UNIT_VECTORS = "unit vectors"
@@ -83,10 +83,10 @@ class Summation:
         last = "singular values" if self.planner.T.factored else "eigenvalues"
         return bool({(last, target), (UNIT_VECTORS, target)} & self._tried)
 
-    def _cheapest(self, exact: Exact, sampler: Sampler, plan: Plan) -> tuple[Offer | None, float]:
+    def _cheapest(self, exact: Exact, sampler: Sampler, plan: SamplingPlan) -> tuple[Offer | None, float]:
         """Of the exact ways that are left, with what it would cost for all targets."""
         targets, n, forms = sampler.targets, self.planner.T.shape[1], self.forms
-        most = max(_IN_VAIN, self.goal.most_probes * max(forms.price, _DEAREST / MOST_PROBES))
+        most = max(_IN_VAIN, self.goal.most_probes * max(forms.price, _MOST_SECONDS / MOST_PROBES))
         seen = [self.best[target][0] for target in targets if target in self.best]
         if seen and not self.goal.atol and all(abs(each.value) <= each.error < math.inf for each in seen):
             most = _IN_VAIN

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.random_vectors import Stream, gaussian

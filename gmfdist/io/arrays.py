@@ -14,8 +14,8 @@ import numpy as np
 
 from gmfdist.io.assemble import finish, index_type, scalar_type, sparse_block, symmetric_block
 from gmfdist.io.exchange import Batch, place, resplit, start_of
-from gmfdist.io.request import Request
-from gmfdist.io.streams import Stream
+from gmfdist.io.request import ReadRequest
+from gmfdist.io.streams import ByteStream
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import is_single
 from gmfdist.parallel.rowblock import RowBlock
@@ -25,7 +25,7 @@ from gmfdist.parallel.rowblock import RowBlock
 class RawArray:
     """A C-ordered array at an offset of a stream. Takes ``[a:b]`` and, if it is 2-D, ``[:, a:b]``."""
 
-    stream: Stream
+    stream: ByteStream
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -60,7 +60,7 @@ def is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind in "biufc" or _is_pair(dtype)
 
 
-def _scalar(request: Request, dtype: np.dtype) -> type:
+def _scalar(request: ReadRequest, dtype: np.dtype) -> type:
     if not is_numeric(dtype):
         raise request.error(f"holds entries of type {dtype}, not numbers")
     return np.complex128 if _is_pair(dtype) else scalar_type(dtype)
@@ -80,7 +80,7 @@ def _as_stored(block: RowBlock, dtype: np.dtype) -> RowBlock:
 
 
 def from_dense(
-    request: Request, array: Any, transposed: bool = False, library: str | None = None
+    request: ReadRequest, array: Any, transposed: bool = False, library: str | None = None
 ) -> RowBlock:
     """``transposed``: the array holds the matrix's columns as its rows. A 1-D array is a column."""
     with request.local(library):
@@ -99,7 +99,7 @@ def from_dense(
     return _as_stored(finish(request, local, shape, part.start), array.dtype)
 
 
-def _indices(request: Request, stored: np.ndarray, limit: int, base: int = 0) -> np.ndarray:
+def _indices(request: ReadRequest, stored: np.ndarray, limit: int, base: int = 0) -> np.ndarray:
     if stored.dtype.kind not in "iu":
         raise request.error(f"its indices are of type {stored.dtype}, not integers")
     for index in (int(stored.min()), int(stored.max())) if len(stored) else ():
@@ -109,7 +109,7 @@ def _indices(request: Request, stored: np.ndarray, limit: int, base: int = 0) ->
 
 
 def from_coordinates(
-    request: Request, shape: tuple[int, int], i: Any, j: Any, values: Any, library: str | None = None
+    request: ReadRequest, shape: tuple[int, int], i: Any, j: Any, values: Any, library: str | None = None
 ) -> RowBlock:
     with request.local(library):
         if not (len(values.shape) == 1 and i.shape == j.shape == values.shape):
@@ -150,7 +150,7 @@ class Compressed:
     symmetry: str = "general"
 
 
-def _lengths(request: Request, stored: Compressed, count: int) -> np.ndarray:
+def _lengths(request: ReadRequest, stored: Compressed, count: int) -> np.ndarray:
     """The number of entries in this rank's even share of the ``count`` rows or columns."""
     part = request.comm.share(count)
     extra = 0 if stored.differenced else 1
@@ -168,7 +168,7 @@ def _lengths(request: Request, stored: Compressed, count: int) -> np.ndarray:
     return lengths
 
 
-def from_compressed(request: Request, stored: Compressed, library: str | None = None) -> RowBlock:
+def from_compressed(request: ReadRequest, stored: Compressed, library: str | None = None) -> RowBlock:
     from scipy.sparse import csr_array
 
     comm, shape = request.comm, stored.shape
@@ -204,7 +204,7 @@ def from_compressed(request: Request, stored: Compressed, library: str | None = 
     return _as_stored(finish(request, local, shape, part.start), stored.values.dtype)
 
 
-def stated_shape(request: Request, stated: Any) -> tuple[int, int]:
+def stated_shape(request: ReadRequest, stated: Any) -> tuple[int, int]:
     """A sparse matrix's shape from what its file says. Not collective."""
     sizes = np.ravel(stated)
     if sizes.dtype.kind not in "iu" or len(sizes) not in (1, 2):
@@ -212,7 +212,7 @@ def stated_shape(request: Request, stated: Any) -> tuple[int, int]:
     return int(sizes[0]), int(sizes[1]) if len(sizes) == 2 else 1
 
 
-def stored_by_columns(request: Request, shape: tuple[int, int], pointers: Any, stated: object) -> bool:
+def stored_by_columns(request: ReadRequest, shape: tuple[int, int], pointers: Any, stated: object) -> bool:
     """Whether the arrays are CSC, as the file or the user states, or as their sizes show. Not collective."""
     if found := re.search("cs[rc]", f"{stated} {request.format}".lower()):
         return found[0] == "csc"
@@ -224,7 +224,7 @@ def stored_by_columns(request: Request, shape: tuple[int, int], pointers: Any, s
     return pointers.shape == (shape[1] + 1,)
 
 
-def from_library(request: Request, matrix: Any, library: str) -> RowBlock:
+def from_library(request: ReadRequest, matrix: Any, library: str) -> RowBlock:
     """Deal out a dense or sparse matrix that a library has loaded whole on rank 0."""
     comm, found = request.comm, None
     batches: list[Batch] = []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.io.exchange import Batch, drain, even_cuts, route, start_of
-from gmfdist.io.request import Request
+from gmfdist.io.request import ReadRequest
 from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.rowblock import RowBlock
@@ -25,7 +25,7 @@ def scalar_type(dtype: Any) -> type[np.inexact]:
     return np.complex128 if np.dtype(dtype).kind == "c" else np.float64
 
 
-def finish(request: Request, local: Any, shape: tuple[int, int], first_row: int) -> RowBlock:
+def finish(request: ReadRequest, local: Any, shape: tuple[int, int], first_row: int) -> RowBlock:
     """The block, unless an entry is NaN or infinite."""
     with request.local():
         dense = isinstance(local, np.ndarray)
@@ -60,7 +60,7 @@ def _balance(batches: list[Batch], rows: int, comm: Comm) -> tuple[np.ndarray, i
     return edges[at], int(before[at[comm.rank + 1]] - before[at[comm.rank]])
 
 
-def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int], dtype: Any) -> RowBlock:
+def sparse_block(request: ReadRequest, batches: list[Batch], shape: tuple[int, int], dtype: Any) -> RowBlock:
     """Sum batches of (row, column, value), counted from 0 and in range. Empties ``batches``."""
     from scipy.sparse import coo_array
 
@@ -86,7 +86,9 @@ def sparse_block(request: Request, batches: list[Batch], shape: tuple[int, int],
     return finish(request, local, shape, first)
 
 
-def dense_block(request: Request, batches: Iterable[Batch], shape: tuple[int, int], dtype: Any) -> RowBlock:
+def dense_block(
+    request: ReadRequest, batches: Iterable[Batch], shape: tuple[int, int], dtype: Any
+) -> RowBlock:
     """Place batches of (row, column, value), none repeated, in a dense block."""
     comm = request.comm
     part = comm.share(shape[0])
@@ -106,7 +108,7 @@ def mirror(batch: Batch, symmetry: str) -> Batch:
 
 
 def symmetric_block(
-    request: Request, batches: list[Batch], shape: tuple[int, int], dtype: Any, symmetry: str
+    request: ReadRequest, batches: list[Batch], shape: tuple[int, int], dtype: Any, symmetry: str
 ) -> RowBlock:
     """As ``sparse_block``, filling in the half that a ``symmetry`` other than "general" leaves out."""
     if symmetry == "general":

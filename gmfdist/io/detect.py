@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from gmfdist.errors import InputError
-from gmfdist.io.streams import Stream
+from gmfdist.io.streams import ByteStream
 from gmfdist.io.text.lines import encoding_of
 from gmfdist.options import suggestion
 
@@ -105,7 +105,7 @@ def canonical(format: str | None) -> str | None:
     return _ALIASES.get(format, format)
 
 
-def _kind_of_text(stream: Stream, text: str) -> str:
+def _kind_of_text(stream: ByteStream, text: str) -> str:
     for start, cause in _UNSUPPORTED_TEXT.items():
         if re.match(start, text, re.I | re.S):
             raise InputError(f"{stream}: {cause}")
@@ -121,7 +121,7 @@ def _kind_of_text(stream: Stream, text: str) -> str:
     return "libsvm" if 2 * sum(bool(_LIBSVM.match(row)) for row in rows) > len(rows) else "table"
 
 
-def _by_content(stream: Stream) -> str | None:
+def _by_content(stream: ByteStream) -> str | None:
     head = stream.head
     for magic, module in _BINARY.items():
         if re.match(magic, head, re.S):
@@ -138,7 +138,7 @@ def _by_content(stream: Stream) -> str | None:
     return _kind_of_text(stream, text)
 
 
-def reader_for(stream: Stream, format: str | None) -> str:
+def reader_for(stream: ByteStream, format: str | None) -> str:
     """The name of the module that reads this stream."""
     found = _by_content(stream)
     suffix = "." + stream.name.lower().removesuffix(".gz").rpartition(".")[2]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.engines.occupied import empty_columns
 from gmfdist.io.assemble import sparse_block
 from gmfdist.io.exchange import Batch, drain
 from gmfdist.io.nodes import IntegerNodes, NamedNodes, Nodes
-from gmfdist.io.request import MatrixFile, Request, TableRequest
+from gmfdist.io.request import MatrixFile, ReadRequest, TableRequest
 from gmfdist.io.schema import Schema
+from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
 
 _BYTES_AN_EDGE = 32
@@ -40,7 +40,7 @@ class EdgeList:
     """The edges that this rank has read so far."""
 
     def __init__(
-        self, request: Request, schema: Schema, named: Sequence[bool], padding: Sequence[int] = (0, 0)
+        self, request: ReadRequest, schema: Schema, named: Sequence[bool], padding: Sequence[int] = (0, 0)
     ) -> None:
         """``named`` and ``padding`` describe the ids of the sources, and those of the targets."""
         self._request, self._schema = request, schema

@@ -12,7 +12,7 @@ from gmfdist.io import sources
 from gmfdist.io.detect import canonical, reader_for
 from gmfdist.io.limits import check_size
 from gmfdist.io.lookalikes import note_on_lookalikes
-from gmfdist.io.request import MatrixFile, Request, StatedShape, guarded
+from gmfdist.io.request import MatrixFile, ReadRequest, StatedShape, guarded
 from gmfdist.io.streams import unwrap
 from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.parallel import SERIAL, Comm
@@ -24,7 +24,7 @@ _WITHOUT_SIZES = ("table", "libsvm", "parquet")
 
 def _request(
     source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
-) -> tuple[str, Request]:
+) -> tuple[str, ReadRequest]:
     """The name of the module that reads the source, and what to ask of it."""
     format = canonical(format)
     with guarded(source, comm):
@@ -32,7 +32,7 @@ def _request(
         reader = reader_for(stream, format)
         if name is not None and reader not in _WITH_NAMES:
             raise InputError(f"{source}: {stream} holds a single array, without a name; leave out ':{name}'")
-    return reader, Request(
+    return reader, ReadRequest(
         stream, total_memory(comm), name, comm=comm, format=format, options=options, **wanted
     )
 
@@ -44,7 +44,7 @@ def _module(reader: str) -> Any:
 def read_file(
     source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
 ) -> MatrixFile:
-    """``wanted`` are fields of ``Request``."""
+    """``wanted`` are fields of ``ReadRequest``."""
     reader, request = _request(source, comm, format, options, **wanted)
     return _module(reader).read(request)
 

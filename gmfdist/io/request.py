@@ -18,7 +18,7 @@ from gmfdist.io.exchange import resplit, start_of
 from gmfdist.io.limits import check_size
 from gmfdist.io.matching import in_another_order
 from gmfdist.io.schema import EdgeColumns
-from gmfdist.io.streams import Stream
+from gmfdist.io.streams import ByteStream
 from gmfdist.io.table_options import TableOptions
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -169,10 +169,10 @@ class TableRequest:
 
 
 @dataclass(frozen=True)
-class Request(TableRequest):
+class ReadRequest(TableRequest):
     """The same for a file, in any format."""
 
-    stream: Stream
+    stream: ByteStream
     memory: int  # of all the ranks together
     name: str | None = None  # of one array among several
     max_size: int | None = None

@@ -27,7 +27,7 @@ _HEAD = 1 << 16
 
 
 @dataclass(frozen=True)
-class Stream:
+class ByteStream:
     """Bytes that can be opened any number of times."""
 
     path: Path
@@ -86,7 +86,7 @@ class Stream:
             return sum(map(len, iter(lambda: file.read(1 << 20), b"")))
 
 
-def _members(stream: Stream) -> list[Stream] | None:
+def _members(stream: ByteStream) -> list[ByteStream] | None:
     """The files in an archive; None if this is no archive, or a NumPy one."""
     found: list[Any]
     if stream.head[257:262] == b"ustar" and b"\0" in stream.head[:257]:
@@ -107,7 +107,7 @@ def _members(stream: Stream) -> list[Stream] | None:
     return [member for member in members if not PurePosixPath(member.name).name.startswith(".")]
 
 
-def _choose(stream: Stream, members: list[Stream], name: str | None, vectors: bool) -> Stream:
+def _choose(stream: ByteStream, members: list[ByteStream], name: str | None, vectors: bool) -> ByteStream:
     """SuiteSparse keeps the matrix in NAME/NAME.mtx and the right-hand side in NAME/NAME_b.mtx."""
     paths = [PurePosixPath(member.name) for member in members]
     if name is not None:
@@ -128,9 +128,11 @@ def _choose(stream: Stream, members: list[Stream], name: str | None, vectors: bo
     return members[fits.index(True)]
 
 
-def unwrap(path: Path, name: str | None, vectors: bool, encoding: str | None) -> tuple[Stream, str | None]:
+def unwrap(
+    path: Path, name: str | None, vectors: bool, encoding: str | None
+) -> tuple[ByteStream, str | None]:
     """The stream that FILE[:NAME] means, and what is left of NAME for the format to use."""
-    stream = Stream(path, encoding=encoding)
+    stream = ByteStream(path, encoding=encoding)
     for magic, decompress in _DECOMPRESSORS.items():
         if stream.head.startswith(magic):
             stream = replace(stream, decompress=decompress)

@@ -36,7 +36,7 @@ def submit(
     how = Launcher.parse(launcher, retries)
     how.check(max(job.ranks for job in listed.jobs))
     plan = Plan(listed)
-    workers = dispatch.survey(client, plan)
+    workers = dispatch.capacity_of(client, plan)
     plan.record()
     return dispatch.job_futures(client, plan, how, workers)
 

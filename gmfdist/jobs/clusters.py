@@ -19,7 +19,7 @@ from distributed.comm import connect, get_address_host_port
 from distributed.comm.core import FatalCommClosedError
 
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.jobs.dispatch import RESOURCE, TASK, Workers, survey
+from gmfdist.jobs.dispatch import RESOURCE, TASK, Capacity, capacity_of
 from gmfdist.jobs.plan import Plan
 from gmfdist.jobs.store import load_json
 
@@ -36,7 +36,7 @@ SETTINGS = {
 @dataclass(frozen=True)
 class Connection:
     client: Client
-    workers: Workers
+    workers: Capacity
     tend: Callable[[], None] = lambda: None
     """To be called every so often while jobs run."""
 
@@ -73,7 +73,7 @@ def local(plan: Plan, count: int) -> Iterator[Connection]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        yield Connection(client, survey(client, plan)._replace(slots=slots))
+        yield Connection(client, capacity_of(client, plan)._replace(slots=slots))
 
 
 def _credentials(ca_file: str | None, cert: str | None, key: str | None) -> Security:
@@ -128,7 +128,7 @@ class Remote:
             cause = error.__cause__ or error
             raise GmfdistError(f"cannot reach the scheduler at {self.address}: {cause}") from None
         with client:
-            yield Connection(client, survey(client, plan))
+            yield Connection(client, capacity_of(client, plan))
 
     async def _knock(self) -> None:
         comm = await connect(self.address, **self.security.get_connection_args("client"))

@@ -28,7 +28,7 @@ _running: Counter[str] = Counter()  # ranks, by worker
 _room = threading.Condition()
 
 
-class Workers(NamedTuple):
+class Capacity(NamedTuple):
     slots: int
     """How many launches they can run at once."""
     declare_ranks: bool
@@ -68,27 +68,27 @@ def _memory_share(worker: Worker, ranks: int, crowds: Mapping[Pool, float]) -> f
     return min(1, ranks / crowd)
 
 
-def survey(client: Client, plan: Plan) -> Workers:
+def capacity_of(client: Client, plan: Plan) -> Capacity:
     """What the workers of a running cluster offer."""
     ranks = max(plan.ranks, 1)
     offers = client.run_on_scheduler(_offers)
     crowds = _crowds(client, plan)
     declared = [(threads, cores) for threads, cores in offers if cores is not None]
     if not declared:
-        return Workers(max(1, sum(max(1, threads // ranks) for threads, _ in offers)), False, crowds)
+        return Capacity(max(1, sum(max(1, threads // ranks) for threads, _ in offers)), False, crowds)
     if (most := max(cores for _, cores in declared)) < ranks:
         raise InputError(f"a job needs {ranks} ranks, but no worker has more than `{RESOURCE}={most:g}`")
-    return Workers(sum(min(threads, int(cores // ranks)) for threads, cores in declared), True, crowds)
+    return Capacity(sum(min(threads, int(cores // ranks)) for threads, cores in declared), True, crowds)
 
 
-def start(client: Client, batch: Batch, launcher: Launcher, workers: Workers, turn: int = 0) -> Future:
+def start(client: Client, batch: Batch, launcher: Launcher, workers: Capacity, turn: int = 0) -> Future:
     needs = {RESOURCE: batch.ranks} if workers.declare_ranks else None
     order = batch.to_json()  # As text, which Dask does not search for futures and keys.
     key = (TASK, batch.name, turn)
     return client.submit(_run, order, launcher, workers.crowds, key=key, resources=needs)
 
 
-def job_futures(client: Client, plan: Plan, launcher: Launcher, workers: Workers) -> list[Future]:
+def job_futures(client: Client, plan: Plan, launcher: Launcher, workers: Capacity) -> list[Future]:
     """Start the plan. Each job's future waits for its launch, and runs ahead of the launches still queued."""
     started = [(batch, start(client, batch, launcher, workers)) for batch in plan.batches(workers.slots)]
     launches = {item.key: future for batch, future in started for item in batch.items}

@@ -30,7 +30,7 @@ _BINDINGS = ("SLURM_CPU_BIND", "SLURM_MEM_BIND")
 # Dask's nanny sets these to 1 for its worker, and BLAS prefers them to the user's OMP_NUM_THREADS.
 _SET_BY_DASK = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DEFAULTS = {
-    # Dask counts the cores, and launches that run side by side would all bind to the first ones.
+    # Dask counts the cores, and launches that run concurrently would all bind to the first ones.
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "I_MPI_PIN": "0",

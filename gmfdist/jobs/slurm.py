@@ -20,7 +20,7 @@ from distributed import Client, Security
 
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.jobs.clusters import LOOPBACK_HTTP, SETTINGS, Connection
-from gmfdist.jobs.dispatch import RESOURCE, Workers
+from gmfdist.jobs.dispatch import RESOURCE, Capacity
 from gmfdist.jobs.plan import Plan
 
 _QUEUE_INTERVAL = 15.0
@@ -154,4 +154,4 @@ def cluster(plan: Plan, most: int, options: Sequence[str], interface: str | None
             _try_submitting(slurm, sbatch)
             # A worker is kept through a short lull, since the next one would have to queue.
             slurm.adapt(minimum=0, maximum=most, target_duration="1ms", wait_count=10)
-            yield Connection(client, Workers(most, True, {}), _Allocations(slurm, logs).tend)
+            yield Connection(client, Capacity(most, True, {}), _Allocations(slurm, logs).tend)

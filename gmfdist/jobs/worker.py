@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.evaluation.evaluator import Evaluator
 from gmfdist.functions import parse_function
 from gmfdist.io import MatrixFile, vectors_for, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
 from gmfdist.reporting.report import build_report
 from gmfdist.result import Result, noted
+from gmfdist.workspace.evaluator import Evaluator
 
 Basis = Sequence[Item]
 

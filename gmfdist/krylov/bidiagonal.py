@@ -12,12 +12,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Hermitian
+from gmfdist.backends.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection, on_first_rank
-from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
 from gmfdist.krylov.small_svd import bidiagonal_svd
-from gmfdist.krylov.trail import Trail
+from gmfdist.krylov.storage import BasisStorage
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import norms
 
@@ -34,7 +34,7 @@ class Bidiagonal(Recurrence):
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start = start
-        self._P, self._Q = Trail(self.comm, keep if keep_left else 0), Trail(self.comm, keep)
+        self._P, self._Q = BasisStorage(self.comm, keep if keep_left else 0), BasisStorage(self.comm, keep)
         self._scale = np.zeros(len(start))
         self._vectors = self._run(first_pass=True)
         self._advance()
@@ -81,7 +81,7 @@ class Bidiagonal(Recurrence):
     def project(self, j: int) -> Projection:
         return on_first_rank(self.comm, lambda: project_bidiagonal(*self._entries(j)).drifting())
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
         return self._finish(requests, self._Q.combine(requests, self._run(first_pass=False)))
 
     def factors(self) -> tuple[Block, np.ndarray, Block]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import blas
 
-from gmfdist.engines.protocols import Bases, Block
+from gmfdist.backends.protocols import Bases, Block
 
 
 def subtract(w: Block, factors: np.ndarray, x: Block) -> None:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 
@@ -132,14 +132,14 @@ def _stretch(alpha: np.ndarray, beta: np.ndarray) -> float:
     return math.sqrt(np.abs(alpha).max() + 2 * beta.max())
 
 
-def settled(alpha: np.ndarray, beta: np.ndarray, request: Request, allowed: float) -> np.ndarray:
+def settled(alpha: np.ndarray, beta: np.ndarray, request: Combination, allowed: float) -> np.ndarray:
     """The same for a vector that is known, and may change by so much."""
     c = request.coefficients
     least = max(_CUT * allowed / (_stretch(alpha, beta) or 1) ** request.power, _NOISE * la.norm(c), TINY)
     return _real(c[:, None]) / least
 
 
-def loss(alpha: np.ndarray, beta: np.ndarray, request: Request, d: np.ndarray, terms: float) -> float:
+def loss(alpha: np.ndarray, beta: np.ndarray, request: Combination, d: np.ndarray, terms: float) -> float:
     """Bounds the error of a vector that lacks the coefficients d, after sums of so many ``terms`` in all.
 
     ‖Q d‖ ≤ ‖d‖₁ whether or not Q is orthogonal, and ‖A Q d‖² ≤ ‖Q d‖ ‖M Q d‖, where M Q is known.

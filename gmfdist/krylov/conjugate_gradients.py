@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import inverse, subtract
 from gmfdist.parallel import Comm
 

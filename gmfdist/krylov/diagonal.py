@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.engines.protocols import Block, Eigenbasis, Hermitian
+from gmfdist.backends.protocols import Block, Eigenbasis, Hermitian
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import Recurrence, Request
+from gmfdist.krylov.recurrence import Combination, Recurrence
 
 
 class Diagonalization(Recurrence):
@@ -28,6 +28,6 @@ class Diagonalization(Recurrence):
         theta, identity = self._basis.values, sp.identity(self.size, format="csr")
         return Projection.of_eigenpairs(theta, self._beta[j], np.zeros(self.size), identity).drifting()
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
         vectors = self._basis.combinations(np.array([request.coefficients for request in requests]))
         return self._finish(requests, list(vectors))

@@ -4,7 +4,7 @@
 
 The relation holds to rounding whether or not Q stays orthogonal, and the error bound needs no more
 (Druskin, Greenbaum and Knizhnerman). Rounding acts on M, so the floor grows as κ².
-A step: one product with M, and one reduction, or two if β is small. Storage: four vectors and the trail.
+A step: one product with M, and one reduction, or two if β is small. Storage: four vectors and the storage.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Hermitian
+from gmfdist.backends.protocols import Block, Hermitian
 from gmfdist.krylov.blocks import divide, inverse, subtract
 from gmfdist.krylov.compression import Pending, loss, needed, ritz_pairs, settled
 from gmfdist.krylov.projection import Projection, on_first_rank
-from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
-from gmfdist.krylov.trail import Trail
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
+from gmfdist.krylov.storage import BasisStorage
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.sums import dots
@@ -54,18 +54,24 @@ class Lanczos(Recurrence):
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start, self._formed, self._room, self._due = start, formed, room, room
-        self._trail = Trail(self.comm, keep)
+        self._storage = BasisStorage(self.comm, keep)
         self._spares: list[Block] = []
         self._previous = self._q = _Scaled(start, np.ones(len(start)))
         self._advance()
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return "two-pass" if not self._trail.stored else "compressed" if self._trail.compressions else "short"
+        return (
+            "two-pass"
+            if not self._storage.stored
+            else "compressed"
+            if self._storage.compressions
+            else "short"
+        )
 
     @property
     def crowded(self) -> bool:  # type: ignore[override]
-        return self._trail.stored and self._trail.held >= self._due
+        return self._storage.stored and self._storage.held >= self._due
 
     def _spare(self, *in_use: _Scaled) -> Block:
         free = [
@@ -103,8 +109,8 @@ class Lanczos(Recurrence):
 
     def _advance(self) -> None:
         previous, q = self._previous, self._q
-        self._trail.append(*q)
-        out = self._trail.place(q.block)
+        self._storage.append(*q)
+        out = self._storage.place(q.block)
         out = self._spare(previous, q) if out is None else out
         self._previous, self._q = q, self._next(len(self.alpha), previous, q, out)
         self.broke_down |= self.beta[-1] <= BREAKDOWN * np.abs(self.alpha[-1])
@@ -126,7 +132,9 @@ class Lanczos(Recurrence):
     def project(self, j: int) -> Projection:
         return on_first_rank(self.comm, lambda: _project(*self._entries(j, self.sizes[j])))
 
-    def compress(self, pending: Sequence[Sequence[Pending]], known: Sequence[tuple[Request, float]]) -> None:
+    def compress(
+        self, pending: Sequence[Sequence[Pending]], known: Sequence[tuple[Combination, float]]
+    ) -> None:
         """Keep what each basis may need: for its ``pending`` functions, and for requests within an error."""
 
         def wanted(j: int) -> np.ndarray:
@@ -137,38 +145,38 @@ class Lanczos(Recurrence):
 
         self._previous = self._apart(self._previous)
         self._q = self._apart(self._q)
-        trail = self._trail
-        trail.compress(wanted)
-        self._due = min(max(self._room, _GROWTH * trail.held), trail.capacity)
-        if trail.capacity < _FULL * trail.held:
-            trail.forget()
+        storage = self._storage
+        storage.compress(wanted)
+        self._due = min(max(self._room, _GROWTH * storage.held), storage.capacity)
+        if storage.capacity < _FULL * storage.held:
+            storage.forget()
 
     def _apart(self, q: _Scaled) -> _Scaled:
-        """A copy that is not in the trail."""
+        """A copy that is not in the storage."""
         (block := self._spare(self._previous, self._q))[:] = q.block
         return q._replace(block=block)
 
-    def losses(self, requests: Sequence[Request]) -> list[float]:
+    def losses(self, requests: Sequence[Combination]) -> list[float]:
         if self.name != "compressed":
             return super().losses(requests)
-        trail, terms = self._trail, self._trail.compressions * self._due
+        storage, terms = self._storage, self._storage.compressions * self._due
         return self.comm.once(
-            lambda: [loss(*self._entries(r.column, self.size), r, trail.lost(r), terms) for r in requests]
+            lambda: [loss(*self._entries(r.column, self.size), r, storage.lost(r), terms) for r in requests]
         )
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        return self._finish(requests, self._trail.combine(requests, self._replay()))
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
+        return self._finish(requests, self._storage.combine(requests, self._replay()))
 
-    def conclude(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
         """The products with A get the room of the basis."""
-        vectors = self._trail.combine(requests, self._replay())
+        vectors = self._storage.combine(requests, self._replay())
         self.close()
         return self._finish(requests, vectors)
 
     def forget(self) -> None:
-        self._trail.forget()
+        self._storage.forget()
 
     def close(self) -> None:
         self._previous = self._q = _Scaled(self._start, np.ones(len(self._start)))
         self._spares.clear()
-        self._trail.close()
+        self._storage.close()

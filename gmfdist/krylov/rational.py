@@ -19,13 +19,18 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.protocols import Block, Hermitian, Precise, Resolvent, Solve
+from gmfdist.backends.protocols import Block, Hermitian, Precise, Resolvent, Solve
 from gmfdist.errors import SolverError
-from gmfdist.krylov.audit import audit, audit_along, audit_closely, weigh_residual
 from gmfdist.krylov.bidiagonal import project_bidiagonal
 from gmfdist.krylov.blocks import inverse, orthonormalize
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
+from gmfdist.krylov.residuals import (
+    measure_defects,
+    measure_defects_along,
+    measure_defects_precisely,
+    weigh_residual,
+)
 from gmfdist.krylov.small_svd import svd
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import norms
@@ -74,7 +79,7 @@ class RationalGolubKahan(Recurrence):
         """Without a resolvent, every pole must be infinite."""
         super().__init__(M, start)
         self.resolvent, self.two_sided = resolvent, two_sided
-        self.audited = resolvent is not None or not two_sided
+        self.has_defects = resolvent is not None or not two_sided
         self._count, self._dtype = len(start), start.dtype
         self._Q = M.bases(len(start), len(M.part), start.dtype)
         self._P = M.bases(len(start), len(self.A.rows), start.dtype) if two_sided else None
@@ -179,7 +184,7 @@ class RationalGolubKahan(Recurrence):
         return None
 
     def _polynomial_step(self) -> None:
-        if self._P is not None and not self.audited:
+        if self._P is not None and not self.has_defects:
             # Aᴴ p_k = α_k q_k + β_k q_{k+1} avoids M, and B stays bidiagonal.
             p = np.array([self._P.vectors(j)[-1] for j in range(self._count)])
             self._extend(self.A.adjoint(p), math.inf)
@@ -207,7 +212,7 @@ class RationalGolubKahan(Recurrence):
         Q, J = self._Q.vectors(j), np.pad(self._J[j], (0, k - known))
         for first in range(known, k, 8):
             last = min(first + 8, k)
-            # ``foresee`` allows √k times the usual rounding.
+            # ``bound_defects`` allows √k times the usual rounding.
             part = inner(Q[:last], self._gram(Q[first:last]).conj(), CHAIN * math.isqrt(last))
             J[:last, first:last] = self.comm.sum(part).conj()
         self._J[j] = J
@@ -217,7 +222,7 @@ class RationalGolubKahan(Recurrence):
         k = self.sizes[j]
         Q, upper = self._Q.vectors(j)[:k], self._small(j)
         P = None if self._P is None else self._P.vectors(j)[:k]
-        if P is not None and not self.audited:
+        if P is not None and not self.has_defects:
             r = self.A.adjoint(P[-1:])
         else:
             t = self._continuation(math.inf)[j, :k] if k == self.size else np.eye(k)[-1]
@@ -229,7 +234,7 @@ class RationalGolubKahan(Recurrence):
         for _ in range(1 if P is None else 2):
             r -= self.comm.sum(inner(Q, r.conj())[:, 0]).conj() @ Q
         length = norms(self.comm, r)
-        if not self.audited:
+        if not self.has_defects:
             return self.comm.once(
                 project_bidiagonal, np.diag(upper).real, np.append(np.diag(upper, 1).real, length), True
             )
@@ -239,7 +244,7 @@ class RationalGolubKahan(Recurrence):
         weighable = self.M.factor is None and self.resolvent is not None
         return replace(projection, inexactness=self._inexactness, residual=r[0] if weighable else None)
 
-    def foresee(self, j: int, projection: Projection) -> Projection | None:
+    def bound_defects(self, j: int, projection: Projection) -> Projection | None:
         """Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺."""
         k = self.sizes[j]
         if self.two_sided or self.resolvent is None or not self.resolvent.stable or k < 2:
@@ -250,27 +255,33 @@ class RationalGolubKahan(Recurrence):
         defects = self.comm.once(lambda: la.pinv(scaled, atol=0, rtol=0) @ projection.right)
         return replace(projection, defects=defects)
 
-    def audit(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
+    def measure_defects(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
         Q = self._Q.vectors(j)[: self.sizes[j]]
-        if not self.audited:
+        if not self.has_defects:
             return projection
         if not pole or self.resolvent is None:
-            return audit(self.comm, projection, Q, self._gram)
+            return measure_defects(self.comm, projection, Q, self._gram)
         weighted = replace(projection, shift=math.sqrt(-pole))
-        return self._weighted(pole, projection, partial(audit, self.comm, weighted, Q, self._gram))
+        return self._weighted(pole, projection, partial(measure_defects, self.comm, weighted, Q, self._gram))
 
     def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
         measure = partial(weigh_residual, self.comm, projection, shift=math.sqrt(-pole))
         return self._weighted(pole, projection, measure)
 
-    def audit_along(self, j: int, projection: Projection, directions: np.ndarray) -> Projection | None:
-        return audit_along(self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], directions, self._gram)
+    def measure_defects_along(
+        self, j: int, projection: Projection, directions: np.ndarray
+    ) -> Projection | None:
+        return measure_defects_along(
+            self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], directions, self._gram
+        )
 
-    def audit_closely(
+    def measure_defects_precisely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise
     ) -> Projection | None:
         arguments = self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], count, precise
-        return self._weighted(pole, projection, partial(audit_closely, *arguments, shift=math.sqrt(-pole)))
+        return self._weighted(
+            pole, projection, partial(measure_defects_precisely, *arguments, shift=math.sqrt(-pole))
+        )
 
     def _weighted(
         self, pole: float, projection: Projection, measure: Callable[[Solve], Projection]
@@ -296,8 +307,8 @@ class RationalGolubKahan(Recurrence):
             return None
         return weighted if all(reached) else None
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        left = self._P if self.audited else None
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
+        left = self._P if self.has_defects else None
         vectors = [
             c @ (left if power and left is not None else self._Q).vectors(j)[: len(c)]
             for j, power, c in requests

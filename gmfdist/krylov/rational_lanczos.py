@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Hermitian, Resolvent
+from gmfdist.backends.protocols import Block, Hermitian, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import BREAKDOWN, Recurrence, Request
-from gmfdist.krylov.trail import Trail
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
+from gmfdist.krylov.storage import BasisStorage
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.sums import dots
 
@@ -147,5 +147,5 @@ class TwoPassRational(Recurrence):
             second.step(pole, accuracy, (alpha, beta))
             yield second.q
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
-        return self._finish(requests, Trail(self.comm, capacity=-1).combine(requests, self._replay()))
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
+        return self._finish(requests, BasisStorage(self.comm, capacity=-1).combine(requests, self._replay()))

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Factor, Hermitian, Precise
+from gmfdist.backends.protocols import Block, Factor, Hermitian, Precise
 from gmfdist.krylov.projection import Projection
 
 BREAKDOWN = 1e-10
 """A new direction this small, relatively, suggests an invariant subspace: the bound is worth a look."""
 
 
-class Request(NamedTuple):
+class Combination(NamedTuple):
     """A vector to form from the basis of one start vector: see ``Projection.coefficients``."""
 
     column: int
@@ -31,8 +31,8 @@ class Recurrence(ABC):
 
     name: str
     """For the report, as ``--recurrence`` spells it: it tells how the basis is kept, and not the class."""
-    audited = False
-    """Whether a projection is only an estimate until ``audit`` has measured its defects."""
+    has_defects = False
+    """Whether a projection is only an estimate until ``measure_defects`` has measured its defects."""
     crowded = False
     """Whether the basis is to be compressed before the next step."""
 
@@ -66,11 +66,11 @@ class Recurrence(ABC):
     @abstractmethod
     def project(self, j: int) -> Projection: ...
 
-    def foresee(self, j: int, projection: Projection) -> Projection | None:
+    def bound_defects(self, j: int, projection: Projection) -> Projection | None:
         """The projection with a bound on its defects, if there is one that costs no products."""
         return None
 
-    def audit(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
+    def measure_defects(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
         """The projection with its defects measured, in the norm of (M − pole)⁻¹ if that is negative.
 
         None if the solves for that norm failed or fell short.
@@ -81,24 +81,26 @@ class Recurrence(ABC):
         """The projection with its ``residual`` measured in that norm too."""
         return None
 
-    def audit_along(self, j: int, projection: Projection, directions: np.ndarray) -> Projection | None:
+    def measure_defects_along(
+        self, j: int, projection: Projection, directions: np.ndarray
+    ) -> Projection | None:
         """One that has a bound on its defects, with these combinations of them measured."""
         return None
 
-    def audit_closely(
+    def measure_defects_precisely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise
     ) -> Projection | None:
         """Or with the defects of its first ``count`` Ritz vectors, from ``precise`` products."""
         return None
 
     @abstractmethod
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]: ...
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]: ...
 
-    def conclude(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
         """The last ``combine``: no step or other vector may follow."""
         return self.combine(requests)
 
-    def losses(self, requests: Sequence[Request]) -> list[float]:
+    def losses(self, requests: Sequence[Combination]) -> list[float]:
         """Bounds on what compression has cost the vectors that ``combine`` would form."""
         return [0.0] * len(requests)
 
@@ -108,6 +110,6 @@ class Recurrence(ABC):
     def close(self) -> None:  # noqa: B027  (most have nothing to free)
         pass
 
-    def _finish(self, requests: Sequence[Request], vectors: list[np.ndarray]) -> list[np.ndarray]:
+    def _finish(self, requests: Sequence[Combination], vectors: list[np.ndarray]) -> list[np.ndarray]:
         """Apply A to the combinations of Q that ask for it."""
         return [self.A.apply(v[None])[0] if r.power else v for r, v in zip(requests, vectors, strict=True)]

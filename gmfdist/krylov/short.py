@@ -20,13 +20,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.engines.protocols import Block, Hermitian, Resolvent
+from gmfdist.backends.protocols import Block, Hermitian, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.rational_lanczos import Relation, ShortLanczos
-from gmfdist.krylov.recurrence import Recurrence, Request
+from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.small_svd import svd
-from gmfdist.krylov.trail import Trail
+from gmfdist.krylov.storage import BasisStorage
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.sums import dots
 
@@ -61,7 +61,7 @@ class ShortGolubKahan(Recurrence):
     ) -> None:
         super().__init__(M, start)
         self._lanczos = ShortLanczos(M, start, resolvent, shift)
-        self._Q, self._P = (Trail(self.comm, _ALL if power in powers else 0) for power in (0, 1))
+        self._Q, self._P = (BasisStorage(self.comm, _ALL if power in powers else 0) for power in (0, 1))
         self._p = self._x = np.zeros((len(start), len(self.A.rows)), start.dtype)
         self._x_squared = np.zeros(len(start))
         self._generators: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -93,7 +93,7 @@ class ShortGolubKahan(Recurrence):
     def project(self, j: int) -> Projection:
         return self.comm.once(_project, self._small(j), self._lanczos.relation(j, self.sizes[j]))
 
-    def combine(self, requests: Sequence[Request]) -> list[np.ndarray]:
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
         groups = {power: [r for r in requests if r.power == power] for power in (0, 1)}
         formed = {p: iter((self._P if p else self._Q).combine(group)) for p, group in groups.items() if group}
         return [next(formed[request.power]) for request in requests]

@@ -30,6 +30,16 @@ _DECAY_STEPS = 1.3  # for each factor e in the tolerance
 _SAME_POLE = 5  # times: a ratio of two such poles that is not worth the second
 
 
+class Start(NamedTuple):
+    """The start vector, for a b of norm 1."""
+
+    length: float
+    error: float
+    """Its rounding error, if it is Aᴴ b."""
+    image: bool = False
+    """Whether it is Aᴴ b itself, and not damped."""
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """A^power φ(M) · start + offset · b, with φ(σ²) = f(σ)/σ^order, and ``at_null`` on the null space.

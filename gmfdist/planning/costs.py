@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.fill import LOCAL, dense_fill
-from gmfdist.engines.protocols import MOST_DELAYED, Fill
-from gmfdist.engines.shifts import Footprint
+from gmfdist.backends.fill import LOCAL, dense_fill
+from gmfdist.backends.protocols import MOST_DELAYED, Fill
 from gmfdist.krylov.compression import MOST_EXACT
 from gmfdist.planning.grouping import in_groups, on_threads, whole_bytes
 from gmfdist.planning.solver_costs import CALL, SolverCost, by_library, multigrid
 from gmfdist.poles.families import rate, with_infinity, zolotarev
+from gmfdist.solvers.shifts import Footprint
 from gmfdist.spectrum.counts import Way
 
 _STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
@@ -54,7 +54,7 @@ _MESH_FILL, _MESH_GROWTH = 15, 4 / 3  # a 3-D mesh's factor has about 15 n^(4/3)
 _LATTICE_ORDER, _LATTICE_FILL, _LATTICE_LOG = 10_000, 20, 2.5  # a 2-D grid's has 20 to 2.5 log₂ n a row
 _SAMPLES = 0.2  # of the price of an analysis
 _SOLVERS_SHARE = 0.8  # of the room
-_USUAL_POLES = 4  # which lanes share, when a solver is chosen before its poles are
+_USUAL_POLES = 4  # which workers share, when a solver is chosen before its poles are
 
 
 class Price(NamedTuple):
@@ -76,7 +76,7 @@ class Costs:
     shape: tuple[int, int]
     entries: float  # of a rank
     budget: float
-    room: float  # for bases and factorizations: the budget less A, its copies and work vectors
+    free_memory: float  # for bases and factorizations: the budget less A, its copies and work vectors
     ranks: int = 1
     complex: bool = False
     explicit: bool = True
@@ -144,7 +144,7 @@ class Costs:
     @property
     def may_gather(self) -> bool:
         """Whether rank 0 has room for TᴴT whole, to predict its fill."""
-        return self.ranks > 1 and whole_bytes(self, self.gram_entries * self.ranks) <= self.room
+        return self.ranks > 1 and whole_bytes(self, self.gram_entries * self.ranks) <= self.free_memory
 
     @property
     def fill_is_close(self) -> bool:
@@ -213,7 +213,7 @@ class Costs:
     def eigen(self) -> float:
         """Diagonalizing TᴴT as a dense matrix; infinite if that cannot be done."""
         n, dense = self.shape[1], self.lapack
-        fits = dense and _EIGEN_COPIES * dense.memory <= self.room
+        fits = dense and _EIGEN_COPIES * dense.memory <= self.free_memory
         return _EIGEN_CUBES * n * n**2 * _COMPLEX**self.complex if fits else math.inf
 
     @property
@@ -228,7 +228,7 @@ class Costs:
     def eigenvalues(self) -> float:
         """Those of TᴴT in the same way, which is cheaper, and blind to the smallest."""
         n, dense = self.shape[1], SolverCost("direct", 0, 0, 0, dense=True)
-        fits = self.explicit and (_DENSE_SHARED + 1) * n**2 * self.itemsize <= self.room
+        fits = self.explicit and (_DENSE_SHARED + 1) * n**2 * self.itemsize <= self.free_memory
         flops = _EIGENVALUE_CUBES * n * n**2 * (1 + self.complex) ** 2
         return _SVD_FLOP * flops + self.forming(dense) if fits else math.inf
 
@@ -242,7 +242,7 @@ class Costs:
         return SolverCost("direct", set_up, CALL + _DENSE_SOLVE * cells, memory, True, _DENSE_SHARED * memory)
 
     def _badness(self, solver: SolverCost) -> tuple[bool, float]:
-        each = (solver.set_up + _USUAL_SOLVES * solver.solve) / min(solver.lanes, _USUAL_POLES)
+        each = (solver.set_up + _USUAL_SOLVES * solver.solve) / min(solver.workers, _USUAL_POLES)
         return not self.capacity(solver), each + solver.opening / _USUAL_POLES
 
     @cached_property
@@ -252,7 +252,7 @@ class Costs:
 
     @property
     def sparse_solvers(self) -> list[SolverCost]:
-        """By the engine's library, on lanes and not. The best comes first."""
+        """By the engine's library, on workers and not. The best comes first."""
         return sorted(self._sparse, key=self._badness)
 
     @property
@@ -294,7 +294,7 @@ class Costs:
     def null_space(self, solver: SolverCost, nullity: int) -> Price:
         """The search for one of that dimension."""
         count, kept = nullity - self.empty, 1 - nullity / self.shape[1]  # the share of a pivoted factor
-        solve = solver.solve * (_DENSE_BLOCK * kept**2 if solver.dense else _BLOCK_SOLVE / solver.lanes)
+        solve = solver.solve * (_DENSE_BLOCK * kept**2 if solver.dense else _BLOCK_SOLVE / solver.workers)
         each = solve + self.product + _NULL_FLOP * count * sum(self.local)
         vectors = _NULL_COPIES * self.itemsize * count * (sum(self.local) + self.local[1])
         seconds = solver.opening + solver.set_up + _NULL_ITERATIONS * count * each
@@ -303,10 +303,10 @@ class Costs:
     def footprint(self, solver: SolverCost) -> Footprint:
         sparse = not solver.iterative and not solver.dense
         thin = sparse and self.fill.entries < _THIN * self.shape[1]
-        capacity, lattice = max(solver.lanes, self.capacity(solver)), sparse and self.lattice_like
+        capacity, lattice = max(solver.workers, self.capacity(solver)), sparse and self.lattice_like
         set_up = solver.set_up / (solver.solve * _BLOCK_SOLVE)
         return Footprint(
-            capacity, solver.memory, thin, lattice, solver.dense, solver.lanes, set_up, solver.shared
+            capacity, solver.memory, thin, lattice, solver.dense, solver.workers, set_up, solver.shared
         )
 
     def solvers(self, last_resort: bool) -> list[SolverCost]:
@@ -321,7 +321,7 @@ class Costs:
 
     def capacity(self, solver: SolverCost) -> int:
         """How many poles fit."""
-        return solver.lanes * int(_SOLVERS_SHARE * max(self.room - solver.shared, 0) / solver.memory)
+        return solver.workers * int(_SOLVERS_SHARE * max(self.free_memory - solver.shared, 0) / solver.memory)
 
     def cheapest(self, kappa: float, tol: float, vectors: int, last_resort: bool = False) -> PolePlan | None:
         """The best solver and number of cyclic poles; None if not even one pole fits."""
@@ -332,7 +332,7 @@ class Costs:
         blocked, most, plans = vectors >= _BLOCK_OF and not solver.iterative, self.capacity(solver), []
         for poles, infinite in product((n for n in _POLE_COUNTS if n <= most), (True, False)):
             steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
-            turns = solver.turns(poles) / max(min(solver.lanes // poles, vectors), 1)
+            turns = solver.turns(poles) / max(min(solver.workers // poles, vectors), 1)
             each = solver.solve * _BLOCK_SOLVE**blocked * turns / (poles + infinite) + self.product / 2
             each += self.orthogonalisation(steps)
             set_up = solver.opening + solver.turns(poles) * solver.set_up

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmfdist.functions.breaks import Break, Formula
-from gmfdist.spectrum.survey import Enclosure
+from gmfdist.spectrum.eigenvalue_bounds import Enclosure
 
 # These only tune speed: the bound covers whatever the enclosure leaves possible, on both sides of any origin.
 _POINTS = 200

@@ -1,4 +1,4 @@
-"""What a solver costs on lanes: groups of ranks, or threads, that each work on a pole of their own."""
+"""What a solver costs on workers: groups of ranks, or threads, that each work on a pole of their own."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from gmfdist.engines.side_by_side import ROUND_VECTORS
 from gmfdist.planning.solver_costs import CALL, LEAST_SET_UP, SolverCost
+from gmfdist.solvers.concurrent import ROUND_VECTORS
 
 if TYPE_CHECKING:
     from gmfdist.planning.costs import Costs
 
 # Fitted to ``make bench-ranks``.
-_EXCHANGE, _COPY_ENTRY = 3e-9, 2e-8  # an entry of a vector, to a lane and back; one of a matrix, to a lane
-_LANE_CALLS = 5  # in a solve on another lane
+_EXCHANGE, _COPY_ENTRY = (
+    3e-9,
+    2e-8,
+)  # an entry of a vector, to a worker and back; one of a matrix, to a worker
+_WORKER_CALLS = 5  # in a solve on another worker
 _THREAD_SOLVE = 1.3  # times as long, since the threads take turns at Python's part of it
 _THREAD_ROOM = 4  # factors that must fit for each thread: two of its own, and as much again for the basis
 _MATRIX_COPIES, _VECTOR_COPIES = 3, 6  # in a group: as they arrive, as they are kept, and at work
@@ -35,13 +38,13 @@ def group(costs: Costs, count: int) -> Costs:
     return replace(costs, ranks=size, library=library, imbalance=1.0, **shares)
 
 
-def _on_lanes(solver: SolverCost, own: Costs, count: int) -> SolverCost:
+def _on_workers(solver: SolverCost, own: Costs, count: int) -> SolverCost:
     n, gram = own.local[1], 2 * own.entries if own.augmented else own.gram_entries * (not solver.dense)
     vectors = _VECTOR_COPIES * ROUND_VECTORS * own.itemsize * n
     return solver._replace(
-        solve=solver.solve + _LANE_CALLS * CALL + _EXCHANGE * n,
+        solve=solver.solve + _WORKER_CALLS * CALL + _EXCHANGE * n,
         shared=solver.shared + whole_bytes(own, own.entries + gram) + vectors,
-        lanes=count,
+        workers=count,
         opening=LEAST_SET_UP + _COPY_ENTRY * (own.entries + gram),
     )
 
@@ -53,7 +56,7 @@ def in_groups(costs: Costs, priced: Callable[[Costs], SolverCost | None]) -> lis
         solver = priced(own := group(costs, count)) if costs.library_alone else None
         if solver is None or (solver.dense and own.ranks > 1):  # LAPACK has no use for a second rank
             break
-        if costs.capacity(solver := _on_lanes(solver, own, count)):
+        if costs.capacity(solver := _on_workers(solver, own, count)):
             return [*found, solver]
     return found
 
@@ -63,5 +66,5 @@ def on_threads(costs: Costs, solver: SolverCost) -> list[SolverCost]:
     count = min(costs.threads, costs.capacity(solver) // _THREAD_ROOM)
     if count < 2 or costs.library != "superlu" or costs.fill.tail or costs.dense:
         return []
-    solve = _THREAD_SOLVE * solver.solve + _LANE_CALLS * CALL
-    return [solver._replace(solve=solve, memory=count * solver.memory, lanes=count)]
+    solve = _THREAD_SOLVE * solver.solve + _WORKER_CALLS * CALL
+    return [solver._replace(solve=solve, memory=count * solver.memory, workers=count)]

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from gmfdist.display.progress import Progress
-from gmfdist.engines.matrix import Matrix
 from gmfdist.errors import GmfdistError
+from gmfdist.operators.matrix import Matrix
 from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
 from gmfdist.planning.choices.common import with_costs

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 
-from gmfdist.engines.shifts import LEAST_GRAM_ROOT
+from gmfdist.error.criterion import Outcome
 from gmfdist.errors import InputError
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning.costs import Costs, polynomial_steps
 from gmfdist.planning.needs import Method, Review, Run, Scheme, Stage, Task
-from gmfdist.planning.state import State
+from gmfdist.planning.state import PlanningState
 from gmfdist.poles.sequences import Cyclic, Polynomial
+from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.stopping.criterion import Outcome
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
 _MOST_POLYNOMIAL, _MOST_RATIONAL, _MOST_FULL = 10_000, 400, 3000  # steps, unless --max-steps says otherwise
@@ -37,7 +37,7 @@ _BLOCK_STEPS = 75  # for which a block's bases must have room
 _ONE_SIDED_ORDER = 5000  # columns, from which the left basis is worth doing without
 _ONE_SIDED_FLOOR = 20  # the floor that this costs, in eps·κ²/√n
 _FEW_SYSTEMS = 4  # more filters than this share a basis, which takes about as many poles
-_DEAREST_EIGEN = 120.0  # seconds for diagonalizing: about 8,000 columns
+_MOST_SECONDS_EIGEN = 120.0  # seconds for diagonalizing: about 8,000 columns
 _UNKNOWN_KAPPA = 1e3  # to choose a solver for the user's poles
 _OUTLIER = 30  # a lower end this many times below the Ritz values needs no poles
 _BELOW_ALL = 5  # times below σmin: a pole that stands in for 0 gains over a digit a step
@@ -48,22 +48,22 @@ _SLOWDOWN = 3  # the steps that remain are at most this many times what the pres
 def block_size(costs: Costs) -> int:
     """How many vectors to take at once."""
     wanted = min(max(_BLOCK[0], _BLOCK_BYTES / (costs.itemsize * costs.local[1])), _BLOCK[1])
-    return max(1, int(min(wanted, costs.room / (_BLOCK_STEPS * costs.itemsize * sum(costs.local)))))
+    return max(1, int(min(wanted, costs.free_memory / (_BLOCK_STEPS * costs.itemsize * sum(costs.local)))))
 
 
-def storable(state: State, bytes_a_step: float) -> int:
+def storable(state: PlanningState, bytes_a_step: float) -> int:
     """How many steps of a short polynomial recurrence to keep."""
-    room, wanted = _BASIS_SHARE * state.costs.room, state.options.recurrence
+    room, wanted = _BASIS_SHARE * state.costs.free_memory, state.options.recurrence
     room = min(room, _MOST_STORED) if wanted == "auto" and state.costs.explicit else room
     return 0 if wanted == "two-pass" else int(room / bytes_a_step)
 
 
-def compressible(task: Task, state: State, vectors: int) -> tuple[int, float]:
+def compressible(task: Task, state: PlanningState, vectors: int) -> tuple[int, float]:
     """How many steps of Lanczos to hold at most, and from how many on to compress them, if at all."""
     costs, wanted, (least, usual, most) = state.costs, state.options.recurrence, _COMPRESSED
     each = task.start.itemsize * costs.local[1]
     stored = storable(state, vectors * each)
-    fitting = int(_BASIS_SHARE * costs.room / (vectors * each))
+    fitting = int(_BASIS_SHARE * costs.free_memory / (vectors * each))
     # An f that a polynomial serves may grow or oscillate too much to compress, so it is stored if it can be,
     # unless it dies out.
     suits = task.traits.smooth and (task.traits.degree > stored or task.traits.rounds > 0)
@@ -75,36 +75,36 @@ def compressible(task: Task, state: State, vectors: int) -> tuple[int, float]:
     return stored, min(int(max(usual, _WORTH_STORING / each)), stored)
 
 
-def most_polynomial_steps(state: State) -> int:
-    fitting = max(int(math.sqrt(state.costs.room / _SMALL_BYTES)), _ALWAYS_FIT)
+def most_polynomial_steps(state: PlanningState) -> int:
+    fitting = max(int(math.sqrt(state.costs.free_memory / _SMALL_BYTES)), _ALWAYS_FIT)
     return state.options.max_steps or min(_MOST_POLYNOMIAL, fitting)
 
 
-def full_basis_affordable(state: State) -> bool:
+def full_basis_affordable(state: PlanningState) -> bool:
     """It ends after n steps, with every singular value that b touches."""
     options, costs, (n, m) = state.options, state.costs, sorted(state.costs.shape)
     allowed = options.recurrence in ("auto", "full") and n <= min(_MOST_FULL, options.max_steps or n)
-    return allowed and m * n**2 <= _FULL_FLOPS and _FULL_BYTES * n * sum(costs.local) <= costs.room
+    return allowed and m * n**2 <= _FULL_FLOPS and _FULL_BYTES * n * sum(costs.local) <= costs.free_memory
 
 
-def named(task: Task, state: State) -> bool:
+def named(task: Task, state: PlanningState) -> bool:
     """Whether the user has named the poles for this task."""
     return not task.probe and not task.turned and state.options.poles.kind not in ("auto", "polynomial")
 
 
-def poles_allowed(state: State) -> bool:
+def poles_allowed(state: PlanningState) -> bool:
     solvable = state.costs.explicit or state.options.solver == "iterative"
     return solvable and state.options.poles.kind != "polynomial" and state.options.recurrence != "compressed"
 
 
-def diagonalizable(task: Task, state: State) -> bool:
+def diagonalizable(task: Task, state: PlanningState) -> bool:
     """For an f that poles do not help."""
     options, costs = state.options, state.costs
     allowed = options.recurrence in ("auto", "full") and options.poles.kind == "auto" and not task.turned
-    return allowed and not task.traits.smooth and costs.eigen <= _DEAREST_EIGEN and not options.max_steps
+    return allowed and not task.traits.smooth and costs.eigen <= _MOST_SECONDS_EIGEN and not options.max_steps
 
 
-def next_system(task: Task, state: State) -> Target | None:
+def next_system(task: Task, state: PlanningState) -> Target | None:
     """A Tikhonov filter to solve as a linear system, if there are only a few and no method was asked for."""
     options, high = state.options, state.spectrum.high
     targets = list(dict.fromkeys(answer.target for answer in task.answers))
@@ -121,7 +121,7 @@ def next_system(task: Task, state: State) -> Target | None:
     return next((target for target in targets if target not in task.systems), None)
 
 
-def next_stage(task: Task, state: State) -> Stage | None:
+def next_stage(task: Task, state: PlanningState) -> Stage | None:
     """The first that applies, of those after the latest."""
     traits, costs, full_basis = task.traits, state.costs, full_basis_affordable(state)
     # Lanczos spans the space in which conjugate gradients ran out of steps.
@@ -154,33 +154,33 @@ def next_stage(task: Task, state: State) -> Stage | None:
     return next((stage for stage, holds in applies.items() if holds and stage > task.stage), None)
 
 
-def _two_sided_at_once(task: Task, state: State) -> bool:
+def _two_sided_at_once(task: Task, state: PlanningState) -> bool:
     """Rounding in AᴴA would hide small singular values from a probe, and a short run can do without."""
     asked = state.options.recurrence in ("full", "short")
     short = task.traits.degree <= _TINY_DEGREE and state.options.recurrence != "compressed"
     return state.costs.factored and (asked or short or task.probe is not None)
 
 
-def _after_lanczos(task: Task, state: State) -> bool:
+def _after_lanczos(task: Task, state: PlanningState) -> bool:
     """Without a factor, only an orthogonal basis is more accurate, and that suits no long run."""
     if state.costs.factored:
         return _two_sided_at_once(task, state) or task.stagnated
     return _worth_orthogonalising(task, state, state.costs.local[1])
 
 
-def _worth_orthogonalising(task: Task, state: State, length: int) -> bool:
+def _worth_orthogonalising(task: Task, state: PlanningState, length: int) -> bool:
     steps = max((answer.steps for answer in task.answers), default=0)
-    fits = _FULL_BYTES * steps * len(task.start) * length <= state.costs.room
+    fits = _FULL_BYTES * steps * len(task.start) * length <= state.costs.free_memory
     return task.stagnated and state.options.recurrence == "auto" and steps <= _MOST_RATIONAL and fits
 
 
-def _only_orthogonality_is_lacking(task: Task, state: State) -> bool:
+def _only_orthogonality_is_lacking(task: Task, state: PlanningState) -> bool:
     """That is all that a rational run could add where a short polynomial serves f, and it needs no poles."""
     short = task.stage == Stage.GOLUB_KAHAN and task.traits.degree <= _LOW_DEGREE
     return short and state.costs.factored and _worth_orthogonalising(task, state, sum(state.costs.local))
 
 
-def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
+def polynomial_method(stage: Stage, task: Task, state: PlanningState) -> Method:
     reason = "Polynomial steps, which need no set-up and show the spectrum"
     orthogonal = stage == Stage.GOLUB_KAHAN and not state.costs.factored
     if orthogonal:
@@ -193,7 +193,7 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
         reason = "Rounding stopped Golub-Kahan short of the tolerance: orthogonal bases took over"
     elif stage == Stage.FULL_BASIS:
         reason = "The matrix is small enough to finish with a full orthogonal basis and no poles"
-    poles = Polynomial(dear=task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
+    poles = Polynomial(expensive=task.traits.degree <= _LOW_DEGREE and state.costs.product > _DEAR_PRODUCT)
     if orthogonal or stage == Stage.FULL_BASIS or state.options.recurrence == "full":
         return Method(stage, "full basis", reason, poles)
     first = stage == Stage.FIRST_VECTOR  # which shows the spectrum as well as all of them
@@ -208,7 +208,7 @@ def polynomial_method(stage: Stage, task: Task, state: State) -> Method:
     return Method(stage, "lanczos", reason, poles, stored, most, room)
 
 
-def diagonal_method(state: State) -> Method:
+def diagonal_method(state: PlanningState) -> Method:
     which = "the Gram matrix" if state.costs.factored else "A"
     reason = f"Polynomials are slow on this f, so {which} was diagonalized as a dense matrix"
     return Method(
@@ -219,15 +219,15 @@ def diagonal_method(state: State) -> Method:
     )
 
 
-def forecast(task: Task, review: Review, step: int, state: State) -> tuple[float, float]:
+def forecast(task: Task, review: Review, step: int, state: PlanningState) -> tuple[float, float]:
     """κ, and the polynomial steps that the task would take in all."""
     kappa, remaining = max(state.spectrum.high / (review.least or math.inf), 2), review.convergence.remaining
     steps = min(polynomial_steps(kappa, task.aim), task.traits.degree, step + _SLOWDOWN * remaining)
     return kappa, max(steps, step + min(remaining, step))
 
 
-def steps_beyond_limit(run: Run, review: Review, state: State) -> float:
-    """The polynomial steps that a dear run would need, once it is plain that it lacks them; else 0.
+def steps_beyond_limit(run: Run, review: Review, state: PlanningState) -> float:
+    """The polynomial steps that a expensive run would need, once it is plain that it lacks them; else 0.
 
     Unlike the forecast, it takes κ from the Ritz values as they are. The first may belong to the null space.
     """
@@ -246,7 +246,7 @@ def kappa_for_poles(spectrum: Spectrum, seen: float | None) -> float:
     return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
 
 
-def rational_method(stage: Stage, task: Task, state: State, solves: str) -> Method:
+def rational_method(stage: Stage, task: Task, state: PlanningState, solves: str) -> Method:
     """The solver must be open."""
     n, asked = state.costs.shape[1], f"Poles {state.options.poles}, as asked"
     poles, which = (None, asked) if named(task, state) else _own_poles(stage, task, state)
@@ -269,12 +269,12 @@ def rational_method(stage: Stage, task: Task, state: State, solves: str) -> Meth
     return Method(max(stage, Stage.RATIONAL_TWO_SIDED), "two-sided", reason, poles, most_steps=most)
 
 
-def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
+def _own_poles(stage: Stage, task: Task, state: PlanningState) -> tuple[Cyclic, str]:
     high, axis = state.spectrum.high, state.spectrum.axis
     kappa = kappa_for_poles(state.spectrum, task.kappa)
     plan = state.costs.cheapest(kappa, task.aim, state.vectors, last_resort=True)
     assert plan is not None and state.solver is not None
-    floor, in_turn = state.solver.least_root, state.solver.cost.lanes == 1
+    floor, in_turn = state.solver.least_root, state.solver.cost.workers == 1
     cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high, in_turn)
     near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
     exact = tuple(pole or near_zero for pole in task.traits.poles if stage != Stage.POLES_SPREAD)
@@ -288,13 +288,13 @@ def _own_poles(stage: Stage, task: Task, state: State) -> tuple[Cyclic, str]:
     return cyclic.again(()), f"{len(cyclic.poles)} Zolotarev poles for {span}" + ", in turn" * in_turn
 
 
-def scheme_and_limit(method: Method, held: int, task: Task, state: State) -> tuple[Scheme, int]:
+def scheme_and_limit(method: Method, held: int, task: Task, state: PlanningState) -> tuple[Scheme, int]:
     """The recurrence and its step limit, given the options and the memory that ``held`` solvers leave."""
     options, costs, scheme = state.options, state.costs, method.scheme
     if scheme in ("lanczos", "golub-kahan", "diagonal"):
         return scheme, int(min(most_polynomial_steps(state), method.most_steps))
     solver = state.solver.cost if held and state.solver else None  # of which an audit may set up one more
-    room = costs.room
+    room = costs.free_memory
     if solver:
         room -= (
             min(solver.turns(costs.capacity(solver)), solver.turns(held) + 1) * solver.memory + solver.shared

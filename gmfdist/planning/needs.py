@@ -10,22 +10,21 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gmfdist.engines.precise import PreciseProducts
-from gmfdist.engines.residuals import DampedSystem, Estimate
-from gmfdist.engines.shifts import ShiftedSystems
+from gmfdist.error.answer import Answer
+from gmfdist.error.convergence import Convergence
+from gmfdist.error.criterion import Decision, Outcome
 from gmfdist.krylov.conjugate_gradients import ConjugateGradients
-from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence
-from gmfdist.krylov.target import Target, Traits
+from gmfdist.krylov.target import Start, Target, Traits
+from gmfdist.operators.precise import PreciseProducts
 from gmfdist.poles.sequences import Polynomial
 from gmfdist.result import Check, Reason
+from gmfdist.solvers.damped import DampedIterate, DampedSystem
+from gmfdist.solvers.shifts import ShiftedSystems
 from gmfdist.spectrum.counts import Descent
 from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.answer import Answer
-from gmfdist.stopping.convergence import Convergence
-from gmfdist.stopping.criterion import Decision, Outcome
 
 USUAL_TOL, _USUAL_KAPPA = 1e-10, 100.0  # to plan for, if only atol is given, or if no step has shown κ
 Scheme = Literal[
@@ -143,7 +142,7 @@ class SystemNeed(Need):
     distances: list[float] = field(default_factory=list)  # to the goal at their reviews, as logarithms
     remaining: float = math.inf  # the steps that they seem to need
     precise: PreciseProducts | None = None
-    estimate: Estimate | None = None  # after the last correction
+    estimate: DampedIterate | None = None  # after the last correction
     outcomes: list[Outcome] = field(default_factory=list)  # once no vector needs another
     solved: bool = False  # with a solver for the pole
     refused: bool = False  # whether setting that up failed
@@ -204,13 +203,13 @@ class Run(Need):
     def final(self, j: int) -> bool:
         return self.recurrence.size >= self.limit or bool(self.recurrence.exhausted[j])
 
-    def upcoming(self, lanes: int) -> list[complex]:
-        """The next pole, and those that follow it soon enough for other lanes to work on them.
+    def upcoming(self, workers: int) -> list[complex]:
+        """The next pole, and those that follow it soon enough for other workers to work on them.
 
         The largest come first: they are the least like it, and keep best until their turn.
         """
         assert self.pole is not None
-        soon = self.poles.coming(self.recurrence, 2 * (lanes - 1))
+        soon = self.poles.coming(self.recurrence, 2 * (workers - 1))
         return list(dict.fromkeys([self.pole, *sorted(soon, key=abs, reverse=True)]))
 
     @property

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from gmfdist.engines.fill import dense_fill
-from gmfdist.engines.shifts import SolverKind
+from gmfdist.backends.fill import dense_fill
+from gmfdist.solvers.shifts import SolverKind
 
 if TYPE_CHECKING:
     from gmfdist.planning.costs import Costs
@@ -45,7 +45,7 @@ class SolverCost(NamedTuple):
     memory: float  # for each pole
     dense: bool = False  # by LAPACK, on one rank
     shared: float = 0.0  # the memory that all poles share
-    lanes: int = 1  # groups of ranks, or threads, that each work on a pole; `memory` is for one in each
+    workers: int = 1  # groups of ranks, or threads, that each work on a pole; `memory` is for one in each
     opening: float = 0.0  # giving each its copy of T
 
     @property
@@ -53,8 +53,8 @@ class SolverCost(NamedTuple):
         return self.kind == "iterative"
 
     def turns(self, poles: int) -> int:
-        """The most that one lane has of so many."""
-        return math.ceil(poles / self.lanes)
+        """The most that one worker has of so many."""
+        return math.ceil(poles / self.workers)
 
 
 def by_library(costs: Costs, library: str) -> SolverCost:

@@ -1,4 +1,4 @@
-"""What outlives one vector. Choices see only the ``State``; actions get the whole ``Workspace``."""
+"""What outlives one vector. Choices see only the ``PlanningState``; actions get the whole ``Workspace``."""
 
 from __future__ import annotations
 
@@ -9,10 +9,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gmfdist.display.progress import Progress
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.shifts import ShiftedSystems, is_tiny
-from gmfdist.engines.tall_qr import SingularValues
 from gmfdist.errors import InputError
+from gmfdist.operators.matrix import Matrix
 from gmfdist.options import Options
 from gmfdist.parallel.memory import default_budget
 from gmfdist.planning.costs import Costs
@@ -20,8 +18,10 @@ from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
 from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic
+from gmfdist.solvers.shifts import ShiftedSystems, is_tiny
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.tall_qr import SingularValues
 from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error
 
 _PATIENCE = 2.0  # seconds, which nobody minds
@@ -36,7 +36,7 @@ class OpenSolver(NamedTuple):
 
 
 @dataclass
-class State:
+class PlanningState:
     """Plain data, the same on every rank."""
 
     options: Options
@@ -71,7 +71,7 @@ class State:
         return cmath.isfinite(pole) and not (self.solver and pole in self.solver.ready)
 
 
-class Workspace(State):
+class Workspace(PlanningState):
     """With the matrix, and all that is built from it. Collective."""
 
     def __init__(self, T: Matrix, options: Options, spectrum: Spectrum, progress: Progress | None) -> None:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.engines import assembly
-from gmfdist.engines.fill import dense_fill, fill_by_samples, fill_by_separators
-from gmfdist.engines.lanes import allowed_threads
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
+from gmfdist.backends.fill import dense_fill, fill_by_samples, fill_by_separators
+from gmfdist.backends.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
+from gmfdist.operators.matrix import Matrix
+from gmfdist.parallel import assembly
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.solver_costs import DENSE_ORDER
+from gmfdist.solvers.workers import allowed_threads
 
 _OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
 # Copies of A as measured: dense; sparse, where PETSc shares the arrays; sparse on several ranks.
@@ -34,10 +34,10 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
     entries = (T.nonzeros or _OPERATOR_ENTRIES * max(T.shape)) / ranks
     copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
     taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(T.shape) / ranks * size
-    counter = "mumps" if T.engine.counts_inertia else "superlu" if ranks == 1 else None
-    alone = T.engine.direct_alone
+    counter = "mumps" if T.backend.counts_inertia else "superlu" if ranks == 1 else None
+    alone = T.backend.direct_alone
     if alone == "cholmod" and augmented:  # which it cannot factorize
-        alone = "mumps" if T.engine.counts_inertia else "superlu"
+        alone = "mumps" if T.backend.counts_inertia else "superlu"
     return Costs(
         T.shape,
         entries,
@@ -47,9 +47,9 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         complex=T.dtype.kind == "c",
         explicit=T.explicit,
         dense=T.dense,
-        engine=T.engine.name,
-        library=alone if ranks == 1 else T.engine.direct,
-        library_alone=alone if T.explicit and not T.engine.customised else None,
+        engine=T.backend.name,
+        library=alone if ranks == 1 else T.backend.direct,
+        library_alone=alone if T.explicit and not T.backend.customised else None,
         wanted=wanted,
         gram_entries=gram_entries / ranks,
         gram_is_cheap=T.gram_is_cheap,
@@ -58,17 +58,19 @@ def describe(T: Matrix, budget: int, wanted: str) -> Costs:
         corrected=corrected,
         factored=T.factored,
         z_matrix=T.z_matrix,
-        laplacian_like=T.engine.multigrid is not None and T.gram_is_cheap,  # until that is looked at
+        laplacian_like=T.backend.multigrid is not None and T.gram_is_cheap,  # until that is looked at
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / T.shape[1]),  # the least
         counter=counter,
-        may_be_dense=T.explicit and T.shape[1] > DENSE_ORDER and not T.engine.customised,
+        may_be_dense=T.explicit and T.shape[1] > DENSE_ORDER and not T.backend.customised,
         imbalance=float(T.comm.max(ranks * (len(T.rows) + len(T.columns)) / sum(T.shape))),
     )
 
 
 def _can_form(costs: Costs) -> bool:
     """Whether there is room even for the matrix that would be factorized."""
-    return _FORMING_BYTES * (2 * costs.entries if costs.augmented else costs.gram_entries) <= costs.room
+    return (
+        _FORMING_BYTES * (2 * costs.entries if costs.augmented else costs.gram_entries) <= costs.free_memory
+    )
 
 
 def worth_analysing(costs: Costs) -> bool:
@@ -77,7 +79,7 @@ def worth_analysing(costs: Costs) -> bool:
 
 def _laplacian_like(T: Matrix, costs: Costs) -> bool:
     """Whether TᴴT is a diagonally dominant M-matrix, and the engine has multigrid for it."""
-    if T.engine.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
+    if T.backend.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
         return False
     local = T.gram_block.local
     diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
@@ -109,7 +111,7 @@ def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
     sparse = worth_analysing(costs) and not costs.augmented
     fill = fill_by_separators(T.sparse_gram, costs.may_gather) if sparse else dense_fill(T.shape[1])
-    if T.engine.name == "scipy" and worth_analysing(costs):
+    if T.backend.name == "scipy" and worth_analysing(costs):
         costs = replace(costs, threads=allowed_threads())
     costs = replace(costs, laplacian_like=_laplacian_like(T, costs), overshadowed=_overshadowed(T, costs))
     return replace(
@@ -120,8 +122,8 @@ def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
 def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
     if not worth_analysing(costs):
         return replace(costs, analysed=True)
-    if costs.to_sample:  # which is better than the embedded engine's analysis
+    if costs.to_sample:  # which is better than the SciPy backend's analysis
         fill = T.comm.once(fill_by_samples, assembly.on_first_rank(T.sparse_gram))
         return replace(costs, sampled=True, analysed=costs.counter != "mumps", fill=fill)
-    found = T.engine.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.sparse_gram, 1.0))
+    found = T.backend.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.sparse_gram, 1.0))
     return replace(costs, analysed=True, fill=found or costs.fill)

@@ -15,10 +15,10 @@ from gmfdist.spectrum.known import Spectrum
 
 # These only tune speed, and were set on grids and the sweep. A gap is the most steps between two checks.
 MANY = 40  # poles, if a sequence has no end
-_LONG_GAP, _SHORT_GAP = 8, 3  # the least, for cheap steps and for dear ones
+_LONG_GAP, _SHORT_GAP = 8, 3  # the least, for cheap steps and for expensive ones
 _WIDER = 30  # how far, in σ, beyond the Ritz values a pole may lie
 _ABOVE_LEAST_ROOT = 10  # times, for an adaptive pole
-_SURVEY_STEPS = 5  # in a row with the lowest pole, to see how far down the spectrum goes
+_EXPLORING_STEPS = 5  # in a row with the lowest pole, to see how far down the spectrum goes
 _EXACT_ROUNDS = 12  # of the poles of f itself: one would do, but for rounding
 _BURST = 16  # steps
 _SPACINGS = 4.0, 30.0  # the least and the most between neighbouring poles, in σ
@@ -33,8 +33,8 @@ class Polynomial:
     discards = False
     """Whether a pole's solver is of no more use after its step."""
 
-    def __init__(self, dear: bool = False) -> None:
-        self._dear = dear
+    def __init__(self, expensive: bool = False) -> None:
+        self._expensive = expensive
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
         return math.inf
@@ -44,9 +44,11 @@ class Polynomial:
         return []
 
     def gap(self, step: int) -> int:
-        """A run of a few ``dear`` steps is checked often, so that it does not overshoot."""
+        """A run of a few ``expensive`` steps is checked often, so that it does not overshoot."""
         return (
-            max(_LONG_GAP // 2, step // _SHORT_GAP) if self._dear else max(_LONG_GAP, step * 2 // _SHORT_GAP)
+            max(_LONG_GAP // 2, step // _SHORT_GAP)
+            if self._expensive
+            else max(_LONG_GAP, step * 2 // _SHORT_GAP)
         )
 
 
@@ -89,21 +91,21 @@ class Adaptive(Fixed):
 class Cyclic(Polynomial):
     """A few Zolotarev poles for σ in [low, high] in turn, the lowest first. More can be added below."""
 
-    def __init__(self, count: int, infinite: bool, low: float, high: float, survey: bool = True) -> None:
-        """A ``survey`` begins with the lowest pole alone, which is no saving if they work side by side."""
+    def __init__(self, count: int, infinite: bool, low: float, high: float, explore: bool = True) -> None:
+        """To ``explore`` is to begin with the lowest pole alone, which concurrent poles need not."""
         poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
         self.poles, self.low, self.held = poles, low, len(poles) + 1
         self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
         self._exact: Sequence[complex] = ()
         self._own_steps, self._burst = 0, 1
-        self._uses, self._survey, self.surveyed = dict.fromkeys(poles, 0), 0, not survey
+        self._uses, self._exploring, self.explored = dict.fromkeys(poles, 0), 0, not explore
 
     def again(self, exact: Sequence[complex], rounds: float = 0.0) -> Cyclic:
         """For a new run, which begins with the functions' own poles. Unless exact, they need ``rounds``."""
         other = copy.copy(self)
         other._own_steps = len(exact) * max(_EXACT_ROUNDS, math.ceil(2 * rounds))
         other._exact, other._uses, other.held = exact, dict.fromkeys(self.poles, 0), len(self.poles) + 1
-        other._survey = 0 if self.surveyed else _SURVEY_STEPS
+        other._exploring = 0 if self.explored else _EXPLORING_STEPS
         return other
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
@@ -120,15 +122,17 @@ class Cyclic(Polynomial):
         if step < self._own_steps:
             return self._exact[step % len(self._exact)]
         # The least used goes next, so that a new pole catches up with the others.
-        pole = self.poles[0] if self._survey else min(self.poles, key=lambda p: self._uses[p] // self._burst)
-        self._survey, self.surveyed = max(self._survey - 1, 0), True
+        pole = (
+            self.poles[0] if self._exploring else min(self.poles, key=lambda p: self._uses[p] // self._burst)
+        )
+        self._exploring, self.explored = max(self._exploring - 1, 0), True
         self._uses[pole] += 1
         return pole
 
     def gap(self, step: int) -> int:
         if step <= self._own_steps:
             return max(len(self._exact), step // _SHORT_GAP)
-        return self._survey or max(_LONG_GAP, step // 2)
+        return self._exploring or max(_LONG_GAP, step // 2)
 
     def missing(self, step: int, sigma: np.ndarray, least: float) -> float | None:
         """The √|ξ| of a further pole, if the Ritz values ``sigma`` or the guess of σmin reach below these."""
@@ -143,4 +147,4 @@ class Cyclic(Polynomial):
         """If more poles than fit take turns, each turn costs a set-up, so it lasts some steps."""
         self._burst = _BURST if sum(map(math.isfinite, self.poles)) >= capacity else 1
         self.poles = [-(root**2), *self.poles]
-        self.low, self._uses[self.poles[0]], self._survey = root / self._spacing**0.5, 0, _SURVEY_STEPS
+        self.low, self._uses[self.poles[0]], self._exploring = root / self._spacing**0.5, 0, _EXPLORING_STEPS

@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 
+from gmfdist.error.answer import Answer
 from gmfdist.errors import InputError
 from gmfdist.krylov.domain import no_value
 from gmfdist.krylov.projection import NOISE
@@ -15,7 +16,6 @@ from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.stopping.answer import Answer
 
 # These choose the words, and nothing else.
 _NOISY = 10 * ROUNDING

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from gmfdist.display.words import TAKEN_AS_EXACT
+from gmfdist.error.answer import Answer
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.stopping.answer import Answer
 
 
 def _matters(answer: Answer, spectrum: Spectrum, allowed: float) -> bool:

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from gmfdist.engines import assembly
-from gmfdist.engines.gram import TO_FACTORIZE
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import Block, Solve
-from gmfdist.parallel import Comm
+from gmfdist.backends.gram import TO_FACTORIZE
+from gmfdist.backends.protocols import Block, Solve
+from gmfdist.operators.matrix import Matrix
+from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.sums import DRIFT
@@ -113,14 +112,14 @@ def above(T: Matrix, spectrum: Spectrum, tau: float, way: Way) -> int | None:
 
     if way == "augmented":  # The eigenvalues of [[0, T], [Tᴴ, 0]] are ±σ and zeros.
         matrix = assembly.shifted(T.bipartite_block, -tau)
-        below = T.engine.negatives(matrix, check(matrix.rows, augmented))
+        below = T.backend.negatives(matrix, check(matrix.rows, augmented))
         return None if below is None or not 0 <= m + n - below <= min(m, n) else m + n - below
     assert tau >= guarantees.GRAM_SEES * spectrum.high
     refines = check(T.columns, lambda x: T.gram(x) - tau**2 * x)
     if way == "dense":
         below = T.dense_gram.negatives(-(tau**2), refines)
     else:
-        below = T.engine.negatives(assembly.shifted(T.gram_block, -(tau**2)), refines)
+        below = T.backend.negatives(assembly.shifted(T.gram_block, -(tau**2)), refines)
     return None if below is None else n - below
 
 
@@ -131,7 +130,7 @@ def bisect(T: Matrix, spectrum: Spectrum, ratio: float) -> Spectrum:
 
     def exceeds(tau: float) -> bool:
         T.counts["factorizations"] += 1
-        return T.engine.negatives(assembly.shifted(T.gram_block, -(tau**2), sign=-1)) == 0
+        return T.backend.negatives(assembly.shifted(T.gram_block, -(tau**2), sign=-1)) == 0
 
     if not T.gram_fills_in and exceeds(high * ratio * margin):  # which shows that the engine can tell
         while high > max(ratio / margin**2, margin) * top:

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.tall_qr import SingularValues
+from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Estimate, Spectrum
+from gmfdist.spectrum.tall_qr import SingularValues
 
 
 class Eigenvalues:

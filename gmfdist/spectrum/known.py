@@ -9,11 +9,11 @@ from typing import NamedTuple
 from gmfdist.errors import GmfdistError
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.projection import NOISE, Projection
-from gmfdist.krylov.region import Region
 from gmfdist.krylov.target import LEAST_SIGMA, Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, RITZ_DRIFT
+from gmfdist.spectrum.region import Region
 
 
 class Estimate(NamedTuple):
@@ -114,7 +114,7 @@ class Spectrum:
         """Where singular values may lie, given a lower end or none. One on trial is that of a count."""
         region = self._positive_region(lower, target, if_full_rank)
         # An f that needs no rank tolerance is to be right as it stands, and not for values moved to 0.
-        # For f◇(A) b itself that is settled after the run, by `evaluation.null_space`.
+        # For f◇(A) b itself that is settled after the run, by `workspace.null_space`.
         moved = 0.0 if target.truncated or target.order == 1 else region.null or 0.0
         region = region._replace(unresolved=max(region.unresolved, moved))
         if self.axis.factored:

@@ -7,13 +7,13 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import Block, Solve
-from gmfdist.engines.shifts import LEAST_GRAM_ROOT
+from gmfdist.backends.protocols import Block, Solve
 from gmfdist.errors import SolverError
+from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.random_vectors import Stream, gaussian
+from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 from gmfdist.spectrum.guarantees import ORTHONORMAL
 from gmfdist.spectrum.known import Spectrum
 

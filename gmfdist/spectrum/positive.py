@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.matrix import Matrix
-from gmfdist.engines.protocols import Solve
+from gmfdist.backends.protocols import Solve
+from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.norms import normalized
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR

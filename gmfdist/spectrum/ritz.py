@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gmfdist.krylov.error_bound import Start
 from gmfdist.krylov.projection import Projection
+from gmfdist.krylov.target import Start
 from gmfdist.parallel.floating import TINY
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum

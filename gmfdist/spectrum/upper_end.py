@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.matrix import Gram, Matrix, random_unit_vector
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.operators.matrix import Gram, Matrix, random_unit_vector
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.sums import CHAIN

@@ -24,7 +24,7 @@ from tests.accuracy import hermitian
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 
-PATHS = ("compressed", "side by side", "precise products")
+PATHS = ("compressed", "concurrently", "precise products")
 """Words of a plan, which get a row of the table."""
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
-from gmfdist.engines.gram import gram
+from gmfdist.backends.gram import gram
 from gmfdist.krylov import small_svd
 from gmfdist.krylov.sampling import sample
 from gmfdist.krylov.small_svd import svd

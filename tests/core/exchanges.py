@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from gmfdist.engines import assembly
-from gmfdist.engines.gram import gram
-from gmfdist.engines.startup import start
-from gmfdist.parallel import messages
+from gmfdist.backends.gram import gram
+from gmfdist.backends.startup import start
+from gmfdist.parallel import assembly, messages
 from gmfdist.parallel.rowblock import RowBlock
 
 _, WORLD = start("petsc")

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 
 _, WORLD = start("petsc")
 
 from petsc4py import PETSc  # noqa: E402
 
 import gmfdist  # noqa: E402
-from gmfdist.engines.petsc import PetscEngine  # noqa: E402
-from gmfdist.evaluation.user_objects import adopt_matrix  # noqa: E402
+from gmfdist.backends.petsc import PetscBackend  # noqa: E402
+from gmfdist.interop.user_objects import adopt_matrix  # noqa: E402
 from gmfdist.io import gallery  # noqa: E402
 from gmfdist.parallel import SERIAL  # noqa: E402
 from gmfdist.parallel.rowblock import RowBlock  # noqa: E402
@@ -88,7 +88,7 @@ def inertia():
     """A build that cannot count must say so: a count of 0 is a certificate."""
     chain = sp.csr_array(sp.diags([-1.0, 2, -1], [-1, 0, 1], (50, 50)) - 0.5 * sp.eye(50))
     rows = WORLD.share(50)
-    count = PetscEngine(WORLD).negatives(RowBlock(chain[cut(rows)], chain.shape, rows.start, WORLD))
+    count = PetscBackend(WORLD).negatives(RowBlock(chain[cut(rows)], chain.shape, rows.start, WORLD))
     able = WORLD.size == 1 or (PETSc.Sys.hasExternalPackage("mumps") and PETSc.ScalarType is np.float64)
     assert count == (np.sum(np.linalg.eigvalsh(chain.toarray()) < 0) if able else None)
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
-from gmfdist.engines.diagonals import by_diagonals
+from gmfdist.backends.banded import by_diagonals
 from gmfdist.parallel.sums import CHAIN
 from tests.oracle import ENGINES, assert_right, by_svd, gaussian
 

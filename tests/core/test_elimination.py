@@ -1,12 +1,12 @@
-"""The embedded engine's sparse factorizations: their order, their fill, and their dense end."""
+"""The SciPy backend's sparse factorizations: their order, their fill, and their dense end."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gmfdist.engines.ordering import Ordering
-from gmfdist.engines.scipy.elimination import Elimination
-from gmfdist.engines.symbolic import factor_lengths
+from gmfdist.backends.ordering import Ordering
+from gmfdist.backends.scipy.elimination import Elimination
+from gmfdist.backends.symbolic import factor_lengths
 from gmfdist.errors import SolverError
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL

@@ -48,7 +48,7 @@ def test_superlu_dist_with_several_poles_and_vectors():
 
 def test_petsc_decides_whether_mumps_may_spread_right_hand_sides():
     """Only it knows the versions of MUMPS and MPICH on which that crashes."""
-    asked = "from gmfdist.engines.petsc.mumps import settings as s; print(*(s(0, 0, spread).get("
+    asked = "from gmfdist.backends.petsc.mumps import settings as s; print(*(s(0, 0, spread).get("
     asked += "'mat_mumps_icntl_20') for spread in (True, False)))"
     assert python("-c", asked).stdout == "None 0\n"
 

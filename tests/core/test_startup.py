@@ -124,7 +124,7 @@ def test_a_limit_for_blas_alone_does_not_leave_openmp_all_the_cores():
     program = """
 import os
 os.environ.pop("OMP_NUM_THREADS", None)
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 from threadpoolctl import threadpool_info
 start("petsc")
 from petsc4py import PETSc

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from gmfdist.error.quadrature import Rule
 from gmfdist.estimation.interval import Probes, Tally, best_lambda
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.quadrature import Rule
 
 RISK, TRIALS, LOOKS = 0.3, 60, 12
 SPECTRA = {  # the values, and how many eigenvalues have each

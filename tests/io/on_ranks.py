@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 from gmfdist import io
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 from gmfdist.errors import InputError
 from gmfdist.io.atomic import shared_output
 from gmfdist.io.text import lines
@@ -180,7 +180,7 @@ def shares(folder):
 def outputs(folder):
     from petsc4py import PETSc
 
-    from gmfdist.engines.petsc.products import to_mat
+    from gmfdist.backends.petsc.products import to_mat
 
     for length in (7, 2):
         y = sample(3, (length, 3), True)

@@ -237,7 +237,7 @@ def impossible_poles_are_refused(on):
 
 
 if __name__ == "__main__":
-    from gmfdist.engines.startup import start_petsc
+    from gmfdist.backends.startup import start_petsc
 
     on = Setting("petsc", start_petsc())
     for check in CLAIMS:

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 
-from gmfdist.engines.array_bases import ArrayBases
+from gmfdist.backends.array_bases import ArrayBases
+from gmfdist.error.bound import error_bound
 from gmfdist.krylov.bidiagonal import Bidiagonal
-from gmfdist.krylov.error_bound import Start, error_bound
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
-from gmfdist.krylov.recurrence import Request
-from gmfdist.krylov.region import Region
+from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.short import ShortGolubKahan
-from gmfdist.krylov.target import Target
+from gmfdist.krylov.target import Start, Target
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.spectrum.region import Region
 
 ORDER, LEAST, GREATEST = 120, -3.0, 5.0
 
@@ -72,9 +72,9 @@ def test_the_exponential_of_an_indefinite_matrix_is_within_its_bound(name, time)
     recurrence, bounds = build(M, b[None]), []
     for pole in itertools.islice(itertools.cycle(poles), 30):
         recurrence.step(pole, 1e-14)
-        projection = recurrence.audit(0, recurrence.project(0))
+        projection = recurrence.measure_defects(0, recurrence.project(0))
         bound = error_bound(projection, target, Region(*span, None, 0.0, False, ROUNDING), Start(1, 0), 0)
-        (y,) = recurrence.combine([Request(0, 0, projection.coefficients(bound.weights, 0))])
+        (y,) = recurrence.combine([Combination(0, 0, projection.coefficients(bound.weights, 0))])
         assert la.norm(bound.unit * y - exact) <= bound.total
         bounds.append(bound.total)
     assert min(bounds) <= 1e-9 * la.norm(exact)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from gmfdist.krylov.error_bound import Start
+from gmfdist.error.criterion import Evidence
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.target import Target
+from gmfdist.krylov.target import Start, Target
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.criterion import Evidence
 
 UNKNOWN = Spectrum((2000, 1000), top=1.0, high=1.01, rank_tol=1e-13)
 """Of which only the upper end is known."""
@@ -36,6 +35,6 @@ class Stepped:
 
     crowded = False
 
-    def __init__(self, size, audited=False):
-        self.size, self.audited, self.poles = size, audited, [np.inf] * (size - 1)
+    def __init__(self, size, has_defects=False):
+        self.size, self.has_defects, self.poles = size, has_defects, [np.inf] * (size - 1)
         self.exhausted, self.broke_down = [False], [False]

@@ -9,11 +9,12 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from gmfdist.engines.protocols import Fill
-from gmfdist.engines.shifts import SolverKind
+from gmfdist.backends.protocols import Fill
+from gmfdist.error.answer import Answer
+from gmfdist.error.convergence import Convergence
+from gmfdist.error.criterion import Outcome, decide
 from gmfdist.errors import InputError
-from gmfdist.krylov.error_bound import Start
-from gmfdist.krylov.target import Traits
+from gmfdist.krylov.target import Start, Traits
 from gmfdist.options import Options
 from gmfdist.planning import methods
 from gmfdist.planning.actions import checks, ends, restarts, solvers, steps, systems
@@ -33,19 +34,19 @@ from gmfdist.planning.needs import (
     Task,
     UpperEndNeed,
 )
-from gmfdist.planning.state import OpenSolver, State
+from gmfdist.planning.state import OpenSolver, PlanningState
 from gmfdist.poles.sequences import Cyclic, Polynomial
 from gmfdist.result import LowerEnd
+from gmfdist.solvers.shifts import SolverKind
 from gmfdist.spectrum.counts import Descent
 from gmfdist.spectrum.known import Estimate
 from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.answer import Answer
-from gmfdist.stopping.convergence import Convergence
-from gmfdist.stopping.criterion import Outcome, decide
 from tests.planning.plain import PINV, SINH, UNKNOWN, Stepped, evidence, projection
 
-UNPRICED = Costs((200_000, 100_000), 4e5, 8e9, room=7e9, gram_entries=8e5, gram_is_cheap=True, gram_work=8e5)
+UNPRICED = Costs(
+    (200_000, 100_000), 4e5, 8e9, free_memory=7e9, gram_entries=8e5, gram_is_cheap=True, gram_work=8e5
+)
 
 
 def with_fill(entries, flops, analysed):
@@ -74,7 +75,7 @@ def on_ranks(ranks, costs=GRID, **fields):
 
 
 def state(costs=GRID, spectrum=UNKNOWN, solver=None, cyclic=None, spent=0.0, **options):
-    return State(Options.parse(options), costs, spectrum, solver, cyclic, spent=spent)
+    return PlanningState(Options.parse(options), costs, spectrum, solver, cyclic, spent=spent)
 
 
 def searching(tau=0.1, small=None, *tried):
@@ -115,7 +116,7 @@ def stuck(least=1e-4, **fields):
 def run(stage=Stage.LANCZOS, size=50, poles=None, of=None, **fields):
     poles, of = poles or Polynomial(), of or task(stage)
     fields = {"waiting": [0], "due": size + 1, "ritz": [RitzValues()], **fields}
-    recurrence = Stepped(size, audited=stage >= Stage.RATIONAL)
+    recurrence = Stepped(size, has_defects=stage >= Stage.RATIONAL)
     return Run(of, Method(stage, "lanczos", "why", poles), recurrence, poles, 1000, [[]], **fields)
 
 
@@ -178,7 +179,11 @@ ACTIONS = {
         ends.count,
     ),
     "on two ranks": (LowerEndNeed(0.1), state(on_ranks(2)), ends.count_beside),
-    "unless a rank has no room for it": (LowerEndNeed(0.1), state(on_ranks(2, room=1.2e8)), ends.count),
+    "unless a rank has no room for it": (
+        LowerEndNeed(0.1),
+        state(on_ranks(2, free_memory=1.2e8)),
+        ends.count,
+    ),
     "a dense one there": (
         LowerEndNeed(0.1),
         state(on_ranks(2, replace(FULL, shape=(60_000, 2500), fill=Fill(3e6, 5e10)))),
@@ -250,7 +255,7 @@ ACTIONS = {
     "that is done": (task(Stage.LANCZOS, Outcome.ACCEPT), state(), None),
     "that cannot be": (task(Stage.GOLUB_KAHAN, Outcome.UNATTAINABLE), state(), None),
     "f peaks at a small σ": (stuck(), state(solver=OPEN), restarts.damped),
-    "and memory is tight": (stuck(), state(replace(GRID, room=2e8), solver=OPEN), restarts.damped),
+    "and memory is tight": (stuck(), state(replace(GRID, free_memory=2e8), solver=OPEN), restarts.damped),
     "at a large one": (stuck(0.5), state(solver=OPEN), restarts.direct),
     "damping was tried": (stuck(restarts={(restarts.damped, PINV)}), state(solver=OPEN), restarts.direct),
     "the form is given": (stuck(0.5), state(form="transposed"), None),
@@ -389,7 +394,7 @@ def test_a_need_can_lead_to_another(need, known, raised):
 
 
 FLOOR, LIMIT, KINK = Outcome.FLOOR_REACHED, Outcome.STEP_LIMIT, Traits(smooth=False)
-NO_ROOM = replace(DENSE_GRAPH, room=1e6)
+NO_ROOM = replace(DENSE_GRAPH, free_memory=1e6)
 METHODS = {
     "at first": (task(), state(), Stage.LANCZOS, "lanczos"),
     "many vectors": (task(vectors=8), state(), Stage.FIRST_VECTOR, "lanczos"),
@@ -478,9 +483,9 @@ def test_a_rational_f_takes_its_own_pole():
 def test_the_rational_recurrence_follows_the_options_and_the_memory(room, options, kind):
     method = Method(Stage.RATIONAL_TWO_SIDED, "two-sided", "", None)
     assert (
-        methods.scheme_and_limit(method, 2, task(), state(replace(GRID, room=room), solver=OPEN, **options))[
-            0
-        ]
+        methods.scheme_and_limit(
+            method, 2, task(), state(replace(GRID, free_memory=room), solver=OPEN, **options)
+        )[0]
         == kind
     )
 
@@ -491,26 +496,26 @@ def test_the_solver_is_iterative_if_no_factor_fits():
 
 
 def test_the_groups_are_alike_so_that_a_second_pass_gets_the_same_digits():
-    found = {on_ranks(15, DEAR, room=room).direct.lanes for room in np.geomspace(1e8, 1e10, 30)}
+    found = {on_ranks(15, DEAR, free_memory=room).direct.workers for room in np.geomspace(1e8, 1e10, 30)}
     assert found == {1, 3, 5, 15}
 
 
-@pytest.mark.parametrize(("room", "lanes"), [(9e9, 16), (2e9, 8), (8e8, 4), (2e8, 1)])
-def test_the_groups_are_the_smallest_that_have_room_for_a_factor(room, lanes):
-    assert on_ranks(16, DEAR, room=room).direct.lanes == lanes
+@pytest.mark.parametrize(("room", "workers"), [(9e9, 16), (2e9, 8), (8e8, 4), (2e8, 1)])
+def test_the_groups_are_the_smallest_that_have_room_for_a_factor(room, workers):
+    assert on_ranks(16, DEAR, free_memory=room).direct.workers == workers
 
 
 def test_the_users_own_solver_runs_on_all_ranks():
-    assert on_ranks(16, library_alone=None).direct.lanes == 1
+    assert on_ranks(16, library_alone=None).direct.workers == 1
 
 
 @pytest.mark.parametrize(("room", "threads"), [(9e9, 4), (1.6e9, 2), (4e8, 1)])
 def test_threads_leave_room_for_the_basis(room, threads):
-    assert replace(GRID, threads=4, room=room).direct.lanes == threads
+    assert replace(GRID, threads=4, free_memory=room).direct.workers == threads
 
 
-def test_each_lane_sets_up_a_pole_that_is_to_come():
-    costs, poles = on_ranks(3), Cyclic(4, True, 1e-3, 1.0, survey=False).again(())
+def test_each_worker_sets_up_a_pole_that_is_to_come():
+    costs, poles = on_ranks(3), Cyclic(4, True, 1e-3, 1.0, explore=False).again(())
     need = run(Stage.RATIONAL, size=1, poles=poles, pole=poles.next(Stepped(1), UNKNOWN))
     action = choose(need, state(costs, solver=OpenSolver(costs.direct, 1e-9)))
     assert action.arguments == (poles.poles[0], poles.poles[3], poles.poles[2])
@@ -519,7 +524,7 @@ def test_each_lane_sets_up_a_pole_that_is_to_come():
 
 def test_a_full_factor_is_dense_if_that_fits():
     assert FULL.direct.dense
-    assert not replace(FULL, room=1.2e8).direct.dense
+    assert not replace(FULL, free_memory=1.2e8).direct.dense
     assert not replace(FULL, fill=Fill(1e5, 1e7), gram_entries=5e4).direct.dense
 
 
@@ -532,12 +537,12 @@ def test_named_poles_that_cannot_be_used_are_refused():
         )
 
 
-def test_a_null_space_is_looked_for_on_all_ranks_if_lanes_leave_no_room_for_it():
-    lanes = set()
+def test_a_null_space_is_looked_for_on_all_ranks_if_workers_leave_no_room_for_it():
+    workers = set()
     for room in np.geomspace(2e8, 4e9, 40):
-        known = state(on_ranks(4, room=room), certify="always")
+        known = state(on_ranks(4, free_memory=room), certify="always")
         action = choose(searching(0.1, 100), known)
         if known.costs.null_space(known.costs.sparse_solvers[-1], 100).memory <= room:
             assert action.take is ends.find_null_space
-            lanes.add((known.costs.sparse.lanes, action.arguments[1].lanes))
-    assert {(4, 1), (4, 4)} <= lanes
+            workers.add((known.costs.sparse.workers, action.arguments[1].workers))
+    assert {(4, 1), (4, 4)} <= workers

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import gmfdist
-from gmfdist.engines.matrix import Gram, Matrix
-from gmfdist.engines.scipy import ScipyEngine
-from gmfdist.engines.stopwatch import Stopwatch
+from gmfdist.backends.scipy import ScipyBackend
+from gmfdist.display.stopwatch import Stopwatch
 from gmfdist.io import gallery
 from gmfdist.krylov.compression import MOST_EXACT, Pending
 from gmfdist.krylov.lanczos import Lanczos
-from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.target import Target
+from gmfdist.operators.matrix import Gram, Matrix
 from tests.oracle import assert_right, by_svd, gaussian
 
 FUNCTIONS = {
@@ -82,7 +82,7 @@ def test_poles_are_refused():
 @pytest.mark.parametrize("power", [0, 1])
 def test_the_loss_bounds_what_a_rough_compression_costs(power):
     known, _ = grid("12x10")  # So many steps on so few columns leave Q far from orthogonal.
-    M = Gram(Matrix(known.block(), ScipyEngine(), False, Stopwatch()))
+    M = Gram(Matrix(known.block(), ScipyBackend(), False, Stopwatch()))
     start = gaussian(120)[None] / np.linalg.norm(gaussian(120))
     whole, compressed = Lanczos(M, start, 200), Lanczos(M, start, 200, room=12)
     for _ in range(150):
@@ -91,7 +91,7 @@ def test_the_loss_bounds_what_a_rough_compression_costs(power):
         whole.step(math.inf, 0)
         compressed.step(math.inf, 0)
     projection = whole.project(0)
-    requests = [Request(0, power, projection.coefficients(projection.beta / projection.sigma, power))]
+    requests = [Combination(0, power, projection.coefficients(projection.beta / projection.sigma, power))]
     lost = np.linalg.norm(compressed.combine(requests)[0] - whole.combine(requests)[0])
     assert 1e-9 < lost <= compressed.losses(requests)[0] < 100 * lost
 

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 
 import gmfdist
 from gmfdist.api import open_evaluator
-from gmfdist.engines.dense import DenseGram
-from gmfdist.engines.fill import fill_by_samples
-from gmfdist.evaluation.general import GramEvaluator
+from gmfdist.backends.dense import DenseGram
+from gmfdist.backends.fill import fill_by_samples
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.structure import with_rough_fill
+from gmfdist.workspace.general import GramEvaluator
 from tests.accuracy.cases import relative_error
 from tests.accuracy.sweep import run_case
 from tests.launch import needs_petsc
@@ -113,7 +113,7 @@ def test_pivots_that_wait_for_a_hub_are_counted():
         A = sp.csr_array(sp.vstack([np.ones((1, 800)), weight * sp.identity(800)]))
         with open_evaluator(GramEvaluator, A, {"engine": "petsc"}) as evaluator:
             costs = with_rough_fill(evaluator.T, evaluator.planner.costs)
-            assert costs.overshadowed == delayed * evaluator.T.engine.counts_inertia
+            assert costs.overshadowed == delayed * evaluator.T.backend.counts_inertia
 
 
 @pytest.mark.parametrize("complex_", [False, True])

@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
 from gmfdist.api import open_evaluator
-from gmfdist.evaluation.general import GramEvaluator
 from gmfdist.functions import parse_function
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
+from gmfdist.workspace.general import GramEvaluator
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
 
 ON_BOTH_AXES = pytest.mark.parametrize("form", ["auto", "direct"])

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gmfdist.error.convergence import Convergence
+from gmfdist.error.criterion import Outcome, decide, improvement
+from gmfdist.error.refinement import outcomes
 from gmfdist.errors import InputError
-from gmfdist.krylov.error_bound import Start
+from gmfdist.krylov.target import Start
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.probe import Probe
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.convergence import Convergence
-from gmfdist.stopping.criterion import Outcome, decide, improvement
-from gmfdist.stopping.residual import outcomes
 from tests.planning.plain import PINV, SINH, UNKNOWN, evidence, projection, target
 
 

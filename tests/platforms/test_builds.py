@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
-from gmfdist.engines.scipy.superlu import panel_size
+from gmfdist.backends.scipy.superlu import panel_size
 from gmfdist.jobs.launcher import environment
 from gmfdist.krylov.compression import ritz_pairs
 from tests.launch import needs_petsc, python
@@ -30,7 +30,7 @@ A, b = grid.block().local, gaussian(8000)
 @pytest.mark.parametrize("package", ["", "mumps"])
 def test_a_factorization_on_two_threads_ends_and_can_be_used_on_one(package):
     program = f"""
-from gmfdist.engines.startup import start_petsc
+from gmfdist.backends.startup import start_petsc
 start_petsc(["-gmf_pc_factor_mat_solver_type", {package!r}] if {package!r} else [])
 with gmfdist.MatrixFunction(A, "sqrt", engine="petsc", poles=[-1.0], solver="direct") as F:
     assert_right(F.apply(b), grid.exact(np.sqrt, b))
@@ -44,19 +44,19 @@ with gmfdist.MatrixFunction(A, "sqrt", engine="petsc", poles=[-1.0], solver="dir
 @needs_petsc
 def test_cholmod_is_used_wherever_petsc_can_factorize_with_it():
     program = """
-from gmfdist.engines.startup import start_petsc
+from gmfdist.backends.startup import start_petsc
 world = start_petsc()
 from petsc4py import PETSc
-from gmfdist.engines.petsc import NATIVE, PetscEngine
+from gmfdist.backends.petsc import NATIVE, PetscBackend
 A = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [2.0]))
 pc = PETSc.PC().create()
 pc.setType("cholesky"), pc.setFactorSolverType("cholmod"), pc.setOperators(A)
 try:
     pc.setUp()
 except PETSc.Error:
-    assert PetscEngine(world).direct != "cholmod"
+    assert PetscBackend(world).direct != "cholmod"
 else:
-    assert (PetscEngine(world).direct == "cholmod") == NATIVE
+    assert (PetscBackend(world).direct == "cholmod") == NATIVE
 """
     done = python("-c", program)
     assert done.returncode == 0, done.stderr

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from gmfdist.engines.startup import start
+from gmfdist.backends.startup import start
 from gmfdist.errors import InputError
 from gmfdist.io import read_matrix
 from tests.launch import python

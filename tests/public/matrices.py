@@ -64,7 +64,7 @@ class Outcome:
 
 
 def run(path, oracle, names, ranks, rhs=None):
-    """``ranks=None`` is the embedded engine."""
+    """``ranks=None`` is the SciPy backend."""
     words = ["run", "--matrix", path, *(word for name in names for word in ("--function", name))]
     words += ["--vector", rhs, "--transpose"] if rhs else ["--vector", "random:0"]
     words += [] if ranks else ["--engine", "scipy"]

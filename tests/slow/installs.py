@@ -50,7 +50,7 @@ def test_the_embedded_engine_with_a_cholmod_binding(tmp_path, version):
     packages = "python=3.12", f"scikit-sparse{version}", "h5py", "rich", "threadpoolctl", "pytest-timeout"
     call("micromamba", "create", "-qy", "-p", tmp_path / "env", "-c", "conda-forge", *packages, cwd=tmp_path)
     python = tmp_path / "env/bin/python"
-    asked = "from gmfdist.engines.scipy import ScipyEngine; print(ScipyEngine().direct)"
+    asked = "from gmfdist.backends.scipy import ScipyBackend; print(ScipyBackend().direct)"
     assert call(python, "-c", asked, cwd=ROOT).strip() == "cholmod"
     call(
         python,

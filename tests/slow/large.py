@@ -8,11 +8,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.integrate import quad_vec
 
-from gmfdist.engines.scipy import ScipyEngine
+from gmfdist.backends.scipy import ScipyBackend
 from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.parallel.rowblock import RowBlock
-from tests.core.test_lanes import fail_in_one_group, on_lanes
+from tests.core.test_workers import fail_in_one_group, on_workers
 from tests.launch import gmfdist, python
 from tests.oracle import error
 
@@ -102,7 +102,9 @@ def test_exchanges_of_over_2_gib():
 
 @pytest.mark.parametrize("ranks", [4, 8, 64], ids="{}_ranks".format)
 def test_poles_side_by_side(tmp_path, ranks):
-    on_lanes(ranks, "poles", "groups", "compressed", *["null_space", "reordered"] * (ranks < 64), timeout=800)
+    on_workers(
+        ranks, "poles", "groups", "compressed", *["null_space", "reordered"] * (ranks < 64), timeout=800
+    )
     fail_in_one_group(tmp_path, ranks, timeout=800)
 
 
@@ -122,4 +124,4 @@ def test_superlu_factorizes_more_than_12_million_columns():
     """Its default panel overflows its 32-bit workspace there."""
     n = 12_500_000
     twice = RowBlock(sp.csr_array(2 * sp.identity(n, format="csr")), (n, n))
-    assert ScipyEngine().log_determinant(twice) == pytest.approx(n * np.log(2))
+    assert ScipyBackend().log_determinant(twice) == pytest.approx(n * np.log(2))

@@ -7,7 +7,7 @@ import numpy as np
 from gmfdist.io.assemble import finish
 from gmfdist.io.exchange import drain, in_file_order, place
 from gmfdist.io.guess import names_total
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.layout import Layout
 
 
@@ -25,7 +25,7 @@ def _parse(layout: Layout, offset: int, data: bytes, labelled: bool) -> tuple[np
     return np.array(values).reshape(len(values), layout.width - labelled), np.array(ids, object)
 
 
-def read(request: Request, layout: Layout, labelled: bool) -> MatrixFile:
+def read(request: ReadRequest, layout: Layout, labelled: bool) -> MatrixFile:
     comm, width = request.comm, layout.width - labelled
     with request.local():
         parsed, count = [], 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io.graphs import EdgeList
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.schema import EdgeColumns, Schema
 from gmfdist.io.text.layout import Layout
 from gmfdist.io.text.lines import shown
@@ -100,7 +100,7 @@ def _parse(layout: Layout, offset: int, data: bytes, kinds: Kinds) -> list[Any]:
     return _line_by_line(layout, offset, b"" if rows == b"" else data, kinds)
 
 
-def _check_count(request: Request, layout: Layout, count: int) -> None:
+def _check_count(request: ReadRequest, layout: Layout, count: int) -> None:
     """SNAP's files state their number of edges; some count an undirected edge twice."""
     stated = re.search(r"Nodes: \d+\s+Edges: (\d{1,19})", "\n".join(layout.remarks))
     if stated and request.format is None and count < int(stated[1]) != 2 * count:
@@ -119,7 +119,7 @@ def _edges_at(found: MatrixFile, row: int, column: int) -> tuple[int, int]:
     return tuple(block.comm.sum(np.array([either, both])))
 
 
-def _doubts_of_header(request: Request, found: MatrixFile, columns: EdgeColumns) -> Iterator[str]:
+def _doubts_of_header(request: ReadRequest, found: MatrixFile, columns: EdgeColumns) -> Iterator[str]:
     """Yield what the edges between names say against the choice of a header. Collective."""
     if columns.header:
         source = found.find(columns.name(columns.source), axis=0)
@@ -141,7 +141,7 @@ def _doubts_of_header(request: Request, found: MatrixFile, columns: EdgeColumns)
             )
 
 
-def read(request: Request, schema: Schema, layout: Layout, columns: EdgeColumns) -> MatrixFile:
+def read(request: ReadRequest, schema: Schema, layout: Layout, columns: EdgeColumns) -> MatrixFile:
     comm, ends = request.comm, (columns.source, columns.target)
     with request.local():
         named = [request.format == "named-edges" or layout.mostly(k, "tn") for k in ends]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io.arrays import Compressed, from_compressed
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import number
 
@@ -105,7 +105,7 @@ def _filled_lines(text: Text, start: int = 0) -> Iterator[tuple[int, str]]:
     return ((offset, line) for offset, line in text.lines(start) if line.strip())
 
 
-def _stored(request: Request) -> Compressed:
+def _stored(request: ReadRequest) -> Compressed:
     text = Text(request.stream)
     head = list(islice(_filled_lines(text), 12))
     # The title may be blank. The counts of lines are often wrong, so only the last is used.
@@ -144,7 +144,7 @@ def _stored(request: Request) -> Compressed:
     )
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with request.local():
         stored = _stored(request)
         request.stream.size  # noqa: B018  (verifies a compressed file's checksum)

@@ -22,7 +22,7 @@ from gmfdist.io.arrays import (
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import start_of
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel.rowblock import RowBlock
 
 _NAME = "HDF5"
@@ -84,7 +84,7 @@ def _contents(file: Any) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def _stored(request: Request, item: Any) -> Any:
+def _stored(request: ReadRequest, item: Any) -> Any:
     """A ``Compressed``, the arguments of ``from_coordinates``, or a dense array."""
     for dataset in item.values() if isinstance(item, h5py.Group) else [item]:
         if isinstance(dataset, h5py.Dataset) and (dataset.is_virtual or dataset.external):
@@ -106,7 +106,7 @@ def _stored(request: Request, item: Any) -> Any:
     return Compressed(shape, item["indptr"], item["indices"], item["data"], by_columns)
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with ExitStack() as stack:
         with request.local(_NAME):
             file = stack.enter_context(h5py.File(stack.enter_context(request.stream.random_access()), "r"))

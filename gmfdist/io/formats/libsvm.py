@@ -9,7 +9,7 @@ import numpy as np
 
 from gmfdist.io.assemble import finish, sparse_block
 from gmfdist.io.exchange import Batch, drain, in_file_order, place
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import REAL, number
 from gmfdist.io.text.padding import Padding
@@ -77,7 +77,7 @@ def _entries(text: Text, offset: int, data: bytes) -> Batch:
     return lengths, indices, values
 
 
-def _read_labels(request: Request, text: Text) -> MatrixFile:
+def _read_labels(request: ReadRequest, text: Text) -> MatrixFile:
     comm = request.comm
     with request.local():
         parsed = [(at, _labels(text, at, data)) for at, data in text.share(0, comm.rank, comm.size)]
@@ -88,7 +88,7 @@ def _read_labels(request: Request, text: Text) -> MatrixFile:
     return MatrixFile(finish(request, local, (length, 1), part.start), "libsvm")
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     comm, text = request.comm, Text(request.stream, longest_line=1 << 28)
     if request.vectors:
         return _read_labels(request, text)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gmfdist.io.arrays import from_library
 from gmfdist.io.detect import HDF5_MAGIC
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 
 _NAME = "MATLAB"
 _ARRAY, _COMPRESSED = 14, 15
@@ -28,7 +28,7 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def _check_elements(request: Request, file: Any, at: int, stop: int, order: str) -> None:
+def _check_elements(request: ReadRequest, file: Any, at: int, stop: int, order: str) -> None:
     """Version 5's tagged elements must nest and be of known types, or SciPy's reader can crash."""
     while at < stop:
         file.seek(at)
@@ -42,7 +42,7 @@ def _check_elements(request: Request, file: Any, at: int, stop: int, order: str)
         at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
-def _load(request: Request, file: Any) -> Any:
+def _load(request: ReadRequest, file: Any) -> Any:
     from scipy.io import loadmat, whosmat
 
     def variable(name: str) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def _load(request: Request, file: Any) -> Any:
     return variable(name)[name]
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     if request.stream.head[512:].startswith(HDF5_MAGIC) or request.stream.head.startswith(HDF5_MAGIC):
         from gmfdist.io.formats import hdf5
 

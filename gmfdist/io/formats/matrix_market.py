@@ -19,7 +19,7 @@ from gmfdist.errors import InputError
 from gmfdist.io.assemble import dense_block, index_type, mirror, symmetric_block
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import Batch, drain, in_file_order
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.grammar import count_if_regular
 from gmfdist.io.text.lines import Text, shown, with_line_feeds
 from gmfdist.io.text.numbers import number, spelled
@@ -210,7 +210,7 @@ def _parse_whole(text: Text, header: _Header) -> Batch | None:
     return _by_scipy(text.stream.path, header)
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     text, comm = Text(request.stream), request.comm
     with request.local():
         header = _header(text)

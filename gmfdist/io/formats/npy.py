@@ -10,11 +10,11 @@ from numpy.lib import format as npy
 
 from gmfdist.io.arrays import RawArray, from_dense
 from gmfdist.io.atomic import Output
-from gmfdist.io.request import MatrixFile, Request
-from gmfdist.io.streams import Stream
+from gmfdist.io.request import MatrixFile, ReadRequest
+from gmfdist.io.streams import ByteStream
 
 
-def stored_array(request: Request, stream: Stream) -> tuple[RawArray, bool]:
+def stored_array(request: ReadRequest, stream: ByteStream) -> tuple[RawArray, bool]:
     """The array as it lies in the file, and whether that is transposed (Fortran order)."""
     head = io.BytesIO(stream.head)
     parse = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
@@ -24,7 +24,7 @@ def stored_array(request: Request, stream: Stream) -> tuple[RawArray, bool]:
     return RawArray(stream, head.tell(), shape[::-1] if fortran else shape, dtype), fortran
 
 
-def check(request: Request, array: RawArray) -> RawArray:
+def check(request: ReadRequest, array: RawArray) -> RawArray:
     if array.dtype.hasobject:
         raise request.error(
             "holds pickled Python objects, which are never loaded; save a numeric array "
@@ -39,7 +39,7 @@ def check(request: Request, array: RawArray) -> RawArray:
     return array
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with request.local("NumPy"):
         array, transposed = stored_array(request, request.stream)
         check(request, array)

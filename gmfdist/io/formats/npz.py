@@ -23,20 +23,20 @@ from gmfdist.io.arrays import (
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
 from gmfdist.io.formats import npy
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 _NAME = "NumPy"
 
 
-def _small(request: Request, array: RawArray) -> np.ndarray:
+def _small(request: ReadRequest, array: RawArray) -> np.ndarray:
     if np.prod(array.shape) * array.dtype.itemsize > 64:
         raise request.error("its `format` or `shape` is not that of a SciPy sparse matrix")
     return replace(array, shape=(int(np.prod(array.shape)),))[:]
 
 
-def _sparse(request: Request, arrays: dict[str, RawArray]) -> RowBlock:
+def _sparse(request: ReadRequest, arrays: dict[str, RawArray]) -> RowBlock:
     with request.local(_NAME):
         for array in arrays.values():
             npy.check(request, array)
@@ -67,7 +67,7 @@ def _sparse(request: Request, arrays: dict[str, RawArray]) -> RowBlock:
     )
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with request.local(_NAME), request.stream.open() as file, zipfile.ZipFile(file) as archive:
         stored = {
             member.filename.removesuffix(".npy"): npy.stored_array(

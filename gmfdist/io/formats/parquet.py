@@ -10,16 +10,16 @@ import numpy as np
 
 from gmfdist.io.graphs import EdgeList
 from gmfdist.io.guess import guess_schema
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.schema import EdgeColumns, Schema
-from gmfdist.io.text.sample import SAMPLE_ROWS, Sample
+from gmfdist.io.text.sample import SAMPLE_ROWS, TextSample
 
 _NAME = "Parquet"
 _BATCH_ROWS = 1 << 18
 _EXACT = 2**53  # Beyond this, a double cannot tell one integer from the next.
 
 
-def _open(request: Request, stream: Any) -> Any:
+def _open(request: ReadRequest, stream: Any) -> Any:
     try:
         from pyarrow import parquet
     except ImportError as error:
@@ -29,14 +29,14 @@ def _open(request: Request, stream: Any) -> Any:
     return parquet.ParquetFile(stream, page_checksum_verification=True)
 
 
-def _sample(file: Any) -> Sample:
+def _sample(file: Any) -> TextSample:
     """pandas stores its index last. If that has names it comes first here, as in the frame."""
     schema = file.schema_arrow
     index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in schema.names]
     names = [name for name in dict.fromkeys([*index, *schema.names]) if not name.startswith("__index_level_")]
     first = next(file.iter_batches(SAMPLE_ROWS, columns=names, use_threads=False))
     columns = [["" if cell is None else str(cell) for cell in _cells(first[name])] for name in names]
-    return Sample.of_columns(names, columns)
+    return TextSample.of_columns(names, columns)
 
 
 def _cells(column: Any) -> list[Any]:
@@ -62,7 +62,7 @@ def _share(file: Any, part: range, names: list[str]) -> Iterator[tuple[int, Any]
             raise EOFError("a row group does not have the rows that it states")
 
 
-def _holds_names(request: Request, file: Any, name: str) -> bool:
+def _holds_names(request: ReadRequest, file: Any, name: str) -> bool:
     from pyarrow import types
 
     kind = file.schema_arrow.field(name).type
@@ -74,7 +74,7 @@ def _holds_names(request: Request, file: Any, name: str) -> bool:
     return False
 
 
-def _filled(request: Request, batch: Any, name: str, first: int) -> Any:
+def _filled(request: ReadRequest, batch: Any, name: str, first: int) -> Any:
     column = batch[name]
     if column.null_count:
         row = first + column.is_null().to_pylist().index(True) + 1
@@ -82,7 +82,7 @@ def _filled(request: Request, batch: Any, name: str, first: int) -> Any:
     return column
 
 
-def _ids(request: Request, column: Any, named: bool, first: int) -> Any:
+def _ids(request: ReadRequest, column: Any, named: bool, first: int) -> Any:
     """Return a column of ids as ``EdgeList`` takes it."""
     if "string" in str(column.type):
         return column.cast("large_string")
@@ -102,7 +102,7 @@ def _ids(request: Request, column: Any, named: bool, first: int) -> Any:
     return ids.astype(np.int64)
 
 
-def _weights(request: Request, batch: Any, name: str, first: int) -> np.ndarray:
+def _weights(request: ReadRequest, batch: Any, name: str, first: int) -> np.ndarray:
     values = _filled(request, batch, name, first).to_numpy(zero_copy_only=False)
     if values.dtype.kind not in "biuf" and not str(batch[name].type).startswith("decimal"):
         raise request.error(
@@ -113,7 +113,7 @@ def _weights(request: Request, batch: Any, name: str, first: int) -> np.ndarray:
     return weights
 
 
-def _schema(request: Request, file: Any) -> tuple[Schema, EdgeColumns]:
+def _schema(request: ReadRequest, file: Any) -> tuple[Schema, EdgeColumns]:
     if not file.metadata.num_rows:
         raise request.error("holds no rows")
     table = _sample(file)
@@ -127,7 +127,7 @@ def _schema(request: Request, file: Any) -> tuple[Schema, EdgeColumns]:
     return schema, schema.edges
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with request.local(_NAME), request.stream.random_access() as stream:
         file = _open(request, stream)
         schema, columns = _schema(request, file)

@@ -14,7 +14,7 @@ import numpy as np
 from gmfdist.io.arrays import Compressed, RawArray, from_compressed, from_dense
 from gmfdist.io.assemble import index_type
 from gmfdist.io.atomic import Output
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel.rowblock import RowBlock
 
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
@@ -84,7 +84,7 @@ def _looks_quadruple(sample: bytes) -> bool:
     )
 
 
-def _scalar(request: Request, width: int, sample: bytes) -> np.dtype:
+def _scalar(request: ReadRequest, width: int, sample: bytes) -> np.dtype:
     asked = {"petsc-real": "f", "petsc-complex": "c"}.get(request.format or "")
     if width == 32 or (width, asked) == (16, "f"):
         raise request.error(_QUADRUPLE)
@@ -109,7 +109,7 @@ def _scalar(request: Request, width: int, sample: bytes) -> np.dtype:
     return np.dtype({4: ">f4", 8: ">f8", 16: ">c16"}[width])
 
 
-def _choose(request: Request, objects: list[_Object]) -> list[_Object]:
+def _choose(request: ReadRequest, objects: list[_Object]) -> list[_Object]:
     """The one numbered in FILE:NAME; else the first matrix, or the Vecs of a file that holds nothing else."""
     objects = [item for item in objects if item.kind != _INDEX_SET]
     if request.name is not None or not objects:
@@ -123,7 +123,7 @@ def _choose(request: Request, objects: list[_Object]) -> list[_Object]:
     return (matrices or vectors)[:1]
 
 
-def _survey(request: Request) -> tuple[list[_Object], np.dtype, np.dtype]:
+def _scan(request: ReadRequest) -> tuple[list[_Object], np.dtype, np.dtype]:
     """The objects to read, and the types of their indices and scalars."""
     size, index = request.stream.size, np.dtype(">i8" if request.stream.head.startswith(bytes(4)) else ">i4")
     with request.stream.open() as file:
@@ -147,9 +147,9 @@ def _survey(request: Request) -> tuple[list[_Object], np.dtype, np.dtype]:
     return chosen, index, _scalar(request, width, sample)
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     with request.local():
-        chosen, index, scalar = _survey(request)
+        chosen, index, scalar = _scan(request)
     first, stream = chosen[0], request.stream
     if first.sparse:
         m, n = first.shape

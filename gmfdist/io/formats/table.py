@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from gmfdist.io.formats import dense_text, edges
 from gmfdist.io.guess import guess_schema
-from gmfdist.io.request import MatrixFile, Request
+from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.lines import Text
 
 
-def read(request: Request) -> MatrixFile:
+def read(request: ReadRequest) -> MatrixFile:
     schema = guess_schema(Text(request.stream, longest_line=1 << 28), request)
     assert schema.layout is not None
     if schema.edges is None:

@@ -13,12 +13,12 @@ from gmfdist.io.guess.text import schema_of_text
 from gmfdist.io.request import TableRequest
 from gmfdist.io.schema import Schema
 from gmfdist.io.text.lines import Text
-from gmfdist.io.text.sample import Sample
+from gmfdist.io.text.sample import TextSample
 
 __all__ = ["guess_schema", "heads_edges", "names_total"]
 
 
-def guess_schema(table: Text | Sample, request: TableRequest) -> Schema:
+def guess_schema(table: Text | TextSample, request: TableRequest) -> Schema:
     """Decide how to read a table. Whatever ``request.options`` and ``request.format`` say overrides a guess.
 
     Parameters

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from gmfdist.io.guess import edges, headers
 from gmfdist.io.request import TableRequest
 from gmfdist.io.schema import EdgeColumns, Schema
-from gmfdist.io.text.sample import Sample
+from gmfdist.io.text.sample import TextSample
 from gmfdist.options import suggestion
 
 _MOST_LISTED = 12
 _AMOUNT = re.compile(r"\W{0,3}\d[\d\s.,']*\D{0,4}")  # such as $300, 12% or 1 250 kg
 
 
-def _chosen(table: Sample, request: TableRequest, role: str, among: list[int]) -> int:
+def _chosen(table: TextSample, request: TableRequest, role: str, among: list[int]) -> int:
     """Return the column that the user named for a ``role``, which must be one of those in ``among``."""
     choice = request.options.columns[role]
     names = {k: table.header[k] for k in among} if table.header else {}
@@ -34,7 +34,7 @@ def _chosen(table: Sample, request: TableRequest, role: str, among: list[int]) -
     )
 
 
-def _ends(table: Sample, request: TableRequest) -> tuple[int, int]:
+def _ends(table: TextSample, request: TableRequest) -> tuple[int, int]:
     """If the user names one end only, the other is the usual one."""
     source, target = edges.ends(table)
     every = list(range(table.width))
@@ -48,13 +48,13 @@ def _ends(table: Sample, request: TableRequest) -> tuple[int, int]:
     return source, target
 
 
-def _numeric(table: Sample, column: int) -> bool:
+def _numeric(table: TextSample, column: int) -> bool:
     """Of the cells that are filled, most are numbers."""
     filled = tuple([cell] for cell in table.column(column) if cell)
-    return bool(filled) and not Sample(sample=filled).mostly(0, "t")
+    return bool(filled) and not TextSample(sample=filled).mostly(0, "t")
 
 
-def _weight_by_header(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int | None:
+def _weight_by_header(table: TextSample, request: TableRequest, ends: tuple[int, int]) -> int | None:
     header, others = table.header, edges.others(table, *ends)
     named = [k for k in others if headers.WEIGHT.search(header[k])]
     weighable = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
@@ -71,7 +71,7 @@ def _weight_by_header(table: Sample, request: TableRequest, ends: tuple[int, int
     return plain[0]
 
 
-def _weight(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int | None:
+def _weight(table: TextSample, request: TableRequest, ends: tuple[int, int]) -> int | None:
     """Without a header, the weights are in the column that follows the ends."""
     if (choice := request.options.weight) is not None:
         if choice.lower() == "none" and choice not in table.header:
@@ -82,7 +82,7 @@ def _weight(table: Sample, request: TableRequest, ends: tuple[int, int]) -> int 
     return max(ends) + 1 if max(ends) + 1 < table.width else None
 
 
-def _doubts(table: Sample, request: TableRequest, columns: EdgeColumns) -> Iterator[str]:
+def _doubts(table: TextSample, request: TableRequest, columns: EdgeColumns) -> Iterator[str]:
     """Yield a note on a column that was left out, though it looks like an end or like the weights."""
     ends, header = (columns.source, columns.target), table.header
     unused = [k for k in edges.others(table, *ends) if header and k != columns.weight]
@@ -102,7 +102,7 @@ def _doubts(table: Sample, request: TableRequest, columns: EdgeColumns) -> Itera
             yield f"it was read without weights, since {header[k]!r} holds {example!r} and no plain numbers"
 
 
-def edge_schema(table: Sample, request: TableRequest) -> Schema:
+def edge_schema(table: TextSample, request: TableRequest) -> Schema:
     """Return the schema of a table that is known to list edges."""
     if table.width < 2:
         raise request.error("an edge needs two ids, but the table has one column")
@@ -118,7 +118,7 @@ def edge_schema(table: Sample, request: TableRequest) -> Schema:
     )
 
 
-def schema_of_columns(table: Sample, request: TableRequest) -> Schema:
+def schema_of_columns(table: TextSample, request: TableRequest) -> Schema:
     """Return the schema of a Parquet file or a frame. What could be either is a matrix, with a note."""
     reading: edges.Reading | None
     if request.says_edges:

@@ -9,7 +9,7 @@ import numpy as np
 from gmfdist.io.guess import headers
 from gmfdist.io.request import TableRequest
 from gmfdist.io.text.numbers import TRUTH
-from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample
+from gmfdist.io.text.sample import SAMPLE_COLUMNS, TextSample
 
 Reading = Literal["edges", "dense"]
 
@@ -21,15 +21,15 @@ _FEW_ATTRIBUTES = 5
 """So many columns of whole numbers, with as many rows, could still be two ends and their attributes."""
 
 
-def _text(table: Sample, column: int) -> bool:
+def _text(table: TextSample, column: int) -> bool:
     return table.mostly(column, "t") and not all(map(TRUTH.fullmatch, table.column(column)))
 
 
-def _fractional(table: Sample, column: int) -> bool:
+def _fractional(table: TextSample, column: int) -> bool:
     return table.mostly(column, "fc") and not table.whole(column)
 
 
-def named_ends(table: Sample) -> tuple[int, int] | None:
+def named_ends(table: TextSample) -> tuple[int, int] | None:
     """The columns headed as sources and targets, unless ``from`` and ``to`` are but two of many words."""
     named = headers.edge_columns(table.header)
     if named is None or table.width <= _NARROW or max(named) <= 2:
@@ -44,7 +44,7 @@ def named_ends(table: Sample) -> tuple[int, int] | None:
     return named if (odd and not vocabulary) or 0 in named else None
 
 
-def _index_width(table: Sample) -> int:
+def _index_width(table: TextSample) -> int:
     """How many columns on the left only number the rows."""
     header, count = table.header, 0
     while count + 2 < len(header) and headers.names_index(header[count]):
@@ -55,7 +55,7 @@ def _index_width(table: Sample) -> int:
     return int(roles[0] == roles[1] and not headers.WEIGHT.search(header[2]) and not _fractional(table, 2))
 
 
-def ends(table: Sample) -> tuple[int, int]:
+def ends(table: TextSample) -> tuple[int, int]:
     """The columns named as sources and targets; else the first two after any index that can hold nodes."""
     header = table.header
     if named := named_ends(table):
@@ -81,16 +81,16 @@ def ends(table: Sample) -> tuple[int, int]:
     return (start - 1, start) if start and fit(start) and not fit(start + 1) else (start, start + 1)
 
 
-def others(table: Sample, source: int, target: int) -> list[int]:
+def others(table: TextSample, source: int, target: int) -> list[int]:
     """The columns that are neither an index nor an end."""
     return [k for k in range(_index_width(table), table.width) if k not in (source, target)]
 
 
-def like_times(table: Sample, column: int) -> bool:
+def like_times(table: TextSample, column: int) -> bool:
     return table.whole(column) and bool((table.reals(column) >= _TIMES).all())
 
 
-def like_ids(table: Sample, first: int, second: int) -> bool:
+def like_ids(table: TextSample, first: int, second: int) -> bool:
     """Whether two columns could hold nodes. Written as 1.0, these must recur in a tall table."""
     if all(table.mostly(k, "i") or _text(table, k) for k in (first, second)):
         return True
@@ -99,7 +99,7 @@ def like_ids(table: Sample, first: int, second: int) -> bool:
     return natural and len(table.sample) > table.width and len(set(ids)) < len(ids)
 
 
-def _like_matrix(table: Sample, start: int) -> bool:
+def _like_matrix(table: TextSample, start: int) -> bool:
     """Whether the columns from ``start`` on are all of one sort, though the first two could be ids."""
     values = np.column_stack([table.reals(k) for k in range(start, min(table.width, SAMPLE_COLUMNS))])
     pairs, width = values[:, :2], table.width - start
@@ -119,7 +119,7 @@ def _like_matrix(table: Sample, start: int) -> bool:
     return width > _FEW_ATTRIBUTES and not apart.any() and bool(square or gaps or recurring)
 
 
-def _named_as_edges(table: Sample, source: int, target: int) -> bool:
+def _named_as_edges(table: TextSample, source: int, target: int) -> bool:
     if not table.header:
         return False
     names = table.header[source], table.header[target]
@@ -129,7 +129,7 @@ def _named_as_edges(table: Sample, source: int, target: int) -> bool:
     return table.width <= _NARROW and (roles or "".join(names).lower() in ("uv", "ij"))
 
 
-def _has_attribute(table: Sample, source: int, target: int) -> bool:
+def _has_attribute(table: TextSample, source: int, target: int) -> bool:
     """Whether a further column is one that edges have, and a matrix does not."""
     binary = len(table.sample) > 2 and np.isin([table.reals(source), table.reals(target)], (0, 1)).all()
     return (
@@ -144,14 +144,14 @@ def _has_attribute(table: Sample, source: int, target: int) -> bool:
     )
 
 
-def _like_pivot(table: Sample) -> bool:
+def _like_pivot(table: TextSample) -> bool:
     """Whether it could have a row for each user, say, and a column for each item."""
     header = table.header
     headed = len(header) > 2 and bool(headers.noun(header[0])) and not headers.WEIGHT.search(header[2])
     return headed and table.distinct(0) and not table.distinct(1)
 
 
-def _after_names(table: Sample) -> Reading | None:
+def _after_names(table: TextSample) -> Reading | None:
     """A column of names, and then whole numbers."""
     if table.header and headers.names_index(table.header[0]):
         return "dense"
@@ -164,7 +164,7 @@ def _after_names(table: Sample) -> Reading | None:
     )
 
 
-def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
+def _by_numbers(table: TextSample, source: int, target: int) -> Reading | None:
     """Two columns of whole numbers, which no name explains."""
     width = table.width - source
     if _has_attribute(table, source, target):
@@ -180,7 +180,7 @@ def _by_numbers(table: Sample, source: int, target: int) -> Reading | None:
     return "edges" if weighted and not source and width <= _NARROW else None
 
 
-def rather_a_matrix(table: Sample) -> bool:
+def rather_a_matrix(table: TextSample) -> bool:
     """Whether a table that could be either is to be read as a matrix, as the first release did.
 
     Edge lists are seldom wide, or square.
@@ -197,7 +197,7 @@ def could_be_edges(request: TableRequest) -> str:
     )
 
 
-def as_graph(table: Sample, adjacency: bool = True) -> Reading | None:
+def as_graph(table: TextSample, adjacency: bool = True) -> Reading | None:
     """How to read a table that holds a graph; None if it could be either.
 
     ``adjacency``: whether the header might repeat the first column, as that of an adjacency matrix does.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from gmfdist.io.guess import headers
 from gmfdist.io.text.numbers import LIKE_A_NUMBER
-from gmfdist.io.text.sample import SAMPLE_COLUMNS, Sample, kind
+from gmfdist.io.text.sample import SAMPLE_COLUMNS, TextSample, kind
 
 MOST_TITLES = 10
 """A header of edges is looked for this far down, whatever stands above it."""
@@ -26,7 +26,7 @@ class Line(NamedTuple):
     """Its quotes do not pair up."""
 
 
-def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
+def _numbers_the_columns(cells: list[str], below: TextSample) -> bool:
     """Whether the line holds the ids of the columns, beside a column of ids, as pandas writes them."""
     ids, names = below.column(0), cells[1:]
     if headers.names_ids(cells[0]):
@@ -41,7 +41,7 @@ def _numbers_the_columns(cells: list[str], below: Sample) -> bool:
     return bool(cells[0]) and below.mostly(0, "i") and below.distinct(0)
 
 
-def _is_heading(cells: list[str], below: Sample) -> bool:
+def _is_heading(cells: list[str], below: TextSample) -> bool:
     """Whether a line above rows like those of ``below`` could be a title or a header."""
     kinds = "".join(map(kind, cells[:1000]))
     if below.mostly(0, "t") and len(cells) == below.width > 1 and headers.counts_columns(cells):
@@ -68,13 +68,13 @@ def _is_heading(cells: list[str], below: Sample) -> bool:
     return vocabulary or _numbers_the_columns(cells, below)
 
 
-def _names_a_node(cells: list[str], rows: Sample) -> bool:
+def _names_a_node(cells: list[str], rows: TextSample) -> bool:
     """Whether the line starts with a name that the edges below it have too."""
     named = rows.width > 1 and rows.mostly(0, "t") and rows.mostly(1, "t")
     return named and not {*rows.column(0), *rows.column(1)}.isdisjoint(cells[:2])
 
 
-def holds_units(line: Line, rows: Sample) -> bool:
+def holds_units(line: Line, rows: TextSample) -> bool:
     """Whether a line between a header and these rows could give their units.
 
     It has words where they have numbers, or one word for both ends, and names none of their nodes.
@@ -92,7 +92,7 @@ def holds_units(line: Line, rows: Sample) -> bool:
     return (bool(units) or alike or headers.heads_edges(cells)) and _is_heading(line.cells, rows)
 
 
-def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: Sample) -> bool:
+def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: TextSample) -> bool:
     """Whether a line that could be a heading shows that it is a damaged row.
 
     ``header`` holds the lines of the table's width above it, and ``headed`` says that one follows it.
@@ -107,7 +107,7 @@ def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: Sampl
     return line.broken or (doubtful and not holds_units(line, rows))
 
 
-def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: Sample) -> bool:
+def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: TextSample) -> bool:
     """Whether such a line could be a row that lacks its numbers, just as well as a title or units."""
     cells = line.cells
     if any(map(headers.edge_columns, header)):
@@ -124,7 +124,7 @@ def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows:
     return named and bool(header) and not (headers.heads_edges(cells) or headers.names_ids(cells[0]))
 
 
-def _header_of_edges(lines: Sequence[Line], table: Sample) -> int:
+def _header_of_edges(lines: Sequence[Line], table: TextSample) -> int:
     """Return the line that names the sources and targets, if only titles stand above it; otherwise 0."""
     for k, line in enumerate(lines[: MOST_TITLES + 1]):
         if len(line.cells) == table.width:
@@ -138,7 +138,7 @@ def _header_of_edges(lines: Sequence[Line], table: Sample) -> int:
 
 def first_row(lines: Sequence[Line], width: int) -> tuple[int, list[int]]:
     """Return how many of the lines are titles and headers, and which of those could also be damaged rows."""
-    table = Sample(width=width, sample=tuple(line.cells for line in lines))
+    table = TextSample(width=width, sample=tuple(line.cells for line in lines))
     first = top = _header_of_edges(lines, table)
     while first < min(len(lines) - 1, _MOST_HEADINGS) and _is_heading(
         lines[first].cells, replace(table, sample=table.sample[first + 1 :])

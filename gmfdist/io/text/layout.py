@@ -17,7 +17,7 @@ from gmfdist.errors import InputError
 from gmfdist.io.text.lines import Text, shown, with_line_feeds
 from gmfdist.io.text.numbers import GROUPED, certain_mark, number, ungrouped
 from gmfdist.io.text.padding import Padding
-from gmfdist.io.text.sample import Sample
+from gmfdist.io.text.sample import TextSample
 
 COMMENT_MARK = r"%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"  # but not a spreadsheet's errors
 USUAL_COMMENT = "# |% "  # Trying these first halves the time of a match.
@@ -50,7 +50,7 @@ def _may_have_padding(data: bytes, separator: str | None) -> bool:
 
 
 @dataclass(frozen=True)
-class Layout(Sample):
+class Layout(TextSample):
     text: Text
     separator: str | None  # None: any run of blanks
     only_tabs: bool = False  # Otherwise blanks part the numbers of a line with tabs too.

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist.errors import InputError
-from gmfdist.io.streams import Stream
+from gmfdist.io.streams import ByteStream
 from gmfdist.io.text.padding import BLANK_LINES, Padding
 from gmfdist.parallel import SERIAL
 
@@ -66,7 +66,7 @@ def with_line_feeds(data: bytes) -> bytes:
 class Text:
     """A stream seen as UTF-8. Offsets count its bytes from after the byte-order mark."""
 
-    stream: Stream
+    stream: ByteStream
     longest_line: int = 1 << 20
 
     def _blocks(self, start: int, size: int) -> Iterator[bytes]:

@@ -36,15 +36,15 @@ def _real(cell: str) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sample:
+class TextSample:
     width: int = 0
     header: tuple[str, ...] = ()
     sample: tuple[list[str], ...] = ()  # the first rows
 
     @staticmethod
-    def of_columns(header: Sequence[str], columns: Sequence[list[str]]) -> Sample:
+    def of_columns(header: Sequence[str], columns: Sequence[list[str]]) -> TextSample:
         rows = tuple(map(list, zip(*columns, strict=True)))
-        return Sample(width=len(header), header=tuple(header), sample=rows)
+        return TextSample(width=len(header), header=tuple(header), sample=rows)
 
     def column(self, column: int) -> list[str]:
         return [row[column] for row in self.sample if column < len(row)]

@@ -9,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.engines.hermitian import HermitianMatrix
-from gmfdist.engines.precise import PreciseProducts
-from gmfdist.engines.protocols import Block
-from gmfdist.krylov.error_bound import Start
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import relative
+from gmfdist.error.convergence import Convergence
+from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Evidence, Outcome, decide, improvement
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import Request
+from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.small_svd import range_of
+from gmfdist.krylov.target import Start
+from gmfdist.operators.hermitian import HermitianMatrix
+from gmfdist.operators.precise import PreciseProducts
 from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
 from gmfdist.planning.state import Workspace
 from gmfdist.result import Check, LowerEnd
-from gmfdist.stopping.answer import relative
-from gmfdist.stopping.convergence import Convergence
-from gmfdist.stopping.criterion import COMPRESSION_SHARE, Decision, Evidence, Outcome, decide, improvement
 
 _MOST_REQUESTS = 3  # for a lower end, by one function at one check
 _FEW, _UNMEASURED = 0.4, 0.1  # of the defects, which beats measuring all; of the goal, left to their bound
@@ -72,7 +72,7 @@ def check(work: Workspace, run: Run, j: int) -> Need:
     work.spectrum = run.ritz[j].checked_against(projection, work.spectrum)
     iterates = [each for each in run.iterates[j] if each.answer.outcome == Outcome.GO_ON]
     iterates.sort(key=lambda each: -each.history[-1].bound if each.history else -math.inf)
-    return StoppingCheck(run, j, projection, iterates, [] if run.recurrence.audited else [projection])
+    return StoppingCheck(run, j, projection, iterates, [] if run.recurrence.has_defects else [projection])
 
 
 def _decision(work: Workspace, check: StoppingCheck, iterate: Iterate) -> Decision:
@@ -96,18 +96,18 @@ def evaluate(work: Workspace, check: StoppingCheck) -> None:
 
 
 def bound_defects(work: Workspace, check: StoppingCheck) -> None:
-    if bounded := check.run.recurrence.foresee(check.j, check.projection):
+    if bounded := check.run.recurrence.bound_defects(check.j, check.projection):
         check.measured, check.decisions = [bounded], []
 
 
 def measure_defects(work: Workspace, check: StoppingCheck) -> None:
-    if measured := check.run.recurrence.audit(check.j, check.projection):
+    if measured := check.run.recurrence.measure_defects(check.j, check.projection):
         check.measured, check.decisions = [measured], []
 
 
 def weigh_defects(work: Workspace, check: StoppingCheck, pole: float) -> None:
     check.weighed.append(pole)
-    if weighted := check.run.recurrence.audit(check.j, check.projection, pole):
+    if weighted := check.run.recurrence.measure_defects(check.j, check.projection, pole):
         check.measured, check.decisions = [*check.measured, weighted], []
 
 
@@ -135,7 +135,7 @@ def _directions(projection: Projection, decisions: list[Decision], first: int) -
 def measure_along(work: Workspace, check: StoppingCheck, first: int) -> None:
     directions = work.T.comm.once(_directions, check.measured[0], check.decisions, first)
     if directions is not None and (
-        measured := check.run.recurrence.audit_along(check.j, check.measured[0], directions)
+        measured := check.run.recurrence.measure_defects_along(check.j, check.measured[0], directions)
     ):
         check.measured, check.decisions = [measured], []
 
@@ -150,7 +150,9 @@ def measure_closely(work: Workspace, check: StoppingCheck, pole: float, count: i
             image, errors = precise.with_errors(x, False, work.spectrum.rounding * work.spectrum.high**2)
             return T.shifted(x, np.ascontiguousarray(image)), errors + T.entry_error
 
-        if close := check.run.recurrence.audit_closely(check.j, check.measured[0], pole, count, times):
+        if close := check.run.recurrence.measure_defects_precisely(
+            check.j, check.measured[0], pole, count, times
+        ):
             check.measured, check.decisions = [check.measured[0], close], []
 
 
@@ -161,7 +163,7 @@ def ask_for_lower_end(work: Workspace, check: StoppingCheck, index: int) -> Need
     need = LowerEndNeed(predicted.lower or work.spectrum.top / 2, in_vain=not predicted.passes)
     if work.costs.z_matrix and check.projection.residual is not None:
         (need.least_vector,) = check.run.recurrence.combine(
-            [Request(check.j, 0, check.projection.right[:, 0])]
+            [Combination(check.j, 0, check.projection.right[:, 0])]
         )
     return need
 

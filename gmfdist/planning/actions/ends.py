@@ -7,16 +7,16 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from gmfdist.engines.matrix import random_unit_vector
-from gmfdist.engines.shifts import ShiftedSystems
-from gmfdist.engines.side_by_side import SideBySide, shifted_systems
 from gmfdist.errors import SolverError
+from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import Workspace
 from gmfdist.result import LowerEnd
+from gmfdist.solvers.concurrent import ConcurrentSystems, shifted_systems
+from gmfdist.solvers.shifts import ShiftedSystems
 from gmfdist.spectrum import counts, dense, positive
 from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import PROBE_MISS
@@ -59,7 +59,7 @@ def bound_by_vector(work: Workspace, need: LowerEndNeed, pole: float) -> None:
 
 def _make_room(work: Workspace, memory: float) -> None:
     """Solvers that stand in the way go, and are set up again."""
-    if work.shifts is not None and work.shifts.memory + memory > work.costs.room:
+    if work.shifts is not None and work.shifts.memory + memory > work.costs.free_memory:
         work.shifts.release_all()
 
 
@@ -67,10 +67,10 @@ def _systems(work: Workspace, need: LowerEndNeed, solver: SolverCost) -> Shifted
     """The run's own, if they are of that sort."""
     footprint = work.costs.footprint(solver)
     for shifts in filter(None, (work.shifts, need.shifts)):
-        if (shifts.kind, shifts.footprint.dense, shifts.footprint.lanes) == (
+        if (shifts.kind, shifts.footprint.dense, shifts.footprint.workers) == (
             "direct",
             solver.dense,
-            solver.lanes,
+            solver.workers,
         ):
             return shifts
     if need.shifts:
@@ -88,10 +88,10 @@ def count(work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memor
 def count_beside(
     work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float, solver: SolverCost
 ) -> None:
-    """On one lane, while the others set up for the null space that the count may well find."""
+    """On one worker, while the others set up for the null space that the count may well find."""
     _make_room(work, memory)
     shifts, pole = _systems(work, need, solver), pole_for(descent.tau, descent.spectrum)
-    assert isinstance(shifts, SideBySide)
+    assert isinstance(shifts, ConcurrentSystems)
     above = shifts.beside(lambda T: counts.above(T, descent.spectrum, descent.tau, way), pole)
     need.descent = descent if above is None else descent.counted(above)
     if above is None or need.descent.certified:

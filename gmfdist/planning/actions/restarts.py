@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.engines.metering import product_errors
-from gmfdist.engines.precise import damped_image
-from gmfdist.krylov.error_bound import Start
-from gmfdist.krylov.target import Target, Traits
+from gmfdist.error.answer import Answer
+from gmfdist.krylov.target import Start, Target, Traits
+from gmfdist.operators.noise import product_errors
+from gmfdist.operators.precise import damped_image
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import normalized
 from gmfdist.planning.needs import Need, Stage, Task
 from gmfdist.planning.state import Workspace
 from gmfdist.spectrum.guarantees import START_ERROR
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.stopping.answer import Answer
 
 
 def _vectors(task: Task, way: Callable[..., Any], stuck: list[Answer]) -> np.ndarray:

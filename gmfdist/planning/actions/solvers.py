@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from gmfdist.engines.side_by_side import shifted_systems
 from gmfdist.planning import structure
 from gmfdist.planning.needs import Need, Run
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import OpenSolver, Workspace
+from gmfdist.solvers.concurrent import shifted_systems
 
 
 def predict_fill(work: Workspace, need: Need) -> None:

@@ -6,16 +6,18 @@ import math
 from dataclasses import replace
 from itertools import chain
 
-from gmfdist.engines.matrix import Gram
-from gmfdist.engines.protocols import Block
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import Answer
+from gmfdist.error.criterion import COMPRESSION_SHARE, Outcome, goals
 from gmfdist.krylov.bidiagonal import Bidiagonal
 from gmfdist.krylov.compression import Pending
 from gmfdist.krylov.diagonal import Diagonalization
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
-from gmfdist.krylov.recurrence import Recurrence, Request
+from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.short import ShortGolubKahan
+from gmfdist.operators.matrix import Gram
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.planning import methods
@@ -23,8 +25,6 @@ from gmfdist.planning.needs import Iterate, Method, Need, Run, Scheme, Stage, Ta
 from gmfdist.planning.state import Workspace
 from gmfdist.poles.sequences import Cyclic
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.stopping.answer import Answer
-from gmfdist.stopping.criterion import COMPRESSION_SHARE, Outcome, goals
 
 # What is asked of shifted solves. Their errors are measured and enter the bound, so these only tune speed.
 _REFINED, _LEAST_REFINED, _UNREFINED = 1e-7, 100 * EPS, 1e-4  # direct: a share of tol, at least; one-sided
@@ -35,7 +35,7 @@ _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
 def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, method: Method) -> Recurrence:
     M, shifts = Gram(work.T.turned() if task.turned else work.T), work.shifts
     if scheme == "lanczos":
-        return Lanczos(M, start, method.stored, work.costs.room > 0, method.room)
+        return Lanczos(M, start, method.stored, work.costs.free_memory > 0, method.room)
     if scheme == "golub-kahan":
         return Bidiagonal(M, start, method.stored)
     if scheme == "full basis":
@@ -93,10 +93,12 @@ def step(work: Workspace, run: Run) -> None:
             return
         if work.progress is not None:
             work.progress(recurrence.size, run.bound)
-        if work.solver and work.solver.cost.lanes > 1:
-            recurrence.look_ahead(run.upcoming(work.solver.cost.lanes), accuracy)
+        if work.solver and work.solver.cost.workers > 1:
+            recurrence.look_ahead(run.upcoming(work.solver.cost.workers), accuracy)
         recurrence.step(run.pole, accuracy)
-        work.spent += work.costs.orthogonalisation(recurrence.size * recurrence.audited) * len(run.waiting)
+        work.spent += work.costs.orthogonalisation(recurrence.size * recurrence.has_defects) * len(
+            run.waiting
+        )
         run.pole = None
 
 
@@ -142,7 +144,7 @@ def abandon(work: Workspace, run: Run) -> None:
         run.iterates = [[each for each in some if each.answer.met] for some in run.iterates]
 
 
-def _requests(run: Run) -> list[tuple[Answer, Request, float]]:
+def _requests(run: Run) -> list[tuple[Answer, Combination, float]]:
     """The answers that this run improved, the requests for their vectors, and the errors to spare."""
     found = []
     for j, iterates in enumerate(run.iterates):
@@ -152,7 +154,9 @@ def _requests(run: Run) -> list[tuple[Answer, Request, float]]:
                 allowed = (
                     goal - bound.total if answer.met else COMPRESSION_SHARE * min(bound.total, bound.norm)
                 )
-                found.append((answer, Request(j, answer.target.power, coefficients), allowed / bound.unit))
+                found.append(
+                    (answer, Combination(j, answer.target.power, coefficients), allowed / bound.unit)
+                )
     return found
 
 

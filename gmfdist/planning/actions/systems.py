@@ -7,21 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from gmfdist.engines.precise import PreciseProducts
-from gmfdist.engines.protocols import Block
-from gmfdist.engines.residuals import DampedSystem, Estimate
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import relative
+from gmfdist.error.bound import Bound
+from gmfdist.error.criterion import Outcome, goals
+from gmfdist.error.refinement import MINOR, outcomes
 from gmfdist.errors import SolverError
 from gmfdist.krylov.conjugate_gradients import ConjugateGradients
-from gmfdist.krylov.error_bound import Bound
 from gmfdist.krylov.target import Target
+from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.norms import norms
 from gmfdist.planning.needs import Need, SystemNeed, Task
 from gmfdist.planning.state import Workspace
 from gmfdist.result import Check
-from gmfdist.stopping.answer import relative
-from gmfdist.stopping.criterion import Outcome, goals
-from gmfdist.stopping.residual import MINOR, outcomes
+from gmfdist.solvers.damped import DampedIterate, DampedSystem
 
 # These only tune speed.
 _AIM = 0.35  # of the goal, which leaves room for the floor
@@ -95,7 +95,7 @@ def _correct(work: Workspace, need: SystemNeed, dx: Block) -> None:
     system, previous = need.system, need.estimate
     need.gradients, need.distances, need.enough = None, [], np.zeros(len(dx))
 
-    def judged(estimate: Estimate, before: Estimate | None) -> list[Outcome]:
+    def judged(estimate: DampedIterate, before: DampedIterate | None) -> list[Outcome]:
         goal = goals(estimate.norm, need.tol, need.atols)
         return outcomes(estimate.main, estimate.floor, goal, before and before.main)
 

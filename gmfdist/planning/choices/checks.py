@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from gmfdist.engines.shifts import LEAST_GRAM_ROOT
+from gmfdist.error.criterion import CLOSE_GAIN, Outcome
 from gmfdist.planning import needs
 from gmfdist.planning.actions import checks
 from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, push
 from gmfdist.planning.needs import StoppingCheck
-from gmfdist.planning.state import State
-from gmfdist.stopping.criterion import CLOSE_GAIN, Outcome
+from gmfdist.planning.state import PlanningState
+from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
 _NULL_OR_NOT = 1e-7  # of σmax: a Ritz value below this may belong to the null space
@@ -23,7 +23,7 @@ _IN_SIGHT = 1e6  # times the goal: a bound that is worth a solve to sharpen
 
 
 @choose.register
-def _check(check: StoppingCheck, state: State) -> Action | None:
+def _check(check: StoppingCheck, state: PlanningState) -> Action | None:
     spectrum, sigma, decisions = state.spectrum, check.run.ritz[check.j].sigma, check.decisions
     if checks.record in check.taken:
         return None
@@ -36,7 +36,7 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
     if not check.measured and (weighing := _weighing(check, state)):
         return weighing
     if check.measured:
-        wanted = check.run.recurrence.audited and any(d.needs_sharper_defects for d in decisions)
+        wanted = check.run.recurrence.has_defects and any(d.needs_sharper_defects for d in decisions)
     else:
         pairs = zip(check.iterates, decisions, strict=True)
         wanted = all(decision.needs_defects(iterate.convergence) for iterate, decision in pairs)
@@ -49,7 +49,7 @@ def _check(check: StoppingCheck, state: State) -> Action | None:
     return Action("bound", checks.record)
 
 
-def _defects(check: StoppingCheck, state: State) -> Action | None:
+def _defects(check: StoppingCheck, state: PlanningState) -> Action | None:
     """The ways to account for them, from the cheapest to the sharpest."""
     if checks.bound_defects not in check.taken:
         return Action("bound", checks.bound_defects)
@@ -77,7 +77,7 @@ def _exposed(check: StoppingCheck) -> int:
     return count
 
 
-def _without_a_factor(check: StoppingCheck, state: State) -> Action | None:
+def _without_a_factor(check: StoppingCheck, state: PlanningState) -> Action | None:
     """The same, where f magnifies the defects and the rounding of a few Ritz vectors above all."""
     count = _exposed(check) if state.costs.explicit and not check.weighed else 0
     if not {checks.measure_along, checks.measure_defects} & check.taken:
@@ -93,7 +93,7 @@ def _without_a_factor(check: StoppingCheck, state: State) -> Action | None:
     )
 
 
-def _weighing(check: StoppingCheck, state: State) -> Action | None:
+def _weighing(check: StoppingCheck, state: PlanningState) -> Action | None:
     """One solve with the lowest pole, once the goal is in sight."""
     poles = (
         [pole.real for pole in state.solver.ready if not pole.imag and pole.real < 0] if state.solver else []
@@ -104,7 +104,7 @@ def _weighing(check: StoppingCheck, state: State) -> Action | None:
     return Action("bound", checks.weigh_residual, (max(poles),))
 
 
-def _pole_to_weigh(check: StoppingCheck, state: State) -> float | None:
+def _pole_to_weigh(check: StoppingCheck, state: PlanningState) -> float | None:
     """One near σmin. Before a new one is set up, a lower one is tried, if its solves cost less than that."""
     if (solver := state.solver) is None:
         return None

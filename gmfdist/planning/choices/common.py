@@ -6,11 +6,11 @@ from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-from gmfdist.engines.stopwatch import Account
+from gmfdist.display.stopwatch import Account
 from gmfdist.planning.actions import solvers
 from gmfdist.planning.needs import Need
 from gmfdist.planning.solver_costs import SolverCost
-from gmfdist.planning.state import State
+from gmfdist.planning.state import PlanningState
 from gmfdist.planning.structure import worth_analysing
 
 # These only tune speed, and were set on ``make bench``, ``make bench-field`` and the sweep.
@@ -31,7 +31,7 @@ class Action(NamedTuple):
 
 
 @singledispatch
-def choose(need: Need, state: State) -> Action | None:
+def choose(need: Need, state: PlanningState) -> Action | None:
     """The next action, or None if there is nothing more to do for the need."""
     raise NotImplementedError
 
@@ -40,7 +40,7 @@ def push(need: Need) -> Action:
     return Action("setup", lambda work, served: need)
 
 
-def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
+def pricing(state: PlanningState, in_doubt: Callable[[], bool]) -> Action | None:
     """What must be done before a factorization has a price: a rough one, and if ``in_doubt`` a true one."""
     costs = state.costs
     if costs.factorizes and costs.rough_fill is None:
@@ -54,11 +54,13 @@ def pricing(state: State, in_doubt: Callable[[], bool]) -> Action | None:
     return None
 
 
-def is_a_risk(solver: SolverCost, state: State) -> bool:
+def is_a_risk(solver: SolverCost, state: PlanningState) -> bool:
     """Whether a rough price is too little to choose it by. That was fitted to lattices, and holds there."""
     costs = state.costs
     tight = (
-        not solver.iterative and not solver.dense and solver.memory > _TIGHT[costs.lattice_like] * costs.room
+        not solver.iterative
+        and not solver.dense
+        and solver.memory > _TIGHT[costs.lattice_like] * costs.free_memory
     )
     return tight or (not costs.lattice_like and (solver.iterative or solver.set_up > _LARGE * costs.analysis))
 
@@ -70,19 +72,19 @@ def with_costs(reason: str, made: int, price: float) -> str:
     return f"{reason} ({shown})" if shown else reason
 
 
-def how(solver: SolverCost, state: State) -> str:
+def how(solver: SolverCost, state: PlanningState) -> str:
     """For the plan."""
     solves = f"{solver.kind} solves" + " by dense Cholesky factors" * solver.dense
-    if solver.lanes > 1:
+    if solver.workers > 1:
         return f"{solves}, {where(solver, state)}"
     return solves + f", for which each rank holds {state.costs.operator} whole" * (
         solver.dense and state.costs.ranks > 1
     )
 
 
-def where(solver: SolverCost, state: State) -> str:
-    """The same, for several lanes."""
+def where(solver: SolverCost, state: PlanningState) -> str:
+    """The same, for several workers."""
     if state.costs.ranks == 1:
-        return f"side by side on {solver.lanes} threads"
-    lanes = "ranks" if solver.lanes == state.costs.ranks else "groups of ranks"
-    return f"side by side on {solver.lanes} {lanes} that each hold the whole matrix"
+        return f"concurrently on {solver.workers} threads"
+    workers = "ranks" if solver.workers == state.costs.ranks else "groups of ranks"
+    return f"concurrently on {solver.workers} {workers} that each hold the whole matrix"

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from gmfdist.engines.shifts import LEAST_GRAM_ROOT
 from gmfdist.planning.actions import ends
 from gmfdist.planning.choices.common import CHEAP_SVD, Action, choose, pricing, where
 from gmfdist.planning.costs import Price
 from gmfdist.planning.grouping import group
 from gmfdist.planning.needs import LowerEndNeed, UpperEndNeed
 from gmfdist.planning.solver_costs import SolverCost
-from gmfdist.planning.state import State
+from gmfdist.planning.state import PlanningState
+from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 from gmfdist.spectrum.counts import Descent, Way
 from gmfdist.spectrum.guarantees import GRAM_SEES
 
@@ -28,7 +28,7 @@ _WAYS: dict[Way, str] = {
 
 
 @choose.register
-def _upper_end(need: UpperEndNeed, state: State) -> Action | None:
+def _upper_end(need: UpperEndNeed, state: PlanningState) -> Action | None:
     if state.spectrum.high <= need.ratio * state.spectrum.top or ends.bisect in need.taken:
         return None
     if ends.enclose not in need.taken:
@@ -38,24 +38,28 @@ def _upper_end(need: UpperEndNeed, state: State) -> Action | None:
     if first := pricing(state, lambda: False):
         return first
     sparse = state.costs.sparse
-    if sparse is None or _BISECTION * sparse.set_up > _DEAREST_BISECTION or sparse.memory > state.costs.room:
+    if (
+        sparse is None
+        or _BISECTION * sparse.set_up > _DEAREST_BISECTION
+        or sparse.memory > state.costs.free_memory
+    ):
         return None
     reason = "Lanczos could not enclose σmax closely enough, so counts of singular values bisected it"
     return Action("counts", ends.bisect, (), reason, _BISECTION * sparse.set_up)
 
 
-def _allowance(state: State) -> float:
+def _allowance(state: PlanningState) -> float:
     """What is left to spend on certifying."""
     auto = max(_LEAST_ALLOWANCE, _ALLOWANCE * state.spent) - state.spent_certifying
     return {"auto": auto, "always": math.inf, "never": 0.0}[state.options.certify]
 
 
-def _within_means(price: Price, state: State, times: int = 1) -> bool:
-    return times * price.seconds < _allowance(state) and price.memory <= state.costs.room
+def _within_means(price: Price, state: PlanningState, times: int = 1) -> bool:
+    return times * price.seconds < _allowance(state) and price.memory <= state.costs.free_memory
 
 
 @choose.register
-def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
+def _lower_end(need: LowerEndNeed, state: PlanningState) -> Action | None:
     """The first way on offer: one that fails leaves the need unmet."""
     costs, why, noun = state.costs, need.why, state.spectrum.axis.noun
     if need.met or need.probing:
@@ -83,7 +87,7 @@ def _lower_end(need: LowerEndNeed, state: State) -> Action | None:
     return Action("counts", ends.probe_lower_end, (), f"{why} that no count could give, so a probe was run")
 
 
-def _by_a_positive_vector(need: LowerEndNeed, state: State) -> Action | None:
+def _by_a_positive_vector(need: LowerEndNeed, state: PlanningState) -> Action | None:
     """A few solves with the lowest pole that is set up, which cost far less than a count."""
     poles = (
         [pole.real for pole in state.solver.ready if not pole.imag and pole.real <= 0] if state.solver else []
@@ -95,7 +99,7 @@ def _by_a_positive_vector(need: LowerEndNeed, state: State) -> Action | None:
     return Action("counts", ends.bound_by_vector, (max(poles),), reason)
 
 
-def _first_descent(wanted: float, state: State) -> Descent:
+def _first_descent(wanted: float, state: PlanningState) -> Descent:
     """If no count reaches as low as is wanted, a higher lower end would serve too, and may well hold."""
     descent = Descent(ends.own(state.spectrum), wanted)
     least = LEAST_GRAM_ROOT * state.spectrum.high
@@ -103,7 +107,7 @@ def _first_descent(wanted: float, state: State) -> Descent:
     return descent if reachable else replace(descent, tau=max(wanted, least))
 
 
-def _descend(descent: Descent, why: str, state: State) -> Action | None:
+def _descend(descent: Descent, why: str, state: PlanningState) -> Action | None:
     """The next move of the search by counts; None if none that is within our means can settle it."""
     if descent.certified:
         return Action("counts", ends.certify, (descent,))
@@ -120,17 +124,21 @@ def _descend(descent: Descent, why: str, state: State) -> Action | None:
     return _descend(descent.lowered(), why, state)
 
 
-def _apart(state: State) -> tuple[SolverCost, float] | None:
-    """A solver on one of whose lanes a count fits, and loses less than a set-up; and the memory for both."""
+def _apart(state: PlanningState) -> tuple[SolverCost, float] | None:
+    """A solver on one of whose workers a count fits and loses less than a set-up, and their memory."""
     costs, solver = state.costs, state.costs.sparse
-    if solver is None or solver.lanes == 1:
+    if solver is None or solver.workers == 1:
         return None
-    own, spread = (each.counts(0)["gram"] for each in (group(costs, solver.lanes), costs))
+    own, spread = (each.counts(0)["gram"] for each in (group(costs, solver.workers), costs))
     memory = own.memory + solver.memory + solver.shared
-    return (solver, memory) if memory <= costs.room and own.seconds < spread.seconds + solver.set_up else None
+    return (
+        (solver, memory)
+        if memory <= costs.free_memory and own.seconds < spread.seconds + solver.set_up
+        else None
+    )
 
 
-def _count(descent: Descent, why: str, state: State) -> Action | None:
+def _count(descent: Descent, why: str, state: PlanningState) -> Action | None:
     prices = state.costs.counts(descent.small)
     ways = [way for way in prices if way not in descent.tried]
     ways = [way for way in ways if way == "augmented" or descent.tau >= GRAM_SEES * state.spectrum.high]
@@ -152,13 +160,13 @@ def _count(descent: Descent, why: str, state: State) -> Action | None:
     return Action("counts", ends.count, arguments, reason, prices[way].seconds)
 
 
-def _find_rank(descent: Descent, state: State) -> Action | None:
+def _find_rank(descent: Descent, state: PlanningState) -> Action | None:
     costs, offers = state.costs, []
     fitting = (s for s in costs.sparse_solvers if _within_means(costs.null_space(s, descent.nullity), state))
     for solver in filter(None, () if "null space" in descent.tried else (next(fitting, None), costs.lapack)):
         price, tried = costs.null_space(solver, descent.nullity), descent.tried | {"null space"}
         reason = "Some were small, so a null space was looked for"
-        reason += f", {where(solver, state)}" * (solver.lanes > 1)
+        reason += f", {where(solver, state)}" * (solver.workers > 1)
         arguments = replace(descent, tried=tried), solver, price.memory
         offers.append((price, Action("counts", ends.find_null_space, arguments, reason, price.seconds)))
     if (dear := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:

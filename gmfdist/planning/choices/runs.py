@@ -7,17 +7,17 @@ import math
 from functools import cache
 from itertools import product
 
-from gmfdist.engines.shifts import LEAST_GRAM_ROOT
+from gmfdist.error.answer import Answer
 from gmfdist.errors import InputError
 from gmfdist.planning import methods, needs
 from gmfdist.planning.actions import checks, ends, restarts, solvers, steps, systems
 from gmfdist.planning.choices.common import CHEAP_SVD, HEDGE, Action, choose, how, is_a_risk, pricing, push
 from gmfdist.planning.needs import Review, Run, Stage, Task
 from gmfdist.planning.solver_costs import SolverCost
-from gmfdist.planning.state import State
+from gmfdist.planning.state import PlanningState
 from gmfdist.poles.sequences import MANY, Cyclic
 from gmfdist.result import Reason
-from gmfdist.stopping.answer import Answer
+from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep. Prices are in seconds.
 _PATIENCE = 10.0  # a damped start may cost this, or as much as the run so far
@@ -36,7 +36,7 @@ _MB = 1e6
 
 
 @choose.register
-def _named_poles(need: needs.NamedPolesNeed, state: State) -> Action | None:
+def _named_poles(need: needs.NamedPolesNeed, state: PlanningState) -> Action | None:
     poles, why = state.named_poles, "The poles asked for depend on the least singular value"
     if poles.needs_upper_end and ends.enclose not in need.taken:
         return Action("setup", ends.enclose, (_FOR_A_POLE,))
@@ -50,7 +50,7 @@ def _named_poles(need: needs.NamedPolesNeed, state: State) -> Action | None:
     return _solver(state, methods.kappa_for_poles(state.spectrum, None), need.tol)
 
 
-def _solver(state: State, kappa: float, tol: float) -> Action | None:
+def _solver(state: PlanningState, kappa: float, tol: float) -> Action | None:
     """Towards an open solver."""
     costs = state.costs
 
@@ -76,7 +76,7 @@ def _solver(state: State, kappa: float, tol: float) -> Action | None:
 
 
 @choose.register
-def _task(task: Task, state: State) -> Action | None:
+def _task(task: Task, state: PlanningState) -> Action | None:
     if target := methods.next_system(task, state):
         return Action("steps", systems.begin, (target,))
     stage = methods.next_stage(task, state)
@@ -97,7 +97,7 @@ def _task(task: Task, state: State) -> Action | None:
     return Action("steps", steps.begin, (method,), method.reason)
 
 
-def _restart(task: Task, state: State) -> Action | None:
+def _restart(task: Task, state: PlanningState) -> Action | None:
     """Other start vectors, for the answers that rounding stopped in the transposed form."""
     if task.restart is not None:
         return Action("setup", restarts.take_over)
@@ -109,14 +109,14 @@ def _restart(task: Task, state: State) -> Action | None:
     return None
 
 
-def _affordable(state: State) -> SolverCost | None:
+def _affordable(state: PlanningState) -> SolverCost | None:
     """The direct solver, if one more factorization is within reason, as it is if that solver is in use."""
     direct = state.costs.direct
     fits = direct and state.costs.capacity(direct) and direct.set_up <= max(_PATIENCE, state.spent)
     return direct if fits or (state.solver and not state.solver.cost.iterative) else None
 
 
-def _damped(stuck: list[Answer], task: Task, state: State) -> Action | None:
+def _damped(stuck: list[Answer], task: Task, state: PlanningState) -> Action | None:
     options, tau = state.options, restarts.damping(stuck, state.spectrum)
     allowed = options.recurrence in ("auto", "full") and options.poles.kind != "polynomial"
     if not allowed or not _DAMPING[0] < tau / state.spectrum.high < _DAMPING[1]:
@@ -131,7 +131,7 @@ def _damped(stuck: list[Answer], task: Task, state: State) -> Action | None:
     return Action("setup", restarts.damped, (stuck, max(tau, state.solver.least_root)), reason, direct.set_up)
 
 
-def _measured(stuck: list[Answer], task: Task, state: State) -> Action | None:
+def _measured(stuck: list[Answer], task: Task, state: PlanningState) -> Action | None:
     """If the error allowed for in a user's product A b is all that stands in the way."""
     bounds = [(a.bound, a.atol) for a in stuck if a.bound and not state.costs.explicit]
     helps = any(bound.floor - bound.from_start < max(task.tol * bound.norm, atol) for bound, atol in bounds)
@@ -139,7 +139,7 @@ def _measured(stuck: list[Answer], task: Task, state: State) -> Action | None:
     return Action("setup", restarts.measured, (stuck,), reason) if helps else None
 
 
-def _direct_form(stuck: list[Answer], task: Task, state: State) -> Action | None:
+def _direct_form(stuck: list[Answer], task: Task, state: PlanningState) -> Action | None:
     """It has no poles, so if polynomial steps were too slow, only a full basis is left."""
     slow = any(cmath.isfinite(pole) for answer in stuck for pole in answer.poles)
     if state.options.form != "auto" or (slow and not methods.full_basis_affordable(state)):
@@ -152,7 +152,7 @@ def _direct_form(stuck: list[Answer], task: Task, state: State) -> Action | None
 
 
 @choose.register
-def _run(run: Run, state: State) -> Action | None:
+def _run(run: Run, state: PlanningState) -> Action | None:
     reason = run.method.reason
     if steps.finish in run.taken:
         return None
@@ -166,16 +166,16 @@ def _run(run: Run, state: State) -> Action | None:
         return Action("steps", steps.compress, (), "The basis was compressed whenever it filled its room")
     if run.pole is not None and state.solver and state.lacks(run.pole):
         added = "The spectrum reached lower than estimated, so poles were added" * (run.pole in run.added)
-        lanes, room = (
-            state.solver.cost.lanes,
+        workers, room = (
+            state.solver.cost.workers,
             state.costs.capacity(state.solver.cost) - len(state.solver.ready),
         )
-        poles = tuple(filter(state.lacks, run.upcoming(lanes)))[: max(min(lanes, room), 1)]
+        poles = tuple(filter(state.lacks, run.upcoming(workers)))[: max(min(workers, room), 1)]
         return Action("setup", solvers.factorize, poles, added or reason, max(map(state.set_up, poles)))
     return Action("steps", steps.step, (), reason)
 
 
-def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
+def _change_of_method(run: Run, review: Review, state: PlanningState) -> Action | None:
     needed = 0.0 if run.poles.held else methods.steps_beyond_limit(run, review, state)
     if run.method.stage <= Stage.GOLUB_KAHAN and not run.task.turned:
         action = _leave_polynomial_steps(run, review, bool(needed), state)
@@ -189,7 +189,7 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     root = run.poles.missing(run.recurrence.size, review.sigma, review.least)
     if root is None or len(run.poles.poles) >= MANY:
         return None
-    one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.audited and state.costs.factored
+    one_sided = run.method.stage == Stage.RATIONAL and run.recurrence.has_defects and state.costs.factored
     if one_sided and root < _ONE_SIDED_REACH * state.spectrum.high:
         return Action("steps", steps.abandon, (), "The spectrum reached too low for the one-sided recurrence")
     least = LEAST_GRAM_ROOT * state.spectrum.high if state.costs.factored else state.solver.least_root
@@ -199,7 +199,7 @@ def _change_of_method(run: Run, review: Review, state: State) -> Action | None:
     return Action("bound", steps.add_pole, (root,)) if usable else None
 
 
-def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: State) -> Action:
+def _leave_polynomial_steps(run: Run, review: Review, hopeless: bool, state: PlanningState) -> Action:
     task, costs, k, vectors = run.task, state.costs, run.recurrence.size, state.vectors
     kappa, total = methods.forecast(task, review, k, state)
     at_once = min(vectors, methods.block_size(costs))

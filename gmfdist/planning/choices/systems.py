@@ -8,7 +8,7 @@ from gmfdist.planning.actions import solvers, systems
 from gmfdist.planning.choices.common import HEDGE, Action, choose, how, is_a_risk, pricing
 from gmfdist.planning.needs import SystemNeed
 from gmfdist.planning.solver_costs import SolverCost
-from gmfdist.planning.state import State
+from gmfdist.planning.state import PlanningState
 
 # These only tune speed, and were set on ``make bench-field``.
 _FIRST_STEPS, _GROWTH = 8, 1.25  # the steps are reviewed after so many, and whenever they have grown so
@@ -17,19 +17,19 @@ _FORMING_STEPS = 40  # which cost about as much as forming a sparse TᴴT
 _SOLVES = {"direct": 2, "iterative": 6}  # a vector, in the units of the cost model
 
 
-def _price(solver: SolverCost, state: State) -> float:
+def _price(solver: SolverCost, state: PlanningState) -> float:
     solves = _SOLVES[solver.kind] * solver.turns(state.vectors) * solver.solve
     return state.costs.forming(solver) + solver.opening * (state.solver is None) + solver.set_up + solves
 
 
-def _best(state: State) -> SolverCost | None:
+def _best(state: PlanningState) -> SolverCost | None:
     """Until the fill is predicted, its price is the least that it can be."""
     solvers = [state.solver.cost] if state.solver else state.costs.solvers(last_resort=False)
     return min(filter(state.costs.capacity, solvers), key=lambda each: _price(each, state), default=None)
 
 
 @choose.register
-def _system(need: SystemNeed, state: State) -> Action | None:
+def _system(need: SystemNeed, state: PlanningState) -> Action | None:
     if systems.finish in need.taken:
         return None
     most = state.options.max_steps or _MOST_STEPS
@@ -46,10 +46,12 @@ def _system(need: SystemNeed, state: State) -> Action | None:
     until = min(max(_FIRST_STEPS, math.ceil(_GROWTH * need.steps)), most)
     formed = need.steps * state.vectors >= _FORMING_STEPS and need.remaining > _FORMING_STEPS
     reason = "Tikhonov's filter is one linear system: conjugate gradients, which need no set-up"
-    return Action("steps", systems.iterate, (until, until == most, formed and state.costs.room > 0), reason)
+    return Action(
+        "steps", systems.iterate, (until, until == most, formed and state.costs.free_memory > 0), reason
+    )
 
 
-def _towards_a_solver(need: SystemNeed, most: int, state: State) -> Action | None:
+def _towards_a_solver(need: SystemNeed, most: int, state: PlanningState) -> Action | None:
     costs, best = state.costs, _best(state)
     spent, rest = (costs.gradients(steps, state.vectors) for steps in (need.steps, need.remaining))
     if need.steps + need.remaining > most and need.steps > HEDGE * most:

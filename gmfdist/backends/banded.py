@@ -1,0 +1,41 @@
+"""Products with a square matrix whose entries lie on a few diagonals, as a stencil's or a band's do."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.backends.protocols import Product
+from gmfdist.backends.scipy.products import ArrayProduct
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import CHAIN
+
+_PADDING = 1.25
+"""Times the entries that the diagonals may hold. They need no indices, which are a third of the bytes."""
+
+
+def by_diagonals(square: Any) -> Any | None:
+    """A CSR array as a DIA array, if the diagonals through its longest row hold it all, with little padding.
+
+    SciPy's own conversion sorts all entries, and takes as long as thirty products.
+    """
+    n, lengths = square.shape[0], np.diff(square.indptr)
+    if not 0 < lengths.max(initial=0) <= min(_PADDING * square.nnz / max(n, 1), CHAIN):
+        return None
+    row, missing = lengths.argmax(), np.count_nonzero(square.data)
+    offsets = np.sort(square.indices[square.indptr[row] : square.indptr[row + 1]] - row)
+    data = np.zeros((len(offsets), n), square.dtype)
+    for i, offset in enumerate(offsets.tolist()):
+        data[i, max(offset, 0) : n + offset] = square.diagonal(offset)
+        missing -= np.count_nonzero(data[i])
+        if missing > n * (len(offsets) - 1 - i):  # more than the other diagonals can hold
+            return None
+    return sp.dia_array((data, offsets), shape=square.shape)
+
+
+def product_by_diagonals(matrix: RowBlock) -> Product | None:
+    """On one rank, if the matrix suits: such a product streams, where one by rows has to gather."""
+    diagonals = by_diagonals(matrix.local) if matrix.comm.size == 1 else None
+    return None if diagonals is None else ArrayProduct(diagonals)

@@ -1,0 +1,86 @@
+"""Forming AᴴA. A long column makes its entries long sums, which must not drift: see ``sums``."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.parallel import Comm
+from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deliver, fences
+from gmfdist.parallel.rowblock import RowBlock
+
+TO_FACTORIZE = 512
+"""Plain sums this long lose no more than a factorization does, and solves and counts check for that."""
+_HEAD_BITS = 25
+"""Two columns of whole numbers, with norms up to about 2²⁵, have an inner product without rounding."""
+_MOST_TAILS = 1 << 16
+"""Beyond this many terms, the drift in the sum of the tails would matter again."""
+_DENSE_ROWS = 1 << 12
+"""BLAS cuts a sum into panels of a few hundred terms, so this many make a short second sum."""
+_SLICE = 4_000_000
+
+
+def own_sparse(local: Any, chain: int = TO_FACTORIZE, ordered: bool = True) -> Any:
+    """If a column has more than ``chain`` entries, A = head + tail, and headᴴ head is exact (Ozaki)."""
+    flipped = conjugate_transpose(local)
+    longest = np.diff(flipped.indptr).max(initial=0)
+    if longest <= chain:
+        product = flipped @ local
+    elif longest > _MOST_TAILS:
+        half = local.shape[0] // 2
+        product = own_sparse(local[:half], chain) + own_sparse(local[half:], chain)
+    else:
+        norm = math.sqrt(np.bincount(local.indices, np.abs(local.data) ** 2).max())
+        grid = math.ldexp(1.0, math.frexp(norm)[1] - _HEAD_BITS)
+        heads = np.round(local.data / grid) * grid
+        head, middle, tail = (
+            csr(data, local.indices, local.indptr, local.shape[1])
+            for data in (heads, (local.data + heads) / 2, local.data - heads)
+        )
+        product = conjugate_transpose(head) @ head
+        if tail.data.any():
+            cross = conjugate_transpose(middle) @ tail
+            product = product + (cross + conjugate_transpose(cross))
+    if ordered:
+        product.sort_indices()
+    return product
+
+
+def own_dense(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if len(left) <= _DENSE_ROWS:
+        return left.conj().T @ right
+    half = len(left) // 2
+    product = own_dense(left[:half], right[:half])
+    product += own_dense(left[half:], right[half:])
+    return product
+
+
+def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
+    small, kept = compressed(rows)
+    product, n = own_sparse(small, chain), rows.shape[1]
+    ids = kept.astype(np.int32) if n < 2**31 else kept
+    return deliver(comm, csr(product.data, ids[product.indices], product.indptr, n), kept, part)
+
+
+def gram(A: RowBlock, chain: int = TO_FACTORIZE) -> RowBlock:
+    """AᴴA, split as the columns of A. Sparse sums of up to ``chain`` terms are plain ones. Collective."""
+    comm, n = A.comm, A.shape[1]
+    if not sp.issparse(A.local):
+        for rank, (a, b) in enumerate(pairwise(fences(comm, A.columns))):
+            rows = comm.sum(own_dense(A.local[:, a:b], A.local))
+            if rank == comm.rank:
+                local = rows
+    elif comm.size == 1:
+        local = own_sparse(A.local, chain)
+    else:
+        # In slices of rows, since the parcels take several times the room of the result.
+        slices = min(math.ceil(comm.max(A.local.nnz) / _SLICE), 8) or 1
+        local = None
+        for a, b in pairwise(np.linspace(0, len(A.rows), slices + 1).astype(int)):
+            part = _delivered(comm, A.local if slices == 1 else A.local[a:b], A.columns, chain)
+            local = part if local is None else local + part
+    return RowBlock(local, (n, n), A.columns.start, comm, A.columns)

@@ -1,0 +1,94 @@
+"""Direct and iterative solvers from SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from gmfdist.backends.dense import SINGULAR, bunch_kaufman
+from gmfdist.backends.ordering import Ordering
+from gmfdist.backends.protocols import PIVOT_THRESHOLD, Block, Kind, Solve
+from gmfdist.backends.scipy.elimination import Elimination
+from gmfdist.backends.scipy.superlu import panel_size
+from gmfdist.errors import SolverError
+from gmfdist.parallel.floating import EPS
+
+_LONG_ROW = 10, 100
+"""Times the root of the order, and so many more entries: COLAMD sets such a row aside."""
+
+
+def negatives(
+    matrix: Any, ordering: Callable[[Any], Ordering], check: Callable[[Solve], bool] | None
+) -> int | None:
+    """See ``protocols.Backend``. A sparse matrix is not pivoted."""
+    solve: Solve
+    try:
+        if sp.issparse(matrix):
+            factors = Elimination(matrix, ordering(matrix), to_count=True)
+            solve, count = factors.solve, factors.negatives()
+        else:
+            solve, count = bunch_kaufman(np.array(matrix, order="F"))
+    except SolverError:
+        return None
+    return count if count is not None and (check is None or check(solve)) else None
+
+
+def sparse_lu(matrix: Any) -> Solve:
+    """With pivots."""
+    long = np.diff(matrix.indptr) > _LONG_ROW[0] * np.sqrt(matrix.shape[0]) + _LONG_ROW[1]
+    # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
+    scales = np.where(long, EPS, 1)
+    scaled = sp.csc_matrix(sp.diags(scales) @ matrix)
+    try:
+        lu = sla.splu(scaled, "COLAMD", PIVOT_THRESHOLD, panel_size=panel_size(scaled))
+    except RuntimeError as error:
+        raise SolverError(f"the factorization failed (SuperLU: {error})") from None
+    return lambda x: lu.solve((x * scales).T).T
+
+
+class Factorization:
+    """Any of them, as a ``protocols.Solver``."""
+
+    def __init__(self, solve: Solve, stable: bool) -> None:
+        self._solve, self.stable = solve, stable
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        solution = self._solve(x)
+        if not np.isfinite(solution).all():
+            raise SolverError(SINGULAR)
+        return np.ascontiguousarray(solution), True
+
+    def close(self) -> None:
+        self._solve = np.asarray
+
+
+class Iteration:
+    """CG, with Jacobi's preconditioner if the diagonal is known; GMRES for other than definite matrices."""
+
+    stable = False
+
+    def __init__(
+        self, apply: Callable[[Any], Any], size: int, dtype: np.dtype, kind: Kind, diagonal: np.ndarray | None
+    ) -> None:
+        self._matrix = sla.LinearOperator((size, size), apply, dtype=dtype)
+        self._method = sla.cg if kind == "definite" else sla.gmres
+        self._options: dict[str, Any] = {"maxiter": min(20 * size + 200, 20_000)}
+        if kind != "definite":
+            self._options = {"restart": 200, "maxiter": 50}
+        elif diagonal is not None and (diagonal > 0).all():
+            self._options["M"] = sla.LinearOperator((size, size), lambda x: x / diagonal, dtype=dtype)
+
+    def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
+        with np.errstate(all="ignore"):
+            runs = [self._method(self._matrix, row, rtol=rtol, **self._options) for row in x]
+        w = np.array([w for w, _ in runs])
+        if not np.isfinite(w).all():  # a breakdown; x is as good a direction as any
+            return x.copy(), False
+        return w, not any(missed for _, missed in runs)
+
+    def close(self) -> None:
+        pass

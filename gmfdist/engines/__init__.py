@@ -1,1 +1,0 @@
-"""Where the large vectors live: the protocols, and the PETSc and SciPy engines that implement them."""

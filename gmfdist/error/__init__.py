@@ -1,0 +1,1 @@
+"""The promise: the error bounds, and the stopping test that rests on them."""

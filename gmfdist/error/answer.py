@@ -1,0 +1,84 @@
+"""The best iterate so far for one function and one vector."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmfdist.error.bound import Bound
+from gmfdist.error.criterion import Outcome
+from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import ROUNDING
+from gmfdist.result import Check, LowerEnd, Reason
+from gmfdist.spectrum.known import Spectrum
+
+_HIDDEN = 100
+"""Times its jump at the rank tolerance. A logarithm changes less than that below it, and a power more."""
+
+
+def relative(error: float, norm: float) -> float:
+    """Bounds the error relative to the exact answer, whose norm is at least ``norm − error``."""
+    return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
+
+
+@dataclass(eq=False)
+class Answer:
+    """For a b of norm 1."""
+
+    target: Target
+    column: int
+    atol: float
+    outcome: Outcome = Outcome.GO_ON  # of the latest run
+    invariant: bool = False  # whether the space had run out by then
+    bound: Bound | None = None
+    vector: np.ndarray | None = None  # y, in multiples of `bound.unit` and without the offset
+    lower_end: LowerEnd = LowerEnd.NOT_NEEDED
+    lower: float = 0.0
+    least: float = 0.0  # the least Ritz value above the noise
+    steps: int = 0
+    poles: tuple[complex, ...] = ()
+    history: tuple[Check, ...] = ()
+    recurrence: str = ""
+    exact_zeros: bool = False  # whether singular values that f would count are assumed to be exactly 0
+    left_out: float = 0.0  # bounds the part of b where f is infinite, if there may be one
+    out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
+    steps_needed: float = 0.0  # about how many, if it was cut short for lack of those
+
+    @property
+    def met(self) -> bool:
+        return self.outcome == Outcome.ACCEPT
+
+    @property
+    def reason(self) -> Reason:
+        if self.met:
+            return Reason.INVARIANT if self.invariant else Reason.TOLERANCE
+        stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)
+        return Reason.STAGNATED if stagnated else Reason.MAX_STEPS
+
+    def saw_zeros(self, spectrum: Spectrum) -> bool:
+        """Whether its run, or any other look at the spectrum, has met values within the rank tolerance."""
+        return bool(spectrum.deficient or (self.bound and self.bound.null_part))
+
+    def may_hide_zeros(self, spectrum: Spectrum) -> bool:
+        """Whether A may have values within the rank tolerance that matter, though no search has met any.
+
+        The bound covers f only down to the least σ that is sampled, and f may grow far beyond that below it.
+        """
+        unsought = spectrum.deficient is None and not (spectrum.lower or spectrum.definite)
+        return unsought and self.target.change_up_to(spectrum.span()[0]) > _HIDDEN * self.target.jump
+
+    def formed(self, b: np.ndarray, size: int) -> np.ndarray:
+        """Return this rank's ``size`` entries of y, for its part of the unit vector b."""
+        target, unit, y = self.target, 1.0 if self.bound is None else self.bound.unit, self.vector
+        if y is None:
+            y = target.at_null * b if target.at_null else np.zeros(size, b.dtype)
+        return unit * y + target.offset * b if target.offset else unit * y
+
+    @property
+    def error(self) -> float:
+        """Without a bound, the answer is met only if A b is exactly 0."""
+        if self.bound is not None:
+            return self.bound.total
+        return ROUNDING * abs(self.target.at_null + self.target.offset) if self.met else math.inf

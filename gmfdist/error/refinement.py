@@ -1,0 +1,21 @@
+"""When to stop refining the solution of a linear system, from the bound that its residual gives."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gmfdist.error.criterion import Outcome
+
+MINOR = 0.3
+"""The share of the goal that rounding may take. It only tunes speed."""
+
+
+def outcomes(
+    main: np.ndarray, floor: np.ndarray, goal: np.ndarray, before: np.ndarray | None
+) -> list[Outcome]:
+    """For each vector. ``before`` is what ``main`` was a correction ago."""
+    stuck = (main <= MINOR * floor) & (floor > goal) | (False if before is None else ~(main < before / 2))
+    return [
+        Outcome.ACCEPT if passes else Outcome.FLOOR_REACHED if stopped else Outcome.GO_ON
+        for passes, stopped in zip(main + floor <= goal, stuck, strict=True)
+    ]

@@ -1,1 +1,0 @@
-"""From the user's matrix, functions and vectors to a Result."""

@@ -1,0 +1,1 @@
+"""The user's objects from other libraries, turned into ours and back."""

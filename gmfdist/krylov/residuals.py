@@ -1,0 +1,115 @@
+"""Measuring the residuals of Ritz vectors, so that inexact solves and lost orthogonality enter the bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import blas
+
+from gmfdist.backends.protocols import Block, Precise, Solve
+from gmfdist.krylov.blocks import inverse
+from gmfdist.krylov.projection import CloseDefects, Projection
+from gmfdist.parallel import Comm
+from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.sums import dots, inner
+
+
+def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coupling and defects of the residuals c_i r + F_i, from the Gram matrix of (F_1, …, F_k, r)."""
+    gram = (gram + gram.conj().T) / 2
+    length = np.sqrt(max(gram[-1, -1].real, 0))
+    along = gram[-1, :-1] / (length or 1)
+    sizes = np.sqrt(np.abs(np.diag(gram)[:-1]))
+    rest = (gram[:-1, :-1] - np.outer(along.conj(), along)) * np.outer(inverse(sizes), inverse(sizes))
+    values, vectors = np.linalg.eigh(rest)
+    return length * c + along, np.sqrt(np.abs(values))[:, None] * vectors.conj().T * sizes
+
+
+def measure_defects(
+    comm: Comm,
+    projection: Projection,
+    basis: Block,
+    gram: Callable[[Block], Block],
+    weigh: Callable[[Block], Block] | None = None,
+) -> Projection:
+    """Form M v_i − σ_i² v_i and split it into a part of rank one and the rest.
+
+    ``weigh`` applies (M + τ²)⁻¹. In that norm, noise along large singular vectors counts for little, as
+    it does in y; the plain norm has to assume that it lies along the smallest.
+    """
+    k = len(basis)
+    F = np.empty((k + 1, basis.shape[1]), basis.dtype)
+    np.matmul(projection.right.T, basis, out=F[:k])
+    for v, theta in zip(F, projection.theta, strict=False):
+        image = gram(v[None])[0]
+        v *= -theta
+        v += image
+    # The large part goes first: a Gram matrix would lose whatever is 1e-8 times smaller.
+    if projection.residual is None:
+        lengths = norms(comm, F[:k])
+        F[k] = F[np.argmax(lengths)] * inverse(lengths)[np.argmax(lengths)]
+    else:
+        F[k] = projection.residual
+    c = comm.sum(inner(F[:k], F[k:].conj())[:, 0])
+    axpy = blas.get_blas_funcs("axpy", (F,))
+    for v, factor in zip(F, c if F.size else (), strict=False):
+        axpy(F[k], v, a=-factor)
+    if weigh is None:
+        products = F.conj() @ F.T
+    else:
+        products = np.hstack([F.conj() @ weigh(F[i : i + 16]).T for i in range(0, k + 1, 16)])
+    coupling, defects = comm.once(_split, comm.sum(products), c)
+    return replace(projection, coupling=coupling, defects=defects)
+
+
+def measure_defects_along(
+    comm: Comm, projection: Projection, basis: Block, W: np.ndarray, gram: Solve
+) -> Projection:
+    """Measure only those combinations of the defects, the orthonormal columns of W, and keep their bound
+    elsewhere. The two parts need not be orthogonal, but (a + b)² ≤ 4/3 a² + 4 b².
+    """
+    assert projection.defects is not None and projection.residual is not None
+    count, right = W.shape[1], projection.right
+    parts = np.vstack([(right @ W).T, (right @ (projection.theta[:, None] * W)).T]) @ basis
+    F = parts[count:]
+    for row, v, c in zip(F, parts, projection.coupling @ W, strict=False):
+        row += c * projection.residual
+        row -= gram(v[None])[0]
+    measured = _factor(comm, F.conj() @ F.T) @ W.conj().T
+    others = projection.defects - projection.defects @ W @ W.conj().T
+    return replace(projection, defects=np.vstack([math.sqrt(4 / 3) * measured, 2 * others]))
+
+
+def _factor(comm: Comm, products: np.ndarray) -> np.ndarray:
+    """Defects with the Gram matrix of which this is a rank's part."""
+    return comm.once(_split, np.pad(comm.sum(products), (0, 1)), np.zeros(len(products)))[1]
+
+
+def measure_defects_precisely(
+    comm: Comm, projection: Projection, basis: Block, count: int, precise: Precise, weigh: Solve, shift: float
+) -> Projection:
+    """Measure the defects of the first ``count`` Ritz vectors anew. ``weigh`` applies (M + shift²)⁻¹.
+
+    Without a factor of M, the model of rounding costs eps·κ(M) on these few, and on no others.
+    """
+    assert projection.defects is not None and projection.residual is not None
+    theta, coupling = projection.theta[:count], projection.coupling[:count]
+    vectors = projection.right[:, :count].T @ basis
+    F, errors = precise(vectors)
+    for image, v, value, c in zip(F, vectors, theta, coupling, strict=True):
+        image -= value * v + c * projection.residual
+    close = _factor(comm, F.conj() @ weigh(F).T)
+    errors = errors + ROUNDING * (np.abs(theta) + np.abs(coupling))
+    others = projection.defects * (np.arange(len(basis)) >= count)
+    return replace(projection, defects=others, close=CloseDefects(close, shift, errors))
+
+
+def weigh_residual(comm: Comm, projection: Projection, weigh: Solve, shift: float) -> Projection:
+    """Where φ is steep, little of r lies; the plain norm has to assume that all of it does."""
+    assert projection.residual is not None
+    r = projection.residual[None]
+    return replace(projection, weighted=(shift, math.sqrt(abs(dots(comm, (r, weigh(r)))[0, 0]))))

@@ -1,0 +1,169 @@
+"""The basis of a short recurrence: stored, compressed, or computed a second time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import islice
+from operator import iadd
+
+import numpy as np
+
+from gmfdist.backends.protocols import Block
+from gmfdist.errors import SolverError
+from gmfdist.krylov.blocks import inverse
+from gmfdist.krylov.recurrence import Combination
+from gmfdist.krylov.small_svd import range_of
+from gmfdist.parallel import Comm
+from gmfdist.parallel.memory import LONG_BYTES, give_back
+from gmfdist.parallel.norms import norms
+
+_SLAB, _REPLAYED = 64, 32
+"""Blocks in one array, whose pages take no memory until they are written; and the most in a second pass."""
+_PANEL = 8192
+"""Entries of each vector that are recombined at once."""
+
+
+def _times(table: np.ndarray, vectors: Block) -> Block:
+    """NumPy would make a complex copy of real vectors."""
+    if table.dtype.kind != "c" or vectors.dtype.kind == "c":
+        return table @ vectors
+    real, imaginary = np.split(np.vstack([table.real, table.imag]) @ vectors, 2)
+    return real + 1j * imaginary
+
+
+class BasisStorage:
+    """Holds up to ``capacity`` blocks; one more, and it holds none.
+
+    After ``compress``, the first of them are Q W, for the basis Q until then and a small orthonormal W.
+    """
+
+    def __init__(self, comm: Comm, capacity: int) -> None:
+        self.comm, self.capacity = comm, capacity
+        self.size = self.held = self.compressions = 0
+        self._slabs: list[np.ndarray] = []
+        self._lengths: list[np.ndarray] = []  # of the vectors held, or else of all
+        self._all_lengths: list[np.ndarray] = []
+        self._W: dict[int, np.ndarray] = {}  # for each basis, on rank 0
+
+    @property
+    def stored(self) -> bool:
+        return self.held <= self.capacity
+
+    def forget(self) -> None:
+        self.capacity, self._lengths = -1, list(self._all_lengths)
+        self._slabs.clear()
+
+    def close(self) -> None:
+        large = any(slab[0].nbytes > LONG_BYTES for slab in self._slabs)
+        self._slabs.clear()
+        if large:
+            give_back()
+
+    def place(self, like: Block) -> Block | None:
+        """Where the next block will be held. One that is formed there is not copied."""
+        if self.held >= self.capacity:
+            return None
+        slab, row = divmod(self.held, _SLAB)
+        if slab == len(self._slabs):
+            depth = min(_SLAB, self.capacity - _SLAB * len(self._slabs))
+            self._slabs.append(np.empty((depth, *like.shape), like.dtype))
+        return self._slabs[slab][row]
+
+    def append(self, block: Block, lengths: np.ndarray | None = None) -> None:
+        """The basis vectors are its rows over their ``lengths``."""
+        if (place := self.place(block)) is None and self.capacity >= 0:
+            self.forget()
+        elif place is not None and not np.may_share_memory(place, block):
+            place[:] = block
+        for each in (self._lengths, self._all_lengths):
+            each.append(np.ones(len(block)) if lengths is None else lengths)
+        self.size, self.held = self.size + 1, self.held + 1
+
+    def vectors(self, j: int) -> Block:
+        """A copy of the stored basis j, if its vectors came with length 1."""
+        return np.concatenate([slab[: self.held - _SLAB * i, j] for i, slab in enumerate(self._slabs)])
+
+    def _coordinates(self, j: int, coefficients: np.ndarray) -> np.ndarray:
+        """Of Q times those columns, in the vectors held, as nearly as they allow. On rank 0."""
+        W = self._W.get(j, np.empty((0, 0)))
+        C = np.pad(coefficients, ((0, self.size - len(coefficients)), (0, 0)))
+        return np.vstack([W.T @ C[: len(W)], C[len(W) :]])
+
+    def _coefficients(self, j: int, coordinates: np.ndarray) -> np.ndarray:
+        """The way back."""
+        W = self._W.get(j, np.empty((0, 0)))
+        return np.vstack([W @ coordinates[: W.shape[1]], coordinates[W.shape[1] :]])
+
+    def lost(self, request: Combination) -> np.ndarray:
+        """The part of its coefficients that ``combine`` would leave out, as a column. On rank 0."""
+        j, c = request.column, np.pad(request.coefficients, (0, self.size - len(request.coefficients)))
+        return c[:, None] - self._coefficients(j, self._coordinates(j, c[:, None]))
+
+    def _rotations(self, needed: Callable[[int], np.ndarray]) -> np.ndarray:
+        found = [range_of(self._coordinates(j, needed(j))) for j in range(len(self._lengths[0]))]
+        rank = max(1, *(np.count_nonzero(sizes > 1) for _, sizes in found))
+        rotations = np.array([np.pad(U, ((0, 0), (0, rank)))[:, :rank] for U, _ in found])
+        self._W = {j: self._coefficients(j, U) for j, U in enumerate(rotations)}
+        return rotations
+
+    def compress(self, needed: Callable[[int], np.ndarray]) -> None:
+        """Keep what matters of Q times the columns of ``needed(j)``, which only rank 0 calls. In place."""
+        rotations = self.comm.once(self._rotations, needed) * inverse(np.array(self._lengths)).T[:, :, None]
+        for j, U in enumerate(rotations):
+            slabs = [slab[:, j].view(float) for slab in self._slabs]
+            before, after = (list(zip(range(0, count, _SLAB), slabs, strict=False)) for count in U.shape)
+            for at in range(0, slabs[0].shape[1], _PANEL):
+                panel = slice(at, at + _PANEL)
+                new = reduce(iadd, (U[i : i + _SLAB].T @ slab[: len(U) - i, panel] for i, slab in before))
+                for i, slab in after:
+                    slab[: len(new) - i, panel] = new[i : i + _SLAB]
+        self.held, self.compressions = rotations.shape[2], self.compressions + 1
+        self._lengths = [np.ones(len(rotations))] * self.held
+
+    def _second_pass(self, replay: Iterator[Block], steps: int, depth: int) -> Iterator[np.ndarray]:
+        slab = None
+        for step, block in enumerate(islice(replay, steps)):
+            if slab is None:
+                slab = np.zeros((depth, *block.shape), block.dtype)
+            slab[step % depth] = block
+            if step % depth == depth - 1 or step == steps - 1:
+                yield slab
+        # With the first pass's coefficients, any difference in rounding grows from step to step.
+        lengths = norms(self.comm, block) * (inverse(self._lengths[steps - 1]) if self._lengths else 1)
+        if not ((np.abs(lengths - 1) < 0.01) | (lengths == 0)).all():
+            raise SolverError(
+                "the second pass did not repeat the first: products with A must give the same digits "
+                "every time. Use --recurrence full, or a larger --memory"
+            )
+
+    def combine(
+        self, requests: Sequence[Combination], replay: Iterator[Block] | None = None
+    ) -> list[np.ndarray]:
+        """Those that rank 0 asks for; ``replay`` yields the blocks again and runs only if they are gone."""
+        compressed = self.stored and self.compressions
+        found = self.comm.once(
+            lambda: [self._coordinates(j, c[:, None])[:, 0] if compressed else c for j, _, c in requests]
+        )
+        steps = max(map(len, found))
+        table = np.array([np.pad(c, (0, steps - len(c))) for c in found])
+        if self._lengths:
+            table *= inverse(np.array(self._lengths[:steps])).T[[request.column for request in requests]]
+        rows = {r.column: [i for i, s in enumerate(requests) if s.column == r.column] for r in requests}
+        slabs: Iterable[np.ndarray] = self._slabs
+        if not self.stored:
+            assert replay is not None
+            slabs = self._second_pass(replay, steps, min(_REPLAYED, 4 + 2 * len(requests) // len(rows)))
+        sums: dict[int, np.ndarray] = {}
+        done = 0
+        for slab in slabs:
+            if (depth := min(len(slab), steps - done)) <= 0:
+                break
+            for j, wanted in rows.items():
+                part = _times(table[wanted, done : done + depth], slab[:depth, j])
+                if j in sums:
+                    sums[j] += part
+                else:
+                    sums[j] = part
+            done += depth
+        return [sums[r.column][rows[r.column].index(i)] for i, r in enumerate(requests)]

@@ -1,0 +1,142 @@
+"""Products with several more digits than float64 gives, made of ordinary products (after Ozaki and others).
+
+With T and x each cut into a head on a coarse grid and a tail, head · head has no rounding error at all, and
+the rounding of the other terms is as small as the tails are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.backends.long_sums import accurate_product
+from gmfdist.backends.protocols import Block, Resolvent
+from gmfdist.operators.matrix import Matrix, by_parts
+from gmfdist.parallel import assembly
+from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.norms import largest, norms, power_of_two
+from gmfdist.parallel.rowblock import RowBlock
+
+_MOST_REFINEMENTS, _CORRECTION_ACCURACY = 12, 1e-3  # a few such corrections give every digit
+_MOST_DIGITS = 12
+"""Of 14 bits each if A has a million rows: enough for entries that span 30 decades."""
+
+
+def _with_entries(A: RowBlock, values: np.ndarray) -> RowBlock:
+    local = A.local
+    if sp.issparse(local):
+        return replace(A, local=sp.csr_array((values, local.indices, local.indptr), shape=local.shape))
+    return replace(A, local=values)
+
+
+def _digits(T: Matrix, values: np.ndarray, base: float) -> Iterator[np.ndarray | None]:
+    """The values' digits in this base, from the first; then None, if some are left over."""
+    grid = 2 * power_of_two(largest(T.comm, values))
+    for _ in range(_MOST_DIGITS):
+        if not (grid := grid / base):
+            break
+        yield (digit := np.round(values / grid))
+        if not largest(T.comm, values := values - digit * grid):
+            return
+    yield None
+
+
+def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
+    """Whether T x, or Tᴴ x, is shown to be exactly 0. For a stored T and one vector. Collective."""
+
+    def times(values: np.ndarray, block: Block) -> Block:
+        with closing(
+            T.backend.product(_with_entries(T.block, values.astype(T.dtype, copy=False)))
+        ) as product:
+            return by_parts(product.adjoint if adjoint else product.apply, block, T.dtype)
+
+    entries = assembly.entries(T.block.local)
+    if not largest(T.comm, times(entries != 0, (x != 0).astype(float))):
+        return True
+    # A product of two digits, summed over a row and over all pairs of one weight, fits in 53 bits.
+    base = 2.0 ** ((51 - math.ceil(math.log2(_MOST_DIGITS * max(T.shape)))) // 2)
+    of_x: list[Any] = list(_digits(T, x, base))
+    if of_x[-1] is None:
+        return False
+    digits, sums = np.concatenate(of_x), np.zeros(1)
+    for digit in _digits(T, entries, base):
+        if digit is None:
+            return False
+        # Long multiplication. If the whole is 0, the leading sum is small enough to carry without rounding.
+        products = times(digit, digits)
+        if sums.ndim > 1:
+            products[:-1] += sums[1:]
+            products[0] += base * sums[0]
+        sums = products
+    total = sums[0]
+    for following in sums[1:]:
+        total = base * total + following
+    return not largest(T.comm, total)
+
+
+class PreciseProducts:
+    """For an explicit matrix; holds two more copies of it, unless its entries have few bits. Collective."""
+
+    def __init__(self, T: Matrix) -> None:
+        self.T = T
+        self.gain = 2.0 ** -((49 - math.ceil(math.log2(T.longest * T.comm.size))) // 2)
+        """The factor by which rounding errors shrink."""
+        entries = assembly.entries(T.block.local)
+        head = self._head(entries)
+        tail, self._products = entries - head, []
+        self._tail_size = float(norms(T.comm, tail.ravel("K")[None])[0])  # bounds its 2-norm
+        if self._tail_size:  # The head's sums are exact, however long.
+            exact = T.backend.product(_with_entries(T.block, head))
+            self._products = [exact, accurate_product(T.backend, _with_entries(T.block, tail))]
+
+    def _head(self, values: np.ndarray) -> np.ndarray:
+        grid = power_of_two(largest(self.T.comm, values)) * self.gain
+        return np.round(values / grid) * grid
+
+    def times(self, x: Block, adjoint: bool = False) -> Block:
+        whole, coarse = self.T.adjoint if adjoint else self.T.apply, self._head(x)
+        if not self._products:
+            return whole(coarse) + whole(x - coarse)
+        head, tail = (product.adjoint if adjoint else product.apply for product in self._products)
+        self.T.counts["products"] += 2 * len(x)
+        return by_parts(head, coarse, self.T.dtype) + (
+            by_parts(tail, coarse, self.T.dtype) + whole(x - coarse)
+        )
+
+    def with_errors(self, x: Block, adjoint: bool, noise: float) -> tuple[Block, np.ndarray]:
+        """And a bound on each error, if that of an ordinary product with a unit vector is ``noise``."""
+        comm, y = self.T.comm, self.times(x, adjoint)
+        small = noise * norms(comm, x - self._head(x)) + ROUNDING * self._tail_size * norms(comm, x)
+        return y, 2 * small + EPS * norms(comm, y)  # the two small terms are rounded again as they are added
+
+    def close(self) -> None:
+        for product in self._products:
+            product.close()
+
+
+def damped_image(
+    T: Matrix, resolvent: Resolvent, b: Block, tau: float, high: float, rounding: float
+) -> tuple[Block, np.ndarray]:
+    """τ²(TᴴT + τ²)⁻¹ Tᴴ b to nearly full relative accuracy, and a bound on its error.
+
+    ``high`` bounds ‖T‖, and ``rounding`` is the backward error of an ordinary product.
+    """
+    x = np.zeros((len(b), len(T.columns)), b.dtype)
+    change = np.full(len(b), math.inf)
+    with closing(PreciseProducts(T)) as precise:
+        for _ in range(_MOST_REFINEMENTS):
+            residual = precise.times(b - precise.times(x), adjoint=True) - tau**2 * x
+            correction = resolvent.solve(-(tau**2), residual, _CORRECTION_ACCURACY)
+            x += correction
+            previous, change = change, norms(T.comm, correction)
+            if (change > previous / 2).all():
+                break
+        # Only the corrections of a sound solver say how large the error is.
+        floor = rounding * (tau + precise.gain * high) if resolvent.reached else tau
+    return tau**2 * x, tau**2 * (2 * np.maximum(change, previous) + EPS * norms(T.comm, x)) + floor

@@ -1,0 +1,57 @@
+"""How large the rows and columns of a matrix are, and how many digits its entries have. All is collective.
+
+Rounding changes an entry in proportion to its own size. So a matrix with rows of very different lengths can
+have singular values far below eps·σmax that are no accident of rounding.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gmfdist.operators.matrix import Matrix
+from gmfdist.parallel import assembly
+from gmfdist.parallel.random_vectors import Stream, gaussian
+from gmfdist.parallel.rowblock import RowBlock
+
+_PROBES = 4
+"""Random vectors, whose images give the lengths of an operator's rows to within a factor of about two."""
+_SPARE_BITS = 8
+"""Of the 24 in single precision. If no entry uses these last ones, none of them has been rounded."""
+
+
+def lengths(T: Matrix, of_rows: bool) -> np.ndarray:
+    """Return the 2-norms of this rank's rows or columns of T. They are estimates if T is matrix-free."""
+    if T.stored is not None:
+        return np.sqrt(assembly.squared_norms(T.stored, of_rows != T.flipped))
+    times, part = (T.apply, T.columns) if of_rows else (T.adjoint, T.rows)
+    images = times(np.array([gaussian(k, part, Stream.LENGTHS) for k in range(_PROBES)]))
+    return np.sqrt(np.mean(np.abs(images) ** 2, axis=0))
+
+
+def extreme_lengths(T: Matrix) -> tuple[float, float]:
+    """Return the least and the greatest length of a row or a column of T that is not zero."""
+    found = np.concatenate([lengths(T, True), lengths(T, False)])
+    shortest, longest = T.comm.max([-found.min(initial=math.inf, where=found > 0), found.max(initial=0)])
+    return min(-float(shortest), float(longest)), float(longest)
+
+
+def meets_short_columns(T: Matrix, b: np.ndarray, length: float) -> bool:
+    """Whether the vector b, or any other column of T, touches a nonzero column up to that ``length``."""
+    sizes = lengths(T, False)
+    short = (sizes > 0) & (sizes <= length)
+    if not T.comm.max(short.any()):
+        return False
+    image = T.gram((short * gaussian(0, T.columns, Stream.LENGTHS))[None])[0]
+    return bool(T.comm.max(b[short].any() or image[~short].any()))
+
+
+def rounded_to_single(A: RowBlock) -> bool:
+    """Whether A came in single precision and needed it, unlike a matrix of small whole numbers."""
+    if not A.single:
+        return False
+    values = assembly.entries(A.local)
+    parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+    last_bits = (part.astype(np.float32).view(np.uint32) & (2**_SPARE_BITS - 1) for part in parts)
+    return bool(A.comm.max(any(bits.any() for bits in last_bits)))

@@ -1,0 +1,1 @@
+"""Solvers for the shifted systems M − ξI."""

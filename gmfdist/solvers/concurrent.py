@@ -1,0 +1,215 @@
+"""Poles concurrently: each worker sets up and solves for its own, all at once."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gmfdist.backends.protocols import Block
+from gmfdist.operators.matrix import Matrix
+from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind
+from gmfdist.solvers.workers import Assignment, Done, RankWorkers, ThreadWorkers, Workers
+
+R = TypeVar("R")
+
+ROUND_VECTORS, _ROUND_BYTES = 4, 1 << 24
+"""A worker takes so many vectors at once, or more up to so many bytes. Wider blocks gain little."""
+
+
+def _setting_up(new: complex, instead_of: complex | None = None) -> Assignment:
+    def work(systems: ShiftedSystems) -> None:
+        if instead_of is not None:
+            systems.release(instead_of)
+        systems.prepare(new)
+
+    return Assignment(work)
+
+
+def _solve(systems: ShiftedSystems, x: Block, pole: complex, accuracy: float) -> Block:
+    return systems.solve(pole, x, accuracy)
+
+
+class ConcurrentSystems(ShiftedSystems):
+    """A pole is held by one worker, or by several, which then share out its vectors."""
+
+    def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
+        super().__init__(matrix, high, kind, footprint)
+        count = footprint.workers
+        self._room = footprint.capacity // count
+        self._workers: Workers | None = None
+        # Ordered by their reversed bits, the first few lie far apart, and so on different hosts.
+        self._held: dict[int, list[complex]] = {
+            i: [] for i in sorted(range(count), key=lambda i: bin(i)[:1:-1])
+        }
+        self._holders: dict[complex, list[int]] = {}
+        self._missed: dict[complex, float] = defaultdict(float)  # solves, for want of copies
+        self.ready = self._holders.keys()
+
+    @property
+    def memory(self) -> float:
+        copies = self.footprint.copies if self._workers else 0
+        return copies + max(map(len, self._held.values())) * self.footprint.memory
+
+    def _open(self) -> Workers:
+        own = self.footprint._replace(capacity=self._room, workers=1)
+        opener = partial(ShiftedSystems, high=self.high, kind=self.kind, footprint=own)
+        if self.matrix.comm.size > 1:
+            return RankWorkers(self.matrix, len(self._held), opener, own.dense)
+        return ThreadWorkers(self.matrix, len(self._held), opener)
+
+    def _run(self, jobs: Mapping[int, Assignment]) -> dict[int, Done]:
+        self._workers = self._workers or self._open()
+        found = self._workers.run(jobs)
+        for done in found.values():
+            self.stable &= done.stable
+            self.matrix.counts.update({name: done.counts[name] for name in ("products", "solves")})
+        return found
+
+    @staticmethod
+    def _checked(found: dict[int, Done]) -> dict[int, Done]:
+        for done in found.values():
+            if done.error is not None:
+                raise done.error
+        return found
+
+    def _forget(self, worker: int, pole: complex) -> None:
+        self._held[worker].remove(pole)
+        self._holders[pole].remove(worker)
+        if not self._holders[pole]:
+            del self._holders[pole]
+
+    def _record(self, placed: Mapping[int, complex], found: Mapping[int, Done]) -> None:
+        for worker, pole in placed.items():
+            if found[worker].error is None:
+                self._held[worker].append(pole)
+                self._holders.setdefault(pole, []).append(worker)
+
+    def _load(self, worker: int) -> tuple[int, int]:
+        """First the poles that no other worker holds."""
+        return sum(len(self._holders[pole]) == 1 for pole in self._held[worker]), len(self._held[worker])
+
+    def _making_room(self, worker: int) -> complex | None:
+        """A full worker gives up a copy, or else its newest pole."""
+        if len(held := self._held[worker]) < self._room:
+            return None
+        self._forget(worker, old := max(held[::-1], key=lambda pole: len(self._holders[pole]) > 1))
+        return old
+
+    def _place(
+        self, poles: Sequence[complex], copies: int, busy: Mapping[int, Assignment]
+    ) -> dict[int, Done]:
+        """Workers that would be idle make copies, unless that takes over half of their room."""
+        free = sorted((worker for worker in self._held if worker not in busy), key=self._load)
+        spare = [i for i in free[len(poles) :] if 2 * (len(self._held[i]) + 1) <= max(self._room, 2)]
+        placed = dict(zip(free[: len(poles)] + spare, list(poles) * copies, strict=False))
+        jobs = {worker: _setting_up(pole, self._making_room(worker)) for worker, pole in placed.items()}
+        self._record(placed, found := self._run({**busy, **jobs}))
+        self.matrix.counts["factorizations"] += sum(pole in self.ready for pole in poles)
+        return found
+
+    def prepare(self, *poles: complex, copies: int = 1) -> None:
+        if new := [pole for pole in poles if pole not in self.ready]:
+            with self.matrix.stopwatch("setup"):
+                self._checked(self._place(new, copies, {}))
+
+    def beside(self, work: Callable[[Matrix], R], pole: complex) -> R:
+        """``work`` runs on one worker. If the pole fails on the others, it is simply not ready."""
+        worker = min(reversed(self._held), key=lambda each: len(self._held[each]))
+        new = [] if pole in self.ready else [pole]
+        found = self._place(new, 1, {worker: Assignment(lambda systems: work(systems.matrix))})
+        self.matrix.counts["factorizations"] += found[worker].counts["factorizations"]
+        return self._checked({worker: found[worker]})[worker].value
+
+    def _widen(self, pole: complex, vectors: int) -> None:
+        """Copy it to the workers that have room, once sharing out its vectors would have saved as much."""
+        workers = [i for i, held in self._held.items() if pole not in held and len(held) < self._room]
+        holders = len(self._holders[pole])
+        self._missed[pole] += math.ceil(vectors / holders) - math.ceil(vectors / (holders + len(workers)))
+        if self._missed[pole] > self.footprint.set_up:
+            del self._missed[pole]
+            with self.matrix.stopwatch("setup"):
+                self._record(
+                    dict.fromkeys(workers, pole), self._run(dict.fromkeys(workers, _setting_up(pole)))
+                )
+
+    def _matched(self, poles: Sequence[complex]) -> dict[int, complex]:
+        """A worker each for as many as can have one, the first first."""
+        owner: dict[int, complex] = {}
+
+        def seated(pole: complex, asked: set[int]) -> bool:
+            for worker in sorted(self._holders.get(pole, ()), key=owner.__contains__):
+                if worker not in asked and (worker not in owner or seated(owner[worker], asked | {worker})):
+                    owner[worker] = pole
+                    return True
+                asked.add(worker)
+            return False
+
+        for pole in poles:
+            seated(pole, set())
+        return owner
+
+    def together(self, poles: Sequence[complex]) -> list[complex]:
+        seated = set(self._matched(poles).values())
+        return [pole for pole in poles if pole in seated]
+
+    def solve_each(self, blocks: Mapping[complex, Block], accuracy: float) -> dict[complex, Block]:
+        self.prepare(*blocks)
+        owner = self._matched(list(blocks))
+        for worker, held in self._held.items():  # The rest join the pole that has the fewest.
+            if worker not in owner and (wanted := [pole for pole in held if pole in blocks]):
+                owner[worker] = min(wanted, key=list(owner.values()).count)
+        return self._shared_out(blocks, owner, accuracy)
+
+    def _shared_out(
+        self, blocks: Mapping[complex, Block], owner: Mapping[int, complex], accuracy: float
+    ) -> dict[complex, Block]:
+        rounds: dict[int, dict[int, Assignment]] = {}
+        places: dict[complex, list[tuple[int, int]]] = {pole: [] for pole in blocks}
+        for pole, x in blocks.items():
+            workers = [worker for worker in owner if owner[worker] == pole]
+            most = max(ROUND_VECTORS, _ROUND_BYTES // (x.itemsize * self.matrix.shape[1]))
+            parts = len(workers) * math.ceil(len(x) / (most * len(workers)))
+            for i, some in enumerate(np.array_split(x, min(parts, len(x)))):
+                turn, worker = i // len(workers), workers[i % len(workers)]
+                rounds.setdefault(turn, {})[worker] = Assignment(
+                    partial(_solve, pole=pole, accuracy=accuracy), some
+                )
+                places[pole].append((turn, worker))
+        with self.matrix.stopwatch("solves"):
+            found: Any = [self._checked(self._run(jobs)) for jobs in rounds.values()]
+        self.reached = all(done.reached for each in found for done in each.values())
+        return {
+            pole: np.vstack([found[turn][worker].value for turn, worker in at]) for pole, at in places.items()
+        }
+
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
+        if repeatable:  # The digits hang on how a block is split. The planner makes all workers alike.
+            self.prepare(pole)
+            return self._shared_out({pole: x}, self._matched([pole]), accuracy)[pole]
+        self.prepare(pole, copies=len(x))
+        self._widen(pole, len(x))
+        return self.solve_each({pole: x}, accuracy)[pole]
+
+    def release(self, pole: complex) -> None:
+        if workers := list(self._holders.get(pole, ())):
+            self._run(dict.fromkeys(workers, Assignment(lambda systems: systems.release(pole))))
+        for worker in workers:
+            self._forget(worker, pole)
+
+    def release_all(self) -> None:
+        """The workers go too, with their copies of the matrix, until they are needed again."""
+        if self._workers:
+            self._workers.close()
+        self._workers = None
+        self._holders.clear()
+        for poles in self._held.values():
+            poles.clear()
+
+
+def shifted_systems(matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> ShiftedSystems:
+    return (ConcurrentSystems if footprint.workers > 1 else ShiftedSystems)(matrix, high, kind, footprint)

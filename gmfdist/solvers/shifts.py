@@ -1,0 +1,225 @@
+"""Solves with M − ξI, where M is TᴴT or a Hermitian T itself: one set-up a pole, made once and kept."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gmfdist.backends.dense import DenseCholesky
+from gmfdist.backends.protocols import MOST_DELAYED, Block, Kind, Solver
+from gmfdist.operators.full_rows import Corrected
+from gmfdist.operators.matrix import Matrix, by_parts
+from gmfdist.parallel import assembly
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import norms
+from gmfdist.parallel.rowblock import RowBlock
+
+# Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
+SMALLEST_GRAM_SHIFT = 1e-12
+LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
+_LEAST_CORRECTED = 1e-9  # of σmax²: for a smaller |ξ|, the low-rank correction could cancel every digit
+_BACKWARD_ERROR = 1e-12  # the most of a solve by factors that no option has disturbed
+SolverKind = Literal["direct", "iterative"]
+"""As the report names it. ``_set_up`` builds each."""
+
+
+def is_tiny(pole: complex, high: float) -> bool:
+    """Whether a direct solver needs the augmented matrix for it, and pivots."""
+    return 0 < abs(pole) < SMALLEST_GRAM_SHIFT * high**2
+
+
+@dataclass(frozen=True)
+class _System:
+    solver: Solver
+    dtype: np.dtype
+    sign: float = 1
+    augmented: bool = False
+    order: np.ndarray | None = None
+
+
+class Footprint(NamedTuple):
+    """What the planner predicts of the solvers."""
+
+    capacity: int
+    """How many poles fit in memory at once."""
+    memory: float = 0
+    """The bytes of one."""
+    thin: bool = False
+    """Whether a factor's columns are short."""
+    lattice: bool = False
+    """Whether breadth-first levels are such small separators that they beat minimum degree."""
+    dense: bool = False
+    """Whether LAPACK is to factorize, for the negative poles."""
+    workers: int = 1
+    """How many groups of ranks, or threads, work concurrently. ``capacity`` is for them all."""
+    set_up: float = math.inf
+    """The time of one, in solves."""
+    copies: float = 0
+    """The bytes of a worker's own matrices and vectors."""
+
+
+class ShiftedSystems:
+    """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
+
+    def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
+        self.matrix, self.high, self.kind, self.footprint = matrix, high, kind, footprint
+        self.inexact = kind == "iterative"
+        self.reached, self.stable = True, matrix.semidefinite and not matrix.long_sums
+        self._systems: dict[complex, _System] = {}
+        self.ready: Collection[complex] = self._systems.keys()
+        """The poles that are set up."""
+
+    @property
+    def _may_pivot(self) -> bool:
+        """Whether there is an augmented matrix, and it is affordable with a tiny diagonal."""
+        m, n = self.matrix.shape
+        return self.matrix.factored and abs(m - n) <= MOST_DELAYED
+
+    @property
+    def least_root(self) -> float:
+        """The least √|ξ| for which a solve is both accurate and affordable."""
+        return max(
+            self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT), math.sqrt(2 * self.matrix.dip)
+        )
+
+    @property
+    def memory(self) -> float:
+        return len(self._systems) * self.footprint.memory
+
+    def prepare(self, *poles: complex, copies: int = 1) -> None:
+        """Set up for the poles, unless that is done. So many ``copies`` of each could be of use."""
+        for pole in poles:
+            if pole not in self._systems:
+                self._add(pole)
+
+    def _add(self, pole: complex) -> None:
+        with self.matrix.stopwatch("setup"):
+            while len(self._systems) >= self.footprint.capacity:
+                # The newest goes: under cyclic use, that keeps the others.
+                self._systems.popitem()[1].solver.close()
+            self._systems[pole] = self._set_up(pole)
+        self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.matrix.dip
+        self.matrix.counts["factorizations"] += 1
+
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
+        """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+        self.prepare(pole)
+        with self.matrix.stopwatch("solves"):
+            w = self._refined(self._systems[pole], pole, x, accuracy)
+            if self.matrix.backend.customised:
+                self.reached &= self._solved(pole, x, w, accuracy)
+            return w
+
+    def _solved(self, pole: complex, x: Block, w: Block, accuracy: float) -> bool:
+        """Judge by the residuals: the user's options can make a solver do anything and report success."""
+        comm = self.matrix.comm
+        residuals = norms(comm, x + pole * w - self.matrix.gram(w))
+        rounding = _BACKWARD_ERROR * (self.high**2 + abs(pole)) * norms(comm, w)
+        return bool((residuals <= rounding + self.inexact * 2 * accuracy * norms(comm, x)).all())
+
+    def together(self, poles: Sequence[complex]) -> list[complex]:
+        return list(poles[:1])
+
+    def solve_each(self, blocks: Mapping[complex, Block], accuracy: float) -> dict[complex, Block]:
+        return {pole: self.solve(pole, x, accuracy) for pole, x in blocks.items()}
+
+    def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        w = self._solve(system, pole, x, accuracy)
+        good_enough = EPS * self.high**2 <= accuracy * abs(pole)
+        if self.inexact or (
+            good_enough and (not self.matrix.backend.customised or self._solved(pole, x, w, 0))
+        ):
+            return w
+        # Refinement, with residuals taken through T and Tᴴ, lowers the error from eps·κ² to eps·κ.
+        previous = math.inf
+        for _ in range(5):
+            correction = self._solve(system, pole, x + pole * w - self.matrix.gram(w), accuracy)
+            sizes = self.matrix.comm.sum(np.linalg.norm([correction, w], axis=2) ** 2)
+            change = math.sqrt(np.max(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1)))
+            if change > previous / 2:
+                break
+            w += correction
+            if change * min(1, change / previous if previous < math.inf else 10 * change) <= accuracy:
+                break
+            previous = change
+        return w
+
+    def _solve(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        def solve(block: Block) -> Block:
+            solution, self.reached = system.solver.solve(block, accuracy)
+            return solution
+
+        self.matrix.counts["solves"] += len(x)
+        if system.order is not None:
+            w = np.empty_like(x)
+            for row, ordered in zip(
+                w, by_parts(solve, x.take(system.order, axis=1), system.dtype), strict=True
+            ):
+                row[system.order] = ordered
+            return w
+        if not system.augmented:
+            w = by_parts(solve, x, system.dtype)
+            return w if system.sign == 1 else -w
+        # [[t, T], [Tᴴ, ξ/t]] [u; w] = [0; −x/t]
+        m = len(self.matrix.rows)
+        padded = np.hstack([np.zeros((len(x), m), x.dtype), x / -self._balance(pole)])
+        return np.ascontiguousarray(by_parts(solve, padded, system.dtype)[:, m:])
+
+    def _balance(self, pole: complex) -> float:
+        return math.sqrt(abs(pole)) or 1e-8 * self.high
+
+    @cached_property
+    def _dissected(self) -> tuple[RowBlock, np.ndarray] | None:
+        """TᴴT in the order that all poles share, and that order."""
+        gram = self.matrix.gram_block
+        if not self.footprint.lattice or (order := self.matrix.backend.dissection(gram)) is None:
+            return None
+        return replace(gram, local=gram.local[order][:, order].sorted_indices()), order
+
+    def _set_up(self, pole: complex) -> _System:
+        T, backend, thin = self.matrix, self.matrix.backend, self.footprint.thin
+        dtype = np.result_type(T.dtype, pole)
+        sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
+        kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
+        tiny = is_tiny(pole, self.high) and self._may_pivot
+        negative = kind == "definite" and sign > 0
+        if self.footprint.dense and negative and not tiny:
+            solver: Solver = DenseCholesky(T.dense_gram, -pole.real)
+        elif self.inexact and (not T.explicit or T.gram_fills_in):
+            solver = backend.iterate_on(lambda x: sign * (T.gram(x) - pole * x), T.columns, dtype, kind)
+        elif self.inexact:
+            easy = abs(pole) > 0.02 * self.high**2
+            solver = backend.iterate(assembly.shifted(T.gram_block, -pole, sign), kind, easy)
+        elif negative and -pole.real >= _LEAST_CORRECTED * self.high**2 and T.full_rows is not None:
+            plain = backend.factor(assembly.shifted(T.sparse_gram, -pole), kind, thin)
+            solver = Corrected(T.comm, plain, T, T.full_rows)
+        elif tiny or T.gram_fills_in:
+            t = self._balance(pole)
+            diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
+            kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
+            solver = backend.factor(assembly.shifted(T.bipartite_block, diagonal), kind, thin)
+            return _System(solver, dtype, augmented=True)
+        elif negative and self._dissected is not None:
+            gram, order = self._dissected
+            return _System(
+                backend.factor(assembly.shifted(gram, -pole), kind, thin, True), dtype, order=order
+            )
+        else:
+            solver = backend.factor(assembly.shifted(T.gram_block, -pole, sign), kind, thin)
+        return _System(solver, dtype, sign)
+
+    def release(self, pole: complex) -> None:
+        if pole in self._systems:
+            self._systems.pop(pole).solver.close()
+
+    def release_all(self) -> None:
+        for pole in list(self.ready):
+            self.release(pole)
+
+    def close(self) -> None:
+        self.release_all()

@@ -1,0 +1,1 @@
+"""From a matrix, functions and vectors to a ``Result``."""

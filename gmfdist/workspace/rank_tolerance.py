@@ -1,0 +1,62 @@
+"""What counts as zero: the default rank tolerance, and the functions that need one. All is collective.
+
+Everything here depends on A, f and the options alone. docs/accuracy.md states it as the exact answer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gmfdist.functions import Function
+from gmfdist.functions.steepness import Steepness, steepness
+from gmfdist.operators.matrix import Matrix, MatrixFree
+from gmfdist.operators.scales import extreme_lengths, rounded_to_single
+from gmfdist.parallel.floating import SINGLE_ROUNDING
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.loop import Planner
+
+_FAR_BELOW = 1e-3
+"""Nothing counts as zero for single precision's sake, or as a point other than 0, unless it misses by less
+than this share of A's shortest row. Otherwise it may be an ordinary value in a block with small entries."""
+
+
+def for_single_precision(A: RowBlock | MatrixFree, T: Matrix, norm: float) -> float:
+    """Return what rounding A to single precision may have made of a zero, relative to the ``norm`` of T.
+
+    The errors of the entries are unrelated, so their matrix is about as large as its longest row.
+    """
+    if not (norm and isinstance(A, RowBlock) and rounded_to_single(A)):
+        return 0.0
+    shortest, longest = extreme_lengths(T)
+    return min(SINGLE_ROUNDING * longest, _FAR_BELOW * shortest) / norm
+
+
+def _singular(T: Matrix, found: Steepness, power: int = 1) -> bool:
+    """The scale of A is that of its shortest row or column. It is found only where the answer hangs on it."""
+    if not found.depends_on_scale:
+        return bool(found.growing.all())
+    with np.errstate(over="ignore"):
+        return found.singular_at(float(np.float64(T.scale * extreme_lengths(T)[0]) ** power))
+
+
+def needed_for(planner: Planner, f: Function, at_null: complex = 0.0, power: int = 1) -> bool:
+    """Whether singular values up to the rank tolerance count as zero for f, which takes σ to that ``power``.
+
+    ``at_null`` is what the null space gets in place of a value of f.
+    """
+    T = planner.T
+    if planner.options.rank_tol is not None or not planner.spectrum.top:
+        return True
+    with np.errstate(over="ignore"):
+        scale = np.float64(T.scale * planner.spectrum.high) ** power
+    return _singular(T, T.comm.once(steepness, f, 0.0, at_null, (1,), scale), power)
+
+
+def singular_at(T: Matrix, f: Function, point: float, norm: float) -> bool:
+    """Whether f is singular at a point of the eigenvalues' axis. That and A's ``norm`` are the user's."""
+    return _singular(T, T.comm.once(lambda: steepness(f, point, f(np.array([point]))[0], (1, -1), norm)))
+
+
+def resolves(T: Matrix, point: float, zone: float) -> bool:
+    """Whether the ``zone`` around a point of T's axis is narrow enough for all in it to count as that."""
+    return not point or zone <= _FAR_BELOW * abs(point) or zone <= _FAR_BELOW * extreme_lengths(T)[0]
