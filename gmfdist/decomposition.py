@@ -20,7 +20,6 @@ from gmfdist.krylov.bidiagonal import Bidiagonal
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.small_svd import svd
-from gmfdist.operators.matrix import Gram
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
@@ -98,7 +97,7 @@ class Decomposition:
 
 
 def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Polynomial]:
-    M, short = Gram(planner.T), planner.options.recurrence == "short"
+    M, short = planner.M, planner.options.recurrence == "short"
     if planner.options.poles.kind == "polynomial":
         built = Bidiagonal(M, start, steps, keep_left=True) if short else RationalGolubKahan(M, start, None)
         return built, Polynomial()

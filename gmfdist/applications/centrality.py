@@ -21,11 +21,11 @@ from gmfdist.estimation.entries import HEDGE, Entries
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.estimation.sums import AT_ONCE
 from gmfdist.functions import Function
-from gmfdist.operators.matrix import units
 from gmfdist.parallel.assembly import squared_norms
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import Reason, Result
 from gmfdist.spectrum.guarantees import FAILURE

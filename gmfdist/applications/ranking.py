@@ -21,13 +21,13 @@ from gmfdist.estimation.goal import TOL
 from gmfdist.functions import Function
 from gmfdist.interop.graph_edges import USUAL_WEIGHT
 from gmfdist.interop.graphs import Graph, adopt_graph, locate
-from gmfdist.operators.matrix import units
 from gmfdist.options import Options, whole
 from gmfdist.parallel.assembly import entries
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.occupied import without_entries
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.space import units
 from gmfdist.result import Result, noted
 from gmfdist.workspace.general import GramEvaluator
 

@@ -129,37 +129,6 @@ class Backend(Protocol):
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
 
 
-class Factor(Protocol):
-    """An A with M = AᴴA, on real or complex blocks."""
-
-    rows: range
-
-    def apply(self, x: Block) -> Block: ...
-
-    def adjoint(self, x: Block) -> Block: ...
-
-
-class Hermitian(Protocol):
-    """The positive semidefinite M of a recurrence, on real or complex blocks. σ² stands for an eigenvalue.
-
-    For f(H) b with a Hermitian H, M is H − sI or its negative, and the function is f(s ± σ²).
-    """
-
-    comm: Comm
-    order: int
-    part: range
-    """This rank's entries of a vector."""
-    factor: Factor | None
-    """The two-sided recurrences need one, and so does a result of the form A φ(M) b."""
-    any_length: bool
-    """Whether a vector need not be a unit one. A user's routine might overflow, in a lower precision."""
-
-    def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        """M x. ``formed`` allows an assembled AᴴA, which is faster and squares the rounding error."""
-
-    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
-
-
 class Eigenbasis(Protocol):
     """All eigenpairs of M. Every rank has the values and the coordinates, and its part of a vector."""
 

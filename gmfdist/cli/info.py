@@ -65,7 +65,7 @@ def _ends(planner: Planner) -> dict[str, str]:
 
 def _method(planner: Planner) -> dict[str, str]:
     T, costs = planner.T, planner.costs
-    costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(T, costs)
+    costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(planner.M, costs)
     facts = {
         **_ends(planner),
         "engine": f"{T.backend.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
@@ -80,7 +80,7 @@ def _method(planner: Planner) -> dict[str, str]:
             f"for each pole{' that it holds' * (direct.workers > threads)}, "
             + (
                 f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
-                if T.factored
+                if planner.M.factor
                 else "on A itself"
             )
         )

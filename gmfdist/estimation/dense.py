@@ -15,7 +15,7 @@ from gmfdist.errors import InputError
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.sampling import Sample
 from gmfdist.krylov.target import Target
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.parallel.norms import norms
@@ -131,10 +131,10 @@ class DenseSpectrum:
         return prices
 
     @cached_property
-    def _stored(self) -> Matrix:
-        T = self.planner.T
-        self.planner.note("A was stored, from its products with all unit vectors" * (not T.explicit))
-        return T if T.explicit else T.with_entries(_AT_ONCE)
+    def _stored(self) -> Operator:
+        M = self.planner.M
+        self.planner.note("A was stored, from its products with all unit vectors" * (not M.explicit))
+        return M.stored()
 
     @cached_property
     def _svd(self) -> SingularValues:
@@ -142,17 +142,17 @@ class DenseSpectrum:
         return (
             own
             if self.planner.T.explicit and isinstance(own, SingularValues)
-            else SingularValues(self._stored)
+            else SingularValues(self._stored.T)
         )
 
     def _values(self, way: Way, computed: np.ndarray) -> Values:
-        planner, T = self.planner, self._stored
+        planner, M, T = self.planner, self._stored, self._stored.T
         planner.measure_noise()
         spectrum, squared = planner.spectrum, way == "eigenvalues"
         noise = spectrum.rounding * (1 if planner.T.explicit else math.sqrt(T.shape[1]))
-        drift = Eigenvalues(T).drift if squared else self._svd.drift
+        drift = Eigenvalues(M).drift if squared else self._svd.drift
         error = (ORTHOGONAL_ERROR + drift + noise) * float(np.abs(computed).max())
-        if not T.factored:
+        if not M.factor:
             spectrum.check_sign(float(computed[0]))
         whole = (
             f", with {planner.costs.operator if squared else 'a triangle of its QR factors'} whole on a rank"
@@ -172,9 +172,9 @@ class DenseSpectrum:
 
     def _decomposed(self, way: Way) -> tuple[np.ndarray, np.ndarray]:
         """The values, ascending, and their vectors as rows, after those of a wide matrix's null space."""
-        T = self._stored
+        M, T = self._stored, self._stored.T
         if way == "eigenvalues":
-            gram = T.dense_gram
+            gram = M.dense
             values, V = T.comm.once(lambda: la.eigh(gram.shifted(0.0), overwrite_a=True, driver="evd"))
             return values, V.T
         R = self._svd.triangle()

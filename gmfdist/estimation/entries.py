@@ -21,9 +21,9 @@ from gmfdist.estimation.forms import CHECKS
 from gmfdist.estimation.vectors import Prober
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
-from gmfdist.operators.matrix import units
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
+from gmfdist.parallel.space import units
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.loop import Planner
 from gmfdist.reporting.notes import counted_as_zero

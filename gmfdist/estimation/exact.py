@@ -116,16 +116,14 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
     """Cholesky's factors are exact for a matrix within a small multiple of the diagonal. So those of M + c
     less and plus that multiple enclose the determinant.
     """
-    T, spectrum, name = planner.T, planner.spectrum, planner.costs.operator
-    n, diagonal = T.shape[1], T.gram_diagonal() * (form.sign > 0) + max(form.c, 0)
+    M, T, spectrum, name = planner.M, planner.T, planner.spectrum, planner.costs.operator
+    n, diagonal = T.shape[1], M.diagonal() * (form.sign > 0) + max(form.c, 0)
     if not (least := -float(T.comm.max(-diagonal.min(initial=math.inf)))) > 0:
         return [None]
     # With its diagonal scaled to 1, the norm of a matrix is at most the length of a row.
-    longest = (
-        n if way == "dense" or T.dense else T.comm.max(np.diff(T.gram_block.local.indptr).max(initial=0))
-    )
+    longest = n if way == "dense" or T.dense else T.comm.max(np.diff(M.assembled.local.indptr).max(initial=0))
     relative = GRAM_SEES**2 * min(longest, 1 + spectrum.high**2 / least) + DRIFT * sum(T.shape)
-    margin = relative * diagonal + (0 if T.factored else spectrum.rounding * spectrum.high**2)
+    margin = relative * diagonal + (0 if M.factor else spectrum.rounding * spectrum.high**2)
     shifts = [(form.sign, form.c - margin), (form.sign, form.c + margin)]
     if not T.comm.once(_whole, target, spectrum, form.misfit):
         # Factors must show that nothing counts as zero.
@@ -135,9 +133,9 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
     for sign, shift in shifts:
         T.counts["factorizations"] += 1
         if way == "dense":
-            ends.append(T.dense_gram.log_determinant(sign * shift, sign))
+            ends.append(M.dense.log_determinant(sign * shift, sign))
         else:
-            ends.append(T.backend.log_determinant(assembly.shifted(T.gram_block, sign * shift, sign)))
+            ends.append(T.backend.log_determinant(assembly.shifted(M.assembled, sign * shift, sign)))
         if ends[-1] is None:
             planner.note(f"{name} is too near to singular, or too large, for a determinant", len(ends))
             return [None]
@@ -181,7 +179,7 @@ def _count_beside(planner: Planner, tau: float, side: int, way: counts.Way) -> i
         if square < tau**2 / 2:
             break
         planner.note(f"f is a step function, so {spectrum.axis.noun}s were counted by inertia", 1)
-        if (above := counts.above(planner.T, spectrum, math.sqrt(square), way)) is not None:
+        if (above := counts.above(planner.M, spectrum, math.sqrt(square), way)) is not None:
             return above
     return None
 

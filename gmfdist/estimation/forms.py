@@ -24,7 +24,7 @@ from gmfdist.estimation.outliers import Outliers
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Start, Target
-from gmfdist.operators.matrix import Gram, Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
 from gmfdist.planning.loop import Planner, TooDear
@@ -56,17 +56,18 @@ class FormBatch(NamedTuple):
     """For a vector of norm 1."""
 
 
-class _Stacked(Gram):
-    """I ⊗ M, for a block taken as one vector."""
+class _Stacked(Operator):
+    """I ⊗ M, for a block that is taken as one vector."""
 
-    def __init__(self, T: Matrix, count: int, outliers: Outliers | None) -> None:
-        super().__init__(T)
-        self._shape, self._outliers = (count, len(T.columns)), outliers
+    def __init__(self, M: Operator, count: int, outliers: Outliers | None) -> None:
+        super().__init__(M.T)
+        self._M, self._shape, self._outliers = M, (count, len(M.space.part)), outliers
+        self.explicit = M.explicit
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        formed &= self._T.counts["products"] >= _FORMED_FROM
+        formed &= self.T.counts["products"] >= _FORMED_FROM
         room = None if out is None else out.reshape(self._shape)
-        image = np.ascontiguousarray(super().times(block := x.reshape(self._shape), room, formed=formed))
+        image = np.ascontiguousarray(self._M.times(block := x.reshape(self._shape), room, formed=formed))
         if self._outliers:
             image -= self._outliers.moved(self.comm, block)
         return image.reshape(x.shape)
@@ -178,7 +179,7 @@ class Forms:
         """And the norm of the block."""
         T, start = self.planner.T, block.reshape(1, -1)
         length = float(norms(T.comm, start)[0])
-        M = _Stacked(T, len(block), self.outliers)
+        M = _Stacked(self.planner.M, len(block), self.outliers)
         with T.stopwatch("steps"):
             return Lanczos(M, start / length, 0, self.planner.costs.free_memory > 0), length
 

@@ -14,7 +14,6 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.quadrature import Rule
 from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
-from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream
@@ -50,12 +49,12 @@ def how_many(rule: Rule, order: int) -> int:
 
 
 def find(planner: Planner, count: int) -> Outliers | None:
-    T, spectrum = planner.T, planner.spectrum
+    M, T, spectrum = planner.M, planner.T, planner.spectrum
     with T.stopwatch("steps"):
-        rough = T.backend.leading(T.gram, random_unit_vector(T, Stream.OUTLIERS), count, _RESTARTS)
+        rough = T.backend.leading(M.times, M.random_unit_vector(Stream.OUTLIERS), count, _RESTARTS)
         if not len(rough) or not len(V := Prober(T.comm, T.columns, T.dtype, 0).extend(rough)):
             return None
-        images = T.gram(V)
+        images = M.times(V)
         values, W = T.comm.once(np.linalg.eigh, T.comm.sum(inner(V.conj(), images)))
         V, images = W.T @ V, W.T @ images
         residuals = norms(T.comm, images - values[:, None] * V)

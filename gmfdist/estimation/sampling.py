@@ -25,8 +25,8 @@ from gmfdist.estimation.parts import Outlook, Part, joined, middle
 from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
-from gmfdist.operators.matrix import units
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
+from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import Reason
 
@@ -132,7 +132,7 @@ class Sampler:
 
     def _afresh(self, sketch: int) -> list[tuple[Outlook, float]]:
         """For each part in a new stage, with the probes that it would need."""
-        plain, found = self.T.explicit and not sketch and not self._sketched, []
+        plain, found = self.forms.planner.M.explicit and not sketch and not self._sketched, []
         allowed = {t: (1 - _KRYLOV) * self._allowed(t) / math.sqrt(len(self._own(t))) for t in self.targets}
         for part in self._parts:
             outlook = part.outlook(self._dimension, _CAUGHT * sketch, plain)
@@ -273,7 +273,7 @@ class Sampler:
         if self._sketched:
             known += self._enclosures(self.prober.basis[-self._sketched :], _KRYLOV)
         elif slopes.any():
-            whole = float(T.comm.sum(T.gram_diagonal().sum()))
+            whole = float(T.comm.sum(self.forms.planner.M.diagonal().sum()))
             rest = whole - (self.forms.outliers.values.sum() if self.forms.outliers else 0)
             rounding = ROUNDING * (math.log2(2 * T.shape[1]) + NOISE * len(self.prober.basis))
             rounding += DRIFT * T.longest

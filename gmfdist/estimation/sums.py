@@ -80,7 +80,7 @@ class Summation:
 
     def _final(self, target: Target) -> bool:
         """Whether the most accurate way has been taken."""
-        last = "singular values" if self.planner.T.factored else "eigenvalues"
+        last = "singular values" if self.planner.M.factor else "eigenvalues"
         return bool({(last, target), (UNIT_VECTORS, target)} & self._tried)
 
     def _cheapest(self, exact: Exact, sampler: Sampler, plan: SamplingPlan) -> tuple[Offer | None, float]:

@@ -12,14 +12,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gmfdist.backends.protocols import Block, Hermitian
+from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import divide, subtract
 from gmfdist.krylov.projection import Projection, on_first_rank
 from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
 from gmfdist.krylov.small_svd import bidiagonal_svd
 from gmfdist.krylov.storage import BasisStorage
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.norms import norms
 
 
 def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = False) -> Projection:
@@ -29,12 +29,15 @@ def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = F
 
 
 class Bidiagonal(Recurrence):
-    def __init__(self, M: Hermitian, start: Block, keep: int, keep_left: bool = False) -> None:
+    def __init__(self, M: Operator, start: Block, keep: int, keep_left: bool = False) -> None:
         super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start = start
-        self._P, self._Q = BasisStorage(self.comm, keep if keep_left else 0), BasisStorage(self.comm, keep)
+        self._P, self._Q = (
+            BasisStorage(self.A.row_space, keep if keep_left else 0),
+            BasisStorage(self.space, keep),
+        )
         self._scale = np.zeros(len(start))
         self._vectors = self._run(first_pass=True)
         self._advance()
@@ -54,13 +57,13 @@ class Bidiagonal(Recurrence):
             if p is not None:
                 subtract(r, self.beta[k - 1], p)
             if first_pass:
-                self.alpha.append(norms(self.comm, r))
+                self.alpha.append(self.A.row_space.norms(r))
             p = divide(r, self.alpha[k])
             # β_k q_{k+1} = Aᴴ p_k − α_k q_k
             s = self.A.adjoint(p)
             subtract(s, self.alpha[k], q)
             if first_pass:
-                self.beta.append(norms(self.comm, s))
+                self.beta.append(self.space.norms(s))
                 self._P.append(p)
                 yield q
             q = divide(s, self.beta[k])

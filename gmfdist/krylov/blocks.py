@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Bases, Block
+from gmfdist.parallel.space import Space
 
 
 def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
@@ -28,7 +29,16 @@ def divide(w: Block, lengths: np.ndarray) -> Block:
     return w
 
 
-def orthonormalize(bases: Bases, w: Block, recent: int | None = None) -> np.ndarray:
+def _projections(
+    space: Space, bases: Bases, w: Block, last: int, measure: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do ``bases.project`` in the inner product of the space."""
+    if space.weight is None:
+        return bases.project(w, last, measure)
+    return bases.project(space.weight(w), last, False)[0], space.dots((w, w))[0]
+
+
+def orthonormalize(space: Space, bases: Bases, w: Block, recent: int | None = None) -> np.ndarray:
     """Append w to the bases by classical Gram-Schmidt, twice; return its coefficients in them.
 
     The first pass need only remove most of w, and may keep to the ``recent`` vectors that hold it.
@@ -38,7 +48,7 @@ def orthonormalize(bases: Bases, w: Block, recent: int | None = None) -> np.ndar
     h = np.zeros((len(w), bases.size), w.dtype)
     for attempt in range(4 if recent is None else 5):
         last = bases.size if attempt or recent is None else min(recent, bases.size)
-        correction, squares = bases.project(w, last, measure=attempt > 0)
+        correction, squares = _projections(space, bases, w, last, measure=attempt > 0)
         bases.add(w, -correction)
         h[:, bases.size - last :] += correction
         if attempt:

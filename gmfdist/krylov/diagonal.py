@@ -7,15 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.backends.protocols import Block, Eigenbasis, Hermitian
+from gmfdist.backends.protocols import Block, Eigenbasis
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Combination, Recurrence
+from gmfdist.operators.operator import Operator
 
 
 class Diagonalization(Recurrence):
     name = "full"
 
-    def __init__(self, M: Hermitian, start: Block, basis: Eigenbasis) -> None:
+    def __init__(self, M: Operator, start: Block, basis: Eigenbasis) -> None:
         super().__init__(M, start)
         self.size, self.sizes[:], self.exhausted[:] = M.order, M.order, True
         self._basis, self._beta = basis, basis.coordinates(start)

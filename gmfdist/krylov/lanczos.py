@@ -15,15 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.backends.protocols import Block, Hermitian
+from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import divide, inverse, subtract
 from gmfdist.krylov.compression import Pending, loss, needed, ritz_pairs, settled
 from gmfdist.krylov.projection import Projection, on_first_rank
 from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
 from gmfdist.krylov.storage import BasisStorage
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import dots
 
 _CANCELLED = 1 / 16
 """Of ‖w‖²: a β² below this share has lost too many digits to the subtraction, and is measured instead."""
@@ -47,14 +46,14 @@ class _Scaled(NamedTuple):
 
 class Lanczos(Recurrence):
     def __init__(
-        self, M: Hermitian, start: Block, keep: int, formed: bool = True, room: float = math.inf
+        self, M: Operator, start: Block, keep: int, formed: bool = True, room: float = math.inf
     ) -> None:
         """It holds up to ``keep`` vectors, and is ``crowded`` once it has ``room`` of them."""
         super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start, self._formed, self._room, self._due = start, formed, room, room
-        self._storage = BasisStorage(self.comm, keep)
+        self._storage = BasisStorage(self.space, keep)
         self._spares: list[Block] = []
         self._previous = self._q = _Scaled(start, np.ones(len(start)))
         self._advance()
@@ -91,21 +90,21 @@ class Lanczos(Recurrence):
         else:
             self._orthogonalize(w, q)
         lengths = self.beta[k] * q.lengths
-        if self.M.any_length and 1 / _LONGEST < min(lengths.tolist()) <= max(lengths.tolist()) < _LONGEST:
+        if self.M.explicit and 1 / _LONGEST < min(lengths.tolist()) <= max(lengths.tolist()) < _LONGEST:
             return _Scaled(w, lengths)
         return _Scaled(divide(w, lengths), np.sign(lengths))
 
     def _orthogonalize(self, w: Block, q: _Scaled) -> None:
         rest = None
         if self.comm.size == 1:  # There is no reduction to save.
-            alpha = dots(self.comm, (q.block, w))[0] * inverse(q.lengths**2)
+            alpha = self.space.dots((q.block, w))[0] * inverse(q.lengths**2)
         else:  # ‖q‖ is measured too, or its rounding error would grow from step to step.
-            along, whole, square = dots(self.comm, (q.block, w), (w, w), (q.block, q.block))
+            along, whole, square = self.space.dots((q.block, w), (w, w), (q.block, q.block))
             alpha = along * inverse(square)
             rest = whole - alpha * along if (alpha * along <= (1 - _CANCELLED) * whole).all() else None
         subtract(w, alpha, q.block)
         self.alpha.append(alpha)
-        self.beta.append((norms(self.comm, w) if rest is None else np.sqrt(rest)) * inverse(q.lengths))
+        self.beta.append((self.space.norms(w) if rest is None else np.sqrt(rest)) * inverse(q.lengths))
 
     def _advance(self) -> None:
         previous, q = self._previous, self._q

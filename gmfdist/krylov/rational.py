@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.backends.protocols import Block, Hermitian, Precise, Resolvent, Solve
+from gmfdist.backends.protocols import Block, Precise, Resolvent, Solve
 from gmfdist.errors import SolverError
 from gmfdist.krylov.bidiagonal import project_bidiagonal
 from gmfdist.krylov.blocks import inverse, orthonormalize
@@ -32,9 +32,9 @@ from gmfdist.krylov.residuals import (
     weigh_residual,
 )
 from gmfdist.krylov.small_svd import svd
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS, ROUNDING
-from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import CHAIN, inner
+from gmfdist.parallel.sums import CHAIN
 
 _LEAST_NEW = 0.01
 """Of a solve, the share that is not in the space yet. Its rounding grows by as much as cancels, and two low
@@ -74,14 +74,14 @@ class RationalGolubKahan(Recurrence):
     name = "full"
 
     def __init__(
-        self, M: Hermitian, start: Block, resolvent: Resolvent | None, two_sided: bool = True
+        self, M: Operator, start: Block, resolvent: Resolvent | None, two_sided: bool = True
     ) -> None:
         """Without a resolvent, every pole must be infinite."""
         super().__init__(M, start)
         self.resolvent, self.two_sided = resolvent, two_sided
         self.has_defects = resolvent is not None or not two_sided
         self._count, self._dtype = len(start), start.dtype
-        self._Q = M.bases(len(start), len(M.part), start.dtype)
+        self._Q = M.bases(len(start), len(M.space.part), start.dtype)
         self._P = M.bases(len(start), len(self.A.rows), start.dtype) if two_sided else None
         self._upper: list[np.ndarray] = []  # the columns of B
         self._J = [np.empty((0, 0), start.dtype) for _ in start]  # upper triangles, completed when needed
@@ -98,11 +98,11 @@ class RationalGolubKahan(Recurrence):
 
     def _extend_projection(self, q: Block) -> None:
         if self._P is not None:
-            self._upper.append(orthonormalize(self._P, self.A.apply(q)))  # A q = P B[:, k]
+            self._upper.append(orthonormalize(self.A.row_space, self._P, self.A.apply(q)))  # A q = P B[:, k]
         self.exhausted |= self.size >= self.M.order
 
     def _orthonormalize(self, w: Block) -> np.ndarray:
-        return orthonormalize(self._Q, w, max(self._reaches[-10:], default=0) + 2)
+        return orthonormalize(self.space, self._Q, w, max(self._reaches[-10:], default=0) + 2)
 
     def _extend(self, w: Block, pole: complex, h: np.ndarray | None = None) -> np.ndarray:
         """Append w to Q and return its coefficients, unless it is there already with these."""
@@ -130,7 +130,7 @@ class RationalGolubKahan(Recurrence):
         return self._continuations([pole])[0]
 
     def _along(self, t: np.ndarray) -> Block:
-        v = np.zeros((self._count, len(self.M.part)), self._dtype)
+        v = np.zeros((self._count, len(self.M.space.part)), self._dtype)
         self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
 
@@ -213,8 +213,9 @@ class RationalGolubKahan(Recurrence):
         for first in range(known, k, 8):
             last = min(first + 8, k)
             # ``bound_defects`` allows √k times the usual rounding.
-            part = inner(Q[:last], self._gram(Q[first:last]).conj(), CHAIN * math.isqrt(last))
-            J[:last, first:last] = self.comm.sum(part).conj()
+            J[:last, first:last] = self.space.inner(
+                Q[:last], self._gram(Q[first:last]), CHAIN * math.isqrt(last)
+            )
         self._J[j] = J
         return J
 
@@ -232,15 +233,15 @@ class RationalGolubKahan(Recurrence):
             r -= (np.triu(upper) + np.triu(upper, 1).conj().T) @ t @ Q
         # Any part of r that is left along Q would come back in the coupling, magnified by ‖M‖/‖r‖.
         for _ in range(1 if P is None else 2):
-            r -= self.comm.sum(inner(Q, r.conj())[:, 0]).conj() @ Q
-        length = norms(self.comm, r)
+            r -= self.space.inner(Q, r)[:, 0] @ Q
+        length = self.space.norms(r)
         if not self.has_defects:
             return self.comm.once(
                 project_bidiagonal, np.diag(upper).real, np.append(np.diag(upper, 1).real, length), True
             )
         r *= inverse(length) * (k < self.M.order)  # A full space leaves no residual, but only rounding.
-        c = (inner(Q, self._gram(r).conj()) if P is None else inner(P, self.A.apply(r).conj()))[:, 0]
-        projection = self.comm.once(_project, upper, self.comm.sum(c).conj(), self.two_sided)
+        c = self.space.inner(Q, self._gram(r)) if P is None else self.A.row_space.inner(P, self.A.apply(r))
+        projection = self.comm.once(_project, upper, c[:, 0], self.two_sided)
         weighable = self.M.factor is None and self.resolvent is not None
         return replace(projection, inexactness=self._inexactness, residual=r[0] if weighable else None)
 
@@ -260,25 +261,25 @@ class RationalGolubKahan(Recurrence):
         if not self.has_defects:
             return projection
         if not pole or self.resolvent is None:
-            return measure_defects(self.comm, projection, Q, self._gram)
+            return measure_defects(self.space, projection, Q, self._gram)
         weighted = replace(projection, shift=math.sqrt(-pole))
-        return self._weighted(pole, projection, partial(measure_defects, self.comm, weighted, Q, self._gram))
+        return self._weighted(pole, projection, partial(measure_defects, self.space, weighted, Q, self._gram))
 
     def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
-        measure = partial(weigh_residual, self.comm, projection, shift=math.sqrt(-pole))
+        measure = partial(weigh_residual, self.space, projection, shift=math.sqrt(-pole))
         return self._weighted(pole, projection, measure)
 
     def measure_defects_along(
         self, j: int, projection: Projection, directions: np.ndarray
     ) -> Projection | None:
         return measure_defects_along(
-            self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], directions, self._gram
+            self.space, projection, self._Q.vectors(j)[: self.sizes[j]], directions, self._gram
         )
 
     def measure_defects_precisely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise
     ) -> Projection | None:
-        arguments = self.comm, projection, self._Q.vectors(j)[: self.sizes[j]], count, precise
+        arguments = self.space, projection, self._Q.vectors(j)[: self.sizes[j]], count, precise
         return self._weighted(
             pole, projection, partial(measure_defects_precisely, *arguments, shift=math.sqrt(-pole))
         )

@@ -19,13 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.backends.protocols import Block, Hermitian, Resolvent
+from gmfdist.backends.protocols import Block, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
 from gmfdist.krylov.storage import BasisStorage
-from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import dots
+from gmfdist.operators.operator import Operator
 
 
 class Relation(NamedTuple):
@@ -52,7 +51,7 @@ class Relation(NamedTuple):
 class ShortLanczos:
     """The last vector ``q`` of the basis, and the coefficients so far. ``Aq`` is A q, if M has a factor."""
 
-    def __init__(self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float) -> None:
+    def __init__(self, M: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
         self.M, self.resolvent, self.shift = M, resolvent, shift
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
@@ -73,31 +72,31 @@ class ShortLanczos:
             Mq = A.adjoint(self.Aq) + self.shift * q
         self._u, self._v = Mq - tail, q - self._reciprocals[-1] * Mq
         alpha = self._coefficient(self._u, self._v)
-        self._closures.append((alpha, norms(self.M.comm, self._u - alpha[:, None] * self._v)))
+        self._closures.append((alpha, self.M.space.norms(self._u - alpha[:, None] * self._v)))
 
     def _coefficient(self, r: Block, s: Block) -> np.ndarray:
-        numerator, denominator = dots(self.M.comm, (self.q, r), (self.q, s))
+        numerator, denominator = self.M.space.dots((self.q, r), (self.q, s))
         return numerator * inverse(denominator)
 
     def step(
         self, pole: complex, accuracy: float, known: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
         """``known`` holds α and β from an earlier pass."""
-        comm, u, v = self.M.comm, self._u, self._v
+        space, u, v = self.M.space, self._u, self._v
         r, s, moved = u, v, pole.real + self.shift
         if not cmath.isinf(pole):
             solved = self.resolvent.solve(pole, np.concatenate([u, v]), accuracy, repeatable=True)
             r, s = np.split(-moved * solved, 2)
         alpha = known[0] if known else self._coefficient(r, s)
         w = r - alpha[:, None] * s
-        beta, before = np.sqrt(dots(comm, (w, w), (r, r)))
+        beta, before = np.sqrt(space.dots((w, w), (r, r)))
         self.broke_down = beta <= BREAKDOWN * before
         beta = known[1] if known else beta
         self.alpha.append(alpha)
         self.beta.append(beta)
         self._reciprocals.append(1 / moved)
         self._move_to(divide(w, beta), beta[:, None] * v)
-        self._misfits.append(norms(comm, u - alpha[:, None] * v - beta[:, None] * self._v))
+        self._misfits.append(space.norms(u - alpha[:, None] * v - beta[:, None] * self._v))
 
     def relation(self, j: int, k: int) -> Relation:
         """Of the first k vectors of basis j. Not collective."""
@@ -122,7 +121,7 @@ class TwoPassRational(Recurrence):
 
     name = "two-pass"
 
-    def __init__(self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float) -> None:
+    def __init__(self, M: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
         super().__init__(M, start)
         self._start = start
         self._lanczos = ShortLanczos(M, start, resolvent, shift)
@@ -148,4 +147,4 @@ class TwoPassRational(Recurrence):
             yield second.q
 
     def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        return self._finish(requests, BasisStorage(self.comm, capacity=-1).combine(requests, self._replay()))
+        return self._finish(requests, BasisStorage(self.space, capacity=-1).combine(requests, self._replay()))

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.backends.protocols import Block, Factor, Hermitian, Precise
+from gmfdist.backends.protocols import Block, Precise
 from gmfdist.krylov.projection import Projection
+from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 
 BREAKDOWN = 1e-10
 """A new direction this small, relatively, suggests an invariant subspace: the bound is worth a look."""
@@ -36,8 +38,8 @@ class Recurrence(ABC):
     crowded = False
     """Whether the basis is to be compressed before the next step."""
 
-    def __init__(self, M: Hermitian, start: Block) -> None:
-        self.M, self.comm = M, M.comm
+    def __init__(self, M: Operator, start: Block) -> None:
+        self.M, self.space, self.comm = M, M.space, M.comm
         self.size = 1
         self.sizes = np.ones(len(start), int)
         self.exhausted = np.zeros(len(start), bool)
@@ -46,7 +48,7 @@ class Recurrence(ABC):
         self.poles: list[complex] = []
 
     @property
-    def A(self) -> Factor:
+    def A(self) -> Matrix:
         if self.M.factor is None:
             raise TypeError(f"{type(self).__name__} needs a factor A of M = AᴴA here, and M has none")
         return self.M.factor

@@ -12,10 +12,8 @@ from scipy.linalg import blas
 from gmfdist.backends.protocols import Block, Precise, Solve
 from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.projection import CloseDefects, Projection
-from gmfdist.parallel import Comm
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import dots, inner
+from gmfdist.parallel.space import Space
 
 
 def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +28,7 @@ def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measure_defects(
-    comm: Comm,
+    space: Space,
     projection: Projection,
     basis: Block,
     gram: Callable[[Block], Block],
@@ -50,24 +48,24 @@ def measure_defects(
         v += image
     # The large part goes first: a Gram matrix would lose whatever is 1e-8 times smaller.
     if projection.residual is None:
-        lengths = norms(comm, F[:k])
+        lengths = space.norms(F[:k])
         F[k] = F[np.argmax(lengths)] * inverse(lengths)[np.argmax(lengths)]
     else:
         F[k] = projection.residual
-    c = comm.sum(inner(F[:k], F[k:].conj())[:, 0])
+    c = space.inner(F[:k], F[k:])[:, 0].conj()
     axpy = blas.get_blas_funcs("axpy", (F,))
     for v, factor in zip(F, c if F.size else (), strict=False):
         axpy(F[k], v, a=-factor)
     if weigh is None:
-        products = F.conj() @ F.T
+        products = F.conj() @ space.weighted(F).T
     else:
-        products = np.hstack([F.conj() @ weigh(F[i : i + 16]).T for i in range(0, k + 1, 16)])
-    coupling, defects = comm.once(_split, comm.sum(products), c)
+        products = np.hstack([F.conj() @ space.weighted(weigh(F[i : i + 16])).T for i in range(0, k + 1, 16)])
+    coupling, defects = space.comm.once(_split, space.comm.sum(products), c)
     return replace(projection, coupling=coupling, defects=defects)
 
 
 def measure_defects_along(
-    comm: Comm, projection: Projection, basis: Block, W: np.ndarray, gram: Solve
+    space: Space, projection: Projection, basis: Block, W: np.ndarray, gram: Solve
 ) -> Projection:
     """Measure only those combinations of the defects, the orthonormal columns of W, and keep their bound
     elsewhere. The two parts need not be orthogonal, but (a + b)² ≤ 4/3 a² + 4 b².
@@ -79,18 +77,24 @@ def measure_defects_along(
     for row, v, c in zip(F, parts, projection.coupling @ W, strict=False):
         row += c * projection.residual
         row -= gram(v[None])[0]
-    measured = _factor(comm, F.conj() @ F.T) @ W.conj().T
+    measured = _factor(space, F.conj() @ space.weighted(F).T) @ W.conj().T
     others = projection.defects - projection.defects @ W @ W.conj().T
     return replace(projection, defects=np.vstack([math.sqrt(4 / 3) * measured, 2 * others]))
 
 
-def _factor(comm: Comm, products: np.ndarray) -> np.ndarray:
+def _factor(space: Space, products: np.ndarray) -> np.ndarray:
     """Defects with the Gram matrix of which this is a rank's part."""
-    return comm.once(_split, np.pad(comm.sum(products), (0, 1)), np.zeros(len(products)))[1]
+    return space.comm.once(_split, np.pad(space.comm.sum(products), (0, 1)), np.zeros(len(products)))[1]
 
 
 def measure_defects_precisely(
-    comm: Comm, projection: Projection, basis: Block, count: int, precise: Precise, weigh: Solve, shift: float
+    space: Space,
+    projection: Projection,
+    basis: Block,
+    count: int,
+    precise: Precise,
+    weigh: Solve,
+    shift: float,
 ) -> Projection:
     """Measure the defects of the first ``count`` Ritz vectors anew. ``weigh`` applies (M + shift²)⁻¹.
 
@@ -102,14 +106,14 @@ def measure_defects_precisely(
     F, errors = precise(vectors)
     for image, v, value, c in zip(F, vectors, theta, coupling, strict=True):
         image -= value * v + c * projection.residual
-    close = _factor(comm, F.conj() @ weigh(F).T)
+    close = _factor(space, F.conj() @ space.weighted(weigh(F)).T)
     errors = errors + ROUNDING * (np.abs(theta) + np.abs(coupling))
     others = projection.defects * (np.arange(len(basis)) >= count)
     return replace(projection, defects=others, close=CloseDefects(close, shift, errors))
 
 
-def weigh_residual(comm: Comm, projection: Projection, weigh: Solve, shift: float) -> Projection:
+def weigh_residual(space: Space, projection: Projection, weigh: Solve, shift: float) -> Projection:
     """Where φ is steep, little of r lies; the plain norm has to assume that all of it does."""
     assert projection.residual is not None
     r = projection.residual[None]
-    return replace(projection, weighted=(shift, math.sqrt(abs(dots(comm, (r, weigh(r)))[0, 0]))))
+    return replace(projection, weighted=(shift, math.sqrt(abs(space.dots((r, weigh(r)))[0, 0]))))

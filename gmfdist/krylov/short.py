@@ -20,15 +20,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.backends.protocols import Block, Hermitian, Resolvent
+from gmfdist.backends.protocols import Block, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.rational_lanczos import Relation, ShortLanczos
 from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.small_svd import svd
 from gmfdist.krylov.storage import BasisStorage
-from gmfdist.parallel.norms import norms
-from gmfdist.parallel.sums import dots
+from gmfdist.operators.operator import Operator
 
 _ALL = 2**62
 
@@ -57,11 +56,11 @@ class ShortGolubKahan(Recurrence):
     name = "short"
 
     def __init__(
-        self, M: Hermitian, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
+        self, M: Operator, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
     ) -> None:
         super().__init__(M, start)
         self._lanczos = ShortLanczos(M, start, resolvent, shift)
-        self._Q, self._P = (BasisStorage(self.comm, _ALL if power in powers else 0) for power in (0, 1))
+        self._Q, self._P = (BasisStorage(self.space, _ALL if power in powers else 0) for power in (0, 1))
         self._p = self._x = np.zeros((len(start), len(self.A.rows)), start.dtype)
         self._x_squared = np.zeros(len(start))
         self._generators: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -69,13 +68,13 @@ class ShortGolubKahan(Recurrence):
 
     def _extend(self) -> None:
         w = self._lanczos.Aq
-        rho = dots(self.comm, (self._x, w))[0] * inverse(self._x_squared)
+        rho = self.A.row_space.dots((self._x, w))[0] * inverse(self._x_squared)
         self._x = rho[:, None] * self._x
-        beta = dots(self.comm, (self._p, w - self._x))[0]
+        beta = self.A.row_space.dots((self._p, w - self._x))[0]
         self._x += beta[:, None] * self._p
         self._x_squared = rho**2 * self._x_squared + beta**2
         w = w - self._x
-        d = norms(self.comm, w)
+        d = self.A.row_space.norms(w)
         self._p = divide(w, d)
         self._generators.append((d, beta, rho))
         self._Q.append(self._lanczos.q)

@@ -14,9 +14,8 @@ from gmfdist.errors import SolverError
 from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.small_svd import range_of
-from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import LONG_BYTES, give_back
-from gmfdist.parallel.norms import norms
+from gmfdist.parallel.space import Space
 
 _SLAB, _REPLAYED = 64, 32
 """Blocks in one array, whose pages take no memory until they are written; and the most in a second pass."""
@@ -38,8 +37,8 @@ class BasisStorage:
     After ``compress``, the first of them are Q W, for the basis Q until then and a small orthonormal W.
     """
 
-    def __init__(self, comm: Comm, capacity: int) -> None:
-        self.comm, self.capacity = comm, capacity
+    def __init__(self, space: Space, capacity: int) -> None:
+        self.space, self.comm, self.capacity = space, space.comm, capacity
         self.size = self.held = self.compressions = 0
         self._slabs: list[np.ndarray] = []
         self._lengths: list[np.ndarray] = []  # of the vectors held, or else of all
@@ -130,7 +129,7 @@ class BasisStorage:
             if step % depth == depth - 1 or step == steps - 1:
                 yield slab
         # With the first pass's coefficients, any difference in rounding grows from step to step.
-        lengths = norms(self.comm, block) * (inverse(self._lengths[steps - 1]) if self._lengths else 1)
+        lengths = self.space.norms(block) * (inverse(self._lengths[steps - 1]) if self._lengths else 1)
         if not ((np.abs(lengths - 1) < 0.01) | (lengths == 0)).all():
             raise SolverError(
                 "the second pass did not repeat the first: products with A must give the same digits "

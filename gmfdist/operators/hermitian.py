@@ -1,19 +1,20 @@
-"""A Hermitian A as the recurrences see it: M is A itself, shifted and turned so as to be semidefinite."""
+"""A Hermitian matrix as the operator: M is T itself, with a shift and a sign that make it semidefinite."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.backends.banded import product_by_diagonals
-from gmfdist.backends.dense import DenseGram
-from gmfdist.backends.protocols import Block, Product
-from gmfdist.display.stopwatch import Stopwatch
+from gmfdist.backends.protocols import Block, Precise, Product
 from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.noise import NoiseEstimator, check_pair
+from gmfdist.operators.operator import Operator
+from gmfdist.operators.precise import PreciseProducts, vanishes
 from gmfdist.operators.symmetry import off_diagonal_sign
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import ROUNDING
@@ -22,11 +23,8 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 class HermitianMatrix(Matrix):
-    """M = sign · (T − origin) stands wherever ``Matrix`` has TᴴT. Its rows must be split as its columns."""
+    """A matrix that is its own adjoint. Its rows must be split over the ranks as its columns are."""
 
-    factored = False
-    gram_fills_in = False
-    origin, sign = 0.0, 1
     distance = 0.0
     """Bounds ‖T − A / scale‖, if rounding left the user's A not quite Hermitian."""
 
@@ -37,80 +35,88 @@ class HermitianMatrix(Matrix):
     def _noise_estimators(self, A: MatrixFree) -> tuple[list[NoiseEstimator], float]:
         """The adjoint product is never asked for, and need not exist."""
         estimator = NoiseEstimator(partial(self._multiply, False), self.comm)
-        return [estimator], check_pair(
-            estimator, estimator, A.columns, A.columns, self.dtype, self.comm, A.single
-        )
-
-    def seen_from(self, origin: float, sign: int, semidefinite: bool, dip: float = 0.0) -> HermitianMatrix:
-        """With another M, on the same products. Only this one is to be closed."""
-        other = self._without_cache()
-        other.origin, other.sign, other.semidefinite, other.dip = origin, sign, semidefinite, dip
-        return other
-
-    def copied(self, gather: Callable[[RowBlock], RowBlock], dense: bool) -> Matrix:
-        block = gather(self.block)
-        other = HermitianMatrix(block, self.backend.on(block.comm), False, Stopwatch())
-        other = other.seen_from(self.origin, self.sign, self.semidefinite, self.dip)
-        if dense:
-            other.dense_gram = self.dense_gram.alone()
-        return other
+        flaw = check_pair(estimator, estimator, A.columns, A.columns, self.dtype, self.comm, A.single)
+        return [estimator], flaw
 
     def adjoint(self, x: Block) -> Block:
         return self.apply(x)
 
-    def shifted(self, x: Block, image: Block) -> Block:
-        """M x, in the place of the ``image`` T x."""
+    def apply_into(self, x: Block, out: Block | None) -> Block:
+        """Return T x in C order, and in ``out`` if that is possible."""
+        if not self.explicit or self.long_sums or x.dtype != self.dtype:
+            return np.ascontiguousarray(self.apply(x))
+        self.counts["products"] += len(x)
+        return np.ascontiguousarray(self._product.apply(x, out))
+
+
+class HermitianOperator(Operator):
+    """M = sign · (T − origin)."""
+
+    T: HermitianMatrix
+
+    def __init__(
+        self,
+        T: HermitianMatrix,
+        origin: float = 0.0,
+        sign: int = 1,
+        semidefinite: bool = False,
+        dip: float = 0.0,
+    ) -> None:
+        super().__init__(T)
+        self.origin, self.sign, self.semidefinite, self.dip = origin, sign, semidefinite, dip
+        self.explicit, self.is_cheap = T.explicit, T.explicit and not T.dense
+        self.entries = float(T.nonzeros or 0)
+        self.entry_error = ROUNDING * abs(origin) + T.distance
+
+    def _shifted(self, x: Block, image: Block) -> Block:
+        """Turn the ``image`` T x into M x, in place."""
         if self.origin and x.shape[1]:
-            for row, into in zip(
-                np.ascontiguousarray(x, image.dtype).view(float), image.view(float), strict=True
-            ):
+            rows = np.ascontiguousarray(x, image.dtype).view(float)
+            for row, into in zip(rows, image.view(float), strict=True):
                 blas.daxpy(row, into, a=-self.origin)
         return image if self.sign > 0 else np.negative(image, out=image)
 
-    def gram(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        if not self.explicit or self.long_sums or x.dtype != self.dtype:
-            return self.shifted(x, np.ascontiguousarray(self.apply(x)))
-        self.counts["products"] += len(x)
-        return self.shifted(x, np.ascontiguousarray(self._product.apply(x, out)))
+    def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        return self._shifted(x, self.T.apply_into(x, out))
+
+    def annihilates(self, x: Block) -> bool:
+        """We cannot know how a user's products round, or how a shift does."""
+        return self.explicit and not self.origin and vanishes(self.T, x, adjoint=False)
+
+    def precise(self, noise: float) -> AbstractContextManager[Precise] | None:
+        return self._precise(noise) if self.explicit else None
+
+    @contextmanager
+    def _precise(self, noise: float) -> Iterator[Precise]:
+        def times(x: Block) -> tuple[Block, np.ndarray]:
+            image, errors = products.with_errors(x, False, noise)
+            return self._shifted(x, np.ascontiguousarray(image)), errors + self.entry_error
+
+        with closing(PreciseProducts(self.T)) as products:
+            yield times
 
     @property
-    def entry_error(self) -> float:
-        """How far M may be from what the user means, even if its products are exact."""
-        return ROUNDING * abs(self.origin) + self.distance
+    def z_matrix(self) -> bool:  # type: ignore[override]
+        return self.explicit and off_diagonal_sign(self.T.block) == -self.sign
 
-    def relative_errors(self, size: float) -> tuple[float, float]:
-        return self.noise() / size**2, self.entry_error / size**2
+    @cached_property
+    def assembled(self) -> RowBlock:
+        block = (self.T if self.explicit else self.T.with_entries()).block
+        return (
+            block if not self.origin and self.sign > 0 else assembly.shifted(block, -self.origin, self.sign)
+        )
 
     @cached_property
     def empty_columns(self) -> np.ndarray:
-        return empty_columns(self.block) & (not self.origin)
+        return empty_columns(self.T.block) & (not self.origin)
 
-    @cached_property
-    def gram_block(self) -> RowBlock:
-        plain = not self.origin and self.sign > 0
-        return self.block if plain else assembly.shifted(self.block, -self.origin, self.sign)
-
-    @cached_property
-    def dense_gram(self) -> DenseGram:
-        return DenseGram(self.gram_block, formed=True)
-
-    def gram_diagonal(self) -> np.ndarray:
-        local = self.block.local
-        diagonal = local.diagonal(self.columns.start).real if len(self.columns) else np.empty(0)
+    def diagonal(self) -> np.ndarray:
+        part = self.space.part
+        diagonal = self.T.block.local.diagonal(part.start).real if len(part) else np.empty(0)
         return self.sign * (diagonal - self.origin)
 
-    @cached_property
-    def gram_work(self) -> float:
-        return 0.0
-
-    @cached_property
-    def gram_entries(self) -> float:
-        return float(self.nonzeros or 0)
-
-    @cached_property
-    def gram_is_cheap(self) -> bool:
-        return self.explicit and not self.dense
-
-    @property
-    def z_matrix(self) -> bool:
-        return self.explicit and off_diagonal_sign(self.block) == -self.sign
+    def copied(self, gather: Callable[[RowBlock], RowBlock], dense: bool) -> Operator:
+        other = HermitianOperator(self.T.copied(gather), self.origin, self.sign, self.semidefinite, self.dip)
+        if dense:
+            other.dense = self.dense.alone()
+        return other

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
@@ -37,13 +38,14 @@ def extreme_lengths(T: Matrix) -> tuple[float, float]:
     return min(-float(shortest), float(longest)), float(longest)
 
 
-def meets_short_columns(T: Matrix, b: np.ndarray, length: float) -> bool:
+def meets_short_columns(M: Operator, b: np.ndarray, length: float) -> bool:
     """Whether the vector b, or any other column of T, touches a nonzero column up to that ``length``."""
+    T = M.T
     sizes = lengths(T, False)
     short = (sizes > 0) & (sizes <= length)
     if not T.comm.max(short.any()):
         return False
-    image = T.gram((short * gaussian(0, T.columns, Stream.LENGTHS))[None])[0]
+    image = M.times((short * gaussian(0, T.columns, Stream.LENGTHS))[None])[0]
     return bool(T.comm.max(b[short].any() or image[~short].any()))
 
 

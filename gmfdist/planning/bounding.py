@@ -34,7 +34,7 @@ class Surveyor:
 
     def __init__(self, survey: Survey, options: Options, budget: int) -> None:
         self.survey, self.options = survey, options
-        self.costs: Costs = describe(survey.T, budget, options.solver)
+        self.costs: Costs = describe(survey.M, budget, options.solver)
         self._counts, self._paid = 0, 0.0  # and the sum of their prices
         self._reasons: Counter[str] = Counter()
 
@@ -82,7 +82,7 @@ class Surveyor:
     def _count(self, wild: Placement, means: float) -> bool:
         """First where that would settle it, and if there are eigenvalues below that, by bisection."""
         if self.costs.rough_fill is None:
-            self.costs = with_rough_fill(self.survey.T, self.costs)
+            self.costs = with_rough_fill(self.survey.M, self.costs)
             if worth_analysing(self.costs) and self.costs.may_gather:
                 self._note(GATHERED.format(self.costs.operator), dense=False)
         prices = {

@@ -10,14 +10,13 @@ from dataclasses import replace
 
 from gmfdist.display.progress import Progress
 from gmfdist.errors import GmfdistError
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.options import Options
 from gmfdist.planning.choices import Action, choose
 from gmfdist.planning.choices.common import with_costs
 from gmfdist.planning.needs import LowerEndNeed, Need, Run, SystemNeed, UpperEndNeed
 from gmfdist.planning.state import Workspace
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.spectrum.upper_end import backward_error
 
 _ROUGHLY, _CLOSELY = 1.1, 1 + 1e-9  # σmax is enclosed at first; closely if a large rank tolerance hangs on it
 
@@ -41,15 +40,15 @@ def _close(need: Need) -> None:
 
 class Planner(Workspace):
     def __init__(
-        self, T: Matrix, options: Options, known: Spectrum, progress: Progress | None, cuts: bool
+        self, M: Operator, options: Options, known: Spectrum, progress: Progress | None, cuts: bool
     ) -> None:
         """``cuts`` says that the rank tolerance is large enough to cut through the spectrum."""
-        super().__init__(T, options, known, progress)
+        super().__init__(M, options, known, progress)
         self._reasons: dict[str, tuple[int, float]] = {}
         self._means, self._before = math.inf, 0.0
-        if cuts or T.factored:  # Otherwise the survey has done that.
+        if cuts or M.factor:  # Otherwise the survey has done that.
             self.meet(UpperEndNeed(_CLOSELY if cuts else _ROUGHLY))
-        known = replace(self.spectrum, rounding=backward_error(T, self.spectrum.top))
+        known = replace(self.spectrum, rounding=M.backward_error(self.spectrum.top))
         self.spectrum = known.with_interval(options.interval) if options.interval else known
 
     @contextmanager

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gmfdist.display.progress import Progress
 from gmfdist.errors import InputError
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.options import Options
 from gmfdist.parallel.memory import default_budget
 from gmfdist.planning.costs import Costs
@@ -22,7 +22,7 @@ from gmfdist.solvers.shifts import ShiftedSystems, is_tiny
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.tall_qr import SingularValues
-from gmfdist.spectrum.upper_end import LanczosEnclosure, backward_error
+from gmfdist.spectrum.upper_end import LanczosEnclosure
 
 _PATIENCE = 2.0  # seconds, which nobody minds
 
@@ -74,19 +74,19 @@ class PlanningState:
 class Workspace(PlanningState):
     """With the matrix, and all that is built from it. Collective."""
 
-    def __init__(self, T: Matrix, options: Options, spectrum: Spectrum, progress: Progress | None) -> None:
-        if options.solver == "direct" and not T.explicit:
+    def __init__(self, M: Operator, options: Options, spectrum: Spectrum, progress: Progress | None) -> None:
+        if options.solver == "direct" and not M.explicit:
             raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
-        budget = options.memory or default_budget(T.comm)
-        super().__init__(options, describe(T, budget, options.solver), spectrum, counts=T.counts)
-        self.T, self.progress = T, progress
-        self.svd = SingularValues(T) if T.factored else Eigenvalues(T)
-        self.lanczos = LanczosEnclosure(T)
+        budget = options.memory or default_budget(M.comm)
+        super().__init__(options, describe(M, budget, options.solver), spectrum, counts=M.T.counts)
+        self.M, self.T, self.progress = M, M.T, progress
+        self.svd = SingularValues(M.factor) if M.factor else Eigenvalues(M)
+        self.lanczos = LanczosEnclosure(M)
         self.shifts: ShiftedSystems | None = None
 
     def measure_noise(self) -> None:
         """Of the products so far."""
-        self.spectrum = self.spectrum.with_rounding(backward_error(self.T, self.spectrum.top))
+        self.spectrum = self.spectrum.with_rounding(self.M.backward_error(self.spectrum.top))
 
     def close_solver(self) -> None:
         if self.shifts is not None:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from gmfdist.backends.fill import dense_fill, fill_by_samples, fill_by_separators
 from gmfdist.backends.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.solver_costs import DENSE_ORDER
@@ -23,46 +23,46 @@ _ROW_SUM_ROUNDING = 1e-12
 _HUB = 300  # entries, from which a row or column is eliminated last, and the pivots that wait for it matter
 
 
-def describe(T: Matrix, budget: int, wanted: str) -> Costs:
-    ranks, size, corrected = T.comm.size, T.dtype.itemsize, T.full_rows is not None
-    augmented, work, gram_entries = T.gram_fills_in and not corrected, 0.0, 0.0
-    if T.full_rows is not None:
-        lengths = np.diff(T.block.local.indptr)[~T.full_rows].astype(float)
-        work = gram_entries = float(T.comm.sum(lengths @ lengths))
-    elif T.explicit:
-        work, gram_entries = T.gram_work, 0.0 if augmented else T.gram_entries
-    entries = (T.nonzeros or _OPERATOR_ENTRIES * max(T.shape)) / ranks
-    copies = T.explicit * (_DENSE_COPIES if T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
-    taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(T.shape) / ranks * size
-    counter = "mumps" if T.backend.counts_inertia else "superlu" if ranks == 1 else None
-    alone = T.backend.direct_alone
+def describe(M: Operator, budget: int, wanted: str) -> Costs:
+    ranks, size, corrected = M.comm.size, M.T.dtype.itemsize, M.full_rows is not None
+    augmented, work, gram_entries = M.fills_in and not corrected, 0.0, 0.0
+    if M.full_rows is not None:
+        lengths = np.diff(M.T.block.local.indptr)[~M.full_rows].astype(float)
+        work = gram_entries = float(M.comm.sum(lengths @ lengths))
+    elif M.explicit:
+        work, gram_entries = M.work, 0.0 if augmented else M.entries
+    entries = (M.T.nonzeros or _OPERATOR_ENTRIES * max(M.T.shape)) / ranks
+    copies = M.explicit * (_DENSE_COPIES if M.T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
+    taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(M.T.shape) / ranks * size
+    counter = "mumps" if M.T.backend.counts_inertia else "superlu" if ranks == 1 else None
+    alone = M.T.backend.direct_alone
     if alone == "cholmod" and augmented:  # which it cannot factorize
-        alone = "mumps" if T.backend.counts_inertia else "superlu"
+        alone = "mumps" if M.T.backend.counts_inertia else "superlu"
     return Costs(
-        T.shape,
+        M.T.shape,
         entries,
         budget,
         max(budget - taken, 0),
         ranks,
-        complex=T.dtype.kind == "c",
-        explicit=T.explicit,
-        dense=T.dense,
-        engine=T.backend.name,
-        library=alone if ranks == 1 else T.backend.direct,
-        library_alone=alone if T.explicit and not T.backend.customised else None,
+        complex=M.T.dtype.kind == "c",
+        explicit=M.explicit,
+        dense=M.T.dense,
+        engine=M.T.backend.name,
+        library=alone if ranks == 1 else M.T.backend.direct,
+        library_alone=alone if M.explicit and not M.T.backend.customised else None,
         wanted=wanted,
         gram_entries=gram_entries / ranks,
-        gram_is_cheap=T.gram_is_cheap,
+        gram_is_cheap=M.is_cheap,
         augmented=augmented,
         gram_work=work / ranks,
         corrected=corrected,
-        factored=T.factored,
-        z_matrix=T.z_matrix,
-        laplacian_like=T.backend.multigrid is not None and T.gram_is_cheap,  # until that is looked at
-        fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / T.shape[1]),  # the least
+        factored=M.factor is not None,
+        z_matrix=M.z_matrix,
+        laplacian_like=M.T.backend.multigrid is not None and M.is_cheap,  # until that is looked at
+        fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / M.order),  # the least
         counter=counter,
-        may_be_dense=T.explicit and T.shape[1] > DENSE_ORDER and not T.backend.customised,
-        imbalance=float(T.comm.max(ranks * (len(T.rows) + len(T.columns)) / sum(T.shape))),
+        may_be_dense=M.explicit and M.order > DENSE_ORDER and not M.T.backend.customised,
+        imbalance=float(M.comm.max(ranks * (len(M.T.rows) + len(M.space.part)) / sum(M.T.shape))),
     )
 
 
@@ -77,53 +77,53 @@ def worth_analysing(costs: Costs) -> bool:
     return not (costs.dense or costs.surely_dense) and costs.shape[1] > DENSE_ORDER and _can_form(costs)
 
 
-def _laplacian_like(T: Matrix, costs: Costs) -> bool:
+def _laplacian_like(M: Operator, costs: Costs) -> bool:
     """Whether TᴴT is a diagonally dominant M-matrix, and the engine has multigrid for it."""
-    if T.backend.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
+    if M.T.backend.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
         return False
-    local = T.gram_block.local
-    diagonal = sp.csr_array(local).diagonal(T.columns.start) if local.shape[0] else np.empty(0)
+    local = M.assembled.local
+    diagonal = sp.csr_array(local).diagonal(M.space.part.start) if local.shape[0] else np.empty(0)
     signs = np.count_nonzero(local.data > 0) == np.count_nonzero(diagonal)
-    return not T.comm.max(not (signs and (local.sum(axis=1) >= -_ROW_SUM_ROUNDING * diagonal).all()))
+    return not M.comm.max(not (signs and (local.sum(axis=1) >= -_ROW_SUM_ROUNDING * diagonal).all()))
 
 
-def _overshadowed(T: Matrix, costs: Costs) -> int:
+def _overshadowed(M: Operator, costs: Costs) -> int:
     """The rows and columns of T whose entries in hubs dwarf their others, so that these fail as pivots."""
     if (
         costs.counter != "mumps"
-        or not T.factored
-        or T.dense
+        or M.factor is None
+        or M.T.dense
         or not _can_form(costs)
-        or abs(T.shape[0] - T.shape[1]) > MOST_DELAYED
+        or abs(M.T.shape[0] - M.order) > MOST_DELAYED
     ):
         return 0
-    if T.comm.max(T.longest) * T.comm.size < _HUB:
+    if M.comm.max(M.T.longest) * M.comm.size < _HUB:
         return 0
-    graph = T.bipartite_block
+    graph = M.T.augmented
     local, lengths = graph.local, np.diff(graph.local.indptr)
-    hubs = np.concatenate(T.comm.allgather(graph.rows.start + np.flatnonzero(lengths >= _HUB)))
+    hubs = np.concatenate(M.comm.allgather(graph.rows.start + np.flatnonzero(lengths >= _HUB)))
     sizes, in_hub, starts = np.abs(local.data), np.isin(local.indices, hubs), local.indptr[:-1][lengths > 0]
     of_hubs, others = (np.maximum.reduceat(sizes * these, starts) for these in (in_hub, ~in_hub))
-    return int(T.comm.sum(np.count_nonzero(others < PIVOT_THRESHOLD * of_hubs)))
+    return int(M.comm.sum(np.count_nonzero(others < PIVOT_THRESHOLD * of_hubs)))
 
 
-def with_rough_fill(T: Matrix, costs: Costs) -> Costs:
+def with_rough_fill(M: Operator, costs: Costs) -> Costs:
     """From the separators of TᴴT, which it forms."""
     sparse = worth_analysing(costs) and not costs.augmented
-    fill = fill_by_separators(T.sparse_gram, costs.may_gather) if sparse else dense_fill(T.shape[1])
-    if T.backend.name == "scipy" and worth_analysing(costs):
+    fill = fill_by_separators(M.sparse_part, costs.may_gather) if sparse else dense_fill(M.order)
+    if M.T.backend.name == "scipy" and worth_analysing(costs):
         costs = replace(costs, threads=allowed_threads())
-    costs = replace(costs, laplacian_like=_laplacian_like(T, costs), overshadowed=_overshadowed(T, costs))
+    costs = replace(costs, laplacian_like=_laplacian_like(M, costs), overshadowed=_overshadowed(M, costs))
     return replace(
-        costs, rough_fill=fill, fill=fill, empty=int(T.comm.sum(np.count_nonzero(T.empty_columns)))
+        costs, rough_fill=fill, fill=fill, empty=int(M.comm.sum(np.count_nonzero(M.empty_columns)))
     )
 
 
-def with_analysed_fill(T: Matrix, costs: Costs) -> Costs:
+def with_analysed_fill(M: Operator, costs: Costs) -> Costs:
     if not worth_analysing(costs):
         return replace(costs, analysed=True)
     if costs.to_sample:  # which is better than the SciPy backend's analysis
-        fill = T.comm.once(fill_by_samples, assembly.on_first_rank(T.sparse_gram))
+        fill = M.comm.once(fill_by_samples, assembly.on_first_rank(M.sparse_part))
         return replace(costs, sampled=True, analysed=costs.counter != "mumps", fill=fill)
-    found = T.backend.analyse(assembly.shifted(T.bipartite_block if costs.augmented else T.sparse_gram, 1.0))
+    found = M.T.backend.analyse(assembly.shifted(M.T.augmented if costs.augmented else M.sparse_part, 1.0))
     return replace(costs, analysed=True, fill=found or costs.fill)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gmfdist.backends.protocols import Block
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind
 from gmfdist.solvers.workers import Assignment, Done, RankWorkers, ThreadWorkers, Workers
 
@@ -37,8 +37,8 @@ def _solve(systems: ShiftedSystems, x: Block, pole: complex, accuracy: float) ->
 class ConcurrentSystems(ShiftedSystems):
     """A pole is held by one worker, or by several, which then share out its vectors."""
 
-    def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
-        super().__init__(matrix, high, kind, footprint)
+    def __init__(self, M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> None:
+        super().__init__(M, high, kind, footprint)
         count = footprint.workers
         self._room = footprint.capacity // count
         self._workers: Workers | None = None
@@ -58,16 +58,16 @@ class ConcurrentSystems(ShiftedSystems):
     def _open(self) -> Workers:
         own = self.footprint._replace(capacity=self._room, workers=1)
         opener = partial(ShiftedSystems, high=self.high, kind=self.kind, footprint=own)
-        if self.matrix.comm.size > 1:
-            return RankWorkers(self.matrix, len(self._held), opener, own.dense)
-        return ThreadWorkers(self.matrix, len(self._held), opener)
+        if self.M.comm.size > 1:
+            return RankWorkers(self.M, len(self._held), opener, own.dense)
+        return ThreadWorkers(self.M, len(self._held), opener)
 
     def _run(self, jobs: Mapping[int, Assignment]) -> dict[int, Done]:
         self._workers = self._workers or self._open()
         found = self._workers.run(jobs)
         for done in found.values():
             self.stable &= done.stable
-            self.matrix.counts.update({name: done.counts[name] for name in ("products", "solves")})
+            self.M.T.counts.update({name: done.counts[name] for name in ("products", "solves")})
         return found
 
     @staticmethod
@@ -109,20 +109,20 @@ class ConcurrentSystems(ShiftedSystems):
         placed = dict(zip(free[: len(poles)] + spare, list(poles) * copies, strict=False))
         jobs = {worker: _setting_up(pole, self._making_room(worker)) for worker, pole in placed.items()}
         self._record(placed, found := self._run({**busy, **jobs}))
-        self.matrix.counts["factorizations"] += sum(pole in self.ready for pole in poles)
+        self.M.T.counts["factorizations"] += sum(pole in self.ready for pole in poles)
         return found
 
     def prepare(self, *poles: complex, copies: int = 1) -> None:
         if new := [pole for pole in poles if pole not in self.ready]:
-            with self.matrix.stopwatch("setup"):
+            with self.M.T.stopwatch("setup"):
                 self._checked(self._place(new, copies, {}))
 
-    def beside(self, work: Callable[[Matrix], R], pole: complex) -> R:
+    def beside(self, work: Callable[[Operator], R], pole: complex) -> R:
         """``work`` runs on one worker. If the pole fails on the others, it is simply not ready."""
         worker = min(reversed(self._held), key=lambda each: len(self._held[each]))
         new = [] if pole in self.ready else [pole]
-        found = self._place(new, 1, {worker: Assignment(lambda systems: work(systems.matrix))})
-        self.matrix.counts["factorizations"] += found[worker].counts["factorizations"]
+        found = self._place(new, 1, {worker: Assignment(lambda systems: work(systems.M))})
+        self.M.T.counts["factorizations"] += found[worker].counts["factorizations"]
         return self._checked({worker: found[worker]})[worker].value
 
     def _widen(self, pole: complex, vectors: int) -> None:
@@ -132,7 +132,7 @@ class ConcurrentSystems(ShiftedSystems):
         self._missed[pole] += math.ceil(vectors / holders) - math.ceil(vectors / (holders + len(workers)))
         if self._missed[pole] > self.footprint.set_up:
             del self._missed[pole]
-            with self.matrix.stopwatch("setup"):
+            with self.M.T.stopwatch("setup"):
                 self._record(
                     dict.fromkeys(workers, pole), self._run(dict.fromkeys(workers, _setting_up(pole)))
                 )
@@ -172,7 +172,7 @@ class ConcurrentSystems(ShiftedSystems):
         places: dict[complex, list[tuple[int, int]]] = {pole: [] for pole in blocks}
         for pole, x in blocks.items():
             workers = [worker for worker in owner if owner[worker] == pole]
-            most = max(ROUND_VECTORS, _ROUND_BYTES // (x.itemsize * self.matrix.shape[1]))
+            most = max(ROUND_VECTORS, _ROUND_BYTES // (x.itemsize * self.M.T.shape[1]))
             parts = len(workers) * math.ceil(len(x) / (most * len(workers)))
             for i, some in enumerate(np.array_split(x, min(parts, len(x)))):
                 turn, worker = i // len(workers), workers[i % len(workers)]
@@ -180,7 +180,7 @@ class ConcurrentSystems(ShiftedSystems):
                     partial(_solve, pole=pole, accuracy=accuracy), some
                 )
                 places[pole].append((turn, worker))
-        with self.matrix.stopwatch("solves"):
+        with self.M.T.stopwatch("solves"):
             found: Any = [self._checked(self._run(jobs)) for jobs in rounds.values()]
         self.reached = all(done.reached for each in found for done in each.values())
         return {
@@ -211,5 +211,5 @@ class ConcurrentSystems(ShiftedSystems):
             poles.clear()
 
 
-def shifted_systems(matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> ShiftedSystems:
-    return (ConcurrentSystems if footprint.workers > 1 else ShiftedSystems)(matrix, high, kind, footprint)
+def shifted_systems(M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> ShiftedSystems:
+    return (ConcurrentSystems if footprint.workers > 1 else ShiftedSystems)(M, high, kind, footprint)

@@ -12,12 +12,13 @@ import numpy as np
 
 from gmfdist.backends.dense import DenseCholesky
 from gmfdist.backends.protocols import MOST_DELAYED, Block, Kind, Solver
-from gmfdist.operators.full_rows import Corrected
-from gmfdist.operators.matrix import Matrix, by_parts
+from gmfdist.operators.matrix import by_parts
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.solvers.woodbury import Woodbury
 
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
@@ -66,10 +67,10 @@ class Footprint(NamedTuple):
 class ShiftedSystems:
     """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
 
-    def __init__(self, matrix: Matrix, high: float, kind: SolverKind, footprint: Footprint) -> None:
-        self.matrix, self.high, self.kind, self.footprint = matrix, high, kind, footprint
+    def __init__(self, M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> None:
+        self.M, self.high, self.kind, self.footprint = M, high, kind, footprint
         self.inexact = kind == "iterative"
-        self.reached, self.stable = True, matrix.semidefinite and not matrix.long_sums
+        self.reached, self.stable = True, M.semidefinite and not M.T.long_sums
         self._systems: dict[complex, _System] = {}
         self.ready: Collection[complex] = self._systems.keys()
         """The poles that are set up."""
@@ -77,15 +78,13 @@ class ShiftedSystems:
     @property
     def _may_pivot(self) -> bool:
         """Whether there is an augmented matrix, and it is affordable with a tiny diagonal."""
-        m, n = self.matrix.shape
-        return self.matrix.factored and abs(m - n) <= MOST_DELAYED
+        m, n = self.M.T.shape
+        return self.M.factor is not None and abs(m - n) <= MOST_DELAYED
 
     @property
     def least_root(self) -> float:
         """The least √|ξ| for which a solve is both accurate and affordable."""
-        return max(
-            self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT), math.sqrt(2 * self.matrix.dip)
-        )
+        return max(self.high * (1e-14 if self._may_pivot else LEAST_GRAM_ROOT), math.sqrt(2 * self.M.dip))
 
     @property
     def memory(self) -> float:
@@ -98,27 +97,27 @@ class ShiftedSystems:
                 self._add(pole)
 
     def _add(self, pole: complex) -> None:
-        with self.matrix.stopwatch("setup"):
+        with self.M.T.stopwatch("setup"):
             while len(self._systems) >= self.footprint.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
                 self._systems.popitem()[1].solver.close()
             self._systems[pole] = self._set_up(pole)
-        self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.matrix.dip
-        self.matrix.counts["factorizations"] += 1
+        self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.M.dip
+        self.M.T.counts["factorizations"] += 1
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
         """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         self.prepare(pole)
-        with self.matrix.stopwatch("solves"):
+        with self.M.T.stopwatch("solves"):
             w = self._refined(self._systems[pole], pole, x, accuracy)
-            if self.matrix.backend.customised:
+            if self.M.T.backend.customised:
                 self.reached &= self._solved(pole, x, w, accuracy)
             return w
 
     def _solved(self, pole: complex, x: Block, w: Block, accuracy: float) -> bool:
         """Judge by the residuals: the user's options can make a solver do anything and report success."""
-        comm = self.matrix.comm
-        residuals = norms(comm, x + pole * w - self.matrix.gram(w))
+        comm = self.M.comm
+        residuals = norms(comm, x + pole * w - self.M.times(w))
         rounding = _BACKWARD_ERROR * (self.high**2 + abs(pole)) * norms(comm, w)
         return bool((residuals <= rounding + self.inexact * 2 * accuracy * norms(comm, x)).all())
 
@@ -131,15 +130,13 @@ class ShiftedSystems:
     def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
         w = self._solve(system, pole, x, accuracy)
         good_enough = EPS * self.high**2 <= accuracy * abs(pole)
-        if self.inexact or (
-            good_enough and (not self.matrix.backend.customised or self._solved(pole, x, w, 0))
-        ):
+        if self.inexact or (good_enough and (not self.M.T.backend.customised or self._solved(pole, x, w, 0))):
             return w
         # Refinement, with residuals taken through T and Tᴴ, lowers the error from eps·κ² to eps·κ.
         previous = math.inf
         for _ in range(5):
-            correction = self._solve(system, pole, x + pole * w - self.matrix.gram(w), accuracy)
-            sizes = self.matrix.comm.sum(np.linalg.norm([correction, w], axis=2) ** 2)
+            correction = self._solve(system, pole, x + pole * w - self.M.times(w), accuracy)
+            sizes = self.M.comm.sum(np.linalg.norm([correction, w], axis=2) ** 2)
             change = math.sqrt(np.max(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1)))
             if change > previous / 2:
                 break
@@ -154,7 +151,7 @@ class ShiftedSystems:
             solution, self.reached = system.solver.solve(block, accuracy)
             return solution
 
-        self.matrix.counts["solves"] += len(x)
+        self.M.T.counts["solves"] += len(x)
         if system.order is not None:
             w = np.empty_like(x)
             for row, ordered in zip(
@@ -166,7 +163,7 @@ class ShiftedSystems:
             w = by_parts(solve, x, system.dtype)
             return w if system.sign == 1 else -w
         # [[t, T], [Tᴴ, ξ/t]] [u; w] = [0; −x/t]
-        m = len(self.matrix.rows)
+        m = len(self.M.T.rows)
         padded = np.hstack([np.zeros((len(x), m), x.dtype), x / -self._balance(pole)])
         return np.ascontiguousarray(by_parts(solve, padded, system.dtype)[:, m:])
 
@@ -176,33 +173,33 @@ class ShiftedSystems:
     @cached_property
     def _dissected(self) -> tuple[RowBlock, np.ndarray] | None:
         """TᴴT in the order that all poles share, and that order."""
-        gram = self.matrix.gram_block
-        if not self.footprint.lattice or (order := self.matrix.backend.dissection(gram)) is None:
+        gram = self.M.assembled
+        if not self.footprint.lattice or (order := self.M.T.backend.dissection(gram)) is None:
             return None
         return replace(gram, local=gram.local[order][:, order].sorted_indices()), order
 
     def _set_up(self, pole: complex) -> _System:
-        T, backend, thin = self.matrix, self.matrix.backend, self.footprint.thin
+        M, T, backend, thin = self.M, self.M.T, self.M.T.backend, self.footprint.thin
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1
         kind: Kind = "general" if pole.imag else "definite" if pole.real <= 0 or sign < 0 else "indefinite"
         tiny = is_tiny(pole, self.high) and self._may_pivot
         negative = kind == "definite" and sign > 0
         if self.footprint.dense and negative and not tiny:
-            solver: Solver = DenseCholesky(T.dense_gram, -pole.real)
-        elif self.inexact and (not T.explicit or T.gram_fills_in):
-            solver = backend.iterate_on(lambda x: sign * (T.gram(x) - pole * x), T.columns, dtype, kind)
+            solver: Solver = DenseCholesky(M.dense, -pole.real)
+        elif self.inexact and (not M.explicit or M.fills_in):
+            solver = backend.iterate_on(lambda x: sign * (M.times(x) - pole * x), T.columns, dtype, kind)
         elif self.inexact:
             easy = abs(pole) > 0.02 * self.high**2
-            solver = backend.iterate(assembly.shifted(T.gram_block, -pole, sign), kind, easy)
-        elif negative and -pole.real >= _LEAST_CORRECTED * self.high**2 and T.full_rows is not None:
-            plain = backend.factor(assembly.shifted(T.sparse_gram, -pole), kind, thin)
-            solver = Corrected(T.comm, plain, T, T.full_rows)
-        elif tiny or T.gram_fills_in:
+            solver = backend.iterate(assembly.shifted(M.assembled, -pole, sign), kind, easy)
+        elif negative and -pole.real >= _LEAST_CORRECTED * self.high**2 and M.full_rows is not None:
+            plain = backend.factor(assembly.shifted(M.sparse_part, -pole), kind, thin)
+            solver = Woodbury(T.comm, plain, T, M.full_rows)
+        elif tiny or M.fills_in:
             t = self._balance(pole)
             diagonal = np.concatenate([np.full(len(T.rows), t), np.full(len(T.columns), pole / t)])
             kind = "general" if pole.imag else "indefinite" if tiny or pole.real >= 0 else "quasidefinite"
-            solver = backend.factor(assembly.shifted(T.bipartite_block, diagonal), kind, thin)
+            solver = backend.factor(assembly.shifted(T.augmented, diagonal), kind, thin)
             return _System(solver, dtype, augmented=True)
         elif negative and self._dissected is not None:
             gram, order = self._dissected
@@ -210,7 +207,7 @@ class ShiftedSystems:
                 backend.factor(assembly.shifted(gram, -pole), kind, thin, True), dtype, order=order
             )
         else:
-            solver = backend.factor(assembly.shifted(T.gram_block, -pole, sign), kind, thin)
+            solver = backend.factor(assembly.shifted(M.assembled, -pole, sign), kind, thin)
         return _System(solver, dtype, sign)
 
     def release(self, pole: complex) -> None:

@@ -16,14 +16,14 @@ import scipy.sparse as sp
 
 from gmfdist.backends.protocols import Block
 from gmfdist.errors import GmfdistError, SolverError
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.groups import Groups
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.shifts import ShiftedSystems
 
-Opener = Callable[[Matrix], ShiftedSystems]
+Opener = Callable[[Operator], ShiftedSystems]
 
 
 class Assignment(NamedTuple):
@@ -48,25 +48,25 @@ class Workers(Protocol):
 
 
 def _do(systems: ShiftedSystems, work: Callable[..., Any], x: Block | None) -> Done:
-    before = systems.matrix.counts.copy()
+    before = systems.M.T.counts.copy()
     try:
         value = work(systems) if x is None else work(systems, x)
     except GmfdistError as error:
         return Done(error=error.with_traceback(None))
     except MemoryError:
-        if systems.matrix.comm.size > 1:  # The group's other ranks would wait for this one.
+        if systems.M.comm.size > 1:  # The group's other ranks would wait for this one.
             raise
         return Done(error=SolverError("the factorization ran out of memory: give a smaller --memory"))
-    return Done(value, None, systems.matrix.counts - before, systems.stable, systems.reached)
+    return Done(value, None, systems.M.T.counts - before, systems.stable, systems.reached)
 
 
 class RankWorkers:
     """See ``Workers``. What all ranks have formed of T together is copied, and not formed again."""
 
-    def __init__(self, T: Matrix, count: int, opener: Opener, dense: bool) -> None:
-        self._groups, self._part = Groups(T.comm, count), T.columns
-        self._fences = assembly.fences(T.comm, T.columns)
-        self._systems = opener(T.copied(self._copy, dense))
+    def __init__(self, M: Operator, count: int, opener: Opener, dense: bool) -> None:
+        self._groups, self._part = Groups(M.comm, count), M.space.part
+        self._fences = assembly.fences(M.comm, self._part)
+        self._systems = opener(M.copied(self._copy, dense))
 
     def _copy(self, matrix: RowBlock) -> RowBlock:
         groups, rows = self._groups, matrix.shape[0]
@@ -89,7 +89,8 @@ class RankWorkers:
 
     def close(self) -> None:
         self._systems.close()
-        self._systems.matrix.close()
+        self._systems.M.close()
+        self._systems.M.T.close()
         self._groups.close()
 
 
@@ -130,8 +131,8 @@ class _Thread:
 class ThreadWorkers:
     """See ``Workers``. They share the entries of T."""
 
-    def __init__(self, T: Matrix, count: int, opener: Opener) -> None:
-        self._threads = [_Thread(opener(T.for_a_thread())) for _ in range(count)]
+    def __init__(self, M: Operator, count: int, opener: Opener) -> None:
+        self._threads = [_Thread(opener(M.for_a_thread())) for _ in range(count)]
 
     def run(self, jobs: Mapping[int, Assignment]) -> dict[int, Done]:
         futures = {worker: self._threads[worker].submit(job) for worker, job in jobs.items()}

@@ -10,7 +10,7 @@ from typing import Literal
 
 from gmfdist.backends.gram import TO_FACTORIZE
 from gmfdist.backends.protocols import Block, Solve
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream, gaussian
@@ -93,46 +93,46 @@ def _refines(comm: Comm, error: Block, times: Solve, solve: Solve) -> bool:
     return True
 
 
-def above(T: Matrix, spectrum: Spectrum, tau: float, way: Way) -> int | None:
+def above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
     """How many singular values exceed τ; None if these factors could not tell. Collective."""
-    (m, n), doubtful = T.shape, tau**2 < guarantees.SAFETY * count_error(spectrum)
-    T.counts["factorizations"] += 1
+    (m, n), doubtful = M.T.shape, tau**2 < guarantees.SAFETY * count_error(spectrum)
+    M.T.counts["factorizations"] += 1
 
     def check(part: range, times: Solve) -> Callable[[Solve], bool] | None:
         """``times`` applies the matrix through T, free of the rounding in its entries."""
-        error = gaussian(0, part, Stream.REFINEMENT)[None].astype(T.dtype) if doubtful else None
-        return None if error is None else partial(_refines, T.comm, error, times)
+        error = gaussian(0, part, Stream.REFINEMENT)[None].astype(M.T.dtype) if doubtful else None
+        return None if error is None else partial(_refines, M.comm, error, times)
 
     def augmented(x: Block) -> Block:
-        upper, lower = x[:, : len(T.rows)].copy(), x[:, len(T.rows) :].copy()
+        upper, lower = x[:, : len(M.T.rows)].copy(), x[:, len(M.T.rows) :].copy()
         x = -tau * x
-        x[:, : len(T.rows)] += T.apply(lower)
-        x[:, len(T.rows) :] += T.adjoint(upper)
+        x[:, : len(M.T.rows)] += M.T.apply(lower)
+        x[:, len(M.T.rows) :] += M.T.adjoint(upper)
         return x
 
     if way == "augmented":  # The eigenvalues of [[0, T], [Tᴴ, 0]] are ±σ and zeros.
-        matrix = assembly.shifted(T.bipartite_block, -tau)
-        below = T.backend.negatives(matrix, check(matrix.rows, augmented))
+        matrix = assembly.shifted(M.T.augmented, -tau)
+        below = M.T.backend.negatives(matrix, check(matrix.rows, augmented))
         return None if below is None or not 0 <= m + n - below <= min(m, n) else m + n - below
     assert tau >= guarantees.GRAM_SEES * spectrum.high
-    refines = check(T.columns, lambda x: T.gram(x) - tau**2 * x)
+    refines = check(M.space.part, lambda x: M.times(x) - tau**2 * x)
     if way == "dense":
-        below = T.dense_gram.negatives(-(tau**2), refines)
+        below = M.dense.negatives(-(tau**2), refines)
     else:
-        below = T.backend.negatives(assembly.shifted(T.gram_block, -(tau**2)), refines)
+        below = M.T.backend.negatives(assembly.shifted(M.assembled, -(tau**2)), refines)
     return None if below is None else n - below
 
 
-def bisect(T: Matrix, spectrum: Spectrum, ratio: float) -> Spectrum:
+def bisect(M: Operator, spectrum: Spectrum, ratio: float) -> Spectrum:
     """For σmax, which Lanczos is slow to tell from its neighbours on chains and meshes. Collective."""
     top, high = spectrum.top, spectrum.high
-    margin = 1 + guarantees.ORTHOGONAL_ERROR + DRIFT * (T.shape[1] + TO_FACTORIZE)
+    margin = 1 + guarantees.ORTHOGONAL_ERROR + DRIFT * (M.order + TO_FACTORIZE)
 
     def exceeds(tau: float) -> bool:
-        T.counts["factorizations"] += 1
-        return T.backend.negatives(assembly.shifted(T.gram_block, -(tau**2), sign=-1)) == 0
+        M.T.counts["factorizations"] += 1
+        return M.T.backend.negatives(assembly.shifted(M.assembled, -(tau**2), sign=-1)) == 0
 
-    if not T.gram_fills_in and exceeds(high * ratio * margin):  # which shows that the engine can tell
+    if not M.fills_in and exceeds(high * ratio * margin):  # which shows that the engine can tell
         while high > max(ratio / margin**2, margin) * top:
             middle = (top + high) / 2
             top, high = (top, middle) if exceeds(middle) else (middle, high)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import LowerEnd
@@ -20,14 +20,14 @@ from gmfdist.spectrum.tall_qr import SingularValues
 class Eigenvalues:
     """For an M without a factor. Computed when they are first asked for, which is collective."""
 
-    def __init__(self, T: Matrix) -> None:
-        self.T = T
-        self.drift = 2 * DRIFT * T.shape[1]  # from LAPACK's plain sums, relative to ‖M‖
+    def __init__(self, M: Operator) -> None:
+        self.M = M
+        self.drift = 2 * DRIFT * M.order  # from LAPACK's plain sums, relative to ‖M‖
 
     @cached_property
     def signed(self) -> np.ndarray:
         """Those of M, ascending."""
-        return self.T.dense_gram.eigenvalues()
+        return self.M.dense.eigenvalues()
 
     @property
     def values(self) -> np.ndarray:

@@ -9,15 +9,14 @@ import numpy as np
 import scipy.linalg as la
 
 from gmfdist.krylov.lanczos import Lanczos
-from gmfdist.operators.hermitian import HermitianMatrix
-from gmfdist.operators.matrix import Gram, random_unit_vector
+from gmfdist.operators.hermitian import HermitianMatrix, HermitianOperator
 from gmfdist.operators.symmetry import discs
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.spectrum import counts
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR, RITZ_DRIFT
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.spectrum.upper_end import backward_error, ceiling, excluding_level
+from gmfdist.spectrum.upper_end import ceiling, excluding_level
 
 # These only tune speed.
 _FIRST_STEPS, _GROWTH = 6, 1.4  # of the steps, from one look to the next
@@ -84,6 +83,7 @@ class Survey:
 
     def __init__(self, T: HermitianMatrix) -> None:
         self.T, self.known, self.steps, self.exhausted = T, Enclosure(), 0, False
+        self.M = HermitianOperator(T)
         self._lanczos: Lanczos | None = None
         if T.explicit:
             low, least, greatest, high = discs(T.block)
@@ -91,21 +91,19 @@ class Survey:
 
     def step(self) -> None:
         """A stretch of Lanczos steps from a random vector."""
-        T, self.steps = self.T, max(_FIRST_STEPS, math.ceil(_GROWTH * self.steps))
-        lanczos = self._lanczos = self._lanczos or Lanczos(
-            Gram(T), random_unit_vector(T, Stream.UPPER_END), 0
-        )
+        T, M, self.steps = self.T, self.M, max(_FIRST_STEPS, math.ceil(_GROWTH * self.steps))
+        lanczos = self._lanczos = self._lanczos or Lanczos(M, M.random_unit_vector(Stream.UPPER_END), 0)
         while lanczos.size < self.steps and not lanczos.exhausted[0]:
             lanczos.step(math.inf, 0)
         self.exhausted = bool(lanczos.exhausted[0])
         alpha, beta = np.array(lanczos.alpha)[:, 0], np.array(lanczos.beta)[:, 0]
         size = math.sqrt(max(np.abs(alpha).max(), beta.max()))
-        noise = RITZ_DRIFT * backward_error(T) + 2 * backward_error(T, size)
+        noise = RITZ_DRIFT * M.backward_error() + 2 * M.backward_error(size)
         self.known = T.comm.once(_after_steps, self.known, alpha, beta, T.shape[1], noise)
 
     def complete(self) -> None:
         """All eigenvalues, of the dense matrix."""
-        dense = Eigenvalues(self.T.seen_from(0.0, 1, False))  # which does not outlive this call
+        dense = Eigenvalues(HermitianOperator(self.T))  # which does not outlive this call
         values = dense.signed
         error = (ORTHOGONAL_ERROR + dense.drift) * float(np.abs(values).max()) + self.T.distance
         least, greatest = float(values[0]), float(values[-1])
@@ -118,7 +116,7 @@ class Survey:
         high = math.sqrt(2 * (known.high - known.low))
         tau, spectrum = _COUNT_AT * high, Spectrum(self.T.shape, high, high, 0.0)
         origin = point - tau**2
-        above = counts.above(self.T.seen_from(sign * origin, sign, False), spectrum, tau, way)
+        above = counts.above(HermitianOperator(self.T, sign * origin, sign), spectrum, tau, way)
         if above == self.T.shape[1]:
             low = origin + counts.proved(tau, spectrum) ** 2 - known.error
             self.known = replace(known, low=max(known.low, low)).facing(sign)

@@ -9,10 +9,10 @@ import scipy.linalg as la
 
 from gmfdist.backends.protocols import Block, Solve
 from gmfdist.errors import SolverError
-from gmfdist.operators.matrix import Matrix
-from gmfdist.parallel import Comm
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.random_vectors import Stream, gaussian
+from gmfdist.parallel.space import Space
 from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 from gmfdist.spectrum.guarantees import ORTHONORMAL
 from gmfdist.spectrum.known import Spectrum
@@ -43,8 +43,8 @@ def _verdict(of_vectors: np.ndarray, of_images: np.ndarray, threshold: float) ->
     return size <= threshold or (math.isfinite(size) and not indefinite), size
 
 
-def _gram(comm: Comm, V: Block) -> np.ndarray:
-    return comm.sum(V @ V.conj().T)
+def _gram(space: Space, V: Block) -> np.ndarray:
+    return space.comm.sum(V @ space.weighted(V).conj().T)
 
 
 def pole_for(tau: float, spectrum: Spectrum) -> float:
@@ -52,30 +52,28 @@ def pole_for(tau: float, spectrum: Spectrum) -> float:
     return -(max(tau / _SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2)
 
 
-def all_null(T: Matrix, threshold: float, nullity: int, solve: Solve) -> bool:
+def all_null(M: Operator, threshold: float, nullity: int, solve: Solve) -> bool:
     """Whether so many singular values are shown to count as zero. ``solve`` nearly inverts M on its range.
 
     A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions. It is
     sought among the vectors that are 0 on the empty columns, which are null already. Collective.
     """
-    if (count := nullity - int(T.comm.sum(np.count_nonzero(T.empty_columns)))) <= 0:
+    if (count := nullity - int(M.comm.sum(np.count_nonzero(M.empty_columns)))) <= 0:
         return count == 0
-    return all(_found(T, threshold, some, solve) for some in [1] * (count > _MANY) + [count])
+    return all(_found(M, threshold, some, solve) for some in [1] * (count > _MANY) + [count])
 
 
-def _found(T: Matrix, threshold: float, count: int, solve: Solve) -> bool:
-    comm, previous = T.comm, math.inf
-    V = np.array([gaussian(j, T.columns, Stream.NULL_SPACE) for j in range(count)], T.dtype)
-    V -= solve(T.gram(V))
-    forward: Solve = T.apply if T.factored else T.gram
-    back: Solve = T.adjoint if T.factored else np.asarray
-    image, threshold = forward(V), threshold if T.factored else threshold**2
+def _found(M: Operator, threshold: float, count: int, solve: Solve) -> bool:
+    comm, previous = M.comm, math.inf
+    V = np.array([gaussian(j, M.space.part, Stream.NULL_SPACE) for j in range(count)], M.T.dtype)
+    V -= solve(M.times(V))
+    image, threshold = M.image(V), threshold**M.exponent
     for _ in range(_MOST_ITERATIONS):
-        V -= solve(back(image))  # as a correction, so that the error of the solve shrinks with it
-        V[:, T.empty_columns] = 0
-        V = comm.once(_whitening, _gram(comm, V)) @ V
-        image = forward(V)
-        null, size = comm.once(_verdict, _gram(comm, V), _gram(comm, image), threshold)
+        V -= solve(M.from_image(image))  # as a correction, so that the error of the solve shrinks with it
+        V[:, M.empty_columns] = 0
+        V = comm.once(_whitening, _gram(M.space, V)) @ V
+        image = M.image(V)
+        null, size = comm.once(_verdict, _gram(M.space, V), _gram(M.space, image), threshold)
         if null or size >= previous / 2:
             return null
         previous = min(previous, size)

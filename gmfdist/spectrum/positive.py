@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gmfdist.backends.protocols import Solve
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.norms import normalized
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
@@ -20,16 +20,18 @@ from gmfdist.spectrum.known import Spectrum
 _MOST_SOLVES = 8  # which cost about half of a count. It only tunes speed
 
 
-def lower_end(T: Matrix, spectrum: Spectrum, solve: Solve, wanted: float, guess: np.ndarray | None) -> float:
+def lower_end(
+    M: Operator, spectrum: Spectrum, solve: Solve, wanted: float, guess: np.ndarray | None
+) -> float:
     """The best found, until it is as ``wanted`` or will not be. Collective."""
     # |M| v ≤ 2 ‖M‖ v wherever M v ≥ 0, so rounding in the product is small beside each v_i.
     error = 2 * (ORTHOGONAL_ERROR + spectrum.rounding) * spectrum.high**2
-    v, best = np.ones((1, len(T.columns))) if guess is None else np.abs(guess)[None] + EPS, 0.0
+    v, best = np.ones((1, len(M.space.part))) if guess is None else np.abs(guess)[None] + EPS, 0.0
     for left in reversed(range(_MOST_SOLVES)):
-        v = normalized(T.comm, solve(v))[0]
-        if T.comm.max(not (v > math.sqrt(TINY)).all()):
+        v = normalized(M.comm, solve(v))[0]
+        if M.comm.max(not (v > math.sqrt(TINY)).all()):
             break
-        least = -float(T.comm.max((-T.gram(v) / v).max(initial=-math.inf))) - error
+        least = -float(M.comm.max((-M.times(v) / v).max(initial=-math.inf))) - error
         gain, best = least - best, max(least, best)
         if best >= wanted**2 or best + left * gain < wanted**2 / 2:
             break

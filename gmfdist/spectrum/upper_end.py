@@ -8,10 +8,9 @@ import numpy as np
 
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.lanczos import Lanczos
-from gmfdist.operators.matrix import Gram, Matrix, random_unit_vector
-from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.operators.operator import Operator
+from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.parallel.sums import CHAIN
 from gmfdist.spectrum.guarantees import FAILURE, RITZ_DRIFT
 from gmfdist.spectrum.known import Spectrum
 
@@ -40,31 +39,25 @@ def _most(theta: np.ndarray, beta: np.ndarray, size: int) -> float:
     return ceiling(theta, excluding_level(beta, size, theta[-1]), theta[-1])
 
 
-def backward_error(T: Matrix, size: float = math.inf) -> float:
-    """Relative to ``size``, which stands for σmax. What the ranks contribute is added up in a plain sum."""
-    noise, in_entries = T.relative_errors(size) if size else (0.0, 0.0)
-    return max(ROUNDING * max(1, T.comm.size / CHAIN), noise) + in_entries
-
-
-def from_norm(T: Matrix, rank_tol: float) -> Spectrum:
+def from_norm(M: Operator, rank_tol: float) -> Spectrum:
     """All that is known before any step."""
-    high = T.norm_bound() * (1 + RITZ_DRIFT * backward_error(T))
-    return Spectrum(T.shape, 0.0, high, rank_tol, Axis(T.scale))
+    high = M.T.norm_bound() * (1 + RITZ_DRIFT * M.backward_error())
+    return Spectrum(M.T.shape, 0.0, high, rank_tol, Axis(M.T.scale))
 
 
 class LanczosEnclosure:
     """Keeps its Lanczos run from one call to the next, until it is closed. Collective."""
 
-    def __init__(self, T: Matrix) -> None:
-        self.T, self._exhausted = T, False
+    def __init__(self, M: Operator) -> None:
+        self.M, self._exhausted = M, False
         self._lanczos: Lanczos | None = None
 
     def narrow(self, spectrum: Spectrum, ratio: float) -> Spectrum:
         """Bring high/top down to ``ratio``, if a few hundred steps can."""
         if self._exhausted:
             return spectrum
-        T = self.T
-        lanczos = self._lanczos or Lanczos(Gram(T), random_unit_vector(T, Stream.UPPER_END), 0, formed=False)
+        M = self.M
+        lanczos = self._lanczos or Lanczos(M, M.random_unit_vector(Stream.UPPER_END), 0, formed=False)
         self._lanczos, due = lanczos, max(_FIRST_LOOK, lanczos.size + 1)
         while True:
             self._exhausted = lanczos.exhausted[0] or lanczos.size >= _MOST_STEPS
@@ -72,8 +65,8 @@ class LanczosEnclosure:
                 sigma, beta = lanczos.project(0).sigma, np.array(lanczos.beta)[:, 0]
                 top = float(sigma[-1])
                 # Measured noise has its margin built in.
-                margin = 1 + RITZ_DRIFT * backward_error(T) + 2 * backward_error(T, top)
-                most = T.comm.once(_most, sigma**2, beta, T.shape[1]) if top else 0.0
+                margin = 1 + RITZ_DRIFT * M.backward_error() + 2 * M.backward_error(top)
+                most = M.comm.once(_most, sigma**2, beta, M.order) if top else 0.0
                 spectrum = spectrum.with_top(top / margin, math.sqrt(most) * margin)
                 if self._exhausted or spectrum.high <= ratio * spectrum.top:
                     return spectrum

@@ -28,7 +28,6 @@ from gmfdist.planning.loop import Planner
 from gmfdist.spectrum.eigenvalue_bounds import Enclosure
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, ZERO_TO_ROUNDING
 from gmfdist.spectrum.known import Indefinite
-from gmfdist.spectrum.upper_end import backward_error
 from gmfdist.workspace.columns import Column, Request
 from gmfdist.workspace.evaluator import Evaluator
 from gmfdist.workspace.hermitian import HermitianRuns
@@ -51,7 +50,7 @@ class EigenEvaluator(Evaluator):
         self.dtype, self.nonzeros, self._scale = runs.T.dtype, runs.T.nonzeros, runs.T.scale
         self._surveyor = Surveyor(runs.survey, self.options, self.budget)
         size = math.sqrt(self._bounds.norm)
-        usual = float(np.clip(_ABOVE_NOISE * NOISE * backward_error(runs.T, size), *ZERO_TO_ROUNDING))
+        usual = float(np.clip(_ABOVE_NOISE * NOISE * runs.survey.M.backward_error(size), *ZERO_TO_ROUNDING))
         given = self.options.rank_tol
         single = for_single_precision(self.A, runs.T, self._bounds.norm) if given is None else 0.0
         self.rank_tol = max(usual, single) if given is None else given

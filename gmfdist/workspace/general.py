@@ -11,7 +11,8 @@ from gmfdist.display.words import some
 from gmfdist.errors import InputError
 from gmfdist.functions import Function
 from gmfdist.functions.function import is_exponential
-from gmfdist.operators.matrix import Matrix, random_unit_vector
+from gmfdist.operators.gram import GramOperator
+from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.random_vectors import Stream
@@ -52,9 +53,10 @@ class GramEvaluator(Evaluator):
         T = self.T = Matrix(A, make_backend(options.engine, A.comm), flipped, self.stopwatch)
         T.counts, self.dtype, self.nonzeros = self.counts, T.dtype, T.nonzeros
         try:
-            known = from_norm(T, self.rank_tol)
+            self.M = GramOperator(T)
+            known = from_norm(self.M, self.rank_tol)
             known = known.with_top(alike.top, alike.high) if alike else known
-            self.planner = Planner(T, options, known, self.progress, self.cuts)
+            self.planner = Planner(self.M, options, known, self.progress, self.cuts)
         except BaseException:
             T.close()
             raise
@@ -83,6 +85,7 @@ class GramEvaluator(Evaluator):
 
     def close(self) -> None:
         self.planner.close_solver()
+        self.M.close()
         self.T.close()
 
     def sigma_max(self, ratio: float = 1.1, by_counting: bool = False) -> tuple[float, float]:
@@ -122,7 +125,7 @@ class GramEvaluator(Evaluator):
         T = self.T
         if self.comm.max(T.rows != T.columns):
             return False
-        x = random_unit_vector(T, Stream.OPERATOR_INPUT)
+        x = self.M.random_unit_vector(Stream.OPERATOR_INPUT)
         skew = float(norms(self.comm, T.apply(x) - T.adjoint(x))[0])
         return skew <= self.planner.spectrum.noise * self.planner.spectrum.high
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.target import Target
-from gmfdist.operators.hermitian import HermitianMatrix
+from gmfdist.operators.hermitian import HermitianMatrix, HermitianOperator
 from gmfdist.operators.matrix import MatrixFree
 from gmfdist.operators.symmetry import HermitianPart
 from gmfdist.options import Options
@@ -76,11 +76,11 @@ class HermitianRuns:
             self.release()
         if frame not in self.planners:
             spectrum = self._spectrum(frame, axis, zone)
-            T = self.T.seen_from(
-                frame.origin, frame.sign, spectrum.semidefinite, min(max(-spectrum.bottom, 0), zone)
+            M = HermitianOperator(
+                self.T, frame.origin, frame.sign, spectrum.semidefinite, min(max(-spectrum.bottom, 0), zone)
             )
             options = replace(options, memory=self._owner.budget)
-            self.planners[frame] = Planner(T, options, spectrum, self._owner.progress, cuts)
+            self.planners[frame] = Planner(M, options, spectrum, self._owner.progress, cuts)
         self.survey.close()
         return self.planners[frame]
 

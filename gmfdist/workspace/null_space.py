@@ -65,9 +65,9 @@ def has_null_part(planner: Planner, answer: Answer, b: np.ndarray) -> bool:
         if not (spectrum.definite or spectrum.lower or spectrum.deficient is False):
             planner.note(f"Where {answer.target.name} is infinite, b is taken to have no part: none was seen")
         return False
-    zone, power = spectrum.rank_tol * spectrum.high, 1 if T.factored else 2
+    zone, power = spectrum.rank_tol * spectrum.high, planner.M.exponent
     # Between blocks in very different units, a part as faint as rounding is a real one.
-    if not spectrum.axis.origin and meets_short_columns(T, b, zone**power):
+    if not spectrum.axis.origin and meets_short_columns(planner.M, b, zone**power):
         return True
     # A change of A within the rank tolerance turns the null space by up to this angle.
     forgiven = _NO_NULL_PART + min(

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from gmfdist.error.answer import Answer
 from gmfdist.krylov.target import Start, Target
-from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.actions.steps import begin, step
 from gmfdist.planning.actions.systems import iterate
@@ -23,9 +22,9 @@ def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
     """Collective."""
     T, tol = planner.T, planner.options.tol
     if not planner.spectrum.top:
-        return ["A is zero, and so is y." if T.factored else "A is a multiple of the identity."]
+        return ["A is zero, and so is y." if planner.M.factor else "A is a multiple of the identity."]
     traits = Wanted.of(planner, targets, False, tol).traits
-    start = random_unit_vector(T, Stream.PREVIEW)
+    start = planner.M.random_unit_vector(Stream.PREVIEW)
     task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
     most = T.counts["products"] + _PREVIEW_PRODUCTS
 

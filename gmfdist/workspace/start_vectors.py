@@ -13,7 +13,6 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.error.criterion import Outcome
 from gmfdist.krylov.target import Start, Target, Traits
-from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.operators.precise import vanishes
 from gmfdist.parallel.norms import largest, normalized
 from gmfdist.parallel.random_vectors import Stream
@@ -54,18 +53,20 @@ def _exactly_zero(planner: Planner, given: Block, transposed_form: bool) -> bool
     T = planner.T
     if not largest(T.comm, given):
         return True
-    return T.explicit and not planner.spectrum.axis.origin and vanishes(T, given, transposed_form)
+    return (
+        T.explicit and vanishes(T, given, adjoint=True) if transposed_form else planner.M.annihilates(given)
+    )
 
 
 def _solve_block(planner: Planner, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
-    T, (targets, traits, transposed_form, tol) = planner.T, wanted
+    M, T, (targets, traits, transposed_form, tol) = planner.M, planner.T, wanted
     planner.measure_noise()  # so that the next measurement is of this product alone
-    times = T.gram if not T.factored else T.adjoint if transposed_form else T.apply
+    times = T.adjoint if transposed_form else M.image
     image, sizes = normalized(T.comm, times(b.unit))
-    sizes = sizes if T.factored else np.sqrt(sizes)  # in the units of σ
+    sizes = sizes ** (1 / M.exponent)  # in the units of σ
     planner.measure_noise()
     # Scaling b rounds it, so that the constant vector of a Laplacian need not give exactly 0.
-    faint = 0.0 if T.factored else planner.spectrum.noise * planner.spectrum.high
+    faint = 0.0 if M.factor else planner.spectrum.noise * planner.spectrum.high
     zero = [
         not planner.spectrum.top
         or (size <= faint and _exactly_zero(planner, b.given[j : j + 1], transposed_form))
@@ -80,7 +81,7 @@ def _solve_block(planner: Planner, wanted: Wanted, b: StartVectors) -> tuple[lis
     block = image[live] if transposed_form else unit.copy()
     del image
     if transposed_form and not sizes[live].all():  # any direction will do for a start of length 0
-        block[sizes[live] == 0] = random_unit_vector(T, Stream.ZERO_START)
+        block[sizes[live] == 0] = M.random_unit_vector(Stream.ZERO_START)
     answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(b.atols[live].tolist())]
     planner.meet(task := Task(block, tol, traits, answers, starts, unit if transposed_form else None))
     answers = [replace(answer, column=int(live[answer.column])) for answer in task.answers]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import gmfdist
 from gmfdist.display.stopwatch import Stopwatch
 from gmfdist.io import gallery
+from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
@@ -69,7 +70,9 @@ def groups():
     T = Matrix(spread(A), make_backend("petsc", WORLD), False, Stopwatch())
     mine = X[:, cut(T.columns)].copy()
     for workers, kind in ((WORLD.size, "direct"), (2, "direct"), (2, "iterative")):
-        shifts = ConcurrentSystems(T, 3.0, kind, Footprint(workers, workers=workers, set_up=1.0, copies=1))
+        shifts = ConcurrentSystems(
+            GramOperator(T), 3.0, kind, Footprint(workers, workers=workers, set_up=1.0, copies=1)
+        )
         shifts.prepare(-1.0, -2.0)
         assert shifts.together([-2.0, -3.0, -1.0]) == [-2.0, -1.0]
         found = shifts.solve_each({-1.0: mine, -2.0: mine[:1]}, 1e-12)

@@ -14,7 +14,8 @@ from gmfdist.krylov.compression import MOST_EXACT, Pending
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.target import Target
-from gmfdist.operators.matrix import Gram, Matrix
+from gmfdist.operators.gram import GramOperator
+from gmfdist.operators.matrix import Matrix
 from tests.oracle import assert_right, by_svd, gaussian
 
 FUNCTIONS = {
@@ -82,7 +83,7 @@ def test_poles_are_refused():
 @pytest.mark.parametrize("power", [0, 1])
 def test_the_loss_bounds_what_a_rough_compression_costs(power):
     known, _ = grid("12x10")  # So many steps on so few columns leave Q far from orthogonal.
-    M = Gram(Matrix(known.block(), ScipyBackend(), False, Stopwatch()))
+    M = GramOperator(Matrix(known.block(), ScipyBackend(), False, Stopwatch()))
     start = gaussian(120)[None] / np.linalg.norm(gaussian(120))
     whole, compressed = Lanczos(M, start, 200), Lanczos(M, start, 200, room=12)
     for _ in range(150):

@@ -112,7 +112,7 @@ def test_pivots_that_wait_for_a_hub_are_counted():
     for weight, delayed in ((1.0, 0), (1e-3, 800)):
         A = sp.csr_array(sp.vstack([np.ones((1, 800)), weight * sp.identity(800)]))
         with open_evaluator(GramEvaluator, A, {"engine": "petsc"}) as evaluator:
-            costs = with_rough_fill(evaluator.T, evaluator.planner.costs)
+            costs = with_rough_fill(evaluator.M, evaluator.planner.costs)
             assert costs.overshadowed == delayed * evaluator.T.backend.counts_inertia
 
 

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import relative
 from gmfdist.error.convergence import Convergence
 from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Evidence, Outcome, decide, improvement
@@ -17,8 +15,6 @@ from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.small_svd import range_of
 from gmfdist.krylov.target import Start
-from gmfdist.operators.hermitian import HermitianMatrix
-from gmfdist.operators.precise import PreciseProducts
 from gmfdist.planning.needs import Iterate, LowerEndNeed, Need, Review, Run, StoppingCheck
 from gmfdist.planning.state import Workspace
 from gmfdist.result import Check, LowerEnd
@@ -141,15 +137,10 @@ def measure_along(work: Workspace, check: StoppingCheck, first: int) -> None:
 
 
 def measure_closely(work: Workspace, check: StoppingCheck, pole: float, count: int) -> None:
-    T = work.T
-    assert isinstance(T, HermitianMatrix)
     check.weighed.append(pole)
-    with closing(PreciseProducts(T)) as precise:
-
-        def times(x: Block) -> tuple[Block, np.ndarray]:
-            image, errors = precise.with_errors(x, False, work.spectrum.rounding * work.spectrum.high**2)
-            return T.shifted(x, np.ascontiguousarray(image)), errors + T.entry_error
-
+    precise = work.M.precise(work.spectrum.rounding * work.spectrum.high**2)
+    assert precise is not None
+    with precise as times:
         if close := check.run.recurrence.measure_defects_precisely(
             check.j, check.measured[0], pole, count, times
         ):

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 from gmfdist.errors import SolverError
-from gmfdist.operators.matrix import random_unit_vector
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.needs import LowerEndNeed, NamedPolesNeed, Need, Task, UpperEndNeed
@@ -36,7 +35,7 @@ def enclose(work: Workspace, need: Need, ratio: float) -> None:
 
 
 def bisect(work: Workspace, need: UpperEndNeed) -> None:
-    work.spectrum = counts.bisect(work.T, work.spectrum, need.ratio)
+    work.spectrum = counts.bisect(work.M, work.spectrum, need.ratio)
 
 
 def own(spectrum: Spectrum) -> Spectrum:
@@ -51,7 +50,7 @@ def dense_svd(work: Workspace, need: LowerEndNeed) -> None:
 def bound_by_vector(work: Workspace, need: LowerEndNeed, pole: float) -> None:
     assert work.shifts is not None
     spectrum, solve = own(work.spectrum), partial(work.shifts.solve, pole, accuracy=_VECTOR_ACCURACY)
-    lower = positive.lower_end(work.T, spectrum, solve, need.wanted, need.least_vector)
+    lower = positive.lower_end(work.M, spectrum, solve, need.wanted, need.least_vector)
     if lower >= max(_NEARLY * need.wanted, spectrum.rank_tol * spectrum.high, TINY):
         known = spectrum.with_final_lower(lower, LowerEnd.CERTIFIED, full_rank=True)
         work.spectrum, need.met = replace(known, ceiling=spectrum.ceiling, rank=work.T.shape[1]), True
@@ -75,13 +74,13 @@ def _systems(work: Workspace, need: LowerEndNeed, solver: SolverCost) -> Shifted
             return shifts
     if need.shifts:
         need.shifts.close()
-    need.shifts = shifted_systems(work.T, work.spectrum.high, "direct", footprint)
+    need.shifts = shifted_systems(work.M, work.spectrum.high, "direct", footprint)
     return need.shifts
 
 
 def count(work: Workspace, need: LowerEndNeed, descent: Descent, way: Way, memory: float) -> None:
     _make_room(work, memory)
-    above = counts.above(work.T, descent.spectrum, descent.tau, way)
+    above = counts.above(work.M, descent.spectrum, descent.tau, way)
     need.descent = descent if above is None else descent.counted(above)
 
 
@@ -103,16 +102,16 @@ def count_dense_beside(
 ) -> None:
     """The same by LAPACK, on the first rank and on the last."""
     _make_room(work, memory)
-    work.T.counts["factorizations"] += not work.T.dense_gram.pivoted
-    work.T.dense_gram.pivot()
+    work.T.counts["factorizations"] += not work.M.dense.pivoted
+    work.M.dense.pivot()
     count(work, need, descent, way, memory)
     if not need.descent or not need.descent.above or need.descent.certified:
-        work.T.dense_gram.unpivot()
+        work.M.dense.unpivot()
 
 
 def count_rank(work: Workspace, need: LowerEndNeed, descent: Descent, memory: float) -> None:
     _make_room(work, memory)
-    rank = counts.above(work.T, descent.spectrum, descent.spectrum.threshold, "augmented")
+    rank = counts.above(work.M, descent.spectrum, descent.spectrum.threshold, "augmented")
     need.descent = descent if rank is None else descent.with_rank(rank)
 
 
@@ -121,16 +120,16 @@ def find_null_space(
 ) -> None:
     assert descent.above is not None
     _make_room(work, memory)
-    need.descent, T, spectrum = descent, work.T, descent.spectrum
+    need.descent, M, T, spectrum = descent, work.M, work.T, descent.spectrum
     with ExitStack() as stack, suppress(SolverError):  # which leaves the other ways
         if solver.dense and descent.above:
-            T.counts["factorizations"] += not T.dense_gram.pivoted
-            solve = T.dense_gram.on_range(descent.above)
+            T.counts["factorizations"] += not M.dense.pivoted
+            solve = M.dense.on_range(descent.above)
         else:
             shifts, pole = _systems(work, need, solver), pole_for(descent.tau, spectrum)
             solve = partial(shifts.solve, pole, accuracy=1.0)
             stack.callback(shifts.release, pole)
-        if all_null(T, spectrum.threshold, descent.nullity, solve):
+        if all_null(M, spectrum.threshold, descent.nullity, solve):
             need.descent = descent.with_rank(descent.above)
 
 
@@ -146,7 +145,7 @@ def keep_lower_end(work: Workspace, need: LowerEndNeed) -> None:
 def _probe(work: Workspace, miss: float, fraction: float, wanted: float = 0.0) -> Task:
     tol = miss / math.sqrt(work.T.shape[1])
     return Task(
-        random_unit_vector(work.T, Stream.PROBE),
+        work.M.random_unit_vector(Stream.PROBE),
         tol,
         probe=Probe(tol, fraction, work.spectrum.top, wanted=wanted),
     )

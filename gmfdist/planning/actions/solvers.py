@@ -10,17 +10,17 @@ from gmfdist.solvers.concurrent import shifted_systems
 
 
 def predict_fill(work: Workspace, need: Need) -> None:
-    work.costs = structure.with_rough_fill(work.T, work.costs)
+    work.costs = structure.with_rough_fill(work.M, work.costs)
 
 
 def analyse(work: Workspace, need: Need) -> None:
-    work.costs = structure.with_analysed_fill(work.T, work.costs)
+    work.costs = structure.with_analysed_fill(work.M, work.costs)
 
 
 def open_solver(work: Workspace, need: Need, solver: SolverCost) -> None:
     """No pole is set up yet."""
     footprint = work.costs.footprint(solver)
-    work.shifts = shifted_systems(work.T, work.spectrum.high, solver.kind, footprint)
+    work.shifts = shifted_systems(work.M, work.spectrum.high, solver.kind, footprint)
     work.solver = OpenSolver(solver, work.shifts.least_root, work.shifts.ready)
 
 

@@ -17,7 +17,7 @@ from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
 from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.short import ShortGolubKahan
-from gmfdist.operators.matrix import Gram
+from gmfdist.operators.gram import GramOperator
 from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.planning import methods
@@ -33,15 +33,15 @@ _FINEST, _COARSEST, _COARSEST_RELAXED = 1e-14, 1e-10, 1e-2
 
 
 def _recurrence(scheme: Scheme, work: Workspace, task: Task, start: Block, method: Method) -> Recurrence:
-    M, shifts = Gram(work.T.turned() if task.turned else work.T), work.shifts
+    M, shifts = GramOperator(work.T.turned(), formable=False) if task.turned else work.M, work.shifts
     if scheme == "lanczos":
         return Lanczos(M, start, method.stored, work.costs.free_memory > 0, method.room)
     if scheme == "golub-kahan":
         return Bidiagonal(M, start, method.stored)
     if scheme == "full basis":
-        return RationalGolubKahan(M, start, None, two_sided=work.T.factored)
+        return RationalGolubKahan(M, start, None, two_sided=M.factor is not None)
     if scheme == "diagonal":
-        return Diagonalization(M, start, work.T.dense_gram.eigenbasis())
+        return Diagonalization(M, start, work.M.dense.eigenbasis())
     assert shifts is not None
     shift = work.named_poles.shift if methods.named(task, work) else 0.0
     if scheme == "two-pass":

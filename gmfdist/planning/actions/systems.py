@@ -42,7 +42,7 @@ def iterate(work: Workspace, need: SystemNeed, until: int, last: bool, formed: b
     """Until that step, or until the residual that the recurrence carries is small enough to be measured."""
     system, high = need.system, work.spectrum.high
     cg = need.gradients = need.gradients or ConjugateGradients(work.T.comm, -need.pole, system.r)
-    times, first = partial(work.T.rough_gram, formed=formed), need.steps
+    times, first = partial(work.M.rough_times, formed=formed), need.steps
     if work.progress is not None:
         work.progress(need.steps, need.history[-1].bound if need.history else 1.0)
     while need.steps < until and (need.steps == first or (cg.residuals > need.enough).any()):
