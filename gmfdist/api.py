@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,16 +22,16 @@ from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result, noted
-from gmfdist.workspace.evaluator import Evaluator
-from gmfdist.workspace.kinds import evaluator_for
-
-E = TypeVar("E", bound=Evaluator)
+from gmfdist.workspace.workspace import Workspace
 
 
-def open_evaluator(
-    make: Callable[..., E], A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False
-) -> E:
-    """An evaluator for any matrix that ``apply`` takes."""
+def open_workspace(
+    A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False, gram_only: bool = False
+) -> Workspace:
+    """Return a workspace for any matrix that ``apply`` takes.
+
+    With ``copy``, later changes to A do not reach it.
+    """
     options = Options.parse(keywords)
     matrix, engine = adopt_matrix(A, options.engine, copy)
     if options.eigen:
@@ -40,7 +39,7 @@ def open_evaluator(
             if Labels.of(A).crossed():
                 raise InputError(CROSSED)
     close_abandoned(matrix.comm)
-    return make(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank))
+    return Workspace(matrix, replace(options, engine=engine), listener(progress, matrix.comm.rank), gram_only)
 
 
 def function_list(f: Any) -> tuple[list[Function], bool]:
@@ -65,18 +64,18 @@ def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -
 
 
 class _Shared:
-    """The evaluator that a ``MatrixFunction`` shares with its adjoint. It is None once it is closed."""
+    """The workspace that a ``MatrixFunction`` shares with its adjoint. It is None once it is closed."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator: Evaluator | None = evaluator
-        comm = evaluator.comm  # On one rank, the garbage collector can free everything by itself.
-        self._cancel = close_later(self, comm, evaluator.close) if comm.size > 1 else lambda: None
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace: Workspace | None = workspace
+        comm = workspace.comm  # On one rank, the garbage collector can free everything by itself.
+        self._cancel = close_later(self, comm, workspace.close) if comm.size > 1 else lambda: None
 
     def close(self, failure: type[BaseException] | None = None) -> None:
-        evaluator, self.evaluator = self.evaluator, None
+        workspace, self.workspace = self.workspace, None
         self._cancel()
-        if evaluator is not None:
-            evaluator.__exit__(failure)
+        if workspace is not None:
+            workspace.__exit__(failure)
 
 
 class MatrixFunction:
@@ -88,7 +87,7 @@ class MatrixFunction:
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `b @ F` to __rmatmul__
-    _copies = True  # A may change between two calls, and its factorizations would not
+    _kept = True  # A is then copied: it may change between two calls, and its factorizations would not
 
     @usual_errors()
     def __init__(self, A: Any, f: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> None:
@@ -96,19 +95,19 @@ class MatrixFunction:
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
         self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
-        self._shared = _Shared(open_evaluator(evaluator_for, A, options, progress, self._copies))
-        self._labels = Labels.of(A).turned(self._evaluator.options.transpose)
+        self._shared = _Shared(open_workspace(A, options, progress, self._kept))
+        self._labels = Labels.of(A).turned(self._workspace.options.transpose)
 
     def __repr__(self) -> str:
         names = words.some(f.name for f in self._f[0] + self._gram[0])
-        state = "closed" if self._shared.evaluator is None else "{}×{}".format(*self.shape)
+        state = "closed" if self._shared.workspace is None else "{}×{}".format(*self.shape)
         return f"<MatrixFunction: {names}; {state}>"
 
     @property
-    def _evaluator(self) -> Evaluator:
-        if self._shared.evaluator is None:
+    def _workspace(self) -> Workspace:
+        if self._shared.workspace is None:
             raise InputError("this MatrixFunction is closed")
-        return self._shared.evaluator
+        return self._shared.workspace
 
     @property
     def _turned(self) -> bool:
@@ -117,18 +116,18 @@ class MatrixFunction:
 
     @property
     def shape(self) -> tuple[int, int]:
-        m, n = self._evaluator.shape
+        m, n = self._workspace.shape
         return (n, n) if not self._f[0] else (n, m) if self._adjoint else (m, n)
 
     @property
     def _parts(self) -> tuple[range, range]:
         """This rank's rows and columns."""
-        rows, columns = self._evaluator.outputs, self._evaluator.inputs
+        rows, columns = self._workspace.outputs, self._workspace.inputs
         return (columns, columns) if not self._f[0] else (columns, rows) if self._adjoint else (rows, columns)
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(self._evaluator.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
+        return np.result_type(self._workspace.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
 
     @property
     def H(self) -> MatrixFunction:
@@ -149,23 +148,25 @@ class MatrixFunction:
 
     @usual_errors()
     def _compute(self, b: Any, as_vecs: bool) -> Result:
-        evaluator = self._evaluator
-        shape = evaluator.shape[::-1] if self._turned else evaluator.shape
+        workspace = self._workspace
+        shape = workspace.shape[::-1] if self._turned else workspace.shape
         labels = self._labels.turned(self._turned)
         columns, one_vector, notes = adopt_vectors(
-            b, self._parts[1], shape, evaluator.comm, labels=labels.columns
+            b, self._parts[1], shape, workspace.comm, labels=labels.columns
         )
         if (names := Labels.of(b).columns) is None and not one_vector:
             names = range(columns.shape[1])
         columns = columns.conj() if self._conjugated else columns
-        with showing(evaluator.progress):
-            result = evaluator.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
+        if self._kept:  # Each call has the whole time limit.
+            workspace.context.budget.start()
+        with showing(workspace.progress):
+            result = workspace.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
 
         def shaped(result: Result, one_function: bool) -> Result:
             y = result.y.conj() if self._conjugated else result.y
             return replace(
                 noted(result, notes),
-                y=user_vectors(y, one_vector and one_function, as_vecs, evaluator.comm),
+                y=user_vectors(y, one_vector and one_function, as_vecs, workspace.comm),
                 labels=labels.columns if result.of_gram else labels.rows,
                 _vector_names=names,
             )
@@ -202,7 +203,7 @@ class MatrixFunction:
     @usual_errors()
     def _at_top(self, f: Function) -> np.ndarray:
         """The function at the estimate of σmax, or of the eigenvalue of that size."""
-        top = np.array([self._evaluator.outermost()])
+        top = np.array([self._workspace.outermost()])
         return f(top if self._f[0] else top**2)
 
     @usual_errors()
@@ -215,7 +216,7 @@ class MatrixFunction:
         """
         f, result = self._only_function(), self._compute(b, as_vecs=False)
         if not result.converged:
-            comm = self._evaluator.comm
+            comm = self._workspace.comm
             columns = adopt_vectors(b, self._parts[1], self.shape, comm)[0]
             allowed = result.tol * abs(self._at_top(f)[0]) * normalized(comm, columns.T)[1]
             for entry in result.results:
@@ -237,7 +238,7 @@ class MatrixFunction:
         from scipy.sparse.linalg import LinearOperator
 
         self._only_function()
-        if (ranks := self._evaluator.comm.size) > 1:
+        if (ranks := self._workspace.comm.size) > 1:
             raise InputError(f"a LinearOperator lives on one rank, and A on {ranks}: use as_mat()")
         return LinearOperator(
             self.shape,
@@ -256,7 +257,7 @@ class MatrixFunction:
         start_petsc()
         from gmfdist.interop.petsc_shell import shell
 
-        return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._evaluator.comm)
+        return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._workspace.comm)
 
     def close(self) -> None:
         self._shared.close()
@@ -269,7 +270,7 @@ class MatrixFunction:
 
 
 class _SingleUse(MatrixFunction):
-    _copies = False
+    _kept = False
 
 
 def apply(A: Any, f: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> Result:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.api import open_evaluator
+from gmfdist.api import open_workspace
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
 from gmfdist.functions import as_function
@@ -20,13 +20,12 @@ from gmfdist.krylov.bidiagonal import Bidiagonal
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.small_svd import svd
+from gmfdist.methods.named_poles import prepare
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.needs import NamedPolesNeed
+from gmfdist.planning.state import OperatorState
 from gmfdist.poles.sequences import Polynomial
-from gmfdist.workspace.general import GramEvaluator
 
 _SOLVE_ACCURACY = 1e-13
 _INVARIANT = 1e-12
@@ -96,13 +95,12 @@ class Decomposition:
         return basis @ (U @ (self.norm * values * V[0].conj()))
 
 
-def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Polynomial]:
-    M, short = planner.M, planner.options.recurrence == "short"
-    if planner.options.poles.kind == "polynomial":
+def _begin(state: OperatorState, start: np.ndarray, steps: int) -> tuple[Builder, Polynomial]:
+    M, short = state.M, state.options.recurrence == "short"
+    if state.options.poles.kind == "polynomial":
         built = Bidiagonal(M, start, steps, keep_left=True) if short else RationalGolubKahan(M, start, None)
         return built, Polynomial()
-    planner.meet(NamedPolesNeed(_SOLVE_ACCURACY))
-    named, shifts = planner.named_poles, planner.shifts
+    named, shifts = prepare(state, _SOLVE_ACCURACY), state.shifts
     assert shifts is not None
     poles = named.sequence((), shifts.least_root, M.comm)
     if short:
@@ -110,14 +108,14 @@ def _begin(planner: Planner, start: np.ndarray, steps: int) -> tuple[Builder, Po
     return RationalGolubKahan(M, start, shifts), poles
 
 
-def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:
+def _first_invariant(state: OperatorState, recurrence: Builder) -> int | None:
     """The least k for which Aᴴ P = Q Bᴴ holds in the first k columns, but for those of P that are noise.
 
     Only measuring tells a breakdown from a small step. It is tried where a recurrence has suspected one, and
     where the space has reached the null space of A.
     """
     P, B, Q = recurrence.factors()
-    T, noise = planner.T, _INVARIANT * planner.spectrum.high
+    T, noise = state.T, _INVARIANT * state.spectrum.high
     null = np.abs(np.diag(B)) <= noise
     suspects = set(np.flatnonzero(null)[:1] + 1)
     if recurrence.broke_down[0]:
@@ -129,20 +127,22 @@ def _first_invariant(planner: Planner, recurrence: Builder) -> int | None:
     return None
 
 
-def _run(planner: Planner, start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
+def _run(
+    state: OperatorState, start: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
     """P, B, Q and the poles, in the units of T and with a basis vector a row."""
-    recurrence, poles = _begin(planner, start, steps)
+    recurrence, poles = _begin(state, start, steps)
     with closing(recurrence):
         while recurrence.size < steps and not recurrence.exhausted[0]:
-            if recurrence.broke_down[0] and _first_invariant(planner, recurrence):
+            if recurrence.broke_down[0] and _first_invariant(state, recurrence):
                 break
             recurrence.broke_down[0] = False
-            recurrence.step(pole := poles.next(recurrence, planner.spectrum), _SOLVE_ACCURACY)
-            if planner.progress is not None:
-                planner.progress(recurrence.size, math.inf)
-            if planner.shifts is not None and planner.options.poles.kind in ("eds", "adaptive"):
-                planner.shifts.release(pole)  # which will not come again
-        k = min(steps, _first_invariant(planner, recurrence) or int(recurrence.sizes[0]))
+            recurrence.step(pole := poles.next(recurrence, state.spectrum), _SOLVE_ACCURACY)
+            if state.context.progress is not None:
+                state.context.progress(recurrence.size, math.inf)
+            if state.shifts is not None and state.options.poles.kind in ("eds", "adaptive"):
+                state.shifts.release(pole)  # which will not come again
+        k = min(steps, _first_invariant(state, recurrence) or int(recurrence.sizes[0]))
         P, B, Q = recurrence.factors()
         return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]
 
@@ -185,32 +185,32 @@ def decompose(
     steps = whole("steps", steps, 1)
     if recurrence not in ("full", "short"):
         raise InputError(f"a decomposition needs recurrence 'full' or 'short', not {recurrence!r}")
-    if needless := sorted({"tol", "atol", "max_steps"} & options.keys()):
+    if needless := sorted({"tol", "atol", "max_steps", "time_limit"} & options.keys()):
         raise InputError(f"decompose takes a fixed number of steps, and no {needless[0]}")
     spec = Options.parse({"poles": poles}).poles
     if recurrence == "short" and any(pole.imag for pole in spec.values):
         raise InputError("complex poles need the full recurrence, not 'short'")
     options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
     options["form"] = options.get("form") or "direct"
-    with open_evaluator(GramEvaluator, A, options, progress) as evaluator, showing(evaluator.progress):
-        evaluator.keep_empty(in_order=True)
-        T, comm, planner = evaluator.T, evaluator.comm, evaluator.planner
-        labels = Labels.of(A).turned(evaluator.options.transpose).columns
-        columns, _, notes = adopt_vectors(b, evaluator.inputs, evaluator.shape, comm, labels=labels)
+    with open_workspace(A, options, progress, gram_only=True) as workspace, showing(workspace.progress):
+        workspace.gram.keep_empty(in_order=True)
+        T, comm, state = workspace.gram.state.T, workspace.comm, workspace.gram.state
+        labels = Labels.of(A).turned(workspace.options.transpose).columns
+        columns, _, notes = adopt_vectors(b, workspace.inputs, workspace.shape, comm, labels=labels)
         if columns.shape[1] != 1:
             raise InputError(f"decompose takes one vector, and b has {columns.shape[1]} columns")
         start, (norm,) = normalized(comm, columns.T.astype(np.result_type(columns, T.dtype)))
-        if transposed := T.flipped != evaluator.options.transpose:
+        if transposed := T.flipped != workspace.options.transpose:
             start, (stretch,) = normalized(comm, T.adjoint(start))
             norm *= stretch * T.scale
         used: list[complex] = []
         if not norm:
             P, B, Q = np.empty((0, len(T.rows)), start.dtype), np.empty((0, 0)), start[:0]
-        elif not planner.spectrum.top:  # A = 0 has no spectrum to place poles by
+        elif not state.spectrum.top:  # A = 0 has no spectrum to place poles by
             P, B, Q = T.apply(start), np.zeros((1, 1)), start
         else:
-            P, B, Q, used = _run(planner, start, steps)
+            P, B, Q, used = _run(state, start, steps)
         scaled = tuple(pole if cmath.isinf(pole) else pole * T.scale * T.scale for pole in used)
         return Decomposition(
-            P.T, T.scale * B, Q.T, scaled, float(norm), transposed, planner.spectrum.rank_tol, notes
+            P.T, T.scale * B, Q.T, scaled, float(norm), transposed, state.spectrum.rank_tol, notes
         )

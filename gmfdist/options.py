@@ -19,6 +19,8 @@ CROSSED = (
     "A's columns have the labels of its rows, but in another order. --eigen needs one order for both: "
     "in pandas, use A.loc[:, A.index]"
 )
+_DURATION = 'seconds, or text such as "90s", "20m" or "2h"'
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
@@ -77,6 +79,14 @@ def _size(value: Any) -> int:
         raise ValueError
     power = " kmgt".index(match[2] or " ")
     return _count(int(_number(match[1]) * (1024 if match[3] else 1000) ** power))
+
+
+def duration(value: Any) -> float:
+    """Return the seconds that a number, or text such as "20m", stands for."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d{1,2})?|\.\d+) *(s|m|min|h|d)?", str(value).strip())
+    if match is None or float(match[1]) == 0:
+        raise InputError(f"time_limit must be {_DURATION}, not {value!r}")
+    return float(match[1]) * _SECONDS[match[2] or "s"]
 
 
 def _option(default: Any, parse: Callable[[Any], Any], expects: str, metavar: str, help: str) -> Any:
@@ -157,6 +167,9 @@ class Options:
         "memory budget a rank (default: from the machine)",
     )
     engine: str = _choice(("auto", "petsc", "scipy"), "auto: PETSc if it is installed")
+    time_limit: float | None = _option(
+        None, duration, _DURATION, "T", "seconds, or such as 20m; then the best result so far is returned"
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:

@@ -17,6 +17,7 @@ class Reason(StrEnum):
     INVARIANT = "invariant"
     MAX_STEPS = "max-steps"
     MAX_PROBES = "max-probes"
+    TIME_LIMIT = "time-limit"
     STAGNATED = "stagnated"
     NEGLIGIBLE = "negligible"
     INTERVAL_VIOLATED = "interval-violated"

@@ -1,1 +1,1 @@
-"""What people compute f◇(A) b for: thin layers over an ``Evaluator``, collective like it."""
+"""What people compute f◇(A) b for: thin layers over a ``Workspace``, collective like it."""

@@ -17,9 +17,9 @@ from gmfdist.applications.traces import Trace, summed
 from gmfdist.applications.walks import Weighting, cosh_less_one
 from gmfdist.error.answer import relative
 from gmfdist.estimation import shortfall
-from gmfdist.estimation.entries import HEDGE, Entries
-from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
-from gmfdist.estimation.sums import AT_ONCE
+from gmfdist.estimation.diagonals import DenseDiagonal
+from gmfdist.estimation.entries import Entries
+from gmfdist.estimation.goal import AT_ONCE, CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.functions import Function
 from gmfdist.parallel.assembly import squared_norms
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
@@ -27,9 +27,10 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
+from gmfdist.planning.scheduler import Forecast, Method, solve
 from gmfdist.result import Reason, Result
 from gmfdist.spectrum.guarantees import FAILURE
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 # These only tune speed, and were set on SNAP's graphs.
 _SKETCH, _FIRST_PROBES = 4, 8  # before any deflation, and after the first
@@ -43,15 +44,14 @@ _MOMENTS_A_PROBE = 20  # nodes, which cost as much as one
 
 def _rounding(known: Entries, weights: Weighting) -> float:
     """Relative: that of plain sums over a node's edges, as h magnifies it."""
-    evaluator = known.evaluator
-    assert isinstance(evaluator, GramEvaluator)
-    in_sums = 2 * ROUNDING + DRIFT * evaluator.T.longest * known.comm.size
+    workspace = known.workspace
+    in_sums = 2 * ROUNDING + DRIFT * workspace.gram.state.T.longest * known.comm.size
     return in_sums * (2 + weights.alpha * weights.sigma_max[1])
 
 
 def _by_degree(known: Entries, weights: Weighting, hubs: bool) -> None:
     """h is convex, so a score lies between h at the mean of its spectral measure and h's chord there."""
-    A, h, top = known.evaluator.A, weights.f, weights.sigma_max[1] ** 2
+    A, h, top = known.workspace.A, weights.f, weights.sigma_max[1] ** 2
     most, rounding = h(np.array([top]))[0], _rounding(known, weights)
     low, high = np.zeros(len(known.part)), np.full(len(known.part), most)
     if isinstance(A, RowBlock) and top:
@@ -82,10 +82,9 @@ def _bar(known: Entries, top: int) -> float:
 
 def _by_two_moments(known: Entries, weights: Weighting, hubs: bool, indices: np.ndarray) -> None:
     """The same with the mean square too: h‴ ≥ 0, so Radau's rules with a node at either end enclose it."""
-    evaluator, comm, h, top = known.evaluator, known.comm, weights.f, weights.sigma_max[1] ** 2
-    assert isinstance(evaluator, GramEvaluator)
-    images = (evaluator.back(units(known.part, [i])[0], not hubs) for i in indices)
-    own = [[np.sum(y * y), np.sum((evaluator.back(y, hubs) / top) ** 2)] for y in images]
+    workspace, comm, h, top = known.workspace, known.comm, weights.f, weights.sigma_max[1] ** 2
+    images = (workspace.gram.back(units(known.part, [i])[0], not hubs) for i in indices)
+    own = [[np.sum(y * y), np.sum((workspace.gram.back(y, hubs) / top) ** 2)] for y in images]
     mine = (known.part.start <= indices) & (indices < known.part.stop)
     mean, square = np.maximum(comm.sum(np.array(own))[mine].T / [[top], [1]], TINY)
     with np.errstate(all="ignore"):
@@ -98,35 +97,87 @@ def _by_two_moments(known: Entries, weights: Weighting, hubs: bool, indices: np.
     known.learn(values, errors)
 
 
-def _search(known: Entries, weights: Weighting, hubs: bool, goal: Goal, top: int) -> None:
-    before, probes, unweighed = 0, _SKETCH, np.full(len(known.part), isinstance(known.evaluator.A, RowBlock))
-    unweighed &= weights.alpha * weights.sigma_max[0] <= _MODERATE
-    while True:
-        bar, missed = _bar(known, top), known.errors > goal.allowed(known.values)
-        doubtful = missed & ~known.final & (known.values + known.errors >= bar)
-        kinds = doubtful, known.final, doubtful & unweighed
-        count, resolved, rough = map(int, known.comm.sum(np.count_nonzero(kinds, axis=1)))
-        if not count:
-            return
-        if 0 < rough <= _MOMENTS_A_PROBE * (known.vectors + top + probes):
-            some = _likeliest(known, doubtful & unweighed, max(2 * top, rough // 2))
-            _by_two_moments(known, weights, hubs, some)
-            unweighed &= ~np.isin(np.arange(known.part.start, known.part.stop), some)
-        elif known.by_dense_method(min(count, HEDGE * known.vectors), AT_ONCE):
-            continue
-        elif count - max(top - resolved, 0) > _WORTH_PROBES * max(probes, _FIRST_PROBES) and (
-            probes <= _SURELY or count < _HELPED * before
-        ):
-            wanted = _ROUGHLY * max(bar, float(_best(known, known.values, missed, top)[-1, 0]))
-            if known.may_deflate:
-                known.deflate(wanted)
-            known.sample(probes, wanted if known.prober.drawn else 0.0)
-            probes, before = 2 * probes, count
-        elif count > goal.most_probes + top and resolved >= top:
-            return
-        else:
-            some = _likeliest(known, doubtful, max(top - resolved, resolved // 2))
-            known.by_unit_vectors(some, goal.tol, goal.atol)
+class _Search:
+    """The nodes that could be among the best and are not yet resolved. Its methods count costs in vectors."""
+
+    def __init__(self, known: Entries, weights: Weighting, hubs: bool, goal: Goal, top: int) -> None:
+        self.known, self.weights, self.hubs, self.goal, self.top = known, weights, hubs, goal, top
+        self.probes = _SKETCH
+        """The size of the next round of probes."""
+
+    def is_over(self) -> bool:
+        """Find the nodes that are in doubt, and return whether there are none."""
+        known = self.known
+        self.bar, self.missed = _bar(known, self.top), known.errors > self.goal.allowed(known.values)
+        self.doubtful = self.missed & ~known.final & (known.values + known.errors >= self.bar)
+        self.count, self.resolved = known.how_many(self.doubtful), known.how_many(known.final)
+        return not self.count
+
+
+class _TwoMoments(Method):
+    """Two products give a node a far narrower interval than its degree does, if α σmax is moderate."""
+
+    name = "moments"
+
+    def __init__(self, search: _Search) -> None:
+        self.search, known, weights = search, search.known, search.weights
+        suits = isinstance(known.workspace.A, RowBlock) and weights.alpha * weights.sigma_max[0] <= _MODERATE
+        self._untried = np.full(len(known.part), suits)
+
+    def forecast(self) -> Forecast | None:
+        search, known = self.search, self.search.known
+        vectors = known.how_many(search.doubtful & self._untried) / _MOMENTS_A_PROBE
+        return known.forecast(vectors) if 0 < vectors <= known.vectors + search.top + search.probes else None
+
+    def advance(self, rival: Forecast | None) -> None:
+        search, known, these = self.search, self.search.known, self.search.doubtful & self._untried
+        some = _likeliest(known, these, max(2 * search.top, known.how_many(these) // 2))
+        _by_two_moments(known, search.weights, search.hubs, some)
+        self._untried &= ~np.isin(np.arange(known.part.start, known.part.stop), some)
+
+
+class _Probes(Method):
+    """Rounds of probes that double in size, with the range of the earlier ones deflated."""
+
+    name = "random probes"
+
+    def __init__(self, search: _Search) -> None:
+        self.search, self._in_doubt_before = search, 0
+
+    def forecast(self) -> Forecast | None:
+        search = self.search
+        vectors = _WORTH_PROBES * max(search.probes, _FIRST_PROBES) + max(search.top - search.resolved, 0)
+        helping = search.probes <= _SURELY or search.count < _HELPED * self._in_doubt_before
+        return search.known.forecast(vectors) if helping and vectors < search.count else None
+
+    def advance(self, rival: Forecast | None) -> None:
+        search, known = self.search, self.search.known
+        wanted = _ROUGHLY * max(
+            search.bar, float(_best(known, known.values, search.missed, search.top)[-1, 0])
+        )
+        if known.may_deflate:
+            known.deflate(wanted)
+        known.sample(search.probes, wanted if known.prober.drawn else 0.0)
+        search.probes, self._in_doubt_before = 2 * search.probes, search.count
+
+
+class _UnitVectors(Method):
+    """Resolves the likeliest nodes first, since their scores rule out the most."""
+
+    name = "unit vectors"
+
+    def __init__(self, search: _Search) -> None:
+        self.search = search
+
+    def forecast(self) -> Forecast | None:
+        search = self.search
+        too_many = search.count > search.goal.most_probes + search.top and search.resolved >= search.top
+        return None if too_many else search.known.forecast(search.count)
+
+    def advance(self, rival: Forecast | None) -> None:
+        search, known = self.search, self.search.known
+        some = _likeliest(known, search.doubtful, max(search.top - search.resolved, search.resolved // 2))
+        known.by_unit_vectors(some, search.goal.tol, search.goal.atol)
 
 
 def _ties(known: Entries, nodes: np.ndarray, contending: np.ndarray) -> tuple[tuple[object, ...], ...]:
@@ -161,15 +212,18 @@ def _shortfall(known: Entries, missed: np.ndarray, top: int) -> tuple[Reason, st
 
 
 def centrality(
-    evaluator: GramEvaluator, weights: Weighting, nodes: np.ndarray, hubs: bool, top: int
+    workspace: Workspace, weights: Weighting, nodes: np.ndarray, hubs: bool, top: int
 ) -> tuple[Scores, Result]:
-    role, options, comm = "hub" if hubs else "authority", evaluator.options, evaluator.comm
+    role, options, comm = "hub" if hubs else "authority", workspace.options, workspace.comm
     one, name = math.exp(-weights.log_scale), f"{role}: {weights.f.name}"  # which every score has besides
     goal = Goal(options.tol, max(options.atol, options.tol * one / 2), FAILURE, 0, MOST_PROBES)
-    known = Entries(evaluator, weights.f, goal.risk, goal.seed, adjoint=hubs)
+    known = Entries(workspace, weights.f, goal.risk, goal.seed, adjoint=hubs)
     _by_degree(known, weights, hubs)
-    known.by_dense_method(0, AT_ONCE)
-    _search(known, weights, hubs, goal, top)
+    if known.dense_cost <= AT_ONCE:  # Then every node gets its score.
+        known.by_dense_method()
+    search = _Search(known, weights, hubs, goal, top)
+    methods = _TwoMoments(search), DenseDiagonal(known), _Probes(search), _UnitVectors(search)
+    solve(methods, search.is_over, workspace.context)
 
     contending = known.values + known.errors >= _bar(known, top)
     resolved = known.errors <= goal.allowed(known.values)
@@ -179,17 +233,19 @@ def centrality(
     reason, message = shortfall.of_its_condition(known.results) or _shortfall(
         known, contending & ~resolved, top
     )
-    result = as_one(known.results, name, reason, ratio, error, message, tol=options.tol, atol=options.atol)
+    result = as_one(
+        workspace, known.results, name, reason, ratio, error, message, tol=options.tol, atol=options.atol
+    )
     bound = float(normalized(comm, errors[None])[1][0])
     ties = _ties(known, nodes, contending & resolved)
     return Scores(nodes, values, bound, comm, result.converged, errors, ties, _resolved=resolved), result
 
 
-def estrada_index(evaluator: GramEvaluator, weights: Weighting) -> Trace:
+def estrada_index(workspace: Workspace, weights: Weighting) -> Trace:
     """The trace of exp(α [[0, A], [Aᵀ, 0]]), which is the sum of all the centralities."""
     alpha, scale = weights.alpha, weights.log_scale
-    least = sum(evaluator.shape) * math.exp(-scale)
+    least = sum(workspace.shape) * math.exp(-scale)
     f = Function("2*cosh(alpha*z)-2", lambda z: 2 * cosh_less_one(alpha * z, scale))
-    evaluator.announce("Estrada index")
-    found = summed(evaluator, [f], Goal(TOL, TOL * least, 1 - CONFIDENCE, 0))
+    workspace.announce("Estrada index")
+    found = summed(workspace, [f], Goal(TOL, TOL * least, 1 - CONFIDENCE, 0))
     return replace(found, value=least + found.value.item(), error=found.error.item() + ROUNDING * least)

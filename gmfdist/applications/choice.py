@@ -64,11 +64,11 @@ class Search:
 
     def pick(self, problem: Problem, path: Path) -> rules.Pick:
         """Collective."""
-        once = problem.evaluator.comm.once
+        once = problem.workspace.comm.once
         if self.rule == "discrepancy":
             return once(rules.discrepancy, path, self.noise)
         if self.rule == "gcv":
-            return once(rules.gcv, path, problem.data_norm, problem.evaluator.shape[1])
+            return once(rules.gcv, path, problem.data_norm, problem.workspace.shape[1])
         return once(rules.corner, path)
 
 

@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from gmfdist.api import function_list, open_evaluator
+from gmfdist.api import function_list, open_workspace
 from gmfdist.applications.support import as_one, in_brief, warn_unless
 from gmfdist.applications.traces import confidence_of, goal_of
 from gmfdist.display import frames, words
 from gmfdist.display.progress import showing
 from gmfdist.errors import InputError
 from gmfdist.estimation import shortfall
-from gmfdist.estimation.entries import HEDGE, Entries
+from gmfdist.estimation.diagonals import all_entries, chosen_entries
+from gmfdist.estimation.entries import Entries
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
-from gmfdist.estimation.sums import AT_ONCE
 from gmfdist.functions import Function
 from gmfdist.interop.labels import Labels
 from gmfdist.options import Options
-from gmfdist.parallel.floating import TINY, usual_errors
+from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Reason, Result
-from gmfdist.workspace.evaluator import Evaluator
-from gmfdist.workspace.kinds import evaluator_for
-
-# These only tune speed.
-_FIRST_PROBES, _FEW = 16, 48  # and the entries that are fewer than would be worth those
-_DEFLATE_BELOW = 1 / 8  # of the vectors that are still needed: so many may go into deflation
-_GROWTH = 3  # times the vectors so far, in a round
-_MORE = 2.0 ** np.arange(0, 40, 0.25)  # times the probes so far: what is considered
-_SMALL_ENTRY = 0.1  # the quantile of the errors allowed that the runs aim at
+from gmfdist.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -70,67 +61,6 @@ class Diagonal:
         return frames.pandas().DataFrame({"value": self.values, "error": self.errors}, self.result.labels)
 
 
-def _open(known: Entries, goal: Goal) -> np.ndarray:
-    """Which entries miss the goal, and can still be improved."""
-    return (known.errors > goal.allowed(np.abs(known.values))) & ~known.final
-
-
-def _forecast(known: Entries, goal: Goal) -> tuple[int, float]:
-    """The further probes, and with the unit vectors of the entries that they would leave, all the vectors."""
-    pending = _open(known, goal)
-    with np.errstate(over="ignore"):
-        times = (known.errors[pending] / np.maximum(goal.allowed(np.abs(known.values[pending])), TINY)) ** 2
-    left = known.comm.sum(len(times) - np.searchsorted(np.sort(times), _MORE, "right"))
-    probes = np.ceil(known.count * (_MORE - 1))
-    best = int(np.argmin(probes + left))
-    return int(probes[best]), float(probes[best] + left[best])
-
-
-def _wanted(known: Entries, goal: Goal) -> float:
-    allowed = goal.allowed(np.abs(known.values[_open(known, goal)]))
-    return -float(known.comm.max(-np.quantile(allowed, _SMALL_ENTRY) if len(allowed) else -math.inf))
-
-
-def _by_unit_vectors(known: Entries, goal: Goal, these: np.ndarray) -> None:
-    indices = np.concatenate(known.comm.allgather(known.part.start + np.flatnonzero(these)))
-    known.by_unit_vectors(indices, goal.tol, goal.atol)
-
-
-def _all_entries(known: Entries, goal: Goal) -> float:
-    """The vectors that would be needed, if they are too many; else 0."""
-    while pending := int(known.comm.sum(np.count_nonzero(_open(known, goal)))):
-        left = goal.most_probes - known.vectors
-        probes, vectors = _forecast(known, goal) if known.count else (0, min(pending, _FEW))
-        deflating = known.may_deflate and _GROWTH * known.count < min(
-            _DEFLATE_BELOW * vectors - known.vectors, left
-        )
-        rival = min(vectors, HEDGE * known.vectors if deflating else goal.most_probes)
-        if known.by_dense_method(rival, AT_ONCE):
-            continue
-        if (failed := shortfall.last_failure(known.results)) and failed.reason == Reason.MAX_STEPS:
-            break
-        if not known.count and pending > min(_FEW, left) and left > 0:
-            known.sample(min(_FIRST_PROBES, left), goal.tol or TOL)
-        elif deflating:
-            count = known.count
-            known.deflate(_wanted(known, goal))
-            known.sample(2 * count, _wanted(known, goal))
-        elif vectors > left:
-            return min(known.vectors + vectors, known.order + _FIRST_PROBES)
-        elif probes:
-            known.sample(min(max(probes, _FIRST_PROBES), _GROWTH * known.vectors, left), _wanted(known, goal))
-        else:
-            _by_unit_vectors(known, goal, _open(known, goal))
-    return 0.0
-
-
-def _chosen_entries(known: Entries, goal: Goal, chosen: np.ndarray) -> None:
-    wanted = np.isin(np.arange(known.part.start, known.part.stop), chosen)
-    while pending := int(known.comm.sum(np.count_nonzero(wanted & _open(known, goal)))):
-        if not known.by_dense_method(pending, 0.0):
-            _by_unit_vectors(known, goal, wanted & _open(known, goal))
-
-
 def _verdict(known: Entries, goal: Goal, name: str, these: np.ndarray, needed: float) -> Result:
     comm, sizes, errors = known.comm, np.abs(known.values[these]), known.errors[these]
     missed = errors > goal.allowed(sizes)
@@ -143,18 +73,20 @@ def _verdict(known: Entries, goal: Goal, name: str, these: np.ndarray, needed: f
     if (count := int(comm.sum(np.count_nonzero(missed)))) and not message:
         reason, cause = shortfall.of_entries(known.results, ratio, worst, needed)
         message = f"{count:,} of the entries missed the tolerance, by errors up to {worst:.1e}: {cause}"
-    return as_one(known.results, name, reason, ratio, error, message, tol=goal.tol, atol=goal.atol)
+    return as_one(
+        known.workspace, known.results, name, reason, ratio, error, message, tol=goal.tol, atol=goal.atol
+    )
 
 
-def entries_of(evaluator: Evaluator, h: Function, chosen: np.ndarray | None, goal: Goal) -> Diagonal:
+def entries_of(workspace: Workspace, h: Function, chosen: np.ndarray | None, goal: Goal) -> Diagonal:
     """Collective."""
-    known, needed = Entries(evaluator, h, goal.risk, goal.seed), 0.0
+    known, needed = Entries(workspace, h, goal.risk, goal.seed), 0.0
     comm, indices = known.comm, np.arange(known.part.start, known.part.stop)
     if chosen is None:
-        needed, these = _all_entries(known, goal), np.ones(len(indices), bool)
+        needed, these = all_entries(known, goal), np.ones(len(indices), bool)
         values, errors = known.values, known.errors
     else:
-        _chosen_entries(known, goal, chosen)
+        chosen_entries(known, goal, chosen)
         these = np.isin(indices, chosen)
         pieces = zip(*comm.allgather((indices[these], known.values[these], known.errors[these])), strict=True)
         found, values, errors = map(np.concatenate, pieces)
@@ -230,11 +162,11 @@ def diagonal(
         raise InputError("h must be one name, expression in z or callable")
     options["tol"] = TOL if tol is None else tol
     goal = goal_of(Options.parse(options), confidence, seed, max_probes)
-    with open_evaluator(evaluator_for, A, options, progress) as evaluator, showing(evaluator.progress):
-        labels, chosen = Labels.of(A).turned(evaluator.options.transpose).columns, None
+    with open_workspace(A, options, progress) as workspace, showing(workspace.progress):
+        labels, chosen = Labels.of(A).turned(workspace.options.transpose).columns, None
         if entries is not None:
-            chosen = positions(entries if labels is None else _by_labels(entries, labels), evaluator.shape[1])
+            chosen = positions(entries if labels is None else _by_labels(entries, labels), workspace.shape[1])
             labels = chosen if labels is None else labels[chosen]
-        found = entries_of(evaluator, functions[0], chosen, goal)
+        found = entries_of(workspace, functions[0], chosen, goal)
     warn_unless(found.converged, found.result.message)
     return replace(found, result=replace(found.result, labels=labels))

@@ -19,7 +19,7 @@ from gmfdist.estimation.means import means
 from gmfdist.functions import Function, parse_function
 from gmfdist.parallel.norms import normalized
 from gmfdist.result import Reason, Result
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 ORDERS = {"tikhonov": 1, "cutoff": 4}
 """The p of each filter."""
@@ -90,15 +90,15 @@ def _topic(lams: np.ndarray) -> str:
 
 
 class Problem:
-    """A x ≈ d with one filter, for one column d. ``evaluator`` must have the option ``transpose``.
+    """A x ≈ d with one filter, for one column d. ``workspace`` must have the option ``transpose``.
 
     Collective. ``traces`` keeps each ``freedom``, which problems with the same A and filter can share.
     """
 
     def __init__(
-        self, evaluator: GramEvaluator, d: np.ndarray, filter: str, traces: dict[bytes, Freedom]
+        self, workspace: Workspace, d: np.ndarray, filter: str, traces: dict[bytes, Freedom]
     ) -> None:
-        self.evaluator, self.d, self.filter, self._traces = evaluator, d, filter, traces
+        self.workspace, self.d, self.filter, self._traces = workspace, d, filter, traces
         self.data_norm = self._norm(d[:, 0], "d")
         self.runs: list[Result] = []
         """Every evaluation so far, without its vectors."""
@@ -106,7 +106,7 @@ class Problem:
     @property
     def sigma_max(self) -> float:
         """An upper bound, within about 10%."""
-        return self.evaluator.sigma_max()[1]
+        return self.workspace.gram.sigma_max()[1]
 
     def _function(self, lam: float) -> Function:
         if self.filter == "tikhonov":
@@ -114,18 +114,18 @@ class Problem:
         return Function(f"cutoff({lam!r})", partial(_cutoff, lam))
 
     def _norm(self, vector: np.ndarray, name: str) -> float:
-        return float(normalized(self.evaluator.comm, vector[None], name)[1][0])
+        return float(normalized(self.workspace.comm, vector[None], name)[1][0])
 
     def _residual(self, x: np.ndarray) -> float:
         """By a product with A, so that the part of d outside the range of A counts."""
-        return self._norm(self.evaluator.back(x) - self.d[:, 0], "A x")
+        return self._norm(self.workspace.gram.back(x) - self.d[:, 0], "A x")
 
     def _retry_alone(self, functions: list[Function], result: Result) -> Result:
         """A λ that rounding stopped in the common basis may get further with poles of its own."""
         entries = list(result.results)
         for k, entry in enumerate(result.results):
             if entry.reason == Reason.STAGNATED:
-                alone = self.evaluator.evaluate([functions[k]], self.d)
+                alone = self.workspace.evaluate([functions[k]], self.d)
                 self.runs.append(replace(alone, y=None))
                 if alone.error_bound < entry.error_bound:
                     result.y[:, k], entries[k] = alone.y[:, 0], alone.results[0]
@@ -133,8 +133,8 @@ class Problem:
 
     def _evaluate(self, lams: np.ndarray, d: np.ndarray, tol: float | None) -> tuple[list[Function], Result]:
         functions = [self._function(lam) for lam in lams.tolist()]
-        self.evaluator.announce(_topic(lams))
-        result = self.evaluator.evaluate(functions, d, tol, None if tol is None else 0.0)
+        self.workspace.announce(_topic(lams))
+        result = self.workspace.evaluate(functions, d, tol, None if tol is None else 0.0)
         self.runs.append(replace(result, y=None))
         return functions, result
 
@@ -175,15 +175,15 @@ class Problem:
 
     def recall(self, lams: np.ndarray, result: Result) -> None:
         """So that the progress ends on the solution, and not on its trace."""
-        self.evaluator.announce(_topic(lams))
-        if self.evaluator.progress is not None:
-            self.evaluator.progress(result.steps, result.error_bound)
+        self.workspace.announce(_topic(lams))
+        if self.workspace.progress is not None:
+            self.workspace.progress(result.steps, result.error_bound)
 
     def _trace(self, lams: np.ndarray, seed: int, probes: int | None, closely: bool) -> Freedom:
         """That of I − φ(A Aᴴ). One seed gives the same probes for all λ, so the estimate is smooth in λ."""
-        evaluator, order = self.evaluator, ORDERS[self.filter]
+        workspace, order = self.workspace, ORDERS[self.filter]
         least, most = _PROBES if closely else (1, _PROBES[1])
-        count = probes or min(most, max(least, _PROBED_ENTRIES // evaluator.shape[1]))
+        count = probes or min(most, max(least, _PROBED_ENTRIES // workspace.shape[1]))
         functions = [
             Function(
                 f"trace({lam!r})",
@@ -192,9 +192,9 @@ class Problem:
             )
             for lam in lams.tolist()
         ]
-        evaluator.announce(f"trace for {_topic(lams)}")
+        workspace.announce(f"trace for {_topic(lams)}")
         goal = Goal(_TRACE_TOL[closely], 0.0, 1 - CONFIDENCE, seed, count)
-        result = means(evaluator, functions, goal, at_null=1.0, may_be_exact=probes is None)
+        result = means(workspace, functions, goal, at_null=1.0, may_be_exact=probes is None)
         self.runs.append(replace(result, y=None))
         usable = np.array([entry.error_bound <= _TRACE_TOL[False] for entry in result.results])
         return Freedom(result.y[0], usable, "" if usable.all() else result.message)

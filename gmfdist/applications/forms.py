@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.api import function_list, open_evaluator
+from gmfdist.api import function_list, open_workspace
 from gmfdist.applications.support import in_brief, warn_unless
 from gmfdist.display import words
 from gmfdist.display.progress import showing
@@ -22,8 +22,7 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.sums import CHAIN, inner
 from gmfdist.result import Reason, Result, noted
 from gmfdist.workspace.columns import Request
-from gmfdist.workspace.evaluator import Evaluator
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,11 @@ def _functions(f: Any, gram: Any) -> tuple[list[Function], bool, bool]:
     return functions, single, bool(gram) if flag else gram is not None
 
 
-def _from_vectors(evaluator: Evaluator, request: Request, left: np.ndarray) -> tuple[Any, Any, Result]:
-    comm = evaluator.comm
+def _from_vectors(workspace: Workspace, request: Request, left: np.ndarray) -> tuple[Any, Any, Result]:
+    comm = workspace.comm
     sizes = normalized(comm, left.T, "z")[1]
     weight = float(sizes.max()) or 1.0
-    result = evaluator.serve(request._replace(atol=request.atol / weight, weight=weight))
+    result = workspace.serve(request._replace(atol=request.atol / weight, weight=weight))
     with np.errstate(over="ignore", invalid="ignore"):
         value = comm.sum(inner(left.conj().T, result.y.T))
         # Cauchy-Schwarz, and the rounding of the sum.
@@ -79,9 +78,9 @@ def _from_vectors(evaluator: Evaluator, request: Request, left: np.ndarray) -> t
     return value, bound, result
 
 
-def _quadratic(evaluator: Evaluator, request: Request) -> tuple[Any, Any, Result] | None:
+def _quadratic(workspace: Workspace, request: Request) -> tuple[Any, Any, Result] | None:
     """None if rounding is in the way, as it is where the terms of the form cancel."""
-    result = evaluator.serve(request._replace(quadratic=True))
+    result = workspace.serve(request._replace(quadratic=True))
     if result.reason in (Reason.STAGNATED, Reason.NEGLIGIBLE):
         return None
     return result.y, np.array([[entry.absolute_bound for entry in result.results]]), replace(result, y=None)
@@ -103,19 +102,19 @@ def bilinear(
     functions, one_function, of_gram = _functions(f, gram)
     if of_gram and Options.parse(options).eigen:
         raise InputError(NO_GRAM)
-    with open_evaluator(evaluator_for, A, options, progress) as evaluator, showing(evaluator.progress):
-        parsed, comm, (m, n) = evaluator.options, evaluator.comm, evaluator.shape
+    with open_workspace(A, options, progress) as workspace, showing(workspace.progress):
+        parsed, comm, (m, n) = workspace.options, workspace.comm, workspace.shape
         labels = Labels.of(A).turned(parsed.transpose)
         part, length, ids = (
-            (evaluator.inputs, n, labels.columns) if of_gram else (evaluator.outputs, m, labels.rows)
+            (workspace.inputs, n, labels.columns) if of_gram else (workspace.outputs, m, labels.rows)
         )
         left, one_left, of_z = adopt_vectors(z, part, (length, length), comm, "z", ids)
-        right, one_right, of_b = adopt_vectors(b, evaluator.inputs, (m, n), comm, "b", labels.columns)
+        right, one_right, of_b = adopt_vectors(b, workspace.inputs, (m, n), comm, "b", labels.columns)
         own, others = ((), functions) if of_gram else (functions, ())
         request = Request(own, others, right, parsed.tol, parsed.atol)
         same = not comm.max(right.shape[1] > 1 or not np.array_equal(left, right))
-        found = _quadratic(evaluator, request) if same and (of_gram or parsed.eigen) else None
-        value, bound, result = found or _from_vectors(evaluator, request, left)
+        found = _quadratic(workspace, request) if same and (of_gram or parsed.eigen) else None
+        value, bound, result = found or _from_vectors(workspace, request, left)
     warn_unless(result.converged, result.message)
     axes = 0 if one_left else slice(None), 0 if one_right and one_function else slice(None)
     return Form(

@@ -42,14 +42,14 @@ def _is_signal(problem: Problem, deviation: float) -> bool:
             _QUARTILE * math.sqrt(math.comb(2 * _ORDER, _ORDER))
         )
         mine = [(scatter, np.std(d))]
-    found = [pair for some in problem.evaluator.comm.allgather(mine) for pair in some]
+    found = [pair for some in problem.workspace.comm.allgather(mine) for pair in some]
     scatter, spread = np.median(found or [(0, 0)], axis=0)
     return bool(deviation / problem.data_norm / 2 <= scatter < _SMOOTH * spread)
 
 
 def question(problem: Problem, noise: float, path: Path) -> None:
     """Refuse a noise that the path so far shows to be the deviation of an entry. Collective."""
-    m, last = problem.evaluator.shape[1], path.residual[-1]
+    m, last = problem.workspace.shape[1], path.residual[-1]
     norm = noise * math.sqrt(m)
     if (
         m < _FEWEST
@@ -76,5 +76,5 @@ def afterthought(problem: Problem, lam: float, noise: float, result: Result) -> 
         return ""
     return (
         "this λ is very small for the noise given, so x may be mostly noise. The noise is the 2-norm of all "
-        f"of it: {math.sqrt(problem.evaluator.shape[1]):.3g} times the standard deviation of an entry"
+        f"of it: {math.sqrt(problem.workspace.shape[1]):.3g} times the standard deviation of an entry"
     )

@@ -29,7 +29,7 @@ from gmfdist.parallel.occupied import without_entries
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.space import units
 from gmfdist.result import Result, noted
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 USUAL_TOP = 10
 _PAIRS_AT_ONCE = 16
@@ -122,10 +122,10 @@ def _named(f: Function, role: str) -> list[Function]:
 
 
 def _links(
-    evaluator: GramEvaluator, weights: Weighting, pairs: np.ndarray
+    workspace: Workspace, weights: Weighting, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[Result]]:
     """e_iᵀ f◇(A) e_j and its bound for each row (i, j) of ``pairs``. Pairs with one j share a run."""
-    options, rows, columns = evaluator.options, evaluator.outputs, evaluator.inputs
+    options, rows, columns = workspace.options, workspace.outputs, workspace.inputs
     # Far from the dominant nodes a whole column drowns in the rounding of f(σmax), so the goal is absolute.
     peak = float(weights.f(np.array(weights.sigma_max[:1]))[0])
     atol = max(options.atol, min(options.tol, 1e-12) * peak)
@@ -133,36 +133,37 @@ def _links(
     values, bounds, results = np.zeros(len(pairs)), np.zeros(len(pairs)), []
     for start in range(0, len(targets), _PAIRS_AT_ONCE):
         some = targets[start : start + _PAIRS_AT_ONCE]
-        evaluator.announce("between")
-        result = evaluator.evaluate(_named(weights.f, "between"), units(columns, some).T, atol=atol)
+        workspace.announce("between")
+        result = workspace.evaluate(_named(weights.f, "between"), units(columns, some).T, atol=atol)
         for at in np.flatnonzero(np.isin(pairs[:, 1], some)):
             i, column = int(pairs[at, 0]), int(np.searchsorted(some, pairs[at, 1]))
             values[at] = result.y[i - rows.start, column] if i in rows else 0
             bounds[at] = result.results[column].absolute_bound
         results.append(replace(result, y=None))
-    return evaluator.comm.sum(values), bounds, results
+    return workspace.comm.sum(values), bounds, results
 
 
-def _only_hits(evaluator: GramEvaluator, hub: np.ndarray) -> bool:
+def _only_hits(workspace: Workspace, hub: np.ndarray) -> bool:
     """Whether the hubs' scores are the first singular vector, as far as a ranking could tell."""
-    unit, length = normalized(evaluator.comm, hub.T)
-    image = normalized(evaluator.comm, evaluator.back(unit[0])[None])
-    if not (length[0] and image[1][0] > _NEAR_THE_TOP * evaluator.outermost()):
+    unit, length = normalized(workspace.comm, hub.T)
+    image = normalized(workspace.comm, workspace.gram.back(unit[0])[None])
+    if not (length[0] and image[1][0] > _NEAR_THE_TOP * workspace.outermost()):
         return False
-    again = normalized(evaluator.comm, evaluator.back(image[0][0], adjoint=True)[None])[0]
-    return bool(norms(evaluator.comm, again - unit)[0] <= _AS_HITS)
+    again = normalized(workspace.comm, workspace.gram.back(image[0][0], adjoint=True)[None])[0]
+    return bool(norms(workspace.comm, again - unit)[0] <= _AS_HITS)
 
 
-def _communicability(evaluator: GramEvaluator, graph: Graph, weights: Weighting, pairs: np.ndarray) -> _Found:
+def _communicability(workspace: Workspace, graph: Graph, weights: Weighting, pairs: np.ndarray) -> _Found:
     A, comm = graph.matrix, graph.matrix.comm
     stored = entries(A.local) if isinstance(A, RowBlock) else None
     # Both functions are series with nonnegative terms, so lifting a negative score to 0 lessens its error.
     least = 0.0 if stored is not None and not comm.sum(int((stored < 0).any())) else -np.inf
-    evaluator.announce("hubs")
-    hub = evaluator.evaluate(_named(weights.f, "hub"), np.ones((len(A.columns), 1)))
-    evaluator.announce("authorities")
-    authority = evaluator.evaluate(_named(weights.f, "authority"), np.ones((len(A.rows), 1)), adjoint=True)
-    values, bounds, runs = _links(evaluator, weights, pairs)
+    workspace.announce("hubs")
+    with workspace.context.budget.share(1 / 2):  # The authorities cost about as much.
+        hub = workspace.evaluate(_named(weights.f, "hub"), np.ones((len(A.columns), 1)))
+    workspace.announce("authorities")
+    authority = workspace.evaluate(_named(weights.f, "authority"), np.ones((len(A.rows), 1)), adjoint=True)
+    values, bounds, runs = _links(workspace, weights, pairs)
 
     def scores(nodes: np.ndarray, result: Result, of_rows: bool) -> Scores:
         values = np.maximum(result.y[:, 0].real, least) + 0.0  # which turns −0 into 0
@@ -171,16 +172,18 @@ def _communicability(evaluator: GramEvaluator, graph: Graph, weights: Weighting,
 
     sides = scores(graph.sources, hub, True), scores(graph.targets, authority, False)
     links = list(zip((np.maximum(values, least) + 0.0).tolist(), bounds.tolist(), strict=True))
-    as_hits = hub.converged and _only_hits(evaluator, hub.y)
+    as_hits = hub.converged and _only_hits(workspace, hub.y)
     return _Found(*sides, [hub, authority, *runs], links, as_hits=as_hits)
 
 
-def _centrality(evaluator: GramEvaluator, graph: Graph, weights: Weighting, top: int) -> _Found:
-    estrada = estrada_index(evaluator, weights)
-    evaluator.announce("hubs")
-    hub, first = centrality(evaluator, weights, graph.sources, True, top)
-    evaluator.announce("authorities")
-    authority, second = centrality(evaluator, weights, graph.targets, False, top)
+def _centrality(workspace: Workspace, graph: Graph, weights: Weighting, top: int) -> _Found:
+    with workspace.context.budget.share(1 / 3):
+        estrada = estrada_index(workspace, weights)
+    workspace.announce("hubs")
+    with workspace.context.budget.share(1 / 2):
+        hub, first = centrality(workspace, weights, graph.sources, True, top)
+    workspace.announce("authorities")
+    authority, second = centrality(workspace, weights, graph.targets, False, top)
     effort = combined([first, second, estrada.result])
     # The index is then that of the first singular value alone. It is known to 1% only.
     alone = np.exp(weights.alpha * weights.sigma_max[0] - weights.log_scale)
@@ -221,12 +224,12 @@ def rank(
         [(locate(graph, source, 0), locate(graph, target, 1)) for source, target in between], np.int64
     ).reshape(-1, 2)
 
-    with GramEvaluator(A, options, progress) as evaluator:
-        weights = weighting(evaluator, function, alpha)
+    with Workspace(A, options, progress, gram_only=True) as workspace:
+        weights = weighting(workspace, function, alpha)
         if function == "cosh":
-            found = _centrality(evaluator, graph, weights, top)
+            found = _centrality(workspace, graph, weights, top)
         else:
-            found = _communicability(evaluator, graph, weights, pairs)
+            found = _communicability(workspace, graph, weights, pairs)
     links = [
         Link(source, target, value, bound, abs(value) > bound)
         for (source, target), (value, bound) in zip(between, found.links, strict=True)

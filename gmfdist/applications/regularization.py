@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.api import open_evaluator, user_vectors
+from gmfdist.api import open_workspace, user_vectors
 from gmfdist.applications.choice import Choice, Search, choose
 from gmfdist.applications.filters import ORDERS, Freedom, Path, Problem, Sampling
 from gmfdist.applications.noise import afterthought
@@ -21,11 +21,13 @@ from gmfdist.interop.labels import Labels
 from gmfdist.interop.user_objects import adopt_vectors, is_petsc
 from gmfdist.options import whole
 from gmfdist.parallel.floating import usual_errors
-from gmfdist.result import Result, noted
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.result import Reason, Result, noted
+from gmfdist.workspace.workspace import Workspace
 
 _MISFIT = 1e-3
 """How closely ‖A x − d‖ must match the noise."""
+_FOR_THE_SEARCH = 0.8
+"""The choice of λ may take this share of a time limit, so that some is left to solve for it."""
 
 
 def sampling_of(seed: Any, probes: Any) -> Sampling:
@@ -70,24 +72,41 @@ def _solution(
     )
 
 
+def _cut_short(solution: Solution, limit: float) -> Solution:
+    """Return the solution as not converged: a search that had gone on might have chosen another λ."""
+    note = (
+        f"{limit:g} s were not enough to choose λ, so this is the best one so far; try a larger --time-limit"
+    )
+    entries = tuple(
+        replace(entry, converged=False, reason=Reason.TIME_LIMIT, message=note)
+        for entry in solution.result.results
+    )
+    return replace(solution, found=False, note=note, result=replace(solution.result, results=entries))
+
+
 def _chosen(problems: list[Problem], wanted: Search) -> Iterator[Solution]:
     for k, (problem, search) in enumerate(zip(problems, wanted.for_each(len(problems)), strict=True)):
+        budget = problem.workspace.context.budget
         try:
-            choice = choose(problem, search)
+            with budget.share(_FOR_THE_SEARCH / (len(problems) - k)):
+                choice, stopped = choose(problem, search), budget.expired
         except InputError as error:
             raise InputError(f"vector {k}: " * (len(problems) > 1) + str(error)) from None
         solution = _solution(problem, *_at_choice(problem, search, choice), search)
+        if stopped:
+            yield _cut_short(solution, budget.time_limit or 0)
+            continue
         yield replace(
             solution, note=solution.note or afterthought(problem, solution.lam, search.noise, solution.result)
         )
 
 
 def solve(
-    evaluator: GramEvaluator, d: np.ndarray, filter: str, wanted: np.ndarray | Search, sampling: Sampling
+    workspace: Workspace, d: np.ndarray, filter: str, wanted: np.ndarray | Search, sampling: Sampling
 ) -> Solution:
     """For each column of d; x is this rank's rows. Collective."""
     traces: dict[bytes, Freedom] = {}
-    problems = [Problem(evaluator, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
+    problems = [Problem(workspace, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
     if isinstance(wanted, Search):
         each = list(_chosen(problems, wanted))
     else:
@@ -167,18 +186,18 @@ def regularize(
         raise InputError("regularize transposes by itself: leave out transpose")
     labels = Labels.of(A)
     with (
-        open_evaluator(GramEvaluator, A, {**options, "transpose": True}, progress) as evaluator,
-        showing(evaluator.progress),
+        open_workspace(A, {**options, "transpose": True}, progress, gram_only=True) as workspace,
+        showing(workspace.progress),
     ):
-        m, (flat, dims) = evaluator.shape[1], _flattened(A, d)
-        data, _, notes = adopt_vectors(flat, evaluator.inputs, (m, m), evaluator.comm, "d", labels.rows)
-        solution = solve(evaluator, data, filter, wanted, sampling)
+        m, (flat, dims) = workspace.shape[1], _flattened(A, d)
+        data, _, notes = adopt_vectors(flat, workspace.inputs, (m, m), workspace.comm, "d", labels.rows)
+        solution = solve(workspace, data, filter, wanted, sampling)
     warn_unless(solution.converged, solution.result.message or solution.note)
     x, result = solution.x, replace(noted(solution.result, notes), labels=labels.columns)
     if solution.each and Labels.of(d).columns is not None:
         result = replace(result, _vector_names=d.columns)
     if is_petsc(A, "Mat"):
-        x = user_vectors(result.y, x.ndim == 1, True, evaluator.comm)
+        x = user_vectors(result.y, x.ndim == 1, True, workspace.comm)
     elif dims is not None:
         x = x.reshape(*dims, *x.shape[1:])
     return replace(solution, x=x, result=result)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmfdist.errors import ConvergenceWarning, InputError, warn
 from gmfdist.result import Entry, LowerEnd, Reason, Result
+from gmfdist.workspace.workspace import Workspace
 
 EFFORT = "plan", "factorizations", "counts", "seconds", "seconds_by_action"
 """The fields of a ``Result`` that say what it cost."""
@@ -56,6 +57,7 @@ def combined(results: Sequence[Result]) -> Result:
 
 
 def as_one(
+    workspace: Workspace,
     results: Sequence[Result],
     name: str,
     reason: Reason,
@@ -68,7 +70,9 @@ def as_one(
     whole = combined(results)
     how = whole.poles, whole.lower_end, whole.history, message
     return replace(
-        whole, results=(Entry(name, 0, not message, reason, whole.steps, ratio, error, *how),), **fields
+        whole,
+        results=(workspace.judged(Entry(name, 0, not message, reason, whole.steps, ratio, error, *how)),),
+        **fields,
     )
 
 

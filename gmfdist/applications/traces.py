@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.api import function_list, open_evaluator
+from gmfdist.api import function_list, open_workspace
 from gmfdist.applications.support import in_brief, warn_unless
 from gmfdist.display import words
 from gmfdist.display.progress import showing
@@ -19,8 +19,7 @@ from gmfdist.functions import Function
 from gmfdist.options import Options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result
-from gmfdist.workspace.evaluator import Evaluator
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,9 @@ def confidence_of(goal: Goal, probes: int) -> float:
     return 1 - goal.risk if probes else 1.0
 
 
-def summed(evaluator: Evaluator, functions: Sequence[Function], goal: Goal) -> Trace:
+def summed(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Trace:
     """With an array of values. Collective."""
-    result = sums(evaluator, functions, goal)
+    result = sums(workspace, functions, goal)
     entries = [entry for entry in result.results if isinstance(entry, SumEntry)]
     errors, probes = np.array([entry.absolute_bound for entry in entries]), max(e.probes for e in entries)
     return Trace(result.y[0], errors, confidence_of(goal, probes), probes, replace(result, y=None))
@@ -114,7 +113,7 @@ def trace(
         raise InputError("f must be a name, an expression in z or a callable, not None")
     options["tol"] = TOL if tol is None else tol
     goal = goal_of(Options.parse(options), confidence, seed, max_probes)
-    with open_evaluator(evaluator_for, A, options, progress) as evaluator, showing(evaluator.progress):
-        found = summed(evaluator, functions, goal)
+    with open_workspace(A, options, progress) as workspace, showing(workspace.progress):
+        found = summed(workspace, functions, goal)
     warn_unless(found.converged, found.result.message)
     return replace(found, value=found.value.item(), error=found.error.item()) if single else found

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.functions import Function, parse_function
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 FUNCTIONS = ("sinh", "resolvent", "cosh")
 Alpha = float | Literal["auto"] | None
@@ -36,11 +36,11 @@ def cosh_less_one(x: np.ndarray, log_scale: float) -> np.ndarray:
     return np.exp(x - log_scale) * np.expm1(-x) ** 2 / 2
 
 
-def _exponential(evaluator: GramEvaluator, function: str, given: Alpha) -> Weighting:
-    top, high = evaluator.sigma_max(_AUTO_RATIO if given == "auto" else 1.1)
+def _exponential(workspace: Workspace, function: str, given: Alpha) -> Weighting:
+    top, high = workspace.gram.sigma_max(_AUTO_RATIO if given == "auto" else 1.1)
     alpha = (AUTO / top if top else 1.0) if given == "auto" else given or 1.0
     if alpha * (high - top) > 1:
-        top, high = evaluator.sigma_max(1 + max(0.01 / (alpha * high), 1e-12))
+        top, high = workspace.gram.sigma_max(1 + max(0.01 / (alpha * high), 1e-12))
     if alpha * top > 1e12:
         raise InputError(
             f"α σmax = {alpha * top:.3g}: rounding in σmax would swamp {function}(α σmax). Use --alpha "
@@ -49,7 +49,7 @@ def _exponential(evaluator: GramEvaluator, function: str, given: Alpha) -> Weigh
     times = f"{alpha:g}*" * (alpha != 1)
     name = f"sinh({times}z)" if function == "sinh" else f"cosh({times}sqrt(z))"
     # The norm of the scores is at most √nodes · sinh(α σmax), and their sum nodes times that.
-    room = _LARGEST_EXPONENT - math.log(max(evaluator.shape)) / (2 if function == "sinh" else 1)
+    room = _LARGEST_EXPONENT - math.log(max(workspace.shape)) / (2 if function == "sinh" else 1)
     shift = 0.0 if alpha * high < room else float(round(alpha * top))
 
     def formula(z: np.ndarray) -> np.ndarray:
@@ -64,16 +64,16 @@ def _exponential(evaluator: GramEvaluator, function: str, given: Alpha) -> Weigh
     return Weighting(f, alpha, shift, (top, high), note * bool(shift))
 
 
-def _resolvent(evaluator: GramEvaluator, alpha: float | None) -> Weighting:
-    top, high = evaluator.sigma_max(1.1)
+def _resolvent(workspace: Workspace, alpha: float | None) -> Weighting:
+    top, high = workspace.gram.sigma_max(1.1)
     note = ""
     if alpha is None or alpha * high >= 1:
-        top, high = evaluator.sigma_max(1 + 1e-12)
+        top, high = workspace.gram.sigma_max(1 + 1e-12)
     if alpha is None:
         # The scores change up to 6.2 times as fast as α does.
-        ratio = 1 + max(evaluator.options.tol / 100, 1e-12)
+        ratio = 1 + max(workspace.options.tol / 100, 1e-12)
         if high > ratio * top:
-            top, high = evaluator.sigma_max(ratio, by_counting=True)
+            top, high = workspace.gram.sigma_max(ratio, by_counting=True)
         alpha = _DAMPING / top if top else 1.0
         if high > ratio * top:
             note = (
@@ -85,8 +85,8 @@ def _resolvent(evaluator: GramEvaluator, alpha: float | None) -> Weighting:
     return Weighting(parse_function(f"resolvent({float(alpha)!r})"), alpha, 0.0, (top, high), note)
 
 
-def weighting(evaluator: GramEvaluator, function: str, alpha: Alpha) -> Weighting:
+def weighting(workspace: Workspace, function: str, alpha: Alpha) -> Weighting:
     """Collective."""
     if function == "resolvent":
-        return _resolvent(evaluator, None if alpha == "auto" else alpha)
-    return _exponential(evaluator, function, alpha)
+        return _resolvent(workspace, None if alpha == "auto" else alpha)
+    return _exponential(workspace, function, alpha)

@@ -20,7 +20,7 @@ from gmfdist.interop.graphs import find
 from gmfdist.options import whole
 from gmfdist.parallel import Comm
 from gmfdist.reporting.report import build_report, figure, number
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 EXAMPLES = """examples:
   gmfdist diagonal --matrix X.csv --function "z>0" --transpose --out leverage.csv
@@ -101,8 +101,8 @@ def execute(args: argparse.Namespace) -> int:
             range(len(chosen) * bool(comm.rank), len(chosen)),
         )  # Rank 0 writes them all.
     seconds = {"read": time.perf_counter() - began}
-    with progress_line(comm.rank, args.quiet) as progress, evaluator_for(A, options, progress) as evaluator:
-        found = entries_of(evaluator, h, chosen, goal)
+    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+        found = entries_of(workspace, h, chosen, goal)
 
     began, own = time.perf_counter(), slice(len(part))
     if args.out:

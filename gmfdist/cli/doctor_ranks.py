@@ -61,8 +61,8 @@ def _laplacian() -> tuple[Any, np.ndarray, np.ndarray]:
 def _error(engine: str, comm: Comm) -> float:
     """Return the largest relative error over the kinds of shifted solver that a run may use."""
     from gmfdist.functions import parse_function
-    from gmfdist.workspace.evaluator import make_backend
-    from gmfdist.workspace.kinds import evaluator_for
+    from gmfdist.workspace.formulation import make_backend
+    from gmfdist.workspace.workspace import Workspace
 
     L, b, exact = _laplacian()
     rows = comm.share(len(b))
@@ -73,9 +73,9 @@ def _error(engine: str, comm: Comm) -> float:
     errors = []
     for how in trials:
         options = Options.parse({"engine": engine, "tol": _TOL, "eigen": True, **how})
-        with evaluator_for(block, options) as evaluator:
-            y = evaluator.evaluate([parse_function("sqrt")], b[evaluator.inputs, None]).y[:, 0]
-            errors.append(comm.sum(np.sum(np.abs(y - exact[evaluator.outputs]) ** 2)))
+        with Workspace(block, options) as workspace:
+            y = workspace.evaluate([parse_function("sqrt")], b[workspace.inputs, None]).y[:, 0]
+            errors.append(comm.sum(np.sum(np.abs(y - exact[workspace.outputs]) ** 2)))
     return float(np.sqrt(np.max(errors)) / np.linalg.norm(exact))
 
 

@@ -13,9 +13,9 @@ from gmfdist.display.words import printable
 from gmfdist.functions import parse_function
 from gmfdist.parallel import assembly
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.state import OperatorState
 from gmfdist.planning.structure import with_rough_fill
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 EXAMPLES = """examples:
   gmfdist info A.mtx
@@ -50,8 +50,8 @@ def _structure(A: RowBlock) -> dict[str, str]:
     return facts
 
 
-def _ends(planner: Planner) -> dict[str, str]:
-    spectrum, axis = planner.spectrum, planner.spectrum.axis
+def _ends(state: OperatorState) -> dict[str, str]:
+    spectrum, axis = state.spectrum, state.spectrum.axis
     far = "between {:.6g} and {:.6g}".format(*axis.values(spectrum.top, spectrum.high))
     if not axis.eigen:
         return {"σmax": far}
@@ -63,11 +63,11 @@ def _ends(planner: Planner) -> dict[str, str]:
     )
 
 
-def _method(planner: Planner) -> dict[str, str]:
-    T, costs = planner.T, planner.costs
-    costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(planner.M, costs)
+def _method(state: OperatorState) -> dict[str, str]:
+    T, costs = state.T, state.costs
+    costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(state.M, costs)
     facts = {
-        **_ends(planner),
+        **_ends(state),
         "engine": f"{T.backend.name}, {T.comm.size} rank(s), {costs.budget / 1e9:.3g} GB a rank",
     }
     if (direct := costs.direct) is not None and direct.dense:
@@ -80,7 +80,7 @@ def _method(planner: Planner) -> dict[str, str]:
             f"for each pole{' that it holds' * (direct.workers > threads)}, "
             + (
                 f"on the {'augmented system' if costs.augmented else 'Gram matrix'}"
-                if planner.M.factor
+                if state.M.factor
                 else "on A itself"
             )
         )
@@ -95,10 +95,10 @@ def execute(args: argparse.Namespace) -> int:
     facts = {"matrix": args.matrix, "format": matrix.format + read_as, **_structure(matrix.block)}
     with (
         progress_line(comm.rank, args.quiet) as progress,
-        evaluator_for(matrix.block, options, progress) as evaluator,
+        Workspace(matrix.block, options, progress) as workspace,
     ):
-        plan, planner = evaluator.preview(function)
-        facts |= _method(planner)
+        plan, state = workspace.preview(function)
+        facts |= _method(state)
     if comm.rank == 0:
         print(*(f"{name:<9}{fact}" for name, fact in facts.items()), sep="\n")
         print(f"plan for {function.name}, to {options.tol:g}:", *plan, sep="\n  ")

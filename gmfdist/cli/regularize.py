@@ -25,7 +25,7 @@ from gmfdist.options import whole
 from gmfdist.parallel.norms import normalized
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report, figure
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 EXAMPLES = """examples:
   gmfdist regularize --matrix A.mtx --vector d.npy --noise 0.03 --out x.npy      ‖A x − d‖ = 0.03
@@ -162,9 +162,9 @@ def execute(args: argparse.Namespace) -> int:
     seconds = {"read": time.perf_counter() - began}
     with (
         progress_line(comm.rank, args.quiet) as progress,
-        GramEvaluator(A, replace(options, transpose=True), progress) as evaluator,
+        Workspace(A, replace(options, transpose=True), progress, gram_only=True) as workspace,
     ):
-        solution = solve(evaluator, d, args.filter, wanted, sampling)
+        solution = solve(workspace, d, args.filter, wanted, sampling)
 
     began = time.perf_counter()
     if args.out:

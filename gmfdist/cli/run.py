@@ -15,7 +15,7 @@ from gmfdist.options import NO_GRAM
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import build_report
 from gmfdist.result import LowerEnd, Result
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 EXAMPLES = """examples:
   gmfdist run --matrix A.mtx --function sqrt --vector b.npy --out y.npy --report y.json
@@ -90,8 +90,8 @@ def execute(args: argparse.Namespace) -> int:
     A, b = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
 
-    with progress_line(comm.rank, args.quiet) as progress, evaluator_for(A, options, progress) as evaluator:
-        result = evaluator.evaluate([], b, gram=functions) if args.gram else evaluator.evaluate(functions, b)
+    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+        result = workspace.evaluate([], b, gram=functions) if args.gram else workspace.evaluate(functions, b)
 
     began = time.perf_counter()
     if args.out:

@@ -14,7 +14,7 @@ from gmfdist.jobs.batch import Batch
 from gmfdist.jobs.worker import Launch
 from gmfdist.options import Options
 from gmfdist.parallel.memory import default_budget
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 
 def _run(order: Path) -> int:
@@ -32,8 +32,8 @@ def _run(order: Path) -> int:
     with comm.together():
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
-    with evaluator_for(matrix.block, options) as evaluator:
-        Launch(batch, str(order.with_suffix(".log")), matrix, evaluator, read_seconds).run()
+    with Workspace(matrix.block, options) as workspace:
+        Launch(batch, str(order.with_suffix(".log")), matrix, workspace, read_seconds).run()
     return 0
 
 

@@ -11,7 +11,7 @@ from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, sureness, verdict
 from gmfdist.functions import parse_function
 from gmfdist.reporting.report import build_report, figure, number
-from gmfdist.workspace.kinds import evaluator_for
+from gmfdist.workspace.workspace import Workspace
 
 EXAMPLES = """examples:
   gmfdist trace --matrix A.mtx --function "2*log(z)"                    log det AᴴA
@@ -54,8 +54,8 @@ def execute(args: argparse.Namespace) -> int:
     began = time.perf_counter()
     A = common.read_for(options, args.matrix, vars(args), comm).block
     seconds = {"read": time.perf_counter() - began}
-    with progress_line(comm.rank, args.quiet) as progress, evaluator_for(A, options, progress) as evaluator:
-        found = summed(evaluator, functions, goal)
+    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+        found = summed(workspace, functions, goal)
     facts = {
         "values": list(map(number, found.value.tolist())),
         "errors": list(map(figure, found.error.tolist())),

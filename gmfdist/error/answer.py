@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,17 +15,19 @@ from gmfdist.result import Check, LowerEnd, Reason
 from gmfdist.spectrum.known import Spectrum
 
 _HIDDEN = 100
-"""Times its jump at the rank tolerance. A logarithm changes less than that below it, and a power more."""
+"""Below the rank tolerance, a logarithm changes less than this many times its jump there, and a
+power more.
+"""
 
 
 def relative(error: float, norm: float) -> float:
-    """Bounds the error relative to the exact answer, whose norm is at least ``norm − error``."""
+    """Bound the error relative to the exact answer, whose norm is at least ``norm − error``."""
     return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
 
 
 @dataclass(eq=False)
 class Answer:
-    """For a b of norm 1."""
+    """The best iterate and its bound, for a b of norm 1."""
 
     target: Target
     column: int
@@ -57,12 +59,17 @@ class Answer:
         stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)
         return Reason.STAGNATED if stagnated else Reason.MAX_STEPS
 
+    def withdraw_bound(self) -> None:
+        """Keep y, but claim nothing of its error."""
+        if self.bound is not None:
+            self.outcome, self.bound = Outcome.STEP_LIMIT, replace(self.bound, floor=math.inf)
+
     def saw_zeros(self, spectrum: Spectrum) -> bool:
-        """Whether its run, or any other look at the spectrum, has met values within the rank tolerance."""
+        """Return whether any look at the spectrum has met values within the rank tolerance."""
         return bool(spectrum.deficient or (self.bound and self.bound.null_part))
 
     def may_hide_zeros(self, spectrum: Spectrum) -> bool:
-        """Whether A may have values within the rank tolerance that matter, though no search has met any.
+        """Return whether A may have values within the rank tolerance that matter, though none was met.
 
         The bound covers f only down to the least σ that is sampled, and f may grow far beyond that below it.
         """
@@ -78,7 +85,7 @@ class Answer:
 
     @property
     def error(self) -> float:
-        """Without a bound, the answer is met only if A b is exactly 0."""
+        """The absolute error bound. An answer without a ``bound`` is met only if A b is exactly 0."""
         if self.bound is not None:
             return self.bound.total
         return ROUNDING * abs(self.target.at_null + self.target.offset) if self.met else math.inf

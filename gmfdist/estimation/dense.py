@@ -19,8 +19,8 @@ from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.parallel.norms import norms
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.solver_costs import CALL
+from gmfdist.planning.rates import CALL
+from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.advice import infinite_on_null_space
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
@@ -113,56 +113,54 @@ class Values(NamedTuple):
 
 
 class DenseSpectrum:
-    def __init__(self, planner: Planner) -> None:
-        self.planner = planner
+    def __init__(self, state: OperatorState) -> None:
+        self.state = state
 
-    def prices(self) -> dict[Way, float]:
+    def way_costs(self) -> dict[Way, float]:
         """Of the values alone. There are none if the options name another method. Not collective."""
-        costs, options, storing = self.planner.costs, self.planner.options, 0.0
+        costs, options, storing = self.state.costs, self.state.options, 0.0
         if not (options.poles.kind == options.recurrence == "auto" and options.solver != "iterative"):
             return {}
         if not costs.explicit:
             room = costs.free_memory - _COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
             storing = costs.shape[1] * (costs.product + CALL) if room > 0 else math.inf
             costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, free_memory=room)
-        prices: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
-        if costs.factored:
-            prices["singular values"] = storing + max(costs.svd, costs.eigenvalues)
-        return prices
+        way_costs: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
+        if costs.has_factor:
+            way_costs["singular values"] = storing + max(costs.svd, costs.eigenvalues)
+        return way_costs
 
     @cached_property
     def _stored(self) -> Operator:
-        M = self.planner.M
-        self.planner.note("A was stored, from its products with all unit vectors" * (not M.explicit))
+        M = self.state.M
+        if not M.explicit:
+            self.state.note("stored")
         return M.stored()
 
     @cached_property
     def _svd(self) -> SingularValues:
-        own = self.planner.svd
+        own = self.state.all_values
         return (
             own
-            if self.planner.T.explicit and isinstance(own, SingularValues)
+            if self.state.T.explicit and isinstance(own, SingularValues)
             else SingularValues(self._stored.T)
         )
 
     def _values(self, way: Way, computed: np.ndarray) -> Values:
-        planner, M, T = self.planner, self._stored, self._stored.T
-        planner.measure_noise()
-        spectrum, squared = planner.spectrum, way == "eigenvalues"
-        noise = spectrum.rounding * (1 if planner.T.explicit else math.sqrt(T.shape[1]))
+        state, M, T = self.state, self._stored, self._stored.T
+        state.measure_noise()
+        spectrum, squared = state.spectrum, way == "eigenvalues"
+        noise = spectrum.rounding * (1 if state.T.explicit else math.sqrt(T.shape[1]))
         drift = Eigenvalues(M).drift if squared else self._svd.drift
         error = (ORTHOGONAL_ERROR + drift + noise) * float(np.abs(computed).max())
         if not M.factor:
             spectrum.check_sign(float(computed[0]))
-        whole = (
-            f", with {planner.costs.operator if squared else 'a triangle of its QR factors'} whole on a rank"
-        )
-        planner.note(
-            f"All {way} of {planner.costs.operator if squared else 'A'} were computed"
-            + whole * (T.comm.size > 1)
-        )
+        if squared:
+            state.note("dense eigenvalues", M=M.name, whole=T.comm.size > 1)
+        else:
+            state.note("dense singular values", whole=T.comm.size > 1)
         values = Values.of_spectrum(computed, error, spectrum, squared)
-        planner.spectrum = replace(spectrum, deficient=bool(values.null[:, -min(T.shape) :].any()))
+        state.spectrum = replace(spectrum, deficient=bool(values.null[:, -min(T.shape) :].any()))
         return values.with_exact_zeros(T.shape[1] - len(computed))
 
     def values(self, way: Way) -> Values:
@@ -187,7 +185,7 @@ class DenseSpectrum:
         The k least are at most the norm of T times any k orthonormal vectors. Their own vectors serve,
         after one step of refinement with precise products.
         """
-        T, count = self.planner.T, int((values.computed <= values.error).sum())
+        T, count = self.state.T, int((values.computed <= values.error).sum())
         if not (T.explicit and 0 < count < len(values.computed) and T.shape[0] >= T.shape[1]):
             return values
         computed, vectors = self._decomposed("singular values")
@@ -203,12 +201,12 @@ class DenseSpectrum:
         moved, image = np.sqrt(squares)
         sigma = values.sigma.copy()
         sigma[:, :count] = sigma[:, :count].clip(max=2 * image if moved < 1 / 4 else math.inf)
-        self.planner.note("The singular values within rounding of 0 were measured with precise products")
+        self.state.note("tiny values narrowed")
         return values._replace(sigma=sigma)
 
     def diagonal(self, way: Way, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """This rank's part of that of f(M), or of the same function of T Tᴴ, and its errors."""
-        T, (computed, vectors), left = self.planner.T, self._decomposed(way), bool(target.power)
+        T, (computed, vectors), left = self.state.T, self._decomposed(way), bool(target.power)
         values = self._values(way, computed)
         f, errors = T.comm.once(values.of, target)
         errors += ROUNDING * math.sqrt(len(f)) * np.abs(f)  # The vectors are orthonormal only to rounding.

@@ -18,6 +18,7 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.estimation.dense import DenseSpectrum, Way
 from gmfdist.estimation.forms import CHECKS
+from gmfdist.estimation.shortfall import last_failure
 from gmfdist.estimation.vectors import Prober
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
@@ -25,21 +26,20 @@ from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
 from gmfdist.parallel.space import units
 from gmfdist.planning.costs import Costs
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.scheduler import Forecast
+from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Entry, LowerEnd, Reason, Result
-from gmfdist.workspace.columns import Column, Request, Rows, underflow
-from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.columns import Column, Computation, Request, Rows, underflow
+from gmfdist.workspace.workspace import Workspace
 
-# These only tune speed. Prices are in seconds.
+# These only tune speed. Costs are in seconds.
 _AT_ONCE, _BLOCK_SHARE = 32, 0.01  # vectors; and the most of the memory budget that they may take
 _BASIS_SHARE, _MOST_DEFLATED = 0.2, 512  # of that budget; vectors
 _KRYLOV = 0.05  # of the error that is wanted, for a run
 _FINEST = 1e-12  # times ‖z‖: its least relative error. Rounding grows so where F is nearly of rank one
-_WITH_VECTORS = 2.5  # times the price of the values alone
-_MOST_SECONDS = 120.0  # for a dense method
+_WITH_VECTORS = 2.5  # times the cost of the values alone
 _TRIED = 1000  # points at which the type of h is looked at
-HEDGE = 16  # times the vectors so far: a dense method may cost no more while deflation could cut the forecast
 
 
 class _Regression:
@@ -72,12 +72,12 @@ class Entries:
     """``values`` and ``errors`` are of this rank's ``part``. With ``adjoint``, F is h(A Aᴴ)."""
 
     def __init__(
-        self, evaluator: Evaluator, h: Function, risk: float, seed: int, adjoint: bool = False
+        self, workspace: Workspace, h: Function, risk: float, seed: int, adjoint: bool = False
     ) -> None:
-        self.evaluator, self.comm = evaluator, evaluator.comm
+        self.workspace, self.comm = workspace, workspace.comm
         self._h, self._risk, self._adjoint = h, risk, adjoint
-        self.part = evaluator.outputs if adjoint else evaluator.inputs
-        self.order = evaluator.shape[not adjoint]
+        self.part = workspace.outputs if adjoint else workspace.inputs
+        self.order = workspace.shape[not adjoint]
         self._at_zero = h(np.zeros(1))[0]
         self.values = np.zeros(len(self.part), self._at_zero.dtype)
         self.errors = np.full(len(self.part), math.inf)
@@ -88,20 +88,42 @@ class Entries:
         self.results: list[Result] = []
         self.vectors = 0
         """How many have been run, of any kind."""
-        self.prober = Prober(self.comm, self.part, np.result_type(evaluator.dtype, self._at_zero), seed)
-        self._looks, self._size, self._shift, self._tried = 0, 0.0, 0.0, set[Way]()
+        self.prober = Prober(self.comm, self.part, np.result_type(workspace.dtype, self._at_zero), seed)
+        self._looks, self._size, self._shift = 0, 0.0, 0.0
         self._steps = 0
-        self._prices: dict[Way, float] | None = None
-        self._costs: Costs | None = None
+        self._dense_costs: dict[Way, float]
+        self._costs: Costs
         self._regression: _Regression | None = None
         self._deflated: tuple[np.ndarray, np.ndarray] = np.zeros(len(self.part)), np.zeros(len(self.part))
         self._images: list[Block] = []
-        fitting = evaluator.budget / (self.prober.basis.itemsize * max(self.comm.max(len(self.part)), 1))
+        fitting = workspace.context.budget.memory / (
+            self.prober.basis.itemsize * max(self.comm.max(len(self.part)), 1)
+        )
         self._at_once = int(np.clip(_BLOCK_SHARE * fitting, 1, _AT_ONCE))
         self._room = int(min(_BASIS_SHARE * fitting / 2, _MOST_DEFLATED, self.order / 2))
+        self._on_the_operator(self._look_at_the_operator)
+
+    def how_many(self, these: np.ndarray) -> int:
+        """Count the true entries of a mask over all ranks."""
+        return int(self.comm.sum(np.count_nonzero(these)))
+
+    @property
+    def vector_cost(self) -> float:
+        """The seconds of a run on one more vector."""
+        return CHECKS + 2 * self._costs.stacked(self._steps)
+
+    def forecast(self, vectors: float) -> Forecast:
+        """Return the forecast of a method that would run on so many more vectors."""
+        return Forecast(vectors * self.vector_cost, self.vectors * self.vector_cost or None)
+
+    @property
+    def out_of_steps(self) -> bool:
+        """Whether the last run that fell short did so for lack of steps, as further ones would."""
+        failed = last_failure(self.results)
+        return failed is not None and failed.reason == Reason.MAX_STEPS
 
     def _run(self, block: Block, tol: float, atol: float, quadratic: bool) -> tuple[Block, np.ndarray]:
-        result = self.evaluator.of_hermitian(
+        result = self.workspace.of_hermitian(
             Request([self._h], (), block.T, tol, atol, self._adjoint, quadratic=quadratic)
         )
         self.results.append(replace(result, y=None))
@@ -134,6 +156,7 @@ class Entries:
             at = some[own] - self.part.start
             values[at], errors[at], self.final[at] = forms[own, 0], bounds[own], True
             self.learn(values, errors)
+            self.workspace.context.between_steps()
 
     # Probes
 
@@ -155,9 +178,19 @@ class Entries:
         else:
             y, errors = self._run(block, max(_KRYLOV * wanted / length, _FINEST * length), 0.0, False)
             self._size = float(normalized(self.comm, y)[1].max()) or TINY
+        self.workspace.context.between_steps()  # Runs that the time limit has stopped are of no use.
         return y - self._shift * block, errors
 
     def sample(self, count: int, wanted: float) -> None:
+        """Take so many more probes, and learn from all of them. ``wanted`` is as in ``_shifted``."""
+        before = self.count
+        try:
+            self._take_probes(count, wanted)
+        finally:  # At the time limit, the probes so far still count.
+            if self.count > before:
+                self._learn_from_probes()
+
+    def _take_probes(self, count: int, wanted: float) -> None:
         for first in range(0, count, self._at_once):
             z = self.prober.draw(min(count - first, self._at_once))
             y, errors = self._shifted(self.prober.deflated(z), wanted)
@@ -165,6 +198,8 @@ class Entries:
                 self._images.append(y[:room])
             self._regression = self._regression or _Regression(len(self.part), self._size)
             self._regression.add(z, y if np.iscomplexobj(self.values) else y.real, errors)
+
+    def _learn_from_probes(self) -> None:
         assert self._regression is not None
         self._looks += 1  # The shares 1/(k(k + 1)) of the risk add up to 1.
         values, errors = self._regression.estimates(
@@ -191,40 +226,50 @@ class Entries:
 
     # All at once
 
-    def _dense_way(self, vectors: float, least: float) -> Way | None:
-        assert self._prices is not None and self._costs is not None
-        means = max(least, min(vectors * (CHECKS + 2 * self._costs.stacked(self._steps)), _MOST_SECONDS))
-        return next((way for way, price in self._prices.items() if _WITH_VECTORS * price <= means), None)
-
-    def by_dense_method(self, vectors: float, least: float) -> bool:
-        """If one costs less than so many vectors, or than ``least``. Otherwise False."""
-        if self._prices is not None and self._dense_way(vectors, least) is None:
-            return False
-        taken: list[Way] = []
-
-        def method(planner: Planner, targets: Sequence[Target], request: Request) -> Rows:
-            dense, (target,) = DenseSpectrum(planner), targets
-            prices = dense.prices() if planner.spectrum.top else {}
-            self._costs = planner.costs
-            self._prices = {way: price for way, price in prices.items() if way not in self._tried}
-            taken[:] = filter(None, [self._dense_way(vectors, least)])
-            unknown = np.zeros(len(planner.T.rows if target.power else planner.T.columns))
-            with planner.T.stopwatch("counts"):
-                values, errors = dense.diagonal(taken[0], target) if taken else (unknown, unknown)
-            entry = Entry(target.name, 0, True, Reason.INVARIANT, 0, 0.0, 0.0, (), LowerEnd.NOT_NEEDED, ())
-            answer, note = Answer(target, 0, 0.0), ""
-            if taken:
-                smallest = -float(self.comm.max(-np.abs(values).min(initial=math.inf)))
-                errors = errors + underflow(planner, self._h, smallest, not planner.options.eigen)
-                allowed = max(planner.options.tol * smallest, planner.options.atol)
-                note = self.comm.once(counted_as_zero, answer, planner.spectrum, allowed)
-            return [[Column(y, entry, answer, planner, note) for y in (values, errors)]]
-
-        request = Request([self._h], (), np.empty(0), 0.0, 0.0, self._adjoint, method=method)
-        result = self.evaluator.of_hermitian(request)
+    def _on_the_operator(self, compute: Computation) -> Result:
+        request = Request([self._h], (), np.empty(0), 0.0, 0.0, self._adjoint, method=compute)
+        result = self.workspace.of_hermitian(request)
         self.results.append(replace(result, y=None))
-        if taken:
-            self._tried, self._prices = self._tried | set(taken), None
-            self._allow_complex(result)
-            self.learn(result.y[:, 0], result.y[:, 1].real)
-        return bool(taken)
+        return result
+
+    def _look_at_the_operator(
+        self, state: OperatorState, targets: Sequence[Target], request: Request
+    ) -> Rows:
+        """Take the cost model from the operator that the runs will be on, and compute nothing."""
+        self._costs, self._dense_costs = (
+            state.costs,
+            DenseSpectrum(state).way_costs() if state.spectrum.top else {},
+        )
+        return [
+            [_column(state, targets[0], np.zeros(len(state.T.rows if targets[0].power else state.T.columns)))]
+        ]
+
+    @property
+    def dense_cost(self) -> float:
+        """The cost of the cheapest dense method that has not been taken yet."""
+        return _WITH_VECTORS * min(self._dense_costs.values(), default=math.inf)
+
+    def by_dense_method(self) -> None:
+        """Learn all entries by that method."""
+        way = min(self._dense_costs, key=self._dense_costs.__getitem__)
+        del self._dense_costs[way]
+
+        def compute(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
+            (target,), options = targets, state.options
+            with state.T.stopwatch("counts"):
+                values, errors = DenseSpectrum(state).diagonal(way, target)
+            smallest = -float(self.comm.max(-np.abs(values).min(initial=math.inf)))
+            errors = errors + underflow(state, self._h, smallest, not options.eigen)
+            allowed = max(options.tol * smallest, options.atol)
+            note = self.comm.once(counted_as_zero, Answer(target, 0, 0.0), state.spectrum, allowed)
+            return [[_column(state, target, y, note) for y in (values, errors)]]
+
+        result = self._on_the_operator(compute)
+        self._allow_complex(result)
+        self.learn(result.y[:, 0], result.y[:, 1].real)
+
+
+def _column(state: OperatorState, target: Target, y: np.ndarray, note: str = "") -> Column:
+    """Return a column that only carries y back to the user's order of entries."""
+    entry = Entry(target.name, 0, True, Reason.INVARIANT, 0, 0.0, 0.0, (), LowerEnd.NOT_NEEDED, ())
+    return Column(y, entry, Answer(target, 0, 0.0), state, note)

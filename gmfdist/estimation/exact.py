@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,12 +12,13 @@ import numpy as np
 from gmfdist.estimation import dense as dense_methods
 from gmfdist.estimation.dense import DenseSpectrum
 from gmfdist.krylov.target import Target
+from gmfdist.methods.sigma_min import LowerEndRequest, find_lower_end
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.sums import DRIFT
-from gmfdist.planning.choices.common import pricing
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.needs import LowerEndNeed, Need
+from gmfdist.planning import fill
+from gmfdist.planning.plan import event
+from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum import counts
 from gmfdist.spectrum.guarantees import GRAM_SEES, SAFETY
@@ -44,15 +45,17 @@ class Offer(NamedTuple):
     """A way to the sums of some targets. It gives None for one that it turns out not to suit."""
 
     name: str
-    price: float
+    cost: float
     targets: Sequence[Target]
     take: Callable[[], list[Sum | None]]
+    tentative: bool = False
+    """Whether the fill of a factor must be learnt before the offer can be taken."""
 
 
 def _by_dense_method(
     dense: DenseSpectrum, way: dense_methods.Way, targets: Sequence[Target]
 ) -> list[Sum | None]:
-    values, comm, options = dense.values(way), dense.planner.T.comm, dense.planner.options
+    values, comm, options = dense.values(way), dense.state.T.comm, dense.state.options
 
     def add_up(values: dense_methods.Values) -> list[Sum]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -112,11 +115,11 @@ def _logarithm(target: Target, sign: int) -> _Logarithm | None:
     return _Logarithm(sign, a, b, middle - x[0], misfit) if misfit <= _ALIKE * np.abs(f).max() else None
 
 
-def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str) -> list[Sum | None]:
+def _by_determinant(state: OperatorState, target: Target, form: _Logarithm, way: str) -> list[Sum | None]:
     """Cholesky's factors are exact for a matrix within a small multiple of the diagonal. So those of M + c
     less and plus that multiple enclose the determinant.
     """
-    M, T, spectrum, name = planner.M, planner.T, planner.spectrum, planner.costs.operator
+    M, T, spectrum, name = state.M, state.T, state.spectrum, state.costs.name
     n, diagonal = T.shape[1], M.diagonal() * (form.sign > 0) + max(form.c, 0)
     if not (least := -float(T.comm.max(-diagonal.min(initial=math.inf)))) > 0:
         return [None]
@@ -137,10 +140,9 @@ def _by_determinant(planner: Planner, target: Target, form: _Logarithm, way: str
         else:
             ends.append(T.backend.log_determinant(assembly.shifted(M.assembled, sign * shift, sign)))
         if ends[-1] is None:
-            planner.note(f"{name} is too near to singular, or too large, for a determinant", len(ends))
+            state.context.plan.add(event("no determinant", M=name), len(ends))
             return [None]
-    whole = ", with that matrix whole on each rank" * (way == "dense" and T.comm.size > 1)
-    planner.note(f"Factors of {name} enclosed the determinant{whole}", len(ends))
+    state.context.plan.add(event("determinant", M=name, whole=way == "dense" and T.comm.size > 1), len(ends))
     low, high = np.array(ends[-2:], float)
     error = abs(form.a) * (abs(high - low) / 2 + ROUNDING * math.sqrt(n) * abs(high)) + n * form.misfit
     return [Sum(form.a * (low + high) / 2 + form.b * n, float(error))]
@@ -163,97 +165,88 @@ def _jumps(target: Target, spectrum: Spectrum) -> list[tuple[float, complex]] | 
     return [(float(points[i]), values[i + 1] - values[i]) for i in at] if countable else None
 
 
-def _rank(planner: Planner) -> int | None:
-    if planner.spectrum.status != LowerEnd.CERTIFIED:
-        planner.meet(LowerEndNeed(_RANK_AT * planner.spectrum.top, "The sum depends on the rank"))
-    known = planner.spectrum
+def _rank(state: OperatorState) -> int | None:
+    if state.spectrum.status != LowerEnd.CERTIFIED:
+        find_lower_end(LowerEndRequest(state, _RANK_AT * state.spectrum.top, "rank"))
+    known = state.spectrum
     if known.status != LowerEnd.CERTIFIED or not (known.semidefinite or known.clear):
         return None
     return known.shape[1] if known.full_rank else known.rank
 
 
-def _count_beside(planner: Planner, tau: float, side: int, way: counts.Way) -> int | None:
-    spectrum = planner.spectrum
+def _count_beside(state: OperatorState, tau: float, side: int, way: counts.Way) -> int | None:
+    spectrum = state.spectrum
     for times in _FARTHER:
         square = tau**2 + side * (times * counts.count_error(spectrum) + 2 * _SHARP * tau**2)
         if square < tau**2 / 2:
             break
-        planner.note(f"f is a step function, so {spectrum.axis.noun}s were counted by inertia", 1)
-        if (above := counts.above(planner.M, spectrum, math.sqrt(square), way)) is not None:
+        state.context.plan.add(event("step function", noun=spectrum.axis.noun), 1)
+        if (above := counts.above(state.M, spectrum, math.sqrt(square), way)) is not None:
             return above
     return None
 
 
 def _by_counts(
-    planner: Planner, target: Target, jumps: list[tuple[float, complex]], way: counts.Way
+    state: OperatorState, target: Target, jumps: list[tuple[float, complex]], way: counts.Way
 ) -> list[Sum | None]:
-    first, n = target.sample.values[0], planner.T.shape[1]
-    at_null = first if planner.spectrum.definite else math.nan if target.singular else target.at_null
-    plain = planner.T.comm.once(_nothing_negative, target, planner.spectrum)
-    if not (plain or target.truncated) and planner.spectrum.semidefinite:
+    first, n = target.sample.values[0], state.T.shape[1]
+    at_null = first if state.spectrum.definite else math.nan if target.singular else target.at_null
+    plain = state.T.comm.once(_nothing_negative, target, state.spectrum)
+    if not (plain or target.truncated) and state.spectrum.semidefinite:
         return [None]
-    rank = n if at_null == first and plain else _rank(planner)
+    rank = n if at_null == first and plain else _rank(state)
     if rank is None or (rank < n and target.singular):
         return [None]
     value, error = first * rank + (at_null * (n - rank) if rank < n else 0), 0.0
     for tau, jump in jumps:  # A count on either side, since rounding may move a value across it.
-        most, least = (_count_beside(planner, tau, side, way) for side in (-1, 1))
+        most, least = (_count_beside(state, tau, side, way) for side in (-1, 1))
         if most is None or least is None:
             return [None]
         value, error = value + jump * (most + least) / 2, error + abs(jump) * abs(most - least) / 2
     return [Sum(value, error)]
 
 
-# The choice
+# The offers
 
 
-def _factorization(planner: Planner, worth: float) -> tuple[counts.Way, float] | None:
-    """The cheapest of M, and its price. That is made surer while it is below ``worth``."""
-    while True:
-        costs = planner.costs
-        prices = {way: p.seconds for way, p in costs.counts(0).items() if p.memory <= costs.free_memory}
-        prices.pop("augmented", None)
-        way = min(prices, key=prices.__getitem__, default=None)
-        least = min(prices.values(), default=math.inf) if not costs.rough_fill else 0.0
-        first = pricing(planner, lambda: not planner.costs.fill_is_close)
-        if first is None or first.price + least >= worth:
-            return (way, prices[way] + (first.price if first else 0)) if way else None
-        first.take(planner, Need(), *first.arguments)
-        planner.note(first.reason)
+def dense_offer(dense: DenseSpectrum, way: dense_methods.Way, targets: Sequence[Target]) -> Offer | None:
+    """Return the offer to add up f over the whole spectrum, if the options allow that."""
+    cost = dense.way_costs().get(way)
+    return None if cost is None else Offer(way, cost, targets, partial(_by_dense_method, dense, way, targets))
 
 
-class Exact:
-    """The ways that the options allow."""
+class Shapes:
+    """Finds the targets that are logarithms or step functions, and makes offers for their sums."""
 
-    def __init__(self, planner: Planner, targets: Sequence[Target]) -> None:
-        self.planner, self.dense, spectrum = planner, DenseSpectrum(planner), planner.spectrum
-        shapes = planner.T.comm.once(
+    def __init__(self, state: OperatorState, targets: Sequence[Target]) -> None:
+        self.state, spectrum = state, state.spectrum
+        shapes = state.comm.once(
             lambda: [(_logarithm(t, 1) or _logarithm(t, -1), _jumps(t, spectrum)) for t in targets]
         )
         self._shapes = dict(zip(targets, shapes, strict=True))
 
-    def _by_factors(self, target: Target, worth: float) -> Offer | None:
-        planner, (form, jumps) = self.planner, self._shapes[target]
-        times = 2 if form else 2 * max(len(jumps or ()), 1)
-        if (form is None and jumps is None) or not (found := _factorization(planner, worth / times)):
+    def offer(self, target: Target, may_factorize: bool) -> Offer | None:
+        """Return the offer for this target by a determinant or by inertia counts, if it has such a shape."""
+        state, costs, (form, jumps) = self.state, self.state.costs, self._shapes[target]
+        if jumps == [] and state.comm.once(_whole, target, state.spectrum):
+            return Offer(
+                "constant", 0.0, [target], lambda: [Sum(state.M.order * target.sample.values[0], 0.0)]
+            )
+        if not may_factorize or (form is None and jumps is None):
             return None
-        way, price = found
-        take = (
-            partial(_by_determinant, planner, target, form)
-            if form
-            else partial(_by_counts, planner, target, jumps or [])
+        times, found = 2 if form else 2 * max(len(jumps or ()), 1), costs.cheapest_count()
+        if fill.can_learn_more(costs, not costs.fill_is_close):
+            # Before the prediction the cost is the least that it can be. After it, an analysis may cut it.
+            least = 0.0 if costs.rough_fill else found[1] if found else math.inf
+            return Offer(
+                "factors", times * (fill.cost_of_learning(costs) + least), [target], list, tentative=True
+            )
+        if found is None:
+            return None
+        if form:
+            return Offer(
+                "factors", times * found[1], [target], partial(_by_determinant, state, target, form, found[0])
+            )
+        return Offer(
+            "factors", times * found[1], [target], partial(_by_counts, state, target, jumps or [], found[0])
         )
-        return Offer("factors", times * price, [target], partial(take, way))
-
-    def offers(self, targets: Sequence[Target], worth: float) -> Iterator[Offer]:
-        """A factorization is priced in earnest only if it may cost less than ``worth``."""
-        prices, n = self.dense.prices(), self.planner.T.shape[1]
-        for way, price in prices.items():
-            yield Offer(way, price, targets, partial(_by_dense_method, self.dense, way, targets))
-        for target in targets:
-            if self._shapes[target][1] == [] and self.planner.T.comm.once(
-                _whole, target, self.planner.spectrum
-            ):
-                yield Offer("constant", 0.0, [target], partial(list, [Sum(n * target.sample.values[0], 0.0)]))
-            elif prices and (offer := self._by_factors(target, min(worth, *prices.values()))):
-                yield offer

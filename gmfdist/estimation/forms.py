@@ -1,13 +1,13 @@
 """Sums of quadratic forms zᴴ f(M) z over blocks of vectors, as Gauss rules. Everything here is collective.
 
 A block is one vector for I ⊗ M, so a single Lanczos recurrence and a single bound serve all of it. Whatever
-that cannot do in a few hundred steps goes to the planner, vector by vector, for poles or a lower end.
+that cannot do in a few hundred steps goes to the vector methods, vector by vector, for poles or a lower end.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,28 +20,30 @@ from gmfdist.error.bound import error_bound
 from gmfdist.error.convergence import Convergence
 from gmfdist.error.form_bound import enclosure
 from gmfdist.error.quadrature import Rule, null_rule, rule
+from gmfdist.errors import GmfdistError
 from gmfdist.estimation.outliers import Outliers
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Start, Target
+from gmfdist.methods.storage import block_size, most_polynomial_steps
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
-from gmfdist.planning.loop import Planner, TooDear
-from gmfdist.planning.methods import block_size, most_polynomial_steps
+from gmfdist.planning.context import Action
+from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 from gmfdist.workspace.columns import Column, Request, Rows, compute
 
-# These only tune speed, and were set on ``make bench-traces``. Prices are in seconds.
+# These only tune speed, and were set on ``make bench-traces``. Costs are in seconds.
 _ENTRIES = 1 << 17  # of a block on a rank, which then stays in the cache
 _GLANCE, _FIRST_CHECK, _USUAL_STEPS, _MOST_STEPS = 5, 3, 10, 300
 _STRIDE = 16  # a check waits for at least this part of the steps so far
 _FORMED_FROM = 30  # products, which cost about as much as forming AᴴA
-CHECKS = 4e-3  # of a run by the planner, for one vector
+CHECKS = 4e-3  # of a run by the vector methods, for one vector
 _FIRST_RUN = 0.03  # of its first
-_MORE_POLES = 2  # times the price of its poles, since it may add some, and a count
+_MORE_POLES = 2  # times the cost of its poles, since it may add some, and a count
 _HARD = 1e3  # the κ that is assumed if polynomial steps fell short
 
 
@@ -100,17 +102,40 @@ def _stuck(convergence: Convergence) -> bool:
     return bool(before) and left > before[-1] - math.log(2)
 
 
+class _TooExpensive(GmfdistError):
+    """Ends a run before an action that would have brought it to this ``cost``."""
+
+    def __init__(self, cost: float) -> None:
+        super().__init__(cost)
+        self.cost = cost
+
+
+def _within(state: OperatorState, allowance: float) -> Callable[[Action], None]:
+    """Return a guard that lets the work from now on cost no more than the allowance."""
+    before = state.spent + state.spent_certifying
+
+    def guard(action: Action) -> None:
+        if (cost := state.spent + state.spent_certifying - before + action.cost) > allowance:
+            raise _TooExpensive(cost)
+
+    return guard
+
+
 class Forms:
-    def __init__(self, planner: Planner, targets: Sequence[Target], request: Request) -> None:
+    def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request) -> None:
         self._functions = dict(zip(targets, request.functions, strict=True))
-        self.planner, self._request, options = planner, request, planner.options
-        self.pooled = options.poles.kind in ("auto", "polynomial") and options.recurrence != "full"
+        self.state, self._request, options = state, request, state.options
+        self.pooled = (
+            state.M.space.weight is None
+            and options.poles.kind in ("auto", "polynomial")
+            and options.recurrence != "full"
+        )
         """Whether one recurrence is to take a whole block."""
         self._most, self._depth, self._solving, self._usual = _MOST_STEPS, 0, 0.0, _USUAL_STEPS
         self.outliers: Outliers | None = None
         """If they are set, every vector must be orthogonal to theirs."""
         self.opening = 0.0
-        """The price of whatever has to be done before the next vector."""
+        """The cost of whatever has to be done before the next vector."""
         self.answers: dict[Target, Answer] = {}
         """For each target, the one that rests on most."""
         self.failures: dict[Target, Column] = {}
@@ -123,39 +148,37 @@ class Forms:
         trusting = [
             each for each in self.answers.values() if each.lower_end in (LowerEnd.GIVEN, LowerEnd.ASSUMED)
         ]
-        return any(answer.lower > (self.planner.spectrum.lower or 0) for answer in trusting)
+        return any(answer.lower > (self.state.spectrum.lower or 0) for answer in trusting)
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         """Of one more form."""
         steps = self._depth or self._usual
-        return self.planner.costs.stacked(steps) + (0 if self.pooled else steps * self._solving + CHECKS)
+        return self.state.costs.stacked(steps) + (0 if self.pooled else steps * self._solving + CHECKS)
 
     @property
-    def vector_price(self) -> float:
-        return 2 * self.price + CHECKS
+    def vector_cost(self) -> float:
+        return 2 * self.cost + CHECKS
 
     @property
     def at_once(self) -> int:
-        return (
-            max(_ENTRIES // self.planner.costs.local[1], 1) if self.pooled else block_size(self.planner.costs)
-        )
+        return max(_ENTRIES // self.state.costs.local[1], 1) if self.pooled else block_size(self.state.costs)
 
     def sums(
-        self, block: Block, targets: Sequence[Target], tol: float, atol: float, means: float = math.inf
+        self, block: Block, targets: Sequence[Target], tol: float, atol: float, allowance: float = math.inf
     ) -> list[list[FormBatch]] | None:
-        """For each target. ``atol`` is for a unit vector. None if the prices have turned out too low."""
-        block = block.astype(np.result_type(block, self.planner.T.dtype), copy=False)
+        """For each target. ``atol`` is for a unit vector. None if the way_costs have turned out too low."""
+        block = block.astype(np.result_type(block, self.state.T.dtype), copy=False)
         if not self.pooled:
             try:
-                with self.planner.within(means):
-                    return self._by_the_planner(block, targets, tol, atol)
-            except TooDear as refused:
-                self.opening = 2 * refused.price  # which at least doubles the means of the next try
-                self.planner.note("The run on a probe was given up, since an exact way had become cheaper")
+                with self.state.context.guarded(_within(self.state, allowance)):
+                    return self._by_vector_methods(block, targets, tol, atol)
+            except _TooExpensive as refused:
+                self.opening = 2 * refused.cost  # That at least doubles the allowance of the next try.
+                self.state.note("probe given up")
                 return None
-        costs = self.planner.costs
-        most = min(self._most, means / costs.stacked(len(block)), most_polynomial_steps(self.planner))
+        costs = self.state.costs
+        most = min(self._most, allowance / costs.stacked(len(block)), most_polynomial_steps(self.state))
         if found := self._together(block, targets, tol, atol, most):
             return found
         plan = costs.cheapest(_HARD, tol or atol or TINY, 1) if costs.factorizes else None
@@ -166,7 +189,7 @@ class Forms:
 
     def glance(self, block: Block, targets: Sequence[Target]) -> list[FormBatch]:
         """For each target, after a few steps. No bound goes with it."""
-        T, spectrum = self.planner.T, self.planner.spectrum
+        T, spectrum = self.state.T, self.state.spectrum
         self._usual = _USUAL_STEPS if all(target.sample.smooth for target in targets) else _MOST_STEPS
         with closing(self._lanczos(block)[0]) as lanczos:
             self._step(lanczos, _GLANCE)
@@ -177,32 +200,33 @@ class Forms:
 
     def _lanczos(self, block: Block) -> tuple[Lanczos, float]:
         """And the norm of the block."""
-        T, start = self.planner.T, block.reshape(1, -1)
+        T, start = self.state.T, block.reshape(1, -1)
         length = float(norms(T.comm, start)[0])
-        M = _Stacked(self.planner.M, len(block), self.outliers)
+        M = _Stacked(self.state.M, len(block), self.outliers)
         with T.stopwatch("steps"):
-            return Lanczos(M, start / length, 0, self.planner.costs.free_memory > 0), length
+            return Lanczos(M, start / length, 0, self.state.costs.free_memory > 0), length
 
     def _step(self, lanczos: Lanczos, steps: float) -> None:
-        with self.planner.T.stopwatch("steps"):
+        with self.state.T.stopwatch("steps"):
             while lanczos.size < steps and not lanczos.exhausted[0]:
+                self.state.context.between_steps()
                 lanczos.step(math.inf, 0)
 
     def _project(self, lanczos: Lanczos) -> Projection | None:
         """None if it contradicts the lower end, which is for the planner to sort out."""
-        planner, projection = self.planner, lanczos.project(0)
-        planner.measure_noise()
-        planner.spectrum.check_sign(float(projection.theta[0]))
-        spectrum = planner.spectrum = planner.spectrum.reaching(float(projection.sigma[-1]))
+        state, projection = self.state, lanczos.project(0)
+        state.measure_noise()
+        state.spectrum.check_sign(float(projection.theta[0]))
+        spectrum = state.spectrum = state.spectrum.reaching(float(projection.sigma[-1]))
         if projection.sigma[0] <= spectrum.threshold:
-            planner.spectrum = replace(spectrum, deficient=True)
+            state.spectrum = replace(spectrum, deficient=True)
         ritz = RitzValues().after(projection, spectrum, False)
         return None if ritz.below_lower_end(projection, spectrum) else projection
 
     def _together(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float, most: float
     ) -> list[list[FormBatch]] | None:
-        planner, T, (lanczos, length) = self.planner, self.planner.T, self._lanczos(block)
+        state, T, (lanczos, length) = self.state, self.state.T, self._lanczos(block)
         due, convergence = self._depth or _FIRST_CHECK, Convergence()
         with closing(lanczos):
             while True:
@@ -210,15 +234,15 @@ class Forms:
                 with T.stopwatch("bound"):
                     if (projection := self._project(lanczos)) is None:
                         return None
-                    distance, found = T.comm.once(_review, projection, targets, planner.spectrum, tol, atol)
+                    distance, found = T.comm.once(_review, projection, targets, state.spectrum, tol, atol)
                 convergence = convergence.after(k := lanczos.size, distance)
                 if found:
                     break
                 if distance == math.inf or k >= most or lanczos.exhausted[0] or _stuck(convergence):
                     return None
                 due = convergence.next_check(k, max(k // 2, _FIRST_CHECK)) + k // _STRIDE
-        self._depth, spectrum = k, planner.spectrum
-        planner.note("Each block of vectors took one Lanczos recurrence, with no set-up")
+        self._depth, spectrum = k, state.spectrum
+        state.note("stacked")
         for target in targets:
             answer = Answer(target, 0, atol, steps=k, recurrence="short", least=float(projection.sigma[0]))
             if spectrum.lower:
@@ -239,12 +263,14 @@ class Forms:
         request = self._request._replace(
             functions=functions, b=block.T, tol=tol, atol=atol, quadratic=quadratic
         )
-        return compute(self.planner, targets, request)
+        rows = compute(self.state, targets, request)
+        self.state.context.between_steps()  # Runs that the time limit has stopped are of no use.
+        return rows
 
-    def _by_the_planner(
+    def _by_vector_methods(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float
     ) -> list[list[FormBatch]]:
-        planner, masses = self.planner, norms(self.planner.T.comm, block) ** 2
+        state, masses = self.state, norms(self.state.T.comm, block) ** 2
         rows = self._run(block, targets, tol, atol * masses.mean())
         batches: list[list[FormBatch]] = []
         for target, row in zip(targets, rows, strict=True):
@@ -260,9 +286,9 @@ class Forms:
                     self.failures[target] = column
         answers = [column.answer for row in rows for column in row]
         self._depth, self.opening = max(answer.steps for answer in answers), 0.0
-        if planner.solver and any(math.isfinite(abs(pole)) for answer in answers for pole in answer.poles):
-            self._solving = planner.solver.cost.solve + planner.costs.orthogonalisation(self._depth)
-        elif self._most < 2 * self._depth or planner.spectrum.lower:  # which may be all that was lacking
+        if state.solver and any(math.isfinite(abs(pole)) for answer in answers for pole in answer.poles):
+            self._solving = state.solver.solve + state.costs.orthogonalisation(self._depth)
+        elif self._most < 2 * self._depth or state.spectrum.lower:  # which may be all that was lacking
             self.pooled = all(answer.met and answer.recurrence == "short" for answer in answers)
             self._most = max(self._most, 2 * self._depth)
         return batches

@@ -9,11 +9,18 @@ import numpy as np
 
 TOL, CONFIDENCE = 1e-2, 0.99
 MOST_PROBES = 20_000
-"""By default. It lets unit vectors finish any matrix of up to that order, and ends other runs in time."""
+"""The default limit on probes.
+
+It lets unit vectors finish any matrix of up to that order, and ends the rest.
+"""
+AT_ONCE = 0.015
+"""Sampling is never taken to cost less than so many seconds, so a cheaper exact method is always taken."""
 
 
 @dataclass(frozen=True)
 class Goal:
+    """The tolerances, and how the random vectors are drawn."""
+
     tol: float
     atol: float
     risk: float
@@ -22,5 +29,5 @@ class Goal:
     most_probes: int = MOST_PROBES
 
     def allowed(self, size: Any) -> Any:
-        """The error that is within the tolerance of the exact value, if the estimate has this size."""
+        """Return the error that is within the tolerance of the exact value, if the estimate has this size."""
         return np.maximum(self.tol / (1 + self.tol) * size, self.atol)

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from gmfdist.estimation.exact import Exact, Offer, Sum
+from gmfdist.estimation.dense import DenseSpectrum
+from gmfdist.estimation.exact import Sum, dense_offer
 from gmfdist.estimation.forms import FormBatch
 from gmfdist.estimation.goal import Goal
-from gmfdist.estimation.sampling import Sampler
-from gmfdist.estimation.sums import UNIT_VECTORS, Summation
+from gmfdist.estimation.sums import Summation
 from gmfdist.estimation.vectors import Prober
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
-from gmfdist.planning.choices.common import CHEAP_SVD
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.budget import OutOfTime
+from gmfdist.planning.costs import NEGLIGIBLE
+from gmfdist.planning.state import OperatorState
 from gmfdist.result import Result
 from gmfdist.workspace.columns import Request, Rows
-from gmfdist.workspace.general import GramEvaluator
+from gmfdist.workspace.workspace import Workspace
 
 
 def _whole(summation: Summation) -> None:
-    planner, targets = summation.planner, summation.targets
-    dense = (each for each in Exact(planner, targets).offers(targets, 0.0) if each.name == "singular values")
-    sampler = Sampler(summation.forms, targets, summation.goal)
-    summation.take(next(dense, Offer(UNIT_VECTORS, 0.0, targets, sampler.by_unit_vectors)))
+    dense = dense_offer(DenseSpectrum(summation.state), "singular values", summation.targets)
+    summation.take(dense or summation.by_unit_vectors())
 
 
 def _by_probes(summation: Summation) -> None:
-    T, forms, goal, targets = summation.planner.T, summation.forms, summation.goal, summation.targets
+    T, forms, goal, targets = summation.state.T, summation.forms, summation.goal, summation.targets
     prober, rows = Prober(T.comm, T.columns, T.dtype, goal.seed), [list[FormBatch]() for _ in targets]
     while count := min(goal.most_probes - prober.drawn, forms.at_once):
         block, found = prober.draw(count), None
@@ -44,20 +44,21 @@ def _by_probes(summation: Summation) -> None:
 
 
 def means(
-    evaluator: GramEvaluator, functions: Sequence[Function], goal: Goal, at_null: float, may_be_exact: bool
+    workspace: Workspace, functions: Sequence[Function], goal: Goal, at_null: float, may_be_exact: bool
 ) -> Result:
     """Sums over the singular values, from ``goal.most_probes`` probes, as the one row of ``y``. Collective.
 
     Zeros, up to the number of inputs, count as ``at_null``. The tolerance and the errors are of the runs.
     """
 
-    def method(planner: Planner, targets: Sequence[Target], request: Request) -> Rows:
-        summation, n = Summation(planner, targets, request, goal), planner.T.shape[1]
-        whole = n <= goal.most_probes or (may_be_exact and planner.costs.svd <= CHEAP_SVD)
-        (Summation.of_zero if not planner.spectrum.top else _whole if whole else _by_probes)(summation)
+    def method(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
+        summation, n = Summation(state, targets, request, goal), state.T.shape[1]
+        whole = n <= goal.most_probes or (may_be_exact and state.costs.svd <= NEGLIGIBLE)
+        with suppress(OutOfTime):  # The sums are then unknown, and their errors infinite.
+            (Summation.of_zero if not state.spectrum.top else _whole if whole else _by_probes)(summation)
         for target, ((value, error), probes) in summation.best.items():
-            summation.best[target] = Sum(value + at_null * (evaluator.shape[1] - n), error), probes
+            summation.best[target] = Sum(value + at_null * (workspace.shape[1] - n), error), probes
         return [[summation.column(target)] for target in targets]
 
     request = Request(functions, (), np.empty(0), goal.tol, goal.atol, quadratic=True, method=method)
-    return evaluator.serve(request._replace(at_null=at_null))
+    return workspace.serve(request._replace(at_null=at_null))

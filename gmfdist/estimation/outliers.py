@@ -18,7 +18,7 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.sums import inner
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.state import OperatorState
 
 # These only tune speed, and were set on public matrices with long rows.
 _FAR, _FEW, _MOST = 20, 100, 24  # times the median eigenvalue; how many may seem to lie there; are sought
@@ -48,8 +48,8 @@ def how_many(rule: Rule, order: int) -> int:
     )
 
 
-def find(planner: Planner, count: int) -> Outliers | None:
-    M, T, spectrum = planner.M, planner.T, planner.spectrum
+def find(state: OperatorState, count: int) -> Outliers | None:
+    M, T, spectrum = state.M, state.T, state.spectrum
     with T.stopwatch("steps"):
         rough = T.backend.leading(M.times, M.random_unit_vector(Stream.OUTLIERS), count, _RESTARTS)
         if not len(rough) or not len(V := Prober(T.comm, T.columns, T.dtype, 0).extend(rough)):

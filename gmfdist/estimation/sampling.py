@@ -41,7 +41,7 @@ _GROWTH, _LEAST_ROUND, _SPARE = 8, 32, 1.08  # times the probes so far, or so ma
 _KEPT = 64  # batches whose nodes are kept for the forecasts
 _LEAST_SKETCH, _CAUGHT = 4, 0.5  # vectors; the outlying eigenvalues that each deflates
 _BASIS_SHARE, _FLOP = 0.2, 1e-9  # of the room; seconds for an entry of the basis and a probe
-_WORTH_IT = 0.7  # of the price of going on: a new stage must cost less
+_WORTH_IT = 0.7  # of the cost of going on: a new stage must cost less
 _MOST_PLAIN = 3  # stages that deflate nothing
 _OUTLIERS_A_PROBE = 3  # that are sought for each that is planned; and the vectors of work that each takes
 _CONFIRMED = 128  # probes, before which no goal is given up
@@ -50,7 +50,7 @@ _CONFIRMED = 128  # probes, before which no goal is given up
 class SamplingPlan(NamedTuple):
     """How sampling would go on."""
 
-    price: float
+    cost: float
     probes: float
     """That the stage would take in all."""
     sketch: int | None = None
@@ -60,7 +60,7 @@ class SamplingPlan(NamedTuple):
 class Sampler:
     def __init__(self, forms: Forms, targets: Sequence[Target], goal: Goal) -> None:
         """Each target has the whole ``goal.risk``."""
-        self.forms, self.goal, self.T = forms, goal, forms.planner.T
+        self.forms, self.goal, self.T = forms, goal, forms.state.T
         self.prober = Prober(self.T.comm, self.T.columns, self.T.dtype, goal.seed)
         self.stage, self.count, self.spent = 0, 0, 0.0  # `count` is of this stage
         self._complex, self._share, self._planned = self.T.dtype.kind == "c", _KRYLOV, 0.0
@@ -107,7 +107,7 @@ class Sampler:
     @property
     def _room(self) -> float:
         """For more vectors in the basis."""
-        costs = self.forms.planner.costs
+        costs = self.forms.state.costs
         return _BASIS_SHARE * costs.free_memory / (costs.itemsize * costs.local[1]) - len(self.prober.basis)
 
     def _risk(self, target: Target, stage: int) -> float:
@@ -132,7 +132,7 @@ class Sampler:
 
     def _afresh(self, sketch: int) -> list[tuple[Outlook, float]]:
         """For each part in a new stage, with the probes that it would need."""
-        plain, found = self.forms.planner.M.explicit and not sketch and not self._sketched, []
+        plain, found = self.forms.state.M.explicit and not sketch and not self._sketched, []
         allowed = {t: (1 - _KRYLOV) * self._allowed(t) / math.sqrt(len(self._own(t))) for t in self.targets}
         for part in self._parts:
             outlook = part.outlook(self._dimension, _CAUGHT * sketch, plain)
@@ -142,10 +142,10 @@ class Sampler:
             found.append((outlook, samples / (1 + self._complex)))
         return found
 
-    def _price(self, probes: float, sketch: int) -> float:
+    def _cost(self, probes: float, sketch: int) -> float:
         basis, forms = len(self.prober.basis) + sketch, self.forms
-        each = forms.price + _FLOP * basis * forms.planner.costs.local[1]
-        return forms.opening + (max(probes, 1) + basis * bool(sketch)) * each + sketch * forms.vector_price
+        each = forms.cost + _FLOP * basis * forms.state.costs.local[1]
+        return forms.opening + (max(probes, 1) + basis * bool(sketch)) * each + sketch * forms.vector_cost
 
     def _sketches(self) -> list[int]:
         """The sizes that a new stage could have."""
@@ -161,19 +161,19 @@ class Sampler:
 
     def _plan(self) -> SamplingPlan:
         if not self.looked:
-            return SamplingPlan(self._price(self._first, 0), self._first)
+            return SamplingPlan(self._cost(self._first, 0), self._first)
         going_on = SamplingPlan(math.inf, math.inf)
         if self.count:
             probes = max(self.count + 1, *(self._needed(t, self._allowed(t)) for t in self.targets))
-            going_on = SamplingPlan(self._price(probes - self.count, 0), probes)
+            going_on = SamplingPlan(self._cost(probes - self.count, 0), probes)
         elif self.stage:
-            return SamplingPlan(self._price(self._planned, 0), self._planned)
+            return SamplingPlan(self._cost(self._planned, 0), self._planned)
         plans = []
         for sketch in self._sketches():
             probes = max(_FIRST_PROBES * bool(sketch), *(needed for _, needed in self._afresh(sketch)))
-            plans.append(SamplingPlan(self._price(probes, sketch), probes, sketch))
-        best = min(plans, key=lambda plan: plan.price, default=going_on)
-        return best if best.price <= _WORTH_IT * going_on.price else going_on
+            plans.append(SamplingPlan(self._cost(probes, sketch), probes, sketch))
+        best = min(plans, key=lambda plan: plan.cost, default=going_on)
+        return best if best.cost <= _WORTH_IT * going_on.cost else going_on
 
     def _beyond(self, left: int) -> bool:
         sums = [(target, self.sum(target)) for target in self.targets]
@@ -195,12 +195,14 @@ class Sampler:
             return True
         return self.count >= _CONFIRMED and not plan.sketch and self.T.comm.once(self._beyond, left)
 
-    def _batches(self, block: Block, share: float, weight: int, means: float) -> list[list[FormBatch]] | None:
+    def _batches(
+        self, block: Block, share: float, weight: int, allowance: float
+    ) -> list[list[FormBatch]] | None:
         """For each part. ``weight`` unit vectors like these may have that ``share`` of the error allowed."""
         targets = self.targets
         atol = min(float(self.goal.allowed(self._sure[target])) for target in targets) / weight
-        found = self.forms.sums(block, targets, share * self.goal.tol, share * atol, means)
-        self.spent += len(block) * self.forms.price
+        found = self.forms.sums(block, targets, share * self.goal.tol, share * atol, allowance)
+        self.spent += len(block) * self.forms.cost
         return found and [found[targets.index(part.target)] for part in self._parts]
 
     def _enclosures(self, vectors: Block | range, share: float) -> np.ndarray:
@@ -218,7 +220,7 @@ class Sampler:
         """For each target. If the terms cancel, a second pass knows what error it may have."""
         n, share, sums = self.T.shape[1], _KRYLOV_ALONE, []
         self.forms.outliers = None
-        self.forms.planner.note(f"The forms of all {n} unit vectors were added up")
+        self.forms.state.note("unit vectors", count=n)
         for _ in range(2):
             ends = dict(zip(map(id, self._parts), self._enclosures(range(n), share), strict=True))
             sums = [middle([ends[id(part)] for part in self._own(target)]) for target in self.targets]
@@ -236,18 +238,18 @@ class Sampler:
 
     def _without_outliers(self, plan: SamplingPlan) -> bool:
         """Take them out of M, if there seem to be any and the runs ahead are many enough to repay it."""
-        planner, n, self._sought = self.forms.planner, self.T.shape[1], True
+        state, n, self._sought = self.forms.state, self.T.shape[1], True
         most = min(_OUTLIERS_A_PROBE * max(plan.probes, 1), self._room / _OUTLIERS_A_PROBE)
         count = int(min(self.T.comm.once(outliers.how_many, self._parts[0].seen[0].rule, n), most))
-        if not (count and self.forms.pooled and (found := outliers.find(planner, count))):
+        if not (count and self.forms.pooled and (found := outliers.find(state, count))):
             return False
         self.forms.outliers, self.prober.basis = found, found.vectors
-        rounding = planner.spectrum.rounding * planner.spectrum.high**2
+        rounding = state.spectrum.rounding * state.spectrum.high**2
         error = (NOISE * math.sqrt(len(found.values)) + 1) * rounding
-        values = Values.of_spectrum(found.values, error, planner.spectrum, squared=True)
+        values = Values.of_spectrum(found.values, error, state.spectrum, squared=True)
         for part in self._parts:
             part.outlying = part.known = self.T.comm.once(part.at, values)
-        planner.note(f"The {len(found.values)} largest {planner.spectrum.axis.noun}s were deflated")
+        state.note("outliers deflated", count=len(found.values), noun=state.spectrum.axis.noun)
         self._look()
         return True
 
@@ -263,8 +265,8 @@ class Sampler:
         images = self.forms.images(block, part.target, math.sqrt(self.goal.tol or EPS) * _ROUGHEST)
         images = images - centre * block
         prober.extend(images if self._complex else images.imag if part.imaginary else images.real)
-        self.spent += count * self.forms.vector_price
-        self.forms.planner.note("The range of f(M) times random vectors was deflated")
+        self.spent += count * self.forms.vector_cost
+        self.forms.state.note("range deflated")
 
     def _take_off(self) -> None:
         """What the stage need not sample."""
@@ -273,7 +275,7 @@ class Sampler:
         if self._sketched:
             known += self._enclosures(self.prober.basis[-self._sketched :], _KRYLOV)
         elif slopes.any():
-            whole = float(T.comm.sum(self.forms.planner.M.diagonal().sum()))
+            whole = float(T.comm.sum(self.forms.state.M.diagonal().sum()))
             rest = whole - (self.forms.outliers.values.sum() if self.forms.outliers else 0)
             rounding = ROUNDING * (math.log2(2 * T.shape[1]) + NOISE * len(self.prober.basis))
             rounding += DRIFT * T.longest
@@ -302,7 +304,7 @@ class Sampler:
             part.slope, part.tally = slope, Tally(self._dimension, parts, risk, guess, mean)
         self._take_off()
 
-    def advance(self, plan: SamplingPlan, means: float) -> None:
+    def advance(self, plan: SamplingPlan, allowance: float) -> None:
         """By one round. A run is given up if it costs more than ``means``."""
         if not self.looked:
             return self._look()
@@ -315,7 +317,7 @@ class Sampler:
         left = self.goal.most_probes - self.prober.drawn
         count = max(math.ceil(min(wanted, most, left)), 1)
         while count > 0 and (
-            taken := self._take(math.ceil(count / math.ceil(count / self.forms.at_once)), means)
+            taken := self._take(math.ceil(count / math.ceil(count / self.forms.at_once)), allowance)
         ):
             count = 0 if self.out_of_steps else count - taken
         for target in self.targets if self.count else ():
@@ -323,17 +325,16 @@ class Sampler:
             self._sure[target] = max(self._sure[target], abs(found.value) - found.error)
         return None
 
-    def _take(self, count: int, means: float) -> int:
-        """So many probes; none if the prices turn out too low."""
+    def _take(self, count: int, allowance: float) -> int:
+        """So many probes; none if the way_costs turn out too low."""
         block = self.prober.deflated(self.prober.draw(count, self._complex))
-        if not (found := self._batches(block, self._share, self._dimension, means)):
+        if not (found := self._batches(block, self._share, self._dimension, allowance)):
             self.prober.drawn -= count  # To pass them over would be to pick probes by their runs.
             return 0
-        planner = self.forms.planner
-        spectrum, sloped = planner.spectrum, any(part.slope for part in self._parts)
-        planner.note(
-            f"A multiple of {planner.costs.operator}, whose trace is known, was taken off f" * sloped
-        )
+        state = self.forms.state
+        spectrum, sloped = state.spectrum, any(part.slope for part in self._parts)
+        if sloped:
+            state.note("control variate", M=state.M.name)
         with self.T.stopwatch("bound"):
             for part, batches in zip(self._parts, found, strict=True):
                 assert part.tally is not None

@@ -1,36 +1,40 @@
-"""The loop of a trace: price the exact ways and the sampling, and take the cheapest. Collective."""
+"""Traces: sampling and the exact methods compete for the sum of each target.
+
+Everything here is collective.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gmfdist.error.answer import Answer, relative
 from gmfdist.errors import InputError
-from gmfdist.estimation.dense import no_value
-from gmfdist.estimation.exact import Exact, Offer, Sum
+from gmfdist.estimation.dense import DenseSpectrum, no_value
+from gmfdist.estimation.exact import Offer, Shapes, Sum, dense_offer
 from gmfdist.estimation.forms import Forms
-from gmfdist.estimation.goal import MOST_PROBES, Goal
+from gmfdist.estimation.goal import AT_ONCE, MOST_PROBES, Goal
 from gmfdist.estimation.sampling import Sampler, SamplingPlan
 from gmfdist.estimation.shortfall import of_a_sum
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
-from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import noise_note
+from gmfdist.planning import fill
+from gmfdist.planning.costs import MOST_FOR_EXACTNESS
+from gmfdist.planning.scheduler import Forecast, Method, solve
+from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason, Result
-from gmfdist.workspace.columns import Column, Request, Rows, underflow
-from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.columns import Column, Request, Rows, note_noise, underflow
+from gmfdist.workspace.workspace import Workspace
 
-# These only tune speed. Prices are in seconds.
-AT_ONCE = 0.015  # an exact way that costs no more is taken before any probe
-_HEDGE = 0.03  # of the price of an exact way: sampling goes on until it has cost this, for a better forecast
-_MOST_SECONDS = 120.0  # for an exact way, at the default limit on probes, unless they would cost more
-_IN_VAIN = 2.0  # the least of that; and all, if the sum may be 0, which no relative tolerance suits
-_UNIT_VECTOR = 0.7  # times the price of a probe: it has a larger share of the tolerance
+# These only tune speed.
+_IN_VAIN = 2.0  # An exact method may always take so many seconds, and no more if the sum may be 0.
+_UNIT_VECTOR = 0.7  # A unit vector costs this share of a probe, since it has more of the tolerance.
 UNIT_VECTORS = "unit vectors"
 
 
@@ -43,13 +47,19 @@ class SumEntry(Entry):
 class Summation:
     """The best that is known of the sum of each target."""
 
-    def __init__(self, planner: Planner, targets: Sequence[Target], request: Request, goal: Goal) -> None:
-        self.planner, self.targets, self.goal, self._request = planner, targets, goal, request
-        self.forms = Forms(planner, targets, request)
+    def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request, goal: Goal) -> None:
+        self.state, self.targets, self.goal, self._request = state, targets, goal, request
+        self.forms = Forms(state, targets, request)
         self.best: dict[Target, tuple[Sum, int]] = {}  # and the probes behind it
         self._history: dict[Target, list[Check]] = {target: [] for target in targets}
         self._tried: set[tuple[str, Target]] = set()
-        self._needed = 0.0  # probes, if they were too many
+        self.needed = 0.0
+        """The probes that sampling would need, if it was given up for that."""
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """The sampler, whose targets are those that are not done yet."""
+        return Sampler(self.forms, self.targets, self.goal)
 
     def record(self, targets: Sequence[Target], sums: Sequence[Sum | None], probes: int) -> None:
         for target, found in zip(targets, sums, strict=True):
@@ -60,10 +70,10 @@ class Summation:
 
     def _underflow(self, target: Target, found: Sum) -> float:
         f = self._request.functions[list(self.targets).index(target)]
-        return underflow(self.planner, f, abs(found.value)) * math.sqrt(self.planner.T.shape[1])
+        return underflow(self.state, f, abs(found.value)) * math.sqrt(self.state.T.shape[1])
 
     def take(self, offer: Offer) -> None:
-        with self.planner.T.stopwatch("counts"):
+        with self.state.T.stopwatch("counts"):
             self.record(offer.targets, offer.take(), 0)
         self._tried |= {(offer.name, target) for target in offer.targets}
 
@@ -72,7 +82,7 @@ class Summation:
         for target in self.targets:
             if target.singular:
                 raise no_value(target, 0.0)
-            self.best[target] = Sum(self.planner.T.shape[1] * target.at_null, 0.0), 0
+            self.best[target] = Sum(self.state.T.shape[1] * target.at_null, 0.0), 0
 
     def _met(self, target: Target) -> bool:
         found = self.best.get(target)
@@ -80,91 +90,172 @@ class Summation:
 
     def _final(self, target: Target) -> bool:
         """Whether the most accurate way has been taken."""
-        last = "singular values" if self.planner.M.factor else "eigenvalues"
+        last = "singular values" if self.state.M.factor else "eigenvalues"
         return bool({(last, target), (UNIT_VECTORS, target)} & self._tried)
 
-    def _cheapest(self, exact: Exact, sampler: Sampler, plan: SamplingPlan) -> tuple[Offer | None, float]:
-        """Of the exact ways that are left, with what it would cost for all targets."""
-        targets, n, forms = sampler.targets, self.planner.T.shape[1], self.forms
-        most = max(_IN_VAIN, self.goal.most_probes * max(forms.price, _MOST_SECONDS / MOST_PROBES))
-        seen = [self.best[target][0] for target in targets if target in self.best]
+    def untried(self, offer: Offer) -> bool:
+        """Return whether the offer is new for any of its targets."""
+        return any((offer.name, target) not in self._tried for target in offer.targets)
+
+    @property
+    def most_for_exactness(self) -> float:
+        """The seconds that an exact method may take. They go with the limit on probes."""
+        seen = [self.best[target][0] for target in self.sampler.targets if target in self.best]
         if seen and not self.goal.atol and all(abs(each.value) <= each.error < math.inf for each in seen):
-            most = _IN_VAIN
-        found = list(exact.offers(targets, max(min(plan.price, most), AT_ONCE)))
-        if n <= self.goal.most_probes and (sampler.looked or n == 1) and not sampler.out_of_steps:
-            price = forms.opening + _UNIT_VECTOR * n * forms.price
-            found.append(Offer(UNIT_VECTORS, price, targets, sampler.by_unit_vectors))
-        offers = [
-            (offer, offer.price * len(targets) / len(offer.targets))
-            for offer in found
-            if offer.price <= most and any((offer.name, each) not in self._tried for each in offer.targets)
-        ]
-        return min(offers, key=lambda pair: pair[1], default=(None, math.inf))
+            return _IN_VAIN  # No relative tolerance suits a sum that may be 0.
+        return max(_IN_VAIN, self.goal.most_probes * max(self.forms.cost, MOST_FOR_EXACTNESS / MOST_PROBES))
 
-    def _afresh(self) -> Sampler:
-        """Without all that rested on a lower end which a run has refuted."""
-        self.best, self._tried, self.forms = {}, set(), Forms(self.planner, self.targets, self._request)
-        return Sampler(self.forms, self.targets, self.goal)
+    def _nothing_is_left(self) -> bool:
+        """Drop the targets that are done, and begin again if a run has refuted the lower end."""
+        if self.forms.outdated:
+            self.best, self._tried, self.forms = {}, set(), Forms(self.state, self.targets, self._request)
+            self.sampler = Sampler(self.forms, self.targets, self.goal)
+        self.sampler.keep(
+            [each for each in self.sampler.targets if not self._met(each) and not self._final(each)]
+        )
+        return not self.sampler.targets
 
-    def _after_a_round(self, sampler: Sampler) -> None:
-        planner, targets, probes = self.planner, sampler.targets, sampler.prober.drawn
-        sums = planner.T.comm.once(lambda: list(map(sampler.sum, targets)))
-        self.record(targets, sums, probes)
-        if planner.progress is not None:
-            planner.progress(probes, max(relative(each.error, abs(each.value)) for each in sums))
+    def by_unit_vectors(self) -> Offer:
+        """Return the offer to add up the quadratic forms of all unit vectors."""
+        cost = self.forms.opening + _UNIT_VECTOR * self.state.M.order * self.forms.cost
+        return Offer(UNIT_VECTORS, cost, self.sampler.targets, self.sampler.by_unit_vectors)
 
     def run(self) -> None:
-        exact, sampler = Exact(self.planner, self.targets), Sampler(self.forms, self.targets, self.goal)
-        while True:
-            sampler = self._afresh() if self.forms.outdated else sampler
-            sampler.keep([each for each in sampler.targets if not self._met(each) and not self._final(each)])
-            if not sampler.targets:
-                return
-            plan = sampler.plan()
-            (offer, price), hopeless = self._cheapest(exact, sampler, plan), sampler.hopeless(plan)
-            cheaper = price <= plan.price and _HEDGE * price <= sampler.spent + self.forms.opening
-            if offer and (hopeless or cheaper or price <= AT_ONCE):
-                self.take(offer)
-            elif hopeless:
-                self._needed = min(plan.probes, self.planner.T.shape[1])
-                return
-            else:
-                sampler.advance(plan, price / 2)
-                if sampler.count:
-                    self._after_a_round(sampler)
+        """Improve the sums until they meet the goal, or no method is left."""
+        methods = [_WholeSpectrum(self), _Factorizations(self), _UnitVectors(self), _Sampling(self)]
+        solve(methods, self._nothing_is_left, self.state.context)
 
     def column(self, target: Target) -> Column:
-        planner, ((value, error), probes) = self.planner, self.best[target]
+        state, ((value, error), probes) = self.state, self.best.get(target, (Sum(0.0, math.inf), 0))
         if not math.isfinite(abs(value)):
             raise InputError(
                 f"the sum overflows for f = {target.name}: scale A down, or fold a factor into f"
             )
         by_runs = probes or (UNIT_VECTORS, target) in self._tried
         answer = (self.forms.answers.get(target) if by_runs else None) or Answer(target, 0, 0.0)
-        converged = self._met(target) and not planner.spectrum.violation
+        converged = self._met(target) and not state.spectrum.violation
         bounds = answer.steps, relative(error, abs(value)), error
         how = tuple(map(target.axis.pole, answer.poles)), answer.lower_end, tuple(self._history[target])
         entry = SumEntry(target.name, 0, converged, Reason.TOLERANCE, *bounds, *how, probes=probes)
         if not converged:
             failed = self.forms.failures.get(target)
-            needed = 0.0 if self._final(target) or not probes else self._needed
-            reason, message = of_a_sum(entry, planner.spectrum.violation, failed and failed.entry, needed)
+            needed = 0.0 if self._final(target) or not probes else self.needed
+            reason, message = of_a_sum(entry, state.spectrum.violation, failed and failed.entry, needed)
             entry = replace(entry, reason=reason, message=message)
-        allowed = float(self.goal.allowed(abs(value))) / planner.T.shape[1]
-        note = planner.T.comm.once(counted_as_zero, replace(answer, bound=None), planner.spectrum, allowed)
-        return Column(np.array([value]), entry, answer, planner, note or self.forms.notes.get(target, ""))
+        allowed = float(self.goal.allowed(abs(value))) / state.T.shape[1]
+        note = state.T.comm.once(counted_as_zero, replace(answer, bound=None), state.spectrum, allowed)
+        return Column(np.array([value]), entry, answer, state, note or self.forms.notes.get(target, ""))
 
 
-def sums(evaluator: Evaluator, functions: Sequence[Function], goal: Goal) -> Result:
+class _ExactMethod(Method):
+    """Takes the cheapest of its offers that is new and affordable."""
+
+    def __init__(self, summation: Summation) -> None:
+        self.summation = summation
+
+    @abstractmethod
+    def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
+        """Return the ways to the sums of some of these targets."""
+
+    def _best(self) -> Offer | None:
+        summation, most = self.summation, self.summation.most_for_exactness
+        offers = filter(None, self._offers(summation.sampler.targets))
+        usable = (offer for offer in offers if offer.cost <= most and summation.untried(offer))
+        return min(usable, key=lambda offer: offer.cost / len(offer.targets), default=None)
+
+    def forecast(self) -> Forecast | None:
+        if (offer := self._best()) is None:
+            return None
+        for_all = offer.cost * len(self.summation.sampler.targets) / len(offer.targets)
+        return Forecast(for_all, indivisible=offer.cost, tentative=offer.tentative)
+
+    def refine(self) -> None:
+        fill.learn(self.summation.state)
+
+    def advance(self, rival: Forecast | None) -> None:
+        offer = self._best()
+        assert offer is not None
+        self.summation.take(offer)
+
+
+class _WholeSpectrum(_ExactMethod):
+    name = "dense methods"
+
+    def __init__(self, summation: Summation) -> None:
+        super().__init__(summation)
+        self._dense = DenseSpectrum(summation.state)
+
+    def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
+        return [dense_offer(self._dense, way, targets) for way in self._dense.way_costs()]
+
+
+class _Factorizations(_ExactMethod):
+    name = "factorizations"
+
+    def __init__(self, summation: Summation) -> None:
+        super().__init__(summation)
+        self._shapes = Shapes(summation.state, summation.targets)
+        self._allowed = bool(DenseSpectrum(summation.state).way_costs())
+
+    def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
+        return [self._shapes.offer(target, self._allowed) for target in targets]
+
+
+class _UnitVectors(_ExactMethod):
+    name = UNIT_VECTORS
+
+    def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
+        summation, sampler, n = self.summation, self.summation.sampler, self.summation.state.M.order
+        possible = n <= summation.goal.most_probes and (sampler.looked or n == 1) and not sampler.out_of_steps
+        return [summation.by_unit_vectors()] * possible
+
+
+class _Sampling(Method):
+    """Each ``advance`` is one round of the sampler."""
+
+    name = "random probes"
+
+    def __init__(self, summation: Summation) -> None:
+        self.summation = summation
+        self._plan = SamplingPlan(math.inf, math.inf)
+
+    def forecast(self) -> Forecast | None:
+        summation, sampler = self.summation, self.summation.sampler
+        plan = self._plan = sampler.plan()
+        if sampler.hopeless(plan):
+            summation.needed = min(plan.probes, summation.state.M.order)
+            return None
+        spent = AT_ONCE + sampler.spent + summation.forms.opening if sampler.looked else None
+        return Forecast(max(plan.cost, AT_ONCE), spent)
+
+    def advance(self, rival: Forecast | None) -> None:
+        """A single run is given up once it has cost half as much as an exact method would."""
+        self.summation.sampler.advance(
+            self._plan, rival.remaining / 2 if rival and not rival.tentative else math.inf
+        )
+        self.stop()
+
+    def stop(self) -> None:
+        """Record the intervals that the probes so far give."""
+        summation, state, sampler = self.summation, self.summation.state, self.summation.sampler
+        if sampler.count:
+            targets, probes = sampler.targets, sampler.prober.drawn
+            sums = state.comm.once(lambda: list(map(sampler.sum, targets)))
+            summation.record(targets, sums, probes)
+            if state.context.progress is not None:
+                state.context.progress(probes, max(relative(each.error, abs(each.value)) for each in sums))
+
+
+def sums(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Result:
     """Over the positive singular values, or the eigenvalues, as the one row of ``y``."""
     each = replace(goal, risk=goal.risk / len(functions))
 
-    def method(planner: Planner, targets: Sequence[Target], request: Request) -> Rows:
-        summation = Summation(planner, targets, request, each)
-        (summation.run if planner.spectrum.top else summation.of_zero)()
-        planner.note(noise_note(planner.spectrum, planner.T.explicit))
+    def method(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
+        summation = Summation(state, targets, request, each)
+        (summation.run if state.spectrum.top else summation.of_zero)()
+        note_noise(state)
         return [[summation.column(target)] for target in targets]
 
-    return evaluator.serve(
+    return workspace.serve(
         Request(functions, (), np.empty(0), goal.tol, goal.atol, quadratic=True, method=method)
     )

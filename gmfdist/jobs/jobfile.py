@@ -23,11 +23,12 @@ from gmfdist.io import read_text
 from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.jobs.inputs import check_source
 from gmfdist.jobs.job import Job
-from gmfdist.options import NO_GRAM, Options, suggestion, whole
+from gmfdist.options import NO_GRAM, Options, duration, suggestion, whole
 
 MOST_JOBS = 100_000
 _AXES = ("matrix", "function", "vector", "poles", "tol")
-_OPTIONS = tuple(option.name for option in fields(Options))
+# A job's time limit is its own: the launch is ended at it, and nothing short of the tolerance is stored.
+_OPTIONS = tuple(option.name for option in fields(Options) if option.name != "time_limit")
 _OWN = tuple(part.name for part in fields(Job) if part.name not in ("options", "table"))
 _KEYS = (*_OWN, *_OPTIONS, *TABLE_OPTIONS, "quiet")  # `quiet` is a flag of `run`; a launch is quiet anyway.
 _MISPLACED = {
@@ -35,7 +36,6 @@ _MISPLACED = {
     "report": "`report` cannot be set: every job gets a report, and the index names it",
     "plot": "`plot` cannot be set: use `gmfdist run --plot` on the one job",
 }
-_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,6 @@ def _ranks(value: Any) -> int:
     return whole("ranks", value, 1)
 
 
-def _duration(value: Any) -> float:
-    match = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d{1,2})?) *(s|m|min|h|d)?", str(value).strip())
-    if match is None or float(match[1]) == 0:
-        raise InputError(f'time_limit must be seconds, or text such as "90s", "20m" or "2h", not {value!r}')
-    return float(match[1]) * _SECONDS[match[2] or "s"]
-
-
 def _words(value: Any) -> tuple[str, ...]:
     if isinstance(value, list | tuple):
         return tuple(_text("each of petsc_options", word) for word in value)
@@ -95,7 +88,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "vector_format": lambda value: _text("vector_format", value),
     "petsc_options": _words,
     "ranks": _ranks,
-    "time_limit": _duration,
+    "time_limit": duration,
 }
 
 

@@ -14,7 +14,7 @@ from gmfdist.io import MatrixFile, vectors_for, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
 from gmfdist.reporting.report import build_report
 from gmfdist.result import Result, noted
-from gmfdist.workspace.evaluator import Evaluator
+from gmfdist.workspace.workspace import Workspace
 
 Basis = Sequence[Item]
 
@@ -38,9 +38,9 @@ def _task(basis: Basis) -> tuple[list[str], float, float]:
 class Launch:
     """Every method is collective."""
 
-    def __init__(self, batch: Batch, log: str, matrix: MatrixFile, evaluator: Evaluator, read: float) -> None:
+    def __init__(self, batch: Batch, log: str, matrix: MatrixFile, workspace: Workspace, read: float) -> None:
         self.batch, self.store, self.log = batch, batch.store, log
-        self.comm, self.evaluator, self.read_seconds = evaluator.comm, evaluator, read
+        self.comm, self.workspace, self.read_seconds = workspace.comm, workspace, read
         self.matrix = matrix
         self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
 
@@ -56,7 +56,7 @@ class Launch:
                 self._run_block([[item]])
             if waiting and self.batch.in_blocks:
                 seconds = self.comm.broadcast(time.perf_counter() - began) / len(block)
-                entries = max(self.evaluator.shape) * len(waiting[0])
+                entries = max(self.workspace.shape) * len(waiting[0])
                 room = max(1, min(_MOST_VECTORS, _MOST_ENTRIES // entries, int(_MOST_SECONDS / seconds)))
 
     def _run_block(self, block: Sequence[Basis]) -> None:
@@ -84,7 +84,7 @@ class Launch:
 
     def _read(self, item: Item) -> np.ndarray:
         b = vectors_for(
-            self.matrix, item.vector.location, item.vector_format, self.evaluator.options.transpose
+            self.matrix, item.vector.location, item.vector_format, self.workspace.options.transpose
         )
         with self.comm.together():
             item.vector.check_unchanged()
@@ -98,7 +98,7 @@ class Launch:
         functions, width = [parse_function(text) for text in texts], b.shape[1] // len(block)
         plain, gram = ([], functions) if self.batch.gram else (functions, [])
         try:
-            result = self.evaluator.evaluate(plain, b, tol=tol, atol=atol, gram=gram)
+            result = self.workspace.evaluate(plain, b, tol=tol, atol=atol, gram=gram)
         except GmfdistError as error:
             self._narrow_down(block, b, error)
             return
@@ -131,8 +131,8 @@ class Launch:
     def _store(self, item: Item, result: Result) -> None:
         began = time.perf_counter()
         y = result.y[:, 0] if len(result.results) == 1 else result.y
-        m, n = self.evaluator.shape
-        part, length = (self.evaluator.inputs, n) if self.batch.gram else (self.evaluator.outputs, m)
+        m, n = self.workspace.shape
+        part, length = (self.workspace.inputs, n) if self.batch.gram else (self.workspace.outputs, m)
         write_vectors(self.store.array(item.key), y, part, length, self.comm)
         seconds = {"read": self.read_seconds, "write": time.perf_counter() - began}
         with self.comm.together():

@@ -15,7 +15,9 @@ AxisName = Literal["sigma^2", "sigma", "eigenvalue"]
 
 @dataclass(frozen=True)
 class Axis:
-    """| name       | M                    | σ stands for                     |
+    """The map between the σ of a run and the values that the user speaks of.
+
+    | name       | M                    | σ stands for                     |
     |------------|----------------------|----------------------------------|
     | sigma^2    | AᴴA / scale²         | the singular value scale·σ       |
     | sigma      | ±A / scale           | the singular value scale·σ²      |
@@ -34,6 +36,11 @@ class Axis:
         return self.name == "sigma^2"
 
     @property
+    def exponent(self) -> int:
+        """The user's values go as this power of σ, and so does the matrix on which rounding acts."""
+        return 1 if self.factored else 2
+
+    @property
     def eigen(self) -> bool:
         return self.name == "eigenvalue"
 
@@ -46,40 +53,42 @@ class Axis:
         return "an eigenvalue" if self.eigen else "a singular value"
 
     def value(self, sigma: Any) -> Any:
-        """A negative σ stands for the eigenvalue −σ² of an M that may be indefinite."""
+        """Return the user's value. A negative σ stands for the eigenvalue −σ² of M."""
         return self.scale * sigma if self.factored else self.origin + self.scale * sigma * abs(sigma)
 
     def at(self, values: Any) -> Any:
-        """The signed σ of eigenvalues of A."""
+        """Return the signed σ of eigenvalues of A."""
         offsets = (values - self.origin) / self.scale
         return np.sign(offsets) * np.sqrt(np.abs(offsets))
 
     def argument(self, sigma: np.ndarray) -> np.ndarray:
-        """The ``value``, with one σ that gives exactly 0: there f may be unlike anywhere else."""
+        """Return the ``value``, but exactly 0 for the σ nearest to it: there f may be unlike
+        anywhere else.
+        """
         return np.where(sigma == self.at(0.0), 0.0, self.value(sigma)) if self.origin else self.value(sigma)
 
     def values(self, low: float, high: float) -> tuple[float, float]:
-        """The ends of a range of σ, ascending."""
+        """Return the user's values at the ends of a range of σ, in ascending order."""
         first, last = sorted(float(self.value(end)) for end in (low, high))
         return first, last
 
     def sigma(self, value: float) -> float:
-        """The way back; 0 for a value beyond the origin."""
+        """Return the σ of a user's value, or 0 for a value beyond the origin."""
         return value / self.scale if self.factored else max(float(self.at(value)), 0.0)
 
     def kappa(self, ratio: float) -> float:
-        """The condition number that a ratio of σ stands for; of A less the origin, if there is one."""
-        return ratio if self.factored else ratio**2
+        """Return the condition number of A, less any origin, that a ratio of σ stands for."""
+        return ratio**self.exponent
 
     def pole(self, xi: complex) -> complex:
-        """The user's name for a pole of M."""
+        """Return the user's name for a pole of M."""
         if cmath.isinf(xi):
             return math.inf
         xi = xi if xi.imag else float(xi.real)
         return xi * self.scale * self.scale if self.factored else self.origin + xi * self.scale
 
     def xi(self, pole: complex) -> complex:
-        """The way back."""
+        """Return the pole of M that the user's ``pole`` stands for."""
         if cmath.isinf(pole):
             return pole
         return pole / self.scale / self.scale if self.factored else (pole - self.origin) / self.scale

@@ -17,17 +17,22 @@ from gmfdist.krylov.sampling import Sample, sample, user_points
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 
 LEAST_SIGMA = 1e-30
-"""Relative to σmax, where the samples of f begin if there is no rank tolerance: far below eps."""
+"""Without a rank tolerance, the samples of f begin at this multiple of σmax, far below eps."""
 _DEEPER = 1, 1e-30, 1e-60, 1e-90, 1e-120
-"""Factors by which they may begin lower still. With the last, σ² is about to underflow."""
+"""The samples may begin lower still, by these factors. With the last, σ² is about to underflow."""
 _NEAR_THE_ORIGIN = 200
-"""Points at which f is tried below the rank tolerance."""
+"""f is tried at so many points below the rank tolerance."""
 
 # These only tune speed, and were set on exp(−tx).
-_FLAT_UP_TO, _FLAT = 0.05, 0.1  # of the σ at which a φ has died out; its change by then
-_POLE_AT = 0.7  # of the square of that σ
-_DECAY_STEPS = 1.3  # for each factor e in the tolerance
-_SAME_POLE = 5  # times: a ratio of two such poles that is not worth the second
+_FLAT_UP_TO = 0.05  # A φ that dies out at some σ must be flat up to this share of that σ,
+_FLAT = 0.1  # in that it changes by no more than this share.
+_POLE_AT = 0.7  # Its pole lies at this share of the square of that σ,
+_DECAY_STEPS = 1.3  # and it takes so many steps for each factor e in the tolerance.
+_SAME_POLE = 5  # Two such poles within this ratio are not worth the second.
+_LOG_NODES = 1024  # φ is interpolated in log σ at so many points.
+_ABOVE_NOISE = (
+    1e-6  # Its coefficients are followed down to this, since cancellation in f may hide smaller ones.
+)
 
 
 class Start(NamedTuple):
@@ -35,7 +40,7 @@ class Start(NamedTuple):
 
     length: float
     error: float
-    """Its rounding error, if it is Aᴴ b."""
+    """The rounding error of the start vector, if it is Aᴴ b."""
     image: bool = False
     """Whether it is Aᴴ b itself, and not damped."""
 
@@ -57,11 +62,11 @@ class Target:
 
     name: str
     formula: Callable[[np.ndarray], np.ndarray]
-    """Of the user's z."""
+    """The function of the user's z."""
     power: int
     order: int
     span: tuple[float, float]
-    """From the least σ that counts to a bound on the greatest."""
+    """The least σ that counts, and a bound on the greatest."""
     axis: Axis = Axis()  # noqa: RUF009  (it is immutable)
     offset: complex = 0.0
     poles: tuple[complex, ...] = ()
@@ -90,7 +95,10 @@ class Target:
         return self.formula(self.argument(sigma))
 
     def f(self, sigma: np.ndarray) -> np.ndarray:
-        """The formula, continued by a constant beyond its domain. A singular value there is an error."""
+        """Return the formula, continued by a constant beyond its domain.
+
+        A singular value there is an error.
+        """
         return self.formula(np.clip(self.argument(sigma), *self.domain.z))
 
     @property
@@ -100,13 +108,13 @@ class Target:
 
     @np.errstate(all="ignore")
     def change_between(self, first: float, last: float) -> float:
-        """The most by which f differs from what the null space gets, between two σ of one sign."""
+        """Return the most by which f differs from what the null space gets, between two σ of one sign."""
         points = np.geomspace(first, last, _NEAR_THE_ORIGIN)
         values = self.f(points) if first > 0 else self.as_written(points)
         return float(np.nanmax(np.abs(values - self.at_null), initial=0))
 
     def change_up_to(self, sigma: float) -> float:
-        """The same from the origin on."""
+        """Return the most by which f differs from what the null space gets, from the origin up to σ."""
         return self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
 
     def whole_span(self) -> tuple[float, float]:
@@ -125,7 +133,7 @@ class Target:
         return factor * low, high
 
     def times(self, factor: Callable[[np.ndarray], np.ndarray]) -> Target:
-        """With f(σ) · factor(σ) for f."""
+        """Return the target with f(σ) · factor(σ) in place of f."""
         return replace(self, formula=lambda s: self.f(s) * factor(s), argument=np.asarray, domain=Domain())
 
     @cached_property
@@ -134,12 +142,12 @@ class Target:
 
     @cached_property
     def mirrored_sample(self) -> Sample:
-        """Of the formula at −σ."""
+        """The sample of the formula at −σ."""
         ends = self.span[0], self.depth
         return sample(lambda s: self.as_written(-s), *ends, not self.poles, self._blur, self._landmarks(-1))
 
     def _landmarks(self, side: int) -> list[np.ndarray]:
-        """The scan is finest at the origin, but a narrow feature of f lies where the user's axis has it."""
+        """Return more points to scan, since a narrow feature of f lies where the user's axis has it."""
         axis = self.axis
         if not axis.eigen:
             return []
@@ -148,11 +156,11 @@ class Target:
 
     @property
     def _blur(self) -> float:
-        """Adding σ² to the origin rounds it by so much."""
+        """How much σ² is rounded when it is added to the origin."""
         return EPS * abs(self.axis.origin / self.axis.scale)
 
     def decay_pole(self, tol: float) -> float | None:
-        """For a φ like exp(−tx), which is flat at first and then dies out within the spectrum.
+        """Return a pole for a φ like exp(−tx), which is flat at first and dies out within the spectrum.
 
         One pole at about that point gains a factor of 2.4 a step, however far the spectrum goes on.
         """
@@ -164,7 +172,7 @@ class Target:
         return -float(end**2) * _POLE_AT if flat.all() and end < self.span[1] / 2 else None
 
     def degree(self, tol: float) -> int | None:
-        """The degree of a polynomial within ``tol`` of φ from 0 up, if a moderate one is."""
+        """Return the degree of a polynomial within ``tol`` of φ from 0 up, if a moderate one is."""
         for count in (256, 8192):
             sigma = self.span[1] * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
             with np.errstate(all="ignore"):
@@ -179,6 +187,23 @@ class Target:
                 return degree + 1
         return None
 
+    @np.errstate(all="ignore")
+    def rational_steps(self, low: float, tol: float) -> float:
+        """Return about the fewest steps in which negative poles can serve φ on the σ from ``low`` up.
+
+        Such poles resolve about as much in each decade of σ. So the steps go as the degree of a polynomial in
+        log σ, which is low if φ is hard only near 0, and high or infinite if it has a steep step or a kink.
+        """
+        high, level = self.span[1], max(tol, _ABOVE_NOISE)
+        nodes = (1 + np.cos(np.pi * (np.arange(_LOG_NODES) + 0.5) / _LOG_NODES)) / 2
+        sigma = high * (max(low, self.span[0]) / high) ** nodes
+        phi = self.f(sigma) / sigma**self.order
+        if not np.isfinite(phi).all():
+            return 0.0
+        terms = np.abs(scipy.fft.dct(phi / (np.abs(phi).max() or 1))) / _LOG_NODES
+        degree = int(np.max(np.flatnonzero(terms > level), initial=0))
+        return degree / 2 * math.log(tol) / math.log(level) if degree < 0.7 * _LOG_NODES else math.inf
+
 
 class Traits(NamedTuple):
     """What the functions of a run have in common."""
@@ -186,9 +211,9 @@ class Traits(NamedTuple):
     degree: float = math.inf
     """A polynomial of this degree serves them all, however small the singular values are."""
     smooth: bool = True
-    """Negative poles do nothing for kinks and oscillation."""
+    """Whether none of them has a kink or oscillates."""
     poles: tuple[complex, ...] = ()
-    """These reproduce them all, or else serve them within ``rounds`` steps each."""
+    """Poles that reproduce all the functions, or else serve them within ``rounds`` steps each."""
     some_entire: bool = False
     """Whether a polynomial serves any one of them."""
     rounds: float = 0.0

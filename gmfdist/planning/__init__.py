@@ -1,1 +1,1 @@
-"""What to do next. ``loop`` is the place to start reading."""
+"""How work is chosen: the scheduler, the budget, the plan, and the cost model."""

@@ -1,80 +1,83 @@
-"""What one pole costs with each library: its set-up, a solve, and its memory. The units are in ``costs``."""
+"""What one pole costs with each library: its set-up, a solve, and its memory."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from gmfdist.backends.fill import dense_fill
+from gmfdist.planning import rates
+from gmfdist.planning.facts import Facts
 from gmfdist.solvers.shifts import SolverKind
 
-if TYPE_CHECKING:
-    from gmfdist.planning.costs import Costs
-
-CALL = 6e-5  # the interpreter's share of a step
-LEAST_SET_UP, _ROW_BYTES = 1e-3, 150  # of any factorization
-_MULTIGRID_SOLVE, _MULTIGRID_BYTES, _MULTIGRID_SET_UP = 6e-8, 50, 3.3  # an entry of TᴴT; the last in solves
-_MUMPS_RANKS = 2  # are no faster than one, as measured; beyond, its speed is assumed to grow as a root
-DENSE_ORDER = 500  # up to which a factor counts as full
-
-
-class _Library(NamedTuple):
-    row: float  # of a factorization
-    entry: float
-    flop: float
-    solve_row: float
-    solve_entry: float
-    entry_bytes: int = 18
-
-
-_LIBRARIES = {
-    "cholmod": _Library(1e-6, 5e-8, 1.6e-11, 1e-8, 2.8e-9),
-    "superlu": _Library(1.8e-6, 7e-8, 2e-10, 2e-8, 2.6e-9, 28),
-    "mumps": _Library(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
-    "dense": _Library(0, 2e-8, 6e-11, 0, 2e-9, 28),
-}
-_TAIL = _Library(0, 6e-8, 6e-11, 0, 1e-9, 20)  # the dense block after SuperLU, with its updates
-_BEFORE_TAIL = 2.5  # times the usual memory, for the columns before such a block: SuperLU's L is copied out
-_SLOWEST = _Library(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
+DENSE_ORDER = 500
+"""Up to this order, a factor counts as full."""
+_SOLVERS_SHARE = 0.8
+"""The solvers may take this share of the free memory."""
 
 
 class SolverCost(NamedTuple):
+    """A kind of shifted solver, with its seconds and its bytes a rank."""
+
     kind: SolverKind
     set_up: float
     solve: float
-    memory: float  # for each pole
-    dense: bool = False  # by LAPACK, on one rank
-    shared: float = 0.0  # the memory that all poles share
-    workers: int = 1  # groups of ranks, or threads, that each work on a pole; `memory` is for one in each
-    opening: float = 0.0  # giving each its copy of T
+    memory: float
+    """The memory of one pole, or with several workers of one pole on each."""
+    dense: bool = False
+    """Whether LAPACK factorizes, on one rank."""
+    shared: float = 0.0
+    """The memory that all poles share."""
+    workers: int = 1
+    """How many groups of ranks, or threads, each work on a pole of their own."""
+    opening: float = 0.0
+    """The seconds that it takes to give each worker its copy of T."""
 
     @property
     def iterative(self) -> bool:
         return self.kind == "iterative"
 
     def turns(self, poles: int) -> int:
-        """The most that one worker has of so many."""
+        """Return the most that one worker gets of so many poles."""
         return math.ceil(poles / self.workers)
 
 
-def by_library(costs: Costs, library: str) -> SolverCost:
-    dense = library == "superlu" and (costs.dense or costs.shape[1] <= DENSE_ORDER)
-    each = _LIBRARIES.get("dense" if dense else library, _SLOWEST)
-    order, doubled = sum(costs.shape) if costs.augmented else costs.shape[1], 1 + costs.complex
-    set_up, solve = LEAST_SET_UP + each.row * order, CALL + each.solve_row * order
-    memory = _ROW_BYTES * order / costs.ranks
-    tail = _TAIL if library == "superlu" else each
-    if costs.fill.tail and library == "superlu":
-        each = each._replace(entry_bytes=round(_BEFORE_TAIL * each.entry_bytes))
-    for rates, fill in ((each, costs.fill), (tail, dense_fill(costs.fill.tail))):
-        entries, speed = doubled**2 * fill.entries, math.sqrt(max(costs.ranks / _MUMPS_RANKS, 1))
-        set_up += (rates.entry * entries + rates.flop * doubled * doubled**2 * fill.flops) / speed
-        solve += rates.solve_entry * entries / speed
-        memory += rates.entry_bytes * entries / costs.ranks
+def capacity(facts: Facts, solver: SolverCost) -> int:
+    """Return how many poles fit in memory at once."""
+    return solver.workers * int(_SOLVERS_SHARE * max(facts.free_memory - solver.shared, 0) / solver.memory)
+
+
+def by_library(facts: Facts, library: str) -> SolverCost:
+    """Return the cost of a pole with a library for sparse factorizations."""
+    dense = library == "superlu" and (facts.dense or facts.shape[1] <= DENSE_ORDER)
+    each = rates.LIBRARIES.get("dense" if dense else library, rates.OTHER_LIBRARY)
+    order, doubled = sum(facts.shape) if facts.augmented else facts.shape[1], 1 + facts.complex
+    set_up, solve = rates.LEAST_SET_UP + each.row * order, rates.CALL + each.solve_row * order
+    memory = rates.ROW_BYTES * order / facts.ranks
+    tail = rates.DENSE_TAIL if library == "superlu" else each
+    if facts.fill.tail and library == "superlu":
+        each = each._replace(entry_bytes=round(rates.BEFORE_TAIL * each.entry_bytes))
+    for rate, fill in ((each, facts.fill), (tail, dense_fill(facts.fill.tail))):
+        entries, speed = doubled**2 * fill.entries, math.sqrt(max(facts.ranks / rates.MUMPS_RANKS, 1))
+        set_up += (rate.entry * entries + rate.flop * doubled * doubled**2 * fill.flops) / speed
+        solve += rate.solve_entry * entries / speed
+        memory += rate.entry_bytes * entries / facts.ranks
     return SolverCost("direct", set_up, solve, memory)
 
 
-def multigrid(costs: Costs) -> SolverCost:
-    solve = LEAST_SET_UP * (1 + math.log2(costs.ranks)) + _MULTIGRID_SOLVE * costs.gram_entries
-    memory = _MULTIGRID_BYTES * (costs.gram_entries + costs.local[1])
-    return SolverCost("iterative", _MULTIGRID_SET_UP * solve, solve, memory)
+def by_lapack(facts: Facts) -> SolverCost | None:
+    """Return the cost of a pole with a dense Cholesky factor, or None if that is not allowed."""
+    if not (facts.factorizes and facts.may_be_dense):
+        return None
+    n, doubled = facts.shape[1], 1 + facts.complex
+    cells, memory = n**2 * doubled, facts.itemsize * n**2
+    set_up = rates.DENSE_ENTRY * cells + rates.DENSE_FLOP * dense_fill(n).flops * doubled**2
+    solve = rates.CALL + rates.DENSE_SOLVE * cells
+    return SolverCost("direct", set_up, solve, memory, True, rates.DENSE_COPIES * memory)
+
+
+def multigrid(facts: Facts) -> SolverCost:
+    """Return the cost of a pole with conjugate gradients and algebraic multigrid."""
+    solve = rates.LEAST_SET_UP * (1 + math.log2(facts.ranks)) + rates.MULTIGRID_SOLVE * facts.gram_entries
+    memory = rates.MULTIGRID_BYTES * (facts.gram_entries + facts.local[1])
+    return SolverCost("iterative", rates.MULTIGRID_SET_UP * solve, solve, memory)

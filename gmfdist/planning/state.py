@@ -1,94 +1,134 @@
-"""What outlives one vector. Choices see only the ``PlanningState``; actions get the whole ``Workspace``."""
+"""All that is known of one operator, and all that is built from it. It outlives a single call."""
 
 from __future__ import annotations
 
 import cmath
-from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from gmfdist.display.progress import Progress
+from gmfdist.display.stopwatch import Account
 from gmfdist.errors import InputError
 from gmfdist.operators.operator import Operator
-from gmfdist.options import Options
-from gmfdist.parallel.memory import default_budget
-from gmfdist.planning.costs import Costs
+from gmfdist.planning.context import Action, Context
+from gmfdist.planning.plan import Event, Solves
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
-from gmfdist.poles.named import NamedPoles
 from gmfdist.poles.sequences import Cyclic
+from gmfdist.solvers.concurrent import shifted_systems
 from gmfdist.solvers.shifts import ShiftedSystems, is_tiny
-from gmfdist.spectrum.dense import Eigenvalues
+from gmfdist.spectrum.dense import all_values
+from gmfdist.spectrum.eigenvalue_bounds import LanczosBounds
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.spectrum.tall_qr import SingularValues
-from gmfdist.spectrum.upper_end import LanczosEnclosure
 
-_PATIENCE = 2.0  # seconds, which nobody minds
-
-
-class OpenSolver(NamedTuple):
-    """The one in use. The first choice stays, with its factorizations."""
-
-    cost: SolverCost
-    least_root: float  # the least √|ξ| that it should be asked for
-    ready: Collection[complex] = ()  # the poles that are set up
+_PATIENCE = 2.0
+"""After so many seconds by the cost model, a run that cannot meet its tolerance is no longer worth
+its steps.
+"""
 
 
-@dataclass
-class PlanningState:
-    """Plain data, the same on every rank."""
+class OperatorState:
+    """The methods read and update this.
 
-    options: Options
-    costs: Costs
-    spectrum: Spectrum
-    solver: OpenSolver | None = None
-    cyclic: Cyclic | None = None  # the poles that earlier vectors took
-    vectors: int = 1  # how many a plan is for: this block's, and those of the blocks to come
-    counts: Counter[str] = field(default_factory=Counter)
-    spent: float = 0.0  # seconds by the cost model, on all but certifying
-    spent_certifying: float = 0.0
-    call_began: float = 0.0  # what had been spent before these vectors
+    Its plain data are the same on every rank, and its calls are collective.
+    """
+
+    def __init__(self, context: Context, M: Operator, spectrum: Spectrum) -> None:
+        self.context, self.options, self.note = context, context.options, context.note
+        if self.options.solver == "direct" and not M.explicit:
+            raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
+        self.M, self.T, self.comm = M, M.T, M.comm
+        self.spectrum = spectrum
+        self.costs = describe(M, context.budget.memory, self.options.solver)
+        self.all_values = all_values(M)
+        """Every σ, by a dense method. They are computed when they are first asked for."""
+        self.lanczos = LanczosBounds(M)
+        self.solver: SolverCost | None = None
+        """The kind of shifted solver in use. The first choice stays, with its factorizations."""
+        self.shifts: ShiftedSystems | None = None
+        self.cyclic: Cyclic | None = None
+        """The poles that earlier vectors took."""
+        self.diagonalized = False
+        """Whether the dense eigenvectors of M are at hand."""
+        self.vectors = 1
+        """How many vectors to plan for: those of this block, and of the blocks to come."""
+        self.spent = self.spent_certifying = 0.0
+        """The seconds so far by the cost model, on runs and on bounding the spectrum."""
+        self.call_began = 0.0
+        """What had been ``spent`` before these vectors."""
+
+    @contextmanager
+    def action(
+        self, account: Account, event: Event | None = None, cost: float = 0.0, factorizes: bool = False
+    ) -> Iterator[None]:
+        """Time the work inside, charge its cost, and put it into the plan. See ``Action`` for the arguments.
+
+        Actions must not be nested, or their work would be counted twice.
+        """
+        context = self.context
+        context.approve(Action(account, event, cost, factorizes))
+        before = context.counts.copy()
+        try:
+            with context.stopwatch(account):
+                yield
+        finally:
+            made = context.counts - before
+            if account == "counts":
+                self.spent_certifying += cost
+            else:
+                solves = made["solves"] * self.solver.solve if self.solver else 0.0
+                self.spent += cost + made["products"] * self.costs.product / 2 + solves
+            if event:
+                context.plan.add(event, made["factorizations"], cost)
 
     @property
     def impatient(self) -> bool:
         """Whether a run that cannot meet its tolerance is to stop, though it could still improve y."""
         return self.spent - self.call_began > _PATIENCE and self.options.max_steps is None
 
-    @property
-    def named_poles(self) -> NamedPoles:
-        return NamedPoles(self.options.poles, self.options.recurrence, self.spectrum)
-
-    def set_up(self, pole: complex) -> float:
-        """Its price with the open solver. A tiny pole takes the augmented matrix, and pivots."""
-        assert self.solver is not None
-        tiny = is_tiny(pole, self.spectrum.high) and not self.solver.cost.iterative
-        pivoted = self.costs.pivoted() if tiny else None
-        return pivoted.seconds if pivoted else self.solver.cost.set_up
-
-    def lacks(self, pole: complex) -> bool:
-        """Whether it needs a set-up."""
-        return cmath.isfinite(pole) and not (self.solver and pole in self.solver.ready)
-
-
-class Workspace(PlanningState):
-    """With the matrix, and all that is built from it. Collective."""
-
-    def __init__(self, M: Operator, options: Options, spectrum: Spectrum, progress: Progress | None) -> None:
-        if options.solver == "direct" and not M.explicit:
-            raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
-        budget = options.memory or default_budget(M.comm)
-        super().__init__(options, describe(M, budget, options.solver), spectrum, counts=M.T.counts)
-        self.M, self.T, self.progress = M, M.T, progress
-        self.svd = SingularValues(M.factor) if M.factor else Eigenvalues(M)
-        self.lanczos = LanczosEnclosure(M)
-        self.shifts: ShiftedSystems | None = None
-
     def measure_noise(self) -> None:
-        """Of the products so far."""
+        """Take the noise of the products so far into the model of rounding."""
         self.spectrum = self.spectrum.with_rounding(self.M.backward_error(self.spectrum.top))
 
+    def open_solver(self, solver: SolverCost) -> None:
+        """Choose the shifted solver. No pole is set up yet."""
+        self.shifts = shifted_systems(self.M, self.spectrum.high, solver.kind, self.costs.footprint(solver))
+        self.solver = solver
+
+    def describe(self, solver: SolverCost) -> Solves:
+        """Return what the plan says of a solver."""
+        return Solves(solver.kind, solver.dense, solver.workers, self.comm.size, self.M.name)
+
+    def lacks(self, pole: complex) -> bool:
+        """Return whether the pole still needs a set-up."""
+        return cmath.isfinite(pole) and not (self.shifts and pole in self.shifts.ready)
+
+    def real_poles(self) -> list[float]:
+        """Return the poles that are set up and lie at or below 0, in ascending order."""
+        ready = self.shifts.ready if self.shifts else ()
+        return sorted(pole.real for pole in ready if not pole.imag and pole.real <= 0)
+
+    def set_up_cost(self, pole: complex) -> float:
+        """Return what the open solver would take to set up the pole. A tiny one needs pivots."""
+        assert self.solver is not None
+        if not self.lacks(pole):
+            return 0.0
+        tiny = is_tiny(pole, self.spectrum.high) and not self.solver.iterative
+        pivoted = self.costs.pivoted() if tiny else None
+        return pivoted.seconds if pivoted else self.solver.set_up
+
+    def release(self) -> None:
+        """Free the factorizations. They are made again if they are needed."""
+        if self.shifts is not None:
+            self.shifts.release_all()
+
     def close_solver(self) -> None:
+        """Free the factorizations, and leave the choice of a solver open again."""
         if self.shifts is not None:
             self.shifts.close()
         self.shifts = self.solver = None
+
+    def close(self) -> None:
+        """Free all that was built for M. T stays open."""
+        self.close_solver()
+        self.lanczos.close()
+        self.M.close()

@@ -1,4 +1,4 @@
-"""The facts of a matrix that the cost model needs, from the cheapest to the dearest. All are collective."""
+"""Finding the facts of an operator that the cost model needs. Every function is collective."""
 
 from __future__ import annotations
 
@@ -12,18 +12,21 @@ from gmfdist.backends.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.planning.costs import Costs
+from gmfdist.planning.facts import INDEX_BYTES
 from gmfdist.planning.solver_costs import DENSE_ORDER
 from gmfdist.solvers.workers import allowed_threads
 
-_OPERATOR_ENTRIES = 20  # a row, as a guess for a matrix-free A
-# Copies of A as measured: dense; sparse, where PETSc shares the arrays; sparse on several ranks.
+_OPERATOR_ENTRIES = 20  # A product with a matrix-free A is taken to cost as much as so many entries a row.
+# The copies of A that were measured: of a dense A, of a sparse one on one rank, and of one on several.
 _DENSE_COPIES, _SHARED_COPIES, _COPIES = 2, 4, 7
-_INDEX_BYTES, _WORK_VECTORS, _FORMING_BYTES = 4, 8, 24  # the last for each entry of a matrix being formed
-_ROW_SUM_ROUNDING = 1e-12
-_HUB = 300  # entries, from which a row or column is eliminated last, and the pivots that wait for it matter
+_WORK_VECTORS = 8
+_FORMING_BYTES = 24  # Each entry of a matrix takes so many while it is being assembled.
+_ROW_SUM_ROUNDING = 1e-12  # A Laplacian's row sum may be this far below 0, relative to its diagonal.
+_HUB = 300  # A row or a column with so many entries is eliminated last, and pivots may have to wait for it.
 
 
 def describe(M: Operator, budget: int, wanted: str) -> Costs:
+    """Return the cost model with the facts that take next to no work. ``wanted`` is the option ``solver``."""
     ranks, size, corrected = M.comm.size, M.T.dtype.itemsize, M.full_rows is not None
     augmented, work, gram_entries = M.fills_in and not corrected, 0.0, 0.0
     if M.full_rows is not None:
@@ -32,8 +35,8 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
     elif M.explicit:
         work, gram_entries = M.work, 0.0 if augmented else M.entries
     entries = (M.T.nonzeros or _OPERATOR_ENTRIES * max(M.T.shape)) / ranks
-    copies = M.explicit * (_DENSE_COPIES if M.T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
-    taken = copies * entries * (size + _INDEX_BYTES) + _WORK_VECTORS * sum(M.T.shape) / ranks * size
+    copies = M.T.explicit * (_DENSE_COPIES if M.T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
+    taken = copies * entries * (size + INDEX_BYTES) + _WORK_VECTORS * sum(M.T.shape) / ranks * size
     counter = "mumps" if M.T.backend.counts_inertia else "superlu" if ranks == 1 else None
     alone = M.T.backend.direct_alone
     if alone == "cholmod" and augmented:  # which it cannot factorize
@@ -56,7 +59,8 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
         augmented=augmented,
         gram_work=work / ranks,
         corrected=corrected,
-        factored=M.factor is not None,
+        name=M.name,
+        has_factor=M.factor is not None,
         z_matrix=M.z_matrix,
         laplacian_like=M.T.backend.multigrid is not None and M.is_cheap,  # until that is looked at
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / M.order),  # the least
@@ -67,18 +71,19 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
 
 
 def _can_form(costs: Costs) -> bool:
-    """Whether there is room even for the matrix that would be factorized."""
+    """Return whether there is room even for the matrix that would be factorized."""
     return (
         _FORMING_BYTES * (2 * costs.entries if costs.augmented else costs.gram_entries) <= costs.free_memory
     )
 
 
 def worth_analysing(costs: Costs) -> bool:
+    """Return whether the factor may be sparse, and M can be assembled to find that out."""
     return not (costs.dense or costs.surely_dense) and costs.shape[1] > DENSE_ORDER and _can_form(costs)
 
 
 def _laplacian_like(M: Operator, costs: Costs) -> bool:
-    """Whether TᴴT is a diagonally dominant M-matrix, and the engine has multigrid for it."""
+    """Return whether M is a diagonally dominant M-matrix, and the backend has multigrid for it."""
     if M.T.backend.multigrid is None or not costs.gram_is_cheap or costs.complex or not _can_form(costs):
         return False
     local = M.assembled.local
@@ -88,7 +93,7 @@ def _laplacian_like(M: Operator, costs: Costs) -> bool:
 
 
 def _overshadowed(M: Operator, costs: Costs) -> int:
-    """The rows and columns of T whose entries in hubs dwarf their others, so that these fail as pivots."""
+    """Count the rows and columns of T whose entries in hubs dwarf their others, which fail as pivots."""
     if (
         costs.counter != "mumps"
         or M.factor is None
@@ -108,7 +113,7 @@ def _overshadowed(M: Operator, costs: Costs) -> int:
 
 
 def with_rough_fill(M: Operator, costs: Costs) -> Costs:
-    """From the separators of TᴴT, which it forms."""
+    """Return the cost model with the fill that the separators of M predict. This assembles M."""
     sparse = worth_analysing(costs) and not costs.augmented
     fill = fill_by_separators(M.sparse_part, costs.may_gather) if sparse else dense_fill(M.order)
     if M.T.backend.name == "scipy" and worth_analysing(costs):
@@ -120,9 +125,10 @@ def with_rough_fill(M: Operator, costs: Costs) -> Costs:
 
 
 def with_analysed_fill(M: Operator, costs: Costs) -> Costs:
+    """Return the cost model with the fill from the next symbolic analysis."""
     if not worth_analysing(costs):
         return replace(costs, analysed=True)
-    if costs.to_sample:  # which is better than the SciPy backend's analysis
+    if costs.to_sample:  # That is better than the SciPy backend's analysis
         fill = M.comm.once(fill_by_samples, assembly.on_first_rank(M.sparse_part))
         return replace(costs, sampled=True, analysed=costs.counter != "mumps", fill=fill)
     found = M.T.backend.analyse(assembly.shifted(M.T.augmented if costs.augmented else M.sparse_part, 1.0))

@@ -39,11 +39,17 @@ def rounded_up(value: float) -> str:
     return f"{math.ceil(value / power) * power:.0e}"
 
 
-def noise_note(spectrum: Spectrum, explicit: bool) -> str:
-    """For the plan; empty if there is nothing to say."""
-    if explicit or spectrum.in_products <= _NOISY:
-        return ""
-    return f"The products of A showed noise of {spectrum.in_products:.0e}·σmax, which the bound includes"
+def is_noisy(spectrum: Spectrum, explicit: bool) -> bool:
+    """Return whether the products of a matrix-free A have shown more noise than rounding explains."""
+    return not explicit and spectrum.in_products > _NOISY
+
+
+def out_of_time(entry: Entry, limit: float) -> str:
+    """Return the message for an entry that the time limit has kept from its tolerance."""
+    bounded = entry.error_bound < 0.5
+    reached = f"its error bound is {entry.error_bound:.1e}" if bounded else "its error bound leaves no digit"
+    advice = ["a larger --time-limit", *[f"--tol {rounded_up(entry.error_bound)}"] * bounded]
+    return f"{limit:g} s were not enough for this result, and {reached}; try {' or '.join(advice)}"
 
 
 def infinite_on_null_space(target: Target, of_b: bool) -> InputError:
@@ -75,7 +81,7 @@ def _too_steep(target: Target, spectrum: Spectrum, error: float) -> str:
     cause = f"f changes among the {axis.noun}s within {reach:.0e} of {axis.origin:.6g}, which rounding blurs"
     if axis.eigen:
         return f"{cause}; if A has penalty rows, eliminate those unknowns instead"
-    usual = max(spectrum.rank_tol ** (1 if axis.factored else 2), NOISE * spectrum.rounding)
+    usual = max(spectrum.rank_tol**axis.exponent, NOISE * spectrum.rounding)
     return f"{cause}; if A has any there, --rank-tol {rounded_up(usual)} counts them as zero"
 
 
@@ -142,7 +148,7 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     if spectrum.unresolved:
         advised = rounded_up(_NOISE_VARIES * NOISE * spectrum.in_products)
         return [noise, f"A has {noun}s that are lost in it: --rank-tol {advised} counts them as zero"]
-    noisy = bool(noise_note(spectrum, explicit))
+    noisy = is_noisy(spectrum, explicit)
     steep = _too_steep(answer.target, spectrum, min(answer.error, bound.norm))
     magnified = steep or _magnification(answer, spectrum, bound.norm)
     return [cause for cause in (noise * noisy, magnified) if cause]

@@ -28,7 +28,7 @@ def counted_as_zero(answer: Answer, spectrum: Spectrum, allowed: float) -> str:
     ``allowed`` is for a unit vector, or for one term of a sum. This is not collective.
     """
     axis = spectrum.axis
-    reach = f"{abs(axis.scale) * spectrum.threshold ** (1 if axis.factored else 2):.1e}"
+    reach = f"{abs(axis.scale) * spectrum.threshold**axis.exponent:.1e}"
     if answer.exact_zeros:
         return (
             f"Singular values up to {reach} are within rounding of 0, {TAKEN_AS_EXACT}. "

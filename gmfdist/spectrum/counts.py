@@ -1,4 +1,4 @@
-"""Counting singular values by Sylvester's law of inertia: a factorization a count."""
+"""Inertia counts: by Sylvester's law, one factorization tells how many singular values exceed τ."""
 
 from __future__ import annotations
 
@@ -20,19 +20,20 @@ from gmfdist.spectrum import guarantees
 from gmfdist.spectrum.known import Spectrum
 
 Way = Literal["dense", "gram", "augmented"]
-"""What is factorized: M − τ², as a dense or a sparse matrix, or [[−τ, T], [Tᴴ, −τ]]."""
+"""The matrix that is factorized: M − τ², as a dense or a sparse matrix, or [[−τ, T], [Tᴴ, −τ]]."""
 
 # These only tune speed, and were set on the sweep.
-_FIRST_DROP, _LARGEST_DROP = 4.0, 100  # of τ after a count that found too few; it doubles in between
+# After a count that found too few, τ falls by a factor that doubles from the first of these to the second.
+_FIRST_DROP, _LARGEST_DROP = 4.0, 100
 
 
 def count_error(spectrum: Spectrum) -> float:
-    """How far rounding can move an eigenvalue in a count. A hub's pivot is a sum over all other rows."""
+    """Return how far rounding can move an eigenvalue in a count. A hub's pivot is a sum over all rows."""
     return max(guarantees.COUNT_ERROR, guarantees.SAFETY * DRIFT * sum(spectrum.shape)) * spectrum.high**2
 
 
 def proved(tau: float, spectrum: Spectrum) -> float:
-    """The lower end that a count above τ proves, after rounding."""
+    """Return the lower end that a count above τ proves, after rounding."""
     if tau**2 >= guarantees.SAFETY * count_error(spectrum):
         return math.sqrt(tau**2 - count_error(spectrum))
     return spectrum.lowered(tau, guarantees.ORTHOGONAL_ERROR)
@@ -47,14 +48,14 @@ class Descent:
     lowerings: int = 0
     above: int | None = None  # the count at τ, once it is made
     small: int = 0  # how many singular values the latest count found below its τ
-    tried: frozenset[str] = frozenset()  # at this τ, to count or to find the rank
+    tried: frozenset[str] = frozenset()  # the ways to count or to find the rank that were tried at this τ
 
     def counted(self, above: int) -> Descent:
         return replace(self, above=above, small=min(self.spectrum.shape) - above)
 
     @property
     def nullity(self) -> int:
-        """Of T, if all those are null."""
+        """The dimension of the null space of T, if all the small singular values are null."""
         return self.spectrum.shape[1] - min(self.spectrum.shape) + self.small
 
     def with_rank(self, rank: int) -> Descent:
@@ -80,7 +81,7 @@ class Descent:
 
 
 def _refines(comm: Comm, error: Block, times: Solve, solve: Solve) -> bool:
-    """Whether iterative refinement with some factors of a matrix converges, from a random error.
+    """Return whether iterative refinement with some factors of a matrix converges, from a random error.
 
     Then no matrix between the two is singular, so the factors have the inertia of the matrix.
     """
@@ -94,12 +95,12 @@ def _refines(comm: Comm, error: Block, times: Solve, solve: Solve) -> bool:
 
 
 def above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
-    """How many singular values exceed τ; None if these factors could not tell. Collective."""
+    """Return how many singular values exceed τ, or None if these factors could not tell. Collective."""
     (m, n), doubtful = M.T.shape, tau**2 < guarantees.SAFETY * count_error(spectrum)
     M.T.counts["factorizations"] += 1
 
     def check(part: range, times: Solve) -> Callable[[Solve], bool] | None:
-        """``times`` applies the matrix through T, free of the rounding in its entries."""
+        """Return a test of the factors. ``times`` applies the matrix without the rounding in its entries."""
         error = gaussian(0, part, Stream.REFINEMENT)[None].astype(M.T.dtype) if doubtful else None
         return None if error is None else partial(_refines, M.comm, error, times)
 
@@ -124,7 +125,7 @@ def above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
 
 
 def bisect(M: Operator, spectrum: Spectrum, ratio: float) -> Spectrum:
-    """For σmax, which Lanczos is slow to tell from its neighbours on chains and meshes. Collective."""
+    """Enclose σmax by bisection. On chains and meshes, Lanczos is slow to tell it from its neighbours."""
     top, high = spectrum.top, spectrum.high
     margin = 1 + guarantees.ORTHOGONAL_ERROR + DRIFT * (M.order + TO_FACTORIZE)
 

@@ -12,13 +12,17 @@ from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import LowerEnd
+from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Estimate, Spectrum
 from gmfdist.spectrum.tall_qr import SingularValues
 
 
 class Eigenvalues:
-    """For an M without a factor. Computed when they are first asked for, which is collective."""
+    """All eigenvalues of an operator.
+
+    They are computed when they are first asked for, which is collective.
+    """
 
     def __init__(self, M: Operator) -> None:
         self.M = M
@@ -26,7 +30,7 @@ class Eigenvalues:
 
     @cached_property
     def signed(self) -> np.ndarray:
-        """Those of M, ascending."""
+        """The eigenvalues, in ascending order."""
         return self.M.dense.eigenvalues()
 
     @property
@@ -34,17 +38,34 @@ class Eigenvalues:
         return np.sqrt(np.maximum(self.signed, 0))
 
 
+def all_values(M: Operator) -> SingularValues | Eigenvalues:
+    """Return the most accurate dense method for every σ of M."""
+    return SingularValues(M.factor) if M.factor else Eigenvalues(M)
+
+
+def all_eigenvalues(known: EigenvalueBounds, M: Operator) -> EigenvalueBounds:
+    """Return the bounds with all eigenvalues of M, which may be indefinite. Collective."""
+    dense = Eigenvalues(M)
+    values = dense.signed
+    error = (ORTHOGONAL_ERROR + dense.drift) * float(np.abs(values).max()) + M.entry_error
+    least, greatest = float(values[0]), float(values[-1])
+    known = known.narrowed(least - error, least + error, greatest - error, greatest + error)
+    return replace(known, seen=values, error=error, level=-math.inf)
+
+
 def _lowest(dense: SingularValues | Eigenvalues) -> float:
     return float(dense.signed[0]) if isinstance(dense, Eigenvalues) else 0.0
 
 
 def estimate(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Estimate:
+    """Return the least positive σ, and whether M is singular. Collective."""
     spectrum.check_sign(_lowest(dense))
     positive = dense.values[dense.values > spectrum.threshold]
     return Estimate(float(min(positive, default=spectrum.top)), len(positive) < spectrum.shape[1])
 
 
 def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum:
+    """Return the record with both ends and the rank. Collective."""
     top, error = dense.values[-1], ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
     spectrum = spectrum.with_top(top * (1 - error), top * (1 + error))
     least, singular = estimate(spectrum, dense)

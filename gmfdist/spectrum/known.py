@@ -1,10 +1,11 @@
-"""What is known of the singular values: plain data, the same on every rank, for every function and vector."""
+"""The one record of what is known of an operator's spectrum, for every function and every vector."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from gmfdist.errors import GmfdistError
 from gmfdist.krylov.axis import Axis
@@ -12,12 +13,13 @@ from gmfdist.krylov.projection import NOISE, Projection
 from gmfdist.krylov.target import LEAST_SIGMA, Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import LowerEnd
+from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, RITZ_DRIFT
 from gmfdist.spectrum.region import Region
 
 
 class Estimate(NamedTuple):
-    """Enough to place poles by. No bound rests on it."""
+    """A rough idea of the lower end of the spectrum, to place poles by. No bound rests on it."""
 
     least: float
     singular: bool
@@ -33,30 +35,68 @@ class Indefinite(GmfdistError):
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Of the roots σ of M's eigenvalues, which are the singular values of T if M = TᴴT.
+    """What is known of the roots σ of M's eigenvalues, which are the singular values of T if M = TᴴT.
 
-    ``top`` ≤ σmax ≤ ``high``, which never comes from the user: that could be low.
+    These are plain data, the same on every rank.
     """
 
     shape: tuple[int, int]
-    top: float
-    high: float
+    bounds: EigenvalueBounds
+    """The ends of M's eigenvalues. They never come from the user, who could be wrong."""
     rank_tol: float
     axis: Axis = Axis()  # noqa: RUF009  (it is immutable)
-    rounding: float = ROUNDING  # the backward error of a run, relative to σmax
-    lower: float | None = None  # no σ lies between the rank tolerance and this, on the authority of `status`
-    full_rank: bool = False  # on the same authority
+    rounding: float = ROUNDING
+    """The backward error of a run, relative to σmax."""
+    lower: float | None = None
+    """The lower end: no σ lies between the rank tolerance and this."""
+    full_rank: bool = False
+    """Whether no σ lies within the rank tolerance either."""
     status: LowerEnd = LowerEnd.NOT_NEEDED
-    ceiling: float = math.inf  # of the lower ends that are still worth asking for; 0 if none is
+    """The authority for those two."""
+    clear: float = math.inf
+    """The lower end also rules out the negative eigenvalues −σ² for σ up to this."""
+    unresolved: float = 0.0
+    """An assumed lower end says nothing of the σ up to this."""
+    ceiling: float = math.inf
+    """No lower end above this is worth asking for."""
     rank: int | None = None
-    deficient: bool | None = None  # whether a σ was seen within the rank tolerance; None if none was sought
-    unresolved: float = 0.0  # an assumed lower end says nothing of the σ up to this
-    given: tuple[float, float] | None = None  # the user's interval, until it is violated
+    deficient: bool | None = None
+    """Whether a σ was seen within the rank tolerance; None if none was sought."""
+    given: tuple[float, float] | None = None
+    """The user's interval, until it is violated."""
     violation: str = ""
+    """How the user's interval was violated, if it was."""
     estimate: Estimate | None = None
-    pinned: bool = False  # whether σmax is enclosed as tightly as it can be
-    bottom: float = 0.0  # M has no eigenvalue below this. If it is negative, M may be indefinite
-    clear: float = math.inf  # `lower` also rules out the negative eigenvalues −σ² for σ up to this
+    pinned: bool = False
+    """Whether σmax is enclosed as tightly as it can be."""
+
+    @classmethod
+    def within(
+        cls,
+        shape: tuple[int, int],
+        top: float,
+        high: float,
+        rank_tol: float,
+        bottom: float = 0.0,
+        **more: Any,
+    ) -> Spectrum:
+        """Return the record of an M with top ≤ σmax ≤ high, and no eigenvalue below ``bottom``."""
+        return cls(shape, EigenvalueBounds(bottom, math.inf, top * top, high * high), rank_tol, **more)
+
+    @cached_property
+    def top(self) -> float:
+        """A lower bound on σmax."""
+        return math.sqrt(max(self.bounds.greatest, 0))
+
+    @cached_property
+    def high(self) -> float:
+        """An upper bound on σmax."""
+        return math.sqrt(max(self.bounds.high, 0))
+
+    @property
+    def bottom(self) -> float:
+        """A lower bound on M's eigenvalues. If it is negative, M may be indefinite."""
+        return self.bounds.low
 
     @property
     def definite(self) -> bool:
@@ -65,33 +105,35 @@ class Spectrum:
 
     @property
     def semidefinite(self) -> bool:
-        """Whether it shows that M is, but for rounding."""
-        return self.bottom >= -(self.rank_tol**2 + RITZ_DRIFT * self.rounding) * self.high**2
+        """Whether M is shown to be positive semidefinite, but for rounding."""
+        return self._counts_as_nonnegative(self.bottom)
+
+    def _counts_as_nonnegative(self, eigenvalue: float) -> bool:
+        return eigenvalue >= -(self.rank_tol**2 + RITZ_DRIFT * self.rounding) * self.high**2
 
     def resolution(self, error: float) -> float:
-        """The σ that cannot be told from 0, relative to σmax, after a backward ``error``."""
-        return error if self.axis.factored else math.sqrt(error)
+        """Return the σ that cannot be told from 0, relative to σmax, after a backward ``error``."""
+        return error ** (1 / self.axis.exponent)
 
     def lowered(self, sigma: float, error: float) -> float:
-        """What is left of a computed σ after a backward ``error``; half of it at least."""
-        blur = self.resolution(error) * self.high
-        left = sigma - blur if self.axis.factored else math.sqrt(max(sigma**2 - blur**2, 0))
-        return max(left, sigma / 2)
+        """Return what is left of a computed σ after a backward ``error``, but at least half of it."""
+        power = self.axis.exponent
+        return max(max(sigma**power - error * self.high**power, 0) ** (1 / power), sigma / 2)
 
     @property
     def noise(self) -> float:
-        """Relative to σmax, what even the most accurate recurrence cannot tell from 0."""
+        """The σ, relative to σmax, that even the most accurate recurrence cannot tell from 0."""
         return self.resolution(NOISE * self.rounding)
 
     @property
     def in_products(self) -> float:
-        """``rounding`` relative to A, where M is A less an origin."""
+        """The backward error relative to A, where M is A less an origin."""
         shift = abs(self.axis.origin / self.axis.scale)
         return self.rounding / (1 + shift / self.high**2) if self.high else 0.0
 
     def check_sign(self, lowest: float) -> None:
-        """Of a Ritz value of M."""
-        if not replace(self, bottom=max(self.bottom, lowest)).semidefinite:
+        """Raise ``Indefinite`` if this Ritz value shows that M is not semidefinite."""
+        if not self._counts_as_nonnegative(max(self.bottom, lowest)):
             raise Indefinite(lowest)
 
     @property
@@ -100,7 +142,7 @@ class Spectrum:
         return self.rank_tol * self.top
 
     def span(self, truncated: bool = True) -> tuple[float, float]:
-        """From the least σ that counts to the greatest. Unless ``truncated``, every σ counts."""
+        """Return the least σ that counts, and the greatest. Unless ``truncated``, every σ counts."""
         least = math.sqrt(self.bottom) if self.definite else self.threshold * truncated
         return max(least, LEAST_SIGMA * self.high), self.high
 
@@ -111,7 +153,7 @@ class Spectrum:
         return undecided and self.shape[0] >= self.shape[1]
 
     def region(self, lower: float | None, target: Target, if_full_rank: bool = False) -> Region:
-        """Where singular values may lie, given a lower end or none. One on trial is that of a count."""
+        """Return where σ may lie, given a lower end or none. A trial one is taken as an inertia count's."""
         region = self._positive_region(lower, target, if_full_rank)
         # An f that needs no rank tolerance is to be right as it stands, and not for values moved to 0.
         # For f◇(A) b itself that is settled after the run, by `workspace.null_space`.
@@ -125,7 +167,7 @@ class Spectrum:
         return region._replace(negative=negative, dip=dip)
 
     def _least_counted(self, target: Target) -> float:
-        """The least σ at which the bound must take the target's f into account."""
+        """Return the least σ at which the bound must take the target's f into account."""
         return self.span()[0] if target.truncated else min(self.span(False)[0], target.span[0])
 
     def _positive_region(self, lower: float | None, target: Target, if_full_rank: bool) -> Region:
@@ -144,10 +186,11 @@ class Spectrum:
         return Region(min(lower, high), high, zeros, cut, True, self.rounding, self.unresolved)
 
     def zero_level(self, projection: Projection) -> float:
-        """Ritz values up to this are noise, or may count as zero."""
+        """Return the σ up to which a Ritz value is noise, or may count as zero."""
         return max(projection.noise(self.high, self.rounding), self.rank_tol * self.high)
 
     def with_interval(self, interval: tuple[float, float]) -> Spectrum:
+        """Return the record with the interval that the user gave."""
         low, high = sorted(map(self.axis.sigma, interval))
         known = replace(self, given=(low, high))
         if low > self.threshold:
@@ -156,39 +199,48 @@ class Spectrum:
         return known.reaching(self.top)
 
     def with_top(self, top: float, high: float) -> Spectrum:
-        return replace(self, top=max(self.top, top), high=min(self.high, high)).reaching(top)
+        """Return the record, given that top ≤ σmax ≤ high."""
+        bounds = self.bounds.narrowed(-math.inf, math.inf, top * top, high * high)
+        return replace(self, bounds=bounds).reaching(top)
 
     def with_rounding(self, rounding: float) -> Spectrum:
-        """The products have shown this much noise. If that is news, the enclosure of σmax widens."""
-        rounding = max(self.rounding, rounding)
-        wider = 1 + 2 * (rounding - self.rounding)
-        return replace(self, top=self.top / wider, high=self.high * wider, rounding=rounding)
+        """Return the record, given this much noise in the products. More noise widens the bounds on σmax."""
+        if not rounding > self.rounding:
+            return self
+        wider, bounds = (1 + 2 * (rounding - self.rounding)) ** 2, self.bounds
+        bounds = replace(bounds, greatest=bounds.greatest / wider, high=bounds.high * wider)
+        return replace(self, bounds=bounds, rounding=rounding)
 
     def with_final_lower(
         self, lower: float, status: LowerEnd, full_rank: bool, signed: bool = True
     ) -> Spectrum:
-        """After this, no better one is asked for. A ``signed`` one rules out negative eigenvalues too."""
+        """Return the record with a lower end that is not to be improved.
+
+        A ``signed`` one rules out negative eigenvalues too.
+        """
         known = replace(self, lower=lower, status=status, ceiling=0, full_rank=full_rank, unresolved=0.0)
         return replace(known, clear=math.inf if signed else 0.0)
 
     def without_lower(self) -> Spectrum:
+        """Return the record with no knowledge of the lower end or of the rank."""
         unknown = replace(self, lower=None, status=LowerEnd.NOT_NEEDED, ceiling=math.inf)
         return replace(unknown, full_rank=False, rank=None, unresolved=0.0, clear=math.inf)
 
     def reaching(self, ritz: float) -> Spectrum:
-        """σmax has been seen to be at least ``ritz``."""
+        """Return the record, given that σmax is at least ``ritz``. That may violate the user's interval."""
         if self.given and ritz > self.given[1] * (1 + INTERVAL_SLACK + 2 * self.rounding):
             what = "an eigenvalue at or beyond" if self.axis.eigen else "a singular value of at least"
             return self.violated(f"A has {what} {self.axis.value(ritz):.6g}")
         return self
 
     def refuted(self, ritz: float) -> Spectrum:
-        """A positive singular value has been seen near ``ritz``, below an uncertified lower end."""
+        """Return the record, given a positive σ near ``ritz``, below a lower end that is not certified."""
         if self.status == LowerEnd.GIVEN:
             what = "an eigenvalue" if self.axis.eigen else "a positive singular value"
             return self.violated(f"A has {what} near {self.axis.value(ritz):.3g}")
         return replace(self, lower=ritz / 2, ceiling=ritz / 2)
 
     def violated(self, finding: str) -> Spectrum:
+        """Return the record without the user's interval, which this finding contradicts."""
         known = replace(self, violation=finding, given=None)
         return known.without_lower() if self.status == LowerEnd.GIVEN else known

@@ -1,4 +1,4 @@
-"""From the planner's answers for unit vectors to the columns of y and their entries. Collective."""
+"""From the answers for unit vectors to the columns of y and their entries. Everything here is collective."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.parallel.norms import largest, normalized, norms
-from gmfdist.planning.loop import Planner
-from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, noise_note, other_method
+from gmfdist.parallel.norms import largest
+from gmfdist.planning.budget import OutOfTime
+from gmfdist.planning.state import OperatorState
+from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, is_noisy, other_method
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason
 from gmfdist.workspace.null_space import has_null_part, restore_tiny_values, rests_on_exact_zeros
@@ -28,7 +29,7 @@ _SUBNORMAL = 1e-290
 
 
 class Request(NamedTuple):
-    """What ``Evaluator.evaluate`` was asked for."""
+    """What a ``Workspace`` is asked for."""
 
     functions: Sequence[Function]
     gram: Sequence[Function]
@@ -42,11 +43,18 @@ class Request(NamedTuple):
     """What V f(Σ) Vᴴ does on the null space."""
     weight: float = 1.0
     """The norm of a vector that y is to be multiplied by. ``atol`` has been divided by it."""
-    method: Method | None = None
-    """Takes the place of ``compute``, and of b. Its y must be in the order of T if it is a vector."""
+    method: Computation | None = None
+    """A computation that takes the place of ``compute``, and needs no b.
+
+    Its vectors are in the order of T.
+    """
+    may_factorize: bool = True
+    """Whether the choice of a shift may rest on factorizations."""
 
     def outward(self, done: list[list[Column]], way: Callable[[np.ndarray, bool], np.ndarray]) -> Rows:
-        """With each vector taken that ``way``, which is told whether it is of a ``gram`` function."""
+        """Return the columns with each y mapped by ``way``, which is told whether it is a ``gram``
+        function's.
+        """
         if self.quadratic:
             return done
         return [
@@ -56,80 +64,98 @@ class Request(NamedTuple):
 
 
 class Column(NamedTuple):
+    """One function applied to one vector."""
+
     y: np.ndarray
     entry: Entry
     answer: Answer
-    planner: Planner
+    state: OperatorState
     note: str = ""
     """What counted as zero, if that matters."""
 
 
 Rows = list[list[Column]]
-"""For each target, for each vector."""
-Method = Callable[[Planner, Sequence[Target], Request], Rows]
+"""A row for each target, with a column for each vector."""
+Computation = Callable[[OperatorState, Sequence[Target], Request], Rows]
 
 
 def compute(
-    planner: Planner, targets: Sequence[Target], request: Request, transposed_form: bool = False
+    state: OperatorState, targets: Sequence[Target], request: Request, transposed_form: bool = False
 ) -> Rows:
-    """Both b and y are in the order of the planner's T. A quadratic form is a y of one entry on each rank."""
+    """Compute the targets on the request's b, which like y is in the order of T.
+
+    A quadratic form is a y of one entry on each rank.
+    """
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
     if request.method:
-        return request.method(planner, targets, request._replace(method=None))
-    T, functions = planner.T, [*request.functions, *request.gram]
+        return request.method(state, targets, request._replace(method=None))
+    T, functions = state.T, [*request.functions, *request.gram]
     given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)
-    b, lengths = normalized(T.comm, given)
-    with T.stopwatch("bound"):  # which is what f is sampled for
-        wanted = Wanted.of(planner, targets, transposed_form, request.tol)
+    b, lengths = (T.row_space if transposed_form else state.M.space).normalized(given)
+    with T.stopwatch("bound"):  # That is what f is sampled for
+        wanted = Wanted.of(state, targets, transposed_form, request.tol)
     atols = request.atol * inverse(lengths) * inverse(lengths) ** request.quadratic
-    answers, images = solve_all(planner, wanted, StartVectors(b, given, atols))
-    planner.note(noise_note(planner.spectrum, T.explicit))
+    answers, images = solve_all(state, wanted, StartVectors(b, given, atols))
+    note_noise(state)
     done: list[list[Column]] = [[] for _ in targets]
     for answer in answers:
         i, j = targets.index(answer.target), answer.column
-        if lengths[j] and has_null_part(planner, answer, b[j]):
-            raise infinite_on_null_space(answer.target, of_b=True)
-        if rests_on_exact_zeros(planner, answer):
-            restore_tiny_values(planner, answer, b[j], request.tol)
+        try:
+            if lengths[j] and has_null_part(state, answer, b[j]):
+                raise infinite_on_null_space(answer.target, of_b=True)
+            if rests_on_exact_zeros(state, answer):
+                restore_tiny_values(state, answer, b[j], request.tol)
+        except OutOfTime:  # The bound does not cover the null space without those runs.
+            answer.withdraw_bound()
         if bound := answer.bound:
-            lost = underflow(planner, functions[i], bound.norm, i >= len(request.functions))
+            lost = underflow(state, functions[i], bound.norm, i >= len(request.functions))
             answer.bound = replace(bound, floor=bound.floor + lost)
-        done[i].append(_conclude(planner, answer, float(images[j]), b[j], float(lengths[j]), request))
+        done[i].append(_conclude(state, answer, float(images[j]), b[j], float(lengths[j]), request))
         answer.vector = None
     return done
 
 
-def underflow(planner: Planner, f: Function, size: float, of_gram: bool = False) -> float:
-    """The most that underflow takes from an answer of that size, for a b of norm 1. Not collective."""
+def note_noise(state: OperatorState) -> None:
+    """Put the noise of a matrix-free A into the plan, if it is more than rounding."""
+    if is_noisy(state.spectrum, state.T.explicit):
+        state.note("noise", noise=state.spectrum.in_products)
+
+
+def underflow(state: OperatorState, f: Function, size: float, of_gram: bool = False) -> float:
+    """Return the most that underflow takes from an answer of that size, for a b of norm 1. Not collective."""
     if size >= _SUBNORMAL:
         return 0.0
-    spectrum = planner.spectrum
+    spectrum = state.spectrum
     points = spectrum.axis.value(np.geomspace(*spectrum.span(), 1000)) ** (1 + of_gram)
     lost = f.underflow(points)
-    return _underflow(planner) + lost if size or lost else 0.0
+    return _underflow(state) + lost if size or lost else 0.0
 
 
-def _underflow(planner: Planner) -> float:
-    """The most that a vector loses if all its entries underflow."""
-    return 2 * math.ulp(0) * math.sqrt(max(planner.T.shape))
+def _underflow(state: OperatorState) -> float:
+    """Return the most that a vector loses if all its entries underflow."""
+    return 2 * math.ulp(0) * math.sqrt(max(state.T.shape))
 
 
-def _vector(planner: Planner, answer: Answer, b: np.ndarray, length: float) -> tuple[np.ndarray, float]:
-    """y, and its norm for the unit vector b."""
-    target, T = answer.target, planner.T
+def _vector(state: OperatorState, answer: Answer, b: np.ndarray, length: float) -> tuple[np.ndarray, float]:
+    """Return y, and its norm for the unit vector b."""
+    target, T = answer.target, state.T
     with np.errstate(over="ignore", invalid="ignore"):
         y = answer.formed(b, len(T.rows if target.power else T.columns))
         top = largest(T.comm, y)
         if not math.isfinite(top * length):
             raise InputError(f"y overflows for f = {target.name}: scale A or b down, or fold a factor into f")
-        norm = top * float(norms(T.comm, y[None] / top)[0]) if top else 0.0
+        norm = (
+            top * float((T.row_space if target.power else state.M.space).norms(y[None] / top)[0])
+            if top
+            else 0.0
+        )
         y *= length
     return y, norm
 
 
 def _form(answer: Answer, square: float) -> tuple[np.ndarray, float]:
-    """The same for bᴴy, where ``square`` is bᴴb."""
+    """Return bᴴy, and its size for a unit vector. ``square`` is bᴴb."""
     target = answer.target
     value = answer.bound.form if answer.bound else target.at_null + target.offset
     if not math.isfinite(float(abs(value)) * square):
@@ -138,18 +164,18 @@ def _form(answer: Answer, square: float) -> tuple[np.ndarray, float]:
 
 
 def _conclude(
-    planner: Planner, answer: Answer, image: float, b: np.ndarray, length: float, request: Request
+    state: OperatorState, answer: Answer, image: float, b: np.ndarray, length: float, request: Request
 ) -> Column:
     """Scale the answer back, and judge it by the norm that y really has."""
-    target, spectrum, T, tol, error = answer.target, planner.spectrum, planner.T, request.tol, answer.error
+    target, spectrum, T, tol, error = answer.target, state.spectrum, state.T, request.tol, answer.error
     if target.quadratic and length:
         length = max(length * length, math.ulp(0))
-    y, norm = _form(answer, length) if target.quadratic else _vector(planner, answer, b, length)
+    y, norm = _form(answer, length) if target.quadratic else _vector(state, answer, b, length)
     error += ROUNDING * norm * target.quadratic  # of bᴴb
     if not length:
         error = 0.0
     elif norm and norm * length <= _SUBNORMAL:
-        error += _underflow(planner) / length
+        error += _underflow(state) / length
     ratio = relative(error, norm)
     converged = not spectrum.violation and (
         ratio <= tol or (request.atol > 0 and error * length <= request.atol)
@@ -184,8 +210,8 @@ def _conclude(
         found = (
             [spectrum.violation] if spectrum.violation else T.comm.once(causes, answer, spectrum, T.explicit)
         )
-        remedy = other_method(planner.options, answer.recurrence, T.explicit)
-        entry = replace(entry, message=explain(entry, planner.options, tol, found, request.weight, remedy))
+        remedy = other_method(state.options, answer.recurrence, T.explicit)
+        entry = replace(entry, message=explain(entry, state.options, tol, found, request.weight, remedy))
     allowed = max(tol * norm, request.atol / (length or 1))
     note = T.comm.once(counted_as_zero, answer, spectrum, allowed) if length else ""
-    return Column(y, entry, answer, planner, note)
+    return Column(y, entry, answer, state, note)

@@ -1,4 +1,4 @@
-"""A as the engines get it, and the way of vectors between the user's order and theirs."""
+"""A as the operators get it, and the mapping of vectors between the user's order of entries and theirs."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from gmfdist.operators.matrix import MatrixFree
 from gmfdist.parallel.occupied import occupied
 from gmfdist.parallel.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.context import Context
 
 
 class Distribution:
-    """Without the empty rows and columns unless it is ``whole``, and dealt out anew within a ``budget``.
+    """A without its empty rows and columns unless it is to stay ``whole``, and partitioned anew if that pays.
 
-    Every method is collective. Its vectors go with the ``rows`` of A, or else with its columns.
+    The partitioning must fit in the ``budget``. Every method is collective.
+    Its vectors go with the ``rows`` of A, or else with its columns.
     """
 
     def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float, hermitian: bool = False) -> None:
@@ -23,13 +25,14 @@ class Distribution:
         self._dealt = partitioned(tried, hermitian) if tried else None
         self.matrix = self._dealt.block if self._dealt else kept
         self.whole, self.in_order = self._part is None, self._dealt is None
-        rows, columns = np.subtract(A.shape, kept.shape)
-        self.notes = (
-            f"Empty rows ({rows}) and columns ({columns}) were left out" * (not self.whole),
-            "Rank 0 held the whole matrix to reorder it, so that each rank has few neighbours"
-            * (not self.in_order),
-            "Rank 0 held the whole matrix, and found no better order" * bool(tried and self.in_order),
-        )
+        self._left_out, self._tried = np.subtract(A.shape, kept.shape).tolist(), tried is not None
+
+    def explain(self, context: Context) -> None:
+        """Put into the plan what was done to the matrix."""
+        if not self.whole:
+            context.note("empty left out", rows=self._left_out[0], columns=self._left_out[1])
+        if self._tried:
+            context.note("not reordered" if self.in_order else "reordered")
 
     def inward(self, x: np.ndarray, rows: bool) -> np.ndarray:
         if self._part:

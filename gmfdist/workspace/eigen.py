@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -18,47 +17,54 @@ from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
+from gmfdist.methods.eigenvalue_bounds import BoundsRequest
 from gmfdist.operators.matrix import MatrixFree, largest_entry
 from gmfdist.operators.symmetry import MOST_ASYMMETRY, MOST_SINGLE_ASYMMETRY, HermitianPart, hermitian_part
 from gmfdist.options import NO_GRAM
-from gmfdist.planning import frames
-from gmfdist.planning.bounding import Surveyor
-from gmfdist.planning.frames import Frame, Placement
-from gmfdist.planning.loop import Planner
-from gmfdist.spectrum.eigenvalue_bounds import Enclosure
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.context import Context
+from gmfdist.planning.state import OperatorState
+from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, ZERO_TO_ROUNDING
 from gmfdist.spectrum.known import Indefinite
-from gmfdist.workspace.columns import Column, Request
-from gmfdist.workspace.evaluator import Evaluator
-from gmfdist.workspace.hermitian import HermitianRuns
-from gmfdist.workspace.preview import preview
+from gmfdist.workspace import shift as shifts
+from gmfdist.workspace.columns import Column, Request, Rows
+from gmfdist.workspace.formulation import Formulation
+from gmfdist.workspace.hermitian import ShiftedOperators
 from gmfdist.workspace.rank_tolerance import for_single_precision, resolves, singular_at
+from gmfdist.workspace.shift import Placement, Shift
 from gmfdist.workspace.targets import fitted, ordinary_target
 
-R = TypeVar("R")
 _EVERYTHING = -math.inf, math.inf
 _NEAR_MISS = 1e-5
-"""Relative to ‖A‖: what single precision, or a file with few digits, can do to an eigenvalue."""
+"""Single precision, or a file with few digits, can move an eigenvalue by this share of ‖A‖."""
 _ABOVE_NOISE = 2.5
-"""Times what a run cannot tell from 0: the default rank tolerance, within ``ZERO_TO_ROUNDING``."""
+"""The default rank tolerance is this many times what a run cannot tell from 0,
+within ``ZERO_TO_ROUNDING``.
+"""
 
 
-class EigenEvaluator(Evaluator):
-    def _start(self) -> None:
+class OnHermitianMatrix(Formulation):
+    """The operator is ±(T − origin), with a shift that is chosen for each f."""
+
+    def __init__(self, given: RowBlock | MatrixFree, context: Context) -> None:
+        super().__init__(given, context)
         A = self._checked()
-        runs = self._runs = HermitianRuns(self, A, whole=True)
-        self.dtype, self.nonzeros, self._scale = runs.T.dtype, runs.T.nonzeros, runs.T.scale
-        self._surveyor = Surveyor(runs.survey, self.options, self.budget)
+        operators = self._operators = ShiftedOperators(context, A, given, whole=True)
+        self.dtype, self.nonzeros, self._scale = operators.T.dtype, operators.T.nonzeros, operators.T.scale
+        self._running: Shift | None = None
         size = math.sqrt(self._bounds.norm)
-        usual = float(np.clip(_ABOVE_NOISE * NOISE * runs.survey.M.backward_error(size), *ZERO_TO_ROUNDING))
-        given = self.options.rank_tol
-        single = for_single_precision(self.A, runs.T, self._bounds.norm) if given is None else 0.0
-        self.rank_tol = max(usual, single) if given is None else given
-        self._cuts = (given or 0) > ZERO_TO_ROUNDING[1]
+        usual = float(
+            np.clip(_ABOVE_NOISE * NOISE * operators.bounder.state.M.backward_error(size), *ZERO_TO_ROUNDING)
+        )
+        asked = self.options.rank_tol
+        single = for_single_precision(self.A, operators.T, self._bounds.norm) if asked is None else 0.0
+        self.rank_tol = max(usual, single) if asked is None else asked
+        self._cuts = (asked or 0) > ZERO_TO_ROUNDING[1]
         self._all_at: float | None = None  # a singular point of f that every eigenvalue has counted as
         self._asymmetry = A.asymmetry if isinstance(A, HermitianPart) else 0.0
         if isinstance(A, HermitianPart) and A.distance:
-            runs.note(f"A is Hermitian to within {A.asymmetry:.0e}, which the bound includes")
+            context.note("nearly Hermitian", asymmetry=A.asymmetry)
 
     def _checked(self) -> HermitianPart | MatrixFree:
         A, (m, n) = self.A, self.A.shape
@@ -77,16 +83,13 @@ class EigenEvaluator(Evaluator):
         return part._replace(distance=0.0) if part.asymmetry > MOST_ASYMMETRY else part
 
     def close(self) -> None:
-        self._runs.close()
+        self._operators.close()
 
     def outermost(self) -> float:
         known = self._bounds
         return self._scale * max(known.least, known.greatest, key=abs)
 
-    def _take_plan(self) -> tuple[str, ...]:
-        return self._runs.take_plan()
-
-    def _notes(self, request: Request, done: list[Column]) -> list[str]:
+    def notes(self, request: Request, done: list[Column]) -> list[str]:
         notes, point, self._all_at = [], self._all_at, None
         if point is not None:
             notes.append(f"All eigenvalues are within --rank-tol of {point:.6g}, and count as that point.")
@@ -98,9 +101,9 @@ class EigenEvaluator(Evaluator):
         return notes
 
     @property
-    def _bounds(self) -> Enclosure:
+    def _bounds(self) -> EigenvalueBounds:
         """The eigenvalue bounds found so far."""
-        return self._runs.survey.known
+        return self._operators.bounder.known
 
     @property
     def _zone(self) -> float:
@@ -119,7 +122,9 @@ class EigenEvaluator(Evaluator):
         return low - INTERVAL_SLACK * abs(low), high + INTERVAL_SLACK * abs(high)
 
     def _interval(self) -> tuple[tuple[float, float], str]:
-        """On the axis of T, as far as it holds; and how it is violated, if it is."""
+        """Return the user's interval in the units of T as far as it holds, and how it is violated if
+        it is.
+        """
         known, slack = self._bounds, self._slack
         low, high = (end / self._scale for end in self._given or _EVERYTHING)
         if low - slack <= known.least and known.greatest <= high + slack:
@@ -134,76 +139,83 @@ class EigenEvaluator(Evaluator):
         return lambda z: f(self._scale * z)
 
     def _completed(self, f: Function) -> Function:
-        """With its limit at 0, if its formula gives NaN there."""
+        """Return f with its limit at 0, if its formula gives NaN there."""
         limit = self.comm.once(limit_at_zero, f, self._scale * (self._bounds.norm or 1))
         if limit is None:
             return f
-        self._runs.note(f"The formula {f.name} has no value at 0, so its limit, {limit:.6g}, is taken there")
+        self.context.note("limit at 0", f=f.name, limit=limit)
         return with_value_at_zero(f, limit)
 
     def _placements(
         self, functions: Sequence[Function], may_factorize: bool
     ) -> tuple[list[Placement], list[list[Break]]]:
-        survey, formulas = self._runs.survey, list(map(self._on_axis, functions))
-        margin = frames.width(survey.known)
-        ends = survey.known.low - margin, survey.known.high + margin
-        with self.stopwatch("bound"):
+        formulas = list(map(self._on_axis, functions))
+        margin = shifts.width(self._bounds)
+        ends = self._bounds.low - margin, self._bounds.high + margin
+        with self.context.stopwatch("bound"):
             found = self.comm.once(lambda: [breaks(f, *ends) for f in formulas])
             found = [
                 [self._classified(f, each) for each in own] for f, own in zip(functions, found, strict=True)
             ]
-        while True:
-            place = partial(frames.place, known=survey.known, given=self._interval()[0], slack=self._slack)
-            placements: list[Placement] = self.comm.once(list, map(place, formulas, found))
-            if not self._surveyor.learn(placements, may_factorize):
-                break
-        for sentence in self._surveyor.take_plan():
-            self._runs.note(sentence)
+        placements: list[Placement] = []
+
+        def placed() -> BoundsRequest:
+            place = partial(shifts.place, known=self._bounds, given=self._interval()[0], slack=self._slack)
+            placements[:] = self.comm.once(list, map(place, formulas, found))
+            return shifts.request_for(placements)
+
+        self._operators.bounder.narrow(placed, may_factorize)
         for f, placement, own in zip(functions, placements, found, strict=True):
             if placement.undefined is not None and not self._only_a_peak(f, placement.undefined, own):
                 raise self._refusal(f, placement.undefined, own)
-        return [each._replace(frame=self._resolved(each.frame)) for each in placements], found
+        return [each._replace(shift=self._resolved(each.shift)) for each in placements], found
 
     def _singular(self, f: Function, point: float) -> bool:
-        """Whether f is singular at a break. A steep but smooth f can pass for one in the search."""
-        return singular_at(self._runs.T, f, self._scale * point, self._scale * self._reach(point))
+        """Return whether f is singular at a point that the search found.
+
+        A steep, smooth f can mislead that.
+        """
+        return singular_at(self._operators.T, f, self._scale * point, self._scale * self._reach(point))
 
     def _reach(self, point: float) -> float:
-        """The scale on which to examine f around a point: the point's size plus the spectrum's width."""
-        return abs(point) + frames.width(self._bounds)
+        """Return the scale on which to examine f around a point."""
+        return abs(point) + shifts.width(self._bounds)
 
     def _classified(self, f: Function, found: Break) -> Break:
-        """Only a break that may lie at an end of the spectrum is worth telling from a kink."""
+        """Tell a kink from a singularity.
+
+        That is worth doing only if it may lie at an end of the spectrum.
+        """
         known, slack = self._bounds, self._slack
         inside = known.least + slack < found.left < known.greatest - slack
         if found.kind != "bounded" or inside or self._singular(f, found.left):
             return found
         return found._replace(kind="kink")
 
-    def _covers_spectrum(self, frame: Frame) -> bool:
-        """Whether every eigenvalue would count as the origin of that frame, though they are not all there."""
+    def _covers_spectrum(self, shift: Shift) -> bool:
+        """Return whether every eigenvalue would count as the origin, though they are not all there."""
         known = self._bounds
-        within = max(known.high - frame.origin, frame.origin - known.low) <= self._zone
-        return frame.singular and within and not known.least == known.greatest == frame.origin
+        within = max(known.high - shift.origin, shift.origin - known.low) <= self._zone
+        return shift.singular and within and not known.least == known.greatest == shift.origin
 
-    def _frames(self, functions: Sequence[Function], placements: Sequence[Placement]) -> list[Frame]:
-        """One for each function. Some share a frame, but none may be given another's rank tolerance."""
-        chosen = frames.shared(placements)
-        for i, (f, own, frame) in enumerate(zip(functions, placements, chosen, strict=True)):
-            if self._covers_spectrum(frame) and own.frame == frame and self._singular(f, frame.origin):
-                self._all_at = self._scale * frame.origin
-            elif self._covers_spectrum(frame):
-                chosen[i] = frame._replace(singular=False)
+    def _shifts(self, functions: Sequence[Function], placements: Sequence[Placement]) -> list[Shift]:
+        """Return a shift for each function. Some share one, but none may get another's rank tolerance."""
+        chosen = shifts.shared(placements)
+        for i, (f, own, shift) in enumerate(zip(functions, placements, chosen, strict=True)):
+            if self._covers_spectrum(shift) and own.shift == shift and self._singular(f, shift.origin):
+                self._all_at = self._scale * shift.origin
+            elif self._covers_spectrum(shift):
+                chosen[i] = shift._replace(singular=False)
         return chosen
 
     def _only_a_peak(self, f: Function, point: float, found: list[Break]) -> bool:
         return Break(point, point, "unbounded") in found and not self._singular(f, point)
 
-    def _resolved(self, frame: Frame) -> Frame:
+    def _resolved(self, shift: Shift) -> Shift:
         """No eigenvalue counts as a point that the default rank tolerance is too coarse to single out."""
-        if not frame.singular or self.options.rank_tol is not None:
-            return frame
-        return frame._replace(singular=resolves(self._runs.T, frame.origin, self._zone))
+        if not shift.singular or self.options.rank_tol is not None:
+            return shift
+        return shift._replace(singular=resolves(self._operators.T, shift.origin, self._zone))
 
     def _refusal(self, f: Function, point: float, found: list[Break]) -> InputError:
         z = self._scale * point
@@ -222,104 +234,75 @@ class EigenEvaluator(Evaluator):
         )
 
     def _target(
-        self, planner: Planner, frame: Frame, f: Function, own: Placement, found: list[Break]
+        self, state: OperatorState, shift: Shift, f: Function, own: Placement, found: list[Break]
     ) -> Target:
         gaps = [(self._scale * left, self._scale * right) for left, right in own.gaps]
         f = replace(f, formula=bridged(f, gaps), poles=()) if gaps else f
-        reach, origin = self._reach(frame.origin), planner.spectrum.axis.origin
-        breaks_there = any(frame.origin in (each.left, each.right) for each in found)
-        singular = breaks_there and self._singular(f, frame.origin)
+        reach, origin = self._reach(shift.origin), state.spectrum.axis.origin
+        breaks_there = any(shift.origin in (each.left, each.right) for each in found)
+        singular = breaks_there and self._singular(f, shift.origin)
         at_origin = f(np.array([origin]))[0]
         if singular:
-            at_origin = self.comm.once(value_at, self._on_axis(f), frame.origin, frame.sign, reach)
-        truncated = singular and frame.singular and own.frame == frame
-        target = ordinary_target(planner.spectrum, f, at_origin, truncated)
+            at_origin = self.comm.once(value_at, self._on_axis(f), shift.origin, shift.sign, reach)
+        truncated = singular and shift.singular and own.shift == shift
+        target = ordinary_target(state.spectrum, f, at_origin, truncated)
         for left, right in gaps:
-            planner.note(
-                f"{f.name} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no eigenvalue"
-            )
+            state.note("gap", f=f.name, left=left, right=right)
         if own.unproven is not None:
-            planner.note(
-                f"{f.name} has no value at {self._scale * own.unproven:.6g}, which may be an eigenvalue"
-            )
-        if truncated and not planner.spectrum.definite:
-            planner.note(f"Eigenvalues within {self._scale * self._zone:.1e} of {origin:.6g} count as that")
-        if not singular or Break(-math.inf, frame.sign * frame.origin, "undefined") not in (
-            each.facing(frame.sign) for each in found
+            state.note("no gap", f=f.name, point=self._scale * own.unproven)
+        if truncated and not state.spectrum.definite:
+            state.note("counted as the origin", zone=self._scale * self._zone, origin=origin)
+        if not singular or Break(-math.inf, shift.sign * shift.origin, "undefined") not in (
+            each.facing(shift.sign) for each in found
         ):
             return target
-        if not planner.spectrum.semidefinite:
-            planner.note(f"A is taken to have no eigenvalue beyond {origin:.6g}, where {f.name} is undefined")
+        if not state.spectrum.semidefinite:
+            state.note("one side assumed", f=f.name, origin=origin)
         return replace(target, depth=0.0)
 
-    def _in_frames(
-        self,
-        functions: Sequence[Function],
-        work: Callable[[Planner, list[Target], list[int]], R],
-        may_factorize: bool = True,
-    ) -> list[R]:
-        """``work`` for each frame, on the functions that share it. A run may show that one is misplaced."""
-        runs, functions = self._runs, list(map(self._completed, functions))
-        while True:
-            placements, found = self._placements(functions, may_factorize)
-            chosen, done = self._frames(functions, placements), []
-            runs.keep_only(chosen)
-            for frame in dict.fromkeys(chosen):
-                planner, own = self._planner(frame), [i for i, each in enumerate(chosen) if each == frame]
-                with self.stopwatch("bound"):
-                    targets = [
-                        self._target(planner, frame, functions[i], placements[i], found[i]) for i in own
-                    ]
-                    targets = fitted(planner, targets, narrow=False)
-                try:
-                    done.append(work(planner, targets, own))
-                except (Indefinite, SolverError) as finding:
-                    self._misplaced(frame, planner, finding)
-                    break
-            else:
-                return done
-
-    def _planner(self, frame: Frame) -> Planner:
-        axis = Axis(frame.sign * self._scale, "eigenvalue", self._scale * frame.origin)
-        violation = self._interval()[1]
-        options = replace(self.options, interval=None if violation else self._given)
-        planner = self._runs.planner(
-            frame, axis, self._zone * frame.singular, options, self._cuts and frame.singular
-        )
+    def _state(self, shift: Shift) -> OperatorState:
+        axis = Axis(shift.sign * self._scale, "eigenvalue", self._scale * shift.origin)
+        violation, cuts = self._interval()[1], self._cuts and shift.singular
+        interval = None if violation else self._given
+        state = self._operators.state(shift, axis, self._zone * shift.singular, interval, cuts)
         if violation:
-            planner.spectrum = planner.spectrum.violated(violation)
-        side = "below" if frame.sign > 0 else "above"
-        planner.note(
-            f"The recurrence runs on A itself, with poles on the eigenvalues' axis {side} {axis.origin:.6g}"
-        )
-        return planner
+            state.spectrum = state.spectrum.violated(violation)
+        state.note("shift", side="below" if shift.sign > 0 else "above", origin=axis.origin)
+        return state
 
-    def _misplaced(self, frame: Frame, planner: Planner, finding: Indefinite | SolverError) -> None:
-        """Record an eigenvalue beyond the origin. A failed factorization suggests one, to be sought."""
-        survey, origin = self._runs.survey, frame.sign * frame.origin
-        if isinstance(finding, Indefinite):
-            survey.found(frame.sign, origin + min(finding.lowest, -2 * self._slack))
-        elif planner.spectrum.semidefinite or not self._surveyor.seek(frame.sign, origin - self._slack):
-            raise finding
-        self._runs.note(
-            f"A has eigenvalues beyond {planner.spectrum.axis.origin:.6g} after all, so the run began again"
-        )
-        self._runs.keep_only(())
-
-    def _columns(self, request: Request) -> list[list[Column]]:
+    def columns(self, request: Request) -> Rows:
+        """Functions that share a shift share a run."""
         if request.gram:
             raise InputError(NO_GRAM)
-
-        def work(planner: Planner, targets: list[Target], own: list[int]) -> dict[int, list[Column]]:
+        functions, rows = list(map(self._completed, request.functions)), dict[int, list[Column]]()
+        placements, found = self._placements(functions, request.may_factorize)
+        chosen = self._shifts(functions, placements)
+        self._operators.keep_only(chosen)
+        for shift in dict.fromkeys(chosen):
+            state, own = self._state(shift), [i for i, each in enumerate(chosen) if each == shift]
+            self._running = shift
+            with self.context.stopwatch("bound"):
+                targets = [self._target(state, shift, functions[i], placements[i], found[i]) for i in own]
+                targets = fitted(state, targets, narrow=False)
             some = request._replace(functions=[request.functions[i] for i in own])
-            return dict(zip(own, self._runs.columns(planner, targets, some), strict=True))
-
-        rows = {i: row for done in self._in_frames(request.functions, work) for i, row in done.items()}
+            rows |= zip(own, self._operators.columns(state, targets, some), strict=True)
+        self._running = None
         return [rows[i] for i in sorted(rows)]
 
-    def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
-        def work(planner: Planner, targets: list[Target], own: list[int]) -> tuple[Sequence[str], Planner]:
-            before = self._take_plan()
-            return [*before, *preview(planner, targets)], planner
+    def recover(self, finding: Indefinite | SolverError) -> bool:
+        """Record an eigenvalue beyond the origin.
 
-        return self._in_frames([function], work, may_factorize=False)[0]
+        A failed factorization suggests one, which is then sought.
+        """
+        shift, self._running, bounder = self._running, None, self._operators.bounder
+        if shift is None:
+            return False
+        spectrum, origin = self._operators.states[shift].spectrum, shift.sign * shift.origin
+        if isinstance(finding, Indefinite):
+            point = origin + min(finding.lowest, -2 * self._slack)
+            bounder.known = bounder.known.with_eigenvalue_below(shift.sign, point)
+        elif spectrum.semidefinite or not bounder.seek(shift.sign, origin - self._slack):
+            return False
+        self.context.note("shift refuted", origin=spectrum.axis.origin)
+        self._operators.keep_only(())
+        return True

@@ -1,130 +1,116 @@
-"""Runs on a Hermitian A itself, from whichever origins are asked for. Everything here is collective."""
+"""A Hermitian A with its eigenvalue bounds, and an operator for each shift. Everything here is collective."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.target import Target
+from gmfdist.methods.eigenvalue_bounds import Bounder
 from gmfdist.operators.hermitian import HermitianMatrix, HermitianOperator
 from gmfdist.operators.matrix import MatrixFree
 from gmfdist.operators.symmetry import HermitianPart
-from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.partition import Move
-from gmfdist.planning.bounding import roughly
-from gmfdist.planning.frames import Frame
-from gmfdist.planning.loop import Planner
-from gmfdist.spectrum.eigenvalue_bounds import Survey
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.context import Context
+from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.workspace.columns import Column, Request, compute
+from gmfdist.workspace.columns import Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
-from gmfdist.workspace.evaluator import Evaluator, make_backend
+from gmfdist.workspace.formulation import make_backend, new_state
+from gmfdist.workspace.shift import Shift
 
 _SPARE = 0.1
-"""Of the budget: the solvers of other frames may stay within this."""
+"""The solvers of other shifts may stay while they take no more than this share of the memory budget."""
 _MOST_RANK_TOL = 0.99
-"""For M, whose norm may be less than what counts as its origin."""
+"""The rank tolerance of M is at most this, though its norm may be less than what counts as its origin."""
 
 
-class HermitianRuns:
-    """For the matrix of an evaluator, and on its accounts. Unless ``whole``, empty rows are left out."""
+class ShiftedOperators:
+    """The two formulations that run on a Hermitian A itself share this."""
 
-    def __init__(self, owner: Evaluator, A: HermitianPart | MatrixFree, whole: bool) -> None:
-        self._owner, comm = owner, owner.comm
-        self.layout = Distribution(
-            A.block if isinstance(A, HermitianPart) else A, whole, owner.budget, hermitian=True
-        )
-        T = self.T = HermitianMatrix(
-            self.layout.matrix, make_backend(owner.options.engine, comm), False, owner.stopwatch
-        )
-        T.counts, T.distance = owner.counts, A.distance / T.scale if isinstance(A, HermitianPart) else 0.0
-        rows, columns = owner.A.rows, owner.A.columns
+    def __init__(
+        self, context: Context, A: HermitianPart | MatrixFree, given: RowBlock | MatrixFree, whole: bool
+    ) -> None:
+        """A is the Hermitian part of the matrix ``given``. Unless ``whole``, its empty rows are left out."""
+        self._context, comm, matrix = context, context.comm, A.block if isinstance(A, HermitianPart) else A
+        self.distribution = Distribution(matrix, whole, context.budget.memory, hermitian=True)
+        backend = make_backend(context.options.engine, comm)
+        T = self.T = HermitianMatrix(self.distribution.matrix, backend, False, context.stopwatch)
+        T.counts, T.distance = context.counts, A.distance / T.scale if isinstance(A, HermitianPart) else 0.0
+        rows, columns = given.rows, given.columns
         self._move = (
             Move(comm, rows, np.arange(columns.start, columns.stop)) if comm.max(rows != columns) else None
         )
-        self.planners: dict[Frame, Planner] = {}
-        self._plan = [f"{sentence}." for sentence in self.layout.notes if sentence]
-        self.survey = Survey(T)
+        self.states: dict[Shift, OperatorState] = {}
         try:
-            roughly(self.survey)
+            self.bounder = Bounder(context, T)
         except BaseException:
-            self.close()
+            T.close()
             raise
 
-    def _spectrum(self, frame: Frame, axis: Axis, zone: float) -> Spectrum:
-        known, origin = self.survey.known.facing(frame.sign), frame.sign * frame.origin
-        margin = ROUNDING * abs(origin)  # of these differences
+    def _spectrum(self, shift: Shift, axis: Axis, zone: float) -> Spectrum:
+        known, origin = self.bounder.known.facing(shift.sign), shift.sign * shift.origin
+        margin = ROUNDING * abs(origin)  # These differences round.
         bottom, top = known.low - origin - margin, known.greatest - origin - margin
         high = known.high - origin + margin
-        if frame.singular and -zone <= bottom and high <= zone:
-            return Spectrum(self.T.shape, 0.0, 0.0, 0.0, axis)
+        if shift.singular and -zone <= bottom and high <= zone:
+            return Spectrum.within(self.T.shape, 0.0, 0.0, 0.0, axis=axis)
         high = max(high, bottom * (1 + math.sqrt(ROUNDING)), known.error)
         top = top if top > 0 else high
         rank_tol = min(math.sqrt(zone / top), _MOST_RANK_TOL)
-        return Spectrum(self.T.shape, math.sqrt(top), math.sqrt(high), rank_tol, axis, bottom=bottom)
+        return Spectrum.within(self.T.shape, math.sqrt(top), math.sqrt(high), rank_tol, bottom, axis=axis)
 
-    def planner(self, frame: Frame, axis: Axis, zone: float, options: Options, cuts: bool = False) -> Planner:
-        """The eigenvalues within ``zone`` of the origin count as it."""
-        others = [planner for key, planner in self.planners.items() if key != frame and planner.shifts]
-        if sum(planner.shifts.memory for planner in others if planner.shifts) > _SPARE * self._owner.budget:
+    def state(
+        self, shift: Shift, axis: Axis, zone: float, interval: tuple[float, float] | None, cuts: bool
+    ) -> OperatorState:
+        """Return the state of the operator with this shift. Eigenvalues within ``zone`` of it count as it.
+
+        ``interval`` and ``cuts`` are as in ``new_state``.
+        """
+        others = [state.shifts for key, state in self.states.items() if key != shift and state.shifts]
+        if sum(shifts.memory for shifts in others) > _SPARE * self._context.budget.memory:
             self.release()
-        if frame not in self.planners:
-            spectrum = self._spectrum(frame, axis, zone)
-            M = HermitianOperator(
-                self.T, frame.origin, frame.sign, spectrum.semidefinite, min(max(-spectrum.bottom, 0), zone)
-            )
-            options = replace(options, memory=self._owner.budget)
-            self.planners[frame] = Planner(M, options, spectrum, self._owner.progress, cuts)
-        self.survey.close()
-        return self.planners[frame]
+        if shift not in self.states:
+            spectrum = self._spectrum(shift, axis, zone)
+            dip = min(max(-spectrum.bottom, 0), zone)
+            M = HermitianOperator(self.T, shift.origin, shift.sign, spectrum.semidefinite, dip)
+            self.distribution.explain(self._context)
+            self.states[shift] = new_state(self._context, M, spectrum, interval, cuts)
+        self.bounder.state.lanczos.close()
+        return self.states[shift]
 
-    def columns(self, planner: Planner, targets: Sequence[Target], request: Request) -> list[list[Column]]:
-        """In the user's order of entries."""
+    def columns(self, state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
+        """Compute the request, with vectors in the user's order of entries."""
         # The rows of T go with the columns of A.
-        b_by_rows, b = request.adjoint != self._owner.options.transpose, request.b
+        b_by_rows, b = request.adjoint != self._context.options.transpose, request.b
         if not request.method:
-            if not self.layout.whole:
-                normalized(self.T.comm, b.T)  # refuses NaN and inf, wherever they are
-            b = self.layout.inward(self._move.there(b) if self._move and b_by_rows else b, False)
+            if not self.distribution.whole:
+                normalized(self.T.comm, b.T)  # This refuses NaN and inf, wherever they are.
+            b = self.distribution.inward(self._move.there(b) if self._move and b_by_rows else b, False)
 
         def outward(y: np.ndarray, of_gram: bool) -> np.ndarray:
-            y = self.layout.outward(y, False)
+            y = self.distribution.outward(y, False)
             return self._move.back(y) if self._move and of_gram == b_by_rows else y
 
-        return request.outward(compute(planner, targets, request._replace(b=b)), outward)
-
-    def note(self, sentence: str) -> None:
-        """After those of the runs so far."""
-        self._gather_notes()
-        self._plan.append(f"{sentence}.")
-
-    def _gather_notes(self) -> None:
-        for planner in self.planners.values():
-            self._plan += planner.take_plan()
-
-    def take_plan(self) -> tuple[str, ...]:
-        self._gather_notes()
-        plan, self._plan = self._plan, []
-        return tuple(plan)
+        return request.outward(compute(state, targets, request._replace(b=b)), outward)
 
     def release(self) -> None:
         """Free the factorizations."""
-        for planner in self.planners.values():
-            if planner.shifts:
-                planner.shifts.release_all()
+        for state in self.states.values():
+            state.release()
 
-    def keep_only(self, frames: Collection[Frame]) -> None:
-        self._gather_notes()
-        for frame in [frame for frame in self.planners if frame not in frames]:
-            self.planners.pop(frame).close_solver()
+    def keep_only(self, shifts: Collection[Shift]) -> None:
+        """Close the operators of all other shifts."""
+        for shift in [shift for shift in self.states if shift not in shifts]:
+            self.states.pop(shift).close()
 
     def close(self) -> None:
         self.keep_only(())
-        self.survey.close()
+        self.bounder.state.close()
         self.T.close()

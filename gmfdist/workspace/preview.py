@@ -3,39 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from gmfdist.error.answer import Answer
+from gmfdist.errors import GmfdistError
 from gmfdist.krylov.target import Start, Target
+from gmfdist.methods.vector_task import VectorTask
+from gmfdist.methods.vectors import solve_task
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.planning.actions.steps import begin, step
-from gmfdist.planning.actions.systems import iterate
-from gmfdist.planning.choices import Action
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.needs import Stage, Task
+from gmfdist.planning.context import Action
+from gmfdist.planning.state import OperatorState
 from gmfdist.workspace.start_vectors import Wanted
 
 _PREVIEW_PRODUCTS = 600
-"""After which a preview takes no further stretch of steps."""
+"""After so many products, a preview takes no further stretch of steps."""
 
 
-def preview(planner: Planner, targets: Sequence[Target]) -> Sequence[str]:
-    """Collective."""
-    T, tol = planner.T, planner.options.tol
-    if not planner.spectrum.top:
-        return ["A is zero, and so is y." if planner.M.factor else "A is a multiple of the identity."]
-    traits = Wanted.of(planner, targets, False, tol).traits
-    start = planner.M.random_unit_vector(Stream.PREVIEW)
-    task = Task(start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
-    most = T.counts["products"] + _PREVIEW_PRODUCTS
+class _FarEnough(GmfdistError):
+    """Ends a preview."""
 
-    def too_expensive(action: Action) -> bool:
-        solves = planner.solver is not None and action.take is not begin  # which only names the poles
-        enough = action.take in (step, iterate) and T.counts["products"] > most
-        diagonalizes = action.take is begin and action.arguments[0].stage == Stage.DIAGONAL
-        return solves or enough or diagonalizes or action.account == "counts"
 
-    planner.meet(task, until=too_expensive)
-    if task.forecast and not task.switched:
-        kappa = planner.spectrum.axis.kappa(task.kappa)
-        planner.note(f"κ looks like {kappa:.2g}; about {task.forecast:.0f} polynomial steps should do")
-    return planner.take_plan()
+def preview(state: OperatorState, targets: Sequence[Target]) -> None:
+    """Put into the plan what a run would do. Nothing is factorized. Collective."""
+    context, tol = state.context, state.options.tol
+    if not state.spectrum.top:
+        state.note("zero", of_gram=state.M.factor is not None)
+        return
+    start, traits = state.M.random_unit_vector(Stream.PREVIEW), Wanted.of(state, targets, False, tol).traits
+    task = VectorTask(state, start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
+    most = context.counts["products"] + _PREVIEW_PRODUCTS
+
+    def guard(action: Action) -> None:
+        enough = action.account == "steps" and context.counts["products"] > most and state.solver is None
+        if action.factorizes or action.account == "counts" or enough:
+            if action.event and action.event not in context.plan:
+                with context.plan.in_role("next"):
+                    context.plan.add(action.event, 0, action.cost)
+            raise _FarEnough
+
+    with suppress(_FarEnough), context.guarded(guard):
+        solve_task(task)
+    if task.steps and task.kappa and not context.plan.has("switch"):
+        state.note("preview forecast", kappa=state.spectrum.axis.kappa(task.kappa), steps=task.steps)

@@ -13,7 +13,7 @@ from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.scales import extreme_lengths, rounded_to_single
 from gmfdist.parallel.floating import SINGLE_ROUNDING
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.state import OperatorState
 
 _FAR_BELOW = 1e-3
 """Nothing counts as zero for single precision's sake, or as a point other than 0, unless it misses by less
@@ -39,24 +39,24 @@ def _singular(T: Matrix, found: Steepness, power: int = 1) -> bool:
         return found.singular_at(float(np.float64(T.scale * extreme_lengths(T)[0]) ** power))
 
 
-def needed_for(planner: Planner, f: Function, at_null: complex = 0.0, power: int = 1) -> bool:
-    """Whether singular values up to the rank tolerance count as zero for f, which takes σ to that ``power``.
+def needed_for(state: OperatorState, f: Function, at_null: complex = 0.0, power: int = 1) -> bool:
+    """Return whether singular values up to the rank tolerance count as zero for f, a function of σ^power.
 
     ``at_null`` is what the null space gets in place of a value of f.
     """
-    T = planner.T
-    if planner.options.rank_tol is not None or not planner.spectrum.top:
+    T = state.T
+    if state.options.rank_tol is not None or not state.spectrum.top:
         return True
     with np.errstate(over="ignore"):
-        scale = np.float64(T.scale * planner.spectrum.high) ** power
+        scale = np.float64(T.scale * state.spectrum.high) ** power
     return _singular(T, T.comm.once(steepness, f, 0.0, at_null, (1,), scale), power)
 
 
 def singular_at(T: Matrix, f: Function, point: float, norm: float) -> bool:
-    """Whether f is singular at a point of the eigenvalues' axis. That and A's ``norm`` are the user's."""
+    """Return whether f is singular at this eigenvalue. Both it and ``norm`` are in A's units."""
     return _singular(T, T.comm.once(lambda: steepness(f, point, f(np.array([point]))[0], (1, -1), norm)))
 
 
 def resolves(T: Matrix, point: float, zone: float) -> bool:
-    """Whether the ``zone`` around a point of T's axis is narrow enough for all in it to count as that."""
+    """Return whether the ``zone`` around a point of T's axis is narrow enough to count as the point."""
     return not point or zone <= _FAR_BELOW * abs(point) or zone <= _FAR_BELOW * extreme_lengths(T)[0]

@@ -1,4 +1,4 @@
-"""f◇(A) b for a stored A that may be Hermitian. Everything here is collective.
+"""f◇(A) b for a stored A that may be Hermitian and semidefinite. Everything here is collective.
 
 For a Hermitian A, f◇(A) is the ordinary function sign(z) f(|z|), with 0 at 0. If A is semidefinite too, a run
 on A itself has κ where one on AᴴA has κ². That need not be shown beforehand: the bound covers eigenvalues of
@@ -22,22 +22,18 @@ from gmfdist.krylov.target import Target
 from gmfdist.operators import symmetry
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.rowblock import RowBlock
-from gmfdist.planning.frames import Frame
-from gmfdist.planning.loop import Planner
+from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Indefinite
-from gmfdist.workspace.columns import Column, Request
-from gmfdist.workspace.general import GramEvaluator
-from gmfdist.workspace.hermitian import HermitianRuns
-from gmfdist.workspace.preview import preview
+from gmfdist.workspace.columns import Column, Request, Rows
+from gmfdist.workspace.formulation import Formulation
+from gmfdist.workspace.gram import OnGramMatrix
+from gmfdist.workspace.hermitian import ShiftedOperators
+from gmfdist.workspace.shift import Shift
 from gmfdist.workspace.targets import fitted, ordinary_target, truncations
 
-_ITSELF = "A is Hermitian and {}semidefinite, so the recurrence runs on A itself, with poles on the σ axis"
-_INDEFINITE = "A turned out to be indefinite, so the run began again on AᴴA"
-_FAILED = "A factorization failed, as it does if A is indefinite, so the run began again on AᴴA"
-_FELL_SHORT = "That fell short, so AᴴA was tried too"
 _ODD_AT = np.geomspace(1e-6, 1, 20)
-"""Of σmax: where f is compared with its mirror image."""
+"""f is compared with its mirror image at these multiples of σmax."""
 
 
 def _odd(f: Function, sign: int) -> Function:
@@ -53,7 +49,7 @@ def _of_square(h: Function) -> Function:
 
 
 def _agreements(f: Function, z: np.ndarray) -> tuple[bool, bool]:
-    """Whether f◇ and f agree at negative eigenvalues, and at 0. The user's f need not take either."""
+    """Return whether f◇ and f agree at negative eigenvalues, and at 0. The user's f need not take either."""
 
     def odd_at(points: np.ndarray) -> bool:
         try:
@@ -64,116 +60,108 @@ def _agreements(f: Function, z: np.ndarray) -> tuple[bool, bool]:
     return odd_at(z), odd_at(np.zeros(1))
 
 
-def _badness(done: list[list[Column]]) -> tuple[int, float]:
-    entries = [column.entry for row in done for column in row]
-    return sum(not entry.converged for entry in entries), max(entry.error_bound for entry in entries)
+class OnSemidefiniteMatrix(Formulation):
+    """It goes before the formulation on the Gram matrix, from which it takes σmax and the rank tolerance."""
 
-
-class StoredEvaluator(GramEvaluator):
     A: RowBlock
 
-    def _start(self) -> None:
-        super()._start()
-        self._hermitian = bool(self.planner.spectrum.top) and symmetry.looks_hermitian(self.A)
-        self._indefinite = self._hermitian and symmetry.plainly_indefinite(self.A)
-        self._runs: HermitianRuns | None = None
-        self._skewed = False  # whether it is too far from Hermitian to stand for that part of it
-        self._failed = False  # whether a factorization of A has
-        self._sign, self._plan = 1, list[str]()
+    def __init__(self, gram: OnGramMatrix) -> None:
+        super().__init__(gram.A, gram.context)
+        self._gram, self._sign = gram, 1
+        gram.hermitian = bool(gram.state.spectrum.top) and symmetry.looks_hermitian(self.A)
+        self._indefinite = gram.hermitian and symmetry.plainly_indefinite(self.A)
+        self._operators: ShiftedOperators | None = None
+        self._skewed = False
+        """Whether A is too far from Hermitian for its Hermitian part to stand for it."""
+        self._failed = False
+        """Whether a factorization of A has failed."""
+
+    def outermost(self) -> float:
+        return self._gram.outermost()
 
     def close(self) -> None:
-        self._give_up()
-        super().close()
+        if self._operators:
+            self._operators.close()
+        self._operators = None
 
-    def _give_up(self) -> None:
-        if self._runs:
-            self._plan += self._runs.take_plan()
-            self._runs.close()
-        self._runs = None
-
-    def _surveyed(self) -> HermitianRuns | None:
-        """Unless A is known not to be Hermitian and semidefinite."""
-        if self._runs or self._indefinite or self._failed or not self._hermitian:
-            return self._runs
+    def _examined(self) -> ShiftedOperators | None:
+        """Return A with its eigenvalue bounds, unless it is known not to be Hermitian and semidefinite."""
+        gram = self._gram
+        if self._operators or self._indefinite or self._failed or not gram.hermitian:
+            return self._operators
         part = symmetry.hermitian_part(self.A)
-        self._hermitian = part.asymmetry <= symmetry.MOST_ASYMMETRY
+        gram.hermitian = part.asymmetry <= symmetry.MOST_ASYMMETRY
         # A skew part could lift a singular value from the null space of the Hermitian part.
-        self._skewed = part.distance > self.planner.spectrum.threshold * self.T.scale / 2
-        if self._hermitian:
-            runs = self._runs = HermitianRuns(self, part, whole=False)
-            known = runs.survey.known
+        self._skewed = part.distance > gram.state.spectrum.threshold * gram.state.T.scale / 2
+        if gram.hermitian:
+            self._operators = ShiftedOperators(self.context, part, self.A, whole=False)
+            known = self._operators.bounder.known
             self._sign = 1 if known.greatest > -known.least else -1
-            self._indefinite = known.facing(self._sign).least < -self.rank_tol * known.norm
+            self._indefinite = known.facing(self._sign).least < -gram.rank_tol * known.norm
             if self._indefinite:
-                runs.take_plan()
-                self._give_up()
-        return self._runs
+                self.close()
+        return self._operators
 
-    def _on_itself(
-        self, functions: Sequence[Function], gram: Sequence[Function], of_sums: bool = False
-    ) -> tuple[Planner, list[Target]] | None:
-        """None if the options or the functions call for the Gram matrix, or A does."""
+    def _suits(self, request: Request) -> bool:
+        """Return whether the options, the functions and A all allow a run on A itself."""
         options = self.options
         free = options.poles.kind == options.form == "auto" and options.recurrence != "short"
         # Tikhonov's filter is one linear system with the Gram matrix.
-        systems = not of_sums and all(f.damping for f in (*functions, *gram))
-        if not free or systems or not (runs := self._surveyed()):
-            return None
-        if (gram and not runs.layout.whole) or self._skewed:
-            return None
-        zone, axis = self.rank_tol * runs.survey.known.norm, Axis(runs.T.scale, "sigma")
-        planner = runs.planner(Frame(self._sign, 0.0, True), axis, zone, options, self.cuts)
-        planner.note(_ITSELF.format("seems " * (not planner.spectrum.semidefinite)))
-        if self.planner.shifts:
-            self.planner.shifts.release_all()
-        with self.stopwatch("bound"):
-            ordinary = [(_even(f) if of_sums else _odd(f, self._sign), 0.0) for f in functions]
-            ordinary += [(_of_square(h), h(np.zeros(1))[0]) for h in gram]
-            cut = truncations(self.planner, functions, gram)
-            targets = [
-                ordinary_target(planner.spectrum, *each, so) for each, so in zip(ordinary, cut, strict=True)
-            ]
-            if not of_sums:
-                targets[: len(functions)] = (
-                    replace(t, skew=runs.T.distance) for t in targets[: len(functions)]
-                )
-            return planner, fitted(planner, targets)
+        systems = not request.quadratic and all(f.damping for f in (*request.functions, *request.gram))
+        if not free or systems or not (operators := self._examined()):
+            return False
+        return not (request.gram and not operators.distribution.whole) and not self._skewed
 
-    def _left(self, finding: Indefinite | SolverError) -> None:
-        self._give_up()
+    def _targets(self, state: OperatorState, request: Request, distance: float) -> list[Target]:
+        functions, gram = request.functions, request.gram
+        ordinary = [(_even(f) if request.quadratic else _odd(f, self._sign), 0.0) for f in functions]
+        ordinary += [(_of_square(h), h(np.zeros(1))[0]) for h in gram]
+        cut = truncations(self._gram.state, functions, gram)
+        targets = [ordinary_target(state.spectrum, *each, so) for each, so in zip(ordinary, cut, strict=True)]
+        if not request.quadratic:
+            targets[: len(functions)] = (replace(t, skew=distance) for t in targets[: len(functions)])
+        return fitted(state, targets)
+
+    def columns(self, request: Request) -> Rows | None:
+        if not self._suits(request) or not (operators := self._operators):
+            if self._operators:
+                self._operators.release()
+            return None
+        zone, axis = self._gram.rank_tol * operators.bounder.known.norm, Axis(operators.T.scale, "sigma")
+        state = operators.state(
+            Shift(self._sign, 0.0, True), axis, zone, self.options.interval, self._gram.cuts
+        )
+        state.note("semidefinite", sure=state.spectrum.semidefinite)
+        self._gram.state.release()
+        with self.context.stopwatch("bound"):
+            targets = self._targets(state, request, operators.T.distance)
+        return operators.columns(state, targets, request)
+
+    def recover(self, finding: Indefinite | SolverError) -> bool:
+        self.close()
         self._indefinite, self._failed = isinstance(finding, Indefinite), isinstance(finding, SolverError)
-        self._plan.append(f"{_INDEFINITE if self._indefinite else _FAILED}.")
+        self.context.note("indefinite" if self._indefinite else "factorization failed")
+        return True
 
-    def _columns(self, request: Request) -> list[list[Column]]:
-        itself = self._on_itself(request.functions, request.gram, request.quadratic)
-        if itself is None or not (runs := self._runs):
-            if self._runs:
-                self._runs.release()
-            return super()._columns(request)
-        try:
-            first = runs.columns(*itself, request)
-        except (Indefinite, SolverError) as finding:
-            self._left(finding)
-            return super()._columns(request)
-        missed = [column.answer for row in first for column in row if not column.entry.converged]
-        # Rounding in A is no less in a run on AᴴA, which is far more expensive.
-        hopeless = itself[0].impatient and all(answer.outcome == Outcome.UNATTAINABLE for answer in missed)
-        if not missed or itself[0].spectrum.violation or (hopeless and not runs.T.distance):
-            return first
-        runs.note(_FELL_SHORT)
-        runs.release()
-        return min(super()._columns(request), first, key=_badness)
+    def settles(self, done: Rows) -> bool:
+        missed = [column for row in done for column in row if not column.entry.converged]
+        if not missed or self._operators is None or self.context.budget.expired:
+            return True
+        # Rounding in A is no less in a run on AᴴA, which costs far more.
+        state = missed[0].state
+        hopeless = state.impatient and all(column.answer.outcome == Outcome.UNATTAINABLE for column in missed)
+        if state.spectrum.violation or (hopeless and not self._operators.T.distance):
+            return True
+        self.context.note("Gram too")
+        self._operators.release()
+        return False
 
-    def _looks_hermitian(self) -> bool:
-        return self._hermitian
-
-    def _notes(self, request: Request, done: list[Column]) -> list[str]:
-        own = [] if request.quadratic else self._not_ordinary(request.functions, done)
-        return own + super()._notes(request, done)
+    def notes(self, request: Request, done: list[Column]) -> list[str]:
+        return [] if request.quadratic else self._not_ordinary(request.functions, done)
 
     def _not_ordinary(self, functions: Sequence[Function], done: Sequence[Column]) -> list[str]:
-        """Say so if A is Hermitian and y is not f(A) b."""
-        if not self._hermitian or not functions:
+        """Return a note if A is Hermitian and y is not f(A) b."""
+        if not self._gram.hermitian or not functions:
             return []
         z = self.outermost() * _ODD_AT
         odd, vanishing = zip(*self.comm.once(lambda: [_agreements(f, z) for f in functions]), strict=True)
@@ -181,13 +169,12 @@ class StoredEvaluator(GramEvaluator):
             [f for f, so in zip(functions, each, strict=True) if not so] for each in (odd, vanishing)
         )
         if uneven:
-            self._surveyed()
-        spectra = [column.planner.spectrum for column in done]
-        singular = not self._layout.whole or any(
-            s.status == LowerEnd.CERTIFIED and not s.full_rank for s in spectra
-        )
+            self._examined()
+        spectra = [column.state.spectrum for column in done]
+        singular = not self._gram.distribution.whole
+        singular |= any(s.status == LowerEnd.CERTIFIED and not s.full_rank for s in spectra)
         singular |= any(c.answer.bound and c.answer.bound.null_part > self.options.tol for c in done)
-        if uneven and self._hermitian and (self._indefinite or self._failed or self._sign < 0):
+        if uneven and self._gram.hermitian and (self._indefinite or self._failed or self._sign < 0):
             which, why = uneven, "negative eigenvalues" + ", it seems" * self._failed
         elif at_zero and singular:
             which, why = at_zero, "a null space"
@@ -196,17 +183,3 @@ class StoredEvaluator(GramEvaluator):
         return [
             f"A is Hermitian and has {why}, so for {some(f.name for f in which)} this is not {NOT_ORDINARY}."
         ]
-
-    def _take_plan(self) -> tuple[str, ...]:
-        changes, self._plan = self._plan, []
-        return (*(self._runs.take_plan() if self._runs else ()), *changes, *super()._take_plan())
-
-    def preview(self, function: Function) -> tuple[Sequence[str], Planner]:
-        found = None
-        if itself := self._on_itself([function], ()):
-            try:
-                found = preview(*itself), itself[0]
-            except Indefinite as finding:
-                self._left(finding)
-        plan, planner = found or super().preview(function)
-        return [*plan, *self._notes(Request([function], (), np.empty(0), 0.0, 0.0), [])], planner

@@ -13,12 +13,15 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.error.criterion import Outcome
 from gmfdist.krylov.target import Start, Target, Traits
+from gmfdist.methods.sigma_max import enclose
+from gmfdist.methods.storage import block_size
+from gmfdist.methods.task import USUAL_TOL
+from gmfdist.methods.vector_task import VectorTask
+from gmfdist.methods.vectors import solve_task
 from gmfdist.operators.precise import vanishes
-from gmfdist.parallel.norms import largest, normalized
+from gmfdist.parallel.norms import largest
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.methods import block_size
-from gmfdist.planning.needs import USUAL_TOL, Task, UpperEndNeed
+from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
 
@@ -31,51 +34,51 @@ class StartVectors(NamedTuple):
 
     unit: Block
     given: Block
-    """Before they were scaled to norm 1, which rounds."""
+    """The vectors before they were scaled to norm 1, which rounds."""
     atols: np.ndarray
 
 
 class Wanted(NamedTuple):
+    """The functions to compute, and how."""
+
     targets: Sequence[Target]
     traits: Traits
     transposed_form: bool
     tol: float
 
     @classmethod
-    def of(cls, planner: Planner, targets: Sequence[Target], transposed_form: bool, tol: float) -> Wanted:
-        zero = not planner.spectrum.top
-        traits = Traits() if zero else planner.T.comm.once(Traits.of, targets, tol or USUAL_TOL)
+    def of(cls, state: OperatorState, targets: Sequence[Target], transposed_form: bool, tol: float) -> Wanted:
+        zero = not state.spectrum.top
+        traits = Traits() if zero else state.T.comm.once(Traits.of, targets, tol or USUAL_TOL)
         return cls(targets, traits, transposed_form, tol)
 
 
-def _exactly_zero(planner: Planner, given: Block, transposed_form: bool) -> bool:
-    """For a b whose product is all but 0. We cannot know how a user's products, or a shift, round."""
-    T = planner.T
+def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> bool:
+    """Return whether a b whose product is all but 0 is shown to give exactly 0."""
+    T = state.T
     if not largest(T.comm, given):
         return True
-    return (
-        T.explicit and vanishes(T, given, adjoint=True) if transposed_form else planner.M.annihilates(given)
-    )
+    return T.explicit and vanishes(T, given, adjoint=True) if transposed_form else state.M.annihilates(given)
 
 
-def _solve_block(planner: Planner, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
-    M, T, (targets, traits, transposed_form, tol) = planner.M, planner.T, wanted
-    planner.measure_noise()  # so that the next measurement is of this product alone
+def _solve_block(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
+    M, T, (targets, traits, transposed_form, tol) = state.M, state.T, wanted
+    state.measure_noise()  # so that the next measurement is of this product alone
     times = T.adjoint if transposed_form else M.image
-    image, sizes = normalized(T.comm, times(b.unit))
+    image, sizes = (M.space if transposed_form or not M.factor else T.row_space).normalized(times(b.unit))
     sizes = sizes ** (1 / M.exponent)  # in the units of σ
-    planner.measure_noise()
+    state.measure_noise()
     # Scaling b rounds it, so that the constant vector of a Laplacian need not give exactly 0.
-    faint = 0.0 if M.factor else planner.spectrum.noise * planner.spectrum.high
+    faint = 0.0 if M.factor else state.spectrum.noise * state.spectrum.high
     zero = [
-        not planner.spectrum.top
-        or (size <= faint and _exactly_zero(planner, b.given[j : j + 1], transposed_form))
+        not state.spectrum.top
+        or (size <= faint and _exactly_zero(state, b.given[j : j + 1], transposed_form))
         for j, size in enumerate(sizes)
     ]
     zeros = [Answer(t, int(j), 0.0, Outcome.ACCEPT, True) for j in np.flatnonzero(zero) for t in targets]
     if not len(live := np.flatnonzero(np.logical_not(zero))):
         return zeros, sizes
-    error = START_ERROR * planner.spectrum.rounding * planner.spectrum.high
+    error = START_ERROR * state.spectrum.rounding * state.spectrum.high
     starts = [Start(float(sizes[j]), error, True) if transposed_form else Start(1.0, 0.0) for j in live]
     unit = b.unit[live] if zeros else b.unit
     block = image[live] if transposed_form else unit.copy()
@@ -83,36 +86,42 @@ def _solve_block(planner: Planner, wanted: Wanted, b: StartVectors) -> tuple[lis
     if transposed_form and not sizes[live].all():  # any direction will do for a start of length 0
         block[sizes[live] == 0] = M.random_unit_vector(Stream.ZERO_START)
     answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(b.atols[live].tolist())]
-    planner.meet(task := Task(block, tol, traits, answers, starts, unit if transposed_form else None))
+    solve_task(
+        task := VectorTask(state, block, tol, traits, answers, starts, unit if transposed_form else None)
+    )
     answers = [replace(answer, column=int(live[answer.column])) for answer in task.answers]
     return sorted([*zeros, *answers], key=lambda answer: answer.column), sizes
 
 
-def _outdated(planner: Planner, answers: list[Answer]) -> bool:
-    """Whether the answers are to be computed again, since the run has taught something about the spectrum."""
-    before = planner.spectrum
+def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
+    """Return whether the answers are to be computed again, since more is now known of the spectrum."""
+    before = state.spectrum
     if not before.pinned and any(not a.met and a.bound and a.bound.undecided for a in answers):
-        planner.meet(UpperEndNeed(_PINNED, by_counts=True))
-        spectrum = planner.spectrum = replace(planner.spectrum, pinned=True)
+        enclose(state, _PINNED, by_counts=True)
+        spectrum = state.spectrum = replace(state.spectrum, pinned=True)
         if spectrum.high - spectrum.top < (before.high - before.top) / 2:
-            planner.spectrum = spectrum if spectrum.status == LowerEnd.GIVEN else spectrum.without_lower()
+            state.spectrum = spectrum if spectrum.status == LowerEnd.GIVEN else spectrum.without_lower()
             return True
     # A later vector may have shown a singular value below the lower end that an earlier one rests on.
     trusting = [a for a in answers if a.met and a.lower_end in (LowerEnd.GIVEN, LowerEnd.ASSUMED)]
-    return any(answer.lower > (planner.spectrum.lower or 0) for answer in trusting)
+    return any(answer.lower > (state.spectrum.lower or 0) for answer in trusting)
 
 
-def solve_all(planner: Planner, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
-    """An answer for each vector and each target, and the norm of A b for each vector. Collective."""
-    count, planner.call_began = len(b.unit), planner.spent
-    at_once = max(1, block_size(planner.costs) * planner.T.dtype.itemsize // b.unit.itemsize)
+def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
+    """Return an answer for each vector and each target, and the norm of A b for each vector. Collective."""
+    count, state.call_began = len(b.unit), state.spent
+    at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
     while True:
         answers: list[Answer] = []
         images = np.empty(count)
         for rows in np.array_split(np.arange(count), math.ceil(count / at_once)):
-            planner.vectors, some = count - int(rows[0]), slice(rows[0], rows[-1] + 1)
+            state.vectors, some = count - int(rows[0]), slice(rows[0], rows[-1] + 1)
             block = StartVectors(b.unit[some], b.given[some], b.atols[some])
-            found, images[rows] = _solve_block(planner, wanted, block)
+            found, images[rows] = _solve_block(state, wanted, block)
             answers += [replace(answer, column=int(rows[answer.column])) for answer in found]
-        if not _outdated(planner, answers):
+        if not _outdated(state, answers):
+            return answers, images
+        if state.context.budget.expired:  # No time is left to compute them again, and their bounds are void.
+            for answer in answers:
+                answer.withdraw_bound()
             return answers, images

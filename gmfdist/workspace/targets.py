@@ -13,19 +13,19 @@ from gmfdist.functions import Function
 from gmfdist.krylov.domain import domain
 from gmfdist.krylov.sampling import sample
 from gmfdist.krylov.target import Target
-from gmfdist.planning.loop import Planner
-from gmfdist.planning.needs import UpperEndNeed
+from gmfdist.methods.sigma_max import enclose
+from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.workspace.rank_tolerance import needed_for
 
 _EXCESSES = 1e-2, 1e-4, 1e-9
-"""By which the enclosure may exceed σmax, in turn, until no f is wild in it."""
+"""The enclosure of σmax is narrowed to each of these widths in turn, until no f grows fast within it."""
 _WILD = 3
 """An f that grows this many times within the enclosure would weigh on the bound."""
 
 
 def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
-    """Whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
+    """Return whether no f is much larger, or undefined, between the ends of σmax's enclosure."""
     top = spectrum.top
     inside = np.linspace(top / 8, top, 50)
     with np.errstate(all="ignore"):  # The refined sample closes in on a pole, however narrow its peak is.
@@ -60,7 +60,7 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
 
 
 def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncated: bool) -> Target:
-    """For an M without a factor: f of the user's value, on both sides of the origin."""
+    """Return the target for the ordinary function of an M that has no factor, on both sides of the origin."""
     axis, span = spectrum.axis, spectrum.span(truncated)
     depth = math.sqrt(max(-spectrum.bottom, 0))
     poles = (0.0,) * (f.poles == (0,) and axis.origin == 0)
@@ -73,50 +73,57 @@ def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncat
 
 
 def as_targets(
-    planner: Planner,
+    state: OperatorState,
     functions: Sequence[Function],
     gram: Sequence[Function],
     transposed_form: bool,
 ) -> list[Target]:
-    """``gram`` functions come last. This narrows the enclosure of σmax if one needs that. Collective."""
-    spectrum = planner.spectrum
-    planner.note("The transposed form: the recurrence runs on Aᴴ from A b" * transposed_form)
+    """Return the targets for a run on the Gram matrix.
+
+    Those of the ``gram`` functions come last. Collective.
+    """
+    spectrum = state.spectrum
+    if transposed_form:
+        state.note("transposed form")
     wanted = [_target(spectrum, f, False, transposed_form) for f in functions]
     wanted += [_target(spectrum, h, True, transposed_form) for h in gram]
-    cut = truncations(planner, functions, gram)
-    return fitted(planner, [replace(t, truncated=so) for t, so in zip(wanted, cut, strict=True)])
+    cut = truncations(state, functions, gram)
+    return fitted(state, [replace(t, truncated=so) for t, so in zip(wanted, cut, strict=True)])
 
 
 def truncations(
-    planner: Planner, functions: Sequence[Function], gram: Sequence[Function] = (), at_null: complex = 0.0
+    state: OperatorState, functions: Sequence[Function], gram: Sequence[Function] = (), at_null: complex = 0.0
 ) -> list[bool]:
-    """For each function, and then each ``gram`` function: whether it needs the rank tolerance. Collective."""
-    of_gram = [needed_for(planner, h, h(np.zeros(1))[0], power=2) for h in gram]
-    return [needed_for(planner, f, at_null) for f in functions] + of_gram
+    """Return whether each function, and then each ``gram`` function, needs the rank tolerance. Collective."""
+    of_gram = [needed_for(state, h, h(np.zeros(1))[0], power=2) for h in gram]
+    return [needed_for(state, f, at_null) for f in functions] + of_gram
 
 
-def for_sums(planner: Planner, functions: Sequence[Function], at_null: complex) -> list[Target]:
-    """V f(Σ) Vᴴ, whose trace is the sum over the singular values. Collective."""
-    axis, span = planner.spectrum.axis, planner.spectrum.span()
+def for_sums(state: OperatorState, functions: Sequence[Function], at_null: complex) -> list[Target]:
+    """Return the targets V f(Σ) Vᴴ, whose trace is the sum over the singular values. Collective."""
+    axis, span = state.spectrum.axis, state.spectrum.span()
     blank = Target("", np.asarray, 0, 0, span, axis, at_null=at_null, argument=axis.value)
     wanted = [
         replace(blank, name=f.name, formula=f, poles=_poles(f.even_poles, axis.scale), truncated=truncated)
-        for f, truncated in zip(functions, truncations(planner, functions, at_null=at_null), strict=True)
+        for f, truncated in zip(functions, truncations(state, functions, at_null=at_null), strict=True)
     ]
-    return fitted(planner, wanted)
+    return fitted(state, wanted)
 
 
-def fitted(planner: Planner, wanted: list[Target], narrow: bool = True) -> list[Target]:
-    """With their spans and domains, once σmax is enclosed as closely as they need. Collective."""
-    comm = planner.T.comm
-    if not planner.spectrum.top:
+def fitted(state: OperatorState, wanted: list[Target], narrow: bool = True) -> list[Target]:
+    """Return the targets with their spans and domains, and enclose σmax as closely as they need.
+
+    Collective.
+    """
+    comm = state.T.comm
+    if not state.spectrum.top:
         return wanted
     for excess in _EXCESSES if narrow else ():
-        if comm.once(_tame, wanted, planner.spectrum):
+        if comm.once(_tame, wanted, state.spectrum):
             break
-        planner.meet(UpperEndNeed(1 + excess))
-    planner.lanczos.close()
-    spectrum = planner.spectrum
+        enclose(state, 1 + excess)
+    state.lanczos.close()
+    spectrum = state.spectrum
     spans = [spectrum.span(target.truncated) for target in wanted]
     domains = comm.once(
         lambda: [

@@ -14,7 +14,7 @@ from gmfdist.parallel.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.concurrent import ConcurrentSystems
 from gmfdist.solvers.shifts import Footprint
-from gmfdist.workspace.evaluator import make_backend
+from gmfdist.workspace.formulation import make_backend
 from tests.core.on_ranks import WORLD, cut, spread_apply
 from tests.oracle import assert_right, error, gaussian
 

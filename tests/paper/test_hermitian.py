@@ -18,6 +18,7 @@ from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.target import Start, Target
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.space import Space
 from gmfdist.spectrum.region import Region
 
 ORDER, LEAST, GREATEST = 120, -3.0, 5.0
@@ -26,9 +27,9 @@ ORDER, LEAST, GREATEST = 120, -3.0, 5.0
 class Dense:
     """H − LEAST·I, and its resolvent."""
 
-    comm, order, part, factor = SERIAL, ORDER, range(ORDER), None
+    comm, order, space, factor = SERIAL, ORDER, Space(SERIAL, ORDER, range(ORDER)), None
     high, inexact, stable, reached, least_root = math.sqrt(GREATEST - LEAST), False, True, True, 0.0
-    any_length = True
+    explicit = True
 
     def __init__(self, H):
         self.M = H - LEAST * np.eye(ORDER)

@@ -8,7 +8,7 @@ from gmfdist.krylov.target import Start, Target
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 
-UNKNOWN = Spectrum((2000, 1000), top=1.0, high=1.01, rank_tol=1e-13)
+UNKNOWN = Spectrum.within((2000, 1000), top=1.0, high=1.01, rank_tol=1e-13)
 """Of which only the upper end is known."""
 
 

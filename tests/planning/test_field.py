@@ -7,14 +7,13 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
-from gmfdist.api import open_evaluator
+from gmfdist.api import open_workspace
 from gmfdist.backends.dense import DenseGram
 from gmfdist.backends.fill import fill_by_samples
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.structure import with_rough_fill
-from gmfdist.workspace.general import GramEvaluator
 from tests.accuracy.cases import relative_error
 from tests.accuracy.sweep import run_case
 from tests.launch import needs_petsc
@@ -111,9 +110,9 @@ def test_a_dear_run_gives_up_once_it_lacks_the_steps():
 def test_pivots_that_wait_for_a_hub_are_counted():
     for weight, delayed in ((1.0, 0), (1e-3, 800)):
         A = sp.csr_array(sp.vstack([np.ones((1, 800)), weight * sp.identity(800)]))
-        with open_evaluator(GramEvaluator, A, {"engine": "petsc"}) as evaluator:
-            costs = with_rough_fill(evaluator.M, evaluator.planner.costs)
-            assert costs.overshadowed == delayed * evaluator.T.backend.counts_inertia
+        with open_workspace(A, {"engine": "petsc"}, gram_only=True) as workspace:
+            costs = with_rough_fill(workspace.gram.state.M, workspace.gram.state.costs)
+            assert costs.overshadowed == delayed * workspace.gram.state.T.backend.counts_inertia
 
 
 @pytest.mark.parametrize("complex_", [False, True])

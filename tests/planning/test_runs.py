@@ -1,20 +1,18 @@
 """What the planner chooses, and what a run says of the spectrum."""
 
 import re
-import traceback
 import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 import gmfdist
-from gmfdist.api import open_evaluator
+from gmfdist.api import open_workspace
 from gmfdist.functions import parse_function
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
-from gmfdist.workspace.general import GramEvaluator
 from tests.oracle import ENGINES, assert_right, by_svd, error, gaussian, quietly, with_singular_values
 
 ON_BOTH_AXES = pytest.mark.parametrize("form", ["auto", "direct"])
@@ -247,23 +245,11 @@ def test_the_plan_accounts_for_every_factorization_and_the_actions_for_every_sec
     assert (seconds["counts"] > 0) == (result.lower_end != "not-needed" or "poles" in options)
 
 
-def test_a_probe_in_the_middle_of_a_run_does_not_enter_the_loop_again():
-    sigma, depths = np.geomspace(0.01, 1, 2000), set()
-
-    def times(x):
-        depths.add(sum(frame.f_code.co_name == "meet" for frame, _ in traceback.walk_stack(None)))
-        return sigma * x.ravel()
-
-    result = gmfdist.apply(LinearOperator((2000, 2000), times, times, dtype=float), "pinv", gaussian(2000))
-    assert result.lower_end == "assumed"
-    assert max(depths) == 1
-
-
 @pytest.mark.parametrize(("f", "options"), [("pinv", {}), ("polar", {"max_steps": 1})])
 @pytest.mark.parametrize("shape", ["40x40", "2000x8:fixed,free"])
 def test_a_preview_factorizes_nothing(shape, f, options):
-    with open_evaluator(GramEvaluator, grid(shape)[1], options) as evaluator:
-        plan = evaluator.preview(parse_function(f))[0]
-        assert evaluator.T.counts["factorizations"] == evaluator.T.counts["solves"] == 0
+    with open_workspace(grid(shape)[1], options, gram_only=True) as workspace:
+        plan = workspace.preview(parse_function(f))[0]
+        assert workspace.gram.state.T.counts["factorizations"] == workspace.gram.state.T.counts["solves"] == 0
     poles = "The poles of f itself" if f == "pinv" else "Zolotarev"
     assert any(poles in sentence or "not done here" in sentence for sentence in plan)

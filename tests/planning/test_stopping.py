@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -47,7 +47,7 @@ def test_outcome(name):
     assert decision.outcome == expected
     assert decision.proven.passes == (expected == Outcome.ACCEPT)
     for old, new in zip(before, (given.spectrum, given.projection, given.ritz), strict=True):
-        np.testing.assert_equal(vars(new), vars(old))
+        np.testing.assert_equal(asdict(new), asdict(old))
 
 
 def test_an_impatient_run_stops_once_two_ritz_values_put_the_tolerance_out_of_reach():

@@ -1,0 +1,1 @@
+"""The methods. Each forecasts its own cost, and ``planning.scheduler`` chooses among them."""

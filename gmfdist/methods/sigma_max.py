@@ -1,0 +1,72 @@
+"""Methods that enclose σmax: Lanczos steps on a random vector, and then bisection by inertia counts."""
+
+from __future__ import annotations
+
+import math
+
+from gmfdist.planning import fill
+from gmfdist.planning.plan import event
+from gmfdist.planning.scheduler import Forecast, Method, solve
+from gmfdist.planning.state import OperatorState
+from gmfdist.spectrum import counts
+from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
+
+MOST_STEPS = 600
+"""Beyond so many Lanczos steps, inertia counts narrow an end of the spectrum faster."""
+MOST_FOR_COUNTS = 30.0
+"""Inertia counts for an end of the spectrum may take so many seconds."""
+_BISECTION = 10
+"""A bisection takes about so many factorizations."""
+
+
+class _LanczosSteps(Method):
+    name = "Lanczos steps"
+
+    def __init__(self, state: OperatorState) -> None:
+        self.state = state
+
+    def forecast(self) -> Forecast | None:
+        lanczos = self.state.lanczos
+        return None if lanczos.exhausted or lanczos.steps >= MOST_STEPS else Forecast(0.0)
+
+    def advance(self, rival: Forecast | None) -> None:
+        state = self.state
+        with state.action("setup"):
+            bounds = state.lanczos.narrow(EigenvalueBounds())
+        state.spectrum = state.spectrum.with_top(
+            *(math.sqrt(max(end, 0)) for end in (bounds.greatest, bounds.high))
+        )
+
+
+class _Bisection(Method):
+    name = "inertia counts"
+
+    def __init__(self, state: OperatorState, ratio: float) -> None:
+        self.state, self._ratio, self._tried = state, ratio, False
+
+    def forecast(self) -> Forecast | None:
+        costs = self.state.costs
+        if fill.can_learn_more(costs, in_doubt=False):
+            return Forecast(math.inf, tentative=True)
+        if self._tried or costs.sparse is None or costs.sparse.memory > costs.free_memory:
+            return None
+        cost = _BISECTION * costs.sparse.set_up
+        return Forecast(cost, indivisible=cost) if cost <= MOST_FOR_COUNTS else None
+
+    def refine(self) -> None:
+        fill.learn(self.state)
+
+    def advance(self, rival: Forecast | None) -> None:
+        state, sparse, self._tried = self.state, self.state.costs.sparse, True
+        assert sparse is not None
+        with state.action("counts", event("bisected"), _BISECTION * sparse.set_up, factorizes=True):
+            state.spectrum = counts.bisect(state.M, state.spectrum, self._ratio)
+
+
+def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: bool = True) -> None:
+    """Bring the ends of σmax's enclosure within this ratio, as far as that can be done. Collective.
+
+    ``by_counts`` says that this is worth factorizations. ``timed`` is as in ``solve``.
+    """
+    methods = [_LanczosSteps(state), *[_Bisection(state, ratio)] * by_counts]
+    solve(methods, lambda: state.spectrum.high <= ratio * state.spectrum.top, state.context, timed)

@@ -1,0 +1,214 @@
+"""The problem that Krylov methods compete for, and what those methods have in common."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from gmfdist.backends.protocols import Block
+from gmfdist.errors import InputError
+from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.krylov.target import Target, Traits
+from gmfdist.methods.run import Monitor, Review, Run, Subspace
+from gmfdist.operators.gram import GramOperator
+from gmfdist.parallel.floating import EPS
+from gmfdist.planning.plan import Event
+from gmfdist.planning.scheduler import Forecast, Method
+from gmfdist.planning.state import OperatorState
+from gmfdist.poles.sequences import Polynomial
+
+USUAL_TOL = 1e-10
+"""Runs are planned for this tolerance if only an absolute one is given."""
+LOW_DEGREE = 100
+"""If a polynomial of this degree serves f, poles cannot pay."""
+_SPARE_BASES = 1.5
+"""Growing an orthogonal basis and measuring its defects take room for so many more."""
+_SQUARED_FLOOR = 20
+"""Rounding that acts on M leaves a relative error of about this many times eps·κ²/√n."""
+
+
+class Task(ABC):
+    """Unit start vectors to run recurrences on, with what the runs so far have shown."""
+
+    forms_vectors = False
+    """Whether vectors are formed from the basis at the end, so that it is worth storing."""
+    is_probe = False
+    """Whether the runs seek σmin, and not a function of M."""
+    targets: Sequence[Target] = ()
+
+    def __init__(
+        self, state: OperatorState, start: Block, tol: float, traits: Traits, turned: bool = False
+    ) -> None:
+        """If the task is ``turned``, its runs are on T Tᴴ in place of M, which is too large to factorize."""
+        self.state, self.start, self.tol, self.traits, self.turned = state, start, tol, traits, turned
+        self.M = GramOperator(state.T.turned(), formable=False) if turned else state.M
+        self.kappa = state.spectrum.high / state.cyclic.low if state.cyclic and not turned else None
+        """The ratio of the ends of σ, as far as any run has shown it."""
+        self.polynomial_kappa = 0.0
+        """The one that the last polynomial run showed."""
+        self.steps: float | None = None
+        """The polynomial steps that the task is forecast to take, once some have been taken."""
+        self.stagnated: set[str] = set()
+        """The kinds of recurrence that rounding has stopped short of the tolerance."""
+        self.rounding_in_the_way = False
+        """Whether one of those was as accurate as a recurrence can be."""
+        self.too_slow_for_polynomials = False
+        """Whether short polynomial recurrences are known to be hopeless."""
+        self.out_of_steps = False
+        """Whether no further Krylov method could do better within the step limit."""
+
+    @property
+    def aim(self) -> float:
+        """The relative tolerance to plan for."""
+        return self.tol or USUAL_TOL
+
+    @property
+    def poles_are_named(self) -> bool:
+        """Whether the user has named the poles for this task."""
+        return not (self.is_probe or self.turned) and self.state.options.poles.kind not in (
+            "auto",
+            "polynomial",
+        )
+
+    @property
+    def may_take_poles(self) -> bool:
+        """Whether the options and the operator allow poles of our own choice."""
+        options, solvable = self.state.options, self.state.costs.explicit
+        allowed = options.poles.kind != "polynomial" and options.recurrence != "compressed"
+        return allowed and (solvable or options.solver == "iterative") and not self.turned
+
+    @abstractmethod
+    def solved(self) -> bool:
+        """Return whether all that was asked for has been found."""
+
+    @abstractmethod
+    def unmet(self) -> list[int]:
+        """Return the start vectors that a further run could help."""
+
+    @abstractmethod
+    def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
+        """Return the judge of a new run on these start vectors."""
+
+    def kappa_from(self, review: Review) -> float:
+        """Return the ratio of the ends of σ that a review suggests."""
+        return max(self.state.spectrum.high / (review.least or math.inf), 2)
+
+    def gram_is_accurate(self, kappa: float) -> bool:
+        """Return whether the tolerance is likely to survive rounding that acts on M itself, at this κ."""
+        return _SQUARED_FLOOR * EPS * kappa**2 < self.aim * math.sqrt(self.M.order)
+
+    def orthogonal_steps_that_fit(self, memory: float, two_sided: bool) -> float:
+        """Return how many steps with full orthogonalisation fit into so many bytes."""
+        rows, columns = self.state.costs.local
+        return memory / (
+            self.start.itemsize * (len(self.start) + _SPARE_BASES) * (columns + two_sided * rows)
+        )
+
+
+def no_basis_fits() -> InputError:
+    """Return the error for a memory budget that leaves no room for an orthogonal basis."""
+    return InputError("no basis fits in the memory budget: raise --memory, or use --recurrence two-pass")
+
+
+class KrylovMethod(Method):
+    """A method that makes runs of a recurrence.
+
+    A subclass defines ``forecast_start``, ``start`` and ``ended``. A run that is left gives up its basis, so
+    a method that is taken up again starts anew. Its forecast is then at least twice what it had cost, and a
+    run keeps to its first forecast until it has spent that much. So methods that take turns go twice as far
+    each time, and the repeated steps cost no more than the last run.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.state = task, task.state
+        self.run: Run | None = None
+        self._promised = 0.0
+        """The cost of the steps that was forecast for the run when it began."""
+        self._spent_before = 0.0
+        """What the last run had cost when it was left."""
+
+    @abstractmethod
+    def forecast_start(self) -> Forecast | None:
+        """Return the forecast for a new run, or None if that is not allowed or could not help."""
+
+    @abstractmethod
+    def start(self) -> Run:
+        """Begin a run, by calling ``new_run``."""
+
+    @abstractmethod
+    def ended(self, run: Run, stagnated: bool) -> None:
+        """Record that a run has gone as far as it can. ``stagnated`` says that rounding stopped it."""
+
+    def forecast_rest(self, run: Run, review: Review) -> Forecast:
+        """Return the forecast for the run under way. By default it is never left."""
+        return Forecast(0.0, spent=0.0)
+
+    def learn(self, run: Run, review: Review) -> None:
+        """Tell the task what a review has shown, for the forecasts of all methods."""
+
+    def adapt(self, run: Run, review: Review, rival: Forecast | None) -> None:
+        """Adjust the run before it goes on from a review."""
+
+    def new_run(
+        self,
+        build: Callable[[Block], Recurrence],
+        limit: int,
+        reason: Event,
+        poles: Polynomial | None = None,
+        columns: Sequence[int] | None = None,
+        accuracy: Callable[[float], float] = lambda bound: 0.0,
+    ) -> Run:
+        """Return a run of at most ``limit`` steps, on the recurrence that ``build`` makes from start vectors.
+
+        By default its poles are infinite, and its ``columns`` are all the start vectors that need a run.
+        """
+        task, columns = self.task, self.task.unmet() if columns is None else columns
+        with self.state.action("steps", reason):
+            recurrence = build(task.start if len(columns) == len(task.start) else task.start[list(columns)])
+        subspace = Subspace(self.state, recurrence, limit)
+        return Run(subspace, task.monitor(subspace, columns), poles or Polynomial(), reason, accuracy)
+
+    def forecast(self) -> Forecast | None:
+        if self.run is not None and self.run.review is not None:
+            rest = self.forecast_rest(self.run, self.run.review)
+            unspent = self._promised - (rest.spent or 0.0)
+            return rest._replace(remaining=min(rest.remaining, unspent)) if unspent > 0 else rest
+        if self.task.out_of_steps or not self.task.unmet() or (start := self.forecast_start()) is None:
+            return None
+        return start._replace(remaining=max(start.remaining, start.indivisible + 2 * self._spent_before))
+
+    def advance(self, rival: Forecast | None) -> None:
+        if self.run is None and (promise := self.forecast()):
+            self._promised = promise.remaining - promise.indivisible
+        run = self.run = self.run or self.start()
+        if run.review is not None:
+            self.adapt(run, run.review, rival)
+        if run.waiting:
+            run.advance()
+        if run.waiting and run.review is not None:
+            self.learn(run, run.review)
+        else:
+            self._spent_before = 0.0
+            self.ended(run, self._finish(run, cheaply=False))
+
+    def _finish(self, run: Run, cheaply: bool) -> bool:
+        with self.state.action("steps", run.reason):
+            stagnated = run.monitor.finish(cheaply)
+        self.close()
+        return stagnated
+
+    def leave(self) -> None:
+        if self.run is not None and self.run.review is not None:
+            self._spent_before = self.forecast_rest(self.run, self.run.review).spent or 0.0
+            self._finish(self.run, cheaply=True)
+
+    def stop(self) -> None:
+        if self.run is not None:
+            self.run.check_for_the_last_time()
+            self._finish(self.run, cheaply=False)
+
+    def close(self) -> None:
+        if self.run is not None:
+            self.run.recurrence.close()
+        self.run = None

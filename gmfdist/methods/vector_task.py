@@ -1,0 +1,183 @@
+"""The task of computing functions of M on start vectors, and the keeping of each run's best iterates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from gmfdist.backends.protocols import Block
+from gmfdist.error.answer import Answer, relative
+from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Outcome, goals, improvement
+from gmfdist.krylov.compression import Pending
+from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.krylov.recurrence import Combination
+from gmfdist.krylov.target import Start, Traits
+from gmfdist.methods.run import Monitor, Review, Subspace
+from gmfdist.methods.stopping_check import Iterate, StoppingCheck
+from gmfdist.methods.task import Task
+from gmfdist.parallel.floating import TINY
+from gmfdist.planning.state import OperatorState
+from gmfdist.result import Check, LowerEnd, Reason
+
+
+class VectorTask(Task):
+    """A method improves the ``answers``, of which there is one for each target and each start vector."""
+
+    def __init__(
+        self,
+        state: OperatorState,
+        start: Block,
+        tol: float,
+        traits: Traits,
+        answers: list[Answer],
+        starts: Sequence[Start],
+        b: Block | None = None,
+        turned: bool = False,
+    ) -> None:
+        """``starts`` describes each row of ``start``.
+
+        In the transposed form, those are Tᴴ times the rows of b.
+        """
+        super().__init__(state, start, tol, traits, turned)
+        self.answers, self.starts, self.b = answers, starts, b
+        self.targets = list(dict.fromkeys(answer.target for answer in answers))
+        self.forms_vectors = not traits.quadratic
+
+    def solved(self) -> bool:
+        return all(answer.met for answer in self.answers)
+
+    def unmet(self) -> list[int]:
+        missed = [answer for answer in self.answers if not answer.met]
+        attainable = any(answer.outcome != Outcome.UNATTAINABLE for answer in missed)
+        return sorted({answer.column for answer in missed}) if attainable else []
+
+    def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
+        return _BestIterates(self, subspace, columns)
+
+
+class _BestIterates(Monitor):
+    """Keeps the coefficients of the best iterate for each answer, and forms their vectors at the end."""
+
+    def __init__(self, task: VectorTask, subspace: Subspace, columns: Sequence[int]) -> None:
+        self._task, self._subspace, self._recurrence, self._columns = (
+            task,
+            subspace,
+            subspace.recurrence,
+            columns,
+        )
+        unmet = [replace(a, outcome=Outcome.GO_ON, steps_needed=0.0) for a in task.answers if not a.met]
+        self._iterates = [[Iterate(answer) for answer in unmet if answer.column == j] for j in columns]
+
+    def _going_on(self, j: int) -> list[Iterate]:
+        return [each for each in self._iterates[j] if each.answer.outcome == Outcome.GO_ON]
+
+    def check(self, j: int) -> Review | None:
+        task, state, start = self._task, self._task.state, self._task.starts[self._columns[j]]
+        check = StoppingCheck(self._subspace, j, self._going_on(j), start, task.tol)
+        check.run()
+        with state.action("bound"):
+            for iterate, decision in zip(check.iterates, check.decisions, strict=True):
+                self._record(j, check, iterate, decision)
+        pairs = zip(check.iterates, check.decisions, strict=True)
+        if not (distances := {it: d.distance for it, d in pairs if it.answer.outcome == Outcome.GO_ON}):
+            return self.check(j) if self._going_on(j) else None  # Some functions had waited for the slowest.
+        slowest, ritz, spectrum = (
+            max(distances, key=distances.__getitem__),
+            self._subspace.ritz[j],
+            state.spectrum,
+        )
+        least = ritz.extrapolate(check.projection, start, state.T.shape)
+        # No pole goes below what is known to be the end of the spectrum.
+        low = (spectrum.status == LowerEnd.CERTIFIED and spectrum.lower) or 0.0
+        low = max(low, spectrum.span()[0] * spectrum.definite)
+        return Review(slowest.convergence, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))
+
+    def _record(self, j: int, check: StoppingCheck, iterate: Iterate, decision: Decision) -> None:
+        """Add the check to the iterate's history, and keep the iterate if its bound is proven and
+        the best.
+        """
+        answer, recurrence, spectrum = iterate.answer, self._recurrence, self._task.state.spectrum
+        step, shown, lower = len(check.projection.sigma), decision.predicted.bound, decision.proven.lower
+        iterate.convergence = iterate.convergence.after(step, decision.distance)
+        iterate.history += (Check(step, relative(shown.total, shown.norm)),)
+        if not check.measured:
+            return
+        answer.outcome, answer.out_of_reach = decision.outcome, decision.out_of_reach
+        answer.invariant = bool(recurrence.exhausted[j] or recurrence.broke_down[j])
+        if bound := improvement(decision, answer.bound):
+            iterate.coefficients = check.projection.coefficients(bound.weights, answer.target.power)
+            answer.bound, answer.steps, answer.history = bound, step, iterate.history
+            answer.poles = tuple(dict.fromkeys(recurrence.poles[: step - 1]))
+            answer.least = float(min(self._subspace.ritz[j].sigma, default=0))
+            answer.lower = lower or spectrum.threshold * answer.target.truncated
+            answer.lower_end = LowerEnd.NOT_NEEDED if lower is None else spectrum.status
+
+    def expect(self, steps: float) -> None:
+        for iterates in self._iterates:
+            for iterate in iterates:
+                iterate.answer.steps_needed = steps
+
+    def _improved(self) -> list[tuple[Answer, Combination, float]]:
+        """Return each answer that this run improved, the combination for its vector, and the error
+        to spare.
+        """
+        found = []
+        for j, iterates in enumerate(self._iterates):
+            for answer, coefficients in ((each.answer, each.coefficients) for each in iterates):
+                if coefficients is not None and (bound := answer.bound):
+                    goal = goals(bound.norm, self._task.tol, answer.atol)
+                    spare = (
+                        goal - bound.total if answer.met else COMPRESSION_SHARE * min(bound.total, bound.norm)
+                    )
+                    found.append(
+                        (answer, Combination(j, answer.target.power, coefficients), spare / bound.unit)
+                    )
+        return found
+
+    def compress(self) -> None:
+        task = self._task
+        assert isinstance(self._recurrence, Lanczos)
+
+        def allowed(answer: Answer) -> Pending:
+            tol, atol = task.tol, answer.atol / max(task.starts[answer.column].length, TINY)
+            return Pending(
+                answer.target, COMPRESSION_SHARE * tol, COMPRESSION_SHARE * atol, task.traits.some_entire
+            )
+
+        pending = [[allowed(each.answer) for each in self._going_on(j)] for j in range(len(self._iterates))]
+        self._recurrence.compress(
+            pending, [(combination, spare) for _, combination, spare in self._improved()]
+        )
+
+    def _form_vectors(self) -> None:
+        recurrence, improved = self._recurrence, self._improved()
+        if self._task.traits.quadratic:
+            for answer, _, _ in improved:  # Its steps are taken once, though no basis is kept.
+                answer.recurrence = "short" if recurrence.name == "two-pass" else recurrence.name
+        elif improved:
+            answers, combinations, spares = zip(*improved, strict=True)
+            losses = recurrence.losses(combinations)
+            if not all(loss <= spare or not loss for loss, spare in zip(losses, spares, strict=True)):
+                recurrence.forget()  # Compression has lost too much, so a second pass is made.
+                losses = [0.0] * len(losses)
+            for answer, vector, loss in zip(answers, recurrence.conclude(combinations), losses, strict=True):
+                answer.vector, answer.recurrence = vector, recurrence.name
+                answer.bound = replace(answer.bound, floor=answer.bound.floor + loss * answer.bound.unit)
+
+    def finish(self, cheaply: bool) -> bool:
+        task = self._task
+        stagnated = all(
+            i.answer.met or i.answer.reason == Reason.STAGNATED for some in self._iterates for i in some
+        )
+        if cheaply and self._recurrence.name == "two-pass" and task.forms_vectors:
+            self._iterates = [[each for each in some if each.answer.met] for some in self._iterates]
+        self._form_vectors()
+        # If rounding is in the way, that stays the reason unless this run has done better.
+        new = {
+            (each.answer.target, each.answer.column): each.answer
+            for some in self._iterates
+            for each in some
+            if each.coefficients is not None or not task.rounding_in_the_way or stagnated
+        }
+        task.answers = [new.get((answer.target, answer.column), answer) for answer in task.answers]
+        return stagnated

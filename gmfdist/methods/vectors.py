@@ -1,0 +1,34 @@
+"""The methods that compete to compute functions of M on vectors. A new one is added to ``METHODS``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from gmfdist.methods.dense import DenseEigenvectors
+from gmfdist.methods.linear_system import LinearSystems
+from gmfdist.methods.named_poles import UsersPoles
+from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
+from gmfdist.methods.rational import ChosenPoles
+from gmfdist.methods.restarts import DampedStart, DirectForm, MeasuredStart
+from gmfdist.methods.vector_task import VectorTask
+from gmfdist.planning.scheduler import Method, solve
+
+
+def solve_task(task: VectorTask) -> None:
+    """Improve the task's answers until they meet their tolerances, or no method is left. Collective."""
+    solve([method(task) for method in METHODS], task.solved, task.state.context)
+
+
+METHODS: list[Callable[[VectorTask], Method]] = [
+    LinearSystems,
+    UsersPoles,
+    DenseEigenvectors,
+    ChosenPoles,
+    OrthogonalBasis,
+    partial(DampedStart, solve=solve_task),
+    partial(MeasuredStart, solve=solve_task),
+    partial(DirectForm, solve=solve_task),
+    ShortRecurrence,
+]
+"""Their order matters only among equal forecasts, so it is the order in which last resorts are tried."""

@@ -1,0 +1,69 @@
+"""What all the work on one matrix shares: the options, the budget, the plan and the accounts."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from gmfdist.display.progress import Progress
+from gmfdist.display.stopwatch import Account, Stopwatch
+from gmfdist.options import Options
+from gmfdist.parallel import Comm
+from gmfdist.parallel.memory import default_budget
+from gmfdist.planning.budget import Budget
+from gmfdist.planning.plan import Event, EventLog, event
+
+
+class Action(NamedTuple):
+    """A piece of work that is about to be done."""
+
+    account: Account
+    """Where its time goes in ``Result.seconds_by_action``."""
+    event: Event | None = None
+    """Its reason, for the plan. Whatever may factorize has one."""
+    cost: float = 0.0
+    """Its seconds by the cost model, apart from products and solves, which are counted."""
+    factorizes: bool = False
+    """Whether it factorizes or diagonalizes a matrix."""
+
+
+class Context:
+    """Creating one is collective."""
+
+    def __init__(self, options: Options, comm: Comm, progress: Progress | None = None) -> None:
+        self.options, self.comm, self.progress = options, comm, progress
+        self.budget = Budget(comm, options.memory or default_budget(comm), options.time_limit)
+        self.plan, self.stopwatch = EventLog(), Stopwatch()
+        self.counts = Counter[str](products=0, solves=0)
+        self._guard: Callable[[Action], None] | None = None
+
+    def note(self, name: str, /, **facts: Hashable) -> None:
+        """Add an event that needs no work to the plan."""
+        self.plan.add(event(name, **facts))
+
+    def between_steps(
+        self, progress: tuple[int, float] | None = None, repeat_from: float | None = None
+    ) -> None:
+        """Mark a point at which work can be stopped, and report the step and the bound. Collective.
+
+        At the time limit this raises ``OutOfTime``. ``repeat_from`` is as in ``Budget.check``.
+        """
+        if progress and self.progress is not None:
+            self.progress(*progress)
+        self.budget.check(repeat_from)
+
+    @contextmanager
+    def guarded(self, guard: Callable[[Action], None]) -> Iterator[None]:
+        """Show each action to ``guard`` before it is taken. The guard ends the work by raising an error."""
+        before, self._guard = self._guard, guard
+        try:
+            yield
+        finally:
+            self._guard = before
+
+    def approve(self, action: Action) -> None:
+        """Show an action to the guard, if there is one."""
+        if self._guard:
+            self._guard(action)

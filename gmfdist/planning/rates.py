@@ -1,0 +1,98 @@
+"""The measured rates of the cost model, in seconds on one core or in bytes.
+
+They were fitted to ``make bench``, ``make bench-field`` and ``make bench-ranks``. They choose methods, and no
+bound rests on them.
+"""
+
+from typing import NamedTuple
+
+# Products and vector operations
+CALL = 6e-5  # the interpreter's share of a step
+STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
+SPARSE = {"petsc": (3.5e-9, 1e-8), "scipy": (4.5e-9, 7e-9)}  # a real or complex entry, with T and with Tᴴ
+COMPLEX = 3  # how many times slower a complex product is
+FORMED = 2.4  # how many times faster a product with the assembled TᴴT is
+
+# Krylov steps
+LANCZOS_SWEEPS = 4  # the vector operations in a step of Lanczos or of conjugate gradients
+STORING_SWEEPS = 6  # those that it takes to store a basis vector
+ARNOLDI_SWEEPS = 15  # those in a rational step, apart from the next ones
+ORTHOGONAL_SWEEPS = 3  # those for each basis vector in a rational step, which also makes so many calls
+GRADIENTS_CALL = 0.5  # the share of a call in a step of conjugate gradients
+STACKED_CALL = 0.2  # the share of a call for each vector of a block that is taken as one vector
+RITZ = 3e-7  # all the checks of a polynomial run, over the square of its steps
+SMALL_PROBLEM = 2e-8  # the small problems of one rational step, over the square of the steps so far
+COMPRESSION = 2e-3  # the small problem of one compression
+RITZ_VECTORS = 5e-8  # an entry of the Ritz vectors in a compression
+CHEBYSHEV = 0.27  # polynomial steps over κ·log(1/tol), which is about half of Chebyshev's bound
+EXTRA_STEPS = 5  # polynomial steps that are needed whatever κ is
+
+# Assembling and analysing M
+FORMING_WORK = 2.5e-9  # a multiplication in forming TᴴT
+FORMING_ENTRY = 2e-8  # an entry that TᴴT may have
+LEAST_ANALYSIS = 3e-3  # any symbolic analysis
+ANALYSIS_ROW = 1e-6  # a row of M in an analysis
+ANALYSIS_ENTRY = 6e-8  # an entry of M in an analysis
+AUGMENTED_ENTRY = {"mumps": 1.5e-6, "own": 3e-7}  # an entry of T in the analysis of the augmented matrix
+SAMPLED_ANALYSIS = 0.2  # the share of an analysis that one from samples of the graph takes
+
+# Dense methods
+DENSE_ENTRY = 4e-9  # an entry of a Cholesky factor
+DENSE_FLOP = 2.7e-11  # a flop of a Cholesky factorization or of a dense product
+DENSE_SOLVE = 4.5e-10  # a solve, over n²
+DENSE_BLOCK = 0.08  # the share of that for each of hundreds of vectors
+INDEFINITE = 1.6  # how many times slower LDLᴴ is than Cholesky's factorization
+EIGENVECTORS = 2e-10  # an eigendecomposition, over n³
+DENSE_BOUND = 4e-8  # the error bound of one vector after it, over n²
+SVD_FLOP = 6e-11  # a flop in computing singular values or eigenvalues
+SVD_CUBES = 8  # the flops for all singular values of a triangle, over n³
+EIGENVALUE_CUBES = 2  # the flops for all eigenvalues, over n³
+DENSE_COPIES = 2  # the n×n arrays that forming and holding M takes
+EIGENVECTOR_COPIES = 6  # those of an eigendecomposition
+SVD_COPIES = 16  # those of an SVD
+
+
+class LibraryRates(NamedTuple):
+    """What a sparse factorization and a solve take, for each row, each entry of the factor and each flop."""
+
+    row: float
+    entry: float
+    flop: float
+    solve_row: float
+    solve_entry: float
+    entry_bytes: int = 18
+
+
+# Sparse factorizations
+LIBRARIES = {
+    "cholmod": LibraryRates(1e-6, 5e-8, 1.6e-11, 1e-8, 2.8e-9),
+    "superlu": LibraryRates(1.8e-6, 7e-8, 2e-10, 2e-8, 2.6e-9, 28),
+    "mumps": LibraryRates(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
+    "dense": LibraryRates(0, 2e-8, 6e-11, 0, 2e-9, 28),
+}
+OTHER_LIBRARY = LibraryRates(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
+DENSE_TAIL = LibraryRates(0, 6e-8, 6e-11, 0, 1e-9, 20)  # the dense block after SuperLU, with its updates
+BEFORE_TAIL = 2.5  # times the usual memory, for the columns before such a block: SuperLU's L is copied out
+LEAST_SET_UP = 1e-3  # any factorization
+ROW_BYTES = 150  # a row of any factorization
+MUMPS_RANKS = 2  # So many ranks are no faster than one. Beyond, the speed is assumed to grow as a root.
+BLOCK_SOLVE = 0.55  # the share of a direct solve for each vector of a block
+PIVOTED = 8  # how many times slower MUMPS is on the augmented matrix with a tiny diagonal
+PIVOTED_BYTES = 4  # how many times more memory it takes
+FRONT_FLOP = 1e-10  # its delayed pivots, over the cube of their number
+
+# Algebraic multigrid
+MULTIGRID_SOLVE = 6e-8  # an entry of M in a solve
+MULTIGRID_BYTES = 50  # an entry of M
+MULTIGRID_SET_UP = 3.3  # the set-up, in solves
+
+# The search for a null space
+NULL_ITERATIONS = 2  # of inverse iteration
+NULL_COPIES = 2  # of its vectors
+NULL_FLOP = 4e-11  # orthogonalising k vectors, over k²(m + n)
+
+# Concurrent poles
+EXCHANGE = 3e-9  # an entry of a vector, to a worker and back
+COPY_ENTRY = 2e-8  # an entry of a matrix, to a worker
+WORKER_CALLS = 5  # the calls in a solve on a worker
+THREAD_SOLVE = 1.3  # how many times slower a solve is on a thread, since threads take turns at Python's part

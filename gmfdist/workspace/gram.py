@@ -1,0 +1,157 @@
+"""f◇(A) b for any A, through its Gram matrix. Everything here is collective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.display.words import some
+from gmfdist.errors import InputError
+from gmfdist.functions.function import is_exponential
+from gmfdist.krylov.axis import Axis
+from gmfdist.methods.sigma_max import enclose
+from gmfdist.operators.gram import GramOperator
+from gmfdist.operators.matrix import Matrix, MatrixFree
+from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.norms import normalized, norms
+from gmfdist.parallel.random_vectors import Stream
+from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning.context import Context
+from gmfdist.spectrum.guarantees import RITZ_DRIFT
+from gmfdist.spectrum.known import Spectrum
+from gmfdist.workspace.columns import Column, Request, Rows, compute
+from gmfdist.workspace.distribution import Distribution
+from gmfdist.workspace.formulation import Formulation, make_backend, new_state
+from gmfdist.workspace.rank_tolerance import for_single_precision
+from gmfdist.workspace.targets import as_targets, for_sums
+
+ROUGHLY = 1.1
+"""σmax is first enclosed within this ratio."""
+
+
+class OnGramMatrix(Formulation):
+    """The operator is TᴴT, where T is A or its adjoint, whichever is tall."""
+
+    hermitian: bool | None = None
+    """Whether A is Hermitian, if its entries have been examined."""
+
+    def __init__(self, A: RowBlock | MatrixFree, context: Context) -> None:
+        super().__init__(A, context)
+        if self.options.eigen:
+            raise InputError(
+                "eigen does not apply here: it is for apply, MatrixFunction, bilinear, trace and diagonal"
+            )
+        usual = max(A.shape) * EPS
+        self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
+        self.cuts = self.rank_tol > usual
+        """Whether the rank tolerance is large enough to cut through the spectrum."""
+        self._open(Distribution(A, False, context.budget.memory))
+        if self.options.rank_tol is None:
+            spectrum = self.state.spectrum
+            self.rank_tol = max(usual, for_single_precision(A, self.state.T, spectrum.top))
+            self.state.spectrum = replace(spectrum, rank_tol=self.rank_tol)
+
+    def _open(self, distribution: Distribution, alike: Spectrum | None = None) -> None:
+        """Build the operator. ``alike`` is the spectrum of one with the same σmax."""
+        context, options, A = self.context, self.options, distribution.matrix
+        m, n = A.shape[::-1] if options.transpose else A.shape
+        # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
+        self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
+        self.distribution, flipped = distribution, options.transpose != self._transposed_form
+        T = Matrix(A, make_backend(options.engine, A.comm), flipped, context.stopwatch)
+        T.counts, self.dtype, self.nonzeros = context.counts, T.dtype, T.nonzeros
+        try:
+            M = GramOperator(T)
+            high = T.norm_bound() * (1 + RITZ_DRIFT * M.backward_error())
+            known = Spectrum.within(T.shape, 0.0, high, self.rank_tol, axis=Axis(T.scale))
+            known = known.with_top(alike.top, alike.high) if alike else known
+            self.state = new_state(context, M, known, options.interval, self.cuts, ROUGHLY)
+        except BaseException:
+            T.close()
+            raise
+        distribution.explain(context)
+
+    def keep_empty(self, in_order: bool = False) -> None:
+        """Give T the empty rows and columns of A from now on, and if asked keep all of them in
+        their order.
+        """
+        if not self.distribution.whole or (in_order and not self.distribution.in_order):
+            self.close()
+            with self.context.stopwatch("setup"):
+                memory = 0 if in_order else self.context.budget.memory
+                self._open(Distribution(self.A, True, memory), self.state.spectrum)
+
+    def _inward(self, x: np.ndarray, outputs: bool) -> np.ndarray:
+        """Map this rank's inputs or outputs to the entries that T has here."""
+        return self.distribution.inward(x, rows=outputs != self.options.transpose)
+
+    def _outward(self, y: np.ndarray, outputs: bool) -> np.ndarray:
+        return self.distribution.outward(y, rows=outputs != self.options.transpose)
+
+    def back(self, y: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """Return the product that takes this rank's outputs to its inputs, or else its ``adjoint``."""
+        T = self.state.T
+        times = T.apply if self._transposed_form != adjoint else T.adjoint
+        image = times(np.ascontiguousarray(self._inward(y, not adjoint))[None])[0]
+        return self._outward(T.scale * image, adjoint)
+
+    def close(self) -> None:
+        self.state.close()
+        self.state.T.close()
+
+    def sigma_max(self, ratio: float = ROUGHLY, by_counting: bool = False) -> tuple[float, float]:
+        """Return an enclosure of σmax, narrowed to ``ratio`` if Lanczos steps or else factorizations can.
+
+        The question itself may depend on it, as the default α of a network does, so no time limit cuts it
+        short.
+        """
+        enclose(self.state, ratio, by_counting, timed=False)
+        spectrum, scale = self.state.spectrum, self.state.T.scale
+        return spectrum.top * scale, spectrum.high * scale
+
+    def outermost(self) -> float:
+        return self.sigma_max()[0]
+
+    def columns(self, request: Request) -> Rows:
+        if request.gram:  # h(0) acts on the empty columns.
+            self.keep_empty()
+        if not self.distribution.whole and not request.method:
+            normalized(self.comm, request.b.T)  # This refuses NaN and inf, wherever they are.
+        adjoint, of_sums = request.adjoint, request.quadratic and bool(request.functions)
+        transposed_form = self._transposed_form != adjoint and not of_sums
+        request = request if request.method else request._replace(b=self._inward(request.b, adjoint))
+        with self.context.stopwatch("bound"):  # That is what f is sampled for.
+            if of_sums:
+                targets = for_sums(self.state, request.functions, request.at_null)
+            else:
+                targets = as_targets(self.state, request.functions, request.gram, transposed_form)
+        done = compute(self.state, targets, request, transposed_form)
+        return request.outward(done, lambda y, of_gram: self._outward(y, of_gram == adjoint))
+
+    def _looks_hermitian(self) -> bool:
+        """Return whether a square A is Hermitian.
+
+        One whose rows are not split as its columns is taken not to be.
+        """
+        T, spectrum = self.state.T, self.state.spectrum
+        if self.hermitian is not None:
+            return self.hermitian
+        if self.comm.max(T.rows != T.columns):
+            return False
+        x = self.state.M.random_unit_vector(Stream.OPERATOR_INPUT)
+        return float(norms(self.comm, T.apply(x) - T.adjoint(x))[0]) <= spectrum.noise * spectrum.high
+
+    def notes(self, request: Request, done: list[Column]) -> list[str]:
+        """Whoever asks for an exponential of a square matrix may well mean expm."""
+        scale, (m, n) = self.state.spectrum.top * self.state.T.scale, self.A.shape
+        if m != n or not scale:
+            return []
+        names = self.comm.once(lambda: [f.name for f in request.functions if is_exponential(f, scale)])
+        if not names or self._looks_hermitian():
+            return []
+        if request.quadratic:
+            what = "a sum over its singular values, and not the trace of expm(A)"
+        else:
+            what = "U f(Σ) Vᴴ b, and not expm(A) b, which scipy.sparse.linalg.expm_multiply gives"
+        return [f"A is square but not Hermitian, so for {some(names)} this is {what}."]

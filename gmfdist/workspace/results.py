@@ -1,0 +1,55 @@
+"""Assembling a ``Result`` from the columns that were computed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gmfdist.result import LowerEnd
+from gmfdist.workspace.columns import Column
+
+
+def _ranges(done: list[Column], rank_tol: float) -> tuple[tuple[float, float], tuple[float, float], float]:
+    """Return ``interval``, ``ritz_range`` and ``rank_tol`` for the columns of one operator."""
+    spectrum, answers = done[0].state.spectrum, [column.answer for column in done]
+    axis, truncated = spectrum.axis, [answer.target.truncated for answer in answers]
+    least = spectrum.threshold * all(truncated)
+    if axis.eigen:
+        least = spectrum.span()[0] if spectrum.definite else -max(a.target.depth for a in answers)
+    # Below a gap there may be values that count, if f needs no rank tolerance.
+    needed = [
+        least
+        if spectrum.deficient and not a.target.truncated and a.lower_end == LowerEnd.CERTIFIED
+        else a.lower
+        for a in answers
+        if a.lower_end != LowerEnd.NOT_NEEDED
+    ]
+    interval = axis.values(min(needed, default=least), spectrum.high)
+    if needed and spectrum.status == LowerEnd.GIVEN and (given := done[0].state.options.interval):
+        interval = given
+    least_ritz = min(spectrum.top, *(answer.least or math.inf for answer in answers))
+    used = any(truncated) and not (axis.eigen and spectrum.definite)
+    return interval, axis.values(least_ritz, spectrum.top), rank_tol * used
+
+
+def fields_from(done: list[Column], rank_tol: float) -> dict[str, Any]:
+    """Return the fields of a ``Result`` that its columns determine, given the rank tolerance in force."""
+    states = dict.fromkeys(column.state for column in done)
+    ranges = [_ranges([column for column in done if column.state is state], rank_tol) for state in states]
+    intervals, seen, rank_tols = map(np.array, zip(*ranges, strict=True))
+    longest = max(done, key=lambda column: column.answer.steps)
+    solvers = [c.state.shifts for c in done if any(math.isfinite(abs(pole)) for pole in c.entry.poles)]
+    asked = longest.state.options.recurrence
+    return {
+        "y": np.array([column.y for column in done]).T,
+        "results": tuple(column.entry for column in done),
+        "engine": longest.state.T.backend.name,
+        "rank_tol": float(rank_tols.max()),
+        "interval": (float(intervals[:, 0].max()), float(intervals[:, 1].min())),
+        "ritz_range": (float(seen.min()), float(seen.max())),
+        "recurrence": longest.answer.recurrence or ("full" if asked == "auto" else asked),
+        "solver": next((shifts.kind for shifts in solvers if shifts is not None), None),
+        "pole_axis": longest.state.spectrum.axis.name,
+    }
