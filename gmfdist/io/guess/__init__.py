@@ -1,8 +1,8 @@
 """Guessing what a table means, as far as the user has not said it. The readers call ``guess_schema``.
 
-``layout`` and ``titles`` find how a text is written, ``text`` whether it is a matrix and has ids, and
-``edges`` and ``columns`` the parts of an edge list. ``headers`` has the words that they know, and ``doubts``
-the notes.
+The modules ``layout`` and ``titles`` find how a text is written. ``text`` decides whether it is a matrix and
+has ids. ``edges`` and ``columns`` find the parts of an edge list. ``headers`` knows the usual names of
+columns, and ``doubts`` writes the notes for the user.
 """
 
 from __future__ import annotations

@@ -11,8 +11,8 @@ from gmfdist.io.schema import EdgeColumns, Schema
 from gmfdist.io.text.sample import TextSample
 from gmfdist.options import suggestion
 
-_MOST_LISTED = 12
-_AMOUNT = re.compile(r"\W{0,3}\d[\d\s.,']*\D{0,4}")  # such as $300, 12% or 1 250 kg
+_MOST_LISTED = 12  # the most columns that a message lists
+_AMOUNT = re.compile(r"\W{0,3}\d[\d\s.,']*\D{0,4}")  # an amount such as $300, 12% or 1 250 kg
 
 
 def _chosen(table: TextSample, request: TableRequest, role: str, among: list[int]) -> int:
@@ -35,7 +35,10 @@ def _chosen(table: TextSample, request: TableRequest, role: str, among: list[int
 
 
 def _ends(table: TextSample, request: TableRequest) -> tuple[int, int]:
-    """If the user names one end only, the other is the usual one."""
+    """Return the columns of the sources and the targets.
+
+    If the user names one end only, the other is the usual one.
+    """
     source, target = edges.ends(table)
     every = list(range(table.width))
     if request.options.source is not None:
@@ -49,16 +52,18 @@ def _ends(table: TextSample, request: TableRequest) -> tuple[int, int]:
 
 
 def _numeric(table: TextSample, column: int) -> bool:
-    """Of the cells that are filled, most are numbers."""
+    """Return whether a column has filled cells, and at least half of them are numbers."""
     filled = tuple([cell] for cell in table.column(column) if cell)
     return bool(filled) and not TextSample(sample=filled).mostly(0, "t")
 
 
 def _weight_by_header(table: TextSample, request: TableRequest, ends: tuple[int, int]) -> int | None:
+    """Return the column of weights that the header suggests, or None. Refuse an ambiguous header."""
     header, others = table.header, edges.others(table, *ends)
     named = [k for k in others if headers.WEIGHT.search(header[k])]
     weighable = [k for k in others if headers.could_weigh(header[k]) and _numeric(table, k)]
-    numeric = [k for k in weighable if k > ends[0] or not table.counts_rows(k)]  # as under No.
+    # A column before the sources that counts the rows, as one headed "No." does, holds no weights.
+    numeric = [k for k in weighable if k > ends[0] or not table.counts_rows(k)]
     unnamed = [k for k in others if not any(header[k:]) and _numeric(table, k) and not table.counts_rows(k)]
     if len(weights := named or numeric or unnamed[:1]) < 2:
         return weights[0] if weights else None
@@ -72,7 +77,10 @@ def _weight_by_header(table: TextSample, request: TableRequest, ends: tuple[int,
 
 
 def _weight(table: TextSample, request: TableRequest, ends: tuple[int, int]) -> int | None:
-    """Without a header, the weights are in the column that follows the ends."""
+    """Return the column of the weights, or None.
+
+    Unless the user or a header says otherwise, it is the column that follows the ends.
+    """
     if (choice := request.options.weight) is not None:
         if choice.lower() == "none" and choice not in table.header:
             return None

@@ -14,11 +14,13 @@ from gmfdist.io.text.layout import OTHER_ENCODING, UNDECODED, Layout
 from gmfdist.io.text.lines import shown
 from gmfdist.io.text.numbers import certain_mark
 
-_FEW_EDGES = 10  # So many may well all have different sources.
+# Up to this many edges may well all have different sources.
+_FEW_EDGES = 10
 _SPACED_THOUSANDS = re.compile(r"(?:^|\t)[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?(?:\t|$)")
 
 
 def _comments_like_rows(layout: Layout) -> Iterator[str]:
+    """Yield the comments above the first row that could be rows starting with a name such as #tag."""
     for line in layout.remarks if layout.mostly(0, "t") else ():
         with suppress(ValueError):  # Bad quotes make no row.
             if layout.could_be_a_row(line) and tuple(layout.cells(line.lstrip("#%"))) != layout.header:
@@ -44,7 +46,7 @@ def of_layout(request: TableRequest, layout: Layout, left_out: list[str]) -> Ite
 
 
 def _like_an_index(layout: Layout) -> bool:
-    """Even if the rows were shuffled or filtered."""
+    """Return whether the first column looks like an index, even if the rows were shuffled or filtered."""
     return layout.counts_rows(0) or (
         len(layout.sample) > _FEW_EDGES and layout.mostly(0, "i") and layout.distinct(0)
     )
@@ -76,7 +78,10 @@ def of_edges(request: TableRequest, layout: Layout, columns: EdgeColumns) -> Ite
 
 
 def of_commas(request: TableRequest, layout: Layout) -> str:
-    """One column of numbers like 1,250.25, without quotes, looks like two."""
+    """Return a note if the commas that split the rows could be thousands separators, or else "".
+
+    One column of numbers like 1,250.25, without quotes, looks like two.
+    """
     if layout.separator != "," or request.format or request.options.separator or len(layout.header) > 1:
         return ""
     lines = [",".join(row) for row in layout.sample]

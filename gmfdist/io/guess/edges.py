@@ -14,14 +14,18 @@ from gmfdist.io.text.sample import SAMPLE_COLUMNS, TextSample
 Reading = Literal["edges", "dense"]
 
 _NARROW = 12
-"""In a wider table, one odd column or name is no sign of edges: the columns of a matrix can be anything."""
+"""The most columns that a narrow table has.
+
+In a wider table, one odd column or name is no sign of edges, since the columns of a matrix can be anything.
+"""
 _TIMES = 1e8
-"""Seconds since 1970 have been above this since 1973."""
+"""The least number that looks like a time. Seconds since 1970 have been above it since 1973."""
 _FEW_ATTRIBUTES = 5
-"""So many columns of whole numbers, with as many rows, could still be two ends and their attributes."""
+"""The most columns of whole numbers that, with as many rows, could be two ends and their attributes."""
 
 
 def _text(table: TextSample, column: int) -> bool:
+    """Return whether a column holds mostly text, and not just true and false."""
     return table.mostly(column, "t") and not all(map(TRUTH.fullmatch, table.column(column)))
 
 
@@ -30,7 +34,10 @@ def _fractional(table: TextSample, column: int) -> bool:
 
 
 def named_ends(table: TextSample) -> tuple[int, int] | None:
-    """The columns headed as sources and targets, unless ``from`` and ``to`` are but two of many words."""
+    """Return the columns that are headed as sources and targets, or None.
+
+    In a wide table, names such as ``from`` and ``to`` do not count if they seem to be just two of many words.
+    """
     named = headers.edge_columns(table.header)
     if named is None or table.width <= _NARROW or max(named) <= 2:
         return named
@@ -45,7 +52,7 @@ def named_ends(table: TextSample) -> tuple[int, int] | None:
 
 
 def _index_width(table: TextSample) -> int:
-    """How many columns on the left only number the rows."""
+    """Return how many columns on the left only number the rows."""
     header, count = table.header, 0
     while count + 2 < len(header) and headers.names_index(header[count]):
         count += 1
@@ -56,7 +63,10 @@ def _index_width(table: TextSample) -> int:
 
 
 def ends(table: TextSample) -> tuple[int, int]:
-    """The columns named as sources and targets; else the first two after any index that can hold nodes."""
+    """Return the likely columns of the sources and the targets.
+
+    They are the ones named so, or else the first two that can hold nodes, after any index.
+    """
     header = table.header
     if named := named_ends(table):
         return named
@@ -77,21 +87,25 @@ def ends(table: TextSample) -> tuple[int, int]:
     ]
     if len(likely) >= 2:
         return likely[0], likely[1]
-    # Before one column of nodes and their weights, the index is the other.
+    # If only one column of nodes and their weights follow the index, the index holds the other end.
     return (start - 1, start) if start and fit(start) and not fit(start + 1) else (start, start + 1)
 
 
 def others(table: TextSample, source: int, target: int) -> list[int]:
-    """The columns that are neither an index nor an end."""
+    """Return the columns that are neither an index nor an end."""
     return [k for k in range(_index_width(table), table.width) if k not in (source, target)]
 
 
 def like_times(table: TextSample, column: int) -> bool:
+    """Return whether a column looks like times in seconds since 1970."""
     return table.whole(column) and bool((table.reals(column) >= _TIMES).all())
 
 
 def like_ids(table: TextSample, first: int, second: int) -> bool:
-    """Whether two columns could hold nodes. Written as 1.0, these must recur in a tall table."""
+    """Return whether two columns could hold nodes.
+
+    Ids that are written like 1.0 count only if some recur and the table is tall.
+    """
     if all(table.mostly(k, "i") or _text(table, k) for k in (first, second)):
         return True
     ids = table.column(first) + table.column(second)
@@ -100,7 +114,7 @@ def like_ids(table: TextSample, first: int, second: int) -> bool:
 
 
 def _like_matrix(table: TextSample, start: int) -> bool:
-    """Whether the columns from ``start`` on are all of one sort, though the first two could be ids."""
+    """Return whether the columns from ``start`` on are all of one sort, though the first two could be ids."""
     values = np.column_stack([table.reals(k) for k in range(start, min(table.width, SAMPLE_COLUMNS))])
     pairs, width = values[:, :2], table.width - start
     if np.isin(pairs, (0, 1)).all():
@@ -108,9 +122,9 @@ def _like_matrix(table: TextSample, start: int) -> bool:
     if width <= 3:
         return False
     square = len(values) == width
-    gaps = 2 * (values == 0).any(axis=0).sum() > values.shape[1]  # where edges are absent
+    gaps = 2 * (values == 0).any(axis=0).sum() > values.shape[1]  # Zeros mark absent edges.
     variety = [len(np.unique(column)) for column in values.T]
-    recurring = 2 * len(np.unique(pairs, axis=0)) <= len(pairs)  # as the same two nodes seldom do
+    recurring = 2 * len(np.unique(pairs, axis=0)) <= len(pairs)  # Edges seldom repeat so often.
     if not (recurring or (square and gaps)) and max(variety[:2]) > 2 * np.median(variety[2:]):
         return False
     if width > _NARROW or (square and gaps):
@@ -120,6 +134,7 @@ def _like_matrix(table: TextSample, start: int) -> bool:
 
 
 def _named_as_edges(table: TextSample, source: int, target: int) -> bool:
+    """Return whether the names of these two columns suggest that both hold nodes."""
     if not table.header:
         return False
     names = table.header[source], table.header[target]
@@ -130,7 +145,7 @@ def _named_as_edges(table: TextSample, source: int, target: int) -> bool:
 
 
 def _has_attribute(table: TextSample, source: int, target: int) -> bool:
-    """Whether a further column is one that edges have, and a matrix does not."""
+    """Return whether a column besides the ends is of a kind that edge lists have and matrices do not."""
     binary = len(table.sample) > 2 and np.isin([table.reals(source), table.reals(target)], (0, 1)).all()
     return (
         table.width <= _NARROW
@@ -145,14 +160,14 @@ def _has_attribute(table: TextSample, source: int, target: int) -> bool:
 
 
 def _like_pivot(table: TextSample) -> bool:
-    """Whether it could have a row for each user, say, and a column for each item."""
+    """Return whether this could be a pivot table, with a row for each user and a column for each item."""
     header = table.header
     headed = len(header) > 2 and bool(headers.noun(header[0])) and not headers.WEIGHT.search(header[2])
     return headed and table.distinct(0) and not table.distinct(1)
 
 
 def _after_names(table: TextSample) -> Reading | None:
-    """A column of names, and then whole numbers."""
+    """Return how to read a table with a column of names and then whole numbers, or None if in doubt."""
     if table.header and headers.names_index(table.header[0]):
         return "dense"
     if table.width == 2 or not table.distinct(0) or _has_attribute(table, 0, 1):
@@ -165,7 +180,10 @@ def _after_names(table: TextSample) -> Reading | None:
 
 
 def _by_numbers(table: TextSample, source: int, target: int) -> Reading | None:
-    """Two columns of whole numbers, which no name explains."""
+    """Return how to read a table whose likely ends are whole numbers, or None if in doubt.
+
+    This is for columns whose names do not settle the matter.
+    """
     width = table.width - source
     if _has_attribute(table, source, target):
         return "edges"
@@ -181,7 +199,7 @@ def _by_numbers(table: TextSample, source: int, target: int) -> Reading | None:
 
 
 def rather_a_matrix(table: TextSample) -> bool:
-    """Whether a table that could be either is to be read as a matrix, as the first release did.
+    """Return whether to read as a matrix a table that could also list edges, as the first release did.
 
     Edge lists are seldom wide, or square.
     """
@@ -190,7 +208,7 @@ def rather_a_matrix(table: TextSample) -> bool:
 
 
 def could_be_edges(request: TableRequest) -> str:
-    """Return the note on such a table."""
+    """Return the note for a table that was read as a matrix, though it could list edges."""
     return (
         f"it was read as a matrix, but could list edges. If it does, give {request.naming_ends}; "
         f"if not, {request.as_matrix}"
@@ -198,9 +216,9 @@ def could_be_edges(request: TableRequest) -> str:
 
 
 def as_graph(table: TextSample, adjacency: bool = True) -> Reading | None:
-    """How to read a table that holds a graph; None if it could be either.
+    """Return whether a table that holds a graph is "edges" or "dense", or None if it could be either.
 
-    ``adjacency``: whether the header might repeat the first column, as that of an adjacency matrix does.
+    ``adjacency`` says whether the header might repeat the first column, as that of an adjacency matrix does.
     """
     header = table.header
     if table.width < 2 or (adjacency and header and set(table.column(0)) <= set(header[1:])):

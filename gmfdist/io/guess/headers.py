@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-_LONGEST = 40  # A longer cell is prose, and could keep these patterns busy.
+# A column's name is shorter than this. A longer cell is prose, and could keep these patterns busy.
+_LONGEST = 40
 _ACTOR = "user|customer|reviewer|buyer|reader|listener|viewer|visitor|member|person|author"
 _THING = "item|movie|film|product|book|isbn|song|track|article|paper|business|venue"
 _NOUN = f"node|vertex|id|name|gene|protein|page|station|airport|city|{_ACTOR}|{_THING}"
@@ -34,7 +35,8 @@ _IDS = re.compile(r"|(node|vertex|row)?[ _.]?(id|index|name|label)?|idx|unnamed:
 _AMOUNT = r"value|count|rating|score|cost|capacity|strength|amount|distance"
 _MEASURE = re.compile(rf"(?:weight|{_AMOUNT}|star)s?|(?:date)?time(?:stamp)?|date|year", re.I)
 WEIGHT = re.compile(rf"weight|^(w|wt|val|star|{_AMOUNT})s?$", re.I)
-_COUNTER = re.compile(r"\d|(?<=[ _.-])[abAB]$|(?<=[a-z])[AB]$")  # as in team1 and team2, or geneA and geneB
+# This matches the counter in a name, as in team1 and team2, or geneA and geneB.
+_COUNTER = re.compile(r"\d|(?<=[ _.-])[abAB]$|(?<=[a-z])[AB]$")
 _NO_WEIGHT = re.compile(r"time|date|^(ts|t|year|month|day|id|type|label|key|class|category)$", re.I)
 
 
@@ -43,12 +45,12 @@ def _matches(form: re.Pattern[str], name: str) -> bool:
 
 
 def edge_columns(names: Sequence[str]) -> tuple[int, int] | None:
-    """Where a header has the sources and the targets of edges, if it names them beyond doubt."""
+    """Return the columns of the sources and the targets if a header names them beyond doubt, or else None."""
 
     def places(form: re.Pattern[str]) -> list[int]:
         return [k for k, name in enumerate(names[:100]) if _matches(form, name)]
 
-    first, second, further = _NUMBERED  # node1, node2, node3 head the columns of a matrix
+    first, second, further = _NUMBERED  # node1, node2 and node3 together head the columns of a matrix.
     for pair in _DIRECTED if places(further) else [*_DIRECTED, (first, second)]:
         if all(found := list(map(places, pair))):
             return found[0][0], found[1][0]
@@ -56,18 +58,18 @@ def edge_columns(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def names_nodes(name: str) -> bool:
-    """Whether a column with this name could well hold one end of each edge."""
+    """Return whether a column with this name could well hold one end of each edge."""
     return _matches(_ROLE, name) or is_id_of_something(name)
 
 
 def heads_edges(names: Sequence[str]) -> bool:
-    """Whether these words are likely those of the header of an edge list."""
+    """Return whether these words are likely those of the header of an edge list."""
     ends = [name for name in names[:4] if not names_index(name)][:2]
     return bool(edge_columns(names)) or (len(ends) == 2 and all(map(names_nodes, ends)))
 
 
 def heads_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
-    """Whether a row above edges between names is their header, and not the first of them."""
+    """Return whether a row above edges between named nodes is their header, and not the first edge."""
     if not heads_edges(cells):
         return False
     # node1,node2 is an edge if node3 and node4 follow.
@@ -77,53 +79,60 @@ def heads_names(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
 
 
 def noun(name: str) -> str | None:
-    """``user`` for userId and user_name; None unless the word is for a chooser, or for a choice."""
+    """Return the kind of user or item that a column's name stands for, or None if it is neither.
+
+    For example, userId and user_name both give ``user``.
+    """
     match = _KIND.fullmatch(name)
     return (match[1] or match[2]).lower() if match else None
 
 
 def two_kinds(source: str, target: str) -> bool:
-    """Whether the ends are named as users and items are, so that no node can be on both sides."""
+    """Return whether the ends are named as users and items are, so that no node can be on both sides."""
     first, second = _KIND.fullmatch(source), _KIND.fullmatch(target)
     return bool(first and second and bool(first[1]) != bool(second[1]))
 
 
 def one_kind(source: str, target: str) -> bool:
-    """Whether the names of the ends say nothing of kinds, name a direction, or differ only by a counter."""
+    """Return whether the names of the two ends suggest nodes of one kind.
+
+    They do if they say nothing of kinds, name a direction, or differ only by a counter.
+    """
     if not (source and target) or edge_columns((source, target)) or (source + target).lower() in ("uv", "ij"):
         return True
     return _COUNTER.sub("", source).casefold() == _COUNTER.sub("", target).casefold()
 
 
 def is_id_of_something(name: str) -> bool:
-    """As user_id and movieId are."""
+    """Return whether a column's name says that it holds ids of something, as user_id and movieId do."""
     return _matches(_ID_OF, name)
 
 
 def names_index(name: str) -> bool:
-    """Whether this is how pandas or R heads the numbers of a table's rows."""
+    """Return whether pandas or R would give this name to a column of row numbers."""
     return bool(_INDEX.fullmatch(name))
 
 
 def counts_columns(cells: Sequence[str], first: int = 0) -> bool:
-    """Whether the cells are 0, 1, 2, …, as pandas heads unnamed columns."""
+    """Return whether the cells are 0, 1, 2, …, as pandas heads unnamed columns."""
     return all(cell == str(k) for k, cell in enumerate(cells, first))
 
 
 def names_ids(name: str) -> bool:
-    """Whether a column with this name holds the ids of the rows."""
+    """Return whether a column with this name holds the ids of the rows."""
     return bool(_IDS.fullmatch(name))
 
 
 def names_attribute(name: str) -> bool:
-    """Whether the column is surely about an edge as a whole: its weight, its time, or its own id."""
+    """Return whether a column with this name surely describes a whole edge: its weight, time or own id."""
     return bool(_MEASURE.fullmatch(name) or _RECORD.fullmatch(name))
 
 
 def names_total(name: str) -> bool:
-    """Whether this is how a spreadsheet or a pivot table labels the sums of the other rows."""
+    """Return whether a spreadsheet or a pivot table would give this label to the sums of the other rows."""
     return name.lower() in ("all", "total", "grand total", "sum")
 
 
 def could_weigh(name: str) -> bool:
+    """Return whether a column with this name could hold weights, rather than ids, times or categories."""
     return not (names_index(name) or is_id_of_something(name) or _NO_WEIGHT.search(name))

@@ -18,11 +18,12 @@ from gmfdist.io.text.numbers import certain_mark
 from gmfdist.io.text.padding import Padding
 from gmfdist.io.text.sample import SAMPLE_ROWS, kind
 
-_SAMPLE_BYTES = 1 << 18
+_SAMPLE_BYTES = 1 << 18  # The sample of first lines ends after about this many bytes.
 _VOTERS = 200  # So many lines choose the separator: enough to outnumber any titles.
-_REMARK_BYTES = 1 << 16  # Comments are looked at so far above the first row.
+_REMARK_BYTES = 1 << 16  # Comments are read up to this many bytes above the first row.
 _QUOTED = re.compile(r'"[^"]*"')
-_COLONS = re.compile(r"[^\s,;|:]+(?:::[^\s,;|:]*)+")  # as in MovieLens; an IPv6 address has company
+# This matches cells separated by ::, as in MovieLens. A line with an IPv6 address has other separators too.
+_COLONS = re.compile(r"[^\s,;|:]+(?:::[^\s,;|:]*)+")
 _EXCEL_HINT = re.compile(r'"?sep=.?"?\s*')
 _PADDING = Padding(f"{USUAL_COMMENT}|{COMMENT_MARK}".encode(), b',;|"')
 
@@ -31,7 +32,10 @@ Lines = list[tuple[int, str]]
 
 
 def _separator(line: str, commas: bool) -> str | None:
-    """The separator that one line suggests. ``commas``: whether a comma can be one."""
+    """Return the separator that one line suggests, or None for blanks.
+
+    ``commas`` says whether a comma can be a separator.
+    """
     line = _QUOTED.sub("x", plain(line)[:10000])
     for separator in (";", "\t", "|"):
         if separator in (line.strip() if separator == "\t" else line) and not re.search(",\t", line):
@@ -45,11 +49,12 @@ def _separator(line: str, commas: bool) -> str | None:
 
 
 def _commonest(items: list[Any]) -> Any:
-    """Of equally common ones the last, since titles come first."""
+    """Return the commonest item. A tie goes to the last, since titles come first in a file."""
     return Counter(reversed(items)).most_common(1)[0][0]
 
 
 def _is_filled(line: str) -> bool:
+    """Return whether a line has content, and is neither a comment nor Excel's ``sep=`` hint."""
     return bool(line.strip(',;| \t\xa0"\ufeff')) and not (COMMENT.match(line) or _EXCEL_HINT.fullmatch(line))
 
 
@@ -79,7 +84,11 @@ def _uncommented(line: str) -> str:
 
 
 def _chosen_separator(request: TableRequest, lines: Lines, commas: bool) -> str | None:
-    """The user's separator serves the matrix's file and the vector's, so the second may well lack it."""
+    """Return the user's separator if the lines have it, or else the one they suggest. None means blanks.
+
+    The user's separator serves both the matrix's file and the vector's, so the vector's may well lack it. A
+    matrix's file that seems to have another separator is refused.
+    """
     given = request.options.separator
     if given == BLANKS and (not request.vectors or len(lines[-1][1].split()) > 1):
         return None
@@ -100,7 +109,7 @@ def _with_separator(request: TableRequest, text: Text, lines: Lines, commas: boo
 
 
 def _with_number_format(request: TableRequest, layout: Layout) -> Layout:
-    """Add the decimal mark, and whether there are thousands separators."""
+    """Return the layout with its decimal mark, and with whether its numbers have thousands separators."""
     cells = [cell for row in layout.sample for cell in row[:1000] if kind(cell) == "f"]
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     if commas and (mark := next(filter(None, map(certain_mark, commas)), None)):
@@ -119,6 +128,7 @@ def _with_number_format(request: TableRequest, layout: Layout) -> Layout:
 
 
 def _line(layout: Layout, line: str) -> Line:
+    """Split a line into cells, or mark it as broken if its quotes do not pair up."""
     try:
         cells = layout.split(line)
     except ValueError:
@@ -127,7 +137,10 @@ def _line(layout: Layout, line: str) -> Line:
 
 
 def _width(lines: list[Line]) -> int:
-    """That of most rows; but under a header of edges, the last columns may be mostly empty."""
+    """Return the table's width, which is that of most rows.
+
+    Under a header of edges, the last columns count even if they are mostly empty.
+    """
     width, places = (
         _commonest([len(line.cells) for line in lines]),
         _commonest([line.places for line in lines]),
@@ -137,7 +150,7 @@ def _width(lines: list[Line]) -> int:
 
 
 def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
-    """The names of the columns, from the cells of the lines above the rows, or from a comment there."""
+    """Return the names of the columns, from the lines above the rows or from a comment there."""
     width, remarks = layout.width, layout.remarks
     headers = [row for row in skipped if len(row) == width and "".join(row).strip("-")]
     # Unlike names, units repeat, and may be missing above a column of measurements.
@@ -148,7 +161,7 @@ def _header(layout: Layout, skipped: list[list[str]]) -> list[str]:
         raise layout.text.error(
             layout.body, f"the header has {len(skipped[-1])} names, but this row has {width} cells"
         )
-    if not headers and remarks and COMMENT.match(remarks[-1]):  # as numpy.savetxt writes a header
+    if not headers and remarks and COMMENT.match(remarks[-1]):  # numpy.savetxt writes its header so.
         commented = _line(layout, _uncommented(remarks[-1])).cells
         if len(commented) == width and (
             edge_columns(commented) or (commented[0] and names_ids(commented[0]))
@@ -217,7 +230,10 @@ def _under_header(
 
 
 def _guessed(request: TableRequest, text: Text, commas: bool) -> tuple[Layout, Lines]:
-    """The same where the header is not known, or known to be absent."""
+    """Return the layout of a table whose header is unknown, or known to be absent.
+
+    Also return the lines that were left out though they could be rows.
+    """
     lines = _first_lines(request, text, 0)
     layout = _with_separator(request, text, lines, commas)
     layout, split = _split(layout, lines := _unwrapped(layout, lines))

@@ -28,11 +28,11 @@ from gmfdist.io.text.sample import kind
 
 _GRAPH_WORDS = re.compile(r"\b(graph|edges?|edge ?list|fromnodeid)\b", re.I)
 _GRAPH_EXTENSION = re.compile(r"\.(edges|edgelist|el|wel|ncol)(\.\w+)?$", re.I)
-_DATE = re.compile(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d{2,4}")  # as a start
+_DATE = re.compile(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d{2,4}")  # matches the start of a date
 
 
 def _of_any_matrix(layout: Layout) -> Reading | None:
-    """The reading of a table that need not hold a graph."""
+    """Return how to read a table that need not hold a graph, or None if it could be edges or a matrix."""
     header, rows, width = layout.header, len(layout.sample), layout.width
     if named_ends(layout):
         return "edges"
@@ -40,7 +40,7 @@ def _of_any_matrix(layout: Layout) -> Reading | None:
         return "dense"
     ids = layout.column(0) + layout.column(1)
     if layout.mostly(1, "t"):
-        spoilt = all(map(LIKE_A_NUMBER.match, layout.column(1)))  # such as 5% or $5
+        spoilt = all(map(LIKE_A_NUMBER.match, layout.column(1)))  # These are numbers such as 5% or $5.
         return "edges" if width <= 3 and not spoilt else None
     if width > 3:
         return None if header and all(map(is_id_of_something, header[:2])) else "dense"
@@ -49,7 +49,10 @@ def _of_any_matrix(layout: Layout) -> Reading | None:
 
 
 def _reading(request: TableRequest, layout: Layout) -> Reading | None:
-    """Return None for a table that is read as a matrix, though it could list edges."""
+    """Return whether to read a table as "edges" or as "dense", or refuse it as ambiguous.
+
+    Return None for a table that is read as a matrix, though it could list edges.
+    """
     if request.says_edges and request.format in ("dense", "labelled"):
         raise request.error(
             f"--source and --target are for edges, and cannot go with --format {request.format}"
@@ -75,7 +78,7 @@ def _reading(request: TableRequest, layout: Layout) -> Reading | None:
 
 
 def _has_decimal_commas(request: TableRequest, layout: Layout) -> bool:
-    """Whether a vector's lines like 1,5 are one number each."""
+    """Return whether a vector's lines like 1,5 are one number each. Refuse them if they are ambiguous."""
     rows = layout.sample
     if request.options.separator == ",":
         return False
@@ -95,7 +98,7 @@ def _has_decimal_commas(request: TableRequest, layout: Layout) -> bool:
 
 
 def _headed_as_ids(request: TableRequest, layout: Layout) -> bool:
-    """Whether the header says that the first column names the rows."""
+    """Return whether the header says that the first column names the rows."""
     name, *others = layout.header
     if names_ids(name):
         if not (name or others[0]):
@@ -103,7 +106,7 @@ def _headed_as_ids(request: TableRequest, layout: Layout) -> bool:
         return not layout.mostly(0, "fc") or not name or layout.whole(0)
     if not (layout.whole(0) and layout.distinct(0)):
         return False
-    if all(kind(other) == "i" for other in others):  # as a pivot table is headed
+    if all(kind(other) == "i" for other in others):  # A pivot table is headed so.
         return True
     return bool(request.graph and noun(name)) or (request.format is None and is_id_of_something(name))
 
@@ -126,7 +129,7 @@ def _check_ids(request: TableRequest, layout: Layout) -> None:
 
 
 def _has_ids(request: TableRequest, layout: Layout) -> bool:
-    """Whether the first column of a dense table names its rows."""
+    """Return whether the first column of a dense table names its rows."""
     if layout.width < 2 or request.format == "labelled":
         return layout.width > 1
     if layout.header and ((headed := _headed_as_ids(request, layout)) or names_ids(layout.header[0])):
@@ -139,7 +142,10 @@ def _has_ids(request: TableRequest, layout: Layout) -> bool:
 
 
 def _doubt_of_first_row(request: TableRequest, layout: Layout) -> str:
-    """pandas heads unnamed columns with their numbers. Refuse a first row that is likely those."""
+    """Return a note if the first row is 0, 1, 2, …, which is how pandas heads unnamed columns.
+
+    Refuse the table if that row is likely such a header.
+    """
     rows, width = layout.sample, layout.width
     numbered = len(rows[0]) == width > 1 < len(rows) and counts_columns(rows[0])
     if not numbered or request.format or request.options.header or layout.header or request.vectors:
@@ -152,7 +158,7 @@ def _doubt_of_first_row(request: TableRequest, layout: Layout) -> str:
 
 
 def _lists_the_nodes(request: TableRequest, layout: Layout) -> bool:
-    """Whether the numbers in the first column of a vector's file are the matrix's ids. Collective."""
+    """Return whether the numbers in the first column of a vector's file are the matrix's ids. Collective."""
     if request.labels is None or request.format is not None or layout.width < 2 or len(layout.sample) < 2:
         return False
     if not (layout.whole(0) and layout.distinct(0)) or (layout.counts_rows(0) and not layout.mostly(0, "i")):
@@ -170,7 +176,10 @@ def _matrix_schema(request: TableRequest, layout: Layout, lists_nodes: bool) -> 
 
 
 def schema_of_text(text: Text, request: TableRequest) -> Schema:
-    """Collective, since a vector's first column is compared with the ids of the matrix."""
+    """Return the schema of delimited text.
+
+    The call is collective, since a vector's first column is compared with the ids of the matrix.
+    """
     with request.local():
         layout, left_out = find_layout(request, text, commas=request.format != "decimal-comma")
     lists_nodes = _lists_the_nodes(request, layout)

@@ -12,22 +12,24 @@ from gmfdist.io.text.numbers import LIKE_A_NUMBER
 from gmfdist.io.text.sample import SAMPLE_COLUMNS, TextSample, kind
 
 MOST_TITLES = 10
-"""A header of edges is looked for this far down, whatever stands above it."""
-_MOST_HEADINGS = 50
+"""The most lines above a header of edges. The header is looked for this far down, whatever they hold."""
+_MOST_HEADINGS = 50  # the most lines of titles and headers above the first row
 _MISSING = re.compile(r"|null|none|nil|missing|n\.a\.?|\?+|\.|--?", re.I)
 
 
 class Line(NamedTuple):
+    """One line of a table, split into cells."""
+
     cells: list[str]
-    """Without the empty ones at its end; the whole line, if it is ``broken``."""
+    """The cells without the empty ones at the end, or the whole line as one cell if it is ``broken``."""
     places: int
-    """The number of its cells, with those."""
+    """The number of cells, including the empty ones at the end."""
     broken: bool = False
-    """Its quotes do not pair up."""
+    """Whether the line's quotes fail to pair up."""
 
 
 def _numbers_the_columns(cells: list[str], below: TextSample) -> bool:
-    """Whether the line holds the ids of the columns, beside a column of ids, as pandas writes them."""
+    """Return whether a line holds the ids of the columns, beside a column of ids, as pandas writes them."""
     ids, names = below.column(0), cells[1:]
     if headers.names_ids(cells[0]):
         counted = any(headers.counts_columns(names, base) for base in (0, 1))
@@ -42,17 +44,17 @@ def _numbers_the_columns(cells: list[str], below: TextSample) -> bool:
 
 
 def _is_heading(cells: list[str], below: TextSample) -> bool:
-    """Whether a line above rows like those of ``below`` could be a title or a header."""
+    """Return whether a line above rows like those of ``below`` could be a title or a header."""
     kinds = "".join(map(kind, cells[:1000]))
     if below.mostly(0, "t") and len(cells) == below.width > 1 and headers.counts_columns(cells):
-        return "i" not in map(kind, below.column(0))  # pandas' own names for columns
+        return "i" not in map(kind, below.column(0))  # These are pandas' default column names.
     if all(below.mostly(column, "t") for column in range(min(below.width, SAMPLE_COLUMNS))):
         named = not kinds.strip("te") and headers.heads_names(cells, below.sample)
         return len(cells) == below.width and (named or _numbers_the_columns(cells, below))
     if cells[-1] == "0" and len(cells) == below.width and headers.heads_names(cells, below.sample):
         return True  # pandas heads the counts of a groupby so.
     if not kinds.strip("te"):
-        dashes = len(cells) > 1 and set(cells) <= {"", "-"}  # as units, where there are none
+        dashes = len(cells) > 1 and set(cells) <= {"", "-"}  # In a line of units, a dash means none.
         return dashes or not all(
             _MISSING.fullmatch(cell) or (LIKE_A_NUMBER.match(cell) and not re.search(r"[^\W\d]{2}", cell))
             for cell in cells
@@ -64,18 +66,18 @@ def _is_heading(cells: list[str], below: TextSample) -> bool:
         for k, cell in enumerate(cells[:SAMPLE_COLUMNS])
         if cell[:1].isalpha() and kinds[k] == "t" and not (_MISSING.fullmatch(cell) or below.mostly(k, "t"))
     ]
-    vocabulary = 2 * len(set(words)) > len(cells[1:SAMPLE_COLUMNS]) > 2  # in which a few words are numbers
+    vocabulary = 2 * len(set(words)) > len(cells[1:SAMPLE_COLUMNS]) > 2  # A few words may be numbers.
     return vocabulary or _numbers_the_columns(cells, below)
 
 
 def _names_a_node(cells: list[str], rows: TextSample) -> bool:
-    """Whether the line starts with a name that the edges below it have too."""
+    """Return whether the line starts with a name that the edges below it have too."""
     named = rows.width > 1 and rows.mostly(0, "t") and rows.mostly(1, "t")
     return named and not {*rows.column(0), *rows.column(1)}.isdisjoint(cells[:2])
 
 
 def holds_units(line: Line, rows: TextSample) -> bool:
-    """Whether a line between a header and these rows could give their units.
+    """Return whether a line between a header and these rows could give their units.
 
     It has words where they have numbers, or one word for both ends, and names none of their nodes.
     """
@@ -93,7 +95,7 @@ def holds_units(line: Line, rows: TextSample) -> bool:
 
 
 def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: TextSample) -> bool:
-    """Whether a line that could be a heading shows that it is a damaged row.
+    """Return whether a line that could be a heading shows that it is a damaged row.
 
     ``header`` holds the lines of the table's width above it, and ``headed`` says that one follows it.
     """
@@ -108,7 +110,7 @@ def _is_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: TextS
 
 
 def _could_be_a_row(line: Line, header: Sequence[list[str]], headed: bool, rows: TextSample) -> bool:
-    """Whether such a line could be a row that lacks its numbers, just as well as a title or units."""
+    """Return whether a line taken for a title or units could as well be a row that lacks its numbers."""
     cells = line.cells
     if any(map(headers.edge_columns, header)):
         return any(cells[:2])
@@ -147,7 +149,7 @@ def first_row(lines: Sequence[Line], width: int) -> tuple[int, list[int]]:
     rows = replace(table, sample=table.sample[first:])
     doubtful = [k for k in range(top) if len(lines[k].cells) == width]
     for k in range(top, first):
-        if re.search(r"\w", "".join(lines[k].cells)) or "-" in lines[k].cells:  # Otherwise it is a rule.
+        if re.search(r"\w", "".join(lines[k].cells)) or "-" in lines[k].cells:  # Skip a ruled line.
             header = [line.cells for line in lines[top:k] if len(line.cells) == width]
             headed = any(len(line.cells) == width for line in lines[k + 1 : first])
             if _is_a_row(lines[k], header, headed, rows):
