@@ -1,1 +1,5 @@
-"""One module a format: ``read(request)``, and ``write_dense`` and ``write_sparse`` where we write it."""
+"""The file formats, one in each module.
+
+A format has ``read(request)``, and ``write_dense`` or ``write_sparse`` if gmfdist writes it. The modules
+``dense_text`` and ``edges`` are called through ``table``.
+"""

@@ -12,7 +12,7 @@ from gmfdist.io.text.layout import Layout
 
 
 def _parse(layout: Layout, offset: int, data: bytes, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A chunk's numbers, and its ids if it has any."""
+    """Return a chunk's numbers, and its ids if it has any."""
     rows = None if labelled else layout.plain_rows(data)
     found = layout.load(rows, complex if b"j" in rows else float) if rows else None
     if found is not None and found.shape[1] == layout.width and np.isfinite(found).all():
@@ -26,6 +26,7 @@ def _parse(layout: Layout, offset: int, data: bytes, labelled: bool) -> tuple[np
 
 
 def read(request: ReadRequest, layout: Layout, labelled: bool) -> MatrixFile:
+    """Read a dense text table, whose first column holds the rows' ids if it is ``labelled``. Collective."""
     comm, width = request.comm, layout.width - labelled
     with request.local():
         parsed, count = [], 0

@@ -18,12 +18,12 @@ from gmfdist.io.text.numbers import REAL
 
 _DTYPES = {"name": "O", "integer": "i8", "real": "f8"}
 _CHUNK = 1 << 20
-"""Bytes. Several passes over so few stay in the processor's cache."""
+"""The size of a chunk in bytes. Several passes over so few bytes stay in the processor's cache."""
 _WORTH_PYARROW = 1 << 14
-"""Bytes of a chunk. Importing pyarrow takes far longer than NumPy needs for fewer."""
+"""The fewest bytes in a chunk for pyarrow. Importing it takes far longer than NumPy needs for fewer."""
 
 Kinds = dict[int, str]
-"""For the columns of the sources, the targets and any weights, in that order: a key of ``_DTYPES``."""
+"""A map from the columns of the sources, targets and any weights, in that order, to keys of ``_DTYPES``."""
 
 
 def _padding(layout: Layout, columns: tuple[int, ...]) -> int:
@@ -34,6 +34,7 @@ def _padding(layout: Layout, columns: tuple[int, ...]) -> int:
 
 
 def _by_pyarrow(layout: Layout, rows: bytes, kinds: Kinds) -> list[Any] | None:
+    """Parse a large chunk with names by pyarrow, or return None if that is unavailable or unsuitable."""
     if "name" not in kinds.values() or len(rows) < _WORTH_PYARROW:
         return None
     try:
@@ -44,6 +45,7 @@ def _by_pyarrow(layout: Layout, rows: bytes, kinds: Kinds) -> list[Any] | None:
 
 
 def _by_numpy(layout: Layout, rows: bytes, kinds: Kinds) -> list[Any] | None:
+    """Parse a chunk's columns by NumPy, or return None if they need the line-by-line parser."""
     dtype = [(str(k), _DTYPES[kinds[k]] if k in kinds else "U1") for k in range(layout.width)]
     if (found := layout.load(rows, dtype, "name" in kinds.values())) is None:
         return None
@@ -69,7 +71,7 @@ def _integer(layout: Layout, at: int, cell: str) -> int:
 
 
 def _line_by_line(layout: Layout, offset: int, data: bytes, kinds: Kinds) -> list[Any]:
-    """This parser takes every form, and names the line of any fault."""
+    """Parse a chunk's columns one line at a time. This takes every form, and names the line of any fault."""
 
     def weight(at: int, cell: str) -> float | complex:
         try:
@@ -101,7 +103,10 @@ def _parse(layout: Layout, offset: int, data: bytes, kinds: Kinds) -> list[Any]:
 
 
 def _check_count(request: ReadRequest, layout: Layout, count: int) -> None:
-    """SNAP's files state their number of edges; some count an undirected edge twice."""
+    """Refuse a file with fewer edges than its header states.
+
+    SNAP's files state their number of edges, and some count an undirected edge twice.
+    """
     stated = re.search(r"Nodes: \d+\s+Edges: (\d{1,19})", "\n".join(layout.remarks))
     if stated and request.format is None and count < int(stated[1]) != 2 * count:
         raise request.error(
@@ -142,6 +147,7 @@ def _doubts_of_header(request: ReadRequest, found: MatrixFile, columns: EdgeColu
 
 
 def read(request: ReadRequest, schema: Schema, layout: Layout, columns: EdgeColumns) -> MatrixFile:
+    """Read an edge list in text as a sparse matrix with its nodes' ids. Collective."""
     comm, ends = request.comm, (columns.source, columns.target)
     with request.local():
         named = [request.format == "named-edges" or layout.mostly(k, "tn") for k in ends]

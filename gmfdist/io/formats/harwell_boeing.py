@@ -18,7 +18,8 @@ from gmfdist.io.text.numbers import number
 
 _SYMMETRY = {"u": "general", "r": "general", "s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 _SIZES = re.compile(r"\s*([rcipq])([urshz])([ae])\s+(\d{1,20})\s+(\d{1,20})\s+(\d{1,20})(\s+\d+)?\s*", re.I)
-# As (16I5), (3D22.16), (1P,4E20.12) or (1P3E25.16E3): a scale, a count, a width and the decimals.
+# This matches a Fortran format such as (16I5), (3D22.16), (1P,4E20.12) or (1P3E25.16E3).
+# Its groups are the scale, the count, the width and the decimals.
 _EDIT = re.compile(
     r"\((?:([+-]?\d{1,2})p,?)?([1-9]\d{0,3})?\(?(?:i|e[sn]?|[dfg])([1-9]\d?)(?:\.(\d\d?))?(?:e\d)?\)"
 )
@@ -31,7 +32,7 @@ class _Cards:
 
     text: Text
     start: int  # the offset of the first section
-    skip: int  # lines from there
+    skip: int  # the number of lines between ``start`` and this section
     shape: tuple[int]
     dtype: np.dtype
     edit: re.Match[str]
@@ -49,7 +50,10 @@ class _Cards:
         return -(-self.shape[0] * self._each_entry // self._each_line)
 
     def _fields(self, line: str, count: int) -> list[str]:
-        """Some writers ignore their own widths, and others leave no blank between fields."""
+        """Split a line into ``count`` fields, at its blanks or else by the format's width.
+
+        Some writers ignore their own widths, and others leave no blank between fields.
+        """
         if len(words := line.split()) == count:
             return words
         width = int(self.edit[3])
@@ -68,7 +72,7 @@ class _Cards:
                 raise ValueError(f"{shown(field)} is not an index")
             return int(field)
         if match := _VALUE.fullmatch(field):
-            # Fortran: the scale applies where there is no exponent, the decimals where there is no point.
+            # In Fortran the scale applies where there is no exponent, the decimals where there is no point.
             exponent = int(match[4]) if match[4] else -int(self.edit[1] or 0)
             implied = 0 if match[2] or match[3] or "i" in self.edit[0] else int(self.edit[4] or 0)
             field = f"{match[1]}e{exponent - implied}"
@@ -80,6 +84,7 @@ class _Cards:
         return value
 
     def _values(self, first: int, stop: int) -> Iterator[Any]:
+        """Yield the numbers on the section's lines from ``first`` up to ``stop``."""
         lines = islice(_filled_lines(self.text, self.start), self.skip + first, None)
         for card in range(first, stop):
             offset, line = next(lines, (None, ""))
@@ -106,6 +111,7 @@ def _filled_lines(text: Text, start: int = 0) -> Iterator[tuple[int, str]]:
 
 
 def _stored(request: ReadRequest) -> Compressed:
+    """Parse the header, and return the matrix as CSC arrays that are read when sliced."""
     text = Text(request.stream)
     head = list(islice(_filled_lines(text), 12))
     # The title may be blank. The counts of lines are often wrong, so only the last is used.
@@ -145,6 +151,7 @@ def _stored(request: ReadRequest) -> Compressed:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a Harwell-Boeing or Rutherford-Boeing file. Collective."""
     with request.local():
         stored = _stored(request)
         request.stream.size  # noqa: B018  (verifies a compressed file's checksum)

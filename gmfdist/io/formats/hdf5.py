@@ -29,7 +29,7 @@ _NAME = "HDF5"
 
 
 class _Pairs:
-    """PETSc's complex vector: a last axis of two."""
+    """A complex view of a dataset whose last axis has the real and imaginary parts, as PETSc writes it."""
 
     dtype = np.dtype(complex)
 
@@ -41,7 +41,7 @@ class _Pairs:
 
 
 def _property(group: Any, *names: str) -> Any:
-    """A small fact about a group, which writers keep in an attribute or in a dataset."""
+    """Return a group's attribute or small dataset with one of these ``names``, or None."""
     for name in names:
         if name in group.attrs:
             return group.attrs[name]
@@ -51,7 +51,7 @@ def _property(group: Any, *names: str) -> Any:
 
 
 def _sparse_shape(group: Any) -> Any:
-    """The stated shape of a sparse group, () if it states none, and None for any other group."""
+    """Return the stated shape of a sparse group, () if it states none, and None for any other group."""
     if "MATLAB_sparse" in group.attrs:
         return int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(group["jc"]) - 1
     if "data" in group and ({"indptr", "indices"} <= set(group) or {"row", "col"} <= set(group)):
@@ -61,7 +61,7 @@ def _sparse_shape(group: Any) -> Any:
 
 
 def _contents(file: Any) -> dict[str, tuple[int, ...]]:
-    """The shape of each matrix and vector, by its path."""
+    """Return the shape of each matrix and vector in the file, by its path."""
     shapes: dict[str, tuple[int, ...]] = {}
     closed = ["#refs#/", "#subsystem#/"]
 
@@ -85,7 +85,7 @@ def _contents(file: Any) -> dict[str, tuple[int, ...]]:
 
 
 def _stored(request: ReadRequest, item: Any) -> Any:
-    """A ``Compressed``, the arguments of ``from_coordinates``, or a dense array."""
+    """Return an HDF5 item as a ``Compressed``, the arguments of ``from_coordinates``, or a dense array."""
     for dataset in item.values() if isinstance(item, h5py.Group) else [item]:
         if isinstance(dataset, h5py.Dataset) and (dataset.is_virtual or dataset.external):
             raise request.error(
@@ -107,6 +107,7 @@ def _stored(request: ReadRequest, item: Any) -> Any:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a dense dataset or a sparse group from an HDF5 file. Collective."""
     with ExitStack() as stack:
         with request.local(_NAME):
             file = stack.enter_context(h5py.File(stack.enter_context(request.stream.random_access()), "r"))
@@ -124,7 +125,7 @@ def read(request: ReadRequest) -> MatrixFile:
 
 
 class _Deferring(io.FileIO):
-    """Keeps a failure to write for later: HDF5 cannot close a file after one."""
+    """A file that keeps a failure to write for later, because HDF5 cannot close a file after one."""
 
     failure: OSError | None = None
 
@@ -144,7 +145,10 @@ class _Deferring(io.FileIO):
 
 
 def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **attributes: Any) -> None:
-    """Rank 0 has HDF5 lay out contiguous datasets; then the ranks' rows go to their offsets."""
+    """Write distributed arrays as the datasets of one group. Collective.
+
+    Rank 0 has HDF5 lay out contiguous datasets, and then the ranks' rows go to their offsets.
+    """
     comm, offsets = output.comm, {}
     lengths = {name: start_of(len(array), comm)[1] for name, array in arrays.items()}
     with output.local():
@@ -171,8 +175,10 @@ def _write(output: Output, arrays: dict[str, np.ndarray], group: str = "/", **at
 
 
 def write_dense(output: Output, local: np.ndarray, length: int) -> None:
+    """Write the ranks' rows as the dataset ``y``. Collective."""
     _write(output, {"y": local})
 
 
 def write_sparse(output: Output, block: RowBlock) -> None:
+    """Write a sparse matrix as the group ``A`` of CSR arrays. Collective."""
     _write(output, csr_share(block), "A", format="csr", shape=block.shape)

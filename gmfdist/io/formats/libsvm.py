@@ -14,7 +14,7 @@ from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import REAL, number
 from gmfdist.io.text.padding import Padding
 
-_INDEX = r"[0-9]{1,15}"  # so that a double holds it
+_INDEX = r"[0-9]{1,15}"  # An index has at most 15 digits, so that a double holds it exactly.
 _LABELS = re.compile(rf"(?:{REAL.pattern}(?:,{REAL.pattern})*)?")
 _PAIRS = re.compile(rf"(?: qid:[0-9]+)?((?: {_INDEX}:{REAL.pattern})*)")
 _PADDING = Padding(comment=b"#")
@@ -22,7 +22,7 @@ _AS_NUMBERS = str.maketrans(":dD", " ee")
 
 
 def _fault(line: str) -> str:
-    """What is wrong with a line that is no row."""
+    """Describe what is wrong with a line that is not a valid row."""
     words = [word for word in line.split() if not re.fullmatch(r"qid:[0-9]+", word)]
     for position, word in enumerate(words):
         index, colon, value = word.rpartition(":")
@@ -37,7 +37,7 @@ def _fault(line: str) -> str:
 
 
 def _rows(text: Text, offset: int, data: bytes) -> list[tuple[int, str, str]]:
-    """The offset, the label and the pairs of each row of a chunk."""
+    """Return the offset, the label and the index:value pairs of each row of a chunk."""
     rows = []
     for at, whole in _PADDING.lines(offset, data):
         if words := (line := whole.partition("#")[0]).split():
@@ -61,7 +61,7 @@ def _labels(text: Text, offset: int, data: bytes) -> np.ndarray:
 
 
 def _entries(text: Text, offset: int, data: bytes) -> Batch:
-    """The length of each row of a chunk, and the indices and values of them all."""
+    """Return the length of each row of a chunk, and the indices and values of all its rows."""
     rows = _rows(text, offset, data)
     lengths = np.array([pairs.count(":") for _, _, pairs in rows], np.int64)
     numbers = np.array(" ".join(pairs for _, _, pairs in rows).translate(_AS_NUMBERS).split(), float)
@@ -89,6 +89,7 @@ def _read_labels(request: ReadRequest, text: Text) -> MatrixFile:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a LIBSVM file's features as a sparse matrix, or its labels if a vector is wanted. Collective."""
     comm, text = request.comm, Text(request.stream, longest_line=1 << 28)
     if request.vectors:
         return _read_labels(request, text)
@@ -98,7 +99,8 @@ def read(request: ReadRequest) -> MatrixFile:
         for offset, data in text.share(0, comm.rank, comm.size):
             parsed.append((offset, *_entries(text, offset, data)))
             request.check_size((1, 1), 16 * comm.size * (count := count + len(parsed[-1][2])))
-        stated = re.search(rb"(?m)^# Column indices are zero-based", request.stream.head)  # by scikit-learn
+        # scikit-learn writes this comment.
+        stated = re.search(rb"(?m)^# Column indices are zero-based", request.stream.head)
     starts, length = in_file_order([piece[:2] for piece in parsed], comm)
     mine = [end for _, _, indices, _ in parsed if len(indices) for end in (indices.min(), indices.max())]
     ends = [int(end) for theirs in comm.allgather(mine) for end in theirs]

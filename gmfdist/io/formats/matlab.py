@@ -14,13 +14,14 @@ from gmfdist.io.detect import HDF5_MAGIC
 from gmfdist.io.request import MatrixFile, ReadRequest
 
 _NAME = "MATLAB"
+# These are the type codes of an array and of compressed data among version 5's tagged elements.
 _ARRAY, _COMPRESSED = 14, 15
 _ELEMENTS = {*range(1, 8), 9, *range(12, 19)}
 _NOT_NUMERIC = ("char", "cell", "object", "function", "opaque", "unknown")
 
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The numeric arrays in a variable, a structure's as ``name.field``."""
+    """Yield the numeric arrays in a variable with their names, which are ``name.field`` in a structure."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         for field in value.dtype.names if value.size == 1 else ():
             yield from _arrays(f"{name}.{field}", value.flat[0][field])
@@ -29,11 +30,14 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _check_elements(request: ReadRequest, file: Any, at: int, stop: int, order: str) -> None:
-    """Version 5's tagged elements must nest and be of known types, or SciPy's reader can crash."""
+    """Refuse a version 5 file unless its tagged elements nest and are of known types.
+
+    Otherwise SciPy's reader can crash.
+    """
     while at < stop:
         file.seek(at)
         kind, size = struct.unpack(order + "II", file.read(8))
-        if kind >> 16:  # A small element, with its size and its data inside the tag.
+        if kind >> 16:  # A small element has its size and its data inside the tag.
             kind, size = kind & 0xFFFF, 0
         if kind not in _ELEMENTS or at + 8 + size > stop:
             raise request.error(f"truncated or damaged {_NAME} file (at byte {at:,})")
@@ -43,11 +47,13 @@ def _check_elements(request: ReadRequest, file: Any, at: int, stop: int, order: 
 
 
 def _load(request: ReadRequest, file: Any) -> Any:
+    """Choose the wanted array among the file's variables, and load it with SciPy."""
     from scipy.io import loadmat, whosmat
 
     def variable(name: str) -> dict[str, Any]:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # of the type that sparse matrices get
+            # SciPy warns about the type that it gives to sparse matrices.
+            warnings.simplefilter("ignore", DeprecationWarning)
             return dict(_arrays(name, loadmat(file, variable_names=[name])[name]))
 
     if order := {b"\0\1IM": "<", b"\1\0MI": ">"}.get(request.stream.head[124:128]):
@@ -70,6 +76,7 @@ def _load(request: ReadRequest, file: Any) -> Any:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a matrix or a vector from a MATLAB file of any version. Collective."""
     if request.stream.head[512:].startswith(HDF5_MAGIC) or request.stream.head.startswith(HDF5_MAGIC):
         from gmfdist.io.formats import hdf5
 

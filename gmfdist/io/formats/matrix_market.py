@@ -45,11 +45,11 @@ _AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmre
 class _Header:
     shape: tuple[int, int]
     entries: int
-    indices: int  # on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
-    numbers: int  # on each line: 0 for a pattern, 1 for real, 2 for complex
+    indices: int  # indices on each line: 0 in an array, 1 in a sparse vector, 2 in a sparse matrix
+    numbers: int  # numbers on each line: 0 for a pattern, 1 for real, 2 for complex
     integers: bool
     symmetry: str
-    body: int  # offset
+    body: int  # the offset at which the size line ends and the entries follow
 
     @property
     def dtype(self) -> type:
@@ -57,6 +57,7 @@ class _Header:
 
 
 def _header(text: Text) -> _Header:
+    """Parse the banner and the size line."""
     lines = ((offset, line) for offset, line in text.lines(0, _HEADER_PADDING) if line.strip())
     offset, line = next(lines, (0, ""))
     words = line.lower().split()
@@ -94,7 +95,7 @@ def _header(text: Text) -> _Header:
 
 
 def _by_scipy(source: Any, header: _Header) -> Batch | None:
-    """None if something is amiss, which the slow parser then names."""
+    """Parse entries with SciPy, or return None if something is wrong, which the slow parser then names."""
     try:
         found = scipy.io.mmread(source, **_AS_ARRAY)
     except (ValueError, OverflowError, OSError, TypeError):
@@ -104,7 +105,10 @@ def _by_scipy(source: Any, header: _Header) -> Batch | None:
 
 
 def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
-    """By SciPy (which takes no leading +), if the chunk is regular and has nothing to refuse."""
+    """Parse a chunk with SciPy if it is regular and has nothing to refuse, or else return None.
+
+    Plus signs are removed first, since SciPy takes no leading +.
+    """
     data = with_line_feeds(data).lstrip(b"\n")
     if (count := count_if_regular(data, header.indices, header.numbers)) is None:
         data = _PADDING.removed(data).translate(_EXPONENTS)
@@ -120,6 +124,7 @@ def _parse_quickly(data: bytes, header: _Header) -> Batch | None:
 
 
 def _entry(words: list[str], header: _Header) -> tuple[Any, ...]:
+    """Return the row, the column (both from 0) and the value on one line, or raise a ``ValueError``."""
     if len(words) != header.indices + header.numbers:
         raise ValueError(
             f"the banner means {header.indices + header.numbers} fields a line, not {len(words)}"
@@ -140,7 +145,7 @@ def _entry(words: list[str], header: _Header) -> tuple[Any, ...]:
 
 
 def _parse(text: Text, offset: int, data: bytes, header: _Header) -> Batch:
-    """(rows, columns, values) of a chunk, or (values,) if it is an array's."""
+    """Return a chunk's (rows, columns, values), or only (values,) in the array format."""
     if (batch := _parse_quickly(data, header)) is not None:
         return batch
     entries = []
@@ -156,7 +161,10 @@ def _parse(text: Text, offset: int, data: bytes, header: _Header) -> Batch:
 
 
 def _positioned(pieces: list[tuple[int, np.ndarray]], header: _Header) -> Iterator[Batch]:
-    """An array lists its values column by column; if it has a symmetry, only the lower triangle's."""
+    """Yield the values of the array format as batches of (row, column, value).
+
+    An array lists its values column by column, and only those of the lower triangle if it has a symmetry.
+    """
     m, n = header.shape
     if header.symmetry == "general":
         for first, values in drain(pieces):
@@ -172,7 +180,7 @@ def _positioned(pieces: list[tuple[int, np.ndarray]], header: _Header) -> Iterat
 
 
 def _share(text: Text, header: _Header, comm: Comm) -> Iterator[tuple[int, Batch]]:
-    """This rank's entries, chunk by chunk. Only a lone rank lets SciPy use a thread for each core."""
+    """Yield this rank's entries, chunk by chunk. Only a lone rank lets SciPy use a thread for each core."""
     with ExitStack() as stack:
         if comm.size > 1:
             from threadpoolctl import threadpool_limits
@@ -190,7 +198,10 @@ def _share(text: Text, header: _Header, comm: Comm) -> Iterator[tuple[int, Batch
 
 
 def _parse_whole(text: Text, header: _Header) -> Batch | None:
-    """For a lone rank: SciPy reads a plain, regular file faster from its path than in chunks."""
+    """Parse a plain, regular file in one call to SciPy, or return None.
+
+    This is for a lone rank, where SciPy reads a file faster from its path than in chunks.
+    """
     if not (
         text.stream.plain and header.indices == 2 and header.symmetry == "general" and not header.integers
     ):
@@ -211,6 +222,7 @@ def _parse_whole(text: Text, header: _Header) -> Batch | None:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a Matrix Market file. Collective."""
     text, comm = Text(request.stream), request.comm
     with request.local():
         header = _header(text)
@@ -247,6 +259,7 @@ def _banner(layout: str, local: Any, *size: int) -> bytes:
 
 
 def write_dense(output: Output, local: np.ndarray, length: int) -> None:
+    """Write the ranks' rows in the array format. Collective."""
     columns = local.T if local.ndim == 2 else [local]
     output.append_once(_banner("array", local, length, len(columns)))
     for column in columns:
@@ -254,6 +267,7 @@ def write_dense(output: Output, local: np.ndarray, length: int) -> None:
 
 
 def write_sparse(output: Output, block: RowBlock) -> None:
+    """Write a sparse matrix in the coordinate format. Collective."""
     entries = block.local.tocoo()
     output.append_once(_banner("coordinate", entries.data, *block.shape, block.comm.sum(entries.nnz)))
     output.append(_lines(entries.row + np.int64(block.first_row) + 1, entries.col + 1, entries.data))

@@ -15,7 +15,7 @@ from gmfdist.io.streams import ByteStream
 
 
 def stored_array(request: ReadRequest, stream: ByteStream) -> tuple[RawArray, bool]:
-    """The array as it lies in the file, and whether that is transposed (Fortran order)."""
+    """Return the array as it lies in the file, and whether that is its transpose (Fortran order)."""
     head = io.BytesIO(stream.head)
     parse = npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = parse(head)
@@ -25,6 +25,7 @@ def stored_array(request: ReadRequest, stream: ByteStream) -> tuple[RawArray, bo
 
 
 def check(request: ReadRequest, array: RawArray) -> RawArray:
+    """Return the array, after refusing pickled objects and data whose size differs from the header's."""
     if array.dtype.hasobject:
         raise request.error(
             "holds pickled Python objects, which are never loaded; save a numeric array "
@@ -40,6 +41,7 @@ def check(request: ReadRequest, array: RawArray) -> RawArray:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a .npy file. Collective."""
     with request.local("NumPy"):
         array, transposed = stored_array(request, request.stream)
         check(request, array)
@@ -47,6 +49,7 @@ def read(request: ReadRequest) -> MatrixFile:
 
 
 def header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    """Return the .npy header of a C-ordered array."""
     buffer = io.BytesIO()
     fields = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": tuple(map(int, shape))}
     npy.write_array_header_1_0(buffer, fields)
@@ -54,5 +57,6 @@ def header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
 
 
 def write_dense(output: Output, local: np.ndarray, length: int) -> None:
+    """Write the ranks' rows as one .npy array. Collective."""
     output.append_once(header((length, *local.shape[1:]), local.dtype))
     output.append([local])

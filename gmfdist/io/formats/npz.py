@@ -31,12 +31,17 @@ _NAME = "NumPy"
 
 
 def _small(request: ReadRequest, array: RawArray) -> np.ndarray:
+    """Read the whole of a sparse matrix's ``format`` or ``shape``, and refuse one that is too large."""
     if np.prod(array.shape) * array.dtype.itemsize > 64:
         raise request.error("its `format` or `shape` is not that of a SciPy sparse matrix")
     return replace(array, shape=(int(np.prod(array.shape)),))[:]
 
 
 def _sparse(request: ReadRequest, arrays: dict[str, RawArray]) -> RowBlock:
+    """Read this rank's rows of a sparse matrix from its arrays. Collective.
+
+    Without the usual arrays of CSR, CSC or COO, SciPy loads the whole matrix on rank 0.
+    """
     with request.local(_NAME):
         for array in arrays.values():
             npy.check(request, array)
@@ -68,6 +73,7 @@ def _sparse(request: ReadRequest, arrays: dict[str, RawArray]) -> RowBlock:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a sparse matrix, or one dense array, from a .npz file. Collective."""
     with request.local(_NAME), request.stream.open() as file, zipfile.ZipFile(file) as archive:
         stored = {
             member.filename.removesuffix(".npy"): npy.stored_array(
@@ -90,13 +96,16 @@ def read(request: ReadRequest) -> MatrixFile:
 
 
 def _on_first_rank(local: np.ndarray, comm: Comm) -> Iterator[bytes | memoryview]:
-    """A .npy file of the ranks' arrays joined, brought to rank 0 a piece at a time."""
+    """Yield on rank 0, a piece at a time, a .npy file of the ranks' arrays joined. Collective."""
     yield npy.header((int(comm.sum(len(local))),), local.dtype)
     yield from comm.funnel([local])
 
 
 def write_sparse(output: Output, block: RowBlock) -> None:
-    """A zip file has checksums, so the bytes go through ``zipfile`` and not ``output.append``."""
+    """Write a sparse matrix as ``scipy.sparse.save_npz`` does. Collective.
+
+    A zip file has checksums, so the bytes go through ``zipfile`` and not ``output.append``.
+    """
     small = {"format": np.array(b"csr"), "shape": np.array(block.shape), "_is_array": np.array(True)}
     members: dict[str, Iterator[bytes | memoryview]] = {
         **{name: iter([npy.header(a.shape, a.dtype), a.tobytes()]) for name, a in small.items()},
@@ -111,7 +120,8 @@ def write_sparse(output: Output, block: RowBlock) -> None:
                         member.writelines(pieces)
     except OSError as error:
         failure = error
-    for pieces in members.values():  # The other ranks' part in sending; after a failure, rank 0's too.
+    # The other ranks send their pieces here. After a failure, rank 0 receives the rest here.
+    for pieces in members.values():
         deque(pieces, maxlen=0)
     with output.local():
         if failure is not None:

@@ -30,7 +30,10 @@ def _open(request: ReadRequest, stream: Any) -> Any:
 
 
 def _sample(file: Any) -> TextSample:
-    """pandas stores its index last. If that has names it comes first here, as in the frame."""
+    """Return the file's column names and first rows as text.
+
+    pandas stores its index last. If the index has names, it comes first here, as it does in the frame.
+    """
     schema = file.schema_arrow
     index = [name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in schema.names]
     names = [name for name in dict.fromkeys([*index, *schema.names]) if not name.startswith("__index_level_")]
@@ -40,14 +43,17 @@ def _sample(file: Any) -> TextSample:
 
 
 def _cells(column: Any) -> list[Any]:
-    """Times stand as a word: without pandas, pyarrow refuses to hand over nanoseconds."""
+    """Return a column's values as a list, with the word "time" in place of each time.
+
+    Without pandas, pyarrow refuses to hand over nanoseconds.
+    """
     import pyarrow
 
     return ["time"] * len(column) if pyarrow.types.is_temporal(column.type) else column.to_pylist()
 
 
 def _share(file: Any, part: range, names: list[str]) -> Iterator[tuple[int, Any]]:
-    """The rows ``part`` in batches, each with the number of its first row."""
+    """Yield the rows ``part`` in batches, each with the number of its first row."""
     sizes = [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
     for group, (first, stop) in enumerate(pairwise([0, *accumulate(sizes)])):
         if max(first, part.start) >= min(stop, part.stop):
@@ -63,6 +69,7 @@ def _share(file: Any, part: range, names: list[str]) -> Iterator[tuple[int, Any]
 
 
 def _holds_names(request: ReadRequest, file: Any, name: str) -> bool:
+    """Return whether a column of ids holds text rather than numbers. Refuse any other type."""
     from pyarrow import types
 
     kind = file.schema_arrow.field(name).type
@@ -75,6 +82,7 @@ def _holds_names(request: ReadRequest, file: Any, name: str) -> bool:
 
 
 def _filled(request: ReadRequest, batch: Any, name: str, first: int) -> Any:
+    """Return a column of a batch, or refuse it if a value is missing."""
     column = batch[name]
     if column.null_count:
         row = first + column.is_null().to_pylist().index(True) + 1
@@ -128,6 +136,7 @@ def _schema(request: ReadRequest, file: Any) -> tuple[Schema, EdgeColumns]:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read an edge list from a Parquet file. Collective."""
     with request.local(_NAME), request.stream.random_access() as stream:
         file = _open(request, stream)
         schema, columns = _schema(request, file)

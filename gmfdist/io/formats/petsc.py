@@ -1,7 +1,8 @@
-"""PETSc's binary format, from a build with any index width and scalar type. Big-endian throughout.
+"""PETSc's binary format, from a build with any index width and scalar type.
 
-A file is a sequence of objects, and states neither. The class id shows the index width, the sizes must add
-up to the file's for one width of scalars, and the values tell apart the two types of that width.
+A file is a sequence of big-endian objects, and states neither the index width nor the scalar type. The class
+id shows the index width. The objects' sizes must add up to the file's for one width of scalars, and the
+values tell apart the two types of that width.
 """
 
 from __future__ import annotations
@@ -17,9 +18,10 @@ from gmfdist.io.atomic import Output
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel.rowblock import RowBlock
 
+# These are PETSc's class ids, with which each object in a file starts.
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
 _CLASS_IDS = range(1211211, 1211300)
-_DENSE = -1  # in place of a Mat's number of entries
+_DENSE = -1  # A dense Mat has this in place of its number of entries.
 _QUADRUPLE = (
     "its scalars are in quadruple precision (float128), which is not read; save it from a double build"
 )
@@ -27,15 +29,20 @@ _QUADRUPLE = (
 
 @dataclass(frozen=True)
 class _Object:
+    """A Mat, a Vec or an index set in the file."""
+
     kind: int
     shape: tuple[int, ...]
     sparse: bool
-    values: int  # their offset
-    count: int  # of values
+    values: int  # the offset of the values in the file
+    count: int  # the number of values
 
 
 def _objects(file: Any, size: int, index: np.dtype, width: int) -> tuple[list[_Object], bool]:
-    """The objects that end where another begins if scalars take ``width`` bytes, and whether that is all."""
+    """List the file's objects, on the assumption that a scalar takes ``width`` bytes.
+
+    Return those that end where another begins or the file ends, and whether they make up the whole file.
+    """
     found: list[_Object] = []
     at = 0
     while at < size:
@@ -57,7 +64,7 @@ def _objects(file: Any, size: int, index: np.dtype, width: int) -> tuple[list[_O
 
 
 def _halves_are_singles(sample: bytes) -> float:
-    """Evidence, in bits, that every second 32-bit word is a single, and not the tail of a double.
+    """Return the evidence, in bits, that every second 32-bit word is a single, and not the tail of a double.
 
     A double's tail is zero or noise. Read as singles, noise has exponents all over their range of 256.
     """
@@ -72,7 +79,10 @@ def _halves_are_singles(sample: bytes) -> float:
 
 
 def _looks_quadruple(sample: bytes) -> bool:
-    """Read as two doubles, a quadruple of ordinary size is a number near 2 and then zero or noise."""
+    """Return whether 16-byte scalars look like quadruple-precision reals, rather than complex doubles.
+
+    Read as two doubles, a quadruple of ordinary size is a number near 2 and then zero or noise.
+    """
     heads, tails = np.abs(np.frombuffer(sample, ">f8").reshape(-1, 2).T)
     heads, tails = heads[heads != 0], tails[tails != 0]
     if not len(heads) or not 2**-7 < heads.min() <= heads.max() < 2**9:
@@ -85,6 +95,7 @@ def _looks_quadruple(sample: bytes) -> bool:
 
 
 def _scalar(request: ReadRequest, width: int, sample: bytes) -> np.dtype:
+    """Return the type of scalars of ``width`` bytes, as the user gave it or as a sample of them shows."""
     asked = {"petsc-real": "f", "petsc-complex": "c"}.get(request.format or "")
     if width == 32 or (width, asked) == (16, "f"):
         raise request.error(_QUADRUPLE)
@@ -110,7 +121,11 @@ def _scalar(request: ReadRequest, width: int, sample: bytes) -> np.dtype:
 
 
 def _choose(request: ReadRequest, objects: list[_Object]) -> list[_Object]:
-    """The one numbered in FILE:NAME; else the first matrix, or the Vecs of a file that holds nothing else."""
+    """Return the objects to read.
+
+    That is the one numbered in FILE:NAME, if any. Otherwise it is the first matrix, or the Vecs of a file
+    that holds nothing else. If a vector is wanted, a Vec goes before a matrix.
+    """
     objects = [item for item in objects if item.kind != _INDEX_SET]
     if request.name is not None or not objects:
         return [objects[int(request.choose({str(k): item.shape for k, item in enumerate(objects)}))]]
@@ -124,7 +139,7 @@ def _choose(request: ReadRequest, objects: list[_Object]) -> list[_Object]:
 
 
 def _scan(request: ReadRequest) -> tuple[list[_Object], np.dtype, np.dtype]:
-    """The objects to read, and the types of their indices and scalars."""
+    """Return the objects to read, and the types of their indices and scalars."""
     size, index = request.stream.size, np.dtype(">i8" if request.stream.head.startswith(bytes(4)) else ">i4")
     with request.stream.open() as file:
         readings = {width: _objects(file, size, index, width) for width in (8, 16, 4, 32)}
@@ -138,7 +153,7 @@ def _scan(request: ReadRequest) -> tuple[list[_Object], np.dtype, np.dtype]:
             )
         width = widths[0]
         chosen = _choose(request, readings[width][0])
-        # A sample from all along the values: their start alone may be all zeros, or all real.
+        # Sample all along the values, since their start alone may be all zeros, or all real.
         sample = b""
         for item in chosen[:16]:
             for first in range(0, item.count, max(256, item.count // 128 * 2)):
@@ -148,6 +163,7 @@ def _scan(request: ReadRequest) -> tuple[list[_Object], np.dtype, np.dtype]:
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Read a Mat, or Vecs as columns, from a PETSc binary file. Collective."""
     with request.local():
         chosen, index, scalar = _scan(request)
     first, stream = chosen[0], request.stream
@@ -174,13 +190,14 @@ def _big_endian(values: Any, dtype: Any) -> np.ndarray:
 
 
 def write_dense(output: Output, local: np.ndarray, length: int) -> None:
-    """One Vec for each column."""
+    """Write one Vec for each column. Collective."""
     for column in local.T if local.ndim == 2 else [local]:
         output.append_once(_big_endian([_VEC, length], index_type(length)))
         output.append([_big_endian(column, column.dtype)])
 
 
 def write_sparse(output: Output, block: RowBlock) -> None:
+    """Write a sparse matrix as a Mat. Collective."""
     local, entries = block.local, block.comm.sum(block.local.nnz)
     index = index_type(max(entries, *block.shape))
     output.append_once(_big_endian([_MAT, *block.shape, entries], index))

@@ -9,6 +9,7 @@ from gmfdist.io.text.lines import Text
 
 
 def read(request: ReadRequest) -> MatrixFile:
+    """Guess what delimited text holds, and read it as a dense table or as an edge list. Collective."""
     schema = guess_schema(Text(request.stream, longest_line=1 << 28), request)
     assert schema.layout is not None
     if schema.edges is None:

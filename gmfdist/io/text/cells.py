@@ -9,13 +9,14 @@ import numpy as np
 
 from gmfdist.io.text.numbers import INTEGER, LIKE_A_NUMBER, NOT_FINITE, spelled
 
-# Also after a semicolon or a tab, where a spreadsheet set for those separators starts a new cell.
+# This matches where a formula could start. That includes the place after a semicolon or a tab, where a
+# spreadsheet set for those separators starts a new cell.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _NEEDS_QUOTES = re.compile(r'[\s,;"|]|^[#%]|^$')
 
 
 def defused(text: str) -> str:
-    """The text, with an apostrophe in front of whatever could start a formula."""
+    """Return the text with an apostrophe in front of whatever could start a formula."""
     return text if INTEGER.fullmatch(text) and text[0] != "+" else _FORMULA.sub(r"\1'", text)
 
 
@@ -33,7 +34,11 @@ def _cells(column: np.ndarray) -> list[str]:
 
 
 def header_line(names: Sequence[str], separator: str) -> bytes:
-    """A name that starts like a number gets an apostrophe too, or the header would be read as data."""
+    """Return a table's header as an encoded line.
+
+    A name that starts like a number gets an apostrophe, as a formula does, or the header would be read as
+    data.
+    """
     marked = [
         "'" + name if LIKE_A_NUMBER.match(name) or NOT_FINITE.fullmatch(name) else name for name in names
     ]
@@ -41,6 +46,7 @@ def header_line(names: Sequence[str], separator: str) -> bytes:
 
 
 def row_lines(columns: Sequence[np.ndarray], separator: str) -> Iterator[bytes]:
+    """Yield the rows of these columns as encoded lines, many lines at a time."""
     step = max(1, (1 << 17) // len(columns))
     for at in range(0, len(columns[0]), step):
         rows = zip(*(_cells(column[at : at + step]) for column in columns), strict=True)

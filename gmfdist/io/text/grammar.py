@@ -12,12 +12,15 @@ from __future__ import annotations
 
 import numpy as np
 
-_SECTION = 1 << 20  # bytes matched at a time, within the processor's cache
+_SECTION = 1 << 20  # the number of bytes matched at a time, which fit in the processor's cache
 _CLASSES = (b"\n", b" \t", b"-+", b".", b"eE")
 
 
 def _classify(data: bytes, start: int, stop: int) -> tuple[np.ndarray, int]:
-    """The bits of the digits and of each of ``_CLASSES``, as rows of 64-bit words; and the lines' count."""
+    """Return the bit masks of the digits and of each of ``_CLASSES``, and the number of lines.
+
+    Each mask is a row of 64-bit words.
+    """
     text = np.frombuffer(data, np.uint8, stop - start, start)
     bits = np.zeros((1 + len(_CLASSES), len(text) // 64 * 8 + 8), np.uint8)
     present = [
@@ -35,7 +38,10 @@ def _classify(data: bytes, start: int, stop: int) -> tuple[np.ndarray, int]:
 
 
 def _add(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A carry goes one word only: a run of over 64 characters may lose its cursor, and fail the check."""
+    """Add two long integers that are stored as 64-bit words.
+
+    A carry goes one word only, so a run of over 64 characters may lose its cursor and fail the check.
+    """
     total = a + b
     total[1:] += (total < a)[:-1]
     return total
@@ -47,6 +53,7 @@ def _past(cursors: np.ndarray, run: np.ndarray) -> np.ndarray:
 
 
 def _step(cursors: np.ndarray) -> np.ndarray:
+    """Move each cursor forward by one character."""
     return _add(cursors, cursors)
 
 
@@ -56,7 +63,10 @@ def _maybe(cursors: np.ndarray, one: np.ndarray) -> np.ndarray:
 
 
 def _matches(bits: np.ndarray, integers: int, numbers: int) -> bool:
-    """A cursor that meets anything unexpected is dropped, and then its line's end is never reached."""
+    """Return whether every line holds so many integers followed by so many numbers.
+
+    A cursor that meets anything unexpected is dropped, and then its line's end is never reached.
+    """
     digit, end, blank, sign, point, exponent = bits
     at = _step(end)
     at[:1] |= 1
@@ -76,7 +86,10 @@ def _matches(bits: np.ndarray, integers: int, numbers: int) -> bool:
 
 
 def count_if_regular(data: bytes, integers: int, numbers: int) -> int | None:
-    """The number of lines (each ends with LF), or None if any is not of that form."""
+    """Return the number of lines, or None unless each is so many integers followed by so many numbers.
+
+    Every line must end with LF.
+    """
     total = start = 0
     while start < len(data):
         stop = data.find(b"\n", start + _SECTION) + 1 or len(data)

@@ -19,11 +19,13 @@ from gmfdist.io.text.numbers import GROUPED, certain_mark, number, ungrouped
 from gmfdist.io.text.padding import Padding
 from gmfdist.io.text.sample import TextSample
 
-COMMENT_MARK = r"%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"  # but not a spreadsheet's errors
-USUAL_COMMENT = "# |% "  # Trying these first halves the time of a match.
+# This matches the start of a comment, but not a spreadsheet's error values such as #N/A.
+COMMENT_MARK = r"%|//|```|#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)"
+# These are the commonest starts of a comment. Trying them first halves the time of a match.
+USUAL_COMMENT = "# |% "
 COMMENT = re.compile(rf"[\s\ufeff]*(?:{COMMENT_MARK})")
 UNDECODED = re.compile("[\udc80-\udcff]")
-"""What the bytes become that are not UTF-8."""
+"""The pattern for the surrogates that stand for bytes which are not valid UTF-8."""
 OTHER_ENCODING = "give --encoding, such as cp1252 for Windows in the West, or save the file as UTF-8"
 _NUMERIC = re.compile(r"[-+.,\d\seEdD]*")
 _REMARK = re.compile(r"([-+.,;|\d\seE]*\d\s+)#.*")
@@ -32,7 +34,10 @@ _NETWORKX = re.compile(r"\{(?:'weight': ([^,{}]*))?\}\s*$")
 
 @cache
 def _padding(separator: str | None, names: bool) -> Padding:
-    """``names``: a row may start with a name such as #tag, so a line like it must be looked at."""
+    """Return the matcher of the blank lines and comments in a table with this separator.
+
+    ``names`` says that a row may start with a name such as #tag, so that a line like it is not skipped.
+    """
     between = re.escape(separator) if separator else r"[ \t]"
     like_a_row = rf"(?![#%][^\s#%][^\r\n]*?{between})" * names
     blanks = separator if separator and separator.isascii() and separator != "::" else ""
@@ -40,7 +45,10 @@ def _padding(separator: str | None, names: bool) -> Padding:
 
 
 def _may_have_padding(data: bytes, separator: str | None) -> bool:
-    """Whether some line starts as a blank one or a comment does. This is far faster than looking for them."""
+    """Return whether some line starts as a blank line or a comment does.
+
+    This test is far faster than looking for such lines.
+    """
     marks = b"#%/`" + (separator or " ").encode()[:1]
     text = np.frombuffer(data, np.uint8)
     suspect = text <= ord(" ")
@@ -51,18 +59,20 @@ def _may_have_padding(data: bytes, separator: str | None) -> bool:
 
 @dataclass(frozen=True)
 class Layout(TextSample):
+    """The way a text table is written, with its first rows and the methods that parse it."""
+
     text: Text
-    separator: str | None  # None: any run of blanks
-    only_tabs: bool = False  # Otherwise blanks part the numbers of a line with tabs too.
-    margin: int = 0  # empty columns on the left
+    separator: str | None  # None stands for any run of blanks.
+    only_tabs: bool = False  # If false, blanks also separate the numbers of a tab-separated line.
+    margin: int = 0  # the number of empty columns on the left
     decimal_comma: bool = False
     grouped: bool = False  # whether numbers are known to have thousands separators
     body: int = 0  # the offset of the first row
     remarks: tuple[str, ...] = ()  # the comments and titles above the first row
-    first_row_hint: str = ""  # added to an error in that row
+    first_row_hint: str = ""  # the advice that is added to an error in the first row
 
     def split(self, line: str) -> list[str]:
-        """All of a line's cells after the margin. Bad quotes raise a ``ValueError``."""
+        """Return all of a line's cells after the margin. Bad quotes raise a ``ValueError``."""
         line = plain(line)
         spaced = self.separator is None or (
             self.separator == "\t" and not self.only_tabs and _spaced_numbers(line)
@@ -87,16 +97,19 @@ class Layout(TextSample):
         return cells if any(cells[: self.margin]) else cells[self.margin :]
 
     def cells(self, line: str) -> list[str]:
-        """A line's cells, without empty ones beyond the table's width; none if all are empty."""
+        """Return a line's cells without the empty ones beyond the table's width, or [] if all are empty."""
         cells = self.split(line)
         return trimmed(cells, self.width if any(cells) else 0)
 
     def could_be_a_row(self, comment: str) -> bool:
-        """Whether a line that starts like a comment could as well start with a name, such as #tag."""
+        """Return whether a line that starts like a comment could be a row with a name such as #tag."""
         return bool(re.match(r"[#%][^\s#%]", comment)) and len(self.cells(comment)) == self.width
 
     def rows(self, offset: int, data: bytes, names: bool = False) -> Iterator[tuple[int, list[str]]]:
-        """A chunk's rows with their offsets. ``names``: rows start with a name, perhaps a #tag."""
+        """Yield the offset and the cells of each row of a chunk.
+
+        ``names`` says that rows start with a name, which may look like a comment, as #tag does.
+        """
         for at, line in _padding(self.separator, names).lines(offset, data):
             try:
                 if COMMENT.match(line):
@@ -118,6 +131,7 @@ class Layout(TextSample):
         return self.text.error(at, cause + self.first_row_hint * (at == self.body))
 
     def value(self, at: int, cell: str) -> float | complex:
+        """Return the number in a cell, or raise an error that names the line at the offset ``at``."""
         mark, other = ",." if self.decimal_comma else ".,"
         try:
             if GROUPED[mark].fullmatch(cell) and (self.grouped or certain_mark(cell)):
@@ -131,6 +145,7 @@ class Layout(TextSample):
             raise self.error(at, f"the cell {shown(cell)} {error}") from None
 
     def name(self, at: int, cell: str) -> str:
+        """Return a cell as an id, or refuse it if it is empty or is not valid UTF-8."""
         if not cell:
             raise self.error(at, "an id is empty")
         if not cell.isascii() and UNDECODED.search(cell):
@@ -140,7 +155,7 @@ class Layout(TextSample):
     def plain_rows(self, data: bytes, names: bool = False) -> bytes | None:
         """Return a chunk's rows for a library's parser: without padding, and with LF for each line ending.
 
-        Returns None if they have something that only ``rows`` understands, such as a remark after a row.
+        Return None if they have something that only ``rows`` understands, such as a remark after a row.
         """
         data = with_line_feeds(data)
         if _may_have_padding(data, self.separator):
@@ -154,7 +169,10 @@ class Layout(TextSample):
         return None if remark or marked or b"}" in data else data
 
     def load(self, rows: bytes, dtype: Any, names: bool = False) -> np.ndarray | None:
-        """Parse ``plain_rows`` with NumPy's strict and fast parser; None if they need ``rows``."""
+        """Parse the output of ``plain_rows`` with NumPy's strict and fast parser.
+
+        Return None if it needs the slower method ``rows``.
+        """
         text = "\n" + rows.decode(errors="surrogateescape")
         if (separator := self.separator) == "::":
             text, separator = text.replace(separator, "\t"), "\t"
@@ -180,18 +198,19 @@ class Layout(TextSample):
 
 
 def trimmed(cells: list[str], least: int) -> list[str]:
-    """The list, shortened by the empty cells at its end, but to no fewer than ``least``."""
+    """Remove the empty cells from the end of the list, keeping at least ``least`` cells, and return it."""
     while len(cells) > least and not cells[-1]:
         cells.pop()
     return cells
 
 
 def plain(line: str) -> str:
-    """Without a remark after numbers, and with NetworkX's edge data as a weight."""
+    """Return the line without a comment after its numbers, and with NetworkX's edge data as a weight."""
     if "#" in line and (match := _REMARK.fullmatch(line)):
         return match[1]
     return _NETWORKX.sub(lambda match: match[1] or "1", line) if "}" in line else line.lstrip("\ufeff")
 
 
 def _spaced_numbers(line: str) -> bool:
+    """Return whether the line holds only numbers, some of which are separated by blanks."""
     return " " in line and bool(_NUMERIC.fullmatch(line) and re.search(r"\d +[-+.\d]", line))

@@ -17,7 +17,7 @@ from gmfdist.io.streams import ByteStream
 from gmfdist.io.text.padding import BLANK_LINES, Padding
 from gmfdist.parallel import SERIAL
 
-CHUNK = 1 << 23
+CHUNK = 1 << 23  # the most bytes of text that are read at a time
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -44,7 +44,10 @@ def encoding_of(head: bytes, given: str | None = None) -> tuple[str, int]:
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """A small text file, decoded as it marks itself (UTF-8 otherwise), with ``\\n`` for every line ending."""
+    """Read a small text file, with ``\\n`` for every line ending.
+
+    The encoding is the one that the file's first bytes show, and UTF-8 otherwise.
+    """
     with SERIAL.together():
         data = Path(path).read_bytes()
     encoding, mark = encoding_of(data)
@@ -58,7 +61,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 
 def with_line_feeds(data: bytes) -> bytes:
-    """The chunk with LF for every line ending."""
+    """Return the chunk with LF for every line ending."""
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
@@ -70,6 +73,7 @@ class Text:
     longest_line: int = 1 << 20
 
     def _blocks(self, start: int, size: int) -> Iterator[bytes]:
+        """Yield the text from the offset ``start`` on as UTF-8, reading ``size`` bytes at a time."""
         encoding, mark = encoding_of(self.stream.head, self.stream.encoding)
         with self.stream.open() as file:
             if encoding == "utf-8":
@@ -89,7 +93,7 @@ class Text:
                 raise InputError(f"{self.stream}: {cause}") from None
 
     def _chunks(self, start: int, size: int) -> Any:
-        """(offset, whole lines) from ``start`` on; the last line gets an ending if it lacks one."""
+        """Yield (offset, whole lines) from ``start`` on. The last line gets an ending if it lacks one."""
         held: list[Any] = []
         for block in self._blocks(start, size):
             # A CR at the very end may be the first half of a line ending.
@@ -119,7 +123,7 @@ class Text:
         return None
 
     def _line_start(self, offset: int) -> int:
-        """The first offset beyond ``offset`` that follows a CR or LF; past the end if there is none."""
+        """Return the first offset beyond ``offset`` that follows a CR or LF, or else one past the end."""
         for block in self._blocks(offset, 1 << 12):
             if ending := re.search(rb"[\r\n]", block):
                 return offset + ending.end()
@@ -129,9 +133,10 @@ class Text:
     def share(
         self, start: int, rank: int, ranks: int, size: int | None = None
     ) -> Iterator[tuple[int, bytes]]:
-        """One rank's chunks of the lines from ``start`` on, with their offsets.
+        """Yield one rank's chunks of the lines from ``start`` on, with their offsets.
 
-        Of a plain file that is one range of bytes. Any other is streamed by every rank, and they take turns.
+        In a plain UTF-8 file, each rank reads one range of bytes. Every rank streams any other file whole,
+        and the ranks take its chunks in turn.
         """
         encoding, mark = encoding_of(self.stream.head, self.stream.encoding)
         size = min(size or CHUNK, CHUNK)
@@ -148,7 +153,7 @@ class Text:
                     return
 
     def error(self, offset: int, cause: str) -> InputError:
-        """An error that names the line at ``offset``. Lines are counted only now."""
+        """Return an error that names the line at ``offset``. Lines are counted only when this is called."""
         line, last = 1, b""
         for block in self._blocks(0, CHUNK):
             data = last + block[:offset]
@@ -161,5 +166,5 @@ class Text:
 
 
 def shown(text: str) -> str:
-    """A piece of a file, fit for a message."""
+    """Return a piece of a file, quoted and shortened for a message."""
     return repr(text.strip()[:60]) + ("…" if len(text.strip()) > 60 else "")

@@ -13,15 +13,15 @@ REAL = re.compile(rf"[+-]?{_UNSIGNED}")
 COMPLEX = re.compile(rf"(?P<open>\()?(?:[+-]?{_UNSIGNED} ?[+-] ?|[+-]?){_UNSIGNED}[ij](?(open)\))")
 NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|#(?:n/a|div/0!|value!|ref!|name\?|num!|null!)", re.I)
 TRUTH = re.compile(r"true|false", re.I)
-LIKE_A_NUMBER = re.compile(r"\s*[(\[$]*[+\-−]?[.,]?\d")  # as a start
+LIKE_A_NUMBER = re.compile(r"\s*[(\[$]*[+\-−]?[.,]?\d")  # matches the start of a cell
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(?:[{0}'’\xa0\u202f][0-9]{{3}})+(?:{1}[0-9]*)?"
 GROUPED = {".": re.compile(_GROUPED.format(",", r"\.")), ",": re.compile(_GROUPED.format(".", ","))}
-"""For each decimal mark, a number with thousands separators."""
+"""The pattern of a number with thousands separators, for each decimal mark."""
 _EXPONENTS = str.maketrans("dDi", "eej", " ")
 
 
 def number(cell: str) -> float | complex:
-    """The finite value of a cell; otherwise a ``ValueError`` whose text completes "the cell …"."""
+    """Return the finite value of a cell, or raise a ``ValueError`` whose text completes "the cell …"."""
     value: float | complex
     if REAL.fullmatch(cell):
         value = float(cell.translate(_EXPONENTS))
@@ -60,7 +60,7 @@ def ungrouped(cell: str, mark: str) -> str:
 
 
 def spelled(values: np.ndarray) -> list[str]:
-    """The shortest texts that read back as these values. Complex ones are as NumPy writes them."""
+    """Return the shortest texts that read back as these values. Complex ones are as NumPy writes them."""
     if values.dtype.kind == "c":
         return [f"({value.real!r}{value.imag:+}j)" for value in values.tolist()]
     return list(map(repr, values.tolist()))

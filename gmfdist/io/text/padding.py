@@ -26,7 +26,10 @@ class Padding:
         self._run_or_line = re.compile(self._run.pattern + rb"|\n([^\n]+)")
 
     def lines(self, offset: int, data: bytes) -> Iterator[tuple[int, str]]:
-        """Yield a chunk's other lines with their offsets. Bytes that are not UTF-8 become surrogates."""
+        """Yield a chunk's lines that are not padding, with their offsets.
+
+        Bytes that are not UTF-8 become surrogates.
+        """
         for match in self._run_or_line.finditer(b"\n" + data.replace(b"\r", b"\n")):
             if line := match[1]:
                 yield offset + match.start(), line.decode(errors="surrogateescape")
