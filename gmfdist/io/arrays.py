@@ -1,7 +1,8 @@
 """Row blocks from arrays that stay in their file until sliced, so that each rank reads its own share.
 
-An array here is anything with ``shape``, ``dtype`` and slicing. Every function is collective.
-``library`` is as in ``guarded``.
+An array here is anything with ``shape``, ``dtype`` and slicing. The ``from_*`` functions are collective.
+Their argument ``library`` names a format that a library parses, whose errors then mean a damaged file (see
+``request.guarded``).
 """
 
 from __future__ import annotations
@@ -23,7 +24,10 @@ from gmfdist.parallel.rowblock import RowBlock
 
 @dataclass(frozen=True)
 class RawArray:
-    """A C-ordered array at an offset of a stream. Takes ``[a:b]`` and, if it is 2-D, ``[:, a:b]``."""
+    """A C-ordered array at an offset of a stream, which is read when it is sliced.
+
+    It takes the slices ``[a:b]`` and, if it is 2-D, ``[:, a:b]``.
+    """
 
     stream: ByteStream
     offset: int
@@ -53,20 +57,24 @@ class RawArray:
 
 
 def _is_pair(dtype: np.dtype) -> bool:
+    """Return whether the type is a record of a real and an imaginary part."""
     return tuple(map(str.lower, dtype.names or ())) in (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
 def is_numeric(dtype: np.dtype) -> bool:
+    """Return whether the type holds booleans or numbers, or records of a real and an imaginary part."""
     return dtype.kind in "biufc" or _is_pair(dtype)
 
 
 def _scalar(request: ReadRequest, dtype: np.dtype) -> type:
+    """Return the double-precision type for entries stored as ``dtype``, or refuse them as no numbers."""
     if not is_numeric(dtype):
         raise request.error(f"holds entries of type {dtype}, not numbers")
     return np.complex128 if _is_pair(dtype) else scalar_type(dtype)
 
 
 def _numbers(values: np.ndarray) -> np.ndarray:
+    """Convert stored values to real or complex doubles."""
     with np.errstate(over="ignore", invalid="ignore"):  # What is not finite is refused later.
         if values.dtype.names:
             real, imaginary = values.dtype.names
@@ -75,14 +83,17 @@ def _numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _as_stored(block: RowBlock, dtype: np.dtype) -> RowBlock:
-    """Record the precision that the entries have in the file."""
+    """Return the block, marked with the precision that its entries have in the file."""
     return replace(block, single=is_single(dtype[0] if dtype.names else dtype))
 
 
 def from_dense(
     request: ReadRequest, array: Any, transposed: bool = False, library: str | None = None
 ) -> RowBlock:
-    """``transposed``: the array holds the matrix's columns as its rows. A 1-D array is a column."""
+    """Read this rank's rows of a dense array. A 1-D array is a column.
+
+    ``transposed`` says that the array holds the matrix's columns as its rows.
+    """
     with request.local(library):
         if len(array.shape) not in (1, 2):
             raise request.error(f"the array has {len(array.shape)} dimensions; one or two are needed")
@@ -90,7 +101,7 @@ def from_dense(
         if len(array.shape) == 1:
             transposed = False
         elif request.vectors and (n if transposed else m) == 1 != request.length:
-            transposed = not transposed  # A vector saved as a row.
+            transposed = not transposed  # The vector was saved as a row.
         shape = (n, m) if transposed else (m, n)
         request.check_size(shape, m * n * np.dtype(_scalar(request, array.dtype)).itemsize)
         part = request.comm.share(shape[0])
@@ -100,6 +111,7 @@ def from_dense(
 
 
 def _indices(request: ReadRequest, stored: np.ndarray, limit: int, base: int = 0) -> np.ndarray:
+    """Check that stored indices, which count from ``base``, are in range, and return them counted from 0."""
     if stored.dtype.kind not in "iu":
         raise request.error(f"its indices are of type {stored.dtype}, not integers")
     for index in (int(stored.min()), int(stored.max())) if len(stored) else ():
@@ -111,6 +123,7 @@ def _indices(request: ReadRequest, stored: np.ndarray, limit: int, base: int = 0
 def from_coordinates(
     request: ReadRequest, shape: tuple[int, int], i: Any, j: Any, values: Any, library: str | None = None
 ) -> RowBlock:
+    """Read this rank's rows of a sparse matrix stored as row indices, column indices and values."""
     with request.local(library):
         if not (len(values.shape) == 1 and i.shape == j.shape == values.shape):
             raise request.error("its rows, columns and values differ in length")
@@ -129,7 +142,10 @@ def from_coordinates(
 
 
 def _balanced_part(lengths: np.ndarray, comm: Comm) -> range:
-    """The rows that even out rows plus entries, from each rank's share of the rows' lengths."""
+    """Return this rank's rows in a partition that balances the number of rows plus entries.
+
+    Each rank passes its share of the rows' ``lengths``. Collective.
+    """
     before, total = start_of(lengths.sum() + len(lengths), comm)
     middles = before + np.cumsum(lengths + 1) - (lengths + 1) / 2
     cuts = comm.sum(np.searchsorted(middles, total * np.arange(comm.size + 1) / comm.size))
@@ -143,15 +159,15 @@ class Compressed:
     shape: tuple[int, int]
     pointers: Any
     indices: Any
-    values: Any  # None: all ones
+    values: Any  # None if every entry is 1
     by_columns: bool = False
-    base: int = 0  # what pointers and indices count from
-    differenced: bool = False  # ``pointers`` holds each row's length
+    base: int = 0  # the number from which pointers and indices count
+    differenced: bool = False  # whether ``pointers`` holds each row's length instead of its start
     symmetry: str = "general"
 
 
 def _lengths(request: ReadRequest, stored: Compressed, count: int) -> np.ndarray:
-    """The number of entries in this rank's even share of the ``count`` rows or columns."""
+    """Return the length of each row or column in this rank's even share of all ``count`` of them."""
     part = request.comm.share(count)
     extra = 0 if stored.differenced else 1
     if stored.pointers.shape != (count + extra,) or stored.pointers.dtype.kind not in "iu":
@@ -169,6 +185,7 @@ def _lengths(request: ReadRequest, stored: Compressed, count: int) -> np.ndarray
 
 
 def from_compressed(request: ReadRequest, stored: Compressed, library: str | None = None) -> RowBlock:
+    """Read this rank's rows of a matrix stored in CSR or CSC form."""
     from scipy.sparse import csr_array
 
     comm, shape = request.comm, stored.shape
@@ -205,7 +222,7 @@ def from_compressed(request: ReadRequest, stored: Compressed, library: str | Non
 
 
 def stated_shape(request: ReadRequest, stated: Any) -> tuple[int, int]:
-    """A sparse matrix's shape from what its file says. Not collective."""
+    """Check the shape that a file states for a sparse matrix, and return it as a pair. Not collective."""
     sizes = np.ravel(stated)
     if sizes.dtype.kind not in "iu" or len(sizes) not in (1, 2):
         raise request.error(f"the sparse matrix needs a `shape` of two integers, but it has {stated}")
@@ -213,7 +230,10 @@ def stated_shape(request: ReadRequest, stated: Any) -> tuple[int, int]:
 
 
 def stored_by_columns(request: ReadRequest, shape: tuple[int, int], pointers: Any, stated: object) -> bool:
-    """Whether the arrays are CSC, as the file or the user states, or as their sizes show. Not collective."""
+    """Return whether a sparse matrix is stored as CSC rather than CSR. Not collective.
+
+    The file or the user may state it. Otherwise the number of pointers decides, unless the matrix is square.
+    """
     if found := re.search("cs[rc]", f"{stated} {request.format}".lower()):
         return found[0] == "csc"
     if shape[0] == shape[1]:
@@ -225,7 +245,7 @@ def stored_by_columns(request: ReadRequest, shape: tuple[int, int], pointers: An
 
 
 def from_library(request: ReadRequest, matrix: Any, library: str) -> RowBlock:
-    """Deal out a dense or sparse matrix that a library has loaded whole on rank 0."""
+    """Distribute a dense or sparse matrix that a library has loaded whole on rank 0."""
     comm, found = request.comm, None
     batches: list[Batch] = []
     with request.local(library):

@@ -14,37 +14,41 @@ from pyarrow import compute, csv
 
 from gmfdist.io.text.layout import Layout
 
+# These are the byte values of the three characters.
 _LINE_FEED, _QUOTE, _SPACE = b'\n" '
 _RARE_SPACES = b"\t\v\f\x1c\x1d\x1e\x1f\xc2\xe1\xe2\xe3"
-"""In UTF-8, every other white space starts with one of these bytes."""
-_MOST_BLOCK = 2**31 - 1
+"""In UTF-8, all white space but the blank and the line endings starts with one of these bytes."""
+_MOST_BLOCK = 2**31 - 1  # the largest block size, in bytes, that pyarrow's CSV reader takes
 
 
 def dictionary_encoded(columns: Sequence[Any]) -> tuple[Any, list[np.ndarray]]:
-    """Return an Arrow array of the distinct texts in some others, and for each of those its indices into it.
+    """Return the distinct texts of several Arrow arrays, and each array as indices into those texts.
 
-    None of them may be empty.
+    None of the arrays may be empty.
     """
     joined = pyarrow.chunked_array([column.cast(pyarrow.large_string()) for column in columns])
-    encoded = joined.dictionary_encode().chunks  # They share one dictionary.
+    encoded = joined.dictionary_encode().chunks  # The chunks share one dictionary.
     return encoded[-1].dictionary, [np.from_dlpack(chunk.indices) for chunk in encoded]
 
 
 def taken(texts: Any, order: np.ndarray) -> list[str]:
-    """Return the texts of an Arrow array in this order."""
+    """Return the texts of an Arrow array at the indices ``order``."""
     buffer = pyarrow.py_buffer(order.astype(np.int64, copy=False))
     return texts.take(pyarrow.Array.from_buffers(pyarrow.int64(), len(order), [None, buffer])).to_pylist()
 
 
 def _quotes_enclose_cells(text: np.ndarray, separator: int) -> bool:
-    """Whether each quote opens a cell, closes one, or is doubled within one. pyarrow forgives any other."""
+    """Return whether each quote opens a cell, closes one, or is doubled within one.
+
+    pyarrow would accept any other quote without an error.
+    """
     quotes = np.flatnonzero(text == _QUOTE)
     outside = text.take(quotes[::2] - 1), text.take(quotes[1::2] + 1)  # The text ends with a line feed.
     return all(((side == separator) | (side == _LINE_FEED) | (side == _QUOTE)).all() for side in outside)
 
 
 def _delimiter(layout: Layout, data: bytes) -> str | None:
-    """Return the one character that parts the cells, or None if pyarrow would split them otherwise."""
+    """Return the one character that separates the cells, or None if pyarrow would split them differently."""
     text = np.frombuffer(data, np.uint8)
     delimiter = layout.separator or ("\t" if b"\t" in data else " ")
     if len(delimiter.encode()) > 1:
@@ -57,7 +61,7 @@ def _delimiter(layout: Layout, data: bytes) -> str | None:
 
 
 def _may_need_trimming(data: bytes, delimiter: int) -> bool:
-    """Whether a cell could start or end with white space."""
+    """Return whether a cell could start or end with white space."""
     if any(byte in data for byte in _RARE_SPACES if byte != delimiter):
         return True
     if (delimiter == _SPACE and b'"' not in data) or b" " not in data:
@@ -68,7 +72,10 @@ def _may_need_trimming(data: bytes, delimiter: int) -> bool:
 
 
 def _values(column: Any, kind: str, trim: bool) -> Any:
-    """Return a column of names as it is, and one of numbers as an array. None if a cell is amiss."""
+    """Return a column of names as an Arrow array, or a column of numbers as a NumPy array.
+
+    Return None if a cell is invalid.
+    """
     if kind == "real":
         values = np.from_dlpack(column)
         return values if np.isfinite(values).all() else None
@@ -80,9 +87,9 @@ def _values(column: Any, kind: str, trim: bool) -> Any:
 
 
 def read_columns(layout: Layout, data: bytes, kinds: Mapping[int, str]) -> list[Any] | None:
-    """Return some columns of ``layout.plain_rows``, or None if they need a slower parser.
+    """Parse some columns of the output of ``layout.plain_rows``, or return None if it needs a slower parser.
 
-    ``kinds`` has ``name``, ``integer`` or ``real`` for the number of each column that is wanted.
+    ``kinds`` maps the number of each wanted column to ``name``, ``integer`` or ``real``.
     """
     if (delimiter := _delimiter(layout, data)) is None:
         return None

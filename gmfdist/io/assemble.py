@@ -1,4 +1,7 @@
-"""From entries on any rank to row blocks with about the same work on each. Collective throughout."""
+"""Assembling entries from any rank into row blocks, with about the same work on each rank.
+
+A function that takes a request, a communicator or a block is collective.
+"""
 
 from __future__ import annotations
 
@@ -13,20 +16,26 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.rowblock import RowBlock
 
-_FREED_AT_ONCE = 1 << 19  # entries. Unless handed back, the freed batches would add half to the peak.
-_BINS = 1 << 16  # Rows are weighed in at most this many groups, so that no rank holds a count for each.
+# Freed memory goes back to the system after this many entries. Otherwise the freed batches would add half to
+# the peak.
+_FREED_AT_ONCE = 1 << 19
+# For load balancing, the rows are counted in at most this many groups, so that no rank holds a count for each
+# row.
+_BINS = 1 << 16
 
 
 def index_type(largest: int) -> type[np.signedinteger]:
+    """Return int32 if it can hold ``largest``, and int64 otherwise."""
     return np.int32 if largest < 2**31 else np.int64
 
 
 def scalar_type(dtype: Any) -> type[np.inexact]:
+    """Return complex128 for a complex type, and float64 for any other."""
     return np.complex128 if np.dtype(dtype).kind == "c" else np.float64
 
 
 def finish(request: ReadRequest, local: Any, shape: tuple[int, int], first_row: int) -> RowBlock:
-    """The block, unless an entry is NaN or infinite."""
+    """Return this rank's rows as a ``RowBlock``, after refusing any entry that is NaN or infinite."""
     with request.local():
         dense = isinstance(local, np.ndarray)
         values = local if dense else local.data
@@ -45,7 +54,7 @@ def finish(request: ReadRequest, local: Any, shape: tuple[int, int], first_row: 
 
 
 def _balance(batches: list[Batch], rows: int, comm: Comm) -> tuple[np.ndarray, int]:
-    """Cuts that even out rows plus entries, and the number of entries that they give this rank."""
+    """Return the row boundaries that balance rows plus entries, and the number of entries this rank gets."""
     if comm.size == 1:
         return np.array([0, rows]), sum(len(batch[0]) for batch in batches)
     width = -(-rows // _BINS)
@@ -61,7 +70,10 @@ def _balance(batches: list[Batch], rows: int, comm: Comm) -> tuple[np.ndarray, i
 
 
 def sparse_block(request: ReadRequest, batches: list[Batch], shape: tuple[int, int], dtype: Any) -> RowBlock:
-    """Sum batches of (row, column, value), counted from 0 and in range. Empties ``batches``."""
+    """Sum batches of (row, column, value) into a sparse row block, and empty ``batches``.
+
+    The indices must count from 0 and be in range.
+    """
     from scipy.sparse import coo_array
 
     comm = request.comm
@@ -100,7 +112,7 @@ def dense_block(
 
 
 def mirror(batch: Batch, symmetry: str) -> Batch:
-    """The entries that these imply on the other side of the diagonal. Not collective."""
+    """Return the entries that a batch implies on the other side of the diagonal. Not collective."""
     i, j, values = (array[batch[0] != batch[1]] for array in batch)
     if symmetry == "skew-symmetric":
         return j, i, -values
@@ -110,7 +122,10 @@ def mirror(batch: Batch, symmetry: str) -> Batch:
 def symmetric_block(
     request: ReadRequest, batches: list[Batch], shape: tuple[int, int], dtype: Any, symmetry: str
 ) -> RowBlock:
-    """As ``sparse_block``, filling in the half that a ``symmetry`` other than "general" leaves out."""
+    """Sum batches of (row, column, value) into a sparse row block, adding the entries implied by symmetry.
+
+    Any ``symmetry`` other than "general" leaves half of the matrix out of the batches.
+    """
     if symmetry == "general":
         return sparse_block(request, batches, shape, dtype)
     comm = request.comm
@@ -134,7 +149,7 @@ def symmetric_block(
 
 
 def csr_share(block: RowBlock) -> dict[str, np.ndarray]:
-    """This rank's part of the whole matrix's three CSR arrays."""
+    """Return this rank's part of the whole matrix's three CSR arrays."""
     first, total = start_of(block.local.nnz, block.comm)
     index = index_type(max(total, *block.shape))
     return {

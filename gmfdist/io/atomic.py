@@ -22,11 +22,12 @@ from gmfdist.errors import InputError
 from gmfdist.parallel import SERIAL, Comm
 
 PathLike = str | os.PathLike[str]
-_MOST_IN_A_WRITE = 1 << 30  # macOS refuses one of 2 GiB
+_MOST_IN_A_WRITE = 1 << 30  # the most bytes in one write; macOS refuses a write of 2 GiB
 
 
 @contextmanager
 def _writing(path: PathLike, comm: Comm = SERIAL) -> Iterator[None]:
+    """Turn an ``OSError`` on any rank into an ``InputError`` that names the path, on every rank."""
     with comm.together():
         try:
             yield
@@ -35,12 +36,15 @@ def _writing(path: PathLike, comm: Comm = SERIAL) -> Iterator[None]:
 
 
 def is_device(path: PathLike) -> bool:
-    """Whether this is a pipe or the like of /dev/null, which can be written to but must not be replaced."""
+    """Return whether the path is a pipe or a device such as /dev/null.
+
+    Such a path can be written to, but must not be replaced.
+    """
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 def _target(path: PathLike) -> Path:
-    """The file to replace: a link's target, not the link."""
+    """Return the file to replace, or refuse the path. For a link, that is its target."""
     name = os.path.expanduser(path)
     if not name or "\0" in name:
         raise InputError(f"cannot write {name!r}: not a file name")
@@ -57,10 +61,12 @@ def _target(path: PathLike) -> Path:
 
 
 def _beside(target: Path) -> Path:
+    """Return a random hidden path in the target's folder, with the target's extension."""
     return target.with_name(f".gmfdist-{secrets.token_hex(6)}{target.suffix[:16]}")
 
 
 def _replace(temporary: Path, target: Path) -> None:
+    """Rename the temporary file to the target, keeping the permissions of an existing target."""
     with suppress(FileNotFoundError):
         shutil.copymode(target, temporary)
     os.replace(temporary, target)
@@ -68,7 +74,10 @@ def _replace(temporary: Path, target: Path) -> None:
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary path with the same extension, renamed to ``path`` if the block succeeds. One process."""
+    """Yield a temporary path with the same extension, and rename it to ``path`` if the block succeeds.
+
+    Not collective.
+    """
     with _writing(path):
         target = _target(path)
         temporary = _beside(target)
@@ -102,7 +111,7 @@ class Output:
 
     @contextmanager
     def local(self) -> Iterator[None]:
-        """Rank-local work on the output, whose failure reaches all ranks."""
+        """Run rank-local work on the output, and raise its failure on all ranks."""
         with _writing(self.path, self.comm):
             yield
 
@@ -121,16 +130,20 @@ class Output:
                 deque(arriving, maxlen=0)  # After a failure, the other ranks still wait to send.
 
     def append_once(self, piece: bytes | np.ndarray) -> None:
-        """Add what rank 0 gives."""
+        """Add rank 0's piece, and ignore those of the other ranks."""
         self.append([] if self.comm.rank else [piece])
 
 
 def _link(descriptor: int, name: Path) -> None:
+    """Give a name to a file that was opened without one."""
     os.link(f"/proc/self/fd/{descriptor}", name, src_dir_fd=descriptor)  # A dir_fd makes it follow the link.
 
 
 def _open_nameless(temporary: Path, stack: ExitStack) -> int | None:
-    """A file without a name, which vanishes even if the process is killed. NFS, for one, has none."""
+    """Open a file without a name, which vanishes even if the process is killed.
+
+    Return its descriptor, or None on a file system without such files, such as NFS.
+    """
     if hasattr(os, "O_TMPFILE"):
         with suppress(OSError):
             trial = os.open(temporary.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
@@ -143,7 +156,7 @@ def _open_nameless(temporary: Path, stack: ExitStack) -> int | None:
 
 @contextmanager
 def shared_output(path: PathLike, comm: Comm) -> Iterator[Output]:
-    """An empty file for the ranks' bytes, which becomes ``path`` if the block succeeds. Collective."""
+    """Yield an empty file for the ranks' bytes, which becomes ``path`` if the block succeeds. Collective."""
     descriptor = -1
     with ExitStack() as stack, ExitStack() as opened:
         with _writing(path, comm):
@@ -171,7 +184,7 @@ def _discard(temporary: Path) -> None:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text, whole or not at all. One process."""
+    """Write UTF-8 text, whole or not at all. Not collective."""
     data = text.encode(errors="backslashreplace")
     if is_device(path):
         with _writing(path):

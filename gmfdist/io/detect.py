@@ -9,7 +9,7 @@ from gmfdist.io.streams import ByteStream
 from gmfdist.io.text.lines import encoding_of
 from gmfdist.options import suggestion
 
-# The name that --format takes, and the module of gmfdist.io.formats that reads it.
+# This maps each name that --format takes to the module of gmfdist.io.formats that reads it.
 _READERS = {
     "mtx": "matrix_market",
     "hb": "harwell_boeing",
@@ -82,7 +82,7 @@ _UNSUPPORTED_TEXT = {
     ),
     r'\s*(?:\[\s*)?\{\s*"': "JSON, which is not read; load it with pandas or NetworkX, and save it as CSV",
 }
-# A label, if any, and then index:value. A date and a time are not that.
+# A LIBSVM row starts with an optional label and then index:value. A date with a time must not match.
 _LIBSVM = re.compile(r"(?!\d+-\d)[-+.,\deE]*[ \t]+(?:qid:\d+|\d+:[-+.\deE]+)(?:\s|$)")
 _HARWELL_BOEING = re.compile(r"\n[ \d]+\n+ *[rcpiq][suhzr][ae]( +\d+){3,4} *\n+ *\(", re.I)
 _BY_EXTENSION = {
@@ -96,6 +96,7 @@ _BY_EXTENSION = {
 
 
 def canonical(format: str | None) -> str | None:
+    """Return the standard name of a format, or None if it is to be detected. Refuse an unknown name."""
     if format in (None, "auto"):
         return None
     if format not in FORMATS:
@@ -106,6 +107,7 @@ def canonical(format: str | None) -> str | None:
 
 
 def _kind_of_text(stream: ByteStream, text: str) -> str:
+    """Return the name of the module that reads this text, or refuse a known unsupported format."""
     for start, cause in _UNSUPPORTED_TEXT.items():
         if re.match(start, text, re.I | re.S):
             raise InputError(f"{stream}: {cause}")
@@ -122,6 +124,7 @@ def _kind_of_text(stream: ByteStream, text: str) -> str:
 
 
 def _by_content(stream: ByteStream) -> str | None:
+    """Return the name of the reader that the first bytes call for, or None for unknown binary data."""
     head = stream.head
     for magic, module in _BINARY.items():
         if re.match(magic, head, re.S):
@@ -139,7 +142,7 @@ def _by_content(stream: ByteStream) -> str | None:
 
 
 def reader_for(stream: ByteStream, format: str | None) -> str:
-    """The name of the module that reads this stream."""
+    """Return the name of the module of ``gmfdist.io.formats`` that reads this stream."""
     found = _by_content(stream)
     suffix = "." + stream.name.lower().removesuffix(".gz").rpartition(".")[2]
     if (format in ("csr", "csc") and found == "npz") or (

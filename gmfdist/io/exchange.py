@@ -1,4 +1,4 @@
-"""Moving rows between ranks, in messages of bounded size. Every function is collective."""
+"""Moving rows between ranks, in messages of bounded size. Functions are collective unless they say not."""
 
 from __future__ import annotations
 
@@ -10,25 +10,25 @@ import numpy as np
 
 from gmfdist.parallel import Comm
 
-Batch = tuple[np.ndarray, ...]  # Arrays of one length.
-_MESSAGE = 1 << 20  # array elements
+Batch = tuple[np.ndarray, ...]  # The arrays of a batch all have the same length.
+_MESSAGE = 1 << 20  # the size of a message, in array elements
 
 
 def drain(items: list[Any]) -> Iterator[Any]:
-    """The items in order, each dropped from the list so that it is freed after use. Not collective."""
+    """Yield the items in order, removing each from the list so that it is freed after use. Not collective."""
     items.reverse()
     while items:
         yield items.pop()
 
 
 def start_of(count: int, comm: Comm) -> tuple[int, int]:
-    """The sum of ``count`` over the lower ranks, and over all."""
+    """Return the sum of ``count`` over the lower ranks, and its sum over all ranks."""
     counts = comm.allgather(int(count))
     return sum(counts[: comm.rank]), sum(counts)
 
 
 def even_cuts(length: int, comm: Comm) -> np.ndarray:
-    """Where each rank's even share begins, and the end."""
+    """Return the start of each rank's even share of ``length`` items, followed by ``length``."""
     return np.array([*comm.allgather(comm.share(length).start), length])
 
 
@@ -58,7 +58,7 @@ def route(batches: Iterable[Batch], cuts: np.ndarray, comm: Comm) -> Iterator[Ba
 
 
 def owner_of(name: str, comm: Comm) -> int:
-    """Return the rank that settles whatever concerns this name. Not collective."""
+    """Return the rank that is responsible for a name, chosen by the name's hash. Not collective."""
     return zlib.crc32(name.encode(errors="surrogatepass")) % comm.size if comm.size > 1 else 0
 
 
@@ -88,7 +88,7 @@ def place(pieces: Iterable[tuple[int, np.ndarray]], part: range, out: np.ndarray
 
 
 def resplit(local: np.ndarray, part: range, comm: Comm) -> np.ndarray:
-    """The rows ``part`` of the array that the ranks hold in order."""
+    """Redistribute an array that the ranks hold in rank order, and return its rows ``part``."""
     first, _ = start_of(len(local), comm)
     if not comm.sum(int(part != range(first, first + len(local)))):
         return local
@@ -98,7 +98,7 @@ def resplit(local: np.ndarray, part: range, comm: Comm) -> np.ndarray:
 def in_file_order(
     pieces: list[tuple[int, np.ndarray]], comm: Comm
 ) -> tuple[list[tuple[int, np.ndarray]], int]:
-    """Turn (place in the file, rows) into (first row, rows); also return the number of rows."""
+    """Turn pieces (place in the file, rows) into (first row, rows), and also return the total row count."""
     first, total = {}, 0
     for where, count in sorted(
         p for found in comm.allgather([(w, len(r)) for w, r in pieces]) for p in found
@@ -109,7 +109,10 @@ def in_file_order(
 
 
 def scatter(places: np.ndarray, rows: np.ndarray, count: int, comm: Comm) -> np.ndarray:
-    """This rank's ``count`` rows of the array in which ``rows`` are at ``places``."""
+    """Send ``rows`` to their global ``places`` in a distributed array, and return this rank's part of it.
+
+    That part has ``count`` rows.
+    """
     cuts = np.cumsum([0, *comm.allgather(count)])
     out = np.empty((count, *rows.shape[1:]), rows.dtype)
     for at, some in route([(places, rows)], cuts, comm):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 def revalidate(folder: Path) -> None:
     """Make the next look into a folder show the names that it holds now."""
-    with suppress(OSError):  # That look will report it. Windows cannot open a folder at all.
+    with suppress(OSError):  # The next look will report the error. Windows cannot open a folder at all.
         try:
             os.close(os.open(folder, os.O_RDONLY | getattr(os, "O_DIRECTORY", 0)))
         except FileNotFoundError:
@@ -22,5 +22,6 @@ def revalidate(folder: Path) -> None:
 
 
 def current_stat(file: Path) -> os.stat_result:
+    """Return a file's status, opening the file so that an NFS client cannot answer from its cache."""
     with file.open("rb", buffering=0) as opened:
         return os.fstat(opened.fileno())

@@ -33,9 +33,11 @@ class Gradient:
     fixed: tuple[bool, ...]
 
     def _differences(self, axis: int) -> int:
+        """Return the number of differences on one grid line along an axis."""
         return self.sizes[axis] + (1 if self.fixed[axis] else -1)
 
     def _rows(self, axis: int) -> int:
+        """Return the number of rows of A that belong to an axis."""
         return math.prod(self.sizes) // self.sizes[axis] * self._differences(axis)
 
     @property
@@ -47,7 +49,7 @@ class Gradient:
         return 24 * self.shape[0]
 
     def _eigenvalues(self, axis: int, k: Any) -> Any:
-        """The k-th smallest, from 0, of the Laplacian along one axis."""
+        """Return the k-th smallest eigenvalue, counted from 0, of the Laplacian along one axis."""
         fixed = int(self.fixed[axis])
         return (2 * np.sin(np.pi / 2 * (k + fixed) / (self.sizes[axis] + fixed))) ** 2
 
@@ -60,7 +62,7 @@ class Gradient:
         return math.sqrt(low), math.sqrt(sum(self._eigenvalues(axis, self.sizes[axis] - 1) for axis in axes))
 
     def _stencil(self, axis: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns of the −1 and the +1 in some rows of an axis, and whether they are inside the grid."""
+        """Return the columns of the −1 and the +1 in some rows of an axis, and which are inside the grid."""
         size, stride = self.sizes[axis], math.prod(self.sizes[axis + 1 :])
         line, inner = np.divmod(rows, stride)
         outer, k = np.divmod(line, self._differences(axis))
@@ -69,6 +71,7 @@ class Gradient:
         return np.column_stack([left, left + stride]), np.column_stack([k >= 0, k + 1 < size])
 
     def block(self, comm: Comm = SERIAL) -> RowBlock:
+        """Build this rank's rows of the sparse matrix."""
         from scipy.sparse import csr_array
 
         part = comm.share(self.shape[0])
@@ -108,7 +111,10 @@ class Gradient:
         return grid
 
     def exact(self, f: Function, b: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """f◇(A) b = A g(AᵀA) b, or f◇(Aᵀ) b = g(AᵀA) Aᵀ b, where g(σ²) = f(σ)/σ and g(0) = 0."""
+        """Return f◇(A) b = A g(AᵀA) b, or f◇(Aᵀ) b = g(AᵀA) Aᵀ b if ``transpose`` is set.
+
+        Here g(σ²) = f(σ)/σ and g(0) = 0.
+        """
         from scipy import fft
 
         b = np.asarray(b) + 0.0
@@ -130,7 +136,7 @@ class Gradient:
 
 @dataclass(frozen=True)
 class Dense:
-    """U Σ Vᵀ with prescribed singular values.
+    """A dense matrix U Σ Vᵀ with prescribed singular values.
 
     U and V are the first columns of products of cosine transforms and random signs, so that a rank
     computes its own rows, and the exact answer needs no matrix.
@@ -148,7 +154,7 @@ class Dense:
 
     @property
     def singular_values(self) -> np.ndarray:
-        """In descending order, from ``high`` to ``low``."""
+        """The singular values in descending order, from ``high`` to ``low``."""
         count = min(self.shape)
         if self.spacing == "log":
             return np.geomspace(self.high, self.low, count)
@@ -158,17 +164,21 @@ class Dense:
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The smallest and the largest singular value."""
         return (self.low if min(self.shape) > 1 else self.high), self.high
 
     def _signs(self, side: int) -> np.ndarray:
-        """Those of U (side 0) or V (side 1), from streams of their own."""
+        """Return the random signs that define U (side 0) or V (side 1), from random streams of their own."""
         streams = (1000 + 3 * side + k for k in range(3))
         return np.array([np.copysign(1, gaussian(self.seed, range(self.shape[side]), s)) for s in streams])
 
     def _weigh(
         self, x: np.ndarray, weights: np.ndarray, source: np.ndarray, target: np.ndarray
     ) -> np.ndarray:
-        """For each row of x: analyse it in the basis of signs ``source``, and synthesise in ``target``."""
+        """Expand each row of x in one basis, scale the coefficients by ``weights``, and sum in another.
+
+        The signs ``source`` define the first basis, and the signs ``target`` the second.
+        """
         from scipy.fft import dct, idct
 
         for signs in source:
@@ -179,7 +189,10 @@ class Dense:
         return x
 
     def block(self, comm: Comm = SERIAL) -> RowBlock:
-        """By columns if the matrix is tall and by rows otherwise, whichever are fewer."""
+        """Build this rank's rows of the matrix.
+
+        A tall matrix is computed by columns and any other by rows, whichever are fewer.
+        """
         (m, n), part = self.shape, comm.share(self.shape[0])
         sigma, left, right = self.singular_values, self._signs(0), self._signs(1)
         local = np.empty((len(part), n))
@@ -190,7 +203,7 @@ class Dense:
         return RowBlock(local, self.shape, part.start, comm)
 
     def exact(self, f: Function, b: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """f◇(A) b, or f◇(Aᵀ) b."""
+        """Return f◇(A) b, or f◇(Aᵀ) b if ``transpose`` is set."""
         b, sigma = np.asarray(b), self.singular_values
         source, target = self._signs(int(not transpose)), self._signs(int(transpose))
         y = self._weigh(b.reshape(len(b), -1).T, f(sigma) * np.ones_like(sigma), source, target)
@@ -198,6 +211,7 @@ class Dense:
 
 
 def _gradient(arguments: str) -> Gradient | None:
+    """Parse the ARGS of ``gallery:gradient:ARGS``, or return None if they are invalid."""
     if not (match := re.fullmatch(rf"({_SIZES})(?::((?:fixed|free)(?:,(?:fixed|free))*))?", arguments)):
         return None
     sizes = tuple(map(int, match[1].split("x")))
@@ -208,6 +222,7 @@ def _gradient(arguments: str) -> Gradient | None:
 
 
 def _dense(arguments: str) -> Dense | None:
+    """Parse the ARGS of ``gallery:dense:ARGS``, or return None if they are invalid."""
     pattern = rf"({_SIZES}):([^:,]+),([^:,]+)(?::(log|chebyshev|linear))?(?::([0-9]{{1,39}}))?"
     if not (match := re.fullmatch(pattern, arguments)):
         return None
@@ -232,7 +247,7 @@ _PROBLEMS: dict[str, tuple[Callable[[str], Gradient | Dense | None], str]] = {
 
 
 def problem(source: str) -> Gradient | Dense:
-    """The problem that ``gallery:NAME:ARGS`` names. Builds nothing yet."""
+    """Return the problem that ``gallery:NAME:ARGS`` names, without building its matrix."""
     name, _, arguments = source.removeprefix("gallery").removeprefix(":").partition(":")
     if name not in _PROBLEMS:
         raise InputError(f"{source}: the gallery has {' and '.join(_PROBLEMS)}{suggestion(name, _PROBLEMS)}")

@@ -1,4 +1,4 @@
-"""From the edges that each rank has read, in any format, to a matrix with its nodes' ids."""
+"""Assembling the edges that each rank has read, in any format, into a matrix with its nodes' ids."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from gmfdist.parallel.rowblock import RowBlock
 
 _BYTES_AN_EDGE = 32
 _SHARE_FOR_NAMES = 1 / 16
-"""Of a rank's memory: so much may be taken by the names of one side before their repeats are dropped."""
+"""The fraction of a rank's memory that the names of one side may take before repeats are dropped."""
 
 
 def note_on_shared_ids(A: RowBlock, schema: Schema, request: TableRequest) -> str:
@@ -42,7 +42,11 @@ class EdgeList:
     def __init__(
         self, request: ReadRequest, schema: Schema, named: Sequence[bool], padding: Sequence[int] = (0, 0)
     ) -> None:
-        """``named`` and ``padding`` describe the ids of the sources, and those of the targets."""
+        """Start an empty edge list.
+
+        ``named`` says whether the ids are names, and ``padding`` gives the digits of zero-padded integer ids,
+        or 0. Each has one item for the sources and one for the targets.
+        """
         self._request, self._schema = request, schema
         self._memory = request.memory / request.comm.size
         self._weights: list[np.ndarray] = []
@@ -56,7 +60,7 @@ class EdgeList:
         )
 
     def add(self, place: int, sources: Any, targets: Any, weights: np.ndarray | None = None) -> None:
-        """Take some edges. ``place`` grows along the file, by at least 2 for each edge."""
+        """Add some edges. Their ``place`` must grow along the file, by at least 2 for each edge."""
         self.count += len(sources)
         if _BYTES_AN_EDGE * self.count > self._memory:
             megabytes = self._request.memory // 10**6
@@ -66,7 +70,7 @@ class EdgeList:
         self._weights.append(np.broadcast_to(1.0, len(sources)) if weights is None else weights)
 
     def assemble(self, format: str) -> MatrixFile:
-        """Number the nodes and sum the edges, which are used up. Collective."""
+        """Number the nodes and sum the edges into a matrix. This uses up the edges. Collective."""
         request, comm, (sources, targets) = self._request, self._request.comm, self.nodes
         for nodes in dict.fromkeys(self.nodes):
             nodes.number(comm)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from gmfdist.errors import InputError
 
-_BYTES_A_LINE = 32  # For each row and column: its pointer and the three vectors that any method needs.
+# Each row and each column takes this many bytes: its pointer, and the three vectors that any method needs.
+_BYTES_A_LINE = 32
 
 
 def check_size(what: object, shape: tuple[int, int], nbytes: int, memory: int, max_size: int | None) -> None:
-    """Refuse a matrix of this shape whose entries take ``nbytes``."""
+    """Refuse a matrix that is empty, too large to index, or too large for ``memory``.
+
+    Its entries take ``nbytes``, and ``what`` names it in the message.
+    """
     size = f"{shape[0]:,} × {shape[1]:,}"
     if min(shape) < 1:
         raise InputError(f"{what}: the size is {size}, but at least one row and one column are needed")

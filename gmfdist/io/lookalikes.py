@@ -19,7 +19,10 @@ def folded(text: str) -> str:
 
 
 def _all_plain(names: Sequence[str]) -> bool:
-    """Whether ``folded`` surely changes no name. One call on all of them is far faster than one on each."""
+    """Return whether ``folded`` surely changes no name.
+
+    The names are joined, since one test on all of them is far faster than one on each.
+    """
     text = f" {' '.join(names)} "
     # Of all the spaces, only the plain one counts as printable.
     return "  " not in text and text.isprintable() and unicodedata.is_normalized("NFKC", text)

@@ -21,7 +21,7 @@ _LONGEST_ID = 20  # digits of a 64-bit integer
 
 
 class Mismatch(NamedTuple):
-    """How many ids are at fault in one way, and the first of them."""
+    """The number of ids that have one kind of fault, and the first of those ids."""
 
     number: int
     first: Any
@@ -34,6 +34,8 @@ class Mismatch(NamedTuple):
 
 
 class Comparison(NamedTuple):
+    """The differences between a vector's ids and a matrix's, and the number of ids that they share."""
+
     shared: int
     unknown: Mismatch
     missing: Mismatch
@@ -43,7 +45,7 @@ class Comparison(NamedTuple):
 
     @property
     def fault(self) -> str:
-        """Why the vector cannot be matched; empty if it can."""
+        """The reason why the vector cannot be matched to the matrix, or "" if it can."""
         unknown, missing = str(self.unknown.first), str(self.missing.first)
         alike = unknown != missing and folded(unknown) == folded(missing)
         faults = (
@@ -57,7 +59,10 @@ class Comparison(NamedTuple):
 
 
 def _as_integer(cell: str) -> str:
-    """007, 7.0 and 7e0 are all node 7."""
+    """Return the plain spelling of a whole number, so that 007, 7.0 and 7e0 are all node 7.
+
+    Any other cell is returned unchanged.
+    """
     if REAL.fullmatch(cell):
         with suppress(ArithmeticError):
             if (value := Decimal(cell)).adjusted() < _LONGEST_ID and value == int(value):
@@ -66,7 +71,7 @@ def _as_integer(cell: str) -> str:
 
 
 def _keys(ids: Iterable[str], labels: np.ndarray) -> tuple[list[str], list[str]]:
-    """The file's ids and the matrix's, as texts that are equal if they name one node."""
+    """Return the file's ids and the matrix's labels as texts that are equal if they name the same node."""
     if labels.dtype.kind in "iu":
         plain = re.compile(r"0|-?[1-9][0-9]*").fullmatch
         return [cell if plain(cell) else _as_integer(cell) for cell in ids], list(map(str, labels.tolist()))
@@ -74,20 +79,22 @@ def _keys(ids: Iterable[str], labels: np.ndarray) -> tuple[list[str], list[str]]
 
 
 def count_known(ids: Sequence[str], labels: np.ndarray, comm: Comm) -> int:
-    """How many of a few ids, the same on every rank, are among the matrix's."""
+    """Return how many of a few ids, which are the same on every rank, are among the matrix's labels."""
     own, wanted = _keys(ids, labels)
     return int(comm.sum(len(set(own).intersection(wanted))))
 
 
 def _mismatch(found: list[tuple[Any, int]], comm: Comm) -> Mismatch:
+    """Combine the faulty (id, place) pairs of all ranks into their number and the earliest id."""
     every = comm.allgather((len(found), found[:1]))
     first = min((item for _, some in every for item in some), key=lambda item: item[1], default=(None, 0))
     return Mismatch(sum(number for number, _ in every), first[0])
 
 
 def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comparison, np.ndarray]:
-    """How the vector's keys differ from the matrix's, and some pairs (place in the vector, in the matrix).
+    """Compare a vector's keys, ``own``, with the matrix's keys, ``wanted``.
 
+    Return their differences, and this rank's share of the pairs (place in the vector, place in the matrix).
     Each rank gives a share of both lists, in order. On several ranks, the keys must be texts.
     """
     theirs, ours = (to_owners(zip(keys, count(start_of(len(keys), comm)[0])), comm) for keys in (own, wanted))
@@ -103,7 +110,7 @@ def compare(own: Sequence[Any], wanted: Sequence[Any], comm: Comm) -> tuple[Comp
 
 
 def _differing_keys(ids: np.ndarray, labels: np.ndarray, comm: Comm) -> tuple[list[str], list[str]] | None:
-    """The keys of both, or None if they name the same nodes in the same places."""
+    """Return the keys of the ids and of the labels, or None if they name the same nodes in the same order."""
     own, wanted = list(map(str, ids.tolist())), list(map(str, labels.tolist()))
     if comm.sum(int(own != wanted)):
         own, wanted = _keys(own, labels)
@@ -111,7 +118,7 @@ def _differing_keys(ids: np.ndarray, labels: np.ndarray, comm: Comm) -> tuple[li
 
 
 def in_another_order(own: np.ndarray, labels: np.ndarray, comm: Comm) -> bool:
-    """Whether the two are the same ids, but not in the same places."""
+    """Return whether ``own`` and ``labels`` hold the same ids in different orders."""
     if not comm.sum(int(not np.array_equal(own, labels))):
         return False
     keys = _differing_keys(own, labels, comm)
@@ -119,7 +126,10 @@ def in_another_order(own: np.ndarray, labels: np.ndarray, comm: Comm) -> bool:
 
 
 def matched(ids: np.ndarray, values: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray | Comparison:
-    """The rows of ``values``, which go with ``ids``, for this rank's ``labels``; or why there are none."""
+    """Return the rows of ``values`` for this rank's ``labels``, where ``ids`` names the rows as given.
+
+    If the ids cannot be matched, return the ``Comparison`` that says why.
+    """
     if (keys := _differing_keys(ids, labels, comm)) is None:
         return values
     own, wanted = keys

@@ -15,7 +15,7 @@ from gmfdist.io.numbering import number_integers, number_names
 from gmfdist.parallel import Comm
 
 _SPARSEST_TABLE = 8
-"""Integer ids are looked up in a table if it has at most this many places a node, and searched otherwise."""
+"""The most slots per node in a lookup table of integer ids. Sparser ids are found by binary search."""
 
 
 class IntegerNodes:
@@ -32,11 +32,14 @@ class IntegerNodes:
         self._pieces: tuple[list[np.ndarray], list[np.ndarray]] = [], []
 
     def add(self, side: int, ids: Any, place: int) -> None:
-        """Take more sources (``side`` 0) or targets (1). Their ``place`` in the file does not matter."""
+        """Add sources (``side`` 0) or targets (1). Their ``place`` in the file does not matter."""
         self._pieces[side].append(np.ascontiguousarray(ids, np.int64))
 
     def number(self, comm: Comm) -> None:
-        """Set ``ids``, this rank's share of all the ids in order, and their ``count``. Collective."""
+        """Number the nodes. Collective.
+
+        This sets ``ids`` to this rank's share of all the ids in order, and ``count`` to the number of nodes.
+        """
         distinct = [np.unique(piece) for pieces in self._pieces for piece in pieces]
         self._met = met = np.unique(np.concatenate([np.empty(0, np.int64), *distinct]))
         numbers, self.ids = number_integers(met, comm)
@@ -56,10 +59,11 @@ class IntegerNodes:
 
 
 class NamedNodes:
-    """Nodes with names, which are numbered in the order of their first appearance. See ``IntegerNodes``.
+    """Nodes with names, which are numbered in the order of their first appearance.
 
-    Until then each name has a key on this rank. A list of names gets its keys at once. Arrow arrays wait
-    until they take ``most_bytes``, because pyarrow finds the distinct names fastest in one call.
+    The methods are called as those of ``IntegerNodes`` are. Until it is numbered, each name has an integer
+    key on this rank. A list of names gets its keys at once. Arrow arrays wait until they take ``most_bytes``,
+    because pyarrow finds the distinct names fastest in one call.
     """
 
     named = True
@@ -67,13 +71,16 @@ class NamedNodes:
     def __init__(self, most_bytes: float) -> None:
         self._most_bytes = most_bytes
         self._keys: dict[str, int] = defaultdict(count().__next__)
-        self._pieces: list[Any] = []  # the keys of each, or its Arrow array while that waits
-        self._origins: list[tuple[int, int]] = []  # the side and the place of each
+        self._pieces: list[Any] = []  # each piece's keys, or its Arrow array while that waits
+        self._origins: list[tuple[int, int]] = []  # each piece's side and place in the file
         self._waiting: list[int] = []
         self._waiting_bytes = 0
 
     def add(self, side: int, names: Any, place: int) -> None:
-        """Take more sources or targets, as a list or an Arrow array. Row k has the place ``place + 2 k``."""
+        """Add sources (``side`` 0) or targets (1), as a list or an Arrow array.
+
+        Row k has the place ``place + 2 k`` in the file.
+        """
         self._origins.append((side, place + side))
         if isinstance(names, list):
             self._pieces.append(self._keys_of(names))
@@ -98,6 +105,7 @@ class NamedNodes:
         return names
 
     def _give_keys(self) -> None:
+        """Replace each waiting Arrow array by the keys of its names."""
         if self._waiting:
             keys = self._keys_of(self._encode_waiting().to_pylist())
             for at in drain(self._waiting):
@@ -113,6 +121,7 @@ class NamedNodes:
         return order, places[order]
 
     def number(self, comm: Comm) -> None:
+        """Number the nodes, and set ``ids`` (this rank's share of the names) and ``count``. Collective."""
         if self._waiting and not self._keys:  # Arrow's indices can serve as the keys.
             from gmfdist.io.arrow import taken
 
@@ -129,6 +138,7 @@ class NamedNodes:
         self._numbers[order] = numbers
 
     def columns(self, side: int) -> Iterator[np.ndarray]:
+        """Yield the nodes' numbers for each piece of one side, and free the piece."""
         for at, (own, _) in enumerate(self._origins):
             if own == side:
                 keys, self._pieces[at] = self._pieces[at], None

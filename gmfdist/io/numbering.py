@@ -9,9 +9,10 @@ from gmfdist.parallel import Comm
 
 
 def number_integers(ids: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
-    """Each of this rank's ids (sorted, distinct) numbered by its place among all the ranks'.
+    """Number this rank's ids, which are sorted and distinct, by their places among the ids of all ranks.
 
-    Also returns a share of all the ids in order. It is a sample sort: each rank owns a range of ids.
+    Return those numbers, and this rank's share of all the ids in order. The method is a sample sort, in which
+    each rank owns a range of ids.
     """
     if comm.size == 1:
         return np.arange(len(ids)), ids
@@ -26,10 +27,10 @@ def number_integers(ids: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray
 
 
 def number_names(names: np.ndarray, places: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:
-    """Number this rank's names by their first places in the file, given the first ``places`` that it saw.
+    """Number this rank's names in the order of their first appearance in the whole file.
 
-    Those must increase. Also returns a share of all the names in order. A name's hash tells the rank that
-    settles its place.
+    ``places`` says where this rank first saw each name, and must increase. Return the numbers, and this
+    rank's share of all the names in order. A name's hash picks the rank that finds its earliest place.
     """
     if comm.size == 1:
         return np.arange(len(names)), names

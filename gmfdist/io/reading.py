@@ -1,4 +1,4 @@
-"""From what the user typed to this rank's rows of a matrix."""
+"""Reading this rank's rows of the matrix that the user names."""
 
 from __future__ import annotations
 
@@ -18,14 +18,16 @@ from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.memory import total_memory
 
+# These readers take FILE:NAME, since their files can hold several arrays.
 _WITH_NAMES = ("matlab", "hdf5", "npz", "petsc")
+# These readers have no header from which to learn the matrix's shape.
 _WITHOUT_SIZES = ("table", "libsvm", "parquet")
 
 
 def _request(
     source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
 ) -> tuple[str, ReadRequest]:
-    """The name of the module that reads the source, and what to ask of it."""
+    """Return the name of the module that reads the source, and the request to pass to it."""
     format = canonical(format)
     with guarded(source, comm):
         stream, name = unwrap(*sources.split(source), wanted.get("length") is not None, options.encoding)
@@ -44,7 +46,7 @@ def _module(reader: str) -> Any:
 def read_file(
     source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
 ) -> MatrixFile:
-    """``wanted`` are fields of ``ReadRequest``."""
+    """Read FILE or FILE:NAME with the reader for its format. ``wanted`` holds fields of ``ReadRequest``."""
     reader, request = _request(source, comm, format, options, **wanted)
     return _module(reader).read(request)
 
@@ -98,9 +100,9 @@ def read_matrix(
 
 
 def stated_shape(source: str, format: str | None, length: int | None = None) -> tuple[int, int] | None:
-    """The shape of a matrix, or of vectors that should have this ``length``, if a header tells it.
+    """Return the shape that a source's header states, or None if it states none.
 
-    No entry is read. For one process.
+    ``length`` is given if the source should hold vectors of that length. No entry is read. Not collective.
     """
     if sources.is_gallery(source):
         from gmfdist.io.gallery import problem

@@ -24,12 +24,15 @@ from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, NotImplementedError)
-"""The last is what zipfile raises for a version or a compression method that it does not know."""
+"""The exceptions that mean a damaged compressed file or archive.
+
+zipfile raises ``NotImplementedError`` for a version or a compression method that it does not know.
+"""
 
 
 @dataclass(frozen=True)
 class MatrixFile:
-    """A matrix as read. The ids, if the file has any, are spread over the ranks in order."""
+    """A matrix as it was read. Its ids, if the file has any, are distributed over the ranks in order."""
 
     block: RowBlock
     format: str
@@ -38,9 +41,9 @@ class MatrixFile:
     notes: tuple[str, ...] = ()
     """Doubts about the reading, for the user. Each starts with the file's name."""
     edges: EdgeColumns | None = None
-    """Of an edge list: the columns that were read."""
+    """The columns that were read, if the file is an edge list."""
     bipartite: bool = False
-    """Of an edge list: whether its sources and its targets were numbered separately."""
+    """Whether the sources and the targets of an edge list were numbered separately."""
     options: TableOptions = field(default_factory=TableOptions)
     """What the user said about the tables of this run."""
 
@@ -49,7 +52,7 @@ class MatrixFile:
         return "; ".join(self.notes)
 
     def with_notes(self, file: object, doubts: Iterable[str]) -> MatrixFile:
-        """Return this with more notes. Empty ones are left out."""
+        """Return a copy with the ``doubts`` about ``file`` added to its notes. Empty ones are left out."""
         return replace(self, notes=(*self.notes, *(f"{file}: {doubt}" for doubt in doubts if doubt)))
 
     def find(self, name: str, axis: int) -> int:
@@ -60,19 +63,22 @@ class MatrixFile:
 
     @property
     def only_headed(self) -> bool:
-        """Whether its only ids are a header's words, which may be no more than V1, V2, …."""
+        """Whether the matrix's only ids are a header's words, which may be no more than V1, V2, …."""
         return self.row_ids is None and self.column_ids is not None
 
     def row_labels(self, part: range) -> np.ndarray | None:
-        """The user's ids (integers, or ``str`` objects) of the rows ``part``, if any. Collective."""
+        """Return the user's ids of the rows ``part``, or None if the rows have none. Collective.
+
+        The ids are integers or ``str`` objects.
+        """
         return None if self.row_ids is None else resplit(self.row_ids, part, self.block.comm)
 
     def column_labels(self, part: range) -> np.ndarray | None:
-        """The same for columns."""
+        """Return the user's ids of the columns ``part``, or None if the columns have none. Collective."""
         return None if self.column_ids is None else resplit(self.column_ids, part, self.block.comm)
 
     def crossed(self) -> bool:
-        """Whether the columns have the ids of the rows, in another order. Collective."""
+        """Return whether the columns have the ids of the rows, in another order. Collective."""
         block = self.block
         if block.shape[0] != block.shape[1]:
             return False
@@ -81,18 +87,18 @@ class MatrixFile:
 
     @cached_property
     def own_row_labels(self) -> np.ndarray | None:
-        """Those of this rank's rows. Collective the first time."""
+        """The ids of this rank's rows, or None. The first access is collective."""
         return self.row_labels(self.block.rows)
 
     @cached_property
     def own_column_labels(self) -> np.ndarray | None:
-        """The same for columns."""
+        """The ids of this rank's columns, or None. The first access is collective."""
         return self.column_labels(self.block.columns)
 
 
 @contextmanager
 def guarded(what: object, comm: Comm, library: str | None = None) -> Iterator[None]:
-    """Rank-local reading whose failure reaches all ranks, with the file's name.
+    """Run rank-local reading, and raise its failure on all ranks, with the file's name.
 
     ``library`` names a format that a library parses: whatever that raises means a damaged file.
     """
@@ -115,25 +121,29 @@ def guarded(what: object, comm: Comm, library: str | None = None) -> Iterator[No
 
 
 class StatedShape(GmfdistError):
-    """Ends a reading that was asked for no more than the shape."""
+    """The exception that stops a reader, and carries the shape, when only the shape was asked for."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableRequest:
-    """What is wanted of a table, and what the user has said about it. Alone, it stands for a frame."""
+    """What is wanted of a table, and what the user has said about it.
+
+    This base class serves for a pandas frame, and ``ReadRequest`` for a file.
+    """
 
     options: TableOptions = field(default_factory=TableOptions)
-    format: str | None = None  # if the user gave one
+    format: str | None = None  # the format that the user gave, if any
     graph: bool = False  # whether the table is known to hold a graph
-    length: int | None = None  # of the vectors wanted; None if a matrix is
+    length: int | None = None  # the length of the wanted vectors; None if a matrix is wanted
     labels: np.ndarray | None = None  # this rank's share of the ids that the vectors' entries are for
     comm: Comm = SERIAL
 
     as_matrix = "use its .to_numpy()"
-    """How the user says that the table is a matrix."""
+    """The advice, in messages, on how to say that the table is a matrix."""
 
     @property
     def vectors(self) -> bool:
+        """Whether vectors are wanted, rather than a matrix."""
         return self.length is not None
 
     @property
@@ -143,6 +153,7 @@ class TableRequest:
 
     @property
     def flag(self) -> str:
+        """The command-line flag that sets this table's format."""
         return "--vector-format" if self.vectors else "--format"
 
     @property
@@ -156,25 +167,30 @@ class TableRequest:
 
     @property
     def naming_ends(self) -> str:
+        """The options that name the source and target columns, as the user would write them."""
         return f"{self.spelt('source', 'COLUMN')} and {self.spelt('target', 'COLUMN')}"
 
     @contextmanager
     def local(self, library: str | None = None) -> Iterator[None]:
-        """See ``guarded``. Collective; the body must not communicate."""
+        """Run rank-local reading, and raise its failure on all ranks (see ``guarded``).
+
+        The call is collective, and the body must not communicate.
+        """
         with guarded(self.subject, self.comm, library):
             yield
 
     def error(self, cause: str) -> InputError:
+        """Return an ``InputError`` that names the table and the cause."""
         return InputError(f"{self.subject}: {cause}")
 
 
 @dataclass(frozen=True)
 class ReadRequest(TableRequest):
-    """The same for a file, in any format."""
+    """What is wanted of a file in any format, and what the user has said about it."""
 
     stream: ByteStream
-    memory: int  # of all the ranks together
-    name: str | None = None  # of one array among several
+    memory: int  # the memory of all the ranks together, in bytes
+    name: str | None = None  # the name of the wanted array, in a file that holds several
     max_size: int | None = None
     shape_only: bool = False
 
@@ -188,13 +204,16 @@ class ReadRequest(TableRequest):
         return f"--{option} {value}" if isinstance(value, str) else f"--{'no-' * (not value)}{option}"
 
     def check_size(self, shape: tuple[int, int], nbytes: int) -> None:
-        """Every reader calls this as soon as it knows the shape, and before it reads the entries."""
+        """Refuse a matrix that is empty or too large, or raise ``StatedShape`` if only its shape is wanted.
+
+        Every reader calls this as soon as it knows the shape, and before it reads the entries.
+        """
         if self.shape_only:
             raise StatedShape(*shape)
         check_size(self.stream, shape, nbytes, self.memory, self.max_size)
 
     def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
-        """Which of a file's arrays is meant: the one named, the only one that fits, or the customary one."""
+        """Return the name of the array to read: the user's, the only one that fits, or the usual one."""
         listed = ", ".join(f"{name} ({'×'.join(map(str, shapes[name]))})" for name in list(shapes)[:12])
         if not shapes:
             raise self.error("holds no numeric matrix or vector")

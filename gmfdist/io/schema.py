@@ -9,7 +9,7 @@ from gmfdist.io.text.layout import Layout
 
 @dataclass(frozen=True)
 class EdgeColumns:
-    """Where the parts of an edge are, counted from 0."""
+    """The columns of a table that hold the source, target and weight of an edge, counted from 0."""
 
     source: int
     target: int
@@ -17,6 +17,7 @@ class EdgeColumns:
     header: tuple[str, ...]
 
     def name(self, column: int) -> str:
+        """Return a column's name in the header, or "column N", counted from 1, if it has none."""
         return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
 
     @property
@@ -30,17 +31,20 @@ class EdgeColumns:
 
 @dataclass(frozen=True)
 class Schema:
-    """How to read one table."""
+    """A description of how to read one table."""
 
     edges: EdgeColumns | None = None
-    """None for a matrix or for vectors."""
+    """The columns of an edge list, or None for a matrix or for vectors."""
     bipartite: bool = False
     """Whether the sources and the targets of the edges are numbered separately."""
     perhaps_bipartite: bool = False
-    """They are not, but their columns have different names, and nothing says that they hold one kind."""
+    """Whether sources and targets are numbered together, though they may be two kinds of nodes.
+
+    That is so if their columns have different names, and nothing says that they hold one kind.
+    """
     labelled: bool = False
     """Whether the first column of a matrix holds the ids of its rows."""
     layout: Layout | None = None
-    """How a text is written. None for a Parquet file or a frame."""
+    """The layout of a text table, or None for a Parquet file or a frame."""
     notes: tuple[str, ...] = ()
-    """Where the guess could be wrong, and how the user can settle it."""
+    """Notes on where the guess could be wrong, and on how the user can settle it."""

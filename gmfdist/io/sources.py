@@ -23,6 +23,7 @@ _GENERATED = {
 
 
 def is_gallery(source: str) -> bool:
+    """Return whether a source names a gallery problem, rather than an existing file."""
     return source.partition(":")[0] == "gallery" and not os.path.isfile(source)
 
 
@@ -31,7 +32,7 @@ def _is_generated(source: str) -> bool:
 
 
 def generated_vector(source: str) -> tuple[str, list[int]] | None:
-    """The kind and the numbers of ``ones``, ``random:…`` or ``unit:…``; None for any other source."""
+    """Return the kind and the numbers of ``ones``, ``random:…`` or ``unit:…``, or None for other sources."""
     if not _is_generated(source):
         return None
     kind = source.partition(":")[0]
@@ -42,7 +43,7 @@ def generated_vector(source: str) -> tuple[str, list[int]] | None:
 
 
 def split(source: str) -> tuple[Path, str | None]:
-    """The file and the NAME of FILE[:NAME]. The longest name of an existing file wins."""
+    """Split FILE[:NAME] into the file and the NAME. The longest name of an existing file wins."""
     if not source or "\0" in source:
         raise InputError(f"{source!r} is not a file name")
     for cut in [len(source), *(at for at in range(len(source) - 1, 0, -1) if source[at] == ":")]:
@@ -61,7 +62,7 @@ def split(source: str) -> tuple[Path, str | None]:
 
 
 def source_file(source: str) -> Path | None:
-    """The file that a source names, or None for a generated one, whose syntax is checked."""
+    """Return the file that a source names. For a generated source, check its syntax and return None."""
     if is_gallery(source):
         from gmfdist.io.gallery import problem
 
@@ -71,7 +72,7 @@ def source_file(source: str) -> Path | None:
 
 
 def rebase(source: str, folder: str | os.PathLike[str]) -> str:
-    """``source`` with a relative file name taken from ``folder`` and made absolute."""
+    """Return ``source`` with a relative file name resolved against ``folder`` and made absolute."""
     joined = os.path.join(os.path.abspath(folder), os.path.expanduser(source))
     if source == "ones" or (
         source.partition(":")[0] in (*_GENERATED, "gallery") and not os.path.isfile(joined)

@@ -23,18 +23,18 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
 }
-_HEAD = 1 << 16
+_HEAD = 1 << 16  # the number of bytes in ``ByteStream.head``
 
 
 @dataclass(frozen=True)
 class ByteStream:
-    """Bytes that can be opened any number of times."""
+    """The decompressed bytes of a file or an archive's member, which can be opened any number of times."""
 
     path: Path
     decompress: Any = None
     member: tarfile.TarInfo | zipfile.ZipInfo | None = None
     encoding: str | None = None
-    """That of its text, if the user gave one."""
+    """The encoding of the stream's text, if the user gave one."""
 
     def __str__(self) -> str:
         return str(self.path) if self.member is None else f"{self.path}:{self.name}"
@@ -47,7 +47,10 @@ class ByteStream:
 
     @property
     def plain(self) -> bool:
-        """Whether seeking is free. Otherwise a seek forward decompresses what it passes."""
+        """Whether the file is neither compressed nor in an archive, so that seeking is cheap.
+
+        Otherwise a seek forward decompresses what it passes.
+        """
         return self.decompress is None and self.member is None
 
     @contextmanager
@@ -62,7 +65,10 @@ class ByteStream:
 
     @contextmanager
     def random_access(self) -> Iterator[Any]:
-        """For libraries that jump about: unless the file is plain, a nameless copy on disk."""
+        """Open the stream for a library that seeks often.
+
+        A stream that is not plain is first copied to a nameless file on disk.
+        """
         with self.open() as file:
             if self.plain:
                 yield file
@@ -74,12 +80,16 @@ class ByteStream:
 
     @cached_property
     def head(self) -> bytes:
+        """The first bytes of the stream, from which its format is detected."""
         with self.open() as file:
             return file.read(_HEAD)
 
     @cached_property
     def size(self) -> int:
-        """The number of bytes. Unless the file is plain this reads it, and so verifies its checksum."""
+        """The number of bytes in the stream.
+
+        Unless the file is plain, finding it reads the whole stream, and so verifies its checksum.
+        """
         if self.plain:
             return self.path.stat().st_size
         with self.open() as file:
@@ -87,7 +97,7 @@ class ByteStream:
 
 
 def _members(stream: ByteStream) -> list[ByteStream] | None:
-    """The files in an archive; None if this is no archive, or a NumPy one."""
+    """Return the files in an archive, or None if the stream is no archive or is NumPy's .npz."""
     found: list[Any]
     if stream.head[257:262] == b"ustar" and b"\0" in stream.head[:257]:
         with stream.open() as file, tarfile.open(fileobj=file, mode="r:") as tar:
@@ -108,7 +118,10 @@ def _members(stream: ByteStream) -> list[ByteStream] | None:
 
 
 def _choose(stream: ByteStream, members: list[ByteStream], name: str | None, vectors: bool) -> ByteStream:
-    """SuiteSparse keeps the matrix in NAME/NAME.mtx and the right-hand side in NAME/NAME_b.mtx."""
+    """Return the member of an archive that the user named, or else the customary one or the only candidate.
+
+    SuiteSparse keeps the matrix in NAME/NAME.mtx and the right-hand side in NAME/NAME_b.mtx.
+    """
     paths = [PurePosixPath(member.name) for member in members]
     if name is not None:
         fits = [name in (str(p), p.name, p.stem, p.stem.removeprefix(p.parent.name + "_")) for p in paths]
@@ -116,7 +129,7 @@ def _choose(stream: ByteStream, members: list[ByteStream], name: str | None, vec
         fits = [p.stem == p.parent.name + ("_b" if vectors else "") for p in paths]
         if not any(fits):
             fits = [not p.stem.lower().startswith(("readme", "licen")) for p in paths]
-            if vectors:  # not the matrix, though a MATLAB file may hold both
+            if vectors:  # Leave out the matrix's file, unless it is a MATLAB file, which may hold both.
                 fits = [
                     fit and (p.stem != p.parent.name or p.suffix == ".mat")
                     for fit, p in zip(fits, paths, strict=True)
@@ -131,7 +144,7 @@ def _choose(stream: ByteStream, members: list[ByteStream], name: str | None, vec
 def unwrap(
     path: Path, name: str | None, vectors: bool, encoding: str | None
 ) -> tuple[ByteStream, str | None]:
-    """The stream that FILE[:NAME] means, and what is left of NAME for the format to use."""
+    """Return the stream that FILE[:NAME] means, and what is left of NAME for the format's reader."""
     stream = ByteStream(path, encoding=encoding)
     for magic, decompress in _DECOMPRESSORS.items():
         if stream.head.startswith(magic):

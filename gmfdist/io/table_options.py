@@ -69,13 +69,16 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
 
 @dataclass(frozen=True)
 class TableOptions:
-    """Each field is a flag and a key of a job file. None leaves the matter to ``guess_schema``."""
+    """The user's options for reading a table.
+
+    Each field is a flag and a key of a job file. None leaves the matter to ``guess_schema``.
+    """
 
     source: str | None = None
     """The column of an edge list's sources: its name, or its number from 1."""
     target: str | None = None
     weight: str | None = None
-    """Also ``none``, for a weight of 1 on every edge."""
+    """The column of an edge list's weights, or ``none`` for a weight of 1 on every edge."""
     bipartite: bool | None = None
     """Whether a source and a target with the same id are different nodes."""
     separator: str | None = None
@@ -85,7 +88,7 @@ class TableOptions:
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> TableOptions:
-        """Check the values as a user writes them. Other keys are ignored."""
+        """Check and convert the options as a user writes them. Keys that are no table options are ignored."""
         values = {name: given[name] for name in TABLE_OPTIONS if given.get(name) is not None}
         return cls(**{name: _PARSERS[name](name, value) for name, value in values.items()})
 
@@ -96,11 +99,12 @@ class TableOptions:
 
     @property
     def columns(self) -> dict[str, str]:
-        """Those of ``source``, ``target`` and ``weight`` that are set."""
+        """The options among ``source``, ``target`` and ``weight`` that are set."""
         return {name: value for name, value in self.given.items() if name in ("source", "target", "weight")}
 
     @property
     def names_ends(self) -> bool:
+        """Whether the user has named the column of the sources or that of the targets."""
         return self.source is not None or self.target is not None
 
 

@@ -1,4 +1,4 @@
-"""From what the user typed to this rank's rows of some vectors, in the order that the matrix needs."""
+"""Reading this rank's rows of the vectors that the user names, in the order that the matrix needs."""
 
 from __future__ import annotations
 
@@ -19,26 +19,32 @@ from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.memory import total_memory
 from gmfdist.parallel.random_vectors import gaussian
 
-_MOST_LEVELS = 4  # of an index that two files might share, and one more
+# So many column names are compared between two files: the levels of an index that they might share, and one
+# more.
+_MOST_LEVELS = 4
 
 
 class Vectors(NamedTuple):
+    """This rank's rows of some vectors, and what their file says about them."""
+
     values: np.ndarray
-    """One a column."""
+    """The entries, with one vector in each column."""
     note: str = ""
     """A doubt about the reading, for the user."""
     named: bool = False
     """Whether the file has ids that do more than count its rows."""
     header: tuple[str, ...] = ()
-    """The first names of its columns of numbers."""
+    """The first few names of the file's columns of numbers."""
 
 
 def check_unit(source: str, index: int, length: int) -> None:
+    """Refuse a unit vector whose index is out of range."""
     if index >= length:
         raise InputError(f"{source}: the vector has {length} entries, so the index must be 0 to {length - 1}")
 
 
 def _generate(source: str, kind: str, numbers: list[int], length: int, part: range, comm: Comm) -> np.ndarray:
+    """Return the rows ``part`` of the vectors ``ones``, ``random:…`` or ``unit:…``."""
     if kind == "random":
         seed, count = (*numbers, 1)[:2]
         check_size(source, (length, count), 8 * length * count, total_memory(comm), None)
@@ -50,7 +56,10 @@ def _generate(source: str, kind: str, numbers: list[int], length: int, part: ran
 
 
 def check_length(source: str, shape: tuple[int, int], length: int, other: int | None, hint: str = "") -> None:
-    """Refuse a file of this shape. ``other`` is the matrix's other size."""
+    """Refuse a file of this shape unless it holds vectors of this length.
+
+    ``other`` is the matrix's other size, which is used for a hint.
+    """
     m, n = shape
     if m == length or shape == (1, length):
         return
@@ -64,7 +73,7 @@ def check_length(source: str, shape: tuple[int, int], length: int, other: int | 
 
 
 def _as_columns(source: str, found: MatrixFile, length: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """An even share of the entries, and their ids if they have any."""
+    """Return this rank's even share of the vectors as dense columns, and the entries' ids, if any."""
     local, (m, n), comm = found.block.local, found.block.shape, found.block.comm
     if not isinstance(local, np.ndarray):
         check_size(source, (m, n), m * n * local.dtype.itemsize, total_memory(comm), None)
@@ -77,7 +86,7 @@ def _as_columns(source: str, found: MatrixFile, length: int) -> tuple[np.ndarray
 
 
 def _integer_order(ids: np.ndarray, comm: Comm) -> tuple[bool, bool] | None:
-    """Whether the ids increase, and whether they count the rows; None unless they are integers."""
+    """Return whether the ids increase and whether they count the rows, or None unless they are integers."""
     if comm.sum(sum(not re.fullmatch(r"-?[0-9]{1,18}", str(own)) for own in ids.tolist())):
         return None
     numbers = ids.astype(np.int64)
@@ -89,7 +98,10 @@ def _integer_order(ids: np.ndarray, comm: Comm) -> tuple[bool, bool] | None:
 
 
 def _hint(found: MatrixFile, length: int) -> str:
-    """A first entry that is no number passes for a header, and a header that is a number for an entry."""
+    """Return a hint for a file that is one entry too long or too short, or "".
+
+    A first entry that is no number passes for a header, and a header that is a number passes for an entry.
+    """
     if found.format == "dense" and found.block.shape[0] == length + 1 and not found.only_headed:
         return "; if its first line is a header, such as the 0 of pandas, remove it"
     header = found.column_labels(range(1)) if found.block.shape[0] == length - 1 else None
@@ -97,7 +109,7 @@ def _hint(found: MatrixFile, length: int) -> str:
 
 
 def _first_names(found: MatrixFile) -> tuple[str, ...]:
-    """Of a table's columns of numbers."""
+    """Return the first few names of a table's columns of numbers. Collective."""
     if found.format not in ("dense", "labelled") or found.column_ids is None:
         return ()
     return tuple(resplit(found.column_ids, range(min(found.block.shape[1], _MOST_LEVELS)), found.block.comm))
@@ -115,7 +127,7 @@ def load_vectors(
     only_headed: bool = False,
     options: TableOptions | None = None,
 ) -> Vectors:
-    """The rows ``part`` of the vectors in ``source``.
+    """Read the rows ``part`` of the vectors in ``source``.
 
     ``other_length`` is the matrix's other size, for a hint. ``labels`` are the matrix's ids for ``part``: if
     the file has ids too, its entries are matched by them. See ``MatrixFile.only_headed``.
@@ -157,7 +169,7 @@ def load_vectors(
 
 
 def read_vectors(source: str, length: int, part: range, *arguments: Any, **how: Any) -> np.ndarray:
-    """The values alone of ``load_vectors``."""
+    """Read vectors as ``load_vectors`` does, and return only their values."""
     return load_vectors(source, length, part, *arguments, **how).values
 
 
@@ -181,7 +193,10 @@ def _check_shared_index(source: str, matrix: MatrixFile, vectors: Vectors) -> No
 
 
 def _options_for_vectors(matrix: MatrixFile) -> TableOptions:
-    """The two files share a separator and an encoding. ``header`` is the matrix's, if that is a table."""
+    """Return the table options for a vector's file, which shares the matrix's separator and encoding.
+
+    The option ``header`` applies to the vector's file only if the matrix is not a text table.
+    """
     given, is_table = matrix.options, matrix.format in ("dense", "labelled", "edges")
     return TableOptions(
         separator=given.separator, header=None if is_table else given.header, encoding=given.encoding
@@ -189,7 +204,7 @@ def _options_for_vectors(matrix: MatrixFile) -> TableOptions:
 
 
 def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool) -> Vectors:
-    """The vectors with an entry for each of the matrix's ``rows``, or else for each of its columns."""
+    """Read vectors with an entry for each row of the matrix or, if ``rows`` is false, for each column."""
     A = matrix.block
     length, other = A.shape if rows else A.shape[::-1]
     part, labels = (A.rows, matrix.own_row_labels) if rows else (A.columns, matrix.own_column_labels)
@@ -210,7 +225,10 @@ def vectors_for(matrix: MatrixFile, source: str, format: str | None, rows: bool)
 
 
 def result_labels(matrix: MatrixFile, given: Vectors, rows: bool) -> np.ndarray | None:
-    """The ids to write beside a result. A header alone adds none, unless the user's vector has ids too."""
+    """Return the ids to write beside a result, or None.
+
+    A matrix that has only a header gives none, unless the user's vector has ids too.
+    """
     if matrix.only_headed and not given.named:
         return None
     return matrix.own_row_labels if rows else matrix.own_column_labels

@@ -26,6 +26,7 @@ MATRIX_EXTENSIONS = (*_VECTOR_EXTENSIONS, ".npz")
 
 
 def extension(path: PathLike, known: Sequence[str]) -> str:
+    """Return the path's extension in lower case, or refuse it if it is not among the ``known`` ones."""
     suffix = Path(path).suffix.lower()
     if suffix not in known:
         raise InputError(f"cannot write {path}: its extension must name the format: {', '.join(known)}")
@@ -39,7 +40,10 @@ def _module(suffix: str) -> Any:
 def check_writable(
     path: PathLike, comm: Comm = SERIAL, *, vectors: bool = False, matrix: bool = False
 ) -> None:
-    """Refuse now a path that could not be written later; the flags also check its extension."""
+    """Refuse now a path that could not be written later.
+
+    With ``vectors`` or ``matrix``, also check that its extension names a format for them.
+    """
     if vectors or matrix or not comm.broadcast(is_device(path)):
         probe(path, comm)
     if vectors or matrix:
@@ -100,7 +104,7 @@ def write_matrix(path: PathLike, matrix: MatrixFile) -> None:
             local = local.toarray()
         if block.shape[1] == 1:
             local = local[:, 0]
-        if suffix != ".petsc" or local.ndim == 1:  # There, columns would be Vecs and not a Mat.
+        if suffix != ".petsc" or local.ndim == 1:  # In .petsc, columns would be Vecs and not a Mat.
             write_vectors(path, local, block.rows, block.shape[0], comm)
             return
     with shared_output(path, comm) as output:
