@@ -1,1 +1,1 @@
-"""The user's objects from other libraries, turned into ours and back."""
+"""Converting the user's objects from other libraries into gmfdist's, and back."""

@@ -1,6 +1,6 @@
 """Other libraries' containers as NumPy or SciPy arrays. Nothing sparse becomes dense.
 
-No library is imported for this: whoever has one of its objects has done so.
+No such library is imported here, since a user who has one of its objects has imported it already.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from gmfdist.errors import InputError, warn
 
 SAVED_INDEX = "Unnamed: 0"
-"""What pandas calls the index of a CSV that it reads back."""
+"""The name that pandas gives to a saved index when it reads a CSV back."""
 _GRAPH = "gmfdist.network takes it; for its matrix, use "
 _CONVERSIONS = {
     "anndata": "pass its matrix, as adata.X",
@@ -36,23 +36,29 @@ _IN_GENERAL = "convert it to a NumPy array or a SciPy sparse array (a matrix may
 
 
 def is_instance(thing: Any, module: str, *kinds: str) -> bool:
+    """Return whether ``thing`` is of one of the classes named ``kinds`` in a module, without importing it."""
     loaded = sys.modules.get(module)
     return any(isinstance(thing, getattr(loaded, kind, ())) for kind in kinds)
 
 
 def type_name(thing: Any) -> str:
+    """Return the name of an object's type with its library, such as ``pandas.DataFrame``."""
     library, name = type(thing).__module__.partition(".")[0], type(thing).__name__
     return name if library == "builtins" else f"{library}.{name}"
 
 
 def scalar_type(dtype: Any, what: str) -> np.dtype:
+    """Return the double-precision type for ``dtype``, or refuse ``what`` if it holds no numbers."""
     if np.dtype(dtype).kind not in "biufc":
         raise InputError(f"{what} must hold numbers, not {np.dtype(dtype)}")
     return np.dtype(complex if np.dtype(dtype).kind == "c" else float)
 
 
 def in_single_precision(thing: Any) -> bool:
-    """Whether that is the type of a container's numbers; for a frame, of all its columns of floats."""
+    """Return whether a container's numbers are in single precision.
+
+    For a frame, all its columns of floats must be.
+    """
     dtypes = (
         list(thing.dtypes) if is_instance(thing, "pandas", "DataFrame") else [getattr(thing, "dtype", "")]
     )
@@ -68,7 +74,7 @@ def check_filled(column: Any, what: str) -> None:
 
 
 def column_numbers(column: Any, what: str) -> np.ndarray:
-    """The numbers of a pandas Series, of whatever dtype."""
+    """Return a pandas Series of any dtype as real or complex doubles, or refuse it."""
     check_filled(column, what)
     kind = column.dtype.kind
     if column.dtype == np.dtype(object):
@@ -84,7 +90,7 @@ def column_numbers(column: Any, what: str) -> np.ndarray:
 
 
 def _stored(column: Any, what: str) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The places and values of a column's entries, and whether the others were missing rather than 0."""
+    """Return the places and values of a column's entries, and whether the rest were missing, not 0."""
     if is_instance(array := column.array, "pandas.arrays", "SparseArray"):
         missing = bool(sys.modules["pandas"].isna(array.fill_value))
         if missing or array.fill_value == 0:
@@ -95,6 +101,7 @@ def _stored(column: Any, what: str) -> tuple[np.ndarray, np.ndarray, bool]:
 
 
 def _from_frame(frame: Any, what: str) -> Any:
+    """Convert a pandas frame to a NumPy array, or to a SciPy sparse array if any column is sparse."""
     if SAVED_INDEX in frame.columns:
         warn(f"the column {SAVED_INDEX!r} of {what} is taken as data; if it is an index, use index_col=0")
     dtypes = list(frame.dtypes)
@@ -114,7 +121,7 @@ def _from_frame(frame: Any, what: str) -> Any:
 
 
 def _from_coordinates(values: np.ndarray, places: np.ndarray, shape: tuple[int, ...], what: str) -> Any:
-    """A vector is dense, as every vector here is."""
+    """Build a sparse matrix from coordinates, or a dense vector, since every vector in gmfdist is dense."""
     if len(shape) not in (1, 2):
         raise InputError(f"{what} must have one or two dimensions, but its shape is {shape}")
     values = values.astype(scalar_type(values.dtype, what))
@@ -124,6 +131,7 @@ def _from_coordinates(values: np.ndarray, places: np.ndarray, shape: tuple[int, 
 
 
 def _from_pydata(array: Any, what: str) -> Any:
+    """Convert an array of the package ``sparse`` to a SciPy sparse matrix or a dense vector."""
     if array.fill_value != 0:
         raise InputError(
             f"{what} is a {type_name(array)} filled with {array.fill_value}, not with 0: use its .todense()"
@@ -153,7 +161,7 @@ def _from_torch(tensor: Any, what: str) -> Any:
 
 
 def _from_anything(thing: Any, what: str) -> np.ndarray:
-    """By NumPy, which takes nested lists and whatever offers it an array."""
+    """Convert an object by NumPy, which takes nested lists and whatever offers it an array."""
     if np.ma.is_masked(thing):
         raise InputError(f"{what} has masked entries: fill them first")
     plain = isinstance(thing, np.ndarray | list | tuple) or np.isscalar(thing)
@@ -171,7 +179,10 @@ def _from_anything(thing: Any, what: str) -> np.ndarray:
 
 
 def unwrapped(thing: Any, what: str) -> Any:
-    """A NumPy array or a SciPy sparse one, of doubles. It may share the user's memory."""
+    """Return the user's container as a NumPy array or a SciPy sparse array of doubles.
+
+    The result may share the user's memory. ``what`` names the container in messages.
+    """
     if isinstance(thing, str | os.PathLike):
         raise InputError(
             f"{what} must hold numbers, not a name: load it first, as with scipy.io.mmread or numpy.load"
@@ -185,7 +196,7 @@ def unwrapped(thing: Any, what: str) -> Any:
     elif is_instance(thing, "torch", "Tensor"):
         thing = _from_torch(thing, what)
     elif type_name(thing).startswith("anndata.") and hasattr(thing, "format") and not sp.issparse(thing):
-        thing = thing.to_memory()  # the sparse X of a file that is still open
+        thing = thing.to_memory()  # This is the sparse X of a file that is still open.
     elif not sp.issparse(thing):
         thing = _from_anything(thing, what)
     return thing.astype(scalar_type(thing.dtype, what), copy=False)

@@ -14,13 +14,15 @@ from gmfdist.errors import InputError, warn
 
 
 class _Unsaid(str):
-    """A default that can be told from the same word given."""
+    """A default string that can be told, by identity, from the same word given by the user."""
 
 
 USUAL_WEIGHT = _Unsaid("weight")
 
 
 class Edges(NamedTuple):
+    """A graph's whole matrix, with the ids of its rows (``sources``) and of its columns (``targets``)."""
+
     matrix: Any
     sources: np.ndarray
     targets: np.ndarray
@@ -30,15 +32,16 @@ class Edges(NamedTuple):
     notes: tuple[str, ...] = ()
     """Doubts about the reading, for the user. Empty ones do not count."""
     positional: bool = False
-    """Whether it was given as a matrix, so that its nodes have positions as well as ids."""
+    """Whether the graph was given as a matrix, so that its nodes have positions as well as ids."""
 
 
 def as_ids(nodes: Sequence[Any]) -> np.ndarray:
-    return np.fromiter(nodes, object, len(nodes))  # which leaves a tuple whole
+    """Return the nodes as a 1-D array of objects."""
+    return np.fromiter(nodes, object, len(nodes))  # Unlike np.array, this leaves a tuple whole.
 
 
 def warn_of_weight(weight: Any, known: Iterable[Any]) -> None:
-    """For a weight that no edge has."""
+    """Warn that no edge has the attribute ``weight``, if the user named one, and list the ``known`` ones."""
     if weight is not None and weight is not USUAL_WEIGHT:
         listed = ", ".join(map(repr, dict.fromkeys(known))) or "none"
         message = f"no edge has the attribute {weight!r}, so every weight is 1; the edges have: {listed}"
@@ -46,7 +49,7 @@ def warn_of_weight(weight: Any, known: Iterable[Any]) -> None:
 
 
 def _attribute(attributes: Sequence[Mapping[Any, Any]], weight: Any) -> tuple[list[Any], str | None]:
-    """Each edge's weight, 1 if it has none, and the name if any has."""
+    """Return each edge's weight, 1 if it has none, and the attribute's name if any edge has it."""
     if weight is not None and any(weight in each for each in attributes):
         return [each.get(weight, 1) for each in attributes], str(weight)
     warn_of_weight(weight, (name for each in attributes for name in each))
@@ -54,6 +57,7 @@ def _attribute(attributes: Sequence[Mapping[Any, Any]], weight: Any) -> tuple[li
 
 
 def _summed(i: Any, j: Any, weights: Any, shape: tuple[int, int], name: str | None) -> Any:
+    """Return the CSR matrix of the edges (i, j), with the weights of repeated edges summed."""
     if 0 in shape:
         raise InputError("the graph has no nodes" + " on one side" * any(shape))
     try:
@@ -66,6 +70,7 @@ def _summed(i: Any, j: Any, weights: Any, shape: tuple[int, int], name: str | No
 
 
 def _one_side(bipartite: Any, nodes: Iterable[Any]) -> set[Any]:
+    """Return the set of nodes that the user gave as one side, after checking that the graph has them."""
     try:
         side = set(bipartite)
     except TypeError:
@@ -78,7 +83,10 @@ def _one_side(bipartite: Any, nodes: Iterable[Any]) -> set[Any]:
 def _between(
     nodes: list[Any], pairs: list[Any], weights: list[Any], name: str | None, directed: bool, bipartite: Any
 ) -> Edges:
-    """A graph that lists its nodes. ``bipartite`` holds those of one side, or is None or False."""
+    """Build the matrix of a graph that lists its nodes as well as its edges.
+
+    ``bipartite`` holds the nodes of one side, or is None or False.
+    """
     side = None if bipartite is None or bipartite is False else _one_side(bipartite, nodes)
     rows, columns = (
         [node for node in nodes if side is None or (node in side) == own] for own in (True, False)
@@ -98,12 +106,14 @@ def _between(
 
 
 def _marked(marks: Mapping[Any, Any], attribute: str) -> list[Any]:
+    """Return the nodes that are marked 0, after checking that every mark is 0 or 1."""
     if not set(marks.values()) <= {0, 1}:
         raise InputError(f"bipartite=True needs a `{attribute}` attribute of 0 or 1 on every node")
     return [node for node, mark in marks.items() if mark == 0]
 
 
 def from_networkx(graph: Any, bipartite: Any, weight: Any) -> Edges:
+    """Convert a NetworkX graph. With ``bipartite=True``, the node attribute of that name gives the sides."""
     side = _marked(dict(graph.nodes(data="bipartite")), "bipartite") if bipartite is True else bipartite
     edges = list(graph.edges(data=True))
     weights, name = _attribute([edge[2] for edge in edges], weight)
@@ -112,6 +122,8 @@ def from_networkx(graph: Any, bipartite: Any, weight: Any) -> Edges:
 
 
 def from_igraph(graph: Any, bipartite: Any, weight: Any) -> Edges:
+    """Convert an igraph graph. With ``bipartite=True``, the vertex attribute ``type`` gives the sides."""
+
     def column(attribute: str, default: Iterable[Any]) -> list[Any]:
         return list(graph.vs[attribute] if attribute in graph.vs.attributes() else default)
 
@@ -127,7 +139,10 @@ def from_igraph(graph: Any, bipartite: Any, weight: Any) -> Edges:
 
 
 def _numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ids, and each one's place among them. In a file's order: by value, or as they appear."""
+    """Return the distinct ids, and each id's place among them.
+
+    The order is the same as for a file: numbers by value, and names as they first appear.
+    """
     if ids.dtype.kind in "iu":
         return np.unique(ids, return_inverse=True)
     try:
@@ -145,7 +160,7 @@ def _numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def from_columns(
     sources: np.ndarray, targets: np.ndarray, weights: Any, name: str | None, bipartite: Any
 ) -> Edges:
-    """A graph whose nodes are those that its edges have."""
+    """Build a graph from columns of sources, targets and weights. Its nodes are those that its edges have."""
     if apart := bipartite is not None and bipartite is not False:
         (rows, i), (columns, j) = _numbered(sources), _numbered(targets)
         if bipartite is not True and _one_side(bipartite, [*rows, *columns]) != set(rows):
@@ -159,7 +174,10 @@ def from_columns(
 
 
 def lists_edges(items: Sequence[Any]) -> bool:
-    """Whether a list holds edges, and not the rows of a matrix, whose first entries could be no nodes."""
+    """Return whether a list holds edges, rather than the rows of a matrix.
+
+    It holds rows if the first two entries of its items are unlikely to be nodes.
+    """
     if not items or not all(isinstance(item, tuple) for item in items):
         return False
     ends = [node for item in items for node in item[:2]]
@@ -173,6 +191,7 @@ def lists_edges(items: Sequence[Any]) -> bool:
 
 
 def from_tuples(items: Sequence[tuple[Any, ...]], bipartite: Any, weight: Any) -> Edges:
+    """Convert edges given as (source, target), with a weight or a mapping of attributes as any third item."""
     if (odd := next((item for item in items if len(item) not in (2, 3)), None)) is not None:
         raise InputError(
             f"an edge is (source, target) or (source, target, weight), not {str(odd)[:80]}; "

@@ -22,7 +22,7 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 def _cells(column: Any) -> list[str]:
-    """The first entries of a frame's column, as a file would have them."""
+    """Return the entries of a frame's column as text, as a file would have them."""
     if column.dtype.kind in "mM":
         return ["time"] * len(column)
     gaps, cells = column.isna().tolist(), column.tolist()
@@ -33,7 +33,10 @@ def _cells(column: Any) -> list[str]:
 
 
 def _sample(frame: Any, width: int) -> TextSample:
-    """The first columns as ``to_csv`` would write them, but after an index that tells nothing."""
+    """Return the frame's first rows and columns as ``to_csv`` would write them.
+
+    A plain row counter, which tells nothing, takes the place of the index.
+    """
     first = frame.iloc[:SAMPLE_ROWS, :width]
     columns = [list(map(str, range(len(first)))), *(_cells(column) for _, column in first.items())]
     return TextSample.of_columns(["", *map(str, first.columns)], columns)
@@ -57,7 +60,10 @@ def _label(frame: Any, role: str, choice: Any) -> str:
 
 
 def _options(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> TableOptions:
-    """A weight that the frame lacks counts as none, as it does for a graph."""
+    """Turn the user's arguments into table options.
+
+    A weight that the frame lacks counts as none, as it does for a graph.
+    """
     named = weight is not None and str(weight) in map(str, frame.columns)
     chosen = {role: _label(frame, role, choice) for role, choice in ends.items()}
     return TableOptions(
@@ -69,7 +75,10 @@ def _options(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> T
 
 
 def _from_adjacency(frame: Any, bipartite: Any, order: np.ndarray | None, notes: list[str]) -> Edges:
-    """``order`` puts the columns in that of the rows, if both have the same labels."""
+    """Convert a frame that holds an adjacency matrix.
+
+    If the rows and the columns have the same labels, ``order`` puts the columns in the order of the rows.
+    """
     rows, columns = frame.index, frame.columns
     if rows.has_duplicates or columns.has_duplicates:
         twice = [*rows[rows.duplicated()], *columns[columns.duplicated()]][0]
@@ -99,7 +108,7 @@ def _ids(frame: Any, at: int) -> np.ndarray:
 
 
 def _from_edges(frame: Any, columns: EdgeColumns, bipartite: Any) -> Edges:
-    """``columns`` counts the index as column 0."""
+    """Convert a frame that lists edges. ``columns`` counts the frame's index as column 0."""
     if 0 in (columns.source, columns.target):
         raise InputError("if the frame's index holds one end of the edges, use .reset_index()")
     weights, name = np.ones(len(frame)), columns.weight_name
@@ -111,7 +120,10 @@ def _from_edges(frame: Any, columns: EdgeColumns, bipartite: Any) -> Edges:
 
 
 def _with_its_index_resolved(frame: Any, ends: list[Any]) -> Any:
-    """Make columns of an index that holds ends of edges, and an index of a column that was saved from one."""
+    """Return the frame with an index that holds ends of edges turned into columns.
+
+    A first column that was saved from an index becomes the index again.
+    """
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     names = list(map(str, frame.index.names))
     after_groupby = len(names) == 2 and (frame.shape[1] == 1 or heads_edges(names))
@@ -124,7 +136,10 @@ def _with_its_index_resolved(frame: Any, ends: list[Any]) -> Any:
 
 
 def from_frame(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> Edges:
-    """``ends`` holds the user's ``source`` and ``target``, as far as they were given."""
+    """Convert a pandas frame that holds a list of edges or an adjacency matrix.
+
+    ``ends`` holds the user's ``source`` and ``target``, as far as they were given.
+    """
     if frame.empty:
         raise InputError("the graph is an empty frame")
     frame = _with_its_index_resolved(frame, list(ends.values()))
@@ -137,7 +152,8 @@ def from_frame(frame: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) ->
     if numeric and not ends and (order is not None or named_rows):
         return _from_adjacency(frame, bipartite, order, [])
     if (schema := guess_schema(table, request)).edges is None:
-        unnamed = frame.index.dtype.kind in "iu" and frame.index.name is None  # as the rows of edges are
+        # The rows of an edge list usually have an unnamed integer index.
+        unnamed = frame.index.dtype.kind in "iu" and frame.index.name is None
         return _from_adjacency(
             frame, bipartite, order, [f"the frame: {note}" for note in schema.notes if unnamed]
         )

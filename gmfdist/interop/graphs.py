@@ -22,17 +22,22 @@ from gmfdist.parallel.rowblock import RowBlock
 
 _VIEWS = "networkx.classes.reportviews"
 _OTHER_TABLES = ("polars", "pyarrow")
-"""NumPy would make a matrix of their tables, even of one that lists edges."""
+"""The libraries whose tables are refused, since NumPy would make a matrix even of one that lists edges."""
 
 
 class Graph(NamedTuple):
+    """A graph's matrix, with the ids of its nodes."""
+
     matrix: RowBlock | MatrixFree
     sources: np.ndarray
     """The ids of this rank's rows."""
     targets: np.ndarray
     """The ids of this rank's columns."""
     bipartite: bool = False
-    """If not, the sources are the targets, in the same order."""
+    """Whether rows and columns are different nodes.
+
+    If not, the sources are the targets, in the same order.
+    """
     weight: str | None = None
     positional: bool = False
     """Whether a node whose label is a word can also be given by its position, counted from 0."""
@@ -41,13 +46,13 @@ class Graph(NamedTuple):
 
 
 def numbered(matrix: RowBlock | MatrixFree, first: int = 0, bipartite: bool = False) -> Graph:
-    """The graph whose ids count the rows and the columns from ``first``."""
+    """Return the graph of a matrix, with ids that count its rows and its columns from ``first``."""
     rows, columns = (first + np.arange(part.start, part.stop) for part in (matrix.rows, matrix.columns))
     return Graph(matrix, rows, columns, bipartite or matrix.shape[0] != matrix.shape[1])
 
 
 def find(ids: np.ndarray, part: range, node: Any, comm: Comm) -> int:
-    """Its place among the ids, or −1. Text also finds an integer id. Collective."""
+    """Return a node's global place among the ids, or −1. Text also finds an integer id. Collective."""
     at = -1
     with suppress(TypeError, ValueError):
         key = int(node) if ids.dtype.kind in "iu" and isinstance(node, str) else node
@@ -62,7 +67,7 @@ def _position(node: Any, ids: np.ndarray, length: int, comm: Comm) -> int:
 
 
 def locate(graph: Graph, node: Any, axis: int) -> int:
-    """The row (axis 0) or the column (axis 1) of a node. Collective."""
+    """Return the row (axis 0) or the column (axis 1) of a node, or refuse an unknown node. Collective."""
     A = graph.matrix
     ids, part = (graph.targets, A.columns) if axis else (graph.sources, A.rows)
     if (at := find(ids, part, node, A.comm)) < 0 and graph.positional:
@@ -81,7 +86,7 @@ def _holds_names(rows: Any) -> bool:
 
 
 def _edges_of(graph: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> edges.Edges | None:
-    """None for a matrix without labels."""
+    """Convert a frame, a library's graph or a list of edges. Return None for a matrix without labels."""
     if is_instance(graph, "pandas", "Series") and graph.index.nlevels == 2:
         graph = graph.to_frame("weight" if graph.name is None else graph.name)
     if is_instance(graph, "pandas", "DataFrame"):
@@ -104,6 +109,7 @@ def _edges_of(graph: Any, bipartite: Any, weight: Any, ends: dict[str, Any]) -> 
 
 
 def _lookalikes(found: edges.Edges) -> Iterator[str]:
+    """Yield notes on nodes that print alike but were kept apart."""
     for ids in (found.sources, found.targets)[: 1 + found.bipartite]:
         if ids.dtype == object:
             names = [node for node in ids.tolist() if isinstance(node, str)]
@@ -116,14 +122,15 @@ def _lookalikes(found: edges.Edges) -> Iterator[str]:
 def adopt_graph(
     graph: Any, engine: str, bipartite: Any, weight: Any, ends: dict[str, Any]
 ) -> tuple[Graph, str]:
-    """Return anything that ``network`` takes in our terms, and the engine that will work on it.
+    """Convert anything that ``network`` takes to a ``Graph``, and return it with the engine to use.
 
-    ``ends`` holds the user's ``source`` and ``target``, as far as they were given. Notes are warnings too.
+    ``ends`` holds the user's ``source`` and ``target``, as far as they were given. The graph's notes are also
+    issued as warnings.
     """
     if isinstance(graph, str | os.PathLike):
         raise InputError(f"graph must be a matrix, a frame or a graph; for a file: gmfdist network {graph}")
     if is_instance(graph, _VIEWS, "OutMultiEdgeView"):
-        graph = graph()  # without the keys, which would pass for weights
+        graph = graph()  # Calling the view drops the keys, which would pass for weights.
     if isinstance(graph, Iterator | Set) or is_instance(graph, _VIEWS, "OutEdgeDataView"):
         graph = list(graph)
     if type_name(graph).partition(".")[0] in _OTHER_TABLES:

@@ -15,22 +15,24 @@ if TYPE_CHECKING:
 
 
 class Labels(NamedTuple):
-    """Each is a pandas ``Index``, or None."""
+    """The labels of a container's rows and columns. Each is a pandas ``Index``, or None."""
 
     rows: Any = None
     columns: Any = None
 
     @classmethod
     def of(cls, thing: Any) -> Labels:
+        """Return the labels of a pandas frame or Series. Any other object has none."""
         if is_instance(thing, "pandas", "DataFrame"):
             return cls(thing.index, thing.columns)
         return cls(thing.index) if is_instance(thing, "pandas", "Series") else cls()
 
     def turned(self, whether: bool) -> Labels:
+        """Return the labels with rows and columns swapped if ``whether`` is true, and unchanged if not."""
         return Labels(self.columns, self.rows) if whether else self
 
     def crossed(self) -> bool:
-        """Whether the columns have the labels of the rows, in another order."""
+        """Return whether the columns have the labels of the rows, in another order."""
         if self.columns is None:
             return False
         order = order_of(self.columns, self.rows)
@@ -38,12 +40,12 @@ class Labels(NamedTuple):
 
 
 def counts(index: Any) -> bool:
-    """Whether the index is 0, 1, 2, …, as pandas makes it where there are no labels."""
+    """Return whether the index is 0, 1, 2, …, as pandas makes it where there are no labels."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
-    """Where each of the labels ``wanted`` is among the ``own`` ones; or how they differ."""
+    """Return each ``wanted`` label's place among the ``own`` ones, or a ``Comparison`` if they differ."""
     if own.equals(wanted):
         return np.arange(len(own))
     from gmfdist.io.matching import compare  # The readers come with it, which most calls never need.
@@ -58,7 +60,7 @@ def order_of(own: Any, wanted: Any) -> np.ndarray | Comparison:
 def aligned(values: np.ndarray, vector: Any, wanted: Any, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the ``values`` of the user's vector in the order ``wanted``, if both sides have labels.
 
-    Also returns a note for the result, if the new order rests on a default index. That is a warning too.
+    If the new order rests on a default index, also return a note for the result, and issue it as a warning.
     """
     own = Labels.of(vector).rows
     if own is None or wanted is None or own.equals(wanted):

@@ -17,7 +17,7 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 def from_mat(mat: Any) -> RowBlock | MatrixFree:
-    """A copy of this rank's rows, if the Mat has entries; otherwise its products. Collective."""
+    """Return a copy of this rank's rows of a Mat that stores entries, or else its products. Collective."""
     if not mat.handle or not mat.isAssembled():
         raise InputError("A is not assembled: call A.assemble() first")
     comm, kind = Comm(mat.getComm().tompi4py()), mat.getType()
@@ -37,7 +37,7 @@ def from_mat(mat: Any) -> RowBlock | MatrixFree:
 
 
 def to_vec(local: np.ndarray, comm: Comm) -> Any:
-    """A new Vec that holds ``local`` on this rank. Collective."""
+    """Return a new Vec that holds ``local`` on this rank. Collective."""
     if local.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
         raise InputError("y is complex, and this PETSc's vectors are real: apply f's two parts separately")
     vec = PETSc.Vec().create(petsc_comm(comm))

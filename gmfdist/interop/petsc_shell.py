@@ -19,7 +19,7 @@ _COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 
 @dataclass(frozen=True)
 class _Context:
-    """PETSc calls these methods by name."""
+    """The Python context of a shell matrix, whose methods PETSc calls by name."""
 
     forward: Map
     adjoint: Map
@@ -35,7 +35,7 @@ class _Context:
 
 
 def shell(forward: Map, adjoint: Map, rows: range, columns: range, dtype: np.dtype, comm: Comm) -> Any:
-    """Collective."""
+    """Return a PETSc shell matrix that applies ``forward``, and ``adjoint`` for its adjoint. Collective."""
     if dtype.kind == "c" and not _COMPLEX:
         raise InputError("f◇(A) is complex, and this PETSc's matrices are real")
     sizes = [(len(part), int(comm.sum(len(part)))) for part in (rows, columns)]

@@ -1,4 +1,4 @@
-"""The user's matrices and vectors, turned into ours and back. Nothing of the user's is modified."""
+"""Converting the user's matrices and vectors into gmfdist's. Nothing of the user's is modified."""
 
 from __future__ import annotations
 
@@ -19,11 +19,15 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 def is_petsc(thing: Any, kind: str) -> bool:
-    """Without starting PETSc: whoever has one of its objects has imported it."""
+    """Return whether ``thing`` is a PETSc object of the class named ``kind``, without starting PETSc.
+
+    A user who has such an object has imported PETSc already.
+    """
     return is_instance(thing, "petsc4py.PETSc", kind)
 
 
 def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
+    """Convert a matrix or a linear operator that one process holds whole."""
     if hasattr(A, "matvec") and hasattr(A, "shape"):
         from scipy.sparse.linalg import aslinearoperator
 
@@ -46,7 +50,7 @@ def _serial_matrix(A: Any) -> RowBlock | MatrixFree:
 
 
 def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | MatrixFree, str]:
-    """A in our terms, and the engine that will work on it."""
+    """Convert the user's A to a row block or a matrix-free operator, and return it with the engine to use."""
     if is_petsc(A, "Mat"):
         from gmfdist.interop.petsc_objects import from_mat
 
