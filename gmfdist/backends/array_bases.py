@@ -10,7 +10,7 @@ from gmfdist.parallel.sums import inner, real_dot
 
 
 class ArrayBases:
-    """See ``protocols.Bases``. Pages of the arrays that are never written take no memory."""
+    """``protocols.Bases`` in NumPy arrays. Pages of the arrays that are never written take no memory."""
 
     _FIRST_CAPACITY = 64
 

@@ -13,13 +13,17 @@ from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
 
 _PADDING = 1.25
-"""Times the entries that the diagonals may hold. They need no indices, which are a third of the bytes."""
+"""The diagonals may store up to this many times the entries of the matrix.
+
+Some padding is affordable because they need no indices, which are a third of the bytes of a CSR array.
+"""
 
 
 def by_diagonals(square: Any) -> Any | None:
-    """A CSR array as a DIA array, if the diagonals through its longest row hold it all, with little padding.
+    """Convert a square CSR array to a DIA array, or return None if it does not suit.
 
-    SciPy's own conversion sorts all entries, and takes as long as thirty products.
+    It suits if the diagonals through its longest row hold all entries, with little padding. SciPy's own
+    conversion sorts all entries, and takes as long as thirty products.
     """
     n, lengths = square.shape[0], np.diff(square.indptr)
     if not 0 < lengths.max(initial=0) <= min(_PADDING * square.nnz / max(n, 1), CHAIN):
@@ -36,6 +40,9 @@ def by_diagonals(square: Any) -> Any | None:
 
 
 def product_by_diagonals(matrix: RowBlock) -> Product | None:
-    """On one rank, if the matrix suits: such a product streams, where one by rows has to gather."""
+    """Return a product by diagonals, or None if the matrix does not suit or lies on several ranks.
+
+    Such a product streams through memory, where a product by rows has to gather.
+    """
     diagonals = by_diagonals(matrix.local) if matrix.comm.size == 1 else None
     return None if diagonals is None else ArrayProduct(diagonals)

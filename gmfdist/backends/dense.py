@@ -1,4 +1,4 @@
-"""M as a dense array that each rank holds whole, and its factorizations by LAPACK, for both engines."""
+"""M as a dense array that each rank holds whole, and its factorizations by LAPACK, for both backends."""
 
 from __future__ import annotations
 
@@ -18,21 +18,22 @@ from gmfdist.parallel import SERIAL, assembly
 from gmfdist.parallel.rowblock import RowBlock
 
 FULL_ROW = 1 / 20
-"""From this share of the columns on, BLAS multiplies a row faster, zeros and all."""
+"""A row with entries in more than this fraction of the columns is multiplied faster as a dense one."""
 SINGULAR = "a shifted system is singular to working precision"
 _PANEL = 64
-"""Columns of workspace, with which LAPACK's LDLᴴ runs in blocks."""
+"""The columns of workspace that LAPACK's LDLᴴ is given, so that it runs in blocks."""
 _FEW = 3
-"""So many vectors are solved faster one by one."""
+"""Up to this many right-hand sides are solved faster one by one than as a block."""
 
 
 def _own_gram(local: Any) -> np.ndarray:
+    """Return the dense Gram matrix of this rank's rows."""
     if not sp.issparse(local):
         return own_dense(local, local)
     n = local.shape[1]
     full = np.diff(local.indptr) > FULL_ROW * n
     gram = own_sparse(local[~full], ordered=False).toarray()
-    # In slices no larger than the result.
+    # The full rows are made dense in slices that are no larger than the result.
     for rows in np.array_split(np.flatnonzero(full), np.count_nonzero(full) // n + 1) if full.any() else ():
         part = local[rows].toarray()
         gram += own_dense(part, part)
@@ -40,7 +41,10 @@ def _own_gram(local: Any) -> np.ndarray:
 
 
 def cholesky(matrix: np.ndarray) -> Solve:
-    """It overwrites a matrix in Fortran's order."""
+    """Factorize a positive definite matrix, and return a function that solves with it.
+
+    A matrix in Fortran order is overwritten.
+    """
     lower, failed = la.get_lapack_funcs("potrf", (matrix,))(matrix, lower=1, clean=0, overwrite_a=1)
     if failed:
         raise SolverError(SINGULAR)
@@ -55,13 +59,19 @@ def cholesky(matrix: np.ndarray) -> Solve:
 
 
 def log_determinant(matrix: np.ndarray) -> float | None:
-    """The same; None unless the matrix is definite."""
+    """Return the log-determinant of a Hermitian matrix, or None unless it is positive definite.
+
+    A matrix in Fortran order is overwritten.
+    """
     lower, failed = la.get_lapack_funcs("potrf", (matrix,))(matrix, lower=1, clean=0, overwrite_a=1)
     return None if failed else 2 * float(np.log(lower.diagonal().real).sum())
 
 
 def lu(matrix: np.ndarray) -> Solve:
-    """As ``cholesky``, for any matrix."""
+    """Factorize any square matrix by LU, and return a function that solves with it.
+
+    A matrix in Fortran order is overwritten.
+    """
     factorize, substitute = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factors, pivots, singular = factorize(matrix, overwrite_a=1)
     if singular:
@@ -70,7 +80,10 @@ def lu(matrix: np.ndarray) -> Solve:
 
 
 def bunch_kaufman(matrix: np.ndarray) -> tuple[Solve, int]:
-    """The same for a Hermitian one, by LDLᴴ with pivots, and how many eigenvalues are negative."""
+    """Factorize a Hermitian matrix by LDLᴴ with pivoting, overwriting it if it is in Fortran order.
+
+    Return a function that solves with it, and the number of its negative eigenvalues.
+    """
     kind, routine = (
         "he" if matrix.dtype.kind == "c" else "sy",
         partial(la.get_lapack_funcs, dtype=matrix.dtype),
@@ -89,16 +102,20 @@ def bunch_kaufman(matrix: np.ndarray) -> tuple[Solve, int]:
 
 
 def _own_rows(M: RowBlock) -> np.ndarray:
+    """Return a dense array of M's shape that holds this rank's rows, and zeros elsewhere."""
     whole = np.zeros(M.shape, M.local.dtype)
     whole[M.rows.start : M.rows.stop] = M.local.toarray() if sp.issparse(M.local) else M.local
     return whole
 
 
 class DenseGram:
-    """Every method is collective."""
+    """The operator M as a dense array that each rank holds whole.
+
+    Methods are collective unless they say otherwise.
+    """
 
     def __init__(self, T: RowBlock, formed: bool = False) -> None:
-        """TᴴT, unless T is M already ``formed``."""
+        """Form M = TᴴT. If ``formed`` is set, T is M already and is only gathered."""
         self.comm, self.dtype = T.comm, T.local.dtype
         self._fences = assembly.fences(T.comm, T.columns)
         self._gram = T.comm.sum(_own_rows(T) if formed else _own_gram(T.local))
@@ -107,7 +124,7 @@ class DenseGram:
         self._eigenbasis: DenseEigenbasis | None = None
 
     def alone(self) -> DenseGram:
-        """For this rank's own use. Not collective."""
+        """Return a serial version for this rank's own use, which shares the array. Not collective."""
         other = copy.copy(self)
         other.comm, other._fences = SERIAL, self._fences[[0, -1]]
         other._eigenbasis = None
@@ -119,22 +136,25 @@ class DenseGram:
         return self._eigenbasis
 
     def eigenvalues(self) -> np.ndarray:
-        """Ascending."""
+        """Return the eigenvalues of M in ascending order."""
         return self.comm.once(lambda: la.eigvalsh(self.shifted(0.0), overwrite_a=True, check_finite=False))
 
     def log_determinant(self, diagonal: np.ndarray, sign: int) -> float | None:
-        """As an engine's, of ``sign`` times the sum with ``diagonal``, of which each rank has its part."""
+        """Return log det(sign · (M + diag(diagonal))), or None unless that matrix is positive definite.
+
+        Each rank passes its own part of ``diagonal``.
+        """
         whole = self.gather(diagonal[None])[0]
         return self.comm.once(lambda: log_determinant(np.multiply(sign, M := self.shifted(whole), out=M)))
 
     def shifted(self, diagonal: float | np.ndarray) -> np.ndarray:
-        """A copy for LAPACK to overwrite. Not collective."""
+        """Return M plus a diagonal, as a new array that LAPACK may overwrite. Not collective."""
         matrix = np.conjugate(self._gram).T  # Hermitian, so the same matrix in Fortran's order
         matrix[np.diag_indices(len(matrix))] += diagonal
         return matrix
 
     def gather(self, x: Block, root: int = 0) -> Block:
-        """Whole vectors on one rank."""
+        """Return the whole vectors of x on rank ``root``, and vectors of length 0 on the others."""
         return np.hstack(self.comm.alltoall([x if to == root else x[:, :0] for to in range(self.comm.size)]))
 
     def through(self, linear: Solve, x: Block, root: int = 0) -> Block:
@@ -143,24 +163,25 @@ class DenseGram:
         return self.scatter(linear(whole) if self.comm.rank == root else whole, root)
 
     def scatter(self, x: Block, root: int = 0) -> Block:
-        """Each rank's part of the vectors on one."""
+        """Return this rank's part of the whole vectors that rank ``root`` holds."""
         return np.ascontiguousarray(self.comm.alltoall(np.hsplit(x, self._fences[1:-1]))[root])
 
     def pivot(self) -> None:
-        """Factorize for ``on_range``. The last rank does, and no other waits for it."""
+        """Compute the pivoted Cholesky factor for ``on_range``, on the last rank. No other rank waits."""
         before, self.pivoted = self.pivoted, True
         if self.comm.rank == self.comm.size - 1 and not before:
             routine = la.get_lapack_funcs("pstrf", dtype=self.dtype)
             self._pivoted = routine(self.shifted(0.0), tol=0.0, lower=1, overwrite_a=1)[:3]
 
     def unpivot(self) -> None:
-        """Free that factor. Not collective."""
+        """Free the pivoted Cholesky factor. Not collective."""
         self.pivoted, self._pivoted = False, None
 
     def on_range(self, rank: int) -> Solve:
-        """Solves with the ``rank`` columns that Cholesky's pivots pick, and leaves the other unknowns 0.
+        """Return a function that solves with the ``rank`` columns of M that pivoted Cholesky picks.
 
-        Unlike a shift, that loses nothing to the gap between the null space and the least singular value.
+        It leaves the other unknowns 0. Unlike a shift, this loses nothing to the gap between the null space
+        and the least singular value.
         """
         self.pivot()
         lower, pivots, reached = self._pivoted or (np.empty((0, 0)), np.empty(0, int), 0)
@@ -177,7 +198,10 @@ class DenseGram:
         return partial(self.through, solve, root=self.comm.size - 1)
 
     def negatives(self, diagonal: float, check: Callable[[Solve], bool] | None) -> int | None:
-        """The negative eigenvalues of TᴴT + diagonal·I, by Bunch and Kaufman's LDLᴴ. As an engine counts."""
+        """Count the negative eigenvalues of M + diagonal·I, by Bunch and Kaufman's LDLᴴ.
+
+        ``check`` and the result are as in ``protocols.Backend.negatives``.
+        """
         solves: list[Solve] = []
 
         def count() -> int | None:
@@ -193,7 +217,7 @@ class DenseGram:
 
 
 class DenseEigenbasis:
-    """See ``protocols.Eigenbasis``."""
+    """A ``protocols.Eigenbasis`` computed by LAPACK. Rank 0 holds the eigenvectors."""
 
     def __init__(self, gram: DenseGram) -> None:
         self._gram, self._vectors = gram, np.empty(0)
@@ -214,13 +238,13 @@ class DenseEigenbasis:
 
 
 class DenseCholesky:
-    """Of TᴴT + diagonal·I. See ``protocols.Solver``."""
+    """A ``protocols.Solver`` for M + diagonal·I, by a dense Cholesky factorization on rank 0."""
 
     stable = True
 
     def __init__(self, gram: DenseGram, diagonal: float) -> None:
         self._gram = gram
-        self._solve: Solve = np.asarray  # except on rank 0
+        self._solve: Solve = np.asarray  # A placeholder, which only rank 0 replaces.
         gram.comm.once(self._factorize, diagonal)
 
     def _factorize(self, diagonal: float) -> None:

@@ -15,13 +15,19 @@ from gmfdist.parallel.assembly import on_first_rank
 from gmfdist.parallel.rowblock import RowBlock
 
 # These only tune speed.
-_SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4  # the graph is so many times the larger sample, and that the smaller
-_LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192  # nodes
-_QUICKLY_GATHERED, _WIDE_BORDER = 3e6, 0.1  # entries; the share of nodes with a neighbour on another rank
-LOCAL = 0.1  # of a dense factor: a graph whose separators promise less has small ones
+# The larger sample is 1/_SAMPLE_SHARE of the graph, and the smaller is 1/_SAMPLE_RATIO of the larger.
+_SAMPLE_SHARE, _SAMPLE_RATIO = 16, 4
+# The larger sample has between these numbers of nodes.
+_LEAST_SAMPLE, _LARGEST_SAMPLE = 32, 8192
+# A graph is gathered if it has at most this many entries, or if more than this fraction of its nodes have a
+# neighbour on another rank.
+_QUICKLY_GATHERED, _WIDE_BORDER = 3e6, 0.1
+LOCAL = 0.1
+"""A graph has small separators if they predict a factor below this fraction of a dense one."""
 
 
 def dense_fill(size: float) -> Fill:
+    """Return the entries and flops of a dense Cholesky factorization of this order."""
     return Fill(size * (size + 1) / 2, size**3 / 3)
 
 
@@ -30,7 +36,7 @@ def _pattern(matrix: Any) -> Any:
 
 
 def _largest_component(graph: Any) -> np.ndarray:
-    """Its nodes, breadth first."""
+    """Return the nodes of the largest connected component, in breadth-first order."""
     order = csgraph.breadth_first_order(graph, int(graph.indices[0]), return_predecessors=False)
     if 2 * len(order) < graph.shape[0]:
         labels = csgraph.connected_components(graph, directed=False)[1]
@@ -40,7 +46,10 @@ def _largest_component(graph: Any) -> np.ndarray:
 
 
 def _widest_level(graph: Any) -> int:
-    """The widest level of a breadth-first search from a far node of the largest component: a separator."""
+    """Estimate the size of a separator of the graph's largest component.
+
+    It is the widest level of a breadth-first search from a far node.
+    """
     if not graph.nnz:
         return 0
     order = _largest_component(graph)
@@ -52,7 +61,10 @@ def _widest_level(graph: Any) -> int:
 
 
 def _dissection(size: int, separator: float, entries: float) -> Fill:
-    """Nested dissection, if parts of ``size`` nodes split as the whole does. Fitted to 2-D and 3-D grids."""
+    """Predict the fill of nested dissection on ``size`` nodes, if the parts split as the whole graph does.
+
+    The constants were fitted to 2-D and 3-D grids.
+    """
     exponent = max(0.5, math.log(max(separator, 1)) / math.log(max(size, 2)))
     parts = 2.0 ** np.arange(max(1, int(math.log2(max(size, 2)))))
     separators = np.minimum(separator, (size / parts) ** exponent)
@@ -64,7 +76,9 @@ def _dissection(size: int, separator: float, entries: float) -> Fill:
 
 
 def fill_by_separators(matrix: RowBlock, may_gather: bool = False) -> Fill:
-    """Quick, and close for meshes; far too high for graphs with hubs. Collective.
+    """Estimate the fill from the size of the graph's separators. Collective.
+
+    The estimate is quick. It is close for meshes, and far too high for graphs with hubs.
 
     The ranks' blocks show the separators only roughly, and not at all in a bad order. So if rank 0
     ``may_gather`` the graph, it does, unless that is large and well ordered.
@@ -89,6 +103,7 @@ def fill_by_separators(matrix: RowBlock, may_gather: bool = False) -> Fill:
 
 
 def has_small_separators(matrix: Any) -> bool:
+    """Return whether the separators of the graph predict a factor far smaller than a dense one."""
     n = matrix.shape[0]
     return _dissection(n, _widest_level(_pattern(matrix)), matrix.nnz).entries < LOCAL * dense_fill(n).entries
 
@@ -98,10 +113,10 @@ def _by_minimum_degree(graph: Any) -> Fill:
 
 
 def fill_by_samples(matrix: Any) -> Fill:
-    """Order two neighbourhoods of one node, and follow the growth of the fill from the one to the other.
+    """Estimate the fill by ordering two neighbourhoods of one node, and extrapolating from their fills.
 
-    Within a factor of 2 for meshes and road networks, which have small separators. For other graphs it can be
-    far too low.
+    The estimate is within a factor of 2 for meshes and road networks, which have small separators. For other
+    graphs it can be far too low.
     """
     graph, n = _pattern(matrix), matrix.shape[0]
     order = _largest_component(graph) if graph.nnz else np.empty(0, int)

@@ -14,18 +14,29 @@ from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deli
 from gmfdist.parallel.rowblock import RowBlock
 
 TO_FACTORIZE = 512
-"""Plain sums this long lose no more than a factorization does, and solves and counts check for that."""
+"""The longest plain sum in a Gram matrix that is to be factorized.
+
+Such a sum loses no more than the factorization does, and solves and inertia counts check for that loss.
+"""
 _HEAD_BITS = 25
 """Two columns of whole numbers, with norms up to about 2²⁵, have an inner product without rounding."""
 _MOST_TAILS = 1 << 16
-"""Beyond this many terms, the drift in the sum of the tails would matter again."""
+"""A column with more entries than this is halved, since the sum of its tails would drift too much."""
 _DENSE_ROWS = 1 << 12
-"""BLAS cuts a sum into panels of a few hundred terms, so this many make a short second sum."""
+"""The most rows in one dense product.
+
+BLAS cuts a sum into panels of a few hundred terms, so with this many rows the sum over the panels is short.
+"""
 _SLICE = 4_000_000
+"""A rank with more entries than this forms its part of AᴴA in slices of rows."""
 
 
 def own_sparse(local: Any, chain: int = TO_FACTORIZE, ordered: bool = True) -> Any:
-    """If a column has more than ``chain`` entries, A = head + tail, and headᴴ head is exact (Ozaki)."""
+    """Return the Gram matrix of this rank's sparse rows, with sorted indices if ``ordered``.
+
+    If a column has more than ``chain`` entries, A is split as head + tail so that headᴴ head is exact
+    (Ozaki).
+    """
     flipped = conjugate_transpose(local)
     longest = np.diff(flipped.indptr).max(initial=0)
     if longest <= chain:
@@ -51,6 +62,7 @@ def own_sparse(local: Any, chain: int = TO_FACTORIZE, ordered: bool = True) -> A
 
 
 def own_dense(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return leftᴴ right, halving the rows recursively so that no sum is long."""
     if len(left) <= _DENSE_ROWS:
         return left.conj().T @ right
     half = len(left) // 2
@@ -60,6 +72,7 @@ def own_dense(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
+    """Return the rows ``part`` of the sum, over all ranks, of the Gram matrices of their ``rows``."""
     small, kept = compressed(rows)
     product, n = own_sparse(small, chain), rows.shape[1]
     ids = kept.astype(np.int32) if n < 2**31 else kept
@@ -67,7 +80,10 @@ def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
 
 
 def gram(A: RowBlock, chain: int = TO_FACTORIZE) -> RowBlock:
-    """AᴴA, split as the columns of A. Sparse sums of up to ``chain`` terms are plain ones. Collective."""
+    """Return AᴴA, with its rows split over the ranks as the columns of A are.
+
+    Collective. For a sparse A, sums of up to ``chain`` terms are plain ones.
+    """
     comm, n = A.comm, A.shape[1]
     if not sp.issparse(A.local):
         for rank, (a, b) in enumerate(pairwise(fences(comm, A.columns))):
@@ -77,7 +93,7 @@ def gram(A: RowBlock, chain: int = TO_FACTORIZE) -> RowBlock:
     elif comm.size == 1:
         local = own_sparse(A.local, chain)
     else:
-        # In slices of rows, since the parcels take several times the room of the result.
+        # The rows go in slices, since the messages take several times the memory of the result.
         slices = min(math.ceil(comm.max(A.local.nnz) / _SLICE), 8) or 1
         local = None
         for a, b in pairwise(np.linspace(0, len(A.rows), slices + 1).astype(int)):

@@ -26,7 +26,7 @@ class _Pieces:
         self._of_long = np.repeat(self.firsts[self._long] - self._starts, counts) + np.arange(counts.sum())
 
     def join(self, sums: Block) -> Block:
-        """From the sums over the pieces to those over the whole rows or columns."""
+        """Add up the sums over the pieces into sums over the whole rows or columns."""
         if not len(self._long):
             return sums
         joined = sums.take(self.firsts, axis=1)
@@ -36,7 +36,7 @@ class _Pieces:
 
 
 def _cut_rows(local: Any, rows: _Pieces) -> Any:
-    """A row for each piece."""
+    """Return the matrix with a row of its own for each piece of a row."""
     if rows.total == local.shape[0]:
         return local
     starts = np.repeat(local.indptr[:-1] - CHAIN * rows.firsts, rows.counts) + CHAIN * np.arange(rows.total)
@@ -44,7 +44,7 @@ def _cut_rows(local: Any, rows: _Pieces) -> Any:
 
 
 def _cut_columns(local: Any, columns: _Pieces) -> Any:
-    """A column for each piece."""
+    """Return the matrix with a column of its own for each piece of a column."""
     if columns.total == local.shape[1]:
         return local
     places = assembly.csr(np.arange(local.nnz), local.indices, local.indptr, local.shape[1]).tocsc()
@@ -55,7 +55,10 @@ def _cut_columns(local: Any, columns: _Pieces) -> Any:
 
 
 class _SparseProduct:
-    """On this rank alone. The two cut matrices share their entries with the whole one."""
+    """A sparse product on this rank alone, which sums long rows and columns in pieces.
+
+    The two cut matrices share their entries with the whole one.
+    """
 
     def __init__(self, backend: Backend, local: Any) -> None:
         self._rows, self._columns = _Pieces(np.diff(local.indptr)), _Pieces(assembly.column_lengths(local))
@@ -76,7 +79,7 @@ class _SparseProduct:
 
 
 class _DenseProduct:
-    """On this rank alone."""
+    """A dense product on this rank alone, which sums long rows and columns in pieces."""
 
     def __init__(self, local: np.ndarray) -> None:
         self._local = local if local.flags.forc else np.ascontiguousarray(local)
@@ -92,7 +95,10 @@ class _DenseProduct:
 
 
 class _Spread:
-    """A product on each rank's own rows, between the backend's exchanges of the ``used`` entries of x."""
+    """A distributed product made of each rank's product with its ``own`` rows.
+
+    The backend exchanges the ``used`` entries of x between the ranks.
+    """
 
     def __init__(self, backend: Backend, matrix: RowBlock, own: Product, used: np.ndarray) -> None:
         counts, width = matrix.comm.allgather(len(used)), matrix.shape[1]
@@ -115,7 +121,10 @@ class _Spread:
 
 
 def accurate_product(backend: Backend, matrix: RowBlock, longest: int | None = None) -> Product:
-    """No rank adds more than CHAIN terms in a row. ``longest`` is ``assembly.longest_sum``. Collective."""
+    """Return a product in which no rank adds more than CHAIN terms one after another.
+
+    Collective. ``longest`` is ``assembly.longest_sum(matrix)``, if the caller already knows it.
+    """
     if (assembly.longest_sum(matrix) if longest is None else longest) <= CHAIN:
         return backend.product(matrix)
     local, alone = matrix.local, matrix.comm.size == 1

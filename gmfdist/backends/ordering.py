@@ -18,16 +18,25 @@ from gmfdist.backends.protocols import Fill
 from gmfdist.backends.symbolic import factor_lengths, fill_of, minimum_degree
 
 # These only tune speed, and were set on ``make bench-field``.
-_HUB = 10  # times the mean degree: such a node goes last
-_SMALL = 300  # nodes, on which minimum degree is quick whatever the graph
-_GOOD_ENOUGH = 500  # flops for each entry of the matrix, which cost about as much as trying another order
-_BANDED = 4  # if levels take so many times less work than degrees, the graph is like a mesh
-_BY_BLAS, _BY_ROWS, _PER_ENTRY = 1 / 4, 12, 200  # in SuperLU's flops: a dense one; a sparse one; an entry
-_TAILS = 24  # lengths of the dense block that are tried
-_LEAST_FULL = 0.3  # of that block, so that it takes little more memory than it would as a sparse one
+_HUB = 10
+"""A node with more than this many times the mean degree is a hub, and is eliminated last."""
+_SMALL = 300
+"""On up to this many nodes, minimum degree is quick whatever the graph."""
+_GOOD_ENOUGH = 500
+"""An order is kept if it takes at most this many flops an entry, about the cost of trying another."""
+_BANDED = 4
+"""The graph is like a mesh if ordering by levels takes this many times less work than by degrees."""
+# These are the costs of a dense flop, a sparse flop and an entry, in units of SuperLU's flops.
+_BY_BLAS, _BY_ROWS, _PER_ENTRY = 1 / 4, 12, 200
+_TAILS = 24
+"""The number of sizes that are tried for the dense last block."""
+_LEAST_FULL = 0.3
+"""The dense block must be at least this full, so that it takes little more memory than a sparse one."""
 
 
 class _Counted(NamedTuple):
+    """An order of elimination, with its predicted cost."""
+
     plain: float  # the flops without a dense block
     work: float
     order: np.ndarray
@@ -35,7 +44,7 @@ class _Counted(NamedTuple):
 
 
 def _counted(matrix: Any, order: np.ndarray) -> _Counted:
-    """With the dense last block that saves the most, if one does."""
+    """Predict the cost of an order, with the dense last block that saves the most work, if any does."""
     lengths, n = factor_lengths(matrix, order), len(order)
     best = _Counted(plain := float(lengths @ lengths), plain, order, fill_of(lengths))
     for tail in np.unique(np.geomspace(_SMALL, n - 1, _TAILS).astype(int)).tolist() if n > _SMALL else ():
@@ -50,10 +59,10 @@ def _counted(matrix: Any, order: np.ndarray) -> _Counted:
 
 
 class Ordering:
-    """For every matrix with this symmetric pattern."""
+    """An order of elimination that serves every matrix with the same symmetric pattern."""
 
     order: np.ndarray | None
-    """None if it is plain minimum degree, until a factorization has found that on its way."""
+    """The permutation. For plain minimum degree it is None, until a factorization or ``fill`` computes it."""
 
     def __init__(self, matrix: Any) -> None:
         self._fill: Fill | None = None
@@ -79,8 +88,10 @@ class Ordering:
 
     @property
     def tail(self) -> int:
+        """The number of last columns that are factorized as one dense block."""
         return self._fill.tail if self._fill else 0
 
     def fill(self, matrix: Any) -> Fill:
+        """Return the fill that this order leaves, computing the order first if need be."""
         self.order = minimum_degree(matrix) if self.order is None else self.order
         return self._fill or fill_of(factor_lengths(matrix, self.order))

@@ -15,22 +15,25 @@ from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 MOST_DELAYED = 3000
-"""With a tiny diagonal, the pivots of the augmented system's m − n null vectors end up in one dense front."""
+"""The largest |m − n| for which an augmented system with a tiny diagonal is factorized.
+
+The pivots of its m − n null vectors are delayed, and end up in one dense front.
+"""
 PIVOT_THRESHOLD = 0.1
-"""A pivot that is smaller than this share of its column is put off."""
+"""A pivot is delayed if it is smaller than this fraction of the largest entry in its column."""
 Block = np.ndarray
 Solve = Callable[[Block], Block]
 Precise = Callable[[Block], tuple[Block, np.ndarray]]
-"""M x with more digits than an ordinary product has, and a bound on the error of each."""
+"""A function that returns M x in extra precision, and a bound on the error of each vector."""
 Kind = Literal["definite", "quasidefinite", "indefinite", "general"]
-"""What is known of a matrix to be solved with; all but the last are Hermitian."""
+"""What is known of the matrix of a linear system. Every kind but "general" is Hermitian."""
 
 
 class Product(Protocol):
     """A linear map on blocks of its own scalar type."""
 
     def apply(self, x: Block, out: Block | None = None) -> Block:
-        """The product; ``out`` offers storage for it, which need not be used."""
+        """Return the product with x. ``out`` offers storage for the result, which need not be used."""
 
     def adjoint(self, x: Block) -> Block: ...
 
@@ -44,7 +47,10 @@ class Solver(Protocol):
     """Whether it is a Cholesky factorization, whose backward error is at rounding level."""
 
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:
-        """The solutions, and whether an iterative method reached ``rtol``."""
+        """Return the solutions for the right-hand sides x, and whether they reached ``rtol``.
+
+        Only an iterative method can miss it.
+        """
 
     def close(self) -> None: ...
 
@@ -53,18 +59,22 @@ class Bases(Protocol):
     """One growing basis for each vector of a block, all of one size."""
 
     size: int
-    """Lowering it drops the last vectors."""
+    """The number of vectors in each basis. Lowering it drops the last vectors."""
 
     def vectors(self, j: int) -> Block:
-        """A view of basis j, valid until the next ``append``. Not collective."""
+        """Return a view of basis j, which is valid until the next ``append``. Not collective."""
 
-    def append(self, w: Block) -> None: ...
+    def append(self, w: Block) -> None:
+        """Append w[j] to basis j, for every j."""
 
     def project(self, w: Block, last: int, measure: bool) -> tuple[np.ndarray, np.ndarray]:
-        """h[j] = (the ``last`` vectors of basis j)ᴴ w[j], and if asked each ‖w[j]‖², in one reduction."""
+        """Return h, where h[j] = (the ``last`` vectors of basis j)ᴴ w[j], and each ‖w[j]‖².
+
+        The squared norms are computed only if ``measure`` is set. Both results come from one reduction.
+        """
 
     def add(self, w: Block, h: np.ndarray) -> None:
-        """w[j] += (the last vectors of basis j) h[j]."""
+        """Add to each w[j], in place, the last vectors of basis j with the coefficients h[j]."""
 
     def close(self) -> None: ...
 
@@ -75,76 +85,91 @@ class Fill(NamedTuple):
     entries: float
     flops: float
     tail: int = 0
-    """The last columns, which are one dense block. The other two leave them out."""
+    """The number of last columns that form one dense block.
+
+    ``entries`` counts none of its entries, and ``flops`` leaves out its factorization.
+    """
 
 
 class Backend(Protocol):
+    """The products, solvers and basis storage that one library provides on one communicator."""
+
     name: str
     comm: Comm
     direct: str | None
     """The library that factorizes on this communicator, if there is one."""
     direct_alone: str | None
-    """The one that would on a single rank."""
+    """The library that would factorize on a single rank."""
     multigrid: str | None
+    """The name of the algebraic multigrid preconditioner, if there is one."""
     customised: bool
     """Whether the user has set options for its solvers, so that LAPACK must not stand in for them."""
     counts_inertia: bool
-    """Whether ``negatives`` pivots, and so can count for a matrix with a tiny diagonal."""
+    """Whether ``negatives`` pivots, and so gives inertia counts for a matrix with a tiny diagonal."""
 
     def on(self, comm: Comm) -> Backend:
-        """One like it for those ranks, which shares nothing that can change. Not collective."""
+        """Return a backend of this kind for ``comm``, sharing no mutable state. Not collective."""
 
     def product(self, matrix: RowBlock) -> Product: ...
 
     def dissection(self, matrix: RowBlock) -> np.ndarray | None:
-        """A nested dissection by breadth-first levels, if this backend has one and could use it."""
+        """Return a nested dissection order by breadth-first levels, if the backend has and can use one."""
 
     def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
-        """Factorize, or raise ``SolverError``.
+        """Factorize the matrix, or raise ``SolverError``.
 
         ``thin`` says that the factor's columns will be short; ``ordered``, that ``dissection`` was applied.
         """
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:
-        """An iterative solver; ``easy`` says that the matrix is well conditioned."""
+        """Return an iterative solver. ``easy`` says that the matrix is well conditioned."""
 
     def iterate_on(self, apply: Callable[[Block], Block], part: range, dtype: np.dtype, kind: Kind) -> Solver:
-        """An iterative solver for a matrix known only by its products."""
+        """Return an iterative solver for a matrix that is known only by its products."""
 
     def negatives(self, matrix: RowBlock, check: Callable[[Solve], bool] | None = None) -> int | None:
-        """How many eigenvalues of a Hermitian matrix are negative; None if that could not be told.
+        """Return the number of negative eigenvalues of a Hermitian matrix, or None if the count failed.
 
-        ``check`` may solve with the factors that were counted, and reject them.
+        ``check`` is given a function that solves with the factors, and rejects them by returning False.
         """
 
     def log_determinant(self, matrix: RowBlock) -> float | None:
-        """Of a Hermitian matrix, by a factorization without pivots; None unless that shows it definite."""
+        """Return the log-determinant of a Hermitian matrix, from a factorization without pivoting.
+
+        The result is None unless that factorization shows the matrix to be positive definite.
+        """
 
     def leading(self, apply: Callable[[Block], Block], start: Block, count: int, restarts: int) -> Block:
-        """Eigenvectors of a Hermitian map, for its largest eigenvalues: those of so many that converge."""
+        """Return eigenvectors for the ``count`` largest eigenvalues of a Hermitian map.
+
+        Only those that converge are returned, so there may be fewer.
+        """
 
     def analyse(self, matrix: RowBlock) -> Fill | None:
-        """The fill of a Hermitian matrix, by an analysis far cheaper than the factorization."""
+        """Predict the fill of a Hermitian matrix, by an analysis far cheaper than the factorization."""
 
-    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases: ...
+    def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
+        """Return storage for ``count`` bases, whose vectors have ``length`` entries on this rank."""
 
 
 class Eigenbasis(Protocol):
     """All eigenpairs of M. Every rank has the values and the coordinates, and its part of a vector."""
 
     values: np.ndarray
-    """Ascending."""
+    """The eigenvalues, in ascending order."""
 
-    def coordinates(self, x: Block) -> np.ndarray: ...
+    def coordinates(self, x: Block) -> np.ndarray:
+        """Return the coordinates of each vector of x in the basis of eigenvectors."""
 
-    def combinations(self, coordinates: np.ndarray) -> Block: ...
+    def combinations(self, coordinates: np.ndarray) -> Block:
+        """Return the block of vectors that have these coordinates in the basis of eigenvectors."""
 
 
 class Resolvent(Protocol):
-    """Solves with M − ξI."""
+    """A solver for the shifted systems M − ξI, for any pole ξ."""
 
     high: float
-    """Bounds √‖M‖."""
+    """An upper bound on √‖M‖."""
     inexact: bool
     """Whether the solves are iterative."""
     stable: bool
@@ -157,10 +182,16 @@ class Resolvent(Protocol):
         """The least √|ξ| that should be asked for."""
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
-        """If ``repeatable``, a second pass gets the same digits, whatever has been set up meanwhile."""
+        """Return (M − ξI)⁻¹ x for the pole ξ, to about the relative ``accuracy``.
+
+        If ``repeatable``, a second pass gets the same digits, whatever has been set up meanwhile.
+        """
 
     def together(self, poles: Sequence[complex]) -> list[complex]:
-        """The first, which must be set up, and those of the others whose solves can run beside its."""
+        """Return the first pole, and those of the others whose solves can run concurrently with it.
+
+        The first pole must already be set up.
+        """
 
     def solve_each(self, blocks: Mapping[complex, Block], accuracy: float) -> dict[complex, Block]:
-        """For poles that go ``together``."""
+        """Solve for each pole with its own block. The poles must be a set that ``together`` returned."""

@@ -1,4 +1,4 @@
-"""Choosing the engine for a command, and starting MPI and PETSc if it needs them."""
+"""Choosing the backend for a command, and starting MPI and PETSc if it needs them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ START_IT_FIRST = "under mpiexec, every rank must first run `from petsc4py import
 
 
 def petsc_installed() -> bool:
-    """Whether petsc4py, slepc4py and mpi4py are all there. Does not start MPI."""
+    """Return whether petsc4py, slepc4py and mpi4py are all installed, without starting MPI."""
     return all(importlib.util.find_spec(name) is not None for name in ("petsc4py", "slepc4py", "mpi4py"))
 
 
@@ -27,9 +27,10 @@ def _petsc_started() -> bool:
 
 
 def start_needs_others() -> bool:
-    """Whether ``start_petsc`` would wait for other ranks. A serial call must not: they may never make it.
+    """Return whether ``start_petsc`` would wait for other ranks.
 
-    Nor can PETSc start on this rank alone. That would be its world for good, for the program's own use too.
+    A serial call must not wait, since the other ranks may never make that call. Nor can PETSc start on this
+    rank alone: that would be its world for good, for the program's own use too.
     """
     mpi = sys.modules.get("mpi4py.MPI")
     ranks = mpi.COMM_WORLD.Get_size() if mpi is not None and mpi.Is_initialized() else launched_as()[1]
@@ -55,7 +56,7 @@ def start_petsc(options: Sequence[str] = ()) -> Comm:
 
 
 def largest_size(engine: str) -> int | None:
-    """The most rows or columns that a started engine can index."""
+    """Return the most rows or columns that a started backend can index, or None if it sets no limit."""
     if engine != "petsc":
         return None
     from petsc4py import PETSc
@@ -64,7 +65,7 @@ def largest_size(engine: str) -> int | None:
 
 
 def start(engine: str = "auto", petsc_options: Sequence[str] = ()) -> tuple[str, Comm]:
-    """Resolve ``engine`` for a command and return it with the ranks that run the command."""
+    """Resolve a command's ``engine`` option, and return the backend's name and the ranks that run it."""
     ranks = launched_as()[1]
     if engine == "scipy" or (engine == "auto" and not petsc_installed()):
         if ranks > 1:

@@ -17,7 +17,7 @@ from gmfdist.backends.protocols import Fill
 
 
 def _lower(matrix: Any, order: np.ndarray) -> Any:
-    """The reordered graph below the diagonal. An edge weighs as much as its later end."""
+    """Return the strict lower triangle of the reordered graph. An edge's weight is its later node."""
     place, n = np.empty(len(order), matrix.indices.dtype), len(order)
     place[order] = np.arange(n)
     rows, columns = np.repeat(place, np.diff(matrix.indptr)), place[matrix.indices]
@@ -28,7 +28,7 @@ def _lower(matrix: Any, order: np.ndarray) -> Any:
 
 
 def _tree(lower: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each node of the elimination tree: its parent, its place in a postorder, and its subtree's size.
+    """Return each node's parent in the elimination tree, its place in a postorder, and its subtree's size.
 
     A lightest spanning forest joins the same nodes at the same time as the graph does, with far fewer edges.
     """
@@ -50,7 +50,7 @@ def _tree(lower: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _largest_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The maximum of each ``values[start:stop]``, from two windows whose length is a power of 2."""
+    """Return the maximum of each ``values[start:stop]``, from two windows whose length is a power of 2."""
     found, levels = np.empty(len(starts), values.dtype), np.frexp(stops - starts)[1] - 1
     for level in range(levels.max(initial=-1) + 1):
         these, width = np.flatnonzero(levels == level), 1 << level
@@ -60,7 +60,10 @@ def _largest_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) 
 
 
 def factor_lengths(matrix: Any, order: np.ndarray) -> np.ndarray:
-    """For a CSR matrix with a symmetric pattern, whose unknowns are eliminated in that order."""
+    """Return the number of entries in each column of the Cholesky factor, for this order of elimination.
+
+    The matrix must be in CSR form, with a symmetric pattern.
+    """
     n, lower = len(order), _lower(matrix, order)
     parent, place, sizes = _tree(lower)
     parents, first = np.empty(n, int), np.empty(n, int)
@@ -79,11 +82,15 @@ def factor_lengths(matrix: Any, order: np.ndarray) -> np.ndarray:
 
 
 def fill_of(lengths: np.ndarray) -> Fill:
+    """Return the entries and flops of a factor whose columns have these lengths."""
     return Fill(float(lengths.sum()), float(lengths @ lengths))
 
 
 def minimum_degree(matrix: Any) -> np.ndarray:
-    """SuperLU's order. SciPy gives it only with a factorization, so this is one that drops every entry."""
+    """Return SuperLU's minimum degree order.
+
+    SciPy gives it only with a factorization, so this runs an incomplete one that drops every entry.
+    """
     n, rows = matrix.shape[0], np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     below = np.flatnonzero(matrix.indices < rows)
     half = np.ones(len(below)), matrix.indices[below], np.searchsorted(below, matrix.indptr)

@@ -1,4 +1,4 @@
-"""The PETSc engine: Mat, Vec and KSP, with SLEPc's BV for bases, on any communicator.
+"""The PETSc backend: Mat, Vec and KSP, with SLEPc's BV for bases, on any communicator.
 
 Importing this package starts PETSc. Parallel PETSc objects must be destroyed by all ranks together,
 so none is left to the garbage collector.
@@ -28,13 +28,13 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 def has(package: str) -> bool:
-    """Whether this PETSc has a package. Older versions list those of SuiteSparse under that one name."""
+    """Return whether this PETSc has a package. Older versions list CHOLMOD and UMFPACK as SuiteSparse."""
     listed = PETSc.Sys.hasExternalPackage
     return bool(listed(package) or (package in ("cholmod", "umfpack") and listed("suitesparse")))
 
 
 class PetscBackend:
-    """See ``protocols.Backend``."""
+    """The ``protocols.Backend`` that runs on PETSc."""
 
     name = "petsc"
 
@@ -52,7 +52,10 @@ class PetscBackend:
 
     @cached_property
     def _scipy(self) -> ScipyBackend:
-        """It stands in for MUMPS on one rank. Making one imports CHOLMOD's binding."""
+        """The SciPy backend, which stands in for MUMPS on one rank.
+
+        It is made on first use, since making one imports CHOLMOD's binding.
+        """
         return ScipyBackend()
 
     def on(self, comm: Comm) -> PetscBackend:
@@ -96,7 +99,10 @@ class PetscBackend:
 
     @property
     def _may_use_slepc(self) -> bool:
-        """Importing it adds an exit handler that waits for the whole world, so all must do it or none."""
+        """Whether the communicator spans all ranks, so that SLEPc may be imported.
+
+        The import adds an exit handler that waits for the whole world, so all ranks must do it or none.
+        """
         return bool(self.comm.size == MPI.COMM_WORLD.size)
 
     def leading(self, apply: Callable[[Block], Block], start: Block, count: int, restarts: int) -> Block:
@@ -112,7 +118,7 @@ class PetscBackend:
         return self._scipy.analyse(matrix) if self.comm.size == 1 else None
 
     def bases(self, count: int, length: int, dtype: np.dtype) -> Bases:
-        # A BV holds one basis, of only PETSc's scalar type, and zeroes the room it may never use.
+        # A BV holds one basis, of only PETSc's scalar type, and zeroes memory that it may never use.
         suits = count == 1 and dtype == PETSc.ScalarType and self.comm.sum(length) < 2**17
         if suits and self._may_use_slepc:
             from gmfdist.backends.petsc.bases import SlepcBasis

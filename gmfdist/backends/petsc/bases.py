@@ -13,7 +13,10 @@ from gmfdist.parallel import Comm
 
 
 class SlepcBasis(ArrayBases):
-    """One basis. The BV owns the storage and combines its vectors. Its own inner products would drift."""
+    """A single basis in a SLEPc BV, which owns the storage and combines the vectors.
+
+    The inner products are those of ``ArrayBases``, since the BV's own would drift.
+    """
 
     _FIRST_CAPACITY = 40
 

@@ -12,7 +12,7 @@ PREFIX = "gmf_"
 
 @contextmanager
 def defaults(values: Mapping[str, object], prefix: str = PREFIX) -> Iterator[None]:
-    """Put options in the database for a while, except those that the user has set."""
+    """Put options in the database for the ``with`` block, except those that the user has set."""
     database = PETSc.Options(prefix)
     ours = [name for name in values if not database.hasName(name)]
     for name in ours:
@@ -25,8 +25,10 @@ def defaults(values: Mapping[str, object], prefix: str = PREFIX) -> Iterator[Non
 
 
 def any_set() -> bool:
+    """Return whether any option with the prefix ``gmf_`` is set."""
     return bool(PETSc.Options(PREFIX).getAll())
 
 
 def is_set(name: str) -> bool:
+    """Return whether this option is set, under the prefix ``gmf_``."""
     return bool(PETSc.Options(PREFIX).hasName(name))

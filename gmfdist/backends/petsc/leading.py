@@ -15,7 +15,10 @@ from gmfdist.parallel.floating import EPS
 
 
 def leading(comm: Comm, apply: Callable[[Block], Block], start: Block, count: int, restarts: int) -> Block:
-    """See ``protocols.Backend``. A complex matrix goes in as its real form, which has each vector twice."""
+    """Compute ``protocols.Backend.leading`` with SLEPc.
+
+    A complex matrix goes in as its real form, which has each eigenvector twice.
+    """
     mat = shell_matrix(petsc_comm(comm), apply, start.shape[1], start.dtype)
     solver, vector = SLEPc.EPS().create(mat.getComm()), mat.createVecRight()
     try:

@@ -18,14 +18,19 @@ from gmfdist.parallel.rowblock import RowBlock
 
 _EXTRA_WORKSPACE = (50, 300, 2000, 20_000)
 WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+"""The values of INFOG(1) by which MUMPS says that its workspace was too small."""
 ANY_THREADS = {"mat_mumps_icntl_48": 0}
-"""If MUMPS deals out subtrees to threads, as recent versions do, a solve on fewer threads fails."""
+"""The option that stops MUMPS from assigning subtrees to threads, as recent versions do.
+
+After such a factorization, a solve on fewer threads would fail.
+"""
 
 
 def workspaces(matrix: RowBlock) -> Iterator[int]:
-    """Percentages to try for ICNTL(14): delayed pivots need room that the analysis cannot predict.
+    """Yield the percentages of extra workspace, ICNTL(14), to try in turn.
 
-    However little it predicts, the last has room for the largest front that we allow, and for its factor.
+    Delayed pivots need memory that the analysis cannot predict. However little it predicts, the last
+    percentage covers the largest front that we allow, and its factor.
     """
     yield from _EXTRA_WORKSPACE
     predicted = matrix.comm.sum(assembly.entries(matrix.local).size) / 2  # at least one triangle
@@ -35,9 +40,10 @@ def workspaces(matrix: RowBlock) -> Iterator[int]:
 
 
 def settings(extra_workspace: int, pivoting: bool, spread: bool = False) -> dict[str, object]:
-    """``spread`` lets right-hand sides stay on their ranks, which fails if a rank has no rows.
+    """Return the PETSc options for a factorization by MUMPS.
 
-    PETSc then decides: it knows the versions of MUMPS and MPICH on which that crashes.
+    ``spread`` lets right-hand sides stay on their ranks, which fails if a rank has no rows. PETSc then
+    decides whether they do, since it knows the versions of MUMPS and MPICH on which that crashes.
     """
     return {
         "mat_mumps_icntl_7": 6,  # AMD that sets quasi-dense rows aside
@@ -51,7 +57,7 @@ def settings(extra_workspace: int, pivoting: bool, spread: bool = False) -> dict
 
 @contextmanager
 def _ldl(mat: Any, options: dict[str, object]) -> Iterator[Any]:
-    """The factor matrix after an attempt at LDLᵀ. The user's ``gmf_`` options do not reach it."""
+    """Attempt LDLᵀ, and yield the factor matrix. The user's ``gmf_`` options do not reach it."""
     pc = PETSc.PC().create(mat.getComm())
     try:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -70,6 +76,7 @@ def _ldl(mat: Any, options: dict[str, object]) -> Iterator[Any]:
 
 
 def negatives(matrix: RowBlock, check: Callable[[Solve], bool] | None = None) -> int | None:
+    """Compute ``protocols.Backend.negatives`` from MUMPS's LDLᵀ with pivoting."""
     mat = to_mat(matrix, sparse=True)
     source, target = mat.createVecs()
 
@@ -93,6 +100,7 @@ def negatives(matrix: RowBlock, check: Callable[[Solve], bool] | None = None) ->
 
 
 def log_determinant(matrix: RowBlock) -> float | None:
+    """Compute ``protocols.Backend.log_determinant`` from MUMPS's LDLᵀ without pivoting."""
     mat = to_mat(matrix, sparse=True)
     try:
         for extra in workspaces(matrix):
@@ -109,7 +117,7 @@ def log_determinant(matrix: RowBlock) -> float | None:
 
 
 def analyse(matrix: RowBlock) -> Fill | None:
-    """A memory limit of 1 MB stops MUMPS after its analysis."""
+    """Return the fill that MUMPS predicts, or None. A memory limit of 1 MB stops it after its analysis."""
     mat = to_mat(matrix, sparse=True)
     with _ldl(mat, {**settings(0, pivoting=False), "mat_mumps_icntl_23": 1}) as factor:
         entries, flops = factor.getMumpsInfog(20), factor.getMumpsRinfog(1)

@@ -26,7 +26,10 @@ def petsc_comm(comm: Comm) -> Any:
 
 
 def _split(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: range) -> tuple[Any, Any]:
-    """The rank's own columns and the others, as PETSc stores them. It would go row by row, and slowly."""
+    """Split CSR arrays into the rank's own columns and the others, which is how PETSc stores them.
+
+    PETSc itself would do this row by row, and slowly.
+    """
     own = (indices >= columns.start) & (indices < columns.stop)
     others = ~own
     counted = np.zeros(len(own) + 1, indptr.dtype)
@@ -36,6 +39,7 @@ def _split(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: r
 
 
 def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
+    """Return the matrix as a real PETSc Mat. Dense rows give a dense Mat, unless ``sparse`` is set."""
     if assembly.is_complex(matrix):
         matrix = assembly.real_form(matrix)
     local, comm = matrix.local, matrix.comm
@@ -78,13 +82,19 @@ def through(routine: Callable[[Any, Any], None], source: Any, target: Any, x: Bl
 
 
 def _stand_ins(mat: Any) -> list[Any]:
-    """Vecs for ``through``, which seldom writes to their own storage: so unlike PETSc's, it is not zeroed."""
+    """Return a right and a left Vec for ``through``.
+
+    Unlike PETSc's own, their storage is not zeroed, since ``through`` seldom writes to it.
+    """
     comm = mat.getComm()
     return [PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=comm) for size in mat.getSizes()[::-1]]
 
 
 class MatProduct:
-    """See ``protocols.Product``. ``owned`` is false for the user's own Mat, whose scalars are PETSc's."""
+    """A ``protocols.Product`` with a PETSc Mat.
+
+    ``owned`` is false for the user's own Mat, which has PETSc's scalar type and is not destroyed here.
+    """
 
     def __init__(self, mat: Any, owned: bool) -> None:
         self._mat, self._owned = mat, owned
@@ -100,7 +110,7 @@ class MatProduct:
         return through(routine, source, target, np.ascontiguousarray(x).view(scalars), y).view(x.dtype)
 
     def _by_any(self, routines: list[Any], source: Any, target: Any, x: Block, missing: str) -> Block:
-        """With the first routine that the user's Mat has."""
+        """Multiply with the first of the ``routines`` that the user's Mat supports."""
         for routine in routines:
             try:
                 return self._times(routine, source, target, x, None)

@@ -25,8 +25,8 @@ from gmfdist.parallel.rowblock import RowBlock
 
 Reason = PETSc.KSP.ConvergedReason
 _BAD_OPTION = (62, 63, 86, 92)  # PETSC_ERR_ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
-# The packages known to take blocks of changing width. PETSc keeps SuperLU_DIST's workspace for the first
-# width that it meets, so a wider block is solved wrongly. The others get one vector at a time.
+# These packages are known to take blocks of changing width. PETSc keeps SuperLU_DIST's workspace for the
+# first width that it meets, so a wider block is solved wrongly. The others get one vector at a time.
 _SOLVE_BLOCKS = ("cholmod", "mumps", "petsc")
 
 
@@ -38,13 +38,14 @@ def _free(things: tuple[Any, ...], comm: Comm) -> None:
 
 
 class _KspSolver:
-    """Owns a matrix and the KSP that solves with it. See ``protocols.Solver``."""
+    """A ``protocols.Solver`` that owns a Mat and the KSP that solves with it."""
 
     stable = False
 
     def __init__(self, comm: Comm, matrix_on: Callable[[Comm], Any], kind: Kind) -> None:
-        # A communicator of its own: PETSc keeps one process grid of SuperLU_DIST's on each, which a second
-        # factorization there overwrites, so that it is freed twice. Options can nest one in any solver.
+        # Each solver has its own communicator. PETSc keeps one SuperLU_DIST process grid on a communicator,
+        # and a second factorization there overwrites it, so that it is freed twice. The user's options can
+        # nest SuperLU_DIST in any solver.
         own = Comm((MPI.COMM_SELF if comm.mpi is None else comm.mpi).Dup())
         mat = matrix_on(own)
         self._mat, self._ksp = mat, PETSc.KSP()
@@ -57,7 +58,10 @@ class _KspSolver:
 
     @contextmanager
     def _set_up(self, options: dict[str, object]) -> Iterator[Any]:
-        """A new KSP with these defaults. If PETSc fails in it or in the body, everything is freed."""
+        """Set up a new KSP with these default options, and yield its preconditioner.
+
+        If PETSc fails, during the set-up or in the ``with`` block, everything is freed.
+        """
         self._ksp.destroy()
         self._ksp.create(self._mat.getComm())
         self._ksp.setOptionsPrefix(PREFIX)
@@ -96,6 +100,11 @@ class _KspSolver:
 
 
 class DirectSolver(_KspSolver):
+    """A sparse factorization by one of PETSc's packages.
+
+    MUMPS is retried with more workspace if it runs out.
+    """
+
     def __init__(self, matrix: RowBlock, kind: Kind, package: str, thin: bool, ordered: bool) -> None:
         super().__init__(matrix.comm, lambda own: to_mat(replace(matrix, comm=own), sparse=True), kind)
         self._tried = False
@@ -111,7 +120,8 @@ class DirectSolver(_KspSolver):
         if package == "cholmod" and thin:
             # Factorize by supernodes, then convert: small ones are solved twice as fast column by column.
             options |= {f"mat_cholmod_final_{name}": value for name, value in _SIMPLICIAL.items()}
-            options["mat_cholmod_supernodal_switch"] = 120  # flops an entry, below which supernodes lose
+            # Below this many flops for each entry of the factor, supernodes are slower.
+            options["mat_cholmod_supernodal_switch"] = 120
         if package == "cholmod" and ordered:
             options |= {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
         pivoting, spread = kind in ("indefinite", "general"), not matrix.comm.max(len(matrix.rows) < 100)
@@ -170,7 +180,7 @@ _SYMMETRIC_SWEEPS = {f"pc_hypre_boomeramg_relax_type_{way}": "symmetric-SOR/Jaco
 
 
 def _is_symmetric(pc: Any, like: Any) -> bool:
-    """Whether the preconditioner P has xᵀP y = yᵀP x, for two vectors with the layout of ``like``."""
+    """Return whether the preconditioner P has xᵀP y = yᵀP x, for two vectors laid out as ``like`` is."""
     x, y, image = vectors = [like.duplicate() for _ in range(3)]
     places = np.arange(*like.getOwnershipRange(), dtype=float)
     x.array[:], y.array[:] = np.cos(places**2), np.sin(places**2)
@@ -184,6 +194,8 @@ def _is_symmetric(pc: Any, like: Any) -> bool:
 
 
 class _Shell:
+    """The Python context of a shell Mat, which applies a map on blocks to PETSc's Vecs."""
+
     def __init__(self, apply: Callable[[Block], Block], dtype: np.dtype) -> None:
         self._apply, self._dtype = apply, dtype
 
@@ -192,7 +204,10 @@ class _Shell:
 
 
 def shell_matrix(comm: Any, apply: Callable[[Block], Block], length: int, dtype: np.dtype) -> Any:
-    """The real form of a square map, of whose vectors this rank has so many entries."""
+    """Return a shell Mat for the real form of a square map.
+
+    This rank holds ``length`` entries of a vector.
+    """
     size = (length * dtype.itemsize // 8, PETSc.DECIDE)
     mat = PETSc.Mat().createPython((size, size), _Shell(apply, dtype), comm=comm)
     mat.setUp()
@@ -200,6 +215,8 @@ def shell_matrix(comm: Any, apply: Callable[[Block], Block], length: int, dtype:
 
 
 class IterativeSolver(_KspSolver):
+    """A preconditioned KSP: by default CG for a definite matrix, and GMRES for any other."""
+
     def __init__(self, comm: Comm, matrix_on: Callable[[Comm], Any], kind: Kind, preconditioner: str) -> None:
         super().__init__(comm, matrix_on, kind)
         options: dict[str, object] = {
@@ -221,6 +238,7 @@ class IterativeSolver(_KspSolver):
 
     @classmethod
     def assembled(cls, matrix: RowBlock, kind: Kind, preconditioner: str) -> IterativeSolver:
+        """Return a solver for a stored matrix."""
         if matrix.comm.max(not matrix.rows):
             preconditioner = "jacobi"  # multigrid breaks on a rank without rows
         sparse = preconditioner != "jacobi"
@@ -230,6 +248,7 @@ class IterativeSolver(_KspSolver):
     def shell(
         cls, comm: Comm, apply: Callable[[Block], Block], length: int, dtype: np.dtype, kind: Kind
     ) -> IterativeSolver:
+        """Return a solver without a preconditioner, for a matrix that is known only by its products."""
         return cls(comm, lambda own: shell_matrix(own.mpi, apply, length, dtype), kind, "none")
 
     def solve(self, x: Block, rtol: float) -> tuple[Block, bool]:

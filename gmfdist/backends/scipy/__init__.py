@@ -23,18 +23,18 @@ from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
 
 _FULL = 0.2
-"""Of its entries: a matrix with so many is factorized as a dense one."""
+"""A sparse matrix that stores at least this fraction of its entries is factorized as a dense one."""
 
 
 def _if_full(local: Any) -> np.ndarray | None:
-    """A copy for LAPACK."""
+    """Return a dense copy for LAPACK to overwrite, or None if the matrix is too sparse for that."""
     if not sp.issparse(local):
         return np.array(local, order="F")
     return local.toarray(order="F") if local.nnz >= _FULL * local.shape[0] ** 2 else None
 
 
 class ScipyBackend:
-    """See ``protocols.Backend``."""
+    """The ``protocols.Backend`` that runs on SciPy, in one process."""
 
     name = "scipy"
     comm = SERIAL
@@ -47,7 +47,11 @@ class ScipyBackend:
         self._orderings: dict[tuple[int, int], Ordering] = {}
 
     def _ordering(self, matrix: Any) -> Ordering:
-        """All shifts of a matrix share one. To mistake one pattern for another would only cost time."""
+        """Return the order of elimination that all shifts of this matrix share.
+
+        A pattern is recognized by its size and its number of entries. To mistake one for another would only
+        cost time.
+        """
         if (key := (matrix.shape[0], matrix.nnz)) not in self._orderings:
             self._orderings[key] = Ordering(matrix)
         return self._orderings[key]

@@ -18,7 +18,10 @@ from gmfdist.errors import SolverError
 
 @cache
 def binding() -> Any:
-    """None if there is none, or if it was built for another NumPy or SuiteSparse."""
+    """Return scikit-sparse's CHOLMOD module, or None if it cannot be imported.
+
+    It may be missing, or built for another NumPy or SuiteSparse.
+    """
     try:
         return importlib.import_module("sksparse.cholmod")
     except (ImportError, ValueError):
@@ -27,6 +30,7 @@ def binding() -> Any:
 
 @contextmanager
 def _checked() -> Iterator[None]:
+    """Turn CHOLMOD's errors into ``SolverError``, and silence its warnings."""
     try:
         with warnings.catch_warnings():
             # It warns of a large κ, which the bound allows for.
@@ -37,7 +41,7 @@ def _checked() -> Iterator[None]:
 
 
 def cholmod(matrix: Any) -> Solve:
-    """Of a definite matrix."""
+    """Factorize a sparse positive definite matrix, and return a function that solves with it."""
     module, matrix = binding(), sp.csc_matrix(matrix)
     renamed = hasattr(module, "cho_factor")  # in version 0.5
     with _checked(), without_openmp():

@@ -22,16 +22,17 @@ from gmfdist.backends.scipy.superlu import panel_size
 from gmfdist.errors import SolverError
 
 _THIN_PANEL = 4
-"""Columns that SuperLU takes at once, if they are short."""
+"""The number of columns that SuperLU takes at once, if the factor's columns are short."""
 _AT_ONCE = 8
-"""Vectors. With more, SuperLU leaves the cache, and each takes up to twice as long."""
+"""The most vectors in one solve. With more, SuperLU leaves the cache, and each takes up to twice as long."""
 _SLICE = 256
-"""Columns of a product with S's size that are held at once: enough for BLAS to run at speed."""
+"""The columns that are handled at once in forming S. They are enough for BLAS to run at full speed."""
 _MOST_GROWTH = 1e4
-"""Of |L||U| over the matrix, for a count to be believed."""
+"""An inertia count is trusted only if |L||U| is less than this many times the matrix's largest entry."""
 
 
 def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
+    """Return SuperLU's factors without pivoting. Unless ``ordered``, SuperLU orders by minimum degree."""
     panel = panel_size(matrix, _THIN_PANEL) if thin else panel_size(matrix)
     order, symmetric = "NATURAL" if ordered else "MMD_AT_PLUS_A", {"SymmetricMode": True}
     try:  # Relaxed supernodes would pad the factor with zeros, since the order is no postorder.
@@ -44,7 +45,7 @@ def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
 
 
 def _complement(corner: Any, left: Any, right: Any) -> np.ndarray:
-    """corner − left · right, in Fortran's order."""
+    """Return the Schur complement corner − left · right, as a dense array in Fortran order."""
     full, left = np.diff(right.indptr) > dense.FULL_ROW * corner.shape[0], sp.csc_array(left)
     S, thin_left, thin_right = corner.toarray(order="F"), left[:, ~full], sp.csc_array(right[~full])
     for first in range(0, len(S), _SLICE):
@@ -57,7 +58,11 @@ def _complement(corner: Any, left: Any, right: Any) -> np.ndarray:
 
 
 class Elimination:
-    """Raises ``SolverError`` at a zero pivot. Only one that is made ``to_count`` has ``negatives``."""
+    """The LU factors of a sparse Hermitian matrix.
+
+    A zero pivot raises ``SolverError``. ``negatives`` is valid only if the factors were made with
+    ``to_count``.
+    """
 
     def __init__(self, matrix: Any, ordering: Ordering, thin: bool = False, to_count: bool = False) -> None:
         order, n, tail = ordering.order, matrix.shape[0], ordering.tail
@@ -88,7 +93,7 @@ class Elimination:
         self._tail, self._in_tail = dense.bunch_kaufman(S)
 
     def negatives(self) -> int | None:
-        """The negative eigenvalues; None if the factors grew too much to be believed."""
+        """Return the number of negative eigenvalues, or None if the factors grew too much to be trusted."""
         pivots = self._lu.U.diagonal()[: self._head].real
         count = int(np.sum(pivots <= 0))
         # The backward error is eps·|L||U|, whose largest entries lie on its diagonal.
@@ -96,7 +101,11 @@ class Elimination:
         return count + self._in_tail if grown < _MOST_GROWTH * self._largest else None
 
     def solve(self, x: Block) -> Block:
-        """With a dense end it goes by blocks, which leaves as small an error but a larger residual."""
+        """Return the solutions for the right-hand sides x.
+
+        With a dense last block this uses block elimination, whose error is as small but whose residual is
+        larger.
+        """
         if len(x) > _AT_ONCE:
             return np.vstack([self.solve(x[i : i + _AT_ONCE]) for i in range(0, len(x), _AT_ONCE)])
         ordered, head = x.take(self._order, axis=1), self._head
@@ -111,7 +120,7 @@ class Elimination:
 
 
 class Determinant(Elimination):
-    """It cannot solve."""
+    """An elimination that gives only the log-determinant, and cannot solve."""
 
     def __init__(self, matrix: Any, ordering: Ordering) -> None:
         self._of_tail: float | None = 0.0
@@ -121,7 +130,7 @@ class Determinant(Elimination):
         self._of_tail = dense.log_determinant(S)
 
     def logarithm(self) -> float | None:
-        """None unless the matrix is definite."""
+        """Return the log-determinant, or None unless the matrix is positive definite."""
         pivots = self._lu.U.diagonal()[: self._head].real
         definite = self._of_tail is not None and (pivots > 0).all()
         return float(np.log(pivots).sum() + self._of_tail) if definite else None

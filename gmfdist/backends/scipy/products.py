@@ -24,6 +24,8 @@ def _times(array: Any, x: Block) -> Block:
 
 
 class ArrayProduct:
+    """A ``protocols.Product`` with a sparse or dense array on one process."""
+
     def __init__(self, array: Any) -> None:
         self._array = array
 
@@ -43,7 +45,10 @@ class ArrayProduct:
 
 @contextmanager
 def _explained(name: str) -> Iterator[None]:
-    """Name what SciPy's wrapper stumbles on. An error within the user's own routine stays as it is."""
+    """Turn a failure in SciPy's LinearOperator wrapper into an ``InputError`` that names its cause.
+
+    An error within the user's own routine stays as it is.
+    """
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
@@ -63,7 +68,10 @@ def _explained(name: str) -> Iterator[None]:
 
 
 class OperatorProduct:
-    """The user's routines get copies, and what they return is copied: they may reuse their storage."""
+    """A ``protocols.Product`` with the user's LinearOperator.
+
+    Its routines are given copies, and what they return is copied, so they may reuse their storage.
+    """
 
     def __init__(self, operator: Any, dtype: np.dtype) -> None:
         self._operator, self._dtype = operator, dtype

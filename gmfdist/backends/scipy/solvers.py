@@ -18,13 +18,13 @@ from gmfdist.errors import SolverError
 from gmfdist.parallel.floating import EPS
 
 _LONG_ROW = 10, 100
-"""Times the root of the order, and so many more entries: COLAMD sets such a row aside."""
+"""A row is long if it has more than a·√n + b entries, for this (a, b). COLAMD sets such a row aside."""
 
 
 def negatives(
     matrix: Any, ordering: Callable[[Any], Ordering], check: Callable[[Solve], bool] | None
 ) -> int | None:
-    """See ``protocols.Backend``. A sparse matrix is not pivoted."""
+    """Compute ``protocols.Backend.negatives`` on one process. A sparse matrix is not pivoted."""
     solve: Solve
     try:
         if sp.issparse(matrix):
@@ -38,7 +38,7 @@ def negatives(
 
 
 def sparse_lu(matrix: Any) -> Solve:
-    """With pivots."""
+    """Factorize a sparse matrix by LU with pivoting, and return a function that solves with it."""
     long = np.diff(matrix.indptr) > _LONG_ROW[0] * np.sqrt(matrix.shape[0]) + _LONG_ROW[1]
     # As a pivot row, a long one would fill in all the rest. Scaled down, it is the last to be picked.
     scales = np.where(long, EPS, 1)
@@ -51,7 +51,7 @@ def sparse_lu(matrix: Any) -> Solve:
 
 
 class Factorization:
-    """Any of them, as a ``protocols.Solver``."""
+    """A ``protocols.Solver`` made from the solve function of any direct factorization."""
 
     def __init__(self, solve: Solve, stable: bool) -> None:
         self._solve, self.stable = solve, stable
@@ -67,7 +67,10 @@ class Factorization:
 
 
 class Iteration:
-    """CG, with Jacobi's preconditioner if the diagonal is known; GMRES for other than definite matrices."""
+    """A ``protocols.Solver`` that runs CG on a definite matrix, and GMRES on any other.
+
+    CG has Jacobi's preconditioner if the diagonal is known.
+    """
 
     stable = False
 
