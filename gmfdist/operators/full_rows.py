@@ -10,21 +10,28 @@ from gmfdist.parallel import assembly
 from gmfdist.parallel.rowblock import RowBlock
 
 _MOST_ROWS = 16
-"""Each costs a solve for every pole, and a vector. With more, the augmented system is as good."""
+"""The most rows that are set aside.
+
+Each costs a vector and a solve for every pole. With more, the augmented system is as good.
+"""
 
 
 def full_rows(T: RowBlock, work: float, most_work: float) -> np.ndarray | None:
-    """Which of this rank's they are, if a few alone make the ``work`` of forming TᴴT too much. Collective."""
+    """Return a mask of this rank's rows that are among the few that make TᴴT expensive to form.
+
+    Collective. The result is None unless leaving out a few rows lowers the ``work`` of forming it to
+    ``most_work``.
+    """
     lengths = np.diff(T.local.indptr)
     longest = np.sort(np.concatenate(T.comm.allgather(np.sort(lengths)[-_MOST_ROWS - 1 :])))[::-1]
-    # Those that alone take a good part of that work.
+    # A row is set aside if it alone takes a good part of that work.
     least = max(np.sqrt(most_work / _MOST_ROWS), longest[_MOST_ROWS] if len(longest) > _MOST_ROWS else 0)
     taken = longest[longest > least].astype(float)
     return lengths > least if work - taken @ taken <= most_work else None
 
 
 def without(T: RowBlock, rows: np.ndarray) -> RowBlock:
-    """With these rows empty."""
+    """Return T with the rows of this mask made empty."""
     lengths = np.diff(T.local.indptr)
     kept, indptr = np.repeat(~rows, lengths), np.append(0, np.cumsum(lengths * ~rows))
     return replace(T, local=assembly.csr(T.local.data[kept], T.local.indices[kept], indptr, T.shape[1]))

@@ -15,22 +15,31 @@ from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.sums import real_dot
 
 _WINDOW = 16
-"""Products to a check. Their errors add up in it, which leaves a margin of about √(2 · 16) over each."""
+"""The number of products that one check covers.
+
+Their errors add up in the check, which leaves a margin of about √(2 · 16) over each.
+"""
 _PROBES = 3
-"""Of each kind. The noise may be a single number, which can be small by chance, but hardly thrice."""
+"""The number of probes of each kind.
+
+The noise may be a single number, which can be small by chance, but hardly three times.
+"""
 _WEIGHTS = np.random.default_rng(0).uniform(0.75, 1.25, 101) * np.random.default_rng(1).choice([-1, 1], 101)
-"""Not powers of two, so that a weighted vector rounds in another way."""
+"""Random weights for the vectors. They are not powers of two, so a weighted vector rounds differently."""
+# ``product_errors`` tries this many splits, and multiplies the largest gap by this margin. For Gaussian
+# errors, even a product that is a single number exceeds that bound only about once in 1e8.
 _SPLITS, _SPLIT_MARGIN = 8, 4
-"""Even a product that is a single number is this many times further off than all its splits show only about
-once in 1e8, for Gaussian errors."""
 _NOT_LINEAR = 0.03
-"""Relative noise that even half precision does not explain."""
+"""Products with more relative noise than this are refused: even half precision does not explain it."""
 _UNEXPLAINED = 10
 """The adjoint identity fails by this many times the noise only if the adjoint is wrong."""
 _HARMLESS = 1e-11
+"""A relative flaw in the adjoint up to this size is too small to refuse A for, and counts as noise."""
 _HARMLESS_IN_SINGLE = 1e-5
-"""A relative flaw in the adjoint that is too small to refuse A for. It then counts as noise. An operator
-in single precision may round its coefficients anew for the adjoint, as a convolution by FFT does."""
+"""The largest harmless flaw in the adjoint of an operator in single precision.
+
+Such an operator may round its coefficients anew for the adjoint, as a convolution by FFT does.
+"""
 _NOT_ADJOINT = (
     "the adjoint product of A is not the adjoint of its product",
     "Aᴴ",
@@ -40,7 +49,7 @@ _NOT_HERMITIAN = "A is not Hermitian", "A", "--eigen needs A = Aᴴ"
 
 
 class NoiseEstimator:
-    """One of the two products, with its ``noise``: the largest error seen, for a vector of norm 1.
+    """The product with A or Aᴴ, which tracks its ``noise``: the largest error seen for a unit vector.
 
     Every vector that passes is added, with a weight, to a sum, and so is its image. One more product, with
     the sum, then shows the errors of them all. So the noise is that of the vectors that a run really used,
@@ -72,6 +81,7 @@ class NoiseEstimator:
             self._check()
 
     def _check(self) -> None:
+        """Compare the product of the summed vectors with the sum of their images, and start new sums."""
         vector, image = self._sums
         # The errors of a few products are few samples, so they are compared with several others.
         for weight in _WEIGHTS[: _PROBES if self._waiting <= _PROBES else 1]:
@@ -81,6 +91,7 @@ class NoiseEstimator:
 
     @property
     def noise(self) -> float:
+        """The largest error seen so far. Reading it checks any products that wait, and so is collective."""
         if self._waiting:
             self._check()
         return self._noise
@@ -115,7 +126,7 @@ def check_pair(
     comm: Comm,
     single: bool,
 ) -> float:
-    """Refuse products that are not a linear map and its adjoint; return a harmless flaw in the latter.
+    """Refuse products that are not a linear map and its adjoint; return any harmless flaw in the adjoint.
 
     A Hermitian A has one estimator for both. For Gaussian x and y, ⟨A x, y⟩ − ⟨x, Aᴴ y⟩ is about the
     Frobenius norm of whatever is wrong.

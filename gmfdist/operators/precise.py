@@ -23,12 +23,18 @@ from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.rowblock import RowBlock
 
-_MOST_REFINEMENTS, _CORRECTION_ACCURACY = 12, 1e-3  # a few such corrections give every digit
+# These are the most refinement steps, and the accuracy of each correction. A few such corrections give every
+# digit.
+_MOST_REFINEMENTS, _CORRECTION_ACCURACY = 12, 1e-3
 _MOST_DIGITS = 12
-"""Of 14 bits each if A has a million rows: enough for entries that span 30 decades."""
+"""The most digits into which ``vanishes`` splits a number.
+
+A digit has 14 bits if A has a million rows, which is enough for entries that span 30 decades.
+"""
 
 
 def _with_entries(A: RowBlock, values: np.ndarray) -> RowBlock:
+    """Return a matrix with the pattern of A and these values."""
     local = A.local
     if sp.issparse(local):
         return replace(A, local=sp.csr_array((values, local.indices, local.indptr), shape=local.shape))
@@ -36,7 +42,7 @@ def _with_entries(A: RowBlock, values: np.ndarray) -> RowBlock:
 
 
 def _digits(T: Matrix, values: np.ndarray, base: float) -> Iterator[np.ndarray | None]:
-    """The values' digits in this base, from the first; then None, if some are left over."""
+    """Yield the digits of the values in this base, leading digit first; then None, if a remainder is left."""
     grid = 2 * power_of_two(largest(T.comm, values))
     for _ in range(_MOST_DIGITS):
         if not (grid := grid / base):
@@ -48,7 +54,7 @@ def _digits(T: Matrix, values: np.ndarray, base: float) -> Iterator[np.ndarray |
 
 
 def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
-    """Whether T x, or Tᴴ x, is shown to be exactly 0. For a stored T and one vector. Collective."""
+    """Return whether T x, or Tᴴ x, is shown to be exactly 0, for a stored T and one vector. Collective."""
 
     def times(values: np.ndarray, block: Block) -> Block:
         with closing(
@@ -81,7 +87,10 @@ def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
 
 
 class PreciseProducts:
-    """For an explicit matrix; holds two more copies of it, unless its entries have few bits. Collective."""
+    """Products in extra precision with a stored T.
+
+    Every method is collective. They hold two more copies of T, unless its entries have few bits.
+    """
 
     def __init__(self, T: Matrix) -> None:
         self.T = T
@@ -96,10 +105,12 @@ class PreciseProducts:
             self._products = [exact, accurate_product(T.backend, _with_entries(T.block, tail))]
 
     def _head(self, values: np.ndarray) -> np.ndarray:
+        """Round the values to the coarse grid on which products are exact."""
         grid = power_of_two(largest(self.T.comm, values)) * self.gain
         return np.round(values / grid) * grid
 
     def times(self, x: Block, adjoint: bool = False) -> Block:
+        """Return T x, or Tᴴ x, in extra precision."""
         whole, coarse = self.T.adjoint if adjoint else self.T.apply, self._head(x)
         if not self._products:
             return whole(coarse) + whole(x - coarse)
@@ -110,7 +121,10 @@ class PreciseProducts:
         )
 
     def with_errors(self, x: Block, adjoint: bool, noise: float) -> tuple[Block, np.ndarray]:
-        """And a bound on each error, if that of an ordinary product with a unit vector is ``noise``."""
+        """Return the product in extra precision, and a bound on the error of each of its vectors.
+
+        ``noise`` bounds the error of an ordinary product with a unit vector.
+        """
         comm, y = self.T.comm, self.times(x, adjoint)
         small = noise * norms(comm, x - self._head(x)) + ROUNDING * self._tail_size * norms(comm, x)
         return y, 2 * small + EPS * norms(comm, y)  # the two small terms are rounded again as they are added
@@ -123,7 +137,7 @@ class PreciseProducts:
 def damped_image(
     T: Matrix, resolvent: Resolvent, b: Block, tau: float, high: float, rounding: float
 ) -> tuple[Block, np.ndarray]:
-    """τ²(TᴴT + τ²)⁻¹ Tᴴ b to nearly full relative accuracy, and a bound on its error.
+    """Return τ²(TᴴT + τ²)⁻¹ Tᴴ b to nearly full relative accuracy, and a bound on its error.
 
     ``high`` bounds ‖T‖, and ``rounding`` is the backward error of an ordinary product.
     """

@@ -1,7 +1,7 @@
-"""How large the rows and columns of a matrix are, and how many digits its entries have. All is collective.
+"""How large the rows and columns of a matrix are, and how many digits its entries have.
 
 Rounding changes an entry in proportion to its own size. So a matrix with rows of very different lengths can
-have singular values far below eps·σmax that are no accident of rounding.
+have singular values far below eps·σmax that are no accident of rounding. Every function is collective.
 """
 
 from __future__ import annotations
@@ -17,9 +17,12 @@ from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 
 _PROBES = 4
-"""Random vectors, whose images give the lengths of an operator's rows to within a factor of about two."""
+"""The number of random vectors whose images estimate the lengths of a matrix-free T's rows or columns.
+
+They give the lengths to within a factor of about two.
+"""
 _SPARE_BITS = 8
-"""Of the 24 in single precision. If no entry uses these last ones, none of them has been rounded."""
+"""If no entry uses this many last bits of the 24 in single precision, no entry has been rounded."""
 
 
 def lengths(T: Matrix, of_rows: bool) -> np.ndarray:
@@ -39,7 +42,10 @@ def extreme_lengths(T: Matrix) -> tuple[float, float]:
 
 
 def meets_short_columns(M: Operator, b: np.ndarray, length: float) -> bool:
-    """Whether the vector b, or any other column of T, touches a nonzero column up to that ``length``."""
+    """Return whether b has a part on a short column of T, or a longer column is coupled to a short one.
+
+    A column is short if its norm is positive and at most ``length``.
+    """
     T = M.T
     sizes = lengths(T, False)
     short = (sizes > 0) & (sizes <= length)
@@ -50,7 +56,7 @@ def meets_short_columns(M: Operator, b: np.ndarray, length: float) -> bool:
 
 
 def rounded_to_single(A: RowBlock) -> bool:
-    """Whether A came in single precision and needed it, unlike a matrix of small whole numbers."""
+    """Return whether A came in single precision and needed it all, unlike a matrix of small whole numbers."""
     if not A.single:
         return False
     values = assembly.entries(A.local)

@@ -1,4 +1,7 @@
-"""Whether a stored matrix is Hermitian, and what its entries tell of its eigenvalues. All is collective."""
+"""Whether a stored matrix is Hermitian, and what its entries tell of its eigenvalues.
+
+Every public function is collective unless it says otherwise.
+"""
 
 from __future__ import annotations
 
@@ -16,24 +19,29 @@ from gmfdist.parallel.partition import Move
 from gmfdist.parallel.rowblock import RowBlock
 
 MOST_ASYMMETRY = 1e-12
-"""Relative to A: what rounding may leave of A − Aᴴ, even if long sums formed the entries."""
+"""The largest A − Aᴴ, relative to A, that rounding explains, even if long sums formed the entries."""
 MOST_SINGLE_ASYMMETRY = 1e-5
-"""The same in single precision."""
+"""The largest A − Aᴴ, relative to A, that rounding to single precision explains."""
 _IRRATIONAL = np.sqrt([2.0, 3.0])
-"""Their multiples, modulo 1, make two unrelated vectors that any rank can evaluate at any index."""
+"""Two numbers whose multiples, modulo 1, make unrelated vectors that any rank can evaluate at any index."""
 
 
 class HermitianPart(NamedTuple):
+    """The Hermitian part of a matrix A, and how far A is from it."""
+
     block: RowBlock
     """(A + Aᴴ)/2, with both its rows and its columns split as the columns of A."""
     distance: float
-    """Bounds the 2-norm of its difference from A."""
+    """An upper bound on the 2-norm of A − (A + Aᴴ)/2."""
     asymmetry: float
     """‖A − Aᴴ‖ / ‖A‖, in Frobenius's norm."""
 
 
 class Discs(NamedTuple):
-    """Gershgorin's: low ≤ λmin ≤ least and greatest ≤ λmax ≤ high. The inner two are on the diagonal."""
+    """Bounds on the extreme eigenvalues: low ≤ λmin ≤ least and greatest ≤ λmax ≤ high.
+
+    ``low`` and ``high`` come from Gershgorin's discs. ``least`` and ``greatest`` are diagonal entries.
+    """
 
     low: float
     least: float
@@ -42,12 +50,12 @@ class Discs(NamedTuple):
 
 
 def diagonal(A: RowBlock) -> np.ndarray:
-    """The real part, on this rank's rows. Not collective."""
+    """Return the real part of the diagonal of A, on this rank's rows. Not collective."""
     return A.local.diagonal(A.first_row).real if A.rows else np.empty(0)
 
 
 def _row_sums(local: Any) -> np.ndarray:
-    """Of the moduli, added in pairs."""
+    """Return the sum of the moduli in each row, added in pairs."""
     if not sp.issparse(local):
         return np.abs(local, order="C").sum(axis=1)
     filled, sums = np.diff(local.indptr) > 0, np.zeros(local.shape[0])
@@ -57,7 +65,10 @@ def _row_sums(local: Any) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def looks_hermitian(A: RowBlock) -> bool:
-    """Whether xᵀA y is the conjugate of yᵀA x for one pair of vectors: two products, and no exchange."""
+    """Return whether xᵀA y is the conjugate of yᵀA x, for one pair of vectors.
+
+    The test takes two products, and no exchange of vector entries.
+    """
     if A.shape[0] != A.shape[1]:
         return False
     local, ids = assembly.compressed(A.local) if sp.issparse(A.local) else (A.local, np.arange(A.shape[1]))
@@ -69,7 +80,7 @@ def looks_hermitian(A: RowBlock) -> bool:
 
 
 def _rows_as_columns(A: RowBlock) -> Any:
-    """The rows that go with this rank's columns."""
+    """Return the rows of A whose indices are those of this rank's columns."""
     if not A.comm.max(A.rows != A.columns):
         return A.local
     if sp.issparse(A.local):
@@ -78,7 +89,7 @@ def _rows_as_columns(A: RowBlock) -> Any:
 
 
 def hermitian_part(A: RowBlock) -> HermitianPart:
-    """Of a square matrix with finite entries."""
+    """Return (A + Aᴴ)/2 and its distance from A, which must be square with finite entries."""
     comm, own, mirrored = A.comm, _rows_as_columns(A), assembly.adjoint(A).local
     block = RowBlock(own, A.shape, A.columns.start, comm, A.columns)
     names = ("indptr", "indices", "data") if sp.issparse(own) else ()
@@ -97,6 +108,7 @@ def hermitian_part(A: RowBlock) -> HermitianPart:
 
 
 def discs(A: RowBlock) -> Discs:
+    """Return Gershgorin's bounds on the extreme eigenvalues of a Hermitian A."""
     centres, sums = diagonal(A), _row_sums(A.local)
     radii = sums - np.abs(centres) + ROUNDING * sums
     ends = radii - centres, -centres, centres, centres + radii
@@ -105,7 +117,7 @@ def discs(A: RowBlock) -> Discs:
 
 
 def plainly_indefinite(A: RowBlock) -> bool:
-    """Whether the diagonal of a Hermitian A has both signs, or a zero in a row that is not zero."""
+    """Return whether the diagonal of a Hermitian A has both signs, or a zero in a row that is not zero."""
     centres = diagonal(A)
     hollow = (centres == 0).any() and _row_sums(A.local)[centres == 0].any()
     negative, positive, hollow = A.comm.max([(centres < 0).any(), (centres > 0).any(), hollow])
@@ -113,7 +125,7 @@ def plainly_indefinite(A: RowBlock) -> bool:
 
 
 def off_diagonal_sign(A: RowBlock) -> int:
-    """−1 or 1 if no entry off the diagonal has the other sign, as in a Laplacian; else 0."""
+    """Return −1 or 1 if no entry off the diagonal has the other sign, as in a Laplacian, and otherwise 0."""
     if assembly.is_complex(A):
         return 0
     values, centres = assembly.entries(A.local), diagonal(A)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from gmfdist.parallel.comm import Comm
 
-# By a key that the ranks share: how many ranks hold the object, and how to close it.
+# Each dropped object is listed under a key that its ranks share, with their number and how to close it.
 _waiting: dict[str, tuple[int, Callable[[], None]]] = {}
 
 

@@ -12,12 +12,13 @@ import scipy.sparse as sp
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
+# A matrix with more than _SLICE entries is copied in slices, since fresh memory is slow. There are at most
+# _MOST_SLICES, since each costs a vector.
 _SLICE, _MOST_SLICES = 250_000, 8
-"""Entries from which a copy is made in slices, since fresh memory is slow; each slice costs a vector."""
 
 
 def entries(local: Any) -> np.ndarray:
-    """The stored values of a sparse or dense array."""
+    """Return the stored values of a sparse or dense array."""
     return local.data if sp.issparse(local) else local
 
 
@@ -26,12 +27,12 @@ def is_complex(matrix: RowBlock) -> bool:
 
 
 def column_lengths(local: Any) -> np.ndarray:
-    """The entries in each column of a sparse array."""
+    """Return the number of entries in each column of a CSR array."""
     return np.bincount(local.indices, minlength=local.shape[1])
 
 
 def longest_sum(A: RowBlock) -> int:
-    """The most terms that one rank adds up for one entry of A x or Aᴴ x. Collective."""
+    """Return the most terms that one rank adds up for one entry of A x or Aᴴ x. Collective."""
     local = A.local
     if not sp.issparse(local):
         return int(A.comm.max(max(local.shape)))
@@ -40,18 +41,19 @@ def longest_sum(A: RowBlock) -> int:
 
 
 def fences(comm: Comm, part: range) -> np.ndarray:
-    """Where each rank's part starts, and where the last ends."""
+    """Return the index at which each rank's part starts, followed by the end of the last. Collective."""
     return np.array([0, *comm.allgather(part.stop)])
 
 
 def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> Any:
+    """Return a CSR array of these parts, with 32-bit indices if they suffice."""
     index = np.int32 if max(width, len(data)) < 2**31 else np.int64
     parts = data, indices.astype(index, copy=False), indptr.astype(index, copy=False)
     return sp.csr_array(parts, shape=(len(indptr) - 1, width))
 
 
 def stacked(pieces: list[Any]) -> Any:
-    """Sparse blocks of rows, one below the other."""
+    """Stack CSR blocks of rows, one below the other."""
     if len(pieces) == 1:
         return pieces[0]
     lengths = np.concatenate([[0], *(np.diff(piece.indptr) for piece in pieces)])
@@ -62,14 +64,17 @@ def stacked(pieces: list[Any]) -> Any:
 
 
 def on_first_rank(matrix: RowBlock) -> Any:
-    """All rows of a sparse matrix on rank 0, and None on the others. Collective."""
+    """Return the whole of a sparse matrix on rank 0, and None on the other ranks. Collective."""
     comm = matrix.comm
     pieces = comm.alltoall([matrix.local, *[None] * (comm.size - 1)])
     return None if comm.rank else stacked(pieces)
 
 
 def compressed(local: Any) -> tuple[Any, np.ndarray]:
-    """Without most columns that are empty on this rank, so that nothing of global length is built."""
+    """Drop most of the columns that are empty on this rank, so that nothing of global length is built.
+
+    Return the narrower array, and the global indices of its columns.
+    """
     first, last = (int(local.indices.min()), int(local.indices.max())) if local.nnz else (0, -1)
     if last - first <= local.nnz:
         kept, indices = np.arange(first, last + 1), local.indices
@@ -80,7 +85,7 @@ def compressed(local: Any) -> tuple[Any, np.ndarray]:
 
 
 def used_columns(local: Any) -> tuple[Any, np.ndarray]:
-    """The same, without any that are empty."""
+    """Return this rank's rows without any empty column, and the global indices of the remaining columns."""
     small, kept = compressed(local)
     used = np.zeros(len(kept), bool)
     used[small.indices] = True
@@ -115,7 +120,7 @@ def conjugate_transpose(local: Any) -> Any:
 
 
 def adjoint(A: RowBlock) -> RowBlock:
-    """Aᴴ, with the two vector layouts of A exchanged."""
+    """Return Aᴴ, whose rows are split over the ranks as the columns of A are, and conversely."""
     comm, (m, n) = A.comm, A.shape
     if not sp.issparse(A.local):
         parcels = [A.local[:, a:b].conj().T for a, b in pairwise(fences(comm, A.columns))]
@@ -131,7 +136,7 @@ def adjoint(A: RowBlock) -> RowBlock:
 
 
 def bipartite(A: RowBlock) -> RowBlock:
-    """[[0, A], [Aᴴ, 0]], ordered so that each rank holds its rows of A and then its rows of Aᴴ."""
+    """Return [[0, A], [Aᴴ, 0]], ordered so that each rank holds its rows of A and then its rows of Aᴴ."""
     comm, size = A.comm, sum(A.shape)
     A = replace(A, local=sp.csr_array(A.local))
     upper, lower = A.local, adjoint(A).local
@@ -146,7 +151,10 @@ def bipartite(A: RowBlock) -> RowBlock:
 
 
 def shifted(matrix: RowBlock, diagonal: Any, sign: float = 1) -> RowBlock:
-    """sign · (matrix + diag(diagonal)), for a number or this rank's entries. Not collective."""
+    """Return sign · (matrix + diag(diagonal)).
+
+    ``diagonal`` is a number, or this rank's entries. Not collective.
+    """
     count, where = len(matrix.rows), np.arange(matrix.rows.start, matrix.rows.stop)
     if sp.issparse(matrix.local):
         local = matrix.local + csr(diagonal * np.ones(count), where, np.arange(count + 1), matrix.shape[1])
@@ -157,7 +165,10 @@ def shifted(matrix: RowBlock, diagonal: Any, sign: float = 1) -> RowBlock:
 
 
 def real_form(matrix: RowBlock) -> RowBlock:
-    """Each entry a + ib as [[a, −b], [b, a]]: it acts on a complex vector viewed as real. Not collective."""
+    """Return the real matrix in which each entry a + ib becomes [[a, −b], [b, a]].
+
+    It acts on a complex vector that is viewed as real. Not collective.
+    """
     local, turn = matrix.local, np.array([[0.0, -1.0], [1.0, 0.0]])
     (m, n), columns = matrix.shape, matrix.columns
     if sp.issparse(local):
@@ -170,7 +181,7 @@ def real_form(matrix: RowBlock) -> RowBlock:
 
 
 def _to_owners(A: RowBlock, columns: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """For this rank's columns, the totals of all ranks' ``sums`` over theirs."""
+    """Send each of ``sums`` to the owner of its column, and return the totals of this rank's columns."""
     cuts, totals = np.searchsorted(columns, fences(A.comm, A.columns)[1:-1]), np.zeros(len(A.columns))
     for ids, some in A.comm.alltoall(list(zip(np.split(columns, cuts), np.split(sums, cuts), strict=True))):
         totals[ids - A.columns.start] += some
@@ -178,7 +189,7 @@ def _to_owners(A: RowBlock, columns: np.ndarray, sums: np.ndarray) -> np.ndarray
 
 
 def squared_norms(A: RowBlock, of_rows: bool) -> np.ndarray:
-    """Of this rank's rows or columns, by plain sums. Collective."""
+    """Return the squared 2-norms of this rank's rows or columns, by plain sums. Collective."""
     if not sp.issparse(A.local):
         sums = (np.abs(A.local) ** 2).sum(axis=int(of_rows))
         return sums if of_rows else A.comm.sum(sums)[A.columns.start : A.columns.stop]
@@ -190,7 +201,7 @@ def squared_norms(A: RowBlock, of_rows: bool) -> np.ndarray:
 
 
 def largest_sums(A: RowBlock) -> tuple[float, float]:
-    """Of the moduli of a sparse A: the largest sum of a row, and of a column. Collective."""
+    """Return ‖A‖∞ and ‖A‖₁ of a sparse A: the largest sums of moduli in a row and a column. Collective."""
     comm = A.comm
     small, kept = (A.local, None) if comm.size == 1 else compressed(A.local)
     by_row, by_column, ones = 0.0, np.zeros(small.shape[1]), np.ones(small.shape[1])

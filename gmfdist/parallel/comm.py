@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def even_share(length: int, parts: int, index: int) -> range:
-    """One of so many parts of ``range(length)``, as PETSc splits it."""
+    """Return part ``index`` of ``range(length)``, split into ``parts`` as PETSc would split it."""
     base, extra = divmod(length, parts)
     start = index * base + min(index, extra)
     return range(start, start + base + (index < extra))
@@ -34,7 +34,7 @@ def _as_ours(failure: OSError | GmfdistError) -> GmfdistError:
 class Comm:
     """A group of ranks: an mpi4py communicator, or this process alone. Every method is collective.
 
-    What a rank gets back of its own may share memory with what it gave, as it does on one process.
+    A rank's own item in a result may share memory with the argument, as it does on one process.
     """
 
     def __init__(self, mpi: Any = None) -> None:
@@ -43,7 +43,7 @@ class Comm:
         self.size: int = 1 if mpi is None else mpi.Get_size()
 
     def sum(self, local: Any) -> Any:
-        """The elementwise sum of a number or an array over the ranks, in one reduction."""
+        """Return the elementwise sum of a number or an array over the ranks, in one reduction."""
         if self.size == 1:
             return local
         part = np.asarray(local, order="C")
@@ -52,11 +52,14 @@ class Comm:
         return total[()]
 
     def max(self, local: Any) -> Any:
-        """The elementwise maximum of a few real numbers, as floats on several ranks; NaN if any has NaN."""
+        """Return the elementwise maximum of a few real numbers over the ranks, or NaN where any has NaN.
+
+        On several ranks the result is always floating point.
+        """
         return local if self.size == 1 else messages.greatest(self.mpi, np.asarray(local, float))[()]
 
     def allgather(self, item: T) -> list[T]:
-        """Every rank's item, in rank order."""
+        """Return every rank's item, in rank order."""
         return [item] if self.size == 1 else messages.allgather(self.mpi, item)
 
     def broadcast(self, item: T, root: int = 0) -> T:
@@ -67,7 +70,7 @@ class Comm:
         return items if self.size == 1 else messages.alltoall(self.mpi, items)
 
     def funnel(self, pieces: Iterable[bytes | np.ndarray]) -> Iterator[memoryview]:
-        """On rank 0, the bytes of all ranks in their order, a piece at a time; on the others, nothing.
+        """Yield on rank 0 the bytes of all ranks in rank order, piece by piece, and nothing elsewhere.
 
         Nothing is sent until the iterator runs, and every rank must run it to its end.
         """
@@ -82,7 +85,7 @@ class Comm:
             self.mpi.Barrier()
 
     def share(self, length: int) -> range:
-        """This rank's even share of ``range(length)``. Not collective."""
+        """Return this rank's even share of ``range(length)``. Not collective."""
         return even_share(length, self.size, self.rank)
 
     @contextmanager

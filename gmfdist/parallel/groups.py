@@ -11,13 +11,16 @@ from gmfdist.parallel.comm import Comm, even_share
 
 
 def _common(first: range, second: range) -> slice:
-    """Where ``first`` holds the entries that ``second`` has too."""
+    """Return the positions within ``first`` of the indices that ``second`` has too."""
     start = max(first.start, second.start)
     return slice(start - first.start, max(min(first.stop, second.stop), start) - first.start)
 
 
 class Groups:
-    """Of consecutive ranks, and as equal as can be. Every method is collective over all ranks."""
+    """A split of a communicator into ``count`` groups of consecutive ranks, as equal in size as possible.
+
+    Every method is collective over all ranks.
+    """
 
     def __init__(self, comm: Comm, count: int) -> None:
         self.comm, self.members = comm, [even_share(comm.size, count, group) for group in range(count)]
@@ -25,13 +28,15 @@ class Groups:
         self.inner = Comm(comm.mpi.Split(self.own, comm.rank)) if count < comm.size else Comm()
 
     def _parts(self, group: int, length: int) -> dict[int, range]:
+        """Return the share of ``range(length)`` that each rank of a group holds."""
         ranks = self.members[group]
         return {rank: even_share(length, len(ranks), rank - ranks.start) for rank in ranks}
 
     def hand_out(self, items: dict[int, Any], part: range, length: int) -> list[Any]:
-        """Each of those groups gets its item, of which this rank has the ``part`` of the first axis.
+        """Send ``items[g]`` to group g, which splits it evenly along its first axis.
 
-        Returns the pieces that make up this rank's share within its group, in order.
+        That axis has the given ``length``, and this rank starts with its ``part``. Return the pieces that
+        make up this rank's share within its group, in order.
         """
         parcels: list[Any] = [None] * self.comm.size
         for group, item in items.items():
@@ -42,9 +47,10 @@ class Groups:
         return [piece for piece in self.comm.alltoall(parcels) if piece is not None]
 
     def hand_back(self, note: Any, x: np.ndarray | None, fences: np.ndarray) -> list[tuple[Any, Any]]:
-        """From each group, its first rank's note and this rank's part of its block, or None if it has none.
+        """Spread each group's block x over all ranks, and return a pair (note, block) for each group.
 
-        Rank r's part lies between ``fences`` r and r + 1.
+        The note is that of the group's first rank. The block is this rank's part, or None if the group has no
+        x. Rank r's part lies between ``fences[r]`` and ``fences[r + 1]``.
         """
         mine = self.inner.share(int(fences[-1]))
         parts = (range(start, stop) for start, stop in pairwise(fences.tolist()))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# (size, rank) as Open MPI, MPICH or Intel MPI, MVAPICH and srun announce them.
+# Open MPI, MPICH or Intel MPI, MVAPICH and srun announce the size and the rank in these variables.
 _SIZE_AND_RANK = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
@@ -16,7 +16,7 @@ _SIZE_AND_RANK = (
 )
 # The mpiexec of each of those libraries sets one of these, and srun none.
 _FROM_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
-# Where ranks find each other.
+# Variables with these prefixes tell the ranks where to find each other.
 _RENDEZVOUS = ("PMI_", "PMIX_NAMESPACE", "PMIX_RANK", "PMIX_ID", "PMIX_SERVER_")
 PLACE_IN_A_JOB = (
     *_RENDEZVOUS,
@@ -24,7 +24,7 @@ PLACE_IN_A_JOB = (
     *("OMPI_UNIVERSE_SIZE", "MV2_COMM_WORLD_", "MPI_LOCALNRANKS", "MPI_LOCALRANKID"),
     *("SLURM_STEP_", "SLURM_STEPID", "SLURM_PROCID", "SLURM_PTY_"),
 )
-"""How the names begin of the variables that make a process one rank of one job."""
+"""The prefixes of the environment variables that make a process one rank of one job."""
 
 
 def _has_terminal(pid: int) -> bool:
@@ -33,7 +33,7 @@ def _has_terminal(pid: int) -> bool:
 
 
 def _in_interactive_step() -> bool:
-    """Whether this is a command of the shell that ``srun --pty bash`` or ``salloc`` gave the user.
+    """Return whether this is a command of the shell that ``srun --pty bash`` or ``salloc`` gave the user.
 
     It inherits the variables of a task of that step, but no other task runs it. A wrapper script or a
     container also stands between srun and a true rank, so being the task's child does not settle it.
@@ -51,7 +51,7 @@ def _in_interactive_step() -> bool:
 
 
 def launched_as() -> tuple[int, int]:
-    """This process's (rank, size) according to its launcher."""
+    """Return this process's (rank, size) according to its launcher, or (0, 1) if it has none."""
     if not _in_interactive_step():
         for size, rank in _SIZE_AND_RANK:
             if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
@@ -61,7 +61,7 @@ def launched_as() -> tuple[int, int]:
 
 @contextmanager
 def own_place_only() -> Iterator[None]:
-    """For MPI's start-up: hide a place in a job that is the shell's, and not this process's."""
+    """Hide, while MPI starts, any job variables that were only inherited from an interactive shell."""
     names = [name for name in os.environ if name.startswith(PLACE_IN_A_JOB)] if _in_interactive_step() else []
     hidden = {name: os.environ.pop(name) for name in names}
     try:

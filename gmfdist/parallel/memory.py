@@ -17,9 +17,12 @@ from typing import NamedTuple
 from gmfdist.parallel.comm import Comm
 
 MACHINE = "machine"
-LONG_BYTES = 1e6  # of a block of vectors, from which a step takes longer than ``give_back``
-_UNKNOWN_MACHINE = 8 << 30  # a small laptop
-# For each version of control groups. Above `memory.high` a process is not killed, but all but stopped.
+LONG_BYTES = 1e6
+"""On a block of vectors with more bytes than this, a step takes longer than ``give_back`` does."""
+_UNKNOWN_MACHINE = 8 << 30
+"""The bytes of memory that are assumed if no limit can be found: those of a small laptop."""
+# These files hold the limits, in each version of control groups. Above `memory.high` a process is not
+# killed, but it is almost stopped.
 _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
 
@@ -33,7 +36,10 @@ class Pool(NamedTuple):
 
 @cache  # Every call of `apply` asks, and a host can have thousands of mounts.
 def _control_groups(proc: Path) -> list[tuple[Path, str]]:
-    """The folder and version of this process's control group, and of those around it: any may set a limit."""
+    """Return the folder and version of this process's control group, and of each group around it.
+
+    Any of them may set a limit.
+    """
     own, groups = {}, []
     for line in os.fsdecode((proc / "cgroup").read_bytes()).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -51,6 +57,7 @@ def _control_groups(proc: Path) -> list[tuple[Path, str]]:
 
 
 def _unescaped(field: str) -> str:
+    """Decode the octal escapes in a field of ``mountinfo``."""
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
 
 
@@ -73,6 +80,7 @@ def _address_space() -> int:
 
 
 def _limits(proc: Path) -> Iterator[tuple[int, str]]:
+    """Yield each memory limit that can be found for this process, in bytes, with the name of its owner."""
     with contextlib.suppress(ImportError, ValueError, OSError):
         yield _physical_memory(), MACHINE
     job = f"Slurm job {os.environ.get('SLURM_JOB_ID')}"
@@ -88,14 +96,17 @@ def _limits(proc: Path) -> Iterator[tuple[int, str]]:
 
 
 def own_pool(proc: Path = Path("/proc/self")) -> Pool:
-    """The least of the machine's memory, a Slurm allocation's, and the limits of the control groups."""
+    """Return the tightest of the limits set by the machine, a Slurm allocation and the control groups."""
     limits = (limit for limit in _limits(proc) if limit[0] > 0)
     size, owner = min(limits, key=lambda limit: limit[0], default=(_UNKNOWN_MACHINE, MACHINE))
     return Pool(size, socket.gethostname(), owner)
 
 
 def _shares(comm: Comm, fraction: float) -> list[int]:
-    """Each rank's part of that fraction of its node, within its own ``ulimit -v``. Collective."""
+    """Return each rank's bytes: an equal part of ``fraction`` of its node, within its ``ulimit -v``.
+
+    Collective.
+    """
     pool = own_pool()
     ranks = comm.allgather((pool.host, pool.size, _address_space()))
     crowd = Counter(host for host, _, _ in ranks)
@@ -104,7 +115,10 @@ def _shares(comm: Comm, fraction: float) -> list[int]:
 
 @cache
 def _malloc_trim() -> Callable[[int], int] | None:
-    """Return that function of glibc's. Other C libraries lack it, and Windows cannot even be asked."""
+    """Return glibc's ``malloc_trim``, or None.
+
+    Other C libraries lack it, and Windows cannot even be asked.
+    """
     try:
         return ctypes.CDLL(None).malloc_trim
     except (AttributeError, OSError, TypeError):
@@ -118,9 +132,13 @@ def give_back() -> None:
 
 
 def total_memory(comm: Comm) -> int:
+    """Return the bytes that all ranks together may use. Collective."""
     return sum(_shares(comm, 1))
 
 
 def default_budget(comm: Comm, fraction: float = 1) -> int:
-    """For one rank: two thirds of the least share, if the ranks together have that fraction of each node."""
+    """Return the default memory budget of one rank: two thirds of the smallest share of any rank.
+
+    The ranks together are taken to have ``fraction`` of each node. Collective.
+    """
     return 2 * min(_shares(comm, fraction)) // 3

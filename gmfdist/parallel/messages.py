@@ -16,16 +16,17 @@ from typing import Any
 import numpy as np
 
 MOST_BYTES = 1 << 24
-"""In one message: enough to hide any network's latency, and small beside a rank's memory."""
+"""The most bytes in one message: enough to hide any network's latency, and small beside a rank's memory."""
 _TAG = 7919  # Any would do: PETSc takes its own from the top of the range downwards.
 
 
+# These are the sizes of the slots in bytes. A broadcast's slot holds a decision, and is still sent without a
+# handshake. The other collectives have one of the smaller slots for each rank.
 _BROADCAST_SLOT, _SLOT = 4000, 256
-"""Bytes. The first holds a decision, and is still sent without a handshake. The second is for each rank."""
 _FEW_PARTS = 16
-"""Whose sizes a slot has room for. The arrays of an object with more are copied into its pickle."""
+"""The most parts whose sizes a slot lists. Any further arrays of an object are copied into its pickle."""
 _LARGE_PART = 1 << 14
-"""Bytes, below which a copy costs less than a message."""
+"""An array of fewer bytes is copied into the pickle, since that costs less than a message."""
 
 
 class _Parcel:
@@ -36,7 +37,11 @@ class _Parcel:
 
     @classmethod
     def pack(cls, item: Any, slot: np.ndarray) -> _Parcel:
-        """The slot gets the item's length and the item, or minus the number of parts, and their sizes."""
+        """Pickle an item, and write its announcement into ``slot``.
+
+        If the item fits, the slot gets its length and the item itself. Otherwise the slot gets minus the
+        number of parts, and then their sizes.
+        """
         arrays: list[memoryview] = []
 
         def copied(array: pickle.PickleBuffer) -> bool:
@@ -54,12 +59,14 @@ class _Parcel:
 
     @classmethod
     def announced_by(cls, slot: np.ndarray) -> _Parcel:
+        """Return the parcel that a slot holds, or one with empty buffers for the parts that are to follow."""
         words = slot.view(np.int64)
         if (size := int(words[0])) > 0:
             return cls([slot[words.itemsize : words.itemsize + size]], False)
         return cls([np.empty(each, np.uint8) for each in words[1 : 1 - size]], True)
 
     def rounds(self) -> Iterator[memoryview]:
+        """Yield the pieces that must travel after the slot, one for each message."""
         return _cut(self.parts if self.to_follow else ())
 
     def unpack(self) -> Any:
@@ -84,7 +91,10 @@ def broadcast(mpi: Any, item: Any, root: int) -> Any:
 
 
 def _exchange(mpi: Any, sent: Sequence[_Parcel], slots: np.ndarray, own: Any) -> list[Any]:
-    """The parts that follow the ``slots`` that have arrived. A rank's ``own`` item is not copied."""
+    """Send and receive the parts that follow the ``slots``, and return the items in rank order.
+
+    This rank's ``own`` item is not copied.
+    """
     rank, size = mpi.rank, mpi.size
     received = [_Parcel.announced_by(slot) for slot in np.roll(slots, -rank, axis=0)[1:]]
     requests = []
@@ -113,7 +123,10 @@ def alltoall(mpi: Any, items: Sequence[Any]) -> list[Any]:
 
 
 def greatest(mpi: Any, local: np.ndarray) -> np.ndarray:
-    """Of a few floats. MPI does not say what becomes of NaN, so it travels as a flag."""
+    """Return the elementwise maximum of a few floats over the ranks.
+
+    MPI does not say what becomes of NaN, so NaN travels as a flag.
+    """
     MPI, lost = sys.modules["mpi4py.MPI"], np.isnan(local)  # Whoever has a communicator has imported it.
     both = np.array([np.where(lost, -np.inf, local), lost], float)
     mpi.Allreduce(MPI.IN_PLACE, both, MPI.MAX)
@@ -128,7 +141,7 @@ def add_up(mpi: Any, local: np.ndarray, total: np.ndarray) -> None:
 
 
 def funnel(mpi: Any, buffers: Sequence[memoryview]) -> Iterator[memoryview]:
-    """See ``Comm.funnel``."""
+    """Yield the buffers of all ranks on rank 0, as ``Comm.funnel`` describes."""
     pieces = list(_cut(buffers))
     sizes = mpi.gather([len(piece) for piece in pieces])
     if mpi.rank:

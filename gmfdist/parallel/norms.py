@@ -12,23 +12,26 @@ from gmfdist.parallel.sums import dots
 
 
 def norms(comm: Comm, x: np.ndarray) -> np.ndarray:
-    """For vectors of moderate size, as inside a run. One reduction."""
+    """Return the 2-norm of each vector, in one reduction.
+
+    The entries must be of moderate size, as they are inside a run.
+    """
     return np.sqrt(dots(comm, (x, x))[0])
 
 
 def largest(comm: Comm, values: np.ndarray) -> float:
-    """The largest modulus on any rank, within a factor √2; NaN if there is one."""
+    """Return the largest modulus on any rank, within a factor √2, or NaN if any value is NaN."""
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
     return float(comm.max(np.max([[part.max(initial=0), -part.min(initial=0)] for part in parts])))
 
 
 def power_of_two(size: float) -> float:
-    """A power of two near ``size``; dividing by it is exact."""
+    """Return a power of two near ``size``. Dividing by it is exact."""
     return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
 
 
 def normalized(comm: Comm, b: np.ndarray, name: str = "b") -> tuple[np.ndarray, np.ndarray]:
-    """A copy of the block with each vector's norm 1 (or 0), and those norms, without overflow."""
+    """Return a copy of the block whose vectors have norm 1 or 0, and their former norms, without overflow."""
     sizes = np.array(comm.max([largest(SERIAL, row) for row in b]))
     if not np.isfinite(sizes).all():
         culprit = "NaN" if np.isnan(sizes).any() else "inf"

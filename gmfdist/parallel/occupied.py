@@ -13,20 +13,25 @@ from gmfdist.parallel.rowblock import RowBlock
 
 
 class Occupied(NamedTuple):
+    """A matrix without its empty rows and columns, and masks of those that were kept."""
+
     block: RowBlock
     rows: np.ndarray
-    """Which of this rank's are kept. Nothing moves to another rank."""
+    """A mask of this rank's rows that are kept. Nothing moves to another rank."""
     columns: np.ndarray
 
 
 def _asked(A: RowBlock, wanted: np.ndarray) -> list[np.ndarray]:
-    """For each rank, the ``wanted`` columns of its rows that belong to this one, numbered from 0."""
+    """Tell the owners which columns this rank has ``wanted``, and return what each rank wants from this one.
+
+    The returned columns are numbered from the start of this rank's part.
+    """
     cuts = np.searchsorted(wanted, assembly.fences(A.comm, A.columns)[1:-1])
     return [some - A.columns.start for some in A.comm.alltoall(np.split(wanted, cuts))]
 
 
 def empty_columns(A: RowBlock) -> np.ndarray:
-    """Which of this rank's have no stored entry. Collective."""
+    """Return a mask of this rank's columns that have no stored entry. Collective."""
     empty = np.full(len(A.columns), sp.issparse(A.local))
     if sp.issparse(A.local):
         empty[np.concatenate(_asked(A, assembly.used_columns(A.local)[1]))] = False
@@ -34,12 +39,15 @@ def empty_columns(A: RowBlock) -> np.ndarray:
 
 
 def without_entries(A: RowBlock, of_rows: bool) -> np.ndarray:
-    """Which of this rank's rows or columns are all zeros, stored or not. Collective."""
+    """Return a mask of this rank's rows or columns that are all zeros, stored or not. Collective."""
     return assembly.squared_norms(replace(A, local=(A.local != 0).astype(float)), of_rows) == 0
 
 
 def occupied(A: RowBlock) -> Occupied | None:
-    """None if no row or column is empty, or all are. The entries are shared with A. Collective."""
+    """Return A without its empty rows and columns, sharing its entries.
+
+    Collective. The result is None if A is dense, if no row or column is empty, or if all are.
+    """
     if not sp.issparse(A.local):
         return None
     comm = A.comm

@@ -1,4 +1,8 @@
-"""Dealing out a mesh by breadth-first levels. In an arbitrary order, every rank would talk to every other."""
+"""Partitioning a mesh over the ranks by breadth-first levels.
+
+In an arbitrary order, every rank would exchange messages with every other. A row *straddles* if it has
+entries in the columns of several ranks.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,22 @@ from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.rowblock import RowBlock
 
 # These only tune speed, and were set on shuffled grids and ``make bench-ranks``.
-_LEAST_ENTRIES = 50_000  # below which a message costs its latency, whatever its length
-_SCATTERED = 0.5  # of the straddling that a random order has: from here on, another order is tried
-_HUB = 10  # times the mean length of a row or column: a graph with such a one has no small cuts
-_GAIN = 2  # times less straddling, for the new order to be taken
-_SAMPLE = 2000  # rows, which give a share to about 0.01
-_COPIES = 6  # of the matrix, on rank 0
+_LEAST_ENTRIES = 50_000
+"""With fewer entries than this, a message costs only its latency, so no order is better."""
+_SCATTERED = 0.5
+"""Another order is tried if the straddling is at least this fraction of a random order's."""
+_HUB = 10
+"""A row or column of over this many times the mean length is a hub. A graph with one has no small cuts."""
+_GAIN = 2
+"""The new order is taken only if it has this many times less straddling."""
+_SAMPLE = 2000
+"""The number of rows that are sampled, which gives the straddling fraction to about 0.01."""
+_COPIES = 6
+"""Rank 0 needs memory for this many copies of the matrix."""
 
 
 class Move:
-    """Takes vectors from the ranks' consecutive parts to the entries that they have ``wanted``, and back."""
+    """A move of vectors from the ranks' consecutive parts to the entries each has ``wanted``, and back."""
 
     def __init__(self, comm: Comm, part: range, wanted: np.ndarray) -> None:
         self._comm, self._length = comm, len(part)
@@ -32,12 +42,13 @@ class Move:
         self._asked = [ids - part.start for ids in comm.alltoall(np.split(wanted[self._order], self._cuts))]
 
     def there(self, x: np.ndarray) -> np.ndarray:
-        """Along the first axis. Collective."""
+        """Return the ``wanted`` entries of x, which is distributed along its first axis. Collective."""
         moved = np.empty((len(self._order), *x.shape[1:]), x.dtype)
         moved[self._order] = np.concatenate(self._comm.alltoall([x[ids] for ids in self._asked]))
         return moved
 
     def back(self, y: np.ndarray) -> np.ndarray:
+        """Undo ``there``, and return this rank's consecutive part. Collective."""
         moved = np.empty((self._length, *y.shape[1:]), y.dtype)
         for ids, some in zip(
             self._asked, self._comm.alltoall(np.split(y[self._order], self._cuts)), strict=True
@@ -47,13 +58,15 @@ class Move:
 
 
 class Partitioned(NamedTuple):
+    """A reordered matrix, and the moves that take vectors to the new order of its rows and columns."""
+
     block: RowBlock
     rows: Move
     columns: Move
 
 
 def _straddling_rows(local: Any, fences: np.ndarray) -> float:
-    """About how many have entries in the columns of several ranks."""
+    """Estimate from a sample how many of these rows have entries in the columns of several ranks."""
     some = np.random.default_rng(0).integers(local.shape[0] or 1, size=_SAMPLE if local.shape[0] else 0)
     filled = some[local.indptr[some] < local.indptr[some + 1]]
     ends = local.indptr[filled], local.indptr[filled + 1] - 1
@@ -62,7 +75,7 @@ def _straddling_rows(local: Any, fences: np.ndarray) -> float:
 
 
 def _straddling(A: RowBlock) -> float:
-    """About the share of the rows, or of the columns if they are more, that tie ranks together."""
+    """Estimate the fraction of the rows that tie ranks together, or of the columns if A is wide."""
     (m, n), comm = A.shape, A.comm
     if m >= n:
         return float(comm.sum(_straddling_rows(A.local, assembly.fences(comm, A.columns)))) / m
@@ -71,7 +84,10 @@ def _straddling(A: RowBlock) -> float:
 
 
 def _breadth_first(pattern: Any, flipped: Any) -> np.ndarray:
-    """The rows, and the columns numbered after them. The shortest column is likely to lie on a boundary."""
+    """Return the rows and columns in breadth-first order, with the columns numbered after the rows.
+
+    The search starts at the shortest column, which is likely to lie on a boundary.
+    """
     m, n = pattern.shape
     ends = np.concatenate([pattern.indices + m, flipped.indices])
     starts = np.concatenate([pattern.indptr, flipped.indptr[1:] + pattern.nnz])
@@ -83,7 +99,11 @@ def _breadth_first(pattern: Any, flipped: Any) -> np.ndarray:
 
 
 def _by_levels(A: Any, ranks: int, before: float, hermitian: bool) -> list[Any]:
-    """For each rank: its rows, and the old numbers of its rows and columns. Nones if it gains too little."""
+    """Split A by breadth-first levels, and return for each rank its rows and their place in the new order.
+
+    Each rank's item ends with the old numbers of its rows and columns. All items are None if the new order
+    gains too little.
+    """
     (m, n), pattern = A.shape, sp.csr_matrix((np.ones(A.nnz, np.int8), A.indices, A.indptr), A.shape)
     flipped = pattern.T.tocsr()
     if any(np.diff(each.indptr).max() > _HUB * A.nnz / each.shape[0] for each in (pattern, flipped)):
@@ -109,7 +129,7 @@ def _by_levels(A: Any, ranks: int, before: float, hermitian: bool) -> list[Any]:
 
 
 def worth_a_try(A: RowBlock, budget: float) -> bool:
-    """Whether another order may pay, and rank 0 has room to work it out. Collective."""
+    """Return whether another order may pay, and rank 0 has the memory to compute it. Collective."""
     comm = A.comm
     if comm.size == 1 or not sp.issparse(A.local):
         return False
@@ -122,7 +142,10 @@ def worth_a_try(A: RowBlock, budget: float) -> bool:
 
 
 def partitioned(A: RowBlock, hermitian: bool = False) -> Partitioned | None:
-    """Rank 0 gathers A. None if the new order gains too little. A ``hermitian`` A stays so. Collective."""
+    """Reorder A so that the ranks communicate less, or return None if that gains too little.
+
+    Collective. Rank 0 gathers the whole of A. A ``hermitian`` A stays Hermitian.
+    """
     comm, before, whole = A.comm, _straddling(A), assembly.on_first_rank(A)
     parts = [None] * comm.size if comm.rank else _by_levels(whole, comm.size, before, hermitian)
     if (own := comm.alltoall(parts)[0]) is None:

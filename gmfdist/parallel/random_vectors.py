@@ -6,11 +6,15 @@ from enum import IntEnum
 
 import numpy as np
 
-_CHUNK = 1 << 16  # Part of the meaning of `random:SEED`: changing it changes users' vectors.
+_CHUNK = 1 << 16
+"""The number of entries that one generator draws.
+
+It is part of the meaning of `random:SEED`, so changing it changes users' vectors.
+"""
 
 
 class Stream(IntEnum):
-    """Independent sequences for one seed. The gallery takes those from 1000 on."""
+    """The independent random sequences of one seed. The gallery uses the numbers from 1000 on."""
 
     USER = 0  # `random:SEED`
     OPERATOR_INPUT = 1
@@ -30,7 +34,7 @@ class Stream(IntEnum):
 
 
 def gaussian(seed: int, part: range, stream: int = Stream.USER, number: int = 0) -> np.ndarray:
-    """Entries ``part`` of the standard normal sequence named by ``seed``, ``stream`` and ``number``."""
+    """Return the entries ``part`` of the standard normal sequence for ``seed``, ``stream`` and ``number``."""
     if not part:
         return np.empty(0)
     first, more = part.start // _CHUNK, [number] if number else []

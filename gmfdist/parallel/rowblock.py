@@ -1,4 +1,4 @@
-"""A matrix held in consecutive row blocks, one a rank: what readers produce and engines take."""
+"""A matrix held in consecutive row blocks, one a rank: what readers produce and backends take."""
 
 from __future__ import annotations
 

@@ -15,9 +15,10 @@ from gmfdist.parallel.sums import CHAIN, dots, inner
 
 @dataclass(frozen=True)
 class Space:
-    """The inner product is ⟨x, y⟩ = xᴴ W y, for a Hermitian positive definite W that is I by default.
+    """A distributed vector space with the inner product ⟨x, y⟩ = xᴴ W y.
 
-    The methods take blocks, which hold this rank's part of one vector in each row. They are collective.
+    W is Hermitian positive definite, and is I by default. The methods take blocks, which hold this rank's
+    part of one vector in each row. They are collective.
     """
 
     comm: Comm
@@ -25,7 +26,7 @@ class Space:
     part: range
     """The entries of a vector that this rank holds."""
     weight: Callable[[np.ndarray], np.ndarray] | None = None
-    """Multiplies a block by W, unless W is I."""
+    """The function that multiplies a block by W, or None if W is I."""
 
     def weighted_by(self, weight: Callable[[np.ndarray], np.ndarray]) -> Space:
         """Return the space with this layout and another W."""

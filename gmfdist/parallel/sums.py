@@ -17,13 +17,14 @@ DRIFT = EPS / 8
 """The relative error that each term of a plain sum can add."""
 CHAIN = round(ROUNDING / DRIFT)
 """The longest plain sum that keeps within the rounding model."""
-_MOST_PARTIAL_SUMS = 1 << 18  # so that they stay in the cache
+_MOST_PARTIAL_SUMS = 1 << 18
+"""The most partial sums that are held at once, so that they stay in the cache."""
 _SHORT = 1 << 13
 """Up to this length, a temporary costs less than cutting a vector into panels."""
 
 
 def _in_pairs(parts: np.ndarray) -> np.ndarray:
-    """The sum over the first axis, which NumPy would take in order. Overwrites ``parts``."""
+    """Return the pairwise sum over the first axis, which NumPy would add in order. Overwrite ``parts``."""
     while len(parts) > 1:
         half = len(parts) // 2
         parts[:half] += parts[-half:]
@@ -33,7 +34,10 @@ def _in_pairs(parts: np.ndarray) -> np.ndarray:
 
 @cache
 def _dot_length(dtype: np.dtype) -> int:
-    """The longest dot product that this BLAS keeps within the model: it has several accumulators."""
+    """Return the length of the longest dot product that this BLAS keeps within the rounding model.
+
+    It can exceed CHAIN, because BLAS uses several accumulators.
+    """
     terms = np.sqrt(np.arange(2, 66))[:, None, None]
     for length in (16 * CHAIN, 8 * CHAIN, 4 * CHAIN, 2 * CHAIN):
         sums = np.tile(terms, length).astype(dtype) @ np.ones((length, 1), dtype)
@@ -43,6 +47,7 @@ def _dot_length(dtype: np.dtype) -> int:
 
 
 def _by_dots(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return X y, from BLAS dot products over short panels that are then added in pairs."""
     length = _dot_length(X.dtype)
     count, left = divmod(len(y), length)
     whole = count * length
@@ -56,7 +61,10 @@ def _by_dots(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def inner(X: np.ndarray, Y: np.ndarray, chain: int = CHAIN) -> np.ndarray:
-    """X Yᵀ. A longer ``chain`` is faster for blocks, and as much less accurate."""
+    """Return X Yᵀ on this rank, cutting each long sum into pieces of ``chain`` terms.
+
+    A longer ``chain`` is faster for blocks, and less accurate in proportion.
+    """
     length = X.shape[1]
     if length <= chain:
         return X @ Y.T
@@ -72,7 +80,7 @@ def inner(X: np.ndarray, Y: np.ndarray, chain: int = CHAIN) -> np.ndarray:
 
 
 def real_dot(x: np.ndarray, y: np.ndarray) -> float:
-    """Re xᴴy: ``inner`` without its overhead, for the inner loops."""
+    """Return Re xᴴy on this rank, as accurately as ``inner`` but without its overhead, for inner loops."""
     if x.dtype != y.dtype:
         x, y = x.real, y.real
     elif x.dtype.kind == "c":
@@ -86,5 +94,8 @@ def real_dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 def dots(comm: Comm, *pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """Re xᴴy, for each pair of blocks (first axis) and each of their vectors (second axis). One reduction."""
+    """Return Re xᴴy for each pair of blocks (first axis) and each of their vectors (second axis).
+
+    All of them take one reduction.
+    """
     return comm.sum(np.array([[real_dot(x[j], y[j]) for j in range(len(x))] for x, y in pairs]))

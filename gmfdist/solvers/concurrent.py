@@ -1,4 +1,4 @@
-"""Poles concurrently: each worker sets up and solves for its own, all at once."""
+"""Shifted systems that are solved concurrently: each worker sets up and solves for its own poles."""
 
 from __future__ import annotations
 
@@ -17,11 +17,14 @@ from gmfdist.solvers.workers import Assignment, Done, RankWorkers, ThreadWorkers
 
 R = TypeVar("R")
 
+# In one round a worker takes this many vectors, or more if they fit in this many bytes. Wider blocks gain
+# little.
 ROUND_VECTORS, _ROUND_BYTES = 4, 1 << 24
-"""A worker takes so many vectors at once, or more up to so many bytes. Wider blocks gain little."""
 
 
 def _setting_up(new: complex, instead_of: complex | None = None) -> Assignment:
+    """Return the assignment that sets up the pole ``new``, after releasing ``instead_of``."""
+
     def work(systems: ShiftedSystems) -> None:
         if instead_of is not None:
             systems.release(instead_of)
@@ -35,7 +38,10 @@ def _solve(systems: ShiftedSystems, x: Block, pole: complex, accuracy: float) ->
 
 
 class ConcurrentSystems(ShiftedSystems):
-    """A pole is held by one worker, or by several, which then share out its vectors."""
+    """Shifted systems whose poles are spread over workers, which are groups of ranks or threads.
+
+    A pole is held by one worker, or by several, which then share out its vectors.
+    """
 
     def __init__(self, M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> None:
         super().__init__(M, high, kind, footprint)
@@ -47,7 +53,7 @@ class ConcurrentSystems(ShiftedSystems):
             i: [] for i in sorted(range(count), key=lambda i: bin(i)[:1:-1])
         }
         self._holders: dict[complex, list[int]] = {}
-        self._missed: dict[complex, float] = defaultdict(float)  # solves, for want of copies
+        self._missed: dict[complex, float] = defaultdict(float)  # solves that more copies would have saved
         self.ready = self._holders.keys()
 
     @property
@@ -56,6 +62,7 @@ class ConcurrentSystems(ShiftedSystems):
         return copies + max(map(len, self._held.values())) * self.footprint.memory
 
     def _open(self) -> Workers:
+        """Start the workers: groups of ranks if there are several ranks, and otherwise threads."""
         own = self.footprint._replace(capacity=self._room, workers=1)
         opener = partial(ShiftedSystems, high=self.high, kind=self.kind, footprint=own)
         if self.M.comm.size > 1:
@@ -63,6 +70,7 @@ class ConcurrentSystems(ShiftedSystems):
         return ThreadWorkers(self.M, len(self._held), opener)
 
     def _run(self, jobs: Mapping[int, Assignment]) -> dict[int, Done]:
+        """Run the assignments, starting the workers if need be, and add their products and solves to T's."""
         self._workers = self._workers or self._open()
         found = self._workers.run(jobs)
         for done in found.values():
@@ -72,6 +80,7 @@ class ConcurrentSystems(ShiftedSystems):
 
     @staticmethod
     def _checked(found: dict[int, Done]) -> dict[int, Done]:
+        """Raise the first error among the workers' results, or else return the results."""
         for done in found.values():
             if done.error is not None:
                 raise done.error
@@ -84,17 +93,21 @@ class ConcurrentSystems(ShiftedSystems):
             del self._holders[pole]
 
     def _record(self, placed: Mapping[int, complex], found: Mapping[int, Done]) -> None:
+        """Record which workers now hold the poles that were ``placed``, leaving out those that failed."""
         for worker, pole in placed.items():
             if found[worker].error is None:
                 self._held[worker].append(pole)
                 self._holders.setdefault(pole, []).append(worker)
 
     def _load(self, worker: int) -> tuple[int, int]:
-        """First the poles that no other worker holds."""
+        """Return a worker's load as a sort key: the poles that it alone holds, and then all that it holds."""
         return sum(len(self._holders[pole]) == 1 for pole in self._held[worker]), len(self._held[worker])
 
     def _making_room(self, worker: int) -> complex | None:
-        """A full worker gives up a copy, or else its newest pole."""
+        """Choose and forget the pole that a full worker must release, or return None if it is not full.
+
+        It gives up a pole that another worker holds too, or else its newest.
+        """
         if len(held := self._held[worker]) < self._room:
             return None
         self._forget(worker, old := max(held[::-1], key=lambda pole: len(self._holders[pole]) > 1))
@@ -103,7 +116,10 @@ class ConcurrentSystems(ShiftedSystems):
     def _place(
         self, poles: Sequence[complex], copies: int, busy: Mapping[int, Assignment]
     ) -> dict[int, Done]:
-        """Workers that would be idle make copies, unless that takes over half of their room."""
+        """Set up the poles on the least loaded workers, while the ``busy`` ones run their assignments.
+
+        Workers that would be idle make copies, unless that takes over half of their capacity.
+        """
         free = sorted((worker for worker in self._held if worker not in busy), key=self._load)
         spare = [i for i in free[len(poles) :] if 2 * (len(self._held[i]) + 1) <= max(self._room, 2)]
         placed = dict(zip(free[: len(poles)] + spare, list(poles) * copies, strict=False))
@@ -118,7 +134,10 @@ class ConcurrentSystems(ShiftedSystems):
                 self._checked(self._place(new, copies, {}))
 
     def beside(self, work: Callable[[Operator], R], pole: complex) -> R:
-        """``work`` runs on one worker. If the pole fails on the others, it is simply not ready."""
+        """Run ``work`` on one worker while another sets up the pole, and return the result of ``work``.
+
+        If the set-up fails, the pole is simply not ready.
+        """
         worker = min(reversed(self._held), key=lambda each: len(self._held[each]))
         new = [] if pole in self.ready else [pole]
         found = self._place(new, 1, {worker: Assignment(lambda systems: work(systems.M))})
@@ -126,7 +145,10 @@ class ConcurrentSystems(ShiftedSystems):
         return self._checked({worker: found[worker]})[worker].value
 
     def _widen(self, pole: complex, vectors: int) -> None:
-        """Copy it to the workers that have room, once sharing out its vectors would have saved as much."""
+        """Copy the pole to the workers with spare capacity, once copies would have paid for their set-up.
+
+        The saving is the solves that sharing out the pole's vectors would have avoided so far.
+        """
         workers = [i for i, held in self._held.items() if pole not in held and len(held) < self._room]
         holders = len(self._holders[pole])
         self._missed[pole] += math.ceil(vectors / holders) - math.ceil(vectors / (holders + len(workers)))
@@ -138,7 +160,7 @@ class ConcurrentSystems(ShiftedSystems):
                 )
 
     def _matched(self, poles: Sequence[complex]) -> dict[int, complex]:
-        """A worker each for as many as can have one, the first first."""
+        """Match as many poles as possible to distinct workers that hold them. Earlier poles have priority."""
         owner: dict[int, complex] = {}
 
         def seated(pole: complex, asked: set[int]) -> bool:
@@ -168,6 +190,7 @@ class ConcurrentSystems(ShiftedSystems):
     def _shared_out(
         self, blocks: Mapping[complex, Block], owner: Mapping[int, complex], accuracy: float
     ) -> dict[complex, Block]:
+        """Split each pole's vectors among the workers that ``owner`` gives it, and solve them in rounds."""
         rounds: dict[int, dict[int, Assignment]] = {}
         places: dict[complex, list[tuple[int, int]]] = {pole: [] for pole in blocks}
         for pole, x in blocks.items():
@@ -188,7 +211,7 @@ class ConcurrentSystems(ShiftedSystems):
         }
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
-        if repeatable:  # The digits hang on how a block is split. The planner makes all workers alike.
+        if repeatable:  # The digits depend on how a block is split. The planner makes all workers alike.
             self.prepare(pole)
             return self._shared_out({pole: x}, self._matched([pole]), accuracy)[pole]
         self.prepare(pole, copies=len(x))
@@ -202,7 +225,7 @@ class ConcurrentSystems(ShiftedSystems):
             self._forget(worker, pole)
 
     def release_all(self) -> None:
-        """The workers go too, with their copies of the matrix, until they are needed again."""
+        """Release every pole, and close the workers with their copies of the matrix until they are needed."""
         if self._workers:
             self._workers.close()
         self._workers = None
@@ -212,4 +235,5 @@ class ConcurrentSystems(ShiftedSystems):
 
 
 def shifted_systems(M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> ShiftedSystems:
+    """Return the shifted systems of M, which are concurrent if the footprint has several workers."""
     return (ConcurrentSystems if footprint.workers > 1 else ShiftedSystems)(M, high, kind, footprint)

@@ -22,14 +22,14 @@ from gmfdist.parallel.norms import norms
 
 
 class DampedIterate(NamedTuple):
-    """For each vector: ‖y − exact‖ ≤ main + floor."""
+    """An approximate result y, with the bound ‖y − exact‖ ≤ main + floor for each of its vectors."""
 
     y: Block
     norm: np.ndarray
     main: np.ndarray
-    """From the residual."""
+    """The part of the bound that comes from the residual."""
     floor: np.ndarray
-    """From the rounding in it."""
+    """The part of the bound that comes from rounding, in the residual and in y."""
 
 
 class DampedSystem:
@@ -39,7 +39,7 @@ class DampedSystem:
     """
 
     def __init__(self, T: Matrix, lam: float, b: Block, image: Block | None, noise: float) -> None:
-        """``image`` is Tᴴ b in the transposed form, and else None."""
+        """Start from x = 0. ``image`` is Tᴴ b in the transposed form, and None in the direct form."""
         self.T, self.lam, self._b, self._noise = T, lam, b, noise
         self.transposed = image is not None
         self.r = b if image is None else image
@@ -49,13 +49,13 @@ class DampedSystem:
 
     @property
     def gain(self) -> float:
-        """The most that the residual is magnified."""
+        """The largest factor by which the residual r is magnified in the error of y."""
         return self._gains[1]
 
     def _times(
         self, x: Block, adjoint: bool, precise: PreciseProducts | None = None
     ) -> tuple[Block, np.ndarray]:
-        """The product, and its part of the floor."""
+        """Return T x or Tᴴ x, and what its rounding error adds to the floor of the bound."""
         if precise is None:
             y, errors = (self.T.adjoint if adjoint else self.T.apply)(x), self._noise * norms(self.T.comm, x)
         else:
@@ -67,7 +67,7 @@ class DampedSystem:
         return DampedIterate(y, norm, self.gain * norms(self.T.comm, r), floor + EPS * norm)
 
     def size(self, dx: Block) -> np.ndarray:
-        """‖y‖ after this correction."""
+        """Return the norm that y would have after the correction dx."""
         x = self._x + dx
         return norms(self.T.comm, x if self.transposed else self.T.apply(x))
 
@@ -75,7 +75,10 @@ class DampedSystem:
         self._x += dx
 
     def measure(self, precise: PreciseProducts | None) -> DampedIterate:
-        """Form the residual of x. The one product whose rounding is magnified by 1/λ² may be ``precise``."""
+        """Form the residual of x, and return the result with its error bound.
+
+        ``precise``, if given, computes the one product whose rounding is magnified by 1/λ².
+        """
         comm, x, turned = self.T.comm, self._x, self.transposed
         u, floor = self._times(x, False, None if turned else precise)
         u = u - self._b if turned else u
@@ -89,7 +92,10 @@ class DampedSystem:
         return self._estimate(x.copy() if turned else u, self.r, self._floor)
 
     def after(self, dx: Block) -> DampedIterate:
-        """For x + dx as an unrounded sum: the rounding of x alone can leave too large a residual."""
+        """Return the result and its error bound for x + dx, given the last ``measure`` of x.
+
+        The sum is treated as unrounded, since the rounding of x alone can leave too large a residual.
+        """
         du, floor = self._times(dx, False)
         back, more = self._times(du, True)
         sums = 2 * self.gain * (norms(self.T.comm, back) + self.lam**2 * norms(self.T.comm, dx))

@@ -1,4 +1,4 @@
-"""Solves with M − ξI, where M is TᴴT or a Hermitian T itself: one set-up a pole, made once and kept."""
+"""Solves with M − ξI for a self-adjoint operator M. Each pole ξ is set up once, and its solver is kept."""
 
 from __future__ import annotations
 
@@ -22,20 +22,25 @@ from gmfdist.solvers.woodbury import Woodbury
 
 # Below this |ξ|/σmax², rounding in the assembled TᴴT is too large for iterative refinement to remove.
 SMALLEST_GRAM_SHIFT = 1e-12
-LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)  # so that its square is above that after rounding
-_LEAST_CORRECTED = 1e-9  # of σmax²: for a smaller |ξ|, the low-rank correction could cancel every digit
-_BACKWARD_ERROR = 1e-12  # the most of a solve by factors that no option has disturbed
+LEAST_GRAM_ROOT = 1.01 * math.sqrt(SMALLEST_GRAM_SHIFT)
+"""The least √|ξ|/σmax for the assembled M. The margin keeps its square large enough after rounding."""
+_LEAST_CORRECTED = 1e-9
+"""Below this |ξ|/σmax², Woodbury's low-rank correction could cancel every digit."""
+_BACKWARD_ERROR = 1e-12
+"""The largest backward error of a direct solve, if no option of the user's has disturbed it."""
 SolverKind = Literal["direct", "iterative"]
-"""As the report names it. ``_set_up`` builds each."""
+"""The kinds of solver, as the report names them. ``ShiftedSystems._set_up`` builds each."""
 
 
 def is_tiny(pole: complex, high: float) -> bool:
-    """Whether a direct solver needs the augmented matrix for it, and pivots."""
+    """Return whether the pole is so small that a direct solver needs the augmented matrix, with pivoting."""
     return 0 < abs(pole) < SMALLEST_GRAM_SHIFT * high**2
 
 
 @dataclass(frozen=True)
 class _System:
+    """The solver of one pole, and how its matrix differs from M − ξI: in sign, augmentation or order."""
+
     solver: Solver
     dtype: np.dtype
     sign: float = 1
@@ -49,7 +54,7 @@ class Footprint(NamedTuple):
     capacity: int
     """How many poles fit in memory at once."""
     memory: float = 0
-    """The bytes of one."""
+    """The bytes that one pole's solver takes."""
     thin: bool = False
     """Whether a factor's columns are short."""
     lattice: bool = False
@@ -59,13 +64,13 @@ class Footprint(NamedTuple):
     workers: int = 1
     """How many groups of ranks, or threads, work concurrently. ``capacity`` is for them all."""
     set_up: float = math.inf
-    """The time of one, in solves."""
+    """The time that it takes to set up one pole, in units of one solve."""
     copies: float = 0
     """The bytes of a worker's own matrices and vectors."""
 
 
 class ShiftedSystems:
-    """Implements ``protocols.Resolvent``. ``high`` bounds the singular values of T."""
+    """The ``protocols.Resolvent`` of an operator M, with a solver for each pole. ``high`` bounds √‖M‖."""
 
     def __init__(self, M: Operator, high: float, kind: SolverKind, footprint: Footprint) -> None:
         self.M, self.high, self.kind, self.footprint = M, high, kind, footprint
@@ -88,10 +93,14 @@ class ShiftedSystems:
 
     @property
     def memory(self) -> float:
+        """The predicted bytes of the solvers that are set up."""
         return len(self._systems) * self.footprint.memory
 
     def prepare(self, *poles: complex, copies: int = 1) -> None:
-        """Set up for the poles, unless that is done. So many ``copies`` of each could be of use."""
+        """Set up a solver for each pole that has none.
+
+        ``copies`` says how many workers could usefully hold each pole, and matters only if there are workers.
+        """
         for pole in poles:
             if pole not in self._systems:
                 self._add(pole)
@@ -106,7 +115,7 @@ class ShiftedSystems:
         self.M.T.counts["factorizations"] += 1
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
-        """(TᴴT − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+        """Return (M − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         self.prepare(pole)
         with self.M.T.stopwatch("solves"):
             w = self._refined(self._systems[pole], pole, x, accuracy)
@@ -115,7 +124,10 @@ class ShiftedSystems:
             return w
 
     def _solved(self, pole: complex, x: Block, w: Block, accuracy: float) -> bool:
-        """Judge by the residuals: the user's options can make a solver do anything and report success."""
+        """Return whether the residuals show that w solves the system.
+
+        The user's options can make a solver do anything and still report success.
+        """
         comm = self.M.comm
         residuals = norms(comm, x + pole * w - self.M.times(w))
         rounding = _BACKWARD_ERROR * (self.high**2 + abs(pole)) * norms(comm, w)
@@ -128,6 +140,7 @@ class ShiftedSystems:
         return {pole: self.solve(pole, x, accuracy) for pole, x in blocks.items()}
 
     def _refined(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        """Solve, and apply iterative refinement if a direct solve alone may miss the ``accuracy``."""
         w = self._solve(system, pole, x, accuracy)
         good_enough = EPS * self.high**2 <= accuracy * abs(pole)
         if self.inexact or (good_enough and (not self.M.T.backend.customised or self._solved(pole, x, w, 0))):
@@ -147,6 +160,8 @@ class ShiftedSystems:
         return w
 
     def _solve(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        """Solve once, without refinement, undoing the system's order, sign or augmentation."""
+
         def solve(block: Block) -> Block:
             solution, self.reached = system.solver.solve(block, accuracy)
             return solution
@@ -168,17 +183,19 @@ class ShiftedSystems:
         return np.ascontiguousarray(by_parts(solve, padded, system.dtype)[:, m:])
 
     def _balance(self, pole: complex) -> float:
+        """Return the t that balances the diagonal blocks of the augmented matrix [[t, T], [Tᴴ, ξ/t]]."""
         return math.sqrt(abs(pole)) or 1e-8 * self.high
 
     @cached_property
     def _dissected(self) -> tuple[RowBlock, np.ndarray] | None:
-        """TᴴT in the order that all poles share, and that order."""
+        """The assembled M in a nested dissection order that all poles share, and that order; or None."""
         gram = self.M.assembled
         if not self.footprint.lattice or (order := self.M.T.backend.dissection(gram)) is None:
             return None
         return replace(gram, local=gram.local[order][:, order].sorted_indices()), order
 
     def _set_up(self, pole: complex) -> _System:
+        """Choose the solver that suits this pole, and build it."""
         M, T, backend, thin = self.M, self.M.T, self.M.T.backend, self.footprint.thin
         dtype = np.result_type(T.dtype, pole)
         sign = -1 if not pole.imag and pole.real >= self.high**2 else 1

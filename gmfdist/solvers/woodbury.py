@@ -14,7 +14,7 @@ from gmfdist.parallel.sums import inner
 
 
 class Woodbury:
-    """From a solver for B. See ``protocols.Solver``."""
+    """A ``protocols.Solver`` for B + DᴴD, made from a solver for B. ``full`` marks the rows D of T."""
 
     stable = False
 

@@ -1,4 +1,4 @@
-"""Workers work at the same time, each with a T of its own: groups of ranks, or the threads of one process."""
+"""Workers that run concurrently, each with its own M: groups of ranks, or the threads of one process."""
 
 from __future__ import annotations
 
@@ -27,12 +27,19 @@ Opener = Callable[[Operator], ShiftedSystems]
 
 
 class Assignment(NamedTuple):
+    """One piece of work for one worker."""
+
     work: Callable[..., Any]
-    """Takes the worker's systems. If there is an ``x``, it takes that too and returns a block like it."""
+    """The function to call with the worker's shifted systems.
+
+    If there is an ``x``, the function takes that too, and returns a block of the same shape.
+    """
     x: Block | None = None
 
 
 class Done(NamedTuple):
+    """The outcome of an assignment: its value or its error, its operation counts, and the solver's flags."""
+
     value: Any = None
     error: GmfdistError | None = None
     counts: Counter[str] = Counter()  # noqa: RUF012  (it is never changed)
@@ -41,8 +48,10 @@ class Done(NamedTuple):
 
 
 class Workers(Protocol):
+    """A set of workers, each with its own ``ShiftedSystems``."""
+
     def run(self, jobs: Mapping[int, Assignment]) -> dict[int, Done]:
-        """A job for each of some workers. A failure is returned, and not raised. Collective."""
+        """Run one assignment on each of some workers. A failure is returned, and not raised. Collective."""
 
     def close(self) -> None: ...
 
@@ -61,7 +70,10 @@ def _do(systems: ShiftedSystems, work: Callable[..., Any], x: Block | None) -> D
 
 
 class RankWorkers:
-    """See ``Workers``. What all ranks have formed of T together is copied, and not formed again."""
+    """``Workers`` that are groups of ranks, each with a copy of M.
+
+    What all ranks have already assembled of M together is copied, and not formed again.
+    """
 
     def __init__(self, M: Operator, count: int, opener: Opener, dense: bool) -> None:
         self._groups, self._part = Groups(M.comm, count), M.space.part
@@ -69,6 +81,7 @@ class RankWorkers:
         self._systems = opener(M.copied(self._copy, dense))
 
     def _copy(self, matrix: RowBlock) -> RowBlock:
+        """Give every group a copy of the matrix, and return this rank's rows of its group's copy."""
         groups, rows = self._groups, matrix.shape[0]
         pieces = groups.hand_out(dict.fromkeys(range(len(groups.members)), matrix.local), matrix.rows, rows)
         local = assembly.stacked(pieces) if sp.issparse(matrix.local) else np.vstack(pieces)
@@ -95,6 +108,7 @@ class RankWorkers:
 
 
 def _serve(systems: ShiftedSystems, inbox: SimpleQueue[Any]) -> None:
+    """Run the assignments from the inbox until None arrives, and then close the systems."""
     while (order := inbox.get()) is not None:
         try:
             order[0].set_result(_do(systems, *order[1]))
@@ -105,7 +119,10 @@ def _serve(systems: ShiftedSystems, inbox: SimpleQueue[Any]) -> None:
 
 
 class _Thread:
-    """SciPy frees a SuperLU factor only on the thread that made it, so a worker keeps one to the end."""
+    """The thread of one worker.
+
+    It lives as long as the worker, since SciPy frees a SuperLU factor only on the thread that made it.
+    """
 
     def __init__(self, systems: ShiftedSystems) -> None:
         self._systems = systems
@@ -129,7 +146,7 @@ class _Thread:
 
 
 class ThreadWorkers:
-    """See ``Workers``. They share the entries of T."""
+    """``Workers`` that are threads of this process. They share the entries of M."""
 
     def __init__(self, M: Operator, count: int, opener: Opener) -> None:
         self._threads = [_Thread(opener(M.for_a_thread())) for _ in range(count)]
@@ -151,5 +168,8 @@ def _blas() -> Any:
 
 
 def allowed_threads() -> int:
-    """As many as BLAS may use, so that whatever limits those limits these. A rank of a job has one."""
+    """Return how many threads may run as workers: as many as BLAS may use, or 1 on a rank of an MPI job.
+
+    So whatever limits the threads of BLAS limits the workers too.
+    """
     return min((pool["num_threads"] for pool in _blas().info()), default=1) if launched_as()[1] == 1 else 1
