@@ -15,16 +15,26 @@ from gmfdist.parallel.floating import EPS, TINY
 Formula = Callable[[np.ndarray], np.ndarray]
 
 # No bound rests on these. Where a break is missed, eigenvalues are taken as they are, at a cost in steps.
-_CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000  # at first; into which one is cut; followed at once
-_SKEW = math.sqrt(2) / 100  # of the range: it keeps the grid off round numbers, where poles lie
-_LOCATED = 2048 * EPS  # of the range: a cell this narrow is not cut again
-WOBBLE = 1e-13  # of f's size in a cell: its own rounding
-_DISTANCES = np.array([2.0, 2e2, 2e4])  # from a break, in such cells
-_GROWS = 1.05  # from each of these to the next nearer, if f is unbounded. A logarithm does
+# The range starts as this many cells, a rough cell is cut into this many parts, and at most this many cells
+# are followed at once.
+_CELLS, _PARTS, _MOST_CELLS = 200, 4, 1000
+_SKEW = math.sqrt(2) / 100
+"""The grid is widened by about this fraction of the range, to keep it off round numbers, where poles lie."""
+_LOCATED = 2048 * EPS
+"""A cell that is only this fraction of the range is not cut again."""
+WOBBLE = 1e-13
+"""Changes in f below this fraction of its size are taken to be its own rounding."""
+_DISTANCES = np.array([2.0, 2e2, 2e4])
+"""The distances from a break at which f is tested for growth, in widths of the narrowest cell."""
+_GROWS = 1.05
+"""f is unbounded if it grows by this factor from each distance to the next nearer, as a logarithm does."""
 
 
 class Break(NamedTuple):
-    """A point, or a stretch between two. One that reaches an end of the range goes on to infinity."""
+    """A point or an interval of the real axis at which f is singular or has no finite value.
+
+    An interval that reaches an end of the searched range goes on to infinity.
+    """
 
     left: float
     right: float
@@ -32,14 +42,17 @@ class Break(NamedTuple):
     """A kink is a bounded break that has turned out to need no rank tolerance."""
 
     def facing(self, sign: int) -> Break:
-        """Of f(sign · z)."""
+        """Return the corresponding break of f(sign · z)."""
         return self if sign > 0 else Break(-self.right, -self.left, self.kind)
 
 
 def _edge(
     has_value: Callable[[np.ndarray], np.ndarray], inside: float, outside: float, width: float
 ) -> float:
-    """The last number with a value on the way from ``inside`` to ``outside``, or 0 if that is all but 0."""
+    """Return the last number at which f has a value, on the way from ``inside`` to ``outside``.
+
+    A number that is negligible beside ``width`` is returned as 0.
+    """
     while np.nextafter(inside, outside) != outside:
         if max(abs(inside), abs(outside)) <= EPS * width:
             return 0.0
@@ -50,7 +63,7 @@ def _edge(
 
 
 def _roundest(left: float, right: float) -> float:
-    """The number between them with the fewest digits, as the user would have written it."""
+    """Return the number in [left, right] with the fewest digits, as the user would have written it."""
     if left <= 0 <= right:
         return 0.0
     shortened = (float(f"{(left + right) / 2:.{digits}e}") for digits in range(17))
@@ -58,6 +71,7 @@ def _roundest(left: float, right: float) -> float:
 
 
 def _stretches(f: Formula, grid: np.ndarray, values: np.ndarray, reach: float) -> list[Break]:
+    """Return the intervals on which f is undefined or overflows, as far as the grid shows them."""
     found = []
     tests: dict[Literal["undefined", "overflow"], Formula] = {
         "undefined": lambda z: ~no_value(f(z)),
@@ -74,7 +88,7 @@ def _stretches(f: Formula, grid: np.ndarray, values: np.ndarray, reach: float) -
 
 
 def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
-    """The left ends and widths of those in which f is unlike a cubic however they are cut."""
+    """Return the two ends of each cell in which f stays unlike a cubic, however finely it is cut."""
     left, width = grid[:-1], float(grid[1] - grid[0])
     while len(left):
         at, second, fourth = differences(f, left - width / 4, left + 1.25 * width)  # They overlap.
@@ -93,19 +107,22 @@ def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _peak(f: Formula, point: float, side: int, reach: float) -> float:
-    """|f| just to that side of the point, if it grows without bound there; else 0."""
+    """Return |f| just to one side of the point if it grows without bound there, and otherwise 0."""
     sizes = np.abs(f(point + side * _DISTANCES * _LOCATED * reach))
     return float(sizes[0]) if (sizes[:-1] > _GROWS * sizes[1:]).all() else 0.0
 
 
 def value_at(f: Formula, point: float, side: int, reach: float) -> complex:
-    """f at a break. It is infinite at a pole on that side, though rounding may keep the formula finite."""
+    """Return f at a break, or infinity if f has a pole there on that side.
+
+    Rounding may keep the formula itself finite at a pole.
+    """
     value = f(np.array([point]))[0]
     return math.inf if 0 < _peak(f, point, side, reach) < abs(value) else value
 
 
 def bridged(f: Formula, gaps: Sequence[tuple[float, float]]) -> Formula:
-    """With a straight line across each gap."""
+    """Return f with a straight line in its place across each gap."""
 
     def across(z: np.ndarray) -> np.ndarray:
         values = f(z)
@@ -117,7 +134,7 @@ def bridged(f: Formula, gaps: Sequence[tuple[float, float]]) -> Formula:
 
 
 def _sharpest(f: Formula, left: float, right: float, reach: float) -> float:
-    """The number between them across which f changes most."""
+    """Return the number in [left, right] across which f changes most."""
     while True:
         points = np.unique(np.linspace(left, right, _CELLS))
         changes = np.abs(np.diff(f(points)))
@@ -128,11 +145,16 @@ def _sharpest(f: Formula, left: float, right: float, reach: float) -> float:
 
 
 def _change_across(f: Formula, point: float) -> float:
+    """Return how much f changes between the point and its two floating-point neighbours."""
     return float(np.abs(np.diff(f(np.nextafter(point, [-math.inf, point, math.inf])))).sum())
 
 
 def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -> Break | None:
-    """None for a jump or a cusp beside the round number, whose f(z) is not what eigenvalues there want."""
+    """Locate and classify the break in [left, right].
+
+    Return None for a jump or a cusp that lies beside the roundest number there, since f at that number is not
+    the value that nearby eigenvalues need.
+    """
     at = _roundest(left, right)
     if not (_peak(f, at, -1, reach) or _peak(f, at, 1, reach)):
         most = _change_across(f, _sharpest(f, left, right, reach))
@@ -145,7 +167,7 @@ def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -
 
 @np.errstate(all="ignore")
 def breaks(f: Formula, low: float, high: float) -> list[Break]:
-    """Those in about [low, high], ascending."""
+    """Return the breaks of f in about [low, high], in ascending order."""
     grid = np.linspace(low - _SKEW * (high - low), high + math.pi * _SKEW * (high - low), _CELLS + 1)
     values, reach = f(grid), float(np.abs(grid).max())
     found, near = _stretches(f, grid, values, reach), _PARTS * _LOCATED * reach

@@ -22,7 +22,7 @@ def _tikhonov(z: np.ndarray, lam: float) -> np.ndarray:
     return z / radius / radius
 
 
-# name: f(z, *parameters)
+# Each name maps to its formula f(z, *parameters).
 NAMED: dict[str, Callable[..., Any]] = {
     "polar": lambda z: np.ones_like(z),
     "pinv": lambda z: 1 / z,
@@ -40,6 +40,7 @@ _POLES: dict[str, Callable[[float], complex]] = {
 
 
 def _named(text: str, name: str, written: str | None) -> Function:
+    """Return the function ``name``, with the parameters that were ``written`` in its brackets."""
     formula = NAMED[name]
     wanted = list(inspect.signature(formula).parameters)[1:]
     given = written.split(",") if written and written.strip() else []
@@ -54,7 +55,7 @@ def _named(text: str, name: str, written: str | None) -> Function:
 
 
 def parse_function(text: str) -> Function:
-    """A name (``sqrt``, ``tikhonov(0.1)``) or an expression in z."""
+    """Return the function that ``text`` gives: a name (``sqrt``, ``tikhonov(0.1)``) or an expression in z."""
     match = re.fullmatch(r"\s*(\w+)\s*(?:\(([^()]*(?:\([^()]*\)[^()]*)*)\))?\s*", text[:2000])
     if match and match[1] in NAMED:
         return _named(text, match[1], match[2])
@@ -63,6 +64,7 @@ def parse_function(text: str) -> Function:
 
 
 def as_function(f: Any) -> Function:
+    """Convert a name, an expression in z or a callable to a ``Function``."""
     if isinstance(f, Function):
         return f
     if isinstance(f, str):

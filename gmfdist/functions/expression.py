@@ -15,7 +15,9 @@ from gmfdist.errors import InputError
 Formula = Callable[[Any], Any]
 
 LONGEST = 2000
+"""The most characters in an expression."""
 DEEPEST = 200
+"""The most levels of nesting in an expression."""
 
 
 def _erf(z: Any) -> Any:
@@ -69,6 +71,7 @@ class _Refused(Exception):
 
 
 def _unknown(name: str, names: Iterable[str]) -> _Refused:
+    """Return the error for a name that cannot be used here, with a hint at what was meant."""
     if name in names:
         return _Refused(f"{name} can only stand alone, not inside an expression")
     if name in CALLS or name in _PAIRS:
@@ -82,7 +85,7 @@ def _unknown(name: str, names: Iterable[str]) -> _Refused:
 
 
 def _parts(node: ast.expr, names: Iterable[str]) -> tuple[Callable[..., Any], list[ast.expr]]:
-    """The operation at the root of ``node``, and its operands."""
+    """Return the operation at the root of ``node``, and its operands."""
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)], [left, right]
@@ -105,8 +108,9 @@ _LESS_ONE: dict[str, Formula] = {
 
 
 def _uncancelled(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None:
-    """``_parts`` of 1 − exp(x), log(1 + x) and their like, in forms that keep their digits for a small x.
+    """Return the operation and operands of 1 − exp(x), log(1 + x) and their like, or None for other nodes.
 
+    The operation is a form that keeps its digits for a small x.
     Adding 0 does to a signed zero what adding 1 would, and so keeps the branch of a complex logarithm.
     """
     match node:
@@ -130,9 +134,9 @@ def _is_comparison(node: ast.expr) -> bool:
 
 
 def _guarded(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None:
-    """``_parts`` of a product with comparisons among its factors.
+    """Return the operation and operands of a product with comparisons among its factors, or else None.
 
-    It is 0 where one of them fails, even if another factor has no value there, as (z>0)/z is at 0.
+    The product is 0 where a comparison fails, even if another factor has no value there, as in (z>0)/z at 0.
     """
     factors: list[ast.expr] = []
     operations: list[Callable[..., Any]] = []
@@ -161,7 +165,7 @@ def _guarded(node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]] | None
 
 
 def _build(node: ast.expr, names: Iterable[str], depth: int) -> Formula | np.number:
-    """A function of z, or a number where the node does not depend on z."""
+    """Compile a node to a function of z, or to a number if it does not depend on z."""
     if depth > DEEPEST:
         raise _Refused("it is nested too deeply")
     match node:
@@ -200,13 +204,13 @@ def _compile(text: str, names: Iterable[str]) -> Formula | np.number:
 
 
 def compile_expression(text: str, names: Iterable[str] = ()) -> Formula:
-    """The function of z that ``text`` spells. ``names`` serve only to suggest corrections."""
+    """Return the function of z that ``text`` spells. ``names`` serve only to suggest corrections."""
     built = _compile(text, names)
     return built if callable(built) else lambda z: built
 
 
 def constant(text: str) -> float:
-    """The value of a real expression without z."""
+    """Return the value of a real expression without z."""
     built = _compile(text, ())
     if callable(built) or np.iscomplexobj(built):
         raise InputError(f"{text.strip()!r} must be a real number")

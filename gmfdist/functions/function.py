@@ -15,7 +15,7 @@ from gmfdist.errors import GmfdistError, InputError
 
 @dataclass(frozen=True)
 class Function:
-    """f, elementwise on arrays of singular values.
+    """A scalar function f, which acts elementwise on arrays of singular values.
 
     If f(z)/z is a rational function of z², ``poles`` may list the square roots of its poles (iλ for
     Tikhonov's −λ²): a Krylov space with those poles reproduces f exactly. For a pole at 0, one well below
@@ -26,22 +26,25 @@ class Function:
     formula: Callable[[np.ndarray], Any]
     poles: tuple[complex, ...] = ()
     damping: float = 0.0
-    """λ, if f(z) is z/(z² + λ²)."""
+    """The λ of Tikhonov's filter, if f(z) is z/(z² + λ²), and otherwise 0."""
     even_poles: tuple[complex, ...] = ()
-    """As ``poles``, if f(z) itself is a rational function of z²."""
+    """The square roots of the poles of f, if f(z) itself is a rational function of z²."""
 
     def conjugate(self) -> Function:
         return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping)
 
     def underflow(self, z: np.ndarray) -> float:
-        """The most that a value of 0 may stand for. That is more if it overflows on the way, as 1/exp(z)."""
+        """Return the largest true value that a computed f(z) of 0 may stand for.
+
+        It is larger if the formula overflows on the way, as 1/exp(z) does.
+        """
         met: set[str] = set()
         with np.errstate(all="ignore", under="call", over="call", call=lambda kind, _: met.add(kind)):
             self.formula(z.copy())
         return sys.float_info.min if "overflow" in met else math.ulp(0) * bool(met)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        """f(z) in float64 or complex128, with NaN or infinity where f is undefined."""
+        """Return f(z) in float64 or complex128, with NaN or infinity where f is undefined."""
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.formula(z.copy()))
@@ -59,7 +62,7 @@ class Function:
 
 @np.errstate(all="ignore")
 def is_exponential(f: Function, scale: float) -> bool:
-    """Whether f(z) is c·exp(az) with a ≠ 0, as far as points up to ``scale`` show."""
+    """Return whether f(z) is c·exp(az) with a ≠ 0, as far as points up to ``scale`` show."""
     z = scale * np.geomspace(1e-12, 1 / 3, 50)
     first, second, third = f(z), f(2 * z), f(3 * z)
     ratios, again = second / first, third / second

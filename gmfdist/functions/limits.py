@@ -12,17 +12,21 @@ from gmfdist.functions.function import Function
 from gmfdist.krylov.domain import no_value
 from gmfdist.parallel.floating import EPS, TINY
 
-_PER_DECADE = 50  # points, which resolve the last few teeth of a cancellation
-_LEAST = TINY**0.25  # as near as f is taken, so that no z⁴ in its formula underflows
-_SETTLED = 1e10  # times that: up to here, f must be constant
-_MOST_TURNS = 4  # as many as two jumps make
+_PER_DECADE = 50
+"""The sample points in each decade: enough to resolve the last few sawteeth of a cancellation."""
+_LEAST = TINY**0.25
+"""f is sampled no nearer to 0 than this, on a unit scale, so that no z⁴ in its formula underflows."""
+_SETTLED = 1e10
+"""f must be constant from the nearest sample up to this many times that distance."""
+_MOST_TURNS = 4
+"""The most changes of direction that a trusted formula may show: as many as two jumps make."""
 
 
 def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
-    """The limit and the rounding in it, if the formula can be trusted on the way there.
+    """Return the limit of f at 0 from above and its rounding error, or None if the formula is not trusted.
 
-    One that cancels, as (z − sin z)/z³ does, also ends as a constant, but a wrong one. Just before that its
-    numerator is a few units of rounding, so its graph is a saw.
+    A formula that cancels, as (z − sin z)/z³ does, also ends as a constant, but a wrong one. Just before that
+    its numerator is a few units of rounding, so its graph is a saw.
     """
     least = max(_LEAST * min(reach, 1), TINY)
     z = np.geomspace(least, reach, 2 + int(_PER_DECADE * abs(math.log10(reach) - math.log10(least))))
@@ -40,7 +44,10 @@ def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
 
 @np.errstate(all="ignore")
 def limit_at_zero(f: Formula, reach: float) -> complex | None:
-    """None if f has a value there, or no single limit. ``reach`` is about the size of the spectrum."""
+    """Return the limit of f at 0, or None if f already has a value there or has no single limit.
+
+    ``reach`` is about the size of the spectrum.
+    """
     if not no_value(f(np.zeros(1))[0]):
         return None
     sides = list(filter(None, [_from_above(f, reach), _from_above(lambda z: f(-z), reach)]))
@@ -50,4 +57,5 @@ def limit_at_zero(f: Formula, reach: float) -> complex | None:
 
 
 def with_value_at_zero(f: Function, value: complex) -> Function:
+    """Return f with f(0) set to ``value``."""
     return replace(f, formula=lambda z: np.where(z == 0, value, f.formula(z)))

@@ -16,17 +16,20 @@ from gmfdist.parallel.floating import EPS, TINY
 LEVEL_BY = 1e-9
 """The quotient counts as bounded if it has levelled off this near to the point, relative to A's scale."""
 _GROWTH = 4
-"""It has levelled off at some distance if it is nowhere nearer more than this many times as large."""
+"""The quotient has levelled off at a distance if no nearer value is more than this many times as large."""
+# The distances that are tried span this many decades, with this many points in each.
 _DECADES, _PER_DECADE = 280, 4
-"""The distances that are tried."""
 _FOR_COMPARISON = 50
-"""The nearest decades, or half of all, serve only for comparison with the farther."""
+"""This many nearest decades, or half of all if that is fewer, serve only for comparison with the rest."""
 _TRUSTED = 100
-"""The farthest decades. Nearer than those, NaN or inf may come of underflow, as in z^2/z^2."""
+"""Only in this many farthest decades are NaN and inf believed.
+
+Nearer to the point they may come of underflow, as in z^2/z^2.
+"""
 
 
 class Steepness(NamedTuple):
-    """For each decade of distances from the point, whether the quotient is still growing within it."""
+    """A record of whether the difference quotient still grows, for each decade of distance from a point."""
 
     first: int
     """The power of ten at which the first decade begins."""
@@ -38,7 +41,7 @@ class Steepness(NamedTuple):
         return bool(self.growing.any() != self.growing.all())
 
     def singular_at(self, scale: float) -> bool:
-        """Whether the function counts as singular for a matrix of that scale."""
+        """Return whether the function counts as singular for a matrix of that scale."""
         decade = math.floor(math.log10(max(LEVEL_BY * scale, TINY))) - self.first
         return bool(self.growing[np.clip(decade, 0, len(self.growing) - 1)])
 

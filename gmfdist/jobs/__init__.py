@@ -42,7 +42,7 @@ def submit(
 
 
 def status(folder: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    """The jobs of a results folder as they stand now, with ``out`` and ``report`` relative to it."""
+    """Return the current index entries of a results folder, with ``out`` and ``report`` relative to it."""
     from gmfdist.jobs.index import current_entries
     from gmfdist.jobs.store import Store
 

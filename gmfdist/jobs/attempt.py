@@ -25,13 +25,15 @@ _LEAST_START_TIME = 60.0
 
 @dataclass(frozen=True)
 class Attempt:
+    """The outcome of one launch, as its log tells it."""
+
     log: Path
     ending: str
-    """``exit code N``, TIMED_OUT or LOST."""
+    """How the launch ended: ``exit code N``, TIMED_OUT or LOST."""
     keys: tuple[str, ...]
-    """What it was working on at the end; nothing if it did not get as far as a job."""
+    """The keys that the launch was working on at the end. There are none if it never reached a job."""
     advanced: bool
-    """Whether it went on from the first keys it turned to."""
+    """Whether the launch got past the first keys that it worked on."""
     error: str | None
 
     @classmethod
@@ -48,6 +50,7 @@ class Attempt:
 
 
 def start_time_limit(batch: Batch) -> float:
+    """Return the seconds that a launch with a time limit may take to reach its first job."""
     return max(batch.time_limit or 0, _LEAST_START_TIME)
 
 
@@ -66,6 +69,10 @@ def launch(batch: Batch, launcher: Launcher, log: Path, check_wanted: Callable[[
 def _watch(
     process: subprocess.Popen[bytes], batch: Batch, log: Path, check_wanted: Callable[[], None]
 ) -> str:
+    """Wait for the launch to end or to time out, and return its ``Attempt.ending``.
+
+    The time limit starts again whenever the log shows that the launch has turned to new keys.
+    """
     mark, tail = WORKING_ON.encode(), b""
     deadline = time.monotonic() + start_time_limit(batch)
     with log.open("rb") as output:

@@ -26,11 +26,14 @@ class Item:
     tol: float
     atol: float
     alone: bool = False
-    """It shared a basis in a launch that crashed or ran out of time, and may have been the cause."""
+    """Whether the item must get a basis of its own.
+
+    It shared one in a launch that crashed or ran out of time, and may have been the cause.
+    """
 
 
 def by_basis(items: Sequence[Item]) -> list[list[Item]]:
-    """Gather the items that differ only in their function."""
+    """Group the items that differ only in their function, and so can share a Krylov basis."""
     shared: dict[Any, list[Item]] = {}
     for item in items:
         basis = (item.vector.digest, item.vector_format, item.tol, item.atol, item.alone and item.key)

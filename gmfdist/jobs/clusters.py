@@ -35,25 +35,34 @@ SETTINGS = {
 
 @dataclass(frozen=True)
 class Connection:
+    """A client of a Dask cluster, and the capacity of its workers."""
+
     client: Client
     workers: Capacity
     tend: Callable[[], None] = lambda: None
-    """To be called every so often while jobs run."""
+    """A function that maintains the cluster, and must be called every so often while jobs run."""
 
 
 def local_workers(plan: Plan) -> int:
-    """As many as the cores allow."""
+    """Return how many workers this machine's cores allow, if each runs the plan's largest launch."""
     return max(1, CPU_COUNT // max(plan.ranks, 1))
 
 
 def dask_setup(_: Worker) -> None:
-    """Dask calls this in each local worker. Ctrl-C reaches them too, but it is for submit to stop them."""
+    """Make a local worker ignore Ctrl-C, since it is for submit to stop the workers.
+
+    Dask calls this in each of them.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
 def local(plan: Plan, count: int) -> Iterator[Connection]:
-    """On loopback and under TLS: a scheduler runs any code that any user of the machine sends it."""
+    """Start a cluster of up to ``count`` workers on this machine, and yield a connection to it.
+
+    It listens on loopback and under TLS, since a scheduler runs any code that any user of the machine sends
+    it.
+    """
     threads = plan.ranks // min(group.ranks for group in plan.groups)
     slots = count * threads
     with (
@@ -96,7 +105,10 @@ class Remote:
 
     @classmethod
     def parse(cls, address: str | None, file: str | None, *tls_files: str | None) -> Remote:
-        """``tls_files`` are the authority, the certificate and the key. Does not connect."""
+        """Validate a scheduler's address or file, without connecting.
+
+        ``tls_files`` are the authority, the certificate and the key.
+        """
         if file and not Path(file).is_file():
             raise InputError(f"{file}: no such scheduler file; has the scheduler started?")
         if not isinstance(address := load_json(Path(file)).get("address") if file else address, str):
@@ -131,5 +143,6 @@ class Remote:
             yield Connection(client, capacity_of(client, plan))
 
     async def _knock(self) -> None:
+        """Open and close one connection, to fail early if the scheduler cannot be reached."""
         comm = await connect(self.address, **self.security.get_connection_args("client"))
         await comm.close()

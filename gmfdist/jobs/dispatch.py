@@ -24,19 +24,24 @@ from gmfdist.parallel.memory import MACHINE, Pool, own_pool
 RESOURCE = "ranks"
 TASK = "gmfdist"
 
-_running: Counter[str] = Counter()  # ranks, by worker
+_running: Counter[str] = Counter()
+"""The number of ranks that each Dask worker of this process is running."""
 _room = threading.Condition()
 
 
 class Capacity(NamedTuple):
+    """What the workers of a cluster can run."""
+
     slots: int
-    """How many launches they can run at once."""
+    """How many launches the workers can run at once."""
     declare_ranks: bool
+    """Whether workers declare the Dask resource ``ranks``, so that a task must ask for it."""
     crowds: Mapping[Pool, float]
     """How many ranks can run at once on each pool of memory, as far as the workers are known."""
 
 
 def _offers(dask_scheduler: Scheduler) -> list[tuple[int, float | None]]:
+    """Return each worker's threads, and the ranks that it declares, if any."""
     return [(worker.nthreads, worker.resources.get(RESOURCE)) for worker in dask_scheduler.workers.values()]
 
 
@@ -45,12 +50,15 @@ def _cores(worker: Worker) -> float:
 
 
 def _most_ranks(dask_worker: Worker, ranks: int) -> tuple[Pool, float]:
-    """The memory that a worker draws on, and the most ranks that it runs in launches of up to ``ranks``."""
+    """Return a worker's pool of memory, and the most ranks that it runs in launches of up to ``ranks``."""
     return own_pool(), max(ranks, min(_cores(dask_worker), ranks * dask_worker.state.nthreads))
 
 
 def _crowds(client: Client, plan: Plan) -> dict[Pool, float]:
-    """What the workers can hold, or all that the plan could launch if that is less."""
+    """Return how many ranks can run at once on each pool of memory.
+
+    That is what its workers can hold, or all that the plan could launch if that is less.
+    """
     wanted = sum(group.ranks * len(by_basis(group.items)) for group in plan.groups)
     crowds: dict[Pool, float] = {}
     for pool, most in client.run(_most_ranks, ranks=plan.ranks, on_error="ignore").values():
@@ -59,6 +67,7 @@ def _crowds(client: Client, plan: Plan) -> dict[Pool, float]:
 
 
 def _memory_share(worker: Worker, ranks: int, crowds: Mapping[Pool, float]) -> float:
+    """Return the fraction of the worker's pool of memory that a launch of ``ranks`` may use."""
     pool, crowd = _most_ranks(worker, ranks)
     if pool in crowds:
         crowd = crowds[pool]
@@ -69,7 +78,7 @@ def _memory_share(worker: Worker, ranks: int, crowds: Mapping[Pool, float]) -> f
 
 
 def capacity_of(client: Client, plan: Plan) -> Capacity:
-    """What the workers of a running cluster offer."""
+    """Return what the workers of a running cluster offer. Refuse a job that needs more than any declares."""
     ranks = max(plan.ranks, 1)
     offers = client.run_on_scheduler(_offers)
     crowds = _crowds(client, plan)
@@ -82,6 +91,7 @@ def capacity_of(client: Client, plan: Plan) -> Capacity:
 
 
 def start(client: Client, batch: Batch, launcher: Launcher, workers: Capacity, turn: int = 0) -> Future:
+    """Submit a batch to Dask, and return its future. Each ``turn`` of a batch is a new task."""
     needs = {RESOURCE: batch.ranks} if workers.declare_ranks else None
     order = batch.to_json()  # As text, which Dask does not search for futures and keys.
     key = (TASK, batch.name, turn)
@@ -97,18 +107,23 @@ def job_futures(client: Client, plan: Plan, launcher: Launcher, workers: Capacit
 
 
 def _entry(entry: index.Entry, _launch: None, store: Store) -> index.Entry:
+    """Return a job's index entry with its current state and absolute paths, once its launch has ended."""
     state = store.state(entry["key"])._asdict()
     paths = {name: str(store.folder / state[name]) for name in ("out", "report") if state[name]}
     return entry | state | paths
 
 
 def _run(order: str, launcher: Launcher, crowds: Mapping[Pool, float]) -> None:
+    """Run a batch on a Dask worker until each of its jobs has ended, and then refresh the index."""
     batch, worker = Batch.from_json(order), get_worker()
     batch = replace(batch, memory_share=_memory_share(worker, batch.ranks, crowds))
     key = worker.get_current_task()
 
     def check_wanted() -> None:
-        """Dask cannot stop a running task: it only marks it, when it is cancelled or its client has gone."""
+        """Raise ``Reschedule`` if the task is no longer wanted.
+
+        Dask cannot stop a running task: it only marks it, when it is cancelled or its client has gone.
+        """
         task = worker.state.tasks.get(key)
         if task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed):
             raise Reschedule
@@ -125,7 +140,10 @@ def _run(order: str, launcher: Launcher, crowds: Mapping[Pool, float]) -> None:
 
 @contextmanager
 def _occupy(worker: str, ranks: int, cores: float, check_wanted: Callable[[], None]) -> Iterator[None]:
-    """Dask does this itself where workers declare the resource. Elsewhere a thread counts as one core."""
+    """Wait until the worker has cores free for ``ranks``, and hold them during the ``with`` block.
+
+    Dask does this itself where workers declare the resource. Elsewhere a thread counts as one core.
+    """
     with _room:
         while _running[worker] and _running[worker] + ranks > cores:
             _room.wait(0.5)

@@ -17,7 +17,9 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 NOT_STARTED = 127
+"""The guard's exit code if the command could not be started."""
 _GRACE = 5.0
+"""The seconds that a process is given to end after a signal."""
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
@@ -63,6 +65,7 @@ def _kill_descendants() -> None:
 
 
 def _main(command: list[str]) -> int:
+    """Run the command until it ends or must be stopped, kill what it leaves, and return its exit code."""
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)  # The ranks of a killed launcher become this process's children.
     wake, waker = os.pipe()
     os.set_blocking(waker, False)

@@ -18,6 +18,7 @@ Entry = dict[str, Any]
 
 
 def entry(job: Job, key: str, state: State) -> Entry:
+    """Return the index entry of a job."""
     options = {**job.settings, "ranks": job.ranks, "time_limit": job.time_limit}
     return {
         "id": job.id,
@@ -43,6 +44,7 @@ def _update(store: Store, entries: list[Entry]) -> None:
 
 
 def replace(store: Store, entries: list[Entry]) -> None:
+    """Replace the whole index with these entries, under its lock."""
     with store.lock("index"):
         _save(store, entries)
 
@@ -58,7 +60,7 @@ def refresh(store: Store) -> None:
 
 
 def current_entries(store: Store) -> list[Entry]:
-    """The index, checked against the results themselves. Writes nothing."""
+    """Return the entries of the index, checked against the results themselves. Nothing is written."""
     revalidate(store.folder)
     if not store.folder.exists():
         raise InputError(f"{store.folder}: no such folder")
@@ -75,7 +77,7 @@ def current_entries(store: Store) -> list[Entry]:
 
 
 def tally(statuses: Iterable[str]) -> str:
-    """Such as '8 jobs: 7 done, 1 failed'."""
+    """Return a summary of the statuses, such as '8 jobs: 7 done, 1 failed'."""
     counts = Counter(statuses)
     parts = ", ".join(f"{counts[status]:,} {status}" for status in STATUSES if counts[status])
     return f"{counts.total():,} job{'s' * (counts.total() != 1)}: {parts}"

@@ -21,34 +21,44 @@ _SETTLED_NS = 3_000_000_000
 
 @dataclass(frozen=True)
 class Source:
+    """A matrix or a vector that a job names, with the digest of its content."""
+
     text: str
-    """As the user wrote it."""
+    """The name as the user wrote it."""
     location: str
-    """The same from any working directory."""
+    """The name in a form that is valid from any working directory."""
     digest: str
     stamp: str | None
+    """The file's size and modification time at submission, or None for a generated source."""
 
     def check_unchanged(self) -> None:
-        """A result must never be stored under the digest of content that it was not computed from."""
+        """Raise ``InputError`` if the file has changed since the jobs were submitted.
+
+        A result must never be stored under the digest of content that it was not computed from.
+        """
         file = source_file(self.location)
         if file is not None and _stamp(file) != self.stamp:
             raise InputError(f"{self.text} has changed since the jobs were submitted; submit them again")
 
 
 def _stamp(file: Path) -> str:
-    """The same on every node that mounts the file."""
+    """Return the file's size and modification time, which are the same on every node that mounts it."""
     found = current_stat(file)
     return f"{found.st_size} {found.st_mtime_ns}"
 
 
 def check_source(role: str, text: str, format: str | None, folder: Path) -> None:
+    """Refuse an unknown format, a malformed source, or a generated one that does not fit its ``role``."""
     canonical(format)
     if source_file(rebase(text, folder)) is None and text.startswith("gallery") != (role == "matrix"):
         raise InputError(f"{text} is not a {role}")
 
 
 class Inputs:
-    """Digests of sources. That of a file is remembered in ``cache`` for as long as nothing touches it."""
+    """The digests of the jobs' sources.
+
+    A file's digest is kept in ``cache`` while nothing touches the file.
+    """
 
     def __init__(self, folder: Path, cache: Path) -> None:
         self._folder, self._cache = folder, cache
@@ -70,6 +80,7 @@ class Inputs:
         return self._sources[text]
 
     def _content(self, file: Path) -> str:
+        """Return the SHA-256 of the file, from the cache if the file has not been touched since."""
         found = current_stat(file)
         seen = f"{found.st_ino} {found.st_size} {found.st_mtime_ns} {found.st_ctime_ns} "
         if (known := str(self._remembered.get(str(file)))).startswith(seen):

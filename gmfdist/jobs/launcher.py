@@ -51,6 +51,8 @@ def check_platform() -> None:
 
 @dataclass(frozen=True)
 class Launcher:
+    """The command that starts the ranks of a launch, and how often to retry a job."""
+
     name: str
     words: tuple[str, ...]
     retries: int
@@ -58,7 +60,7 @@ class Launcher:
 
     @classmethod
     def parse(cls, text: str, retries: int = 0) -> Launcher:
-        """``auto``, ``mpiexec``, ``srun``, ``none``, or a command with ``{ranks}`` for the count."""
+        """Parse ``auto``, ``mpiexec``, ``srun``, ``none``, or a command with ``{ranks}`` for the count."""
         if not isinstance(retries, int) or retries < 0:
             raise InputError(f"retries must be a whole number ≥ 0, not {retries!r}")
         if text not in _NAMED and "{ranks}" not in text:
@@ -75,12 +77,16 @@ class Launcher:
         return cls(text, tuple(words), retries)
 
     def prefix(self, ranks: int) -> list[str]:
+        """Return the words that come before Python in the command. There are none if it runs directly."""
         if self.name == "auto" and ranks == 1:
             return []
         return [word.replace("{ranks}", str(ranks)) for word in self.words]
 
     def check(self, ranks: int, *, here: bool = False) -> None:
-        """Whether it can start that many ranks; ``here``: and on this machine."""
+        """Raise ``InputError`` unless the launcher can start that many ranks.
+
+        With ``here``, its program must also be found on this machine.
+        """
         prefix = self.prefix(ranks)
         if ranks > 1 and not prefix:
             raise InputError(f"ranks = {ranks} needs a launcher, and the launcher is none")
@@ -88,12 +94,13 @@ class Launcher:
             raise InputError(f"the launcher {prefix[0]} was not found; choose another with --launcher")
 
     def command(self, ranks: int, module: str, arguments: Sequence[str] = ()) -> list[str]:
+        """Return the command that runs a Python module on that many ranks."""
         # -P: a file in the working directory must not stand in for a module.
         return [*self.prefix(ranks), sys.executable, "-P", "-m", module, *arguments]
 
 
 def _not_from_the_user() -> tuple[str, ...]:
-    """How the names begin of the variables that mpiexec, srun or Dask set for this process alone."""
+    """Return the prefixes of the variables that mpiexec, srun or Dask set for this process alone."""
     names = [*PLACE_IN_A_JOB, *(name for name in _BINDINGS if f"{name}_TYPE" in os.environ)]
     if (nanny := multiprocessing.parent_process()) is not None:
         import psutil

@@ -38,6 +38,7 @@ def _faults(groups: Sequence[Batch]) -> Iterator[str]:
 
 
 def check_lengths(groups: Sequence[Batch]) -> None:
+    """Raise one ``InputError`` that lists the vectors whose lengths do not fit their matrices, if any."""
     if faults := list(dict.fromkeys(_faults(groups))):
         rest = [f"and {len(faults) - _MOST_SHOWN:,} more"] * (len(faults) > _MOST_SHOWN)
         raise InputError("\n  ".join(["some jobs would fail:", *faults[:_MOST_SHOWN], *rest]))

@@ -15,13 +15,17 @@ from gmfdist.jobs.job import digest
 from gmfdist.jobs.jobfile import JobList
 from gmfdist.jobs.store import FAILED, FORMAT, PENDING, State, Store
 
-# A longer launch saves little more set-up time, and workers that join later could not take a share of it.
+# A launch builds at most this many bases. A longer one saves little more set-up time, and workers that join
+# later could not take a share of it.
 MOST_BASES = 50
 _OWN_SETTINGS = ("tol", "atol", "vector_format")
 
 
 class Plan:
-    """Making a plan reads the inputs and the store, and writes nothing."""
+    """The jobs that have no result yet, in groups that share a matrix and its settings.
+
+    Making a plan reads the inputs and the store, and writes nothing.
+    """
 
     def __init__(self, listed: JobList) -> None:
         self.jobs = listed.jobs
@@ -37,7 +41,7 @@ class Plan:
         self.look_again()
 
     def look_again(self) -> None:
-        """See what the store holds now. A job that has failed counts as pending."""
+        """Read the jobs' states from the store, and regroup them. A job that has failed counts as pending."""
         self.states = self.store.states(self.keys)
         self._failed = {key for key, state in self.states.items() if state.status == FAILED}
         self.states.update(dict.fromkeys(self._failed, State(PENDING)))
@@ -45,7 +49,7 @@ class Plan:
 
     @property
     def ranks(self) -> int:
-        """The most that a launch needs; 0 if there is nothing to do."""
+        """The most ranks that a launch needs, or 0 if there is nothing to do."""
         return max((group.ranks for group in self.groups), default=0)
 
     def entries(self, states: dict[str, State]) -> list[index.Entry]:
@@ -60,6 +64,7 @@ class Plan:
         index.replace(self.store, self.entries(self.states))
 
     def _group(self) -> list[Batch]:
+        """Return one batch for each set of pending jobs that can share a launch."""
         missing = {key for key, state in self.states.items() if state.status == PENDING}
         groups: dict[str, tuple[Batch, list[Item]]] = {}
         for job, key in zip(self.jobs, self.keys, strict=True):
@@ -92,7 +97,10 @@ class Plan:
         return [replace(empty, items=items) for empty, items in groups.values()]
 
     def batches(self, workers: int) -> list[Batch]:
-        """Split the groups, never through a shared basis, until every worker has one. Largest first."""
+        """Split the groups into batches until every worker has one, and return them largest first.
+
+        Items that share a basis stay in one batch.
+        """
         bases = [by_basis(group.items) for group in self.groups]
         pieces = [math.ceil(len(found) / MOST_BASES) for found in bases]
         largest = [(-len(found) / pieces[number], number) for number, found in enumerate(bases)]

@@ -17,11 +17,15 @@ from gmfdist.jobs.store import PENDING
 _FINAL = ("exit code 2", f"exit code {NOT_STARTED}")
 # When this many jobs in a row use up their retries, the fault lies with what they share.
 _MOST_CRASHING_JOBS = 3
-_PAUSE = 0.3  # seconds for each crash in a row, so that a passing fault does not use up the retries
+_PAUSE = 0.3
+"""The seconds to wait for each crash in a row, so that a passing fault does not use up the retries."""
 
 
 def finish(batch: Batch, launcher: Launcher, check_wanted: Callable[[], None]) -> None:
-    """The earlier attempts are read from their logs, so a worker that takes over keeps the count."""
+    """Launch the batch until none of its jobs is pending.
+
+    The earlier attempts are read from their logs, so a worker that takes over keeps the count of retries.
+    """
     ledger = _Ledger(batch, launcher.retries)
     for number in itertools.count(1):
         log = batch.store.logs / f"{batch.name}.{number}.log"
@@ -35,7 +39,7 @@ def finish(batch: Batch, launcher: Launcher, check_wanted: Callable[[], None]) -
 
 
 class _Ledger:
-    """Whom the attempts so far have put under suspicion."""
+    """A record of the jobs that the attempts so far have put under suspicion."""
 
     def __init__(self, batch: Batch, retries: int) -> None:
         self.batch, self.store, self.retries = batch, batch.store, retries
@@ -52,7 +56,7 @@ class _Ledger:
         return [item for item in self.batch.items if item.key in wanted]
 
     def remaining(self) -> Batch:
-        """What is still pending; suspects go last, so that they do not hold up the others."""
+        """Return a batch of the pending jobs. Suspects go last, so that they do not hold up the others."""
         items = [replace(item, alone=item.key in self.alone) for item in self._items(self._pending())]
         items.sort(key=lambda item: item.alone)
         return replace(self.batch, items=items, in_blocks=self.in_blocks and not self.alone)
@@ -62,6 +66,7 @@ class _Ledger:
             self.store.fail(key, f"{reason} (log: {attempt.log})")
 
     def judge(self, attempt: Attempt) -> None:
+        """Decide from the end of an attempt which jobs have failed, and which must run alone."""
         pending = self._pending()
         suspects = [key for key in pending if key in attempt.keys]
         if attempt.ending == TIMED_OUT and len(attempt.keys) > 1:
@@ -79,6 +84,7 @@ class _Ledger:
             self._crashed(attempt, suspects, pending)
 
     def _crashed(self, attempt: Attempt, suspects: list[str], pending: list[str]) -> None:
+        """Count a crash against the suspects, and fail the jobs that have used up their retries."""
         self.fruitless = 1 if attempt.advanced else self.fruitless + 1
         if self.in_blocks and self.retries and len(by_basis(self._items(suspects))) > 1:
             self.in_blocks = False  # Nobody is blamed for a whole block; from now on the vectors go singly.

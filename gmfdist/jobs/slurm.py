@@ -24,7 +24,9 @@ from gmfdist.jobs.dispatch import RESOURCE, Capacity
 from gmfdist.jobs.plan import Plan
 
 _QUEUE_INTERVAL = 15.0
+"""The least number of seconds between two calls of squeue."""
 _MOST_FALSE_STARTS = 3
+"""Submit gives up if this many allocations in a row end before their worker connects, and none is up."""
 # If submit itself runs in an allocation, these would reach the workers' srun and contradict their own.
 _OUTER_JOB = (
     "SLURM_MEM_PER_CPU",
@@ -36,7 +38,7 @@ _OUTER_JOB = (
 
 
 class _Job(SLURMJob):
-    """dask-jobqueue pastes paths into the job script as they are. Here they are quoted."""
+    """A Slurm job whose TLS paths are quoted, since dask-jobqueue pastes them into the script as they are."""
 
     def __init__(
         self, *args: Any, security: Security, worker_extra_args: list[str], sbatch: list[str], **rest: Any
@@ -53,7 +55,7 @@ def _configured(name: str) -> Any:
 
 
 def _credentials(folder: Path) -> Security:
-    """A fresh certificate, in a folder that the workers can read and other users cannot."""
+    """Create a fresh certificate in a folder that the workers can read and other users cannot."""
     fresh = Security.temporary().get_tls_config_for_role("worker")
     cert, key = folder / "cert.pem", folder / "key.pem"
     cert.write_text(fresh["cert"])
@@ -65,7 +67,10 @@ def _credentials(folder: Path) -> Security:
 
 
 def _try_submitting(cluster: SLURMCluster, sbatch: list[str]) -> None:
-    """Adaptive scaling would only log a refusal, and try again for ever."""
+    """Raise ``InputError`` if ``sbatch --test-only`` refuses the workers' job.
+
+    Adaptive scaling would only log a refusal, and try again for ever.
+    """
     trial = subprocess.run(
         [*sbatch, "--test-only"], input=cluster.job_script(), capture_output=True, text=True
     )
@@ -74,7 +79,10 @@ def _try_submitting(cluster: SLURMCluster, sbatch: list[str]) -> None:
 
 
 class _Allocations:
-    """Adaptive scaling counts an allocation that has ended as one still to come. This lets it ask anew."""
+    """A watch on the workers' Slurm allocations, which lets adaptive scaling replace those that have ended.
+
+    Scaling would otherwise count an allocation that has ended as one still to come.
+    """
 
     def __init__(self, cluster: SLURMCluster, logs: Path) -> None:
         self.cluster, self.logs = cluster, logs
@@ -84,6 +92,7 @@ class _Allocations:
         self.next_look = time.monotonic() + _QUEUE_INTERVAL
 
     def tend(self) -> None:
+        """Drop the allocations that have left Slurm's queue, and give up after too many false starts."""
         present = set(self.cluster.observed)
         if present - self.arrived:
             self.arrived |= present
@@ -109,7 +118,10 @@ class _Allocations:
 
 @contextmanager
 def cluster(plan: Plan, most: int, options: Sequence[str], interface: str | None) -> Iterator[Connection]:
-    """Up to ``most`` workers. ``options`` are for sbatch, and override Dask's ``jobqueue.slurm`` settings."""
+    """Start a Slurm cluster of up to ``most`` workers, and yield a connection to it.
+
+    ``options`` are for sbatch, and override Dask's ``jobqueue.slurm`` settings.
+    """
     if not shutil.which("sbatch"):
         raise InputError("--cluster slurm needs sbatch: run it on a login node")
     logs = plan.store.logs

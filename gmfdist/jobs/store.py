@@ -30,6 +30,7 @@ from gmfdist.reporting.report import report_text
 FORMAT = 1
 DONE, NOT_CONVERGED, FAILED, PENDING = STATUSES = ("done", "not-converged", "failed", "pending")
 _ABANDONED_SECONDS = 3600
+"""A temporary file that has not been written for this long is taken to be abandoned."""
 
 
 class State(NamedTuple):
@@ -42,7 +43,7 @@ class State(NamedTuple):
 
 
 def load_json(path: Path) -> dict[str, Any]:
-    """The object in a file; empty if the file is missing or damaged."""
+    """Return the JSON object in a file, or an empty one if the file is missing or damaged."""
     try:
         content = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -51,6 +52,8 @@ def load_json(path: Path) -> dict[str, Any]:
 
 
 class Store:
+    """A results folder, laid out as this module's docstring describes."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.data = folder / "data"
@@ -83,6 +86,7 @@ class Store:
             write_text(self._marker, json.dumps({"format": FORMAT}) + "\n")
 
     def array(self, key: str) -> Path:
+        """Return the path of the result y for this key."""
         return self.data / f"{key}.npy"
 
     def commit(self, key: str, report: dict[str, Any]) -> None:
@@ -94,10 +98,11 @@ class Store:
         temporary.replace(self.data / f"{key}.json")
 
     def fail(self, key: str, message: str) -> None:
+        """Record why this key has no result."""
         write_text(self.data / f"{key}.failed", json.dumps({"message": message}) + "\n")
 
     def state(self, key: str) -> State:
-        """A result that was cut short or deleted counts as pending."""
+        """Return the state of one key. A result that was cut short or deleted counts as pending."""
         revalidate(self.data)
         return self._state(key)
 
@@ -114,7 +119,7 @@ class Store:
         return State(FAILED, message=failure.get("message")) if failure else State(PENDING)
 
     def states(self, keys: Iterable[str]) -> dict[str, State]:
-        """Lists the folder once, so that a key with no files costs nothing."""
+        """Return the state of each key. The folder is listed once, so a key with no files costs nothing."""
         revalidate(self.data)
         present = {name.partition(".")[0] for name in self._names()}
         return {key: self._state(key) if key in present else State(PENDING) for key in set(keys)}

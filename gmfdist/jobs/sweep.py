@@ -1,4 +1,4 @@
-"""Seeing a plan through on a cluster."""
+"""Running a plan on a cluster until every launch has ended."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ _MOST_TURNS = 50
 
 
 def run(plan: Plan, connection: Connection, launcher: Launcher, progress: Callable[[int], None]) -> None:
-    """Keep the index fresh until every launch has ended. ``progress`` is told how many jobs are left."""
+    """Start the plan's launches, and keep the index up to date until all have ended.
+
+    ``progress`` is told how many jobs are left.
+    """
     store = plan.store
     left = Counter(key for key in plan.keys if plan.states[key].status == PENDING)
     running = [_Task(connection, batch, launcher) for batch in plan.batches(connection.workers.slots)]
@@ -44,12 +47,15 @@ def run(plan: Plan, connection: Connection, launcher: Launcher, progress: Callab
 
 
 class _Task:
+    """The Dask task of one batch, which is submitted again if Dask gives it up for lost workers."""
+
     def __init__(self, connection: Connection, batch: Batch, launcher: Launcher) -> None:
         self.batch, self.turn = batch, 0
         self.start = partial(dispatch.start, connection.client, batch, launcher, connection.workers)
         self.future = self.start()
 
     def ended(self) -> bool:
+        """Return whether the task is over. If it failed for good, its pending jobs are marked as failed."""
         if not self.future.done():
             return False
         try:
