@@ -21,22 +21,25 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 
 # These only tune speed, and were set on the sweep: whatever they are, only a proven bound is accepted.
-MARGIN = 0.98  # of the tolerance is aimed at, since the norm of y is measured only once y is formed
-COMPRESSION_SHARE = 0.1  # of the tolerance is left for what a compressed basis loses
-_NEGLIGIBLE, _MINOR = 0.02, 0.3  # shares of a bound: not worth a step; not worth one if the goal is lost
-_ONE_DIGIT = 0.1  # the relative error that leaves one
-_FEW_STEPS = 1e3  # gain this factor, and cost less than a count of singular values
-_STALLED_NEAR = 30  # times the floor: a stall above this is not due to rounding
-_FRACTIONS = 0.6, 0.999  # of the least Ritz value, to try as lower ends: the first is likelier to hold
-_NEWS, _LOWER_FLOOR = 1.0005, 0.8  # what a trial must gain on the known lower end, and on the first's floor
-_SETTLING = 10  # steps, which cost less than a count at a Ritz value that is still too high
-_FAR_ABOVE = 10  # times the goal: an early floor this high will not come down to it
+MARGIN = 0.98  # the share of the tolerance that is aimed at, since ‖y‖ is measured only once y is formed
+COMPRESSION_SHARE = 0.1  # the share of the tolerance that is left for what a compressed basis loses
+# The share of a bound that is not worth a step, and the share that is not worth one if the goal is lost.
+_NEGLIGIBLE, _MINOR = 0.02, 0.3
+_ONE_DIGIT = 0.1  # the relative error that leaves one correct digit
+_FEW_STEPS = 1e3  # the factor that a few steps gain, at less cost than an inertia count
+_STALLED_NEAR = 30  # the multiple of the floor above which a stall is not due to rounding
+# The fractions of the least Ritz value that are tried as lower ends. The first is likelier to hold.
+_FRACTIONS = 0.6, 0.999
+# The factors by which a trial must raise the known lower end, and a second one lower the first's floor.
+_NEWS, _LOWER_FLOOR = 1.0005, 0.8
+_SETTLING = 10  # the steps to take first, which cost less than an inertia count at too high a Ritz value
+_FAR_ABOVE = 10  # the multiple of the goal from which an early floor will not come down to it
 CLOSE_GAIN = 300  # the most that measuring the rounding of Ritz pairs gains on its model
-_LIKELY_NULL = 1e-9  # of σmax: a Ritz value below this may be stuck on its way to the null space
+_LIKELY_NULL = 1e-9  # the fraction of σmax below which a Ritz value may be stuck on its way to the null space
 
 
 def goals(norm: Any, tol: float, atol: Any) -> Any:
-    """The errors that may be accepted in iterates of these norms."""
+    """Return the absolute errors that may be accepted in iterates of the given norms."""
     return np.maximum(MARGIN * tol / (1 + tol) * norm, atol)
 
 
@@ -62,8 +65,10 @@ class ConditionalBound(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """The outcome of one check, with the bounds that led to it."""
+
     outcome: Outcome
-    proven: ConditionalBound  # the best from what is known
+    proven: ConditionalBound  # the best bound from what is known of the spectrum
     predicted: ConditionalBound  # what the run is working towards, which may need a better lower end
     out_of_reach: float = 0.0  # if the run stops early: the least relative error that rounding leaves
 
@@ -76,7 +81,7 @@ class Decision(NamedTuple):
 
     @property
     def marginal(self) -> bool:
-        """For a bound without the defects: whether it passes so narrowly that they will undo that."""
+        """Whether a bound that omits the defects passes so narrowly that they will make it fail."""
         bound, goal, _ = self.predicted
         return (
             bound.main > _MINOR * goal and goal - _MINOR * min(bound.noise, bound.floor) < bound.total <= goal
@@ -89,19 +94,26 @@ class Decision(NamedTuple):
 
     @property
     def badness(self) -> tuple[bool, bool, bool, bool, float]:
-        """Among decisions on one iterate. A floor loses to any that leaves the goal, or a digit, in reach."""
+        """A key that orders the decisions on one iterate, with the best first.
+
+        A decision loses to any whose floor leaves the goal, or one digit, in reach where its own does not.
+        """
         bound, goal, _ = self.predicted
         no_digit = bound.floor > _ONE_DIGIT * bound.norm
         return self.outcome != Outcome.ACCEPT, not self.succeeds, bound.floor > goal, no_digit, bound.total
 
     def needs_defects(self, convergence: Convergence) -> bool:
-        """For bounds without the defects: whether they say stop, or can no longer be told from noise."""
+        """Return whether to measure the defects, for a decision that was made without them.
+
+        They are needed once the bound says stop, has stalled, or can no longer be told from noise.
+        """
         bound = self.predicted.bound
         noisy = bound.main <= (_NEGLIGIBLE if convergence.gains(self.distance) else 1) * bound.noise
         return self.outcome != Outcome.GO_ON or noisy or convergence.stalled
 
     @property
     def needs_sharper_defects(self) -> bool:
+        """Whether a sharper measurement of the defects might change the decision."""
         bound = self.predicted.bound
         sharp = max(bound.defects, bound.noise) < _ONE_DIGIT * bound.total
         return not self.succeeds and not (self.outcome == Outcome.GO_ON and sharp)
@@ -109,7 +121,7 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """All that a decision rests on."""
+    """Everything that a decision on one function and one vector rests on."""
 
     target: Target
     start: Start
@@ -120,12 +132,16 @@ class Evidence:
     ritz: RitzValues
     stalled: bool = False
     final: bool = False  # whether the recurrence can take no more steps
-    exhausted: bool = False  # whether that is because the space has run out
-    may_ask: bool = True  # for a lower end
+    exhausted: bool = False  # whether the Krylov space has run out
+    may_ask: bool = True  # whether a lower end may be asked for
     impatient: bool = False  # whether to stop as soon as the tolerance is known to be lost
 
     def bound(self, lower: float | None, full_rank: bool = False, smooth: bool = False) -> ConditionalBound:
-        """``smooth`` lets f go on below the rank tolerance, whatever that adds to the bound."""
+        """Return the bound that holds if no positive singular value lies below ``lower``.
+
+        ``full_rank`` also assumes that there is no null space. ``smooth`` lets f go on below the rank
+        tolerance, whatever that adds to the bound.
+        """
         region, tol = self.spectrum.region(lower, self.target, full_rank), self.tol
         way = form_bound if self.target.quadratic else error_bound
         bound = way(self.projection, self.target, region, self.start, math.inf if smooth else tol)
@@ -133,10 +149,12 @@ class Evidence:
 
     @property
     def lower_end_in_doubt(self) -> bool:
+        """Whether a Ritz value lies below a lower end that was only given or assumed."""
         return self.ritz.below_lower_end(self.projection, self.spectrum) > 0
 
 
 def decide(e: Evidence) -> Decision:
+    """Decide whether to accept the iterate, take more steps, establish a lower end, or give up."""
     known = _known_bounds(e)
     proven = min(known, key=lambda each: (not each.passes, each.bound.total))
     if proven.passes:
@@ -177,9 +195,9 @@ def decide(e: Evidence) -> Decision:
 
 
 def _out_of_reach(e: Evidence, predicted: ConditionalBound) -> float:
-    """The relative error that rounding in A alone leaves, if that is far above the tolerance; else 0.
+    """Return the relative error that rounding in A alone leaves if it is far above the tolerance, or else 0.
 
-    It takes the kindest lower end: one Ritz value may belong to the null space, but not two.
+    The most favourable lower end is assumed: one Ritz value may belong to the null space, but not two.
     """
     if (
         not e.impatient
@@ -195,6 +213,7 @@ def _out_of_reach(e: Evidence, predicted: ConditionalBound) -> float:
 
 
 def _known_bounds(e: Evidence) -> list[ConditionalBound]:
+    """Return the bounds that need no new lower end, and refuse an f that is undefined on the spectrum."""
     known = [e.bound(None)]
     _refuse_undefined(e, known[0].bound.undefined)
     if not known[0].passes and e.spectrum.lower is not None and not e.lower_end_in_doubt:
@@ -205,7 +224,10 @@ def _known_bounds(e: Evidence) -> list[ConditionalBound]:
 
 
 def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBound | None:
-    """The bound under a lower end that the Ritz values suggest, but for ``null`` of them, if that is news."""
+    """Return the bound under a lower end that the Ritz values suggest, or None if it is no better end.
+
+    The least ``null`` Ritz values are taken to belong to the null space.
+    """
     spectrum, sigma, best = e.spectrum, e.ritz.sigma[null:], None
     if spectrum.status == LowerEnd.CERTIFIED:  # One below that end is on its way to the null space.
         sigma = sigma[sigma >= spectrum.lower]
@@ -224,9 +246,9 @@ def _trial(e: Evidence, null: int, if_full_rank: bool = False) -> ConditionalBou
 
 
 def _closer_lower_end(e: Evidence) -> ConditionalBound | None:
-    """The bound under the least lower end that passes, among those that a search by counts stepped over.
+    """Return the bound under the least lower end that passes, among those that inertia counts skipped.
 
-    No Ritz value suggests these if the start vector misses the smallest singular values.
+    No Ritz value suggests such an end if the start vector misses the smallest singular values.
     """
     lower, ceiling = e.spectrum.lower, e.spectrum.ceiling
     if not (e.may_ask and lower and e.spectrum.status == LowerEnd.CERTIFIED and ceiling < math.inf):
@@ -238,8 +260,10 @@ def _closer_lower_end(e: Evidence) -> ConditionalBound | None:
 
 
 def _past_transit(e: Evidence, trial: ConditionalBound | None) -> ConditionalBound | None:
-    """Rounding keeps feeding the null space. A Ritz value that seems to run there, and alone puts the goal
-    out of reach, is taken to have arrived. If it is a singular value after all, the lower end will fail.
+    """Return the trial, or a better one that assigns the least Ritz value to the null space.
+
+    Rounding keeps feeding the null space. A Ritz value that seems to run there, and alone puts the goal out
+    of reach, is taken to have arrived. If it is a singular value after all, the lower end will fail.
     """
     if trial is None or trial.bound.floor < trial.goal or not e.ritz.isolated or e.ritz.converged:
         return trial
@@ -262,6 +286,7 @@ def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_e
 
 
 def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:
+    """Return the reason why a run that stops here has missed the tolerance."""
     bound, goal, _ = predicted
     above_floor = bound.main > bound.floor or bound.floor < goal or bound.total >= bound.norm
     if e.final and not e.exhausted and above_floor:
@@ -275,7 +300,11 @@ def _failure(e: Evidence, predicted: ConditionalBound) -> Outcome:
 
 
 def _refuse_undefined(e: Evidence, point: float | None) -> None:
-    """Only the least Ritz value can lie outside the positive singular values."""
+    """Raise an error if f is undefined at the Ritz value ``point``, and that lies within the spectrum.
+
+    Only the least Ritz value can lie outside the positive singular values, so it counts only once it has
+    converged or the run is over.
+    """
     target, least = e.target, min(e.ritz.sigma, default=math.inf)
     if point is None or point < least or (point == least and not (e.ritz.converged or e.final)):
         return
@@ -285,12 +314,12 @@ def _refuse_undefined(e: Evidence, point: float | None) -> None:
 
 
 def improvement(decision: Decision, best: Bound | None) -> Bound | None:
-    """The iterate to keep instead of the ``best`` so far, with a proven bound; None if that one stays."""
+    """Return the proven bound of the iterate that replaces the ``best`` so far, or None if that one stays."""
     proven, likely = decision.proven.bound, decision.predicted.bound
     # A bound above ‖y‖ says nothing of which iterate is better; the later one usually is.
     if decision.outcome != Outcome.ACCEPT and best is not None and best.total < min(proven.total, best.norm):
         return None
     if proven.total < proven.norm or likely.total >= proven.total or proven.rule is not None:
         return proven
-    # The likelier iterate, then, with a bound by the triangle inequality.
+    # Keep the likelier iterate, with a bound by the triangle inequality.
     return replace(likely, main=proven.main + proven.norm + likely.norm, floor=proven.floor)

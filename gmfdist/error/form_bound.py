@@ -14,11 +14,14 @@ from gmfdist.krylov.target import Start, Target
 from gmfdist.spectrum.region import Region
 
 _CANCELS = 1e-3
-"""Relative to σmax: below this, rounding in h(σ²) − h(0) would swamp its quotient by σ²."""
+"""The fraction of σmax below which rounding in h(σ²) − h(0) would swamp its quotient by σ²."""
 
 
 def _rule(projection: Projection, target: Target, region: Region) -> tuple[Rule, float]:
-    """And what it leaves out: for a start Aᴴ b, φ = f/σ² goes on as a straight line where it is not known."""
+    """Return the Gauss rule for the target, and a bound on what the rule leaves out.
+
+    For a start vector Aᴴ b, φ = f/σ² goes on as a straight line near 0, where it is not known accurately.
+    """
     if not target.order:
         return rule(projection, target, region), 0.0
     edge = max(region.low, _CANCELS * region.high * bool(target.offset))
@@ -35,7 +38,7 @@ def _rule(projection: Projection, target: Target, region: Region) -> tuple[Rule,
 
 
 def enclosure(found: Rule) -> tuple[complex, float]:
-    """The middle of that of ∫ φ, and its radius."""
+    """Return the middle and the radius of the rule's enclosure of ∫ φ."""
     parts = np.column_stack([found.phi.real, found.phi.imag][: 1 + np.iscomplexobj(found.phi)])
     low, high = found.enclose(parts)
     if not np.isfinite(high - low).all():
@@ -45,7 +48,10 @@ def enclosure(found: Rule) -> tuple[complex, float]:
 
 @np.errstate(all="ignore")
 def form_bound(projection: Projection, target: Target, region: Region, start: Start, tol: float) -> Bound:
-    """For a b of norm 1. The floor is that of y, which bᴴy cannot exceed."""
+    """Return bᴴy and a bound on its error, for a b of norm 1.
+
+    The floor is that of the vector y, since the error of bᴴy cannot exceed the error of y.
+    """
     bound = error_bound(projection, target, region, start, tol)
     value, main = bound.unit * start.length * np.vdot(projection.beta, bound.weights), bound.main
     if not np.iscomplexobj(target.sample.values):

@@ -26,23 +26,30 @@ from gmfdist.parallel.floating import EPS
 from gmfdist.spectrum.region import SAMPLING, Region, null_points, points, squares_apart, stretch
 
 _BESIDE = 2e-5
-"""Relative to θ_j: G is taken this far on either side, in place of G(θ_j). Any value keeps the bound true,
-since r is orthogonal to (M − θ_j)⁻¹ r; this one balances cancellation against curvature."""
+"""The distance, relative to θ_j, at which G is taken on either side in place of G(θ_j).
+
+Any value keeps the bound true, since r is orthogonal to (M − θ_j)⁻¹ r. This one balances cancellation against
+curvature.
+"""
 
 
 @dataclass(frozen=True)
 class Rule:
-    """For one φ and for functions of it. Its places are the nodes, two beside each, and the points."""
+    """A Gauss rule, with the values that enclose the integral of φ or of a function of φ.
+
+    Values are listed by place. The places are the nodes, the points just below them, the points just above
+    them, and then the sample ``points``.
+    """
 
     nodes: Projection
     beside: np.ndarray
-    """How far, on the axis of M."""
+    """The distance from each node to the two places beside it, on the axis of M."""
     points: np.ndarray
-    """Ascending σ, where −σ² stands for a negative eigenvalue."""
+    """The sample points σ, ascending. A negative σ stands for the eigenvalue −σ²."""
     joined: np.ndarray
-    """Whether the spectrum may fill the stretch from a point to the next."""
+    """Whether the spectrum may fill the interval from each sample point to the next."""
     phi: np.ndarray
-    """At each place."""
+    """The value of φ at each place."""
 
     @property
     def weights(self) -> np.ndarray:
@@ -54,14 +61,17 @@ class Rule:
 
     @property
     def squares(self) -> np.ndarray:
-        """The x of each place."""
+        """The position x of each place on the axis of M."""
         theta = self.nodes.theta
         around = theta - self.beside, theta + self.beside
         return np.concatenate([theta, *around, self.points * np.abs(self.points)])
 
     @np.errstate(all="ignore")
     def enclose(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on ∫ g, but for rounding and defects, for each column of a real g's ``values`` by place."""
+        """Return lower and upper bounds on ∫ g, which leave out rounding and the defects.
+
+        Each column of ``values`` holds one real function g, with a row for each place.
+        """
         nodes, k = self.nodes, len(self.beside)
         gauss, w = self.weights @ values[:k], nodes.beta * nodes.coupling
         values = values - values[0]  # so that the null space adds nothing to what cancels
@@ -79,7 +89,10 @@ class Rule:
         return gauss - below, gauss + above
 
     def _majorant(self, H: np.ndarray, cauchy: np.ndarray) -> np.ndarray:
-        """Σ b_i for each column. Each stretch leans on its largest term, and then all b_i shrink alike."""
+        """Return Σ b_i for a majorant of each column of H, as in the module's docstring.
+
+        Each interval of the sample is covered by its largest term, and then all b_i shrink by one factor.
+        """
         H = np.maximum(np.maximum(H[1:], H[:-1])[self.joined], 0)
         V = cauchy * np.abs(self.nodes.coupling)
         # The Ritz vectors and r are orthonormal, so a unit combination of them gives a term too. These two
@@ -101,13 +114,13 @@ class Rule:
 
 
 def null_rule(target: Target) -> Rule:
-    """For a vector that M maps to 0."""
+    """Return the rule for a vector that M maps to 0."""
     nodes = Projection(np.zeros(1), np.ones(1), np.zeros(1), np.empty(0))
     return Rule(nodes, np.ones(1), np.ones(2), np.ones(1, bool), np.full(5, target.at_null))
 
 
 def _zones(target: Target, projection: Projection, region: Region) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The parts of the region, ascending: for each its points, and f there."""
+    """Return the sample points and the values of f for each connected part of the region, ascending."""
     s, f_s, _ = points(target, projection, region)
     s, first = np.unique(s, return_index=True)
     f_s, sigma = f_s[first], projection.sigma[projection.sigma > region.cut]
@@ -127,7 +140,7 @@ def rule(
     region: Region,
     phi: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda s, f: f,
 ) -> Rule:
-    """``phi`` gives φ from σ and f."""
+    """Return the Gauss rule of a projection. ``phi`` computes φ from σ and f(σ)."""
     sigma, theta = projection.sigma, projection.theta
     kept = np.tile(sigma > region.cut, 3)
     beside = _BESIDE * np.where(sigma > region.cut, theta, np.maximum(np.abs(theta), EPS * region.high**2))

@@ -13,7 +13,10 @@ MINOR = 0.3
 def outcomes(
     main: np.ndarray, floor: np.ndarray, goal: np.ndarray, before: np.ndarray | None
 ) -> list[Outcome]:
-    """For each vector. ``before`` is what ``main`` was a correction ago."""
+    """Decide for each vector whether to accept it, refine it again, or give up.
+
+    ``before`` is what ``main`` was before the last correction.
+    """
     stuck = (main <= MINOR * floor) & (floor > goal) | (False if before is None else ~(main < before / 2))
     return [
         Outcome.ACCEPT if passes else Outcome.FLOOR_REACHED if stopped else Outcome.GO_ON

@@ -1,1 +1,1 @@
-"""The mathematics: recurrences, the projected problem and the error bound. Knows no engine."""
+"""The Krylov recurrences and their projected problems. They do not depend on any one backend."""

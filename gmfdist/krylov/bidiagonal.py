@@ -3,7 +3,7 @@
     A Q = P B,    Aᴴ P = Q Bᴴ + β_k q_{k+1} e_kᵀ
 
 Rounding acts on A, not on AᴴA. Since P f◇(B) = A Q g(BᴴB), only Q is kept.
-A step: one product with A, one with Aᴴ, two reductions.
+A step takes one product with A, one with Aᴴ, and two reductions.
 """
 
 from __future__ import annotations
@@ -23,12 +23,14 @@ from gmfdist.parallel.floating import EPS
 
 
 def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = False) -> Projection:
-    """For B with diagonal α and superdiagonal β; the last β is the norm of the residual."""
+    """Return the projection for B with diagonal α and superdiagonal β. The last β is the residual's norm."""
     U, sigma, V = bidiagonal_svd(alpha, beta[:-1], polished=orthogonal)
     return Projection(sigma, V[0].copy(), beta[-1] * sigma * U[-1], V)
 
 
 class Bidiagonal(Recurrence):
+    """Golub-Kahan bidiagonalization that stores up to ``keep`` vectors, and else makes a second pass."""
+
     def __init__(self, M: Operator, start: Block, keep: int, keep_left: bool = False) -> None:
         super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
@@ -88,7 +90,7 @@ class Bidiagonal(Recurrence):
         return self._finish(requests, self._Q.combine(requests, self._run(first_pass=False)))
 
     def factors(self) -> tuple[Block, np.ndarray, Block]:
-        """P, B and Q of the first vector; needs ``keep_left``."""
+        """Return P, B and Q for the first start vector. This needs ``keep_left``."""
         alpha, beta = self._entries(0)
         return self._P.vectors(0), np.diag(alpha) + np.diag(beta[:-1], 1), self._Q.vectors(0)
 

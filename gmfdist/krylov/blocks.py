@@ -10,7 +10,7 @@ from gmfdist.parallel.space import Space
 
 
 def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
-    """w −= factors · x, in place and without a temporary."""
+    """Subtract factors[j] · x[j] from each row w[j], in place and without a temporary."""
     if w.shape[1]:
         w, x = w.view(float), x.view(float)
         for j, factor in enumerate(factors.tolist()):  # Iterating over an array costs more than a short axpy.
@@ -18,11 +18,12 @@ def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
 
 
 def inverse(values: np.ndarray) -> np.ndarray:
-    """1/values, and 0 for 0: a vector that has run out stays zero."""
+    """Return 1/values, with 0 for 0, so that a vector that has run out stays zero."""
     return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
 
 
 def divide(w: Block, lengths: np.ndarray) -> Block:
+    """Divide each row of w by its length in place, and return w. A length of 0 gives a zero row."""
     for j, length in enumerate(lengths.tolist()):
         row = w[j]
         row *= 1 / length if length else 0.0

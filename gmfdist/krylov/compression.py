@@ -25,12 +25,12 @@ from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 
 # These only tune speed, and were set on grids and the sweep.
-_CUT = 2e-2  # of what may be lost: a direction that is worth less goes
-_SPACING = 0.5  # of the logarithms of the contour's points
-_BELOW, _BEYOND = 1e-2, 1e2  # their reach, in θmin and in θmax
-_DIAMETER = 2  # of a circle, in θmax
-_NOISE = 100 * EPS  # of a vector is rounding; of θmax, a Ritz value of the null space
-MOST_EXACT = 600  # steps, beyond which finding all Ritz vectors takes longer than sketching them
+_CUT = 2e-2  # the share of the allowed loss below which a direction is dropped
+_SPACING = 0.5  # the spacing of the logarithms of the contour's points
+_BELOW, _BEYOND = 1e-2, 1e2  # the two ends of the contour, in multiples of θmin and of θmax
+_DIAMETER = 2  # the diameter of a circular contour, in multiples of θmax
+_NOISE = 100 * EPS  # the relative size of rounding in a vector, and of a null Ritz value beside θmax
+MOST_EXACT = 600  # the number of steps beyond which finding all Ritz vectors is slower than sketching them
 
 
 class Pending(NamedTuple):
@@ -44,8 +44,10 @@ class Pending(NamedTuple):
 
 
 def _contour(least: float, top: float, entire: bool) -> np.ndarray:
-    """The negative axis, where a φ that is singular at 0 has its cut. An ``entire`` one grows there, and
-    takes the upper half of a circle through 0 around the spectrum. The points crowd towards 0.
+    """Return points on the contour, which crowd towards 0.
+
+    The contour is the negative axis, where a φ that is singular at 0 has its cut. An ``entire`` φ grows
+    there, so it takes the upper half of a circle through 0 around the spectrum.
     """
     t = np.exp(np.arange(math.log(_BELOW * max(least / top, _NOISE)), math.log(_BEYOND), _SPACING))
     return _DIAMETER * top * t / (t - 1j) if entire else -top * t
@@ -56,7 +58,10 @@ def _real(columns: np.ndarray) -> np.ndarray:
 
 
 def _sketch(alpha: np.ndarray, beta: np.ndarray, entire: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Ritz pairs of T from the span of R(z) e₁ and R(z) e_j, which serve as its own for a smooth φ."""
+    """Return Ritz pairs of T from the span of R(z) e₁ and R(z) e_j.
+
+    For a smooth φ they serve as well as the eigenpairs of T.
+    """
     least = la.eigvalsh_tridiagonal(alpha, beta, select="i", select_range=(0, 0))[0]
     ends = np.zeros((len(alpha), 2))
     ends[0, 0] = ends[-1, 1] = 1
@@ -69,6 +74,7 @@ def _sketch(alpha: np.ndarray, beta: np.ndarray, entire: bool) -> tuple[np.ndarr
 
 
 def _times(alpha: np.ndarray, beta: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Return T X, for the tridiagonal T with diagonal α and off-diagonal β."""
     product = alpha[:, None] * X
     product[1:] += beta[:, None] * X[:-1]
     product[:-1] += beta[:, None] * X[1:]
@@ -92,14 +98,17 @@ def _phi(target: Target, sigma: np.ndarray) -> np.ndarray:
 
 
 def _resolvable(columns: np.ndarray) -> np.ndarray:
-    """Without those that are 0, and none so long that its rounding errors would seem worth keeping."""
+    """Drop the zero columns, and shorten any so long that its rounding errors would seem worth keeping."""
     lengths = np.linalg.norm(columns, axis=0)
     return columns[:, lengths > 0] / np.maximum(_NOISE * lengths[lengths > 0], 1)
 
 
 @np.errstate(all="ignore")
 def needed(alpha: np.ndarray, beta: np.ndarray, pending: Sequence[Pending]) -> np.ndarray:
-    """Coefficient vectors, one a column, scaled so that a part of norm 1 may be dropped."""
+    """Return the coefficient vectors that the pending functions may need, as columns.
+
+    They are scaled so that a part of norm 1 may be dropped.
+    """
     entire = any(each.entire for each in pending)
     theta, Y = ritz_pairs(alpha, beta[:-1]) if len(alpha) <= MOST_EXACT else _sketch(alpha, beta[:-1], entire)
     null = theta <= _NOISE * theta[-1]
@@ -128,19 +137,22 @@ def needed(alpha: np.ndarray, beta: np.ndarray, pending: Sequence[Pending]) -> n
 
 
 def _stretch(alpha: np.ndarray, beta: np.ndarray) -> float:
-    """Bounds the Ritz values σ, and so about how much A can lengthen a combination of the basis."""
+    """Bound the Ritz values σ, and so roughly how much A can lengthen a combination of the basis."""
     return math.sqrt(np.abs(alpha).max() + 2 * beta.max())
 
 
 def settled(alpha: np.ndarray, beta: np.ndarray, request: Combination, allowed: float) -> np.ndarray:
-    """The same for a vector that is known, and may change by so much."""
+    """Return the coefficients of a vector that is already known, and may change by ``allowed``.
+
+    They are scaled as in ``needed``, so that a part of norm 1 may be dropped.
+    """
     c = request.coefficients
     least = max(_CUT * allowed / (_stretch(alpha, beta) or 1) ** request.power, _NOISE * la.norm(c), TINY)
     return _real(c[:, None]) / least
 
 
 def loss(alpha: np.ndarray, beta: np.ndarray, request: Combination, d: np.ndarray, terms: float) -> float:
-    """Bounds the error of a vector that lacks the coefficients d, after sums of so many ``terms`` in all.
+    """Bound the error of a vector that lacks the coefficients d, and took sums of ``terms`` terms in all.
 
     ‖Q d‖ ≤ ‖d‖₁ whether or not Q is orthogonal, and ‖A Q d‖² ≤ ‖Q d‖ ‖M Q d‖, where M Q is known.
     """

@@ -1,6 +1,6 @@
 """Conjugate gradients for (M + shift) x = r. No bound rests on them: the residual is measured afterwards.
 
-A step: one product with M, two reductions. Storage: four vectors.
+A step takes one product with M and two reductions. Four vectors are stored.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from gmfdist.parallel import Comm
 
 
 class ConjugateGradients:
-    """For each vector of a block, in step. Every method is collective."""
+    """Conjugate gradients for all the vectors of a block, in step. Every method is collective."""
 
     def __init__(self, comm: Comm, shift: float, r: Block) -> None:
         self.comm, self.shift = comm, shift

@@ -14,6 +14,8 @@ from gmfdist.operators.operator import Operator
 
 
 class Diagonalization(Recurrence):
+    """A recurrence that is complete from the start, with the eigenvectors of M for its basis."""
+
     name = "full"
 
     def __init__(self, M: Operator, start: Block, basis: Eigenbasis) -> None:
@@ -25,7 +27,7 @@ class Diagonalization(Recurrence):
         raise AssertionError("the space is complete")
 
     def project(self, j: int) -> Projection:
-        """LAPACK's error is a few dozen eps, and is allowed for as a long run's drift is."""
+        """Return all eigenpairs. LAPACK's error of a few dozen eps is allowed for as a long run's drift."""
         theta, identity = self._basis.values, sp.identity(self.size, format="csr")
         return Projection.of_eigenpairs(theta, self._beta[j], np.zeros(self.size), identity).drifting()
 

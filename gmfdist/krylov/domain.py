@@ -1,4 +1,4 @@
-"""Where f is defined. It need not be beyond the singular values, but their enclosure reaches further."""
+"""The domain of f. It need not reach beyond the singular values, although their enclosure does."""
 
 from __future__ import annotations
 
@@ -12,26 +12,29 @@ from gmfdist.errors import InputError
 
 _POINTS = 1000
 _NARROWING = 64
-"""The gap around an edge narrows this many times in a round, so ten rounds leave nothing of it."""
+"""The factor by which the gap around an edge narrows in a round. Ten rounds leave nothing of it."""
 _ROUNDS = 10
 
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Domain(NamedTuple):
-    """Its ends on both axes. No σ² need hit the last z, and f may be as steep there as a root."""
+    """The ends of the domain of f, both as σ and as the user's z.
+
+    Both are kept because no σ² need hit the last z exactly, and f may be as steep there as a root.
+    """
 
     sigma: tuple[float, float] = (0.0, math.inf)
     z: tuple[float, float] = (-math.inf, math.inf)
 
 
 def no_value(values: Any) -> Any:
-    """NaN, unless it is the other part of a complex number that overflowed."""
+    """Return where the values are NaN, except in a complex number whose other part overflowed."""
     return np.isnan(values) & ~np.isinf(values)
 
 
 def _edge(f: Map, inside: float, outside: float) -> float:
-    """The last point at which f is finite, on the way from ``inside`` to ``outside``."""
+    """Return the last point at which f is finite, on the way from ``inside`` to ``outside``."""
     for _ in range(_ROUNDS):
         points = np.linspace(inside, outside, _NARROWING + 1)
         first = int(np.argmin(np.isfinite(f(points))))
@@ -40,7 +43,7 @@ def _edge(f: Map, inside: float, outside: float) -> float:
 
 
 def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
-    """For an f that has no finite ``value`` within the spectrum."""
+    """Return the error to raise for an f whose ``value`` at a point within the spectrum is not finite."""
     where = f"at z = {point:.6g}, within the range of the {noun}s of A"
     if no_value(value):
         return InputError(f"f = {name} is undefined {where}")
@@ -55,7 +58,10 @@ def undefined(name: str, point: float, value: complex, noun: str) -> InputError:
 
 
 def domain(f: Map, argument: Map, low: float, top: float, high: float) -> Domain:
-    """Of f(argument(σ)): [low, high], moved in past where that is NaN. ``top`` is a σ."""
+    """Find the domain of f(argument(σ)), by moving the ends of [low, high] in past where it is NaN.
+
+    ``top`` is one more σ at which f is tried.
+    """
     points = np.unique([*np.geomspace(low, high, _POINTS), *np.linspace(low, high, _POINTS), top])
     values = f(z := argument(points))
     if not len(finite := np.flatnonzero(np.isfinite(values))):

@@ -4,7 +4,8 @@
 
 The relation holds to rounding whether or not Q stays orthogonal, and the error bound needs no more
 (Druskin, Greenbaum and Knizhnerman). Rounding acts on M, so the floor grows as κ².
-A step: one product with M, and one reduction, or two if β is small. Storage: four vectors and the storage.
+A step takes one product with M and one reduction, or two if β is small. Four vectors are held, besides the
+stored basis.
 """
 
 from __future__ import annotations
@@ -25,11 +26,14 @@ from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
 
 _CANCELLED = 1 / 16
-"""Of ‖w‖²: a β² below this share has lost too many digits to the subtraction, and is measured instead."""
+"""The share of ‖w‖² below which β² has lost too many digits to the subtraction, and is measured instead."""
 _LONGEST = 2.0**16
-"""A vector is scaled back to norm 1 once it is so long or so short: its products stay far from overflow."""
+"""The length, or inverse length, at which a vector is scaled back to 1 to keep products from overflow."""
 _GROWTH, _FULL = 2.5, 1.25
-"""Times the vectors that a compression left: the next is due then; with less room, two passes are faster."""
+"""Two multiples of the number of vectors that a compression left.
+
+The next compression is due at the first. With a capacity below the second, two passes are faster.
+"""
 
 
 def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
@@ -38,7 +42,7 @@ def _project(alpha: np.ndarray, beta: np.ndarray) -> Projection:
 
 
 class _Scaled(NamedTuple):
-    """Basis vectors as ``block`` over ``lengths``, which spares most steps a sweep over them."""
+    """Basis vectors, held as the rows of ``block`` over ``lengths`` so that few steps rescale them."""
 
     block: Block
     lengths: np.ndarray
@@ -48,7 +52,7 @@ class Lanczos(Recurrence):
     def __init__(
         self, M: Operator, start: Block, keep: int, formed: bool = True, room: float = math.inf
     ) -> None:
-        """It holds up to ``keep`` vectors, and is ``crowded`` once it has ``room`` of them."""
+        """Start a run that stores up to ``keep`` vectors, and is ``crowded`` once it has ``room`` of them."""
         super().__init__(M, start)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
@@ -73,6 +77,7 @@ class Lanczos(Recurrence):
         return self._storage.stored and self._storage.held >= self._due
 
     def _spare(self, *in_use: _Scaled) -> Block:
+        """Return a work block that shares no memory with the vectors in use."""
         free = [
             block for block in self._spares if not any(np.may_share_memory(block, q.block) for q in in_use)
         ]
@@ -81,7 +86,7 @@ class Lanczos(Recurrence):
         return free[0] if free else self._spares[-1]
 
     def _next(self, k: int, previous: _Scaled, q: _Scaled, out: Block) -> _Scaled:
-        """β_k q_{k+1} = M q_k − β_{k−1} q_{k−1} − α_k q_k. The first pass finds α_k and β_k."""
+        """Form β_k q_{k+1} = M q_k − β_{k−1} q_{k−1} − α_k q_k. The first pass also finds α_k and β_k."""
         w = self.M.times(q.block, out, formed=self._formed)
         if k:
             subtract(w, self.beta[k - 1] * q.lengths * inverse(previous.lengths), previous.block)
@@ -116,6 +121,7 @@ class Lanczos(Recurrence):
         self.exhausted |= self.beta[-1] <= EPS * np.abs(self.alpha[-1])
 
     def _replay(self) -> Iterator[Block]:
+        """Yield the basis again, unscaled, from the coefficients of the first pass."""
         previous = q = _Scaled(self._start, np.ones(len(self._start)))
         for k in range(self.size):
             yield q.block
@@ -134,7 +140,10 @@ class Lanczos(Recurrence):
     def compress(
         self, pending: Sequence[Sequence[Pending]], known: Sequence[tuple[Combination, float]]
     ) -> None:
-        """Keep what each basis may need: for its ``pending`` functions, and for requests within an error."""
+        """Compress each basis to what its ``pending`` functions and its ``known`` requests may need.
+
+        Each known request comes with the error that it may suffer.
+        """
 
         def wanted(j: int) -> np.ndarray:
             entries = self._entries(j, self.sizes[j])
@@ -151,7 +160,7 @@ class Lanczos(Recurrence):
             storage.forget()
 
     def _apart(self, q: _Scaled) -> _Scaled:
-        """A copy that is not in the storage."""
+        """Return a copy of q that lies outside the basis storage."""
         (block := self._spare(self._previous, self._q))[:] = q.block
         return q._replace(block=block)
 
@@ -167,7 +176,7 @@ class Lanczos(Recurrence):
         return self._finish(requests, self._storage.combine(requests, self._replay()))
 
     def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        """The products with A get the room of the basis."""
+        """Form the last vectors, and free the basis first so that the products with A can use its memory."""
         vectors = self._storage.combine(requests, self._replay())
         self.close()
         return self._finish(requests, vectors)

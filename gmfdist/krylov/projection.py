@@ -12,11 +12,11 @@ import numpy as np
 from gmfdist.parallel import Comm
 
 NOISE = 10
-"""How many times the backward error a Ritz value of the null space may be."""
+"""The greatest size of a Ritz value of the null space, in multiples of the backward error."""
 
 
 class CloseDefects(NamedTuple):
-    """Those of the first few Ritz vectors, from precise products, in the norm of (M + shift²)⁻¹.
+    """The defects of the first few Ritz vectors, from precise products, in the norm of (M + shift²)⁻¹.
 
     They include whatever rounding has done to these Ritz pairs, which then needs no model.
     """
@@ -24,12 +24,14 @@ class CloseDefects(NamedTuple):
     defects: np.ndarray
     shift: float
     errors: np.ndarray
-    """Of their measurement, in the plain norm."""
+    """The error in the measurement of each defect, in the plain norm."""
 
 
 @dataclass(frozen=True)
 class Projection:
-    """With Ritz values σ_i² of M and Ritz vectors v_i, the unit start vector is Σ β_i v_i, and
+    """The Ritz pairs of one start vector, and their residuals.
+
+    With Ritz values σ_i² of M and Ritz vectors v_i, the unit start vector is Σ β_i v_i, and
 
         M v_i − σ_i² v_i = coupling_i · r + Σ_j defects_ji · z_j
 
@@ -38,13 +40,13 @@ class Projection:
     """
 
     sigma: np.ndarray
-    """Ascending."""
+    """The square roots σ_i of the Ritz values, ascending."""
     beta: np.ndarray
     coupling: np.ndarray
     right: np.ndarray
-    """The v_i in the stored basis."""
+    """The coordinates of the v_i in the stored basis, as columns."""
     left: np.ndarray | None = None
-    """A v_i / σ_i in the basis P, if that is stored."""
+    """The coordinates of the A v_i / σ_i in the basis P, if that is stored."""
     squared: bool = False
     """Whether rounding acts on M, and not merely on A."""
     defects: np.ndarray | None = None
@@ -56,17 +58,20 @@ class Projection:
     dips: np.ndarray | float = 0.0
     """The Ritz values of M that are negative, where σ is 0; 0 for the others."""
     residual: np.ndarray | None = None
-    """This rank's part of r, if the next two can be measured: by solves, for an M without a factor."""
+    """This rank's part of r, if M has no factor and solves can measure ``weighted`` and ``close``."""
     weighted: tuple[float, float] | None = None
-    """Some τ, and the size of r in the norm of (M + τ²)⁻¹."""
+    """A shift τ, and the size of r in the norm of (M + τ²)⁻¹."""
     close: CloseDefects | None = None
-    """In place of the first columns of ``defects``."""
+    """The precisely measured defects that take the place of the first columns of ``defects``."""
 
     @classmethod
     def of_eigenpairs(
         cls, theta: np.ndarray, beta: np.ndarray, coupling: np.ndarray, right: Any
     ) -> Projection:
-        """From ascending Ritz values of M, which rounding can make negative, and so can an indefinite M."""
+        """Build a projection from ascending Ritz values of M.
+
+        Rounding can make some of them negative, and so can an indefinite M.
+        """
         sigma = np.sqrt(np.maximum(theta, 0))
         return cls(sigma, beta, coupling, right, squared=True, dips=np.minimum(theta, 0))
 
@@ -76,23 +81,32 @@ class Projection:
         return self.sigma**2 + self.dips
 
     def drifting(self) -> Projection:
-        """For a basis that loses orthogonality. Its repeated Ritz values were seen to cost 4 times more."""
+        """Return the projection with more rounding allowed for, as a basis that loses orthogonality needs.
+
+        The repeated Ritz values of such a basis were seen to cost 4 times more.
+        """
         return replace(self, drift=max(10.0, len(self.sigma) ** 0.5))
 
     def noise(self, high: float, rounding: float) -> float:
-        """Ritz values up to this cannot be told from 0."""
+        """Return the level up to which a Ritz value σ cannot be told from 0."""
         own = math.sqrt(NOISE * rounding) if self.squared else NOISE * rounding
         return high * max(own, min(10 * self.inexactness, 1e-7))
 
     def coefficients(self, weights: np.ndarray, power: int) -> np.ndarray:
-        """Σ weights_i v_i in the stored basis; for power 1, A times that, in P if it is stored."""
+        """Return the coordinates of Σ weights_i v_i in the stored basis.
+
+        For power 1, if P is stored, they are instead those of A times that vector, in P.
+        """
         if power and self.left is not None:
             return self.left @ (self.sigma * weights)
         return self.right @ weights
 
 
 def on_first_rank(comm: Comm, project: Callable[[], Projection]) -> Projection:
-    """The k² entries of ``right`` stay on rank 0, so the other ranks get empty ``coefficients`` from it."""
+    """Compute a projection on rank 0, and share it with the other ranks.
+
+    The k² entries of ``right`` stay on rank 0, so the other ranks get empty ``coefficients`` from it.
+    """
     kept: list[Projection] = []
 
     def to_share() -> Projection:

@@ -5,7 +5,8 @@ gives A Q = P B, and y = P f◇(B) e₁. Infinite poles are the polynomial case.
 
 The one-sided variant forms J = Qᴴ M Q = BᴴB and no P: half the work or less, with a floor that grows as κ².
 It needs no factor of M.
-A step: one solve, one product, and two Gram-Schmidt passes a basis. Storage: Q, and P if two-sided.
+A step takes one solve, one product, and two Gram-Schmidt passes for each basis. Q is stored, and so is P in
+the two-sided variant.
 """
 
 from __future__ import annotations
@@ -37,12 +38,15 @@ from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.sums import CHAIN
 
 _LEAST_NEW = 0.01
-"""Of a solve, the share that is not in the space yet. Its rounding grows by as much as cancels, and two low
-poles can both give little but the same null vector."""
+"""The least share of a solve made ahead that must be new to the space, or the solve is repeated.
+
+Its rounding error grows by as much as cancels, and two low poles can both give little but the same null
+vector.
+"""
 
 
 def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
-    """One matrix for each start vector, from blocks of columns of growing length."""
+    """Assemble one matrix for each start vector, from blocks of columns of growing length."""
     matrices = np.zeros((len(columns[0]), rows, len(columns)), columns[0].dtype)
     for i, column in enumerate(columns):
         matrices[:, : column.shape[1], i] = column
@@ -50,19 +54,19 @@ def _stack(columns: list[np.ndarray], rows: int) -> np.ndarray:
 
 
 def _reach(h: np.ndarray, negligible: float | np.ndarray) -> int:
-    """How many entries at the end of each row hold all of it but a negligible part."""
+    """Return how many entries at the end of each row hold all of it but a negligible part."""
     return int(np.any(np.sqrt(np.cumsum(np.abs(h) ** 2, axis=1)) > negligible, axis=0).sum())
 
 
 def _leaving(K: list[np.ndarray], H: list[np.ndarray], k: int, poles: Sequence[complex]) -> list[np.ndarray]:
-    """For each pole and each start vector, a unit vector orthogonal to the k − 1 columns of H − ξK."""
+    """Return for each pole and start vector a unit vector orthogonal to the k − 1 columns of H − ξK."""
     Ks, Hs = _stack(K, k), _stack(H, k)
     pencils = (Ks if cmath.isinf(xi) else Hs - xi * Ks for xi in poles)
     return [np.array([la.qr(matrix, check_finite=False)[0][:, -1] for matrix in each]) for each in pencils]
 
 
 def _project(upper: np.ndarray, c: np.ndarray, two_sided: bool) -> Projection:
-    """From B and Pᴴ A r, or from the upper triangle of J and Qᴴ M r."""
+    """Return the projection from B and c = Pᴴ A r, or if one-sided from J's upper triangle and c = Qᴴ M r."""
     if two_sided:
         U, sigma, V = svd(upper)
         return Projection(sigma, V[0].conj(), sigma * (c.conj() @ U), V, U)
@@ -76,7 +80,7 @@ class RationalGolubKahan(Recurrence):
     def __init__(
         self, M: Operator, start: Block, resolvent: Resolvent | None, two_sided: bool = True
     ) -> None:
-        """Without a resolvent, every pole must be infinite."""
+        """Start a run. Without a resolvent, every pole must be infinite."""
         super().__init__(M, start)
         self.resolvent, self.two_sided = resolvent, two_sided
         self.has_defects = resolvent is not None or not two_sided
@@ -105,7 +109,7 @@ class RationalGolubKahan(Recurrence):
         return orthonormalize(self.space, self._Q, w, max(self._reaches[-10:], default=0) + 2)
 
     def _extend(self, w: Block, pole: complex, h: np.ndarray | None = None) -> np.ndarray:
-        """Append w to Q and return its coefficients, unless it is there already with these."""
+        """Append w to Q and return its coefficients. If ``h`` gives them, w has been appended already."""
         h = self._orthonormalize(w) if h is None else h
         self._reaches.append(_reach(h[:, :-1], 0.2 * np.abs(h[:, -1:])))
         self.broke_down |= np.abs(h[:, -1]) <= BREAKDOWN * np.linalg.norm(h, axis=1)
@@ -115,14 +119,16 @@ class RationalGolubKahan(Recurrence):
         return h
 
     def _continuations(self, poles: Sequence[complex]) -> list[np.ndarray]:
-        """For each ξ, the t for which (M − ξ)⁻¹ Q t leaves the space most: t ⟂ H − ξK (Berljafa and Güttel).
+        """Return for each pole ξ the continuation vector t for which (M − ξ)⁻¹ Q t leaves the space most.
+
+        That t is orthogonal to the columns of H − ξK (Berljafa and Güttel).
 
         The last basis vector, the usual choice, loses digits when consecutive poles are far apart.
         """
         found = {xi: np.eye(self.size, dtype=self._dtype)[[-1] * self._count] for xi in poles}
         if others := [xi for xi in poles if self.poles and self.poles[-1] != xi]:
             found |= zip(others, self.comm.once(_leaving, self._K, self._H, self.size, others), strict=True)
-        for t in () if self.two_sided else found.values():  # where digits are to spare, its last entries do
+        for t in () if self.two_sided else found.values():  # A one-sided run needs only t's last entries.
             t[:, : self.size - _reach(t, 0.01)] = 0
         return list(found.values())
 
@@ -130,16 +136,21 @@ class RationalGolubKahan(Recurrence):
         return self._continuations([pole])[0]
 
     def _along(self, t: np.ndarray) -> Block:
+        """Return Q t for each start vector."""
         v = np.zeros((self._count, len(self.M.space.part)), self._dtype)
         self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
 
     def _is_far(self, pole: complex) -> bool:
-        """Far beyond the spectrum, (M − ξ)⁻¹ v is all but a multiple of v, so M v takes the place of v."""
+        """Return whether the pole lies so far beyond the spectrum that M v must replace v in the solve.
+
+        For such a pole, (M − ξ)⁻¹ v is all but a multiple of v.
+        """
         assert self.resolvent is not None
         return abs(pole) > 1e3 * self.resolvent.high**2
 
     def _solve_for(self, poles: Sequence[complex], accuracy: float) -> None:
+        """Solve for these poles from the current basis, and keep the solutions for the steps to come."""
         assert self.resolvent is not None
         ts = dict(zip(poles, self._continuations(poles), strict=True))
         blocks = {
@@ -148,7 +159,10 @@ class RationalGolubKahan(Recurrence):
         self._ahead |= {xi: (ts[xi], w) for xi, w in self.resolvent.solve_each(blocks, accuracy).items()}
 
     def look_ahead(self, poles: Sequence[complex], accuracy: float) -> None:
-        """A solve adds its own pole to the space, whichever other poles join that before it does."""
+        """Solve concurrently for the next pole and for later ones.
+
+        That is valid because a solve adds its own pole to the space, whichever other poles join it first.
+        """
         wanted = [
             xi for xi in dict.fromkeys(poles) if cmath.isfinite(xi) and not xi.imag and xi not in self._ahead
         ]
@@ -156,7 +170,10 @@ class RationalGolubKahan(Recurrence):
             self._solve_for(self.resolvent.together(wanted), accuracy)
 
     def _rational_step(self, pole: complex, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
-        """Its t and h. A solve that was made ahead is repeated if the steps since have left little of it."""
+        """Extend Q by a solve with the pole, and return its continuation vector t and its coefficients h.
+
+        A solve that was made ahead is repeated if the steps since have left little of it that is new.
+        """
         while True:
             if pole not in self._ahead:
                 self._solve_for([pole], accuracy)
@@ -168,7 +185,7 @@ class RationalGolubKahan(Recurrence):
             self._Q.size -= 1
 
     def step(self, pole: complex, accuracy: float) -> None:
-        """A complex pole brings its conjugate with it, as two steps."""
+        """Add the pole to the space. A complex pole brings its conjugate with it, as two steps."""
         if cmath.isinf(pole):
             return self._polynomial_step()
         assert self.resolvent is not None
@@ -195,6 +212,7 @@ class RationalGolubKahan(Recurrence):
         self._H.append(h)
 
     def _real_pair_step(self, pole: complex, accuracy: float) -> None:
+        """Add a conjugate pair of poles to a real basis, as the real and imaginary parts of one solve."""
         assert self.resolvent is not None
         t = self._continuation(-abs(pole))
         w = self.resolvent.solve(pole, self._along(t), accuracy)
@@ -205,7 +223,7 @@ class RationalGolubKahan(Recurrence):
         self._H += [image.real, image.imag]
 
     def _small(self, j: int) -> np.ndarray:
-        """B, or the upper triangle of J."""
+        """Return B for start vector j, or the upper triangle of J in a one-sided run."""
         k, known = self.sizes[j], len(self._J[j])
         if self._P is not None:
             return _stack([column[j : j + 1] for column in self._upper[:k]], k)[0]
@@ -246,7 +264,10 @@ class RationalGolubKahan(Recurrence):
         return replace(projection, inexactness=self._inexactness, residual=r[0] if weighable else None)
 
     def bound_defects(self, j: int, projection: Projection) -> Projection | None:
-        """Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺."""
+        """Return the projection with its defects bounded from the small matrices, or None if they cannot be.
+
+        Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺.
+        """
         k = self.sizes[j]
         if self.two_sided or self.resolvent is None or not self.resolvent.stable or k < 2:
             return None
@@ -287,6 +308,7 @@ class RationalGolubKahan(Recurrence):
     def _weighted(
         self, pole: float, projection: Projection, measure: Callable[[Solve], Projection]
     ) -> Projection | None:
+        """Call ``measure`` with a solver for M − pole. Return None if a solve fails or falls short."""
         resolvent, weight = self.resolvent, math.sqrt(-pole)
         assert resolvent is not None
         reached: list[bool] = []
@@ -317,7 +339,7 @@ class RationalGolubKahan(Recurrence):
         return self._finish(requests, vectors) if left is None else vectors
 
     def factors(self) -> tuple[Block, np.ndarray, Block]:
-        """P, B and Q of the first vector."""
+        """Return P, B and Q for the first start vector."""
         assert self._P is not None
         return self._P.vectors(0).copy(), self._small(0), self._Q.vectors(0).copy()
 

@@ -7,7 +7,7 @@ With D_j = I − M/ξ_j and D_0 = D_{−1} = I,
 that is, M Q K = Q H with H tridiagonal and K = I + diag(1/ξ_{j−1}) H. A zero pole has no D_j, and one
 near zero loses digits in it. Then the recurrence runs on M + sI with the poles ξ + s, which gives the same
 space; −s lies within the spectrum, where no pole does.
-A step: one product with M, a solve with two right-hand sides, five reductions.
+A step takes one product with M, a solve with two right-hand sides, and five reductions.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from gmfdist.operators.operator import Operator
 
 
 class Relation(NamedTuple):
-    """M Q K = Q H + β r e_kᵀ + F with ‖r‖ = 1, which holds whether or not Q is orthogonal."""
+    """The relation M Q K = Q H + β r e_kᵀ + F with ‖r‖ = 1, which holds whether or not Q is orthogonal."""
 
     K: np.ndarray
     H: np.ndarray
@@ -37,7 +37,10 @@ class Relation(NamedTuple):
     """The norms of the columns of F."""
 
     def project(self, theta: np.ndarray, V: np.ndarray, spread: float = 1.0) -> Projection:
-        """The residuals of the pairs (θ_i, Q V e_i), for any orthogonal V. ``spread`` stands for ‖Q‖."""
+        """Return the projection with the Ritz pairs (θ_i, Q V e_i) and their residuals.
+
+        V may be any orthogonal matrix. ``spread`` stands for ‖Q‖.
+        """
         X = np.linalg.solve(self.K, V)
         # The columns of F are only known to be unit, not orthogonal: hence √k.
         missed = np.sqrt(len(V)) * self.misfits[:, None] * X[:-1]
@@ -49,7 +52,10 @@ class Relation(NamedTuple):
 
 
 class ShortLanczos:
-    """The last vector ``q`` of the basis, and the coefficients so far. ``Aq`` is A q, if M has a factor."""
+    """The state of short rational Lanczos: the last basis vector ``q``, and the coefficients so far.
+
+    If M has a factor A, then ``Aq`` is A q.
+    """
 
     def __init__(self, M: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
         self.M, self.resolvent, self.shift = M, resolvent, shift
@@ -59,11 +65,12 @@ class ShortLanczos:
         self._misfits: list[np.ndarray] = []
         """The norm by which each step misses the recurrence."""
         self._closures: list[tuple[np.ndarray, np.ndarray]] = []
-        """α and β of a further step with an infinite pole, which leaves K square."""
+        """For each step, the α and β of a further step with an infinite pole, which leaves K square."""
         self.broke_down = np.zeros(len(start), bool)
         self._move_to(start, np.zeros_like(start))
 
     def _move_to(self, q: Block, tail: Block) -> None:
+        """Make q the last basis vector. ``tail`` is the recurrence's term in the vector before it."""
         self.q = q
         if (A := self.M.factor) is None:
             Mq = self.M.times(q) + self.shift * q
@@ -81,7 +88,7 @@ class ShortLanczos:
     def step(
         self, pole: complex, accuracy: float, known: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
-        """``known`` holds α and β from an earlier pass."""
+        """Add the pole to the space. In a second pass, ``known`` holds α and β from the first."""
         space, u, v = self.M.space, self._u, self._v
         r, s, moved = u, v, pole.real + self.shift
         if not cmath.isinf(pole):
@@ -99,7 +106,7 @@ class ShortLanczos:
         self._misfits.append(space.norms(u - alpha[:, None] * v - beta[:, None] * self._v))
 
     def relation(self, j: int, k: int) -> Relation:
-        """Of the first k vectors of basis j. Not collective."""
+        """Return the relation for the first k vectors of basis j. This is not collective."""
         alpha, beta = (
             np.array([*steps[: k - 1], last])[:, j]
             for steps, last in zip((self.alpha, self.beta), self._closures[k - 1], strict=True)
@@ -117,7 +124,10 @@ def _project(relation: Relation) -> Projection:
 
 
 class TwoPassRational(Recurrence):
-    """y = Q φ(H K⁻¹) e₁, or A times that, with Q computed a second time. Storage: ten vectors."""
+    """The method that forms y = Q φ(H K⁻¹) e₁, or A times that, by computing Q a second time.
+
+    It stores ten vectors.
+    """
 
     name = "two-pass"
 

@@ -1,4 +1,4 @@
-"""What all recurrences share."""
+"""The interface that all recurrences share."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from gmfdist.operators.matrix import Matrix
 from gmfdist.operators.operator import Operator
 
 BREAKDOWN = 1e-10
-"""A new direction this small, relatively, suggests an invariant subspace: the bound is worth a look."""
+"""The relative size of a new direction that suggests an invariant subspace, and so a check of the bound."""
 
 
 class Combination(NamedTuple):
-    """A vector to form from the basis of one start vector: see ``Projection.coefficients``."""
+    """A request to form a vector from the basis of one start vector. See ``Projection.coefficients``."""
 
     column: int
     power: int
@@ -26,13 +26,13 @@ class Combination(NamedTuple):
 
 
 class Recurrence(ABC):
-    """Builds a Krylov space of M for each unit vector of ``start``, in step. Every method is collective.
+    """A Krylov space of M for each unit vector of ``start``, all built in step. Every method is collective.
 
     A new recurrence has one basis vector. A space that runs out stops growing while the others go on.
     """
 
     name: str
-    """For the report, as ``--recurrence`` spells it: it tells how the basis is kept, and not the class."""
+    """The name in the report, as ``--recurrence`` spells it. It tells how the basis is kept."""
     has_defects = False
     """Whether a projection is only an estimate until ``measure_defects`` has measured its defects."""
     crowded = False
@@ -44,7 +44,7 @@ class Recurrence(ABC):
         self.sizes = np.ones(len(start), int)
         self.exhausted = np.zeros(len(start), bool)
         self.broke_down = np.zeros(len(start), bool)
-        """Set by a step that nearly found no new direction; whoever acts on it clears it."""
+        """Whether a step nearly found no new direction, for each vector. Whoever acts on it clears it."""
         self.poles: list[complex] = []
 
     @property
@@ -60,50 +60,53 @@ class Recurrence(ABC):
 
     @abstractmethod
     def step(self, pole: complex, accuracy: float) -> None:
-        """Add the pole; ``accuracy`` is for the shifted solve."""
+        """Add the pole to the space. ``accuracy`` is the tolerance of the shifted solve."""
 
     def look_ahead(self, poles: Sequence[complex], accuracy: float) -> None:  # noqa: B027  (most cannot)
-        """The next step has the first of these poles. Solve for others beside it, for the steps to come."""
+        """Solve ahead for later poles, concurrently with the first of ``poles``, which is the next step's."""
 
     @abstractmethod
     def project(self, j: int) -> Projection: ...
 
     def bound_defects(self, j: int, projection: Projection) -> Projection | None:
-        """The projection with a bound on its defects, if there is one that costs no products."""
+        """Return the projection with a bound on its defects, or None if that would take products."""
         return None
 
     def measure_defects(self, j: int, projection: Projection, pole: float = 0.0) -> Projection | None:
-        """The projection with its defects measured, in the norm of (M − pole)⁻¹ if that is negative.
+        """Return the projection with its defects measured, in the norm of (M − pole)⁻¹ if pole < 0.
 
-        None if the solves for that norm failed or fell short.
+        The result is None if the solves for that norm failed or fell short.
         """
         return projection
 
     def weigh_residual(self, projection: Projection, pole: float) -> Projection | None:
-        """The projection with its ``residual`` measured in that norm too."""
+        """Return the projection with its ``residual`` also measured in the norm of (M − pole)⁻¹, or None."""
         return None
 
     def measure_defects_along(
         self, j: int, projection: Projection, directions: np.ndarray
     ) -> Projection | None:
-        """One that has a bound on its defects, with these combinations of them measured."""
+        """Return the projection with the combinations ``directions`` of its defects measured, or None.
+
+        The projection must already have a bound on its defects.
+        """
         return None
 
     def measure_defects_precisely(
         self, j: int, projection: Projection, pole: float, count: int, precise: Precise
     ) -> Projection | None:
-        """Or with the defects of its first ``count`` Ritz vectors, from ``precise`` products."""
+        """Return the projection with its first ``count`` defects from ``precise`` products, or None."""
         return None
 
     @abstractmethod
     def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]: ...
 
     def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        """The last ``combine``: no step or other vector may follow."""
+        """Form the requested vectors as ``combine`` does, for the last time. No step or vector may follow."""
         return self.combine(requests)
 
     def losses(self, requests: Sequence[Combination]) -> list[float]:
-        """Bounds on what compression has cost the vectors that ``combine`` would form."""
+        """Return bounds on what compression has cost the vectors that ``combine`` would form."""
         return [0.0] * len(requests)
 
     def forget(self) -> None:  # noqa: B027  (most cannot)

@@ -17,7 +17,7 @@ from gmfdist.parallel.space import Space
 
 
 def _split(gram: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coupling and defects of the residuals c_i r + F_i, from the Gram matrix of (F_1, …, F_k, r)."""
+    """Return the coupling and defects of residuals c_i r + F_i, from the Gram matrix of (F_1, …, F_k, r)."""
     gram = (gram + gram.conj().T) / 2
     length = np.sqrt(max(gram[-1, -1].real, 0))
     along = gram[-1, :-1] / (length or 1)
@@ -67,8 +67,10 @@ def measure_defects(
 def measure_defects_along(
     space: Space, projection: Projection, basis: Block, W: np.ndarray, gram: Solve
 ) -> Projection:
-    """Measure only those combinations of the defects, the orthonormal columns of W, and keep their bound
-    elsewhere. The two parts need not be orthogonal, but (a + b)² ≤ 4/3 a² + 4 b².
+    """Measure only the combinations of the defects that the orthonormal columns of W give.
+
+    The other combinations keep their bound. The two parts need not be orthogonal, but
+    (a + b)² ≤ 4/3 a² + 4 b².
     """
     assert projection.defects is not None and projection.residual is not None
     count, right = W.shape[1], projection.right
@@ -83,7 +85,7 @@ def measure_defects_along(
 
 
 def _factor(space: Space, products: np.ndarray) -> np.ndarray:
-    """Defects with the Gram matrix of which this is a rank's part."""
+    """Return defects with a given Gram matrix, of which ``products`` is this rank's part."""
     return space.comm.once(_split, np.pad(space.comm.sum(products), (0, 1)), np.zeros(len(products)))[1]
 
 
@@ -113,7 +115,10 @@ def measure_defects_precisely(
 
 
 def weigh_residual(space: Space, projection: Projection, weigh: Solve, shift: float) -> Projection:
-    """Where φ is steep, little of r lies; the plain norm has to assume that all of it does."""
+    """Measure the residual r in the norm of (M + shift²)⁻¹, which ``weigh`` applies.
+
+    Little of r lies where φ is steep, but the plain norm has to assume that all of it does.
+    """
     assert projection.residual is not None
     r = projection.residual[None]
     return replace(projection, weighted=(shift, math.sqrt(abs(space.dots((r, weigh(r)))[0, 0]))))

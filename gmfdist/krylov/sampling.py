@@ -13,28 +13,37 @@ from gmfdist.krylov.slight import slight_features
 from gmfdist.parallel.floating import TINY
 
 MOST_POINTS = 12_000
-"""For an f that is rough however closely one looks, as a noisy formula is."""
+"""The most sample points for an f that is rough however closely one looks, as a noisy formula is."""
 MOST_FOR_WAVES = 200_000
-"""For one that more points resolve. That is over 10,000 periods, more than the default steps can follow."""
+"""The most sample points for an oscillating f that more points do resolve.
+
+They cover over 10,000 periods, which is more than the default number of steps can follow.
+"""
 SCAN = 50_001
+"""The number of evenly spaced points in a scan for narrow features."""
 _PER_DECADE = 1000
-"""Points of a scan, for each decade of σ. That is two decades of its square."""
+"""The number of logarithmic points in a scan for each decade of σ, which is two decades of σ²."""
 _TWO_DIGITS = np.arange(10, 100) / 10
 _QUARTERS, _FIFTHS = np.linspace(0, 1, 5), np.linspace(0, 1, 6)
 _BLURRED = 80
-"""A fourth difference magnifies errors 16 times, and a first one spans a fifth of its cell."""
+"""The factor by which an error in the argument can show in a fourth difference, given a first one.
+
+A fourth difference magnifies errors 16 times, and a first one spans a fifth of its cell.
+"""
 
 
 @dataclass(frozen=True)
 class Sample:
+    """The points at which a function was sampled, its values there, and what was learnt of its smoothness."""
+
     points: np.ndarray
     values: np.ndarray
     roughness: np.ndarray
-    """How far f may stray between this point and the next, where refinement gave up."""
+    """How far f may stray between each point and the next, where refinement gave up."""
     smooth: bool
-    """No kink, jump or fast oscillation was met."""
+    """Whether the sample met no kink, jump or fast oscillation."""
     faint: float = 0.0
-    """Relative to f there, the size of a kink or a jump that is too slight to count for ``smooth``."""
+    """The size, relative to f there, of a kink or a jump that is too slight to count for ``smooth``."""
 
 
 def sample(
@@ -45,8 +54,9 @@ def sample(
     blur: float = 0.0,
     landmarks: Sequence[np.ndarray] = (),
 ) -> Sample:
-    """Logarithmic and Chebyshev points on [low, high], refined. A ``scan`` looks for narrow features too,
-    on a fine grid and at the ``landmarks``.
+    """Sample f at logarithmic and Chebyshev points on [low, high], and refine where it needs more.
+
+    A ``scan`` also looks for narrow features, on a fine grid and at the ``landmarks``.
 
     What an error of ``blur`` in the square of a point explains is rounding, and no feature.
     """
@@ -74,12 +84,15 @@ def sample(
 
 
 def _narrow_cells(found: Sample) -> int:
-    """How many there are of those that only a kink or a jump leads bisection to."""
+    """Count the cells that are so narrow that only a kink or a jump leads bisection to them."""
     return int(np.count_nonzero(np.diff(found.points) < 1e-8 * found.points[1:]))
 
 
 def user_points(least: float, most: float) -> list[np.ndarray]:
-    """Where users put narrow features, of sizes between those two: at round numbers, near 0, and at 0."""
+    """Return the points where users put narrow features: round numbers, points near 0, and 0 itself.
+
+    Apart from 0, their magnitudes run from about ``least`` to ``most``.
+    """
     low, high = math.log10(least), math.log10(most)
     with np.errstate(over="ignore"):
         rounded = np.outer(10.0 ** np.arange(math.floor(low), high), _TWO_DIGITS).ravel()
@@ -94,7 +107,7 @@ def _overlooked(
     grids: Sequence[tuple[np.ndarray, np.ndarray]],
     blur: float,
 ) -> np.ndarray:
-    """In each gap of the sample where f strays more than its bend suggests, the worst point of each grid."""
+    """Return each grid's worst point in every cell where f strays more than its bend suggests."""
     points, values = found.points, found.values
     inner = points[:-1, None] + np.diff(points)[:, None] * _QUARTERS[1:-1]
     bend = (
@@ -113,12 +126,16 @@ def _overlooked(
 
 
 def _blurred(rise: np.ndarray, run: np.ndarray, blur: Any) -> np.ndarray | float:
-    """How much of a difference of f may come from errors in its argument."""
+    """Return how much of a difference of f may come from errors of ``blur`` in its argument."""
     return np.nan_to_num(_BLURRED * rise * blur / run, posinf=0) if np.any(blur) else 0.0
 
 
 def _largest_difference(at: np.ndarray, order: int) -> np.ndarray:
-    """On two grids: as bisection closes in on a kink or a cusp, one alone soon meets it where it cancels."""
+    """Return the largest difference of the given order in each cell, over two grids.
+
+    One grid is not enough: as bisection closes in on a kink or a cusp, it soon meets it where the difference
+    cancels.
+    """
     grids = np.hsplit(at, [len(_QUARTERS)])
     return np.abs(np.hstack([np.diff(grid, order) for grid in grids])).max(axis=1)
 
@@ -127,7 +144,10 @@ def _largest_difference(at: np.ndarray, order: int) -> np.ndarray:
 def differences(
     f: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell a row of values of f/16, which cannot overflow in their second and fourth differences."""
+    """Return for each cell a row of values of f/16, and their largest second and fourth differences.
+
+    The division by 16 keeps the differences from overflowing.
+    """
     inner = left[:, None] + (right - left)[:, None] * np.append(_QUARTERS, _FIFTHS)
     at = f(inner.ravel()).reshape(inner.shape) / 16
     return at, _largest_difference(at, 2), _largest_difference(at, 4)
@@ -137,13 +157,16 @@ def differences(
 def unlike_a_cubic(
     at: np.ndarray, second: np.ndarray, fourth: np.ndarray, run: np.ndarray, blur: Any
 ) -> np.ndarray:
-    """Which of those cells are, beyond errors of ``blur`` in an argument that moves by ``run``."""
+    """Return in which cells f is unlike a cubic, given the results of ``differences``.
+
+    What an error of ``blur`` explains, in an argument that moves by ``run`` across the cell, does not count.
+    """
     return (fourth > 0.2 * second) & (fourth > _blurred(_largest_difference(at, 1), run, blur))
 
 
 @np.errstate(all="ignore")
 def _exponential(at: np.ndarray) -> np.ndarray:
-    """Which cells hold no more than a fast decay, which ends in underflow. It needs points, but is smooth."""
+    """Return which cells hold only a fast decay towards underflow, which needs points but is smooth."""
     sizes = np.abs(at[:, : len(_QUARTERS)])
     falling = (np.diff(sizes) <= 0).all(axis=1) & np.isreal(at).all(axis=1)
     slopes = np.diff(np.log(sizes))

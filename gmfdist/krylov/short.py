@@ -9,7 +9,7 @@ The paper has ρ_k = γ_{k−2}/β_{k−2} with γ_{k−2} = p_{k−2}ᴴ A q_k,
 x_{k−1}ᴴ A q_k / ‖x_{k−1}‖², which also takes one inner product and needs no such assumption. And β_{k−1} is
 taken after ρ_k x_{k−1} is subtracted, as in modified Gram-Schmidt: that keeps p_k orthogonal to p_{k−1} when
 older columns no longer are, and in the paper's order the error stalls several digits higher.
-Storage: P alone, or Q alone in the transposed form, and the last few columns of the other.
+Only P is stored, or only Q in the transposed form, with the last few columns of the other.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ _ALL = 2**62
 
 
 def from_generators(d: np.ndarray, beta: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """B, from its diagonal, and each column's superdiagonal entry and ratio to the column before."""
+    """Build B from its diagonal d, its superdiagonal β, and the ratio ρ of each column to the one before."""
     B = np.diag(d)
     for k in range(1, len(d)):
         B[: k - 1, k] = rho[k] * B[: k - 1, k - 1]
@@ -42,7 +42,9 @@ def from_generators(d: np.ndarray, beta: np.ndarray, rho: np.ndarray) -> np.ndar
 
 
 def _project(B: np.ndarray, relation: Relation) -> Projection:
-    """A Q = P B outlasts orthogonality, so P f◇(B) e₁ = A Q g(BᴴB) e₁ can be judged without Q.
+    """Return the projection from the SVD of B, with the residuals that the Lanczos relation gives.
+
+    A Q = P B outlasts orthogonality, so P f◇(B) e₁ = A Q g(BᴴB) e₁ can be judged without Q.
 
     What lost orthogonality has cost shows in the defects, as the distance of BᴴB from H K⁻¹.
     """
@@ -51,7 +53,7 @@ def _project(B: np.ndarray, relation: Relation) -> Projection:
 
 
 class ShortGolubKahan(Recurrence):
-    """``powers`` says which bases to keep: 1 for P, 0 for Q."""
+    """The paper's Algorithm 1. It stores P if ``powers`` holds 1, and Q if it holds 0."""
 
     name = "short"
 
@@ -98,5 +100,5 @@ class ShortGolubKahan(Recurrence):
         return [next(formed[request.power]) for request in requests]
 
     def factors(self) -> tuple[Block, np.ndarray, Block]:
-        """P, B and Q of the first vector; needs both powers."""
+        """Return P, B and Q for the first start vector. This needs both bases to be stored."""
         return self._P.vectors(0), self._small(0), self._Q.vectors(0)

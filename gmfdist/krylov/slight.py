@@ -5,16 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 _ORDER = 6
-"""Differences of this order leave nothing but rounding of a smooth f, on a grid as fine as a scan's."""
+"""The order of differences that leaves only rounding of a smooth f, on a grid as fine as a scan's."""
 _STRIDES = 1, 8, 64
-"""In steps of the grid. A smooth bump shows in the differences whose stride is near its width."""
+"""The strides of the differences, in grid steps. A smooth bump shows at a stride near its width."""
 _ROUNDING = 2**_ORDER * 2e-14
-"""Relative to f: what its rounding may leave in such a difference."""
+"""The size, relative to f, that rounding in f may leave in a difference of order ``_ORDER``."""
 _BLOCK, _STANDS_OUT = 64, 30
-"""A difference counts if it is so many times the median of its block, and of the blocks on either side.
-That passes over a formula which is noisy throughout."""
+"""The length of a block of differences, and the factor by which one must stand out to count.
+
+It is compared with the medians of its own block and of those on either side. That passes over a formula which
+is noisy throughout.
+"""
 _MOST = 50
-"""Differences that are followed up for each stride, from the largest down."""
+"""The most differences that are followed up for each stride, from the largest down."""
 
 
 @np.errstate(all="ignore")

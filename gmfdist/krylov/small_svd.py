@@ -20,7 +20,7 @@ from scipy.linalg import cython_lapack
 from gmfdist.parallel.floating import EPS, ROUNDING
 
 _SLIGHT = math.sqrt(EPS)
-"""The square of a relative change this small is lost in rounding."""
+"""The size of a relative change whose square is lost in rounding."""
 
 
 def _turn(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> list[slice]:
@@ -46,7 +46,7 @@ def _turn(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> li
 
 
 def _polish(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> None:
-    """In place."""
+    """Improve U, σ and V in place, given BV = B V, until their residuals are at rounding level."""
     for c in _turn(BV, U, sigma, V):
         # Less a multiple of I, a cluster is a tiny matrix, and its eigenvectors have as tiny a residual.
         H = U[:, c].conj().T @ (BV[:, c] - U[:, c] * sigma[c.start])
@@ -63,6 +63,7 @@ def _polish(BV: np.ndarray, U: np.ndarray, sigma: np.ndarray, V: np.ndarray) -> 
 
 
 def _plain(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return LAPACK's SVD, by its slower driver if the faster one does not converge."""
     try:
         return la.svd(B, full_matrices=False, check_finite=False)
     except la.LinAlgError:
@@ -70,12 +71,12 @@ def _plain(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def range_of(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """U and σ, descending, of any matrix. An entry that is not finite counts as 0."""
+    """Return U and σ of any matrix, with σ descending. An entry that is not finite counts as 0."""
     return _plain(np.where(np.isfinite(X), X, 0))[:2]
 
 
 def svd(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, σ, V with σ ascending."""
+    """Return the polished SVD of B as U, σ and V, with σ ascending."""
     U, sigma, Vh = _plain(B)
     # BLAS takes no reversed view.
     U, sigma, V = U[:, ::-1].copy(), sigma[::-1].copy(), Vh[::-1].conj().T.copy()
@@ -85,7 +86,7 @@ def svd(B: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @cache
 def _dbdsdc() -> Any:
-    """The routine, or None if this SciPy does not have it with 32-bit integers."""
+    """Return LAPACK's dbdsdc, or None if this SciPy does not have it with 32-bit integers."""
     capsule = getattr(cython_lapack, "__pyx_capi__", {}).get("dbdsdc")
     if capsule is None:
         return None
@@ -98,7 +99,7 @@ def _dbdsdc() -> Any:
 
 
 def _divided(diagonal: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """U, σ, V by dbdsdc, with σ ascending, or None if it does not converge."""
+    """Return U, σ and V of a bidiagonal matrix, with σ ascending, or None if dbdsdc does not converge."""
     k = len(diagonal)
     sigma, spare = np.array(diagonal, float), np.array(above, float)
     Ut, V = np.empty((k, k)), np.empty((k, k))  # LAPACK's U and Vᵀ, in Fortran order
@@ -112,9 +113,10 @@ def _divided(diagonal: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.nd
 def _divided_backwards(
     diagonal: np.ndarray, above: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The same from Bᵀ with its rows and columns reversed, which dbdsdc splits and rounds differently.
+    """Return the SVD of B from that of Bᵀ with its rows and columns reversed, or None if dbdsdc fails.
 
-    Its root finder can fail among the clusters of a long run, and a dense SVD would meet the same ones.
+    dbdsdc splits and rounds that matrix differently. Its root finder can fail among the clusters of a long
+    run, and a dense SVD would meet the same ones.
     """
     if (found := _divided(diagonal[::-1], above[::-1])) is None:
         return None
@@ -125,7 +127,7 @@ def _divided_backwards(
 def bidiagonal_svd(
     diagonal: np.ndarray, above: np.ndarray, polished: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, σ, V of an upper bidiagonal matrix, with σ ascending. ``polished`` costs O(k³)."""
+    """Return U, σ and V of an upper bidiagonal matrix, with σ ascending. Polishing costs O(k³)."""
     usable = 100 < len(diagonal) < 25_000 and _dbdsdc() is not None
     found = usable and (_divided(diagonal, above) or _divided_backwards(diagonal, above))
     if not found:

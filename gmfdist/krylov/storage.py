@@ -18,13 +18,16 @@ from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.parallel.space import Space
 
 _SLAB, _REPLAYED = 64, 32
-"""Blocks in one array, whose pages take no memory until they are written; and the most in a second pass."""
+"""The number of blocks in one array of the storage, and the most that a second pass holds at once.
+
+The pages of such an array take no memory until they are written.
+"""
 _PANEL = 8192
-"""Entries of each vector that are recombined at once."""
+"""The number of entries of each vector that a compression recombines at once."""
 
 
 def _times(table: np.ndarray, vectors: Block) -> Block:
-    """NumPy would make a complex copy of real vectors."""
+    """Return table @ vectors, without the complex copy of real vectors that NumPy would make."""
     if table.dtype.kind != "c" or vectors.dtype.kind == "c":
         return table @ vectors
     real, imaginary = np.split(np.vstack([table.real, table.imag]) @ vectors, 2)
@@ -32,24 +35,25 @@ def _times(table: np.ndarray, vectors: Block) -> Block:
 
 
 class BasisStorage:
-    """Holds up to ``capacity`` blocks; one more, and it holds none.
+    """The storage for up to ``capacity`` blocks of a basis. If one more is appended, it drops them all.
 
-    After ``compress``, the first of them are Q W, for the basis Q until then and a small orthonormal W.
+    After ``compress``, the first blocks are Q W, for the basis Q until then and a small orthonormal W.
     """
 
     def __init__(self, space: Space, capacity: int) -> None:
         self.space, self.comm, self.capacity = space, space.comm, capacity
         self.size = self.held = self.compressions = 0
         self._slabs: list[np.ndarray] = []
-        self._lengths: list[np.ndarray] = []  # of the vectors held, or else of all
+        self._lengths: list[np.ndarray] = []  # of the vectors held, or of all if none are stored
         self._all_lengths: list[np.ndarray] = []
-        self._W: dict[int, np.ndarray] = {}  # for each basis, on rank 0
+        self._W: dict[int, np.ndarray] = {}  # the matrix W of each basis, on rank 0
 
     @property
     def stored(self) -> bool:
         return self.held <= self.capacity
 
     def forget(self) -> None:
+        """Drop the stored blocks and store no more, so that ``combine`` needs a second pass."""
         self.capacity, self._lengths = -1, list(self._all_lengths)
         self._slabs.clear()
 
@@ -60,7 +64,10 @@ class BasisStorage:
             give_back()
 
     def place(self, like: Block) -> Block | None:
-        """Where the next block will be held. One that is formed there is not copied."""
+        """Return where the next block will be held, or None if it will not be.
+
+        A block that is formed in that place need not be copied.
+        """
         if self.held >= self.capacity:
             return None
         slab, row = divmod(self.held, _SLAB)
@@ -70,7 +77,7 @@ class BasisStorage:
         return self._slabs[slab][row]
 
     def append(self, block: Block, lengths: np.ndarray | None = None) -> None:
-        """The basis vectors are its rows over their ``lengths``."""
+        """Append the next basis vectors, which are the rows of ``block`` divided by their ``lengths``."""
         if (place := self.place(block)) is None and self.capacity >= 0:
             self.forget()
         elif place is not None and not np.may_share_memory(place, block):
@@ -80,26 +87,33 @@ class BasisStorage:
         self.size, self.held = self.size + 1, self.held + 1
 
     def vectors(self, j: int) -> Block:
-        """A copy of the stored basis j, if its vectors came with length 1."""
+        """Return a copy of the stored basis j, whose vectors must have come with length 1."""
         return np.concatenate([slab[: self.held - _SLAB * i, j] for i, slab in enumerate(self._slabs)])
 
     def _coordinates(self, j: int, coefficients: np.ndarray) -> np.ndarray:
-        """Of Q times those columns, in the vectors held, as nearly as they allow. On rank 0."""
+        """Return the coordinates of Q · coefficients in the vectors held, as nearly as they allow.
+
+        Only rank 0 can call this.
+        """
         W = self._W.get(j, np.empty((0, 0)))
         C = np.pad(coefficients, ((0, self.size - len(coefficients)), (0, 0)))
         return np.vstack([W.T @ C[: len(W)], C[len(W) :]])
 
     def _coefficients(self, j: int, coordinates: np.ndarray) -> np.ndarray:
-        """The way back."""
+        """Return the coefficients in the basis Q of vectors with these coordinates in the vectors held."""
         W = self._W.get(j, np.empty((0, 0)))
         return np.vstack([W @ coordinates[: W.shape[1]], coordinates[W.shape[1] :]])
 
     def lost(self, request: Combination) -> np.ndarray:
-        """The part of its coefficients that ``combine`` would leave out, as a column. On rank 0."""
+        """Return, as a column, the part of a request's coefficients that ``combine`` would leave out.
+
+        Only rank 0 can call this.
+        """
         j, c = request.column, np.pad(request.coefficients, (0, self.size - len(request.coefficients)))
         return c[:, None] - self._coefficients(j, self._coordinates(j, c[:, None]))
 
     def _rotations(self, needed: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Return for each basis the orthonormal combinations of the vectors held to keep, and update W."""
         found = [range_of(self._coordinates(j, needed(j))) for j in range(len(self._lengths[0]))]
         rank = max(1, *(np.count_nonzero(sizes > 1) for _, sizes in found))
         rotations = np.array([np.pad(U, ((0, 0), (0, rank)))[:, :rank] for U, _ in found])
@@ -107,7 +121,10 @@ class BasisStorage:
         return rotations
 
     def compress(self, needed: Callable[[int], np.ndarray]) -> None:
-        """Keep what matters of Q times the columns of ``needed(j)``, which only rank 0 calls. In place."""
+        """Compress each basis j in place, to what matters of Q times the columns of ``needed(j)``.
+
+        Only rank 0 calls ``needed``.
+        """
         rotations = self.comm.once(self._rotations, needed) * inverse(np.array(self._lengths)).T[:, :, None]
         for j, U in enumerate(rotations):
             slabs = [slab[:, j].view(float) for slab in self._slabs]
@@ -121,6 +138,7 @@ class BasisStorage:
         self._lengths = [np.ones(len(rotations))] * self.held
 
     def _second_pass(self, replay: Iterator[Block], steps: int, depth: int) -> Iterator[np.ndarray]:
+        """Yield the replayed basis ``depth`` blocks at a time, and check that it repeated the first pass."""
         slab = None
         for step, block in enumerate(islice(replay, steps)):
             if slab is None:
@@ -139,7 +157,10 @@ class BasisStorage:
     def combine(
         self, requests: Sequence[Combination], replay: Iterator[Block] | None = None
     ) -> list[np.ndarray]:
-        """Those that rank 0 asks for; ``replay`` yields the blocks again and runs only if they are gone."""
+        """Form the requested combinations of the basis, with the coefficients that rank 0 has.
+
+        ``replay`` yields the blocks again, and runs only if they are no longer stored.
+        """
         compressed = self.stored and self.compressions
         found = self.comm.once(
             lambda: [self._coordinates(j, c[:, None])[:, 0] if compressed else c for j, _, c in requests]

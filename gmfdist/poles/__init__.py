@@ -1,1 +1,1 @@
-"""Pole sequences on the σ² axis. Plain NumPy."""
+"""Pole sequences on the σ² axis, in plain NumPy."""

@@ -11,14 +11,17 @@ from scipy.special import ellipk, ellipkm1
 
 
 def _dn(s: np.ndarray, k: float) -> np.ndarray:
-    """dn(sK | 1 − k²) as a sum of sechs; scipy.special.ellipj loses all accuracy for small k."""
+    """Return dn(sK | 1 − k²) as a sum of sechs, since scipy.special.ellipj loses all accuracy for small k."""
     quarter, other = ellipkm1(k * k), ellipk(k * k)
     argument = np.abs(np.pi * quarter * (s[:, None] - 2 * np.arange(-30, 31)) / (2 * other))
     return np.pi / other * np.sum(np.exp(-argument) / (1 + np.exp(-2 * argument)), axis=1)
 
 
 def _place(s: np.ndarray, low: float, high: float, family: str) -> np.ndarray:
-    """Zolotarev's points for Laplace- or Cauchy-Stieltjes functions (Massei and Robol), at s in (0, 1)."""
+    """Return Zolotarev's points for Laplace- or Cauchy-Stieltjes functions (Massei and Robol).
+
+    Each parameter s in (0, 1) gives one point.
+    """
     a = min(low / high, 0.99) ** 2  # in units of high²
     if family == "laplace":
         return -(high**2) * _dn(s, a)
@@ -29,25 +32,26 @@ def _place(s: np.ndarray, low: float, high: float, family: str) -> np.ndarray:
 
 
 def zolotarev(number: int, low: float, high: float, family: str = "cauchy") -> list[float]:
-    """The best ``number`` poles to use cyclically, largest in modulus first."""
+    """Return the best ``number`` poles to use cyclically, with the largest in modulus first."""
     return _place((np.arange(number) + 0.5) / number, low, high, family).tolist()
 
 
 def eds(low: float, high: float, family: str = "cauchy") -> Iterator[float]:
-    """The nested, equidistributed sequence with the same asymptotic rate."""
+    """Yield the nested, equidistributed sequence of poles that has the asymptotic rate of Zolotarev's."""
     for j in count(1):
         yield float(_place(np.array([1 - (j / np.sqrt(2)) % 1]), low, high, family)[0])
 
 
 def shift_invert(low: float, high: float) -> float:
-    """The single pole that minimises the shift-and-invert bound."""
+    """Return the single pole that minimises the shift-and-invert bound."""
     return -low * high
 
 
 def adaptive(ritz: np.ndarray, used: Sequence[complex], low: float, high: float) -> float:
-    """Where the nodal function |Π(z − θ_i) / Π(1 − z/ξ_j)| is least on z < 0 (Güttel and Knizhnerman).
+    """Return the z < 0 at which the nodal function |Π(z − θ_i) / Π(1 − z/ξ_j)| is least.
 
-    ``ritz`` holds the θ_i; the search covers √|z| from ``low`` to ``high``.
+    This is the rule of Güttel and Knizhnerman. ``ritz`` holds the θ_i, and ``used`` the ξ_j. The search
+    covers √|z| from ``low`` to ``high``.
     """
     z = -(np.geomspace(low, high, 2000) ** 2)
     poles = np.array([pole for pole in used if np.isfinite(pole)])
@@ -57,12 +61,15 @@ def adaptive(ritz: np.ndarray, used: Sequence[complex], low: float, high: float)
 
 
 def with_infinity(number: int, low: float, high: float) -> list[float]:
-    """∞ and the best ``number`` finite poles to go with it. ∞ costs no set-up, and counts for half a pole."""
+    """Return ∞ and the best ``number`` finite poles to go with it.
+
+    The pole ∞ needs no solver to be set up, and counts for half a pole.
+    """
     return [math.inf, *_place(np.arange(1, number + 1) / (number + 0.5), low, high, "cauchy").tolist()]
 
 
 def rate(poles: Sequence[float], low: float, high: float) -> float:
-    """The factor by which a step of cyclic poles cuts the error of a Cauchy-Stieltjes function.
+    """Return the factor by which a step of cyclic poles cuts the error of a Cauchy-Stieltjes function.
 
     u(z) = √((high² − z)/(low² − z)) maps the negative axis, where such a function is singular, to [1, κ].
     """

@@ -17,14 +17,18 @@ from gmfdist.poles.sequences import MANY, Adaptive, Fixed
 from gmfdist.poles.spec import PoleSpec
 from gmfdist.spectrum.known import Spectrum
 
-_STEEP, _SAMPLES = -8, 20  # a power of σ below which a decay counts as exponential; where to look for one
-_INSIDE = 0.999  # of the estimated σmin: a pole from here on lies inside the spectrum
-_NEAR_ORIGIN = 1e-3  # √|ξ|/σmax at which short recurrences lose six digits
-_SHIFT = -1.5  # what they take instead, in σmin²
+# The power of σ below which a decay counts as exponential, and the number of points at which one is sought.
+_STEEP, _SAMPLES = -8, 20
+_INSIDE = 0.999  # the fraction of the estimated σmin from which a pole lies inside the spectrum
+_NEAR_ORIGIN = 1e-3  # the ratio √|ξ|/σmax at which short recurrences lose six digits
+_SHIFT = -1.5  # the shift of M that short recurrences use for a pole near 0, in multiples of σmin²
 
 
 def suitable_family(targets: Sequence[Target], low: float, high: float) -> str:
-    """Laplace if every φ falls faster than any power, as exp(−x) does; Cauchy-Stieltjes functions cannot."""
+    """Return "laplace" if every φ falls faster than any power, as exp(−x) does, and else "cauchy".
+
+    A Cauchy-Stieltjes function cannot fall that fast.
+    """
 
     def fast(target: Target) -> bool:
         sigma = np.geomspace(low, high, _SAMPLES)
@@ -37,7 +41,10 @@ def suitable_family(targets: Sequence[Target], low: float, high: float) -> str:
 
 
 class NamedPoles:
-    """What ``spec`` means for one spectrum and the option ``recurrence``. Poles are in the units of T."""
+    """The poles that ``spec`` stands for, given a spectrum and the option ``recurrence``.
+
+    They are in the units of the scaled matrix T, and not in the user's.
+    """
 
     def __init__(self, spec: PoleSpec, recurrence: str, spectrum: Spectrum) -> None:
         self.spec, self.recurrence, self.spectrum = spec, recurrence, spectrum
@@ -56,6 +63,7 @@ class NamedPoles:
 
     @property
     def needs_estimate(self) -> bool:
+        """Whether σmin has yet to be estimated, to place the poles, to check them or to choose the shift."""
         placed = not self._listed and self.spec.kind != "adaptive" and self._interval is None
         return self.spectrum.estimate is None and (placed or self._shifted or bool(self._suspect))
 
@@ -66,7 +74,7 @@ class NamedPoles:
 
     @property
     def shift(self) -> float:
-        """The s for which short rational Lanczos on M + sI has no pole at or near 0."""
+        """The shift s for which short rational Lanczos on M + sI has no pole at or near 0."""
         return _SHIFT * self._least**2 if self._shifted else 0.0
 
     def check(self) -> None:
@@ -94,7 +102,11 @@ class NamedPoles:
                 )
 
     def sequence(self, targets: Sequence[Target], least_root: float, comm: Comm) -> Fixed:
-        """No pole of a family is so near 0 that rounding would swallow it. Listed ones stay. Collective."""
+        """Return the sequence of poles for a run. This is collective.
+
+        No pole of a family has √|ξ| below ``least_root``, where rounding would swallow it. Poles that the
+        user listed stay as they are.
+        """
         spec = self.spec
         if spec.kind == "adaptive":
             return Adaptive(least_root, self.recurrence == "two-pass")

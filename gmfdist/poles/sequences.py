@@ -14,19 +14,21 @@ from gmfdist.poles import families
 from gmfdist.spectrum.known import Spectrum
 
 # These only tune speed, and were set on grids and the sweep. A gap is the most steps between two checks.
-MANY = 40  # poles, if a sequence has no end
-_LONG_GAP, _SHORT_GAP = 8, 3  # the least, for cheap steps and for expensive ones
-_WIDER = 30  # how far, in σ, beyond the Ritz values a pole may lie
-_ABOVE_LEAST_ROOT = 10  # times, for an adaptive pole
-_EXPLORING_STEPS = 5  # in a row with the lowest pole, to see how far down the spectrum goes
-_EXACT_ROUNDS = 12  # of the poles of f itself: one would do, but for rounding
-_BURST = 16  # steps
-_SPACINGS = 4.0, 30.0  # the least and the most between neighbouring poles, in σ
-_NEW_POLE, _ABOVE_WANTED = (1.25, 0.75), 1.5  # lies so many spacings lower, and if it can at this times σmin
+MANY = 40  # the number of poles that an endless sequence is expected to use
+_LONG_GAP, _SHORT_GAP = 8, 3  # the least gaps, for cheap steps and for expensive ones
+_WIDER = 30  # the factor in σ by which a pole may lie beyond the Ritz values
+_ABOVE_LEAST_ROOT = 10  # the least √|ξ| of an adaptive pole, in multiples of the least that a solver takes
+_EXPLORING_STEPS = 5  # the steps in a row with the lowest pole, to see how far down the spectrum goes
+_EXACT_ROUNDS = 12  # the rounds through the poles of f itself; one would do, but for rounding
+_BURST = 16  # the steps in a row with one pole, if not all the solvers fit in memory
+_SPACINGS = 4.0, 30.0  # the least and the greatest ratio of neighbouring poles, in σ
+# The most and the fewest spacings by which a new pole lies below the lowest, and the multiple of σmin at
+# which it lies if that range allows.
+_NEW_POLE, _ABOVE_WANTED = (1.25, 0.75), 1.5
 
 
 class Polynomial:
-    """Infinite poles. Other sequences override what differs."""
+    """The sequence whose poles are all infinite. Other sequences override what differs."""
 
     held = 0
     """How many solvers the sequence is likely to keep."""
@@ -40,11 +42,14 @@ class Polynomial:
         return math.inf
 
     def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
-        """About so many of those that ``next`` will give after the coming step's, if they are known."""
+        """Return about ``count`` of the poles that ``next`` will give after the coming step's, if known."""
         return []
 
     def gap(self, step: int) -> int:
-        """A run of a few ``expensive`` steps is checked often, so that it does not overshoot."""
+        """Return the most steps until the next check of the bound.
+
+        A run of a few ``expensive`` steps is checked often, so that it does not overshoot.
+        """
         return (
             max(_LONG_GAP // 2, step // _SHORT_GAP)
             if self._expensive
@@ -53,7 +58,7 @@ class Polynomial:
 
 
 class Fixed(Polynomial):
-    """A sequence chosen in advance."""
+    """A sequence of poles that is chosen in advance."""
 
     def __init__(self, poles: Iterator[complex], held: int) -> None:
         self._poles, self.held = poles, held
@@ -70,7 +75,7 @@ class Fixed(Polynomial):
 
 
 class Adaptive(Fixed):
-    """Each pole from the Ritz values so far. None comes twice, except in a second pass."""
+    """A sequence that picks each pole from the Ritz values so far. None recurs, but in a second pass."""
 
     def __init__(self, least_root: float, two_pass: bool) -> None:
         self._least_root, self.discards, self.held = least_root, not two_pass, MANY if two_pass else 1
@@ -79,7 +84,7 @@ class Adaptive(Fixed):
         projection = recurrence.project(int(recurrence.sizes.argmax()))
         sigma = projection.sigma
         real = sigma[sigma > max(projection.noise(spectrum.high, spectrum.rounding), spectrum.threshold)]
-        # Not after the least Ritz value, which may be running to the null space.
+        # The poles do not follow the least Ritz value, which may be running to the null space.
         low = float(real[min(1, len(real) - 1)]) if len(real) else spectrum.top
         ends = max(low / _WIDER, _ABOVE_LEAST_ROOT * self._least_root), _WIDER * spectrum.high
         return recurrence.comm.once(families.adaptive, sigma**2, recurrence.poles, *ends)
@@ -89,10 +94,13 @@ class Adaptive(Fixed):
 
 
 class Cyclic(Polynomial):
-    """A few Zolotarev poles for σ in [low, high] in turn, the lowest first. More can be added below."""
+    """A cycle of a few Zolotarev poles for σ in [low, high], the lowest first. More can be added below."""
 
     def __init__(self, count: int, infinite: bool, low: float, high: float, explore: bool = True) -> None:
-        """To ``explore`` is to begin with the lowest pole alone, which concurrent poles need not."""
+        """Place ``count`` finite poles, and ∞ too if ``infinite``.
+
+        With ``explore``, the first steps use the lowest pole alone. Concurrent poles do not need that.
+        """
         poles = (families.with_infinity if infinite else families.zolotarev)(count, low, high)[::-1]
         self.poles, self.low, self.held = poles, low, len(poles) + 1
         self._spacing = float(np.clip((4 * high / low) ** (1 / (count + infinite / 2)), *_SPACINGS))
@@ -101,7 +109,11 @@ class Cyclic(Polynomial):
         self._uses, self._exploring, self.explored = dict.fromkeys(poles, 0), 0, not explore
 
     def again(self, exact: Sequence[complex], rounds: float = 0.0) -> Cyclic:
-        """For a new run, which begins with the functions' own poles. Unless exact, they need ``rounds``."""
+        """Return a copy of the cycle for a new run, which begins with the functions' own poles, ``exact``.
+
+        If those poles do not reproduce the functions exactly, ``rounds`` is the number of rounds that they
+        need.
+        """
         other = copy.copy(self)
         other._own_steps = len(exact) * max(_EXACT_ROUNDS, math.ceil(2 * rounds))
         other._exact, other._uses, other.held = exact, dict.fromkeys(self.poles, 0), len(self.poles) + 1
@@ -112,13 +124,17 @@ class Cyclic(Polynomial):
         return self._draw(len(recurrence.poles))
 
     def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
-        """The rest of a round. Those of f itself should do, so the others wait until they have had theirs."""
+        """Return the poles of the rest of a round.
+
+        The poles of f itself should suffice, so no other pole is announced until their steps are over.
+        """
         other, first = copy.copy(self), len(recurrence.poles) + 1
         other._uses, exact = dict(self._uses), self._own_steps
         last = min(first + count, exact) if first <= exact else first + len(self.poles) - 1
         return [other._draw(step) for step in range(first, last)]
 
     def _draw(self, step: int) -> complex:
+        """Return the pole for this step, and count its use."""
         if step < self._own_steps:
             return self._exact[step % len(self._exact)]
         # The least used goes next, so that a new pole catches up with the others.
@@ -135,7 +151,10 @@ class Cyclic(Polynomial):
         return self._exploring or max(_LONG_GAP, step // 2)
 
     def missing(self, step: int, sigma: np.ndarray, least: float) -> float | None:
-        """The √|ξ| of a further pole, if the Ritz values ``sigma`` or the guess of σmin reach below these."""
+        """Return √|ξ| for a further pole, or None if the present poles reach low enough.
+
+        They do not if the Ritz values ``sigma`` and ``least``, the guess of σmin, lie well below them.
+        """
         if len(sigma) < 2 or step <= self._own_steps:
             return None
         # The least Ritz value needs no pole: alone, it is deflated, or it is running to the null space.
@@ -144,7 +163,11 @@ class Cyclic(Polynomial):
         return None if self.low <= 2 * wanted else min(max(lowest, wanted * _ABOVE_WANTED), highest)
 
     def add(self, root: float, capacity: int) -> None:
-        """If more poles than fit take turns, each turn costs a set-up, so it lasts some steps."""
+        """Add the pole −root² below the others.
+
+        If there are more poles than the ``capacity`` for solvers, each turn costs a set-up, so it lasts some
+        steps.
+        """
         self._burst = _BURST if sum(map(math.isfinite, self.poles)) >= capacity else 1
         self.poles = [-(root**2), *self.poles]
         self.low, self._uses[self.poles[0]], self._exploring = root / self._spacing**0.5, 0, _EXPLORING_STEPS

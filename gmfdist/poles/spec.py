@@ -28,7 +28,7 @@ class PoleSpec:
     values: tuple[complex, ...] = ()
 
     def __str__(self) -> str:
-        """Text that parses back to this choice."""
+        """Return text that parses back to this choice."""
         if self.kind == "list":
             return ",".join(f"{v},{v.conjugate()}" if v.imag else repr(v.real) for v in self.values)
         return ":".join(str(part) for part in (self.kind, self.count, self.family) if part)
@@ -73,6 +73,7 @@ def _pole(item: Any) -> complex:
 
 
 def _listed(items: list[Any]) -> PoleSpec:
+    """Read the user's own poles, and check that the complex ones come in conjugate pairs."""
     waiting = [_pole(item) for item in items]
     if not waiting:
         raise InputError(f"poles: the list is empty; use {_CHOICES}")

@@ -18,13 +18,13 @@ from gmfdist.spectrum.guarantees import ORTHONORMAL
 from gmfdist.spectrum.known import Spectrum
 
 # These only tune speed.
-_SHIFT = 1000  # √|ξ| is this many times below τ, so that an iteration gains six digits
+_SHIFT = 1000  # the ratio of τ to √|ξ|, at which an inverse iteration gains six digits
 _MOST_ITERATIONS = 15
-_MANY = 10  # vectors, before which one alone is tried: it mostly shows if the search must fail
+_MANY = 10  # the number of vectors above which one is tried first, as that mostly shows if the search fails
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
-    """W with W G Wᴴ = I, or as nearly as G's rounding allows."""
+    """Return W with W G Wᴴ = I for the Gram matrix G, or as nearly as rounding in G allows."""
     raised = gram + (EPS * gram.diagonal().real.max() + TINY) * np.eye(len(gram))
     factorize, invert = la.get_lapack_funcs(("potrf", "trtri"), (gram,))
     lower, failed = factorize(raised, lower=1)
@@ -34,7 +34,10 @@ def _whitening(gram: np.ndarray) -> np.ndarray:
 
 
 def _verdict(of_vectors: np.ndarray, of_images: np.ndarray, threshold: float) -> tuple[bool, float]:
-    """From the two Gram matrices: whether the vectors are null, and if they are orthonormal, ‖T V‖_F."""
+    """Return whether the vectors V count as null, and ‖T V‖_F, from the Gram matrices of V and of T V.
+
+    If V is not orthonormal, the results are False and NaN.
+    """
     identity = np.eye(len(of_vectors))
     if not np.linalg.norm(of_vectors - identity) <= ORTHONORMAL:
         return False, math.nan
@@ -48,15 +51,16 @@ def _gram(space: Space, V: Block) -> np.ndarray:
 
 
 def pole_for(tau: float, spectrum: Spectrum) -> float:
-    """Of a resolvent that leaves little of the singular vectors above τ."""
+    """Return the pole of a resolvent that leaves little of the singular vectors above τ."""
     return -(max(tau / _SHIFT, LEAST_GRAM_ROOT * spectrum.high) ** 2)
 
 
 def all_null(M: Operator, threshold: float, nullity: int, solve: Solve) -> bool:
-    """Whether so many singular values are shown to count as zero. ``solve`` nearly inverts M on its range.
+    """Return whether ``nullity`` singular values are shown to count as zero. This is collective.
 
     A subspace on which ‖T v‖ ≤ threshold·‖v‖ holds as many such singular values as it has dimensions. It is
-    sought among the vectors that are 0 on the empty columns, which are null already. Collective.
+    sought among the vectors that are 0 on the empty columns, which are null already. ``solve`` nearly
+    inverts M on its range.
     """
     if (count := nullity - int(M.comm.sum(np.count_nonzero(M.empty_columns)))) <= 0:
         return count == 0
@@ -64,6 +68,7 @@ def all_null(M: Operator, threshold: float, nullity: int, solve: Solve) -> bool:
 
 
 def _found(M: Operator, threshold: float, count: int, solve: Solve) -> bool:
+    """Return whether inverse iteration finds ``count`` orthonormal vectors that count as null."""
     comm, previous = M.comm, math.inf
     V = np.array([gaussian(j, M.space.part, Stream.NULL_SPACE) for j in range(count)], M.T.dtype)
     V -= solve(M.times(V))

@@ -1,6 +1,6 @@
-"""A lower end without a count, for an M with no positive entry off its diagonal, such as a Laplacian.
+"""A lower end without an inertia count, for an M with no positive entry off its diagonal, like a Laplacian.
 
-For any positive v, its least eigenvalue is at least the least (M v)_i / v_i (Collatz and Wielandt).
+For any positive v, the least eigenvalue of M is at least the least (M v)_i / v_i (Collatz and Wielandt).
 Inverse iteration keeps v positive and improves it.
 """
 
@@ -17,13 +17,16 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
 from gmfdist.spectrum.known import Spectrum
 
-_MOST_SOLVES = 8  # which cost about half of a count. It only tunes speed
+_MOST_SOLVES = 8  # the most solves, which cost about half of an inertia count; it only tunes speed
 
 
 def lower_end(
     M: Operator, spectrum: Spectrum, solve: Solve, wanted: float, guess: np.ndarray | None
 ) -> float:
-    """The best found, until it is as ``wanted`` or will not be. Collective."""
+    """Return the best lower end that inverse iteration finds. This is collective.
+
+    The iteration stops once the end reaches ``wanted``, or gains too slowly to reach it.
+    """
     # |M| v ≤ 2 ‖M‖ v wherever M v ≥ 0, so rounding in the product is small beside each v_i.
     error = 2 * (ORTHOGONAL_ERROR + spectrum.rounding) * spectrum.high**2
     v, best = np.ones((1, len(M.space.part))) if guess is None else np.abs(guess)[None] + EPS, 0.0

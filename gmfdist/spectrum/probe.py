@@ -1,4 +1,4 @@
-"""Estimating the least positive singular value from a random vector, where no count is affordable.
+"""Estimating the least positive singular value from a random vector, where no inertia count is affordable.
 
 A run goes on until that vector provably has next to nothing below its least Ritz value.
 """
@@ -16,19 +16,23 @@ from gmfdist.spectrum.guarantees import PROBE_REACH, PROBE_SAMPLES, PROBE_SEES, 
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
 
-_SLIGHT = 0.1  # of what a probe may miss. Only speed hangs on it: the part of such Ritz vectors is counted
+# The share of what a probe may miss below which Ritz vectors are taken for strays. It only tunes speed, since
+# their part is still counted.
+_SLIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Probe:
-    tol: float  # the most that the unit vector may have along a singular vector…
-    fraction: float  # …whose value is below this fraction of `least`
+    """The state of a run from a random unit vector that looks for a lower end."""
+
+    tol: float  # the most that the vector may have along a singular vector below the lower end
+    fraction: float  # the lower end that will do, as a fraction of `least`
     least: float  # the least positive Ritz value
     singular: bool = False
     done: bool = False
     strays: int = 0  # Ritz values above the noise and below `least`, which rounding drew from the null space
     wanted: float = 0.0  # a lower end that is worth more steps, if it is above that fraction of `least`
-    shown: float = 0.0  # the greatest that it has shown so far
+    shown: float = 0.0  # the greatest lower end that the probe has shown so far
 
     @property
     def edges(self) -> tuple[float, float]:
@@ -37,6 +41,7 @@ class Probe:
         return enough, max(enough, min(self.wanted, PROBE_REACH * self.least))
 
     def after(self, projection: Projection, ritz: RitzValues, spectrum: Spectrum) -> Probe:
+        """Return the probe updated with the Ritz values of a new projection."""
         null = len(projection.sigma) - len(ritz.sigma)
         magnified = np.maximum(spectrum.axis.factored * ritz.sigma / (PROBE_SEES * spectrum.high), 1)
         parts = np.sqrt(np.cumsum(np.abs(magnified * projection.beta[null:]) ** 2))[:-1]
@@ -45,7 +50,7 @@ class Probe:
         return replace(self, least=least, singular=self.singular or null + strays > 0, strays=strays)
 
     def component(self, projection: Projection, spectrum: Spectrum, edge: float) -> float:
-        """Bounds what ``tol`` limits, below that edge."""
+        """Bound the probe vector's part along any singular vector whose value lies below ``edge``."""
         sigma, beta, zero = projection.sigma, projection.beta, spectrum.zero_level(projection)
         null = sigma <= zero
         stray = ~null & (sigma < self.least)
@@ -65,14 +70,15 @@ class Probe:
         return float(np.max(np.fmin(by_residual, by_image)))
 
     def suffices(self, component: float, stalled: bool, ritz: RitzValues, spectrum: Spectrum) -> bool:
+        """Return whether the bound ``component`` and the Ritz values suffice to assume a lower end."""
         small = component <= self.tol * (PROBE_STALL if stalled else 1)
-        # One that is on its way to the null space would leave a lower end far too low.
+        # A Ritz value that is on its way to the null space would leave a lower end far too low.
         lone = RitzValues(ritz.sigma[self.strays :]).isolated
         seen = self.least > PROBE_SEES * spectrum.high and (stalled or not lone)
         return small and ((ritz.converged and not self.strays) or seen)
 
     def assume(self, spectrum: Spectrum) -> Spectrum:
-        """The spectrum with the lower end that was found."""
+        """Return the spectrum with the lower end that the probe found, marked as assumed."""
         lower = min(self.shown, self.edges[1]) or min(self.least / 2, PROBE_SEES * spectrum.high)
         # What was taken for the null space may be singular values that are lost in the products' noise.
         noise = spectrum.noise

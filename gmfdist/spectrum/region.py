@@ -11,12 +11,16 @@ from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
 
 SAMPLING = 1.05
-"""Allows for the maximum of G lying between two sample points."""
+"""The factor that allows for the maximum of G lying between two sample points."""
 _IN_NULL_ZONE = np.array([0, 0.25, 0.5, 0.75, 0.9, 0.99, 1])
+"""The fixed sample points that count as zero, as fractions of the greatest σ that does."""
 _NEARBY = np.array([-1, -1 / 2, -1 / 4, 1 / 4, 1 / 2, 1])
-"""Steps from a Ritz value, in backward errors. The shortest is about the spacing of floats at σmax."""
+"""The steps from a Ritz value to its nearby points, in backward errors.
+
+The shortest is about the spacing of floats at σmax.
+"""
 _AMONG_POLES = 200
-"""Further points on the negative side, where G has a turn between any two poles."""
+"""The number of further points on the negative side, where G has a turn between any two poles."""
 
 
 class Region(NamedTuple):
@@ -26,23 +30,23 @@ class Region(NamedTuple):
     high: float
     null: float | None
     cut: float
-    """Ritz values up to this stand for the null space."""
+    """The level up to which Ritz values stand for the null space."""
     gap: bool
     """Whether ``low`` is a lower end above the rank tolerance."""
     rounding: float
     """The backward error of a run with an orthogonal basis, relative to ``high``."""
     unresolved: float = 0.0
-    """Singular values up to this may have been taken for zero, though they count."""
+    """The level up to which singular values may have been taken for zero, though they count."""
     negative: tuple[float, float] | None = None
-    """If M may be indefinite: the least and the greatest σ for which −σ² may be an eigenvalue."""
+    """The least and the greatest σ for which −σ² may be an eigenvalue, if M may be indefinite."""
     dip: float = 0.0
-    """The same for the greatest σ ≤ ``null``, where it counts as zero."""
+    """The greatest σ ≤ ``null`` for which −σ² may be an eigenvalue. Such an eigenvalue counts as zero."""
 
 
 def _positive_points(
     target: Target, projection: Projection, region: Region
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sample points in [low, high], f there, and how rough f is between them."""
+    """Return sample points in [low, high], the values of f there, and how rough f is between them."""
     sample, sigma = target.sample, projection.sigma
     inside = (sample.points > region.low) & (sample.points <= region.high)
     # G can turn between any two Ritz values, but for a smooth f it is smooth on their scale, and without
@@ -62,7 +66,10 @@ def _positive_points(
 def _negative_points(
     target: Target, projection: Projection, region: Region
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The same for the negative eigenvalues −s² that M may have, as −s. Where f is undefined it has none."""
+    """Return sample points −s for the eigenvalues −s² that M may have, f there, and f's roughness.
+
+    M is assumed to have no eigenvalue where f is undefined.
+    """
     low, high = region.negative or (0.0, 0.0)
     if (high := min(high, target.depth)) <= low:
         return np.empty(0), np.empty(0), 0.0
@@ -75,19 +82,22 @@ def _negative_points(
         np.append(sample.values[inside], target.as_written(-extra)),
     )
     shifts = projection.shift, projection.close.shift if projection.close else 0.0
-    is_a_norm = all(shift > high for shift in shifts if shift)  # which that of (M + τ²)⁻¹ must be
+    is_a_norm = all(shift > high for shift in shifts if shift)  # M + τ² must be definite to give a norm.
     roughness = sample.roughness[inside & ~np.isnan(sample.values)].max(initial=0) if is_a_norm else math.inf
     return -s[~np.isnan(f_s)], f_s[~np.isnan(f_s)], float(roughness)
 
 
 def points(target: Target, projection: Projection, region: Region) -> tuple[np.ndarray, np.ndarray, float]:
-    """On both sides of 0, without those that count as zero: σ, f there, and how rough f is between them."""
+    """Return the sample points σ on both sides of 0, f there, and how rough f is between them.
+
+    The points that count as zero are left to ``null_points``.
+    """
     above, beyond = (side(target, projection, region) for side in (_positive_points, _negative_points))
     return np.append(above[0], beyond[0]), np.append(above[1], beyond[1]), max(above[2], beyond[2])
 
 
 def null_points(region: Region, sigma: np.ndarray) -> np.ndarray:
-    """Those that count as zero, if any may: some at fixed places, and some between the Ritz values."""
+    """Return the sample points that count as zero, if any may: some fixed, and some between Ritz values."""
     if region.null is None:
         return np.empty(0)
     between = (sigma[1:] + sigma[:-1])[sigma[1:] <= region.null] / 2
@@ -96,7 +106,7 @@ def null_points(region: Region, sigma: np.ndarray) -> np.ndarray:
 
 
 def squares_apart(s: np.ndarray, sigma: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """x − θ, for each point (a row) and each Ritz value, without the cancellation of squares."""
+    """Return x − θ for each point (a row) and each Ritz value, without the cancellation of squares."""
     gaps = (s[:, None] - sigma) * (s[:, None] + sigma)
     gaps[s < 0] = -(s[s < 0, None] ** 2 + sigma**2)
     gaps[:, sigma == 0] -= theta[sigma == 0]
@@ -104,12 +114,12 @@ def squares_apart(s: np.ndarray, sigma: np.ndarray, theta: np.ndarray) -> np.nda
 
 
 def stretch(s: np.ndarray, shift: float) -> np.ndarray:
-    """From the norm of (M + shift²)⁻¹ to the plain one."""
+    """Return the factor at each point that converts from the norm of (M + shift²)⁻¹ to the plain one."""
     return np.hypot(s, shift) if shift else np.ones(len(s))
 
 
 def nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each Ritz value a column of points within the ``reach`` of rounding, and f there.
+    """Return for each Ritz value a column of points within the ``reach`` of rounding, and f there.
 
     The sample is too coarse where a singular value lies right on a jump or a root-like point of f.
     """

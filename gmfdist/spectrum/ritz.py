@@ -14,23 +14,32 @@ from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
 
 # These only tune speed, and were set on the sweep and on grids.
-_STEADY, _LAG_STEPS, _LAG_SHARE = 0.01, 5, 0.9  # a relative change, since 5 steps and a tenth of the run ago
-_ISOLATED = 10  # times below the next Ritz value
-_FIT_FROM, _FIT_TO = 1, 3  # Ritz values for the power law; the first may be the null space or an outlier
-_EXPONENTS = 0.5, 4  # of that law: a grid of d dimensions has d
-_LAST_COUNT = 1.5  # singular values are left where the law is followed to
-_LEAST_DROP, _LARGEST_DROP = 3, 1e3  # from the second Ritz value to the guess, if the first is that low
+# The relative change within which a Ritz value is steady. It is compared with a check at least _LAG_STEPS
+# steps ago, and within the first _LAG_SHARE of the run.
+_STEADY, _LAG_STEPS, _LAG_SHARE = 0.01, 5, 0.9
+_ISOLATED = 10  # the factor by which an isolated Ritz value lies below the next
+# The indices of the Ritz values that fix the power law. The least may be the null space or an outlier.
+_FIT_FROM, _FIT_TO = 1, 3
+_EXPONENTS = 0.5, 4  # the range of the power law's exponent, which is d for a grid of d dimensions
+_LAST_COUNT = 1.5  # the number of singular values that the power law leaves below the guess of σmin
+# The range of the ratio of the second Ritz value to the guess. The least applies if the first is that low.
+_LEAST_DROP, _LARGEST_DROP = 3, 1e3
 
 
 @dataclass(frozen=True)
 class RitzValues:
-    """Tells a small σ, to which a Ritz value converges, from the null space, which it runs to."""
+    """The Ritz values of a run, with the history of the least.
+
+    The history tells a small σ, to which a Ritz value converges, from the null space, to which it keeps
+    falling.
+    """
 
     sigma: np.ndarray = field(default_factory=lambda: np.empty(0))  # above the noise and the rank tolerance
     converged: bool = False  # whether the least of them has stopped falling
-    earlier: tuple[tuple[int, float], ...] = ()  # the step and the least, at each check
+    earlier: tuple[tuple[int, float], ...] = ()  # the step and the least Ritz value, at each check
 
     def after(self, projection: Projection, spectrum: Spectrum, exhausted: bool) -> RitzValues:
+        """Return the Ritz values of a new projection, and judge whether the least has converged."""
         step = len(projection.sigma)
         if not len(sigma := projection.sigma[projection.sigma > spectrum.zero_level(projection)]):
             return RitzValues(sigma, exhausted, self.earlier)
@@ -43,17 +52,18 @@ class RitzValues:
 
     @property
     def isolated(self) -> bool:
+        """Whether the least Ritz value lies far below the next."""
         return len(self.sigma) > 1 and bool(self.sigma[0] < self.sigma[1] / _ISOLATED)
 
     def below_lower_end(self, projection: Projection, spectrum: Spectrum) -> int:
-        """How many lie below a lower end that was only given or assumed."""
+        """Count the Ritz values below a lower end that was only given or assumed."""
         if spectrum.lower is None or spectrum.status == LowerEnd.CERTIFIED:
             return 0
         noise = projection.noise(spectrum.high, spectrum.rounding)
         return int(np.sum(np.hypot(self.sigma, noise) < spectrum.lower))
 
     def checked_against(self, projection: Projection, spectrum: Spectrum) -> Spectrum:
-        """The spectrum without what these Ritz values refute."""
+        """Return the spectrum without the claims that these Ritz values refute."""
         spectrum = spectrum.reaching(float(projection.sigma[-1])) if projection.defects is None else spectrum
         # Between two Ritz values lies a singular value; a single one may be on its way to the null space.
         below = self.below_lower_end(projection, spectrum)

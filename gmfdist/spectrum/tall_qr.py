@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.sums import DRIFT
 
-_LEAST_ROWS, _ROWS_A_COLUMN = 4096, 4  # to a QR factorization: with fewer, the overhead shows
+# The fewest rows in one QR factorization, in all and for each column. With fewer, the overhead shows.
+_LEAST_ROWS, _ROWS_A_COLUMN = 4096, 4
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:
@@ -21,7 +22,10 @@ def _triangle(rows: np.ndarray) -> np.ndarray:
 
 
 def _triangle_of(local: Any, rows: range, chunk: int) -> np.ndarray:
-    """Of halves, and then of their triangles: taken in turn, the errors of like chunks would add up."""
+    """Return the R factor of these rows, by factorizing each half and then the two triangles.
+
+    If the chunks were taken one after another, the errors of like chunks would add up.
+    """
     if len(rows) <= chunk:
         part = local[rows.start : rows.stop]
         return _triangle(part.toarray() if sp.issparse(part) else part)
@@ -30,13 +34,13 @@ def _triangle_of(local: Any, rows: range, chunk: int) -> np.ndarray:
 
 
 class SingularValues:
-    """Computed when they are first asked for, which is collective."""
+    """The singular values of T. They are computed when they are first asked for, which is collective."""
 
     def __init__(self, T: Matrix) -> None:
         self.T, self._chunk = T, max(_ROWS_A_COLUMN * T.shape[1], _LEAST_ROWS)
 
     def triangle(self) -> np.ndarray:
-        """On rank 0, the R of a QR factorization taken a few rows at a time."""
+        """Return, on rank 0, the R of a QR factorization of T that takes a few rows at a time."""
         local, comm = self.T.block.local, self.T.comm
         R = _triangle_of(local, range(local.shape[0]), self._chunk)
         distance = 1
@@ -49,13 +53,13 @@ class SingularValues:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Ascending."""
+        """The singular values, ascending."""
         R = self.triangle()
         return self.T.comm.once(lambda: la.svdvals(R, check_finite=False)[::-1])
 
     @property
     def drift(self) -> float:
-        """Their error from LAPACK's plain sums, relative to σmax."""
+        """The error of the singular values from LAPACK's plain sums, relative to σmax."""
         m, n = self.T.shape
         merges = math.log2(math.ceil(m / self._chunk) * self.T.comm.size)
         return 2 * DRIFT * (min(m, self._chunk) + 2 * n * merges)
