@@ -17,7 +17,7 @@ IN_PARALLEL := -n 2 --dist worksteal
 .PHONY: setup demo test lint test-openmpi test-mpich test-oldest \
 	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
-	bench bench-choices bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
+	bench bench-choices bench-constants bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
 
 setup:
 	@deploy/setup.sh
@@ -127,6 +127,9 @@ bench: setup
 
 bench-choices: setup
 	@OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(PYTHON) -m benchmarks.choices --data "$(DATA)" $(ARGS)
+
+bench-constants: setup
+	@OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(PYTHON) -m benchmarks.constants $(ARGS)
 
 bench-ranks: setup
 	@$(PYTHON) -m benchmarks.ranks $(ARGS) --data "$(DATA)"

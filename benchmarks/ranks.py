@@ -50,9 +50,9 @@ def vectors(args):
 
 
 def threads(args):
-    bench, embedded = grid("500x500"), {"engine": "scipy"}
+    bench, on_scipy = grid("500x500"), {"engine": "scipy"}
     compare(
-        args, "500², embedded", ("1 thread", bench, embedded), ("2 threads", bench, embedded | {"threads": 2})
+        args, "500², SciPy", ("1 thread", bench, on_scipy), ("2 threads", bench, on_scipy | {"threads": 2})
     )
 
 

@@ -63,15 +63,15 @@ class Bench:
         )
         self.title = ""
 
-    def ours(self, *by_hand, embedded=True):
+    def ours(self, *by_hand, on_scipy=True):
         self.auto = self.trial()
         self.show("**gmfdist**", self.auto)
         if by_hand:
             found, best = min(((self.trial(**s), s) for s in by_hand), key=lambda pair: pair[0]["seconds"])
             flags = " ".join(f"--{name}={value}" for name, value in best.items())
             self.show(f"best fixed flags, `{flags}`", found)
-        if embedded:
-            self.show("embedded engine", self.trial(engine="scipy"))
+        if on_scipy:
+            self.show("SciPy backend", self.trial(engine="scipy"))
 
     def restarted(self, cap):
         """The best of a few restart lengths, among those that reach the tolerance."""
@@ -82,7 +82,7 @@ class Bench:
 
 def small(data):
     bench = Bench("polar, 50²", "grid", shape="50x50")
-    bench.ours(embedded=False)
+    bench.ours(on_scipy=False)
     bench.show("dense SVD", bench.trial("svd", repeats=1))
 
 
@@ -156,7 +156,7 @@ def inverse_root(data):
 
 
 def _exponential(bench):
-    bench.ours(embedded=False)
+    bench.ours(on_scipy=False)
     cap = 25 * bench.auto["seconds"]
     ways = [(restart, method) for restart in RESTARTS[:2] for method in ("krylov", "expokit")]
     runs = [

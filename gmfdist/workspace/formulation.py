@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from gmfdist.backends.protocols import Backend
 from gmfdist.errors import SolverError
 from gmfdist.methods.sigma_max import enclose
-from gmfdist.operators.matrix import MatrixFree
+from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -20,6 +21,7 @@ from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum.known import Indefinite, Spectrum
 from gmfdist.workspace.columns import Column, Request, Rows
 
+Kind = TypeVar("Kind", bound=Matrix)
 _CLOSELY = 1 + 1e-9
 
 
@@ -32,6 +34,16 @@ def make_backend(engine: str, comm: Comm) -> Backend:
     from gmfdist.backends.scipy import ScipyBackend
 
     return ScipyBackend()
+
+
+def new_matrix(context: Context, kind: type[Kind], A: RowBlock | MatrixFree, flipped: bool = False) -> Kind:
+    """Return A as a ``Matrix`` of this kind on the chosen backend, whose work the context counts.
+
+    Collective.
+    """
+    T = kind(A, make_backend(context.options.engine, A.comm), flipped, context.stopwatch)
+    T.counts = context.counts
+    return T
 
 
 def new_state(

@@ -22,7 +22,7 @@ from gmfdist.spectrum.guarantees import RITZ_DRIFT
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.workspace.columns import Column, Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
-from gmfdist.workspace.formulation import Formulation, make_backend, new_state
+from gmfdist.workspace.formulation import Formulation, new_matrix, new_state
 from gmfdist.workspace.rank_tolerance import for_single_precision
 from gmfdist.workspace.targets import as_targets, for_sums
 
@@ -59,8 +59,8 @@ class OnGramMatrix(Formulation):
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
         self.distribution, flipped = distribution, options.transpose != self._transposed_form
-        T = Matrix(A, make_backend(options.engine, A.comm), flipped, context.stopwatch)
-        T.counts, self.dtype, self.nonzeros = context.counts, T.dtype, T.nonzeros
+        T = new_matrix(context, Matrix, A, flipped)
+        self.dtype, self.nonzeros = T.dtype, T.nonzeros
         try:
             M = GramOperator(T)
             high = T.norm_bound() * (1 + RITZ_DRIFT * M.backward_error())

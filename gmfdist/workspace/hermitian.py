@@ -22,7 +22,7 @@ from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.workspace.columns import Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
-from gmfdist.workspace.formulation import make_backend, new_state
+from gmfdist.workspace.formulation import new_matrix, new_state
 from gmfdist.workspace.shift import Shift
 
 _SPARE = 0.1
@@ -40,9 +40,8 @@ class ShiftedOperators:
         """A is the Hermitian part of the matrix ``given``. Unless ``whole``, its empty rows are left out."""
         self._context, comm, matrix = context, context.comm, A.block if isinstance(A, HermitianPart) else A
         self.distribution = Distribution(matrix, whole, context.budget.memory, hermitian=True)
-        backend = make_backend(context.options.engine, comm)
-        T = self.T = HermitianMatrix(self.distribution.matrix, backend, False, context.stopwatch)
-        T.counts, T.distance = context.counts, A.distance / T.scale if isinstance(A, HermitianPart) else 0.0
+        T = self.T = new_matrix(context, HermitianMatrix, self.distribution.matrix)
+        T.distance = A.distance / T.scale if isinstance(A, HermitianPart) else 0.0
         rows, columns = given.rows, given.columns
         self._move = (
             Move(comm, rows, np.arange(columns.start, columns.stop)) if comm.max(rows != columns) else None
