@@ -4,10 +4,27 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from gmfdist.result import Result
+
+class BestResult(Protocol):
+    """The part of a ``Result`` that a handler of ``ConvergenceError`` needs.
+
+    ``Result`` raises the errors of this module, so this module cannot import it.
+    """
+
+    @property
+    def y(self) -> Any: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def reason(self) -> str: ...
+    @property
+    def message(self) -> str: ...
+    @property
+    def error_bound(self) -> float: ...
+    @property
+    def steps(self) -> int: ...
 
 
 class GmfdistError(Exception):
@@ -25,7 +42,7 @@ class SolverError(GmfdistError, RuntimeError):
 class ConvergenceError(GmfdistError, RuntimeError):
     """``F @ b`` missed its tolerance. ``result`` holds the best answer and the reason."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: BestResult) -> None:
         super().__init__(result)
         self.result = result
 

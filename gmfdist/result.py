@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from gmfdist.display import words
+from gmfdist.display import figures, words
 
 
 class Reason(StrEnum):
@@ -134,9 +134,7 @@ class Result:
 
     def plot(self) -> Any:
         """A matplotlib ``Figure``: the bound against the step, and the poles against the spectrum."""
-        from gmfdist.display import figures
-
-        return figures.convergence(self, figures.for_the_user)
+        return draw_convergence(self, figures.for_the_user)
 
     @property
     def _entries(self) -> tuple[Entry, ...]:
@@ -188,6 +186,13 @@ class Result:
             f"{missed} of {len(self._entries)} results missed the tolerance; "
             f"the worst, {worst.function} on vector {worst.vector}: {worst.message}"
         )
+
+
+def draw_convergence(result: Result, make: figures.Maker) -> Any:
+    """Return a figure of the result's error bounds against the step, and its poles against the spectrum."""
+    curves = [figures.Curve(entry.function, entry.vector, entry.history) for entry in result.results]
+    chart = figures.PoleChart(result.poles, result.ritz_range, result.pole_axis, result.eigen)
+    return figures.convergence(curves, result.tol, chart, make)
 
 
 def noted(result: Result, notes: Iterable[str]) -> Result:

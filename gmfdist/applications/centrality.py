@@ -136,7 +136,7 @@ class _TwoMoments(Method):
         self._untried &= ~np.isin(np.arange(known.part.start, known.part.stop), some)
 
 
-class _Probes(Method):
+class _DoublingProbes(Method):
     """Rounds of probes that double in size, with the range of the earlier ones deflated."""
 
     name = "random probes"
@@ -161,7 +161,7 @@ class _Probes(Method):
         search.probes, self._in_doubt_before = 2 * search.probes, search.count
 
 
-class _UnitVectors(Method):
+class _LikeliestNodes(Method):
     """Resolves the likeliest nodes first, since their scores rule out the most."""
 
     name = "unit vectors"
@@ -222,7 +222,7 @@ def centrality(
     if known.dense_cost <= AT_ONCE:  # Then every node gets its score.
         known.by_dense_method()
     search = _Search(known, weights, hubs, goal, top)
-    methods = _TwoMoments(search), DenseDiagonal(known), _Probes(search), _UnitVectors(search)
+    methods = _TwoMoments(search), DenseDiagonal(known), _DoublingProbes(search), _LikeliestNodes(search)
     solve(methods, search.is_over, workspace.context)
 
     contending = known.values + known.errors >= _bar(known, top)

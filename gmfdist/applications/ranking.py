@@ -95,7 +95,9 @@ class Ranking:
 
     def plot(self, top: int = 10) -> Any:
         """A matplotlib ``Figure`` of the best hubs and authorities. Collective."""
-        return draw_ranking(self, top, figures.for_the_user)
+        sides = {"hub": self.hub.top(top), "authority": self.authority.top(top)}
+        title = f"{self.function}, α = {self.alpha:.3g}: {words.verdict(self.converged)}"
+        return draw_ranking(sides, title, self.log_scale, figures.for_the_user)
 
 
 class _Found(NamedTuple):

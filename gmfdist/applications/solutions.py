@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.applications.picture import draw_choice
+from gmfdist.applications.picture import draw_rule
 from gmfdist.applications.support import combined, in_brief
 from gmfdist.display import figures, frames, words
 from gmfdist.result import Result
+
+_MOST_ROWS = 4
+"""The most right-hand sides that a picture shows."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,19 @@ class Solution:
     def plot(self) -> Any:
         """A matplotlib ``Figure``: what the rule looked at, against λ, and the L-curve."""
         return draw_choice(self, figures.for_the_user)
+
+
+def draw_choice(solution: Solution, make: figures.Maker) -> Any:
+    """What the rule looked at, against λ, and the L-curve: a row for each of the first right-hand sides."""
+    shown = solution.each[:_MOST_ROWS] or (solution,)
+    figure = make(10, 3.8 * len(shown))
+    for k, (one, (left, right)) in enumerate(
+        zip(shown, figure.subplots(len(shown), 2, squeeze=False), strict=True)
+    ):
+        draw_rule(left, right, one.path, one.rule, one.noise, one.lam, one.residual)
+        if solution.each:
+            left.set_title(f"{left.get_title()}, vector {k}")
+    return figure
 
 
 def stacked(each: Sequence[Solution]) -> Solution:

@@ -13,9 +13,8 @@ from gmfdist import io
 from gmfdist.applications import rules
 from gmfdist.applications.choice import RULES
 from gmfdist.applications.filters import ORDERS
-from gmfdist.applications.picture import draw_choice
 from gmfdist.applications.regularization import check, sampling_of, solve
-from gmfdist.applications.solutions import Solution
+from gmfdist.applications.solutions import Solution, draw_choice
 from gmfdist.applications.support import positive
 from gmfdist.cli import common
 from gmfdist.display.progress import progress_line

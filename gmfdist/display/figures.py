@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from gmfdist.result import Result
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 Maker = Callable[[float, float], Any]
 """Makes an empty ``Figure`` of a width and a height."""
 _MOST_CURVES, _MOST_TICKS = 10, 8
+
+
+class Curve(NamedTuple):
+    """The pairs (step, relative error bound) of one function on one vector."""
+
+    function: str
+    vector: int
+    history: Sequence[tuple[int, float]]
+
+
+class PoleChart(NamedTuple):
+    """The poles of a run, and the spectrum to draw them against. The fields are those of a ``Result``."""
+
+    poles: Sequence[complex]
+    ritz_range: tuple[float, float]
+    pole_axis: str
+    eigen: bool
 
 
 def for_the_user(width: float, height: float) -> Any:
@@ -26,16 +40,15 @@ def for_the_user(width: float, height: float) -> Any:
     return figure
 
 
-def _bounds(axes: Any, result: Result) -> None:
-    several = any(entry.vector for entry in result.results)
-    for entry in result.results[:_MOST_CURVES]:
-        points = [check for check in entry.history if 0 < check.bound < math.inf]
-        label = entry.function[:40].replace("$", r"\$") + f", vector {entry.vector}" * several
-        axes.plot(
-            [p.step for p in points], [p.bound for p in points], marker="o", markersize=3, label=f" {label}"
-        )
-    if result.tol:
-        axes.axhline(result.tol, color="black", linestyle="--", linewidth=1, label=" tolerance")
+def _bounds(axes: Any, curves: Sequence[Curve], tol: float) -> None:
+    several = any(curve.vector for curve in curves)
+    for curve in curves[:_MOST_CURVES]:
+        points = [(step, bound) for step, bound in curve.history if 0 < bound < math.inf]
+        steps, bounds = [step for step, _ in points], [bound for _, bound in points]
+        label = curve.function[:40].replace("$", r"\$") + f", vector {curve.vector}" * several
+        axes.plot(steps, bounds, marker="o", markersize=3, label=f" {label}")
+    if tol:
+        axes.axhline(tol, color="black", linestyle="--", linewidth=1, label=" tolerance")
     axes.set(xlabel="step", ylabel="relative error bound", yscale="log", title="Convergence")
     axes.set_xlim(left=0)
     axes.set_ylim(top=max(axes.get_ylim()[1], 1))
@@ -44,24 +57,24 @@ def _bounds(axes: Any, result: Result) -> None:
     axes.legend(fontsize="small")
 
 
-def _poles_among_eigenvalues(axes: Any, result: Result) -> None:
+def _poles_among_eigenvalues(axes: Any, chart: PoleChart) -> None:
     """On a line that is logarithmic to both sides of 0."""
-    finite = [complex(pole).real for pole in result.poles if abs(pole) < math.inf]
-    axes.plot(result.ritz_range, [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
+    finite = [complex(pole).real for pole in chart.poles if abs(pole) < math.inf]
+    axes.plot(chart.ritz_range, [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
     axes.plot(finite, [0] * len(finite), "x", color="tab:red", markersize=8)
-    if finite and (sizes := [abs(z) for z in (*finite, *result.ritz_range) if z]):
+    if finite and (sizes := [abs(z) for z in (*finite, *chart.ritz_range) if z]):
         axes.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(min(sizes))))
         axes.xaxis.get_major_locator().set_params(numticks=_MOST_TICKS)
         axes.tick_params(axis="x", labelrotation=45)
-    title = "Poles against the spectrum" + " (and poles at ∞)" * (len(finite) < len(result.poles))
+    title = "Poles against the spectrum" + " (and poles at ∞)" * (len(finite) < len(chart.poles))
     axes.set(ylim=(-1, 2), xlabel="eigenvalue", title=title)
     axes.set_yticks([0, 1], ["poles", "Ritz values"])
     axes.grid(axis="x", alpha=0.3)
 
 
-def _poles(axes: Any, result: Result) -> None:
-    (low, high), squared = result.ritz_range, result.pole_axis == "sigma^2"
-    roots = [math.sqrt(abs(pole)) if squared else abs(pole) for pole in result.poles]
+def _poles(axes: Any, chart: PoleChart) -> None:
+    (low, high), squared = chart.ritz_range, chart.pole_axis == "sigma^2"
+    roots = [math.sqrt(abs(pole)) if squared else abs(pole) for pole in chart.poles]
     finite = [root for root in roots if 0 < root < math.inf]
     if low > 0:
         axes.plot([low, high], [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
@@ -78,9 +91,9 @@ def _poles(axes: Any, result: Result) -> None:
     axes.grid(axis="x", alpha=0.3)
 
 
-def convergence(result: Result, make: Maker) -> Any:
+def convergence(curves: Sequence[Curve], tol: float, chart: PoleChart, make: Maker) -> Any:
     figure = make(11, 4)
     left, right = figure.subplots(1, 2)
-    _bounds(left, result)
-    (_poles_among_eigenvalues if result.eigen else _poles)(right, result)
+    _bounds(left, curves, tol)
+    (_poles_among_eigenvalues if chart.eigen else _poles)(right, chart)
     return figure

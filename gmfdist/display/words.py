@@ -7,13 +7,28 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol
 
 _LONGEST_MESSAGE = 400
 _LONGEST_NAME = 40
 _LISTED = 3
 NOT_ORDINARY = "the ordinary f(A) b, which --eigen (eigen=True) gives"
 TAKEN_AS_EXACT = "and were assumed to be exactly 0"
+
+
+class Conditional(Protocol):
+    """The fields of a ``Result`` that state the condition of its error bound."""
+
+    @property
+    def lower_end(self) -> str: ...
+    @property
+    def interval(self) -> tuple[float, float]: ...
+    @property
+    def eigen(self) -> bool: ...
+    @property
+    def pole_axis(self) -> str: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
 
 
 def verdict(converged: bool) -> str:
@@ -57,13 +72,13 @@ def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) 
     return "<" + "\n  ".join(lines) + ">"
 
 
-def conditions(result: Any) -> tuple[str, ...]:
+def conditions(result: Conditional) -> tuple[str, ...]:
     """What the error bound of a ``Result`` takes on trust, if anything, and its notes."""
     trusted = result.lower_end in ("given", "assumed")
     return f"{result.lower_end}: {excluded(result)}" * trusted, *result.notes
 
 
-def excluded(result: Any) -> str:
+def excluded(result: Conditional) -> str:
     """What the lower end of a ``Result`` rules out."""
     if result.eigen:
         return "no eigenvalue outside [{:.6g}, {:.6g}], but at a singular point of f".format(*result.interval)

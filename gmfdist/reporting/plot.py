@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from gmfdist import io
-from gmfdist.display.figures import convergence
 from gmfdist.errors import InputError
-from gmfdist.result import Result
+from gmfdist.result import Result, draw_convergence
 
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -34,4 +33,4 @@ def save(figure: Any, path: str) -> None:
 
 
 def save_convergence(result: Result, path: str) -> None:
-    save(convergence(result, new_figure), path)
+    save(draw_convergence(result, new_figure), path)
