@@ -13,12 +13,16 @@ from gmfdist.result import Result
 if TYPE_CHECKING:
     from gmfdist import bounds
     from gmfdist.api import MatrixFunction, apply
-    from gmfdist.applications.diagonals import diagonal
-    from gmfdist.applications.forms import bilinear
-    from gmfdist.applications.ranking import network
+    from gmfdist.applications.diagonals import Diagonal, diagonal
+    from gmfdist.applications.filters import Path
+    from gmfdist.applications.forms import Form, bilinear
+    from gmfdist.applications.ranking import Link, Ranking, network
     from gmfdist.applications.regularization import regularize
-    from gmfdist.applications.traces import trace
+    from gmfdist.applications.scores import Place, Scores
+    from gmfdist.applications.solutions import Solution
+    from gmfdist.applications.traces import Trace, trace
     from gmfdist.decomposition import Decomposition, decompose
+    from gmfdist.result import Check, Entry, LowerEnd, Reason
 
 _LAZY = {
     "apply": "api",
@@ -30,16 +34,43 @@ _LAZY = {
     "trace": "applications.traces",
     "decompose": "decomposition",
     "Decomposition": "decomposition",
+    "Diagonal": "applications.diagonals",
+    "Path": "applications.filters",
+    "Form": "applications.forms",
+    "Link": "applications.ranking",
+    "Ranking": "applications.ranking",
+    "Place": "applications.scores",
+    "Scores": "applications.scores",
+    "Solution": "applications.solutions",
+    "Trace": "applications.traces",
+    "Check": "result",
+    "Entry": "result",
+    "LowerEnd": "result",
+    "Reason": "result",
 }
+"""The module of each public name that is imported on first use."""
 
 __all__ = [
+    "Check",
     "ConvergenceError",
     "ConvergenceWarning",
     "Decomposition",
+    "Diagonal",
+    "Entry",
+    "Form",
     "InputError",
+    "Link",
+    "LowerEnd",
     "MatrixFunction",
+    "Path",
+    "Place",
+    "Ranking",
+    "Reason",
     "Result",
+    "Scores",
+    "Solution",
     "SolverError",
+    "Trace",
     "__version__",
     "apply",
     "bilinear",

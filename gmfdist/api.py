@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from gmfdist.functions import Function, as_function
 from gmfdist.interop.containers import unwrapped
 from gmfdist.interop.labels import Labels
 from gmfdist.interop.user_objects import adopt_matrix, adopt_vectors, is_petsc
-from gmfdist.options import CROSSED, Options
+from gmfdist.options import CROSSED, Keywords, Options, lists_options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
@@ -26,7 +27,7 @@ from gmfdist.workspace.workspace import Workspace
 
 
 def open_workspace(
-    A: Any, keywords: dict[str, Any], progress: Any = None, copy: bool = False, gram_only: bool = False
+    A: Any, keywords: Mapping[str, Any], progress: Any = None, copy: bool = False, gram_only: bool = False
 ) -> Workspace:
     """Return a workspace for any matrix that ``apply`` takes.
 
@@ -78,6 +79,7 @@ class _Shared:
             workspace.__exit__(failure)
 
 
+@lists_options(Keywords)
 class MatrixFunction:
     """The linear map f◇(A), or with ``eigen=True`` f(A), which keeps its factorizations.
 
@@ -90,7 +92,9 @@ class MatrixFunction:
     _kept = True  # A is then copied: it may change between two calls, and its factorizations would not
 
     @usual_errors()
-    def __init__(self, A: Any, f: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> None:
+    def __init__(
+        self, A: Any, f: Any, *, gram: Any = None, progress: Any = None, **options: Unpack[Keywords]
+    ) -> None:
         self._f, self._gram = function_list(f), function_list(gram)
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
@@ -273,7 +277,10 @@ class _SingleUse(MatrixFunction):
     _kept = False
 
 
-def apply(A: Any, f: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Any) -> Result:
+@lists_options(Keywords)
+def apply(
+    A: Any, f: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Unpack[Keywords]
+) -> Result:
     """Compute y = f◇(A) b = U f(Σ) Vᴴ b, over the positive singular values of A.
 
     With ``eigen=True``, A is Hermitian and y is the ordinary f(A) b, over its eigenvalues.

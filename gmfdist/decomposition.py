@@ -6,7 +6,7 @@ import cmath
 import math
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.krylov.small_svd import svd
 from gmfdist.methods.named_poles import prepare
-from gmfdist.options import Options, whole
+from gmfdist.options import DecomposeKeywords, Options, lists_options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.planning.state import OperatorState
@@ -147,6 +147,7 @@ def _run(
         return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]
 
 
+@lists_options(DecomposeKeywords, form="direct")
 @usual_errors()
 def decompose(
     A: Any,
@@ -156,7 +157,7 @@ def decompose(
     recurrence: str = "full",
     *,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[DecomposeKeywords],
 ) -> Decomposition:
     """The decomposition A Q = P B after ``steps`` steps of rational Golub-Kahan from b. Collective.
 
@@ -190,9 +191,9 @@ def decompose(
     spec = Options.parse({"poles": poles}).poles
     if recurrence == "short" and any(pole.imag for pole in spec.values):
         raise InputError("complex poles need the full recurrence, not 'short'")
-    options |= {"poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
-    options["form"] = options.get("form") or "direct"
-    with open_workspace(A, options, progress, gram_only=True) as workspace, showing(workspace.progress):
+    keywords = {**options, "poles": "eds" if spec.kind == "auto" else spec, "recurrence": recurrence}
+    keywords["form"] = options.get("form") or "direct"
+    with open_workspace(A, keywords, progress, gram_only=True) as workspace, showing(workspace.progress):
         workspace.gram.keep_empty(in_order=True)
         T, comm, state = workspace.gram.state.T, workspace.comm, workspace.gram.state
         labels = Labels.of(A).turned(workspace.options.transpose).columns

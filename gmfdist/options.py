@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, TypedDict, TypeVar
 
 import numpy as np
 
@@ -21,6 +23,9 @@ CROSSED = (
 )
 _DURATION = 'seconds, or text such as "90s", "20m" or "2h"'
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_HELP_WIDTH = 100
+"""The columns to which ``lists_options`` wraps its text."""
+_Documented = TypeVar("_Documented")
 
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
@@ -89,17 +94,23 @@ def duration(value: Any) -> float:
     return float(match[1]) * _SECONDS[match[2] or "s"]
 
 
-def _option(default: Any, parse: Callable[[Any], Any], expects: str, metavar: str, help: str) -> Any:
+def _option(
+    default: Any, parse: Callable[[Any], Any], expects: str, metavar: str, help: str, meaning: str
+) -> Any:
+    """Declare an option. ``help`` describes its flag, and ``meaning`` its keyword in the docstrings."""
     return field(
-        default=default, metadata={"parse": parse, "expects": expects, "metavar": metavar, "help": help}
+        default=default,
+        metadata={"parse": parse, "expects": expects, "metavar": metavar, "help": help, "meaning": meaning},
     )
 
 
-def _choice(choices: tuple[str, ...], help: str) -> Any:
+def _choice(choices: tuple[str, ...], help: str, meaning: str) -> Any:
     def parse(value: Any) -> str:
         return choices[choices.index(value)]
 
-    return _option(choices[0], parse, "one of " + ", ".join(choices), "{" + ",".join(choices) + "}", help)
+    return _option(
+        choices[0], parse, "one of " + ", ".join(choices), "{" + ",".join(choices) + "}", help, meaning
+    )
 
 
 @dataclass(frozen=True)
@@ -107,15 +118,28 @@ class Options:
     """Checked options. ``Options.parse`` builds them, and ``dataclasses.fields`` lists them with help."""
 
     tol: float = _option(
-        1e-8, _fraction, "a number from 0 to below 1", "T", "relative tolerance (default 1e-8)"
+        1e-8,
+        _fraction,
+        "a number from 0 to below 1",
+        "T",
+        "relative tolerance (default 1e-8)",
+        "The relative tolerance. The error is to be within max(tol · ‖exact‖, atol).",
     )
-    atol: float = _option(0.0, _number, "a number ≥ 0", "T", "absolute tolerance (default 0)")
+    atol: float = _option(
+        0.0,
+        _number,
+        "a number ≥ 0",
+        "T",
+        "absolute tolerance (default 0)",
+        "The absolute tolerance. An answer that may be zero needs one.",
+    )
     transpose: bool = _option(
         False,
         _switch,
         "true or false",
         "",
         "compute f◇(Aᴴ) b: least-squares and Tikhonov solutions need this",
+        "Whether to use Aᴴ in place of A. Least-squares and Tikhonov solutions need this.",
     )
     eigen: bool = _option(
         False,
@@ -123,6 +147,7 @@ class Options:
         "true or false",
         "",
         "A is Hermitian: compute the ordinary f(A) b, where z is an eigenvalue of either sign",
+        "Whether to compute the ordinary f(A) of a Hermitian A. Then z is an eigenvalue, of either sign.",
     )
     poles: PoleSpec = _option(  # noqa: RUF009  (it returns a field)
         PoleSpec("auto"),
@@ -131,14 +156,26 @@ class Options:
         "P",
         "auto, polynomial, shift-invert, extended, eds, zolotarev:L (these two take :cauchy or :laplace), "
         "adaptive, or a list on the σ² axis (with --eigen, the eigenvalues'): --poles=-1,-100,inf",
+        "The poles of the rational Krylov space: 'auto', 'polynomial', 'shift-invert', 'extended', "
+        "'adaptive', 'eds' or 'zolotarev:L'. The last two may end in ':cauchy' or ':laplace'. A list of "
+        "numbers is used in turn, and lies on the σ² axis, or with eigen on that of the eigenvalues.",
     )
     recurrence: str = _choice(
         ("auto", "full", "short", "compressed", "two-pass"),
         "full orthogonalisation, short recurrences, Lanczos with a compressed basis, or no stored basis",
+        "How the basis is built: by full orthogonalisation, by short recurrences, by Lanczos with a "
+        "compressed basis, or in two passes with no stored basis.",
     )
-    solver: str = _choice(("auto", "direct", "iterative"), "how the shifted systems are solved")
+    solver: str = _choice(
+        ("auto", "direct", "iterative"),
+        "how the shifted systems are solved",
+        "How the shifted systems are solved: by factorization, or by conjugate gradients.",
+    )
     form: str = _choice(
-        ("auto", "direct", "transposed"), "run on A from b, or on Aᴴ from A b (the default for wide A)"
+        ("auto", "direct", "transposed"),
+        "run on A from b, or on Aᴴ from A b (the default for wide A)",
+        "Whether to run on A from b ('direct'), or on Aᴴ from A b ('transposed'). 'auto' takes the second "
+        "for a wide A.",
     )
     interval: tuple[float, float] | None = _option(
         None,
@@ -146,6 +183,8 @@ class Options:
         "LO,HI with 0 ≤ LO ≤ HI, or with eigen of any sign",
         "LO,HI",
         "encloses the positive singular values, or with --eigen the eigenvalues",
+        "A pair that encloses the positive singular values, or with eigen the eigenvalues. By default the "
+        "run finds one.",
     )
     rank_tol: float | None = _option(
         None,
@@ -153,22 +192,46 @@ class Options:
         "a number from 0 to below 1",
         "T",
         "singular values up to T·σmax count as zero (default max(m, n)·eps)",
+        "Singular values up to rank_tol · σmax count as zero. By default it is max(m, n) · eps, or more for "
+        "float32, and applies only to an f that needs it.",
     )
     certify: str = _choice(
         ("auto", "always", "never"),
         "whether to pay for a count of singular values where the bound needs a lower end",
+        "Whether to pay for an inertia count where the bound needs a lower end of the spectrum. 'auto' "
+        "spends up to about three times the rest of the run, or 3 s.",
     )
-    max_steps: int | None = _option(None, _count, "a whole number ≥ 1", "K", "most Krylov steps a vector")
+    max_steps: int | None = _option(
+        None,
+        _count,
+        "a whole number ≥ 1",
+        "K",
+        "most Krylov steps a vector",
+        "The most Krylov steps for a vector, in each recurrence that is tried. By default the limit depends "
+        "on the method and the memory.",
+    )
     memory: int | None = _option(
         None,
         _size,
         "a size such as 2GB or 512MiB",
         "SIZE",
         "memory budget a rank (default: from the machine)",
+        "The memory budget of a rank, in bytes or as text. By default the ranks of a node share two thirds "
+        "of its memory.",
     )
-    engine: str = _choice(("auto", "petsc", "scipy"), "auto: PETSc if it is installed")
+    engine: str = _choice(
+        ("auto", "petsc", "scipy"),
+        "auto: PETSc if it is installed",
+        "The backend. 'auto' takes PETSc for a PETSc Mat, and SciPy otherwise.",
+    )
     time_limit: float | None = _option(
-        None, duration, _DURATION, "T", "seconds, or such as 20m; then the best result so far is returned"
+        None,
+        duration,
+        _DURATION,
+        "T",
+        "seconds, or such as 20m; then the best result so far is returned",
+        "At this limit the best result so far is returned, with its bound and the reason 'time-limit'. For "
+        "a MatrixFunction it applies to each call. By default there is no limit.",
     )
 
     @classmethod
@@ -202,3 +265,76 @@ class Options:
             )
         if self.eigen and self.form == "transposed":
             raise InputError("with eigen there is no transposed form: the recurrence runs on A from b")
+
+
+# These types show editors and type checkers the keywords of each function. A value of None means the default.
+
+
+class _MatrixKeywords(TypedDict, total=False):
+    """The options that every function takes."""
+
+    solver: Literal["auto", "direct", "iterative"] | None
+    form: Literal["auto", "direct", "transposed"] | None
+    interval: Sequence[float] | np.ndarray | str | None
+    rank_tol: float | None
+    certify: Literal["auto", "always", "never"] | None
+    memory: float | str | None
+    engine: Literal["auto", "petsc", "scipy"] | None
+
+
+class _RunKeywords(_MatrixKeywords, total=False):
+    """The options of every function that runs until it meets a tolerance."""
+
+    atol: float | None
+    poles: str | complex | Iterable[complex] | None
+    recurrence: Literal["auto", "full", "short", "compressed", "two-pass"] | None
+    max_steps: int | None
+    time_limit: float | str | None
+
+
+class DecomposeKeywords(_MatrixKeywords, total=False):
+    """The options of ``decompose``, which takes a fixed number of steps."""
+
+    transpose: bool | None
+
+
+class TraceKeywords(_RunKeywords, DecomposeKeywords, total=False):
+    """The options of ``trace`` and ``diagonal``, which have ``tol`` as a parameter of their own."""
+
+    eigen: bool | None
+
+
+class ApplicationKeywords(_RunKeywords, total=False):
+    """The options of ``network`` and ``regularize``, which take neither ``transpose`` nor ``eigen``."""
+
+    tol: float | None
+
+
+class Keywords(TraceKeywords, ApplicationKeywords, total=False):
+    """All the fields of ``Options``, as ``apply``, ``MatrixFunction`` and ``bilinear`` take them."""
+
+
+def _listing(keywords: type, defaults: Mapping[str, Any]) -> str:
+    """Return the docstring section that gives the meaning and the default of each of these keywords."""
+    lines = ["Other Parameters", "----------------"]
+    for option in fields(Options):
+        if option.name in keywords.__annotations__:
+            default = defaults.get(option.name, option.default)
+            shown = str(default) if isinstance(default, PoleSpec) else default
+            lines.append(f"{option.name} : {option.metadata['expects']}; default {shown!r}")
+            lines += ["    " + line for line in textwrap.wrap(option.metadata["meaning"], _HELP_WIDTH)]
+    return "\n".join(lines)
+
+
+def lists_options(keywords: type, **defaults: Any) -> Callable[[_Documented], _Documented]:
+    """Return a decorator that appends the options in the TypedDict ``keywords`` to a docstring.
+
+    ``defaults`` holds those of the function that differ from the defaults of ``Options``.
+    """
+
+    def decorate(documented: _Documented) -> _Documented:
+        if documented.__doc__:  # python -OO leaves none.
+            documented.__doc__ = f"{inspect.cleandoc(documented.__doc__)}\n\n{_listing(keywords, defaults)}"
+        return documented
+
+    return decorate

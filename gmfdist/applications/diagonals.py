@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gmfdist.estimation.entries import Entries
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.functions import Function
 from gmfdist.interop.labels import Labels
-from gmfdist.options import Options
+from gmfdist.options import Options, TraceKeywords, lists_options
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Reason, Result
 from gmfdist.workspace.workspace import Workspace
@@ -123,6 +123,7 @@ def _by_labels(entries: Any, labels: Any) -> np.ndarray:
     return found
 
 
+@lists_options(TraceKeywords)
 @usual_errors()
 def diagonal(
     A: Any,
@@ -134,7 +135,7 @@ def diagonal(
     seed: int = 0,
     max_probes: int = MOST_PROBES,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[TraceKeywords],
 ) -> Diagonal:
     """Compute the diagonal of h(AᴴA); with ``transpose=True`` of h(A Aᴴ), and with ``eigen=True`` of h(A).
 
@@ -160,9 +161,9 @@ def diagonal(
     functions, single = function_list(h)
     if not (functions and single):
         raise InputError("h must be one name, expression in z or callable")
-    options["tol"] = TOL if tol is None else tol
-    goal = goal_of(Options.parse(options), confidence, seed, max_probes)
-    with open_workspace(A, options, progress) as workspace, showing(workspace.progress):
+    keywords = {**options, "tol": TOL if tol is None else tol}
+    goal = goal_of(Options.parse(keywords), confidence, seed, max_probes)
+    with open_workspace(A, keywords, progress) as workspace, showing(workspace.progress):
         labels, chosen = Labels.of(A).turned(workspace.options.transpose).columns, None
         if entries is not None:
             chosen = positions(entries if labels is None else _by_labels(entries, labels), workspace.shape[1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gmfdist.errors import InputError
 from gmfdist.functions import Function
 from gmfdist.interop.labels import Labels
 from gmfdist.interop.user_objects import adopt_vectors
-from gmfdist.options import NO_GRAM, Options
+from gmfdist.options import NO_GRAM, Keywords, Options, lists_options
 from gmfdist.parallel.floating import ROUNDING, usual_errors
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.sums import CHAIN, inner
@@ -86,9 +86,10 @@ def _quadratic(workspace: Workspace, request: Request) -> tuple[Any, Any, Result
     return result.y, np.array([[entry.absolute_bound for entry in result.results]]), replace(result, y=None)
 
 
+@lists_options(Keywords)
 @usual_errors()
 def bilinear(
-    A: Any, f: Any, z: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Any
+    A: Any, f: Any, z: Any, b: Any, *, gram: Any = None, progress: Any = None, **options: Unpack[Keywords]
 ) -> Form:
     """Compute zᴴ f◇(A) b, with a bound on its absolute error; with ``eigen=True``, zᴴ f(A) b.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from gmfdist.estimation.goal import TOL
 from gmfdist.functions import Function
 from gmfdist.interop.graph_edges import USUAL_WEIGHT
 from gmfdist.interop.graphs import Graph, adopt_graph, locate
-from gmfdist.options import Options, whole
+from gmfdist.options import ApplicationKeywords, Options, lists_options, whole
 from gmfdist.parallel.assembly import entries
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized, norms
@@ -252,6 +252,7 @@ def rank(
     )
 
 
+@lists_options(ApplicationKeywords)
 @usual_errors()
 def network(
     graph: Any,
@@ -265,7 +266,7 @@ def network(
     source: Any = None,
     target: Any = None,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[ApplicationKeywords],
 ) -> Ranking:
     """Rank the hubs, f◇(A)·1, and the authorities, f◇(Aᵀ)·1, of a directed graph.
 

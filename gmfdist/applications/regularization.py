@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gmfdist.errors import InputError
 from gmfdist.interop.containers import unwrapped
 from gmfdist.interop.labels import Labels
 from gmfdist.interop.user_objects import adopt_vectors, is_petsc
-from gmfdist.options import whole
+from gmfdist.options import ApplicationKeywords, lists_options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Reason, Result, noted
 from gmfdist.workspace.workspace import Workspace
@@ -138,6 +138,7 @@ def _flattened(A: Any, d: Any) -> tuple[Any, tuple[int, ...] | None]:
     return d, None
 
 
+@lists_options(ApplicationKeywords)
 @usual_errors()
 def regularize(
     A: Any,
@@ -151,7 +152,7 @@ def regularize(
     seed: int = 0,
     probes: int | None = None,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[ApplicationKeywords],
 ) -> Solution:
     """A filtered solution of A x ≈ d; for Tikhonov's filter, the minimiser of ‖A x − d‖² + λ² ‖x‖².
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL, Goal
 from gmfdist.estimation.sums import SumEntry, sums
 from gmfdist.functions import Function
-from gmfdist.options import Options, whole
+from gmfdist.options import Options, TraceKeywords, lists_options, whole
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.result import Result
 from gmfdist.workspace.workspace import Workspace
@@ -76,6 +76,7 @@ def summed(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> T
     return Trace(result.y[0], errors, confidence_of(goal, probes), probes, replace(result, y=None))
 
 
+@lists_options(TraceKeywords)
 @usual_errors()
 def trace(
     A: Any,
@@ -86,7 +87,7 @@ def trace(
     seed: int = 0,
     max_probes: int = MOST_PROBES,
     progress: Any = None,
-    **options: Any,
+    **options: Unpack[TraceKeywords],
 ) -> Trace:
     """Compute Σ f(σᵢ) over the positive singular values of A; with ``eigen=True``, over its eigenvalues.
 
@@ -111,9 +112,9 @@ def trace(
     functions, single = function_list(f)
     if not functions:
         raise InputError("f must be a name, an expression in z or a callable, not None")
-    options["tol"] = TOL if tol is None else tol
-    goal = goal_of(Options.parse(options), confidence, seed, max_probes)
-    with open_workspace(A, options, progress) as workspace, showing(workspace.progress):
+    keywords = {**options, "tol": TOL if tol is None else tol}
+    goal = goal_of(Options.parse(keywords), confidence, seed, max_probes)
+    with open_workspace(A, keywords, progress) as workspace, showing(workspace.progress):
         found = summed(workspace, functions, goal)
     warn_unless(found.converged, found.result.message)
     return replace(found, value=found.value.item(), error=found.error.item()) if single else found
