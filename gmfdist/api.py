@@ -1,4 +1,4 @@
-"""``apply`` and ``MatrixFunction``."""
+"""The entry points for f◇(A) b: ``apply`` for one call, and ``MatrixFunction`` for many."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def open_workspace(
 
 
 def function_list(f: Any) -> tuple[list[Function], bool]:
-    """The functions, and whether there was just one."""
+    """Return the user's f as a list of functions, and whether it was given as a single one."""
     if f is None:
         return [], True
     if not isinstance(f, list | tuple):
@@ -55,7 +55,7 @@ def function_list(f: Any) -> tuple[list[Function], bool]:
 
 
 def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -> Any:
-    """This rank's columns as the user gets them: an array or Vecs, one or several."""
+    """Return this rank's columns as the user gets them: as an array or as Vecs, and as one or several."""
     if not as_vecs:
         return columns[:, 0] if single else columns
     from gmfdist.interop.petsc_objects import to_vec
@@ -81,15 +81,32 @@ class _Shared:
 
 @lists_options(Keywords)
 class MatrixFunction:
-    """The linear map f◇(A), or with ``eigen=True`` f(A), which keeps its factorizations.
+    """The linear map f◇(A), or with ``eigen=True`` f(A), which keeps its factorizations between calls.
 
-    Takes the arguments of ``apply`` but b. Use it in a ``with`` block, or call ``close``. Under MPI every
-    method is collective, and one that is dropped unclosed is freed only when the next is made. SciPy's
-    solvers take it as it is; see also ``as_linear_operator`` and ``as_mat``.
+    ``F @ b`` returns the product, and ``F.apply(b)`` returns it with its bound. SciPy's solvers take F as it
+    is; see also ``as_linear_operator`` and ``as_mat``.
+
+    Use it in a ``with`` block, or call ``close``. Under MPI every method is collective, and one that is
+    dropped unclosed is freed only when the next is made.
+
+    Parameters
+    ----------
+    A : matrix
+        Any matrix that ``apply`` takes. A stored matrix is copied, and a matrix-free one must not change.
+    f : str, callable, list of them, or None
+        A name such as ``"sqrt"``, an expression in z, or a callable on arrays.
+    gram : str, callable or list of them, optional
+        Functions h for which ``result.gram`` gives h(AᴴA) b from the same basis. With ``f=None`` the map is
+        h(AᴴA) itself.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists. They hold for every call.
     """
 
-    __array_ufunc__ = None  # so that NumPy leaves `b @ F` to __rmatmul__
-    _kept = True  # A is then copied: it may change between two calls, and its factorizations would not
+    __array_ufunc__ = None  # This makes NumPy leave `b @ F` to __rmatmul__.
+    _kept = True
+    """Whether the map serves many calls. A is then copied, since it could change under its factorizations."""
 
     @usual_errors()
     def __init__(
@@ -115,27 +132,29 @@ class MatrixFunction:
 
     @property
     def _turned(self) -> bool:
-        """Whether A and Aᴴ change places; a function of the Gram matrix is its own adjoint but for conj f."""
+        """Whether A and Aᴴ change places. The adjoint of h(AᴴA) only conjugates h."""
         return self._adjoint and bool(self._f[0])
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns of the map, over all ranks."""
         m, n = self._workspace.shape
         return (n, n) if not self._f[0] else (n, m) if self._adjoint else (m, n)
 
     @property
     def _parts(self) -> tuple[range, range]:
-        """This rank's rows and columns."""
+        """The rows and the columns of the map that this rank owns."""
         rows, columns = self._workspace.outputs, self._workspace.inputs
         return (columns, columns) if not self._f[0] else (columns, rows) if self._adjoint else (rows, columns)
 
     @property
     def dtype(self) -> np.dtype:
+        """The NumPy type of the map's entries. It is complex if A is, or if f is at σmax."""
         return np.result_type(self._workspace.dtype, *map(self._at_top, self._f[0] or self._gram[0]))
 
     @property
     def H(self) -> MatrixFunction:
-        """The adjoint, which shares this one's factorizations."""
+        """The adjoint, as a ``MatrixFunction`` that shares this one's factorizations."""
         other = copy.copy(self)
         other._adjoint = not self._adjoint
         other._f, other._gram = (
@@ -145,7 +164,7 @@ class MatrixFunction:
 
     @property
     def T(self) -> MatrixFunction:
-        """The transpose, which shares this one's factorizations."""
+        """The transpose, as a ``MatrixFunction`` that shares this one's factorizations."""
         other = self.H
         other._conjugated = not self._conjugated
         return other
@@ -180,21 +199,64 @@ class MatrixFunction:
         return shaped(result, (self._f if self._f[0] else self._gram)[1])
 
     def apply(self, b: Any) -> Result:
-        """f◇(A) b with its bound. Warns if it missed the tolerance."""
+        """Compute f◇(A) b with a bound on its error.
+
+        Parameters
+        ----------
+        b : array_like, Vec or list of Vec
+            A vector or a matrix of columns, as for ``gmfdist.apply``.
+
+        Returns
+        -------
+        Result
+            The product and its bounds. A ``ConvergenceWarning`` is issued if ``converged`` is false.
+        """
         result = self._compute(b, self._gives_vecs)
         if not result.converged:
             warn(result.message, ConvergenceWarning)
         return result
 
     def __matmul__(self, b: Any) -> Any:
-        """f◇(A) b. Raises ``ConvergenceError`` if it missed the tolerance."""
+        """Compute f◇(A) b.
+
+        Parameters
+        ----------
+        b : array_like, Vec or list of Vec
+            A vector or a matrix of columns, as for ``gmfdist.apply``.
+
+        Returns
+        -------
+        ndarray, Vec or list of Vec
+            The product, as in ``Result.y``.
+
+        Raises
+        ------
+        ConvergenceError
+            If the product missed the tolerance.
+        """
         result = self._compute(b, self._gives_vecs)
         if not result.converged:
             raise ConvergenceError(result)
         return result.y
 
     def __rmatmul__(self, b: Any) -> Any:
-        """bᵀ f◇(A), for a vector or for a matrix of rows."""
+        """Compute bᵀ f◇(A), for a map with one function.
+
+        Parameters
+        ----------
+        b : array_like, Vec or list of Vec
+            A vector or a matrix of rows.
+
+        Returns
+        -------
+        ndarray, Vec or list of Vec
+            The product.
+
+        Raises
+        ------
+        ConvergenceError
+            If the product missed the tolerance.
+        """
         self._only_function()
         return (self.T @ unwrapped(b, "b").T).T if not self._gives_vecs else self.T @ b
 
@@ -206,17 +268,32 @@ class MatrixFunction:
 
     @usual_errors()
     def _at_top(self, f: Function) -> np.ndarray:
-        """The function at the estimate of σmax, or of the eigenvalue of that size."""
+        """Evaluate f at the estimate of σmax, or of the eigenvalue of that size."""
         top = np.array([self._workspace.outermost()])
         return f(top if self._f[0] else top**2)
 
     @usual_errors()
     def matvec(self, b: Any) -> np.ndarray:
-        """``F @ b`` for other people's solvers: in arrays, for one column or several.
+        """Compute ``F @ b`` in arrays, for the solvers of other libraries. ``matmat`` is the same method.
 
         A solver may well ask for a product that is all but zero, such as that of Fᴴ with a least-squares
-        residual. If rounding keeps it from the relative tolerance, an error within tol · |f(σmax)| · ‖b‖
-        will do.
+        residual. If rounding keeps it from the relative tolerance, an error within tol · |f(σmax)| · ‖b‖ is
+        accepted. The map must have one function.
+
+        Parameters
+        ----------
+        b : array_like
+            A vector or a matrix of columns.
+
+        Returns
+        -------
+        ndarray
+            This rank's rows of the product.
+
+        Raises
+        ------
+        ConvergenceError
+            If the error may be larger than that.
         """
         f, result = self._only_function(), self._compute(b, as_vecs=False)
         if not result.converged:
@@ -232,13 +309,30 @@ class MatrixFunction:
         return result.y[:, 0] if result.y.ndim > np.ndim(b) == 1 else result.y
 
     def rmatvec(self, c: Any) -> np.ndarray:
-        """``F.H @ c``, in the manner of ``matvec``."""
+        """Compute ``F.H @ c`` in arrays, to the accuracy of ``matvec``. ``rmatmat`` is the same method.
+
+        Parameters
+        ----------
+        c : array_like
+            A vector or a matrix of columns.
+
+        Returns
+        -------
+        ndarray
+            This rank's rows of the product.
+        """
         return self.H.matvec(c)
 
     matmat, rmatmat = matvec, rmatvec
 
     def as_linear_operator(self) -> Any:
-        """A SciPy ``LinearOperator`` with the adjoint, which works until this is closed."""
+        """Wrap the map for SciPy. It must have one function, and live on one rank.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            An operator with the adjoint, which works until this map is closed.
+        """
         from scipy.sparse.linalg import LinearOperator
 
         self._only_function()
@@ -254,7 +348,14 @@ class MatrixFunction:
         )
 
     def as_mat(self) -> Any:
-        """A PETSc shell ``Mat`` with the adjoint, laid out as A, which works until this is closed."""
+        """Wrap the map for PETSc. It must have one function.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat
+            A shell matrix with the adjoint, laid out as A, which works until this map is closed. The caller
+            destroys it.
+        """
         self._only_function()
         if start_needs_others():
             raise InputError(f"as_mat() needs PETSc to be running: {START_IT_FIRST}")
@@ -264,6 +365,7 @@ class MatrixFunction:
         return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._workspace.comm)
 
     def close(self) -> None:
+        """Free the copy of A and the factorizations. This closes ``H`` and ``T`` too, which share them."""
         self._shared.close()
 
     def __enter__(self) -> Self:
@@ -283,31 +385,33 @@ def apply(
 ) -> Result:
     """Compute y = f◇(A) b = U f(Σ) Vᴴ b, over the positive singular values of A.
 
-    With ``eigen=True``, A is Hermitian and y is the ordinary f(A) b, over its eigenvalues.
+    With ``eigen=True``, A is Hermitian and y is the ordinary f(A) b, over its eigenvalues. With a PETSc
+    ``Mat``, the call is collective.
 
     Parameters
     ----------
-    A
-        A SciPy sparse array or matrix, a NumPy array, a ``LinearOperator``, a PETSc ``Mat``, a pandas
-        frame, a pydata/sparse array, AnnData's ``X``, or a PyTorch tensor on the CPU.
-    f
-        A name (``"sqrt"``, ``"polar"``, ``"pinv"``, ``"tikhonov(0.1)"``), an expression in z, a callable
-        on arrays, or a list of them.
-    b
-        A vector or a matrix of columns; with a ``Mat``, a ``Vec`` or a list of them. If A and b are
-        both pandas objects, b's entries are matched by their labels.
-    gram
-        Functions h for which ``result.gram`` gives h(AᴴA) b from the same basis. With ``f=None`` that is
-        the result itself.
-    progress
-        True for a line on standard error, or a function to call with (step, bound).
+    A : matrix
+        A SciPy sparse array or matrix, a NumPy array, a ``LinearOperator``, a PETSc ``Mat``, a pandas frame,
+        a pydata/sparse array, AnnData's ``X``, or a PyTorch tensor on the CPU.
+    f : str, callable, list of them, or None
+        A name (``"sqrt"``, ``"polar"``, ``"pinv"``, ``"tikhonov(0.1)"``), an expression in z, or a callable
+        on arrays.
+    b : array_like, Vec or list of Vec
+        A vector or a matrix of columns; with a ``Mat``, a ``Vec`` or a list of them. If A and b are both
+        pandas objects, b's entries are matched by their labels.
+    gram : str, callable or list of them, optional
+        Functions h for which ``result.gram`` gives h(AᴴA) b from the same basis. With ``f=None`` that is the
+        result itself.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
     **options
-        The flags of ``gmfdist run``, with _ for -: ``tol``, ``transpose``, ``poles``, and so on.
+        The options of the computation, which ``help`` lists. They are the flags of ``gmfdist run``, with _
+        for -.
 
     Returns
     -------
     Result
-        With a ``ConvergenceWarning`` if ``result.converged`` is false.
+        y and its error bounds. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     with _SingleUse(A, f, gram=gram, progress=progress, **options) as F:
         return F.apply(b)

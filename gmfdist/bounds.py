@@ -24,8 +24,9 @@ from gmfdist.options import Options
 __all__ = ["polynomial", "rational", "shift_invert"]
 
 _NODES = 2**14
+"""The number of Chebyshev points at which a function is sampled."""
 _NOISE = 1e-12
-"""Chebyshev coefficients this small, relatively, may be rounding error."""
+"""The relative size up to which a Chebyshev coefficient may be rounding error."""
 
 
 def _checked(f: Any, steps: Any, interval: Any, norm: Any) -> tuple[Function, np.ndarray, float, float]:
@@ -51,7 +52,7 @@ def _largest(values: np.ndarray) -> float:
 
 
 def _continued(f: Function, z: np.ndarray) -> np.ndarray:
-    """f off the real axis; NaN if it cannot be evaluated there."""
+    """Evaluate f off the real axis, or return NaN if it cannot be evaluated there."""
     try:
         return f(z)
     except InputError:
@@ -59,19 +60,19 @@ def _continued(f: Function, z: np.ndarray) -> np.ndarray:
 
 
 def _chebyshev(function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, float]:
-    """The moduli of the Chebyshev coefficients of a function on [0, 1], and their rounding error."""
+    """Return the moduli of a function's Chebyshev coefficients on [0, 1], and their rounding error."""
     values = function(np.cos(np.pi * (np.arange(_NODES) + 0.5) / (2 * _NODES)) ** 2)
     return np.abs(scipy.fft.dct(values)) / _NODES, _NOISE * _largest(values)
 
 
 def _is_smooth(f: Function, low: float, high: float) -> bool:
-    """Whether f is finite on the interval and has no kink or jump there."""
+    """Return whether f is finite on the interval and has no kink or jump there."""
     terms, noise = _chebyshev(lambda t: f(low * (high / low) ** t))
     return bool(noise < math.inf and terms[_NODES // 4 :].max() <= noise)
 
 
 def _decays(terms: np.ndarray, noise: float, largest: float, rho: float) -> bool:
-    """Whether |c_j| ≤ 2 M ρ⁻ʲ, as for a function that is analytic in the ellipse E_ρ and at most M on it.
+    """Return whether |c_j| ≤ 2 M ρ⁻ʲ, as for a function that is analytic in the ellipse E_ρ and at most M.
 
     A pole or a cut inside the ellipse shows as a slower decay. The factor 4 allows for aliasing.
     """
@@ -79,17 +80,34 @@ def _decays(terms: np.ndarray, noise: float, largest: float, rho: float) -> bool
 
 
 def _keeps_growing(values: np.ndarray) -> bool:
-    """Given a function at two points far along the way to a limit."""
+    """Return whether a function is still growing, from two values far along the way to a limit."""
     return not abs(values[1]) <= 1.001 * abs(values[0]) < math.inf
 
 
 @np.errstate(all="ignore")
 def polynomial(f: Any, steps: Any, interval: tuple[float, float], norm_b: float) -> Any:
-    """Bound (6.10), for polynomial Golub-Kahan: 2 C ‖b‖ ρ^(1−k) / (ρ − 1).
+    """Evaluate bound (6.10), for polynomial Golub-Kahan: 2 C ‖b‖ ρ^(1−k) / (ρ − 1).
 
     Here C = 2 (M + N/σmin), where M and N are the largest |f(z)| and |f(z)/z| for z² on the Bernstein ellipse
     E_ρ of [σmin², σmax²]. For each k the best ρ below (σmax + σmin)/(σmax − σmin) is taken, among those for
-    which f is analytic within the ellipse. Infinite if σmin = 0, or if there is no such ρ.
+    which f is analytic within the ellipse.
+
+    Parameters
+    ----------
+    f : str or callable
+        One function, as for ``apply``.
+    steps : int or array of int
+        The number k ≥ 1 of steps.
+    interval : tuple of float
+        The pair (σmin, σmax), which encloses all n singular values of the m×n matrix A, zeros included.
+    norm_b : float
+        The norm ‖b‖.
+
+    Returns
+    -------
+    float or ndarray
+        The bound on ‖f◇(A) b − y_k‖, in the shape of ``steps``. It is infinite if σmin = 0, or if there is no
+        such ρ.
     """
     f, k, low, high = _checked(f, steps, interval, norm_b)
     best = _infinite(k)
@@ -115,12 +133,28 @@ def polynomial(f: Any, steps: Any, interval: tuple[float, float], norm_b: float)
 
 @np.errstate(all="ignore")
 def shift_invert(f: Any, steps: Any, interval: tuple[float, float], norm_Ab: float) -> Any:
-    """Bound (6.21), for the repeated pole −σmin·σmax: 2 ‖Ab‖ M √κ exp(−2k/√κ), with κ = σmax/σmin.
+    """Evaluate bound (6.21), for the repeated pole −σmin·σmax: 2 ‖Ab‖ M √κ exp(−2k/√κ), with κ = σmax/σmin.
 
     The paper prints ‖b‖, but derives the bound from one with ‖Ab‖. Its M is the largest |f(z)/z| for z > 0.
     Here M is the largest on the ellipse, through z = 0 and z = ∞, on which the proof rests: the same number
     if f(√x)/√x is completely monotonic, and infinite for sin, which violates the printed bound.
-    Infinite if σmin = 0, if f is not analytic, or if f(z)/z is unbounded, as for √z, 1 and 1/z.
+
+    Parameters
+    ----------
+    f : str or callable
+        One function, as for ``apply``.
+    steps : int or array of int
+        The number k ≥ 1 of steps.
+    interval : tuple of float
+        The pair (σmin, σmax), which encloses all n singular values of the m×n matrix A, zeros included.
+    norm_Ab : float
+        The norm ‖A b‖.
+
+    Returns
+    -------
+    float or ndarray
+        The bound on ‖f◇(A) b − y_k‖, in the shape of ``steps``. It is infinite if σmin = 0, if f is not
+        analytic, or if f(z)/z is unbounded, as for √z, 1 and 1/z.
     """
     f, k, low, high = _checked(f, steps, interval, norm_Ab)
     if low == 0 or not _is_smooth(f, low, high):
@@ -147,7 +181,7 @@ def shift_invert(f: Any, steps: Any, interval: tuple[float, float], norm_Ab: flo
 
 
 def _has_pole(f: Function, z: np.ndarray) -> bool:
-    """Whether |f| grows without end as the points z close in on its largest value."""
+    """Return whether |f| grows without end as the points z close in on its largest value."""
     peaks = []
     for _ in range(10):
         values = np.nan_to_num(np.abs(f(z)), nan=math.inf, posinf=math.inf)
@@ -158,7 +192,7 @@ def _has_pole(f: Function, z: np.ndarray) -> bool:
 
 
 def _least_squares(z: np.ndarray, values: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """The largest residual on z ≤ 1 of the fit by z p(z²)/q(z²), for no pole, the first, the first two, …
+    """Return the largest residual on z ≤ 1 of the fit by z p(z²)/q(z²), with the first 0, 1, 2, … poles.
 
     Rational Arnoldi on diag(z²) gives a basis that stays well conditioned.
     """
@@ -180,12 +214,30 @@ def _least_squares(z: np.ndarray, values: np.ndarray, poles: np.ndarray) -> np.n
 
 @np.errstate(all="ignore")
 def rational(f: Any, steps: Any, interval: tuple[float, float], norm_b: float, poles: Any) -> Any:
-    """Bound (6.13), for any poles: 2 ‖b‖ max |f(z) − z p(z²)/q(z²)| over the interval.
+    """Evaluate bound (6.13), for any poles: 2 ‖b‖ max |f(z) − z p(z²)/q(z²)| over the interval.
 
-    q has the first k − 1 of ``poles`` as its zeros. They are numbers on the σ² axis, 0 and ``inf`` allowed,
-    and are used cyclically: ``Decomposition.poles`` will do. As in the paper, p of degree k − 1 is the
-    least-squares fit on a discrete set, so the result lies a little above the best bound, and ends at the
-    rounding error of the fit. Infinite if f is unbounded on the interval, or once a pole lies in it.
+    q has the first k − 1 poles as its zeros. As in the paper, p of degree k − 1 is the least-squares fit on a
+    discrete set, so the result lies a little above the best bound, and ends at the rounding error of the fit.
+
+    Parameters
+    ----------
+    f : str or callable
+        One function, as for ``apply``.
+    steps : int or array of int
+        The number k ≥ 1 of steps.
+    interval : tuple of float
+        The pair (σmin, σmax), which encloses all n singular values of the m×n matrix A, zeros included.
+    norm_b : float
+        The norm ‖b‖.
+    poles : sequence of complex
+        Numbers on the σ² axis, 0 and ``inf`` allowed, which are used cyclically. ``Decomposition.poles`` will
+        do.
+
+    Returns
+    -------
+    float or ndarray
+        The bound on ‖f◇(A) b − y_k‖, in the shape of ``steps``. It is infinite if f is unbounded on the
+        interval, or once a pole lies in it.
     """
     f, k, low, high = _checked(f, steps, interval, norm_b)
     most = int(k.max())

@@ -1,4 +1,4 @@
-"""``decompose``: the rational Golub-Kahan decomposition A Q = P B (Casulli and Simunec, section 5)."""
+"""The rational Golub-Kahan decomposition A Q = P B (Casulli and Simunec, section 5)."""
 
 from __future__ import annotations
 
@@ -28,33 +28,52 @@ from gmfdist.planning.state import OperatorState
 from gmfdist.poles.sequences import Polynomial
 
 _SOLVE_ACCURACY = 1e-13
+"""The accuracy that is asked of each shifted solve."""
 _INVARIANT = 1e-12
-"""A space that is invariant for a matrix this close to A, relatively, has run out."""
+"""The relative distance from A within which a matrix's invariant space counts as invariant for A."""
 
 Builder = Bidiagonal | RationalGolubKahan | ShortGolubKahan
 
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """A Q = P B with k columns; Aᴴ Q = P B if ``transposed``. The first j columns are those after j steps."""
+    """The decomposition A Q = P B after k steps, or Aᴴ Q = P B if ``transposed``.
+
+    The first j columns are those after j steps.
+
+    Attributes
+    ----------
+    P : ndarray
+        This rank's rows of the left basis, which has k columns.
+    B : ndarray
+        The k×k upper triangular factor, which is the same on every rank.
+    Q : ndarray
+        This rank's rows of the basis of the rational Krylov space, which has k columns.
+    poles : tuple of complex
+        The k − 1 poles in the order of their use, on the σ² axis.
+    norm : float
+        The norm of the start vector, which is ``norm`` times the first column of Q. That vector is b, or A b
+        if ``transposed``.
+    transposed : bool
+        Whether Aᴴ was decomposed, from A b.
+    rank_tol : float
+        In ``approximation``, singular values of B up to this times the greatest count as zero.
+    notes : tuple of str
+        Where the question answered may not be the one meant.
+    """
 
     P: np.ndarray = field(repr=False)
-    """This rank's rows of the left basis."""
     B: np.ndarray = field(repr=False)
-    """k×k and upper triangular, the same on every rank."""
     Q: np.ndarray = field(repr=False)
-    """This rank's rows of the basis of the rational Krylov space."""
     poles: tuple[complex, ...]
-    """The k − 1 poles in the order of their use, on the σ² axis."""
     norm: float
-    """The start vector is ``norm`` times the first column of Q. It is b, or A b if ``transposed``."""
     transposed: bool
     rank_tol: float
     notes: tuple[str, ...] = ()
-    """As in a ``Result``."""
 
     @property
     def steps(self) -> int:
+        """The number k of steps that were taken, which is that of the columns of P and Q."""
         return len(self.B)
 
     def __repr__(self) -> str:
@@ -69,13 +88,24 @@ class Decomposition:
 
     @usual_errors()
     def approximation(self, f: Any, steps: int | None = None) -> np.ndarray:
-        """This rank's rows of the approximation to f◇(A) b from the first ``steps`` columns (default: all).
+        """Approximate f◇(A) b from the decomposition, with no error bound. The ranks do not communicate.
 
-        It is ‖b‖ P f◇(B) e₁. If ``transposed``, it is ‖Ab‖ Q B⁻¹ f◇(B) e₁: the solution of the paper's
-        least-squares problem Aᴴ y = f◇(Aᴴ) A b, which the decomposition has already factorized. Singular
-        values of B up to ``rank_tol`` times the greatest count as zero; if b has a part in the null space of
-        A, the direct form can stall above that (paper, Figure 3). No error bound comes with the result, and
-        ranks do not communicate.
+        The approximation is ‖b‖ P f◇(B) e₁. If ``transposed``, it is ‖Ab‖ Q B⁻¹ f◇(B) e₁: the solution of the
+        paper's least-squares problem Aᴴ y = f◇(Aᴴ) A b, which the decomposition has already factorized.
+        Singular values of B up to ``rank_tol`` times the greatest count as zero. If b has a part in the null
+        space of A, the direct form can stall above that (paper, Figure 3).
+
+        Parameters
+        ----------
+        f : str or callable
+            One function, as for ``apply``.
+        steps : int, optional
+            The number of leading columns to use. By default all are used.
+
+        Returns
+        -------
+        ndarray
+            This rank's rows of the approximation.
         """
         f = as_function(f)
         k = self.steps if steps is None else whole("steps", steps, 0)
@@ -109,10 +139,10 @@ def _begin(state: OperatorState, start: np.ndarray, steps: int) -> tuple[Builder
 
 
 def _first_invariant(state: OperatorState, recurrence: Builder) -> int | None:
-    """The least k for which Aᴴ P = Q Bᴴ holds in the first k columns, but for those of P that are noise.
+    """Return the least k for which Aᴴ P = Q Bᴴ holds in the first k columns, or None.
 
-    Only measuring tells a breakdown from a small step. It is tried where a recurrence has suspected one, and
-    where the space has reached the null space of A.
+    Columns of P that are noise are exempt. Only the residual tells a breakdown from a small step. It is
+    measured where a recurrence has suspected one, and where the space has reached the null space of A.
     """
     P, B, Q = recurrence.factors()
     T, noise = state.T, _INVARIANT * state.spectrum.high
@@ -130,7 +160,7 @@ def _first_invariant(state: OperatorState, recurrence: Builder) -> int | None:
 def _run(
     state: OperatorState, start: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list]:
-    """P, B, Q and the poles, in the units of T and with a basis vector a row."""
+    """Take the steps, and return P, B, Q and the poles, in the units of T and with a basis vector a row."""
     recurrence, poles = _begin(state, start, steps)
     with closing(recurrence):
         while recurrence.size < steps and not recurrence.exhausted[0]:
@@ -141,7 +171,7 @@ def _run(
             if state.context.progress is not None:
                 state.context.progress(recurrence.size, math.inf)
             if state.shifts is not None and state.options.poles.kind in ("eds", "adaptive"):
-                state.shifts.release(pole)  # which will not come again
+                state.shifts.release(pole)  # These sequences never repeat a pole.
         k = min(steps, _first_invariant(state, recurrence) or int(recurrence.sizes[0]))
         P, B, Q = recurrence.factors()
         return P[:k], B[:k, :k], Q[:k], recurrence.poles[: k - 1]
@@ -159,29 +189,40 @@ def decompose(
     progress: Any = None,
     **options: Unpack[DecomposeKeywords],
 ) -> Decomposition:
-    """The decomposition A Q = P B after ``steps`` steps of rational Golub-Kahan from b. Collective.
+    """Compute the decomposition A Q = P B by ``steps`` steps of rational Golub-Kahan from b.
 
     The columns of Q are an orthonormal basis of the rational Krylov space of AᴴA and b, and P B is the QR
     factorization of A Q. There are fewer than ``steps`` columns if the space becomes invariant, to within
     1e-12 ‖A‖, and none if the start vector is zero. If the space reaches the null space of A, B is singular
-    and the last column of P is arbitrary.
+    and the last column of P is arbitrary. With a PETSc ``Mat``, the call is collective.
 
     Parameters
     ----------
-    A, b
-        As for ``apply``, with one vector. For a PETSc ``Mat``, P and Q are NumPy arrays of this rank's rows,
+    A : matrix
+        Any matrix that ``apply`` takes. For a PETSc ``Mat``, P and Q are NumPy arrays of this rank's rows,
         split as A's vectors are.
-    poles
-        As for ``apply``. No f is known here, so ``eds`` and ``zolotarev:L`` take the Cauchy family unless
-        ``:laplace`` is added, and ``auto`` means ``eds``. A conjugate pair takes two steps, and keeps real
-        data real.
-    recurrence
+    b : array_like or Vec
+        One vector.
+    steps : int
+        The number of steps to take.
+    poles : str or sequence of complex, default "eds"
+        The poles, as for ``apply``. No f is known here, so ``eds`` and ``zolotarev:L`` take the Cauchy family
+        unless ``:laplace`` is added, and ``auto`` means ``eds``. A conjugate pair takes two steps, and keeps
+        real data real.
+    recurrence : {"full", "short"}, default "full"
         ``"full"`` orthogonalises against all earlier columns. ``"short"`` is the paper's Algorithm 1, or the
         two-term bidiagonalization for ``poles="polynomial"``: its bases lose orthogonality as they converge.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
     **options
-        ``form="transposed"`` decomposes Aᴴ from A b, the paper's treatment of wide matrices; ``"auto"`` does
-        so if A is wide, and the default is ``"direct"``. Also ``transpose``, ``interval``, ``rank_tol``,
-        ``solver``, ``memory``, ``engine`` and ``progress``, as for ``apply``.
+        The options of the computation, which ``help`` lists. ``form="transposed"`` decomposes Aᴴ from A b,
+        which is the paper's treatment of wide matrices. Since the number of steps is fixed, ``tol``,
+        ``atol``, ``max_steps`` and ``time_limit`` are refused.
+
+    Returns
+    -------
+    Decomposition
+        P, B, Q and the poles.
     """
     steps = whole("steps", steps, 1)
     if recurrence not in ("full", "short"):
@@ -207,7 +248,7 @@ def decompose(
         used: list[complex] = []
         if not norm:
             P, B, Q = np.empty((0, len(T.rows)), start.dtype), np.empty((0, 0)), start[:0]
-        elif not state.spectrum.top:  # A = 0 has no spectrum to place poles by
+        elif not state.spectrum.top:  # A = 0 has no spectrum to place poles by.
             P, B, Q = T.apply(start), np.zeros((1, 1)), start
         else:
             P, B, Q, used = _run(state, start, steps)

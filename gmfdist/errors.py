@@ -32,15 +32,26 @@ class GmfdistError(Exception):
 
 
 class InputError(GmfdistError, ValueError):
-    """A matrix, vector, function, file or option that cannot be used."""
+    """A matrix, vector, function, file or option cannot be used. This is a ``ValueError``."""
 
 
 class SolverError(GmfdistError, RuntimeError):
-    """A factorization or a shifted solve failed."""
+    """A factorization or a shifted solve failed. This is a ``RuntimeError``."""
 
 
 class ConvergenceError(GmfdistError, RuntimeError):
-    """``F @ b`` missed its tolerance. ``result`` holds the best answer and the reason."""
+    """A call that can return only a vector, such as ``F @ b``, missed its tolerance.
+
+    Parameters
+    ----------
+    result : Result
+        The result that missed it.
+
+    Attributes
+    ----------
+    result : Result
+        The best answer, with its bound and the reason. Its ``message`` is the text of this error.
+    """
 
     def __init__(self, result: BestResult) -> None:
         super().__init__(result)
@@ -51,11 +62,11 @@ class ConvergenceError(GmfdistError, RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result missed its tolerance."""
+    """A result that was returned missed its tolerance. Its ``message`` says why, and what to try."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's call, however deep within gmfdist it arises."""
+    """Issue a warning that points at the user's call, however deep within gmfdist it arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gmfdist", "contextlib"):
         frame, level = frame.f_back, level + 1

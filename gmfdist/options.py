@@ -29,7 +29,7 @@ _Documented = TypeVar("_Documented")
 
 
 def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
-    """'; did you mean …?' if a known word is close to ``word``, else nothing."""
+    """Return '; did you mean …?' if a known word is close to ``word``, and otherwise an empty string."""
     spelt = {each.casefold(): each for each in known}
     close = difflib.get_close_matches(word.casefold(), spelt, n=1, cutoff=likeness)
     return f"; did you mean {spelt[close[0]]!r}?" if close else ""
@@ -115,7 +115,7 @@ def _choice(choices: tuple[str, ...], help: str, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options. ``Options.parse`` builds them, and ``dataclasses.fields`` lists them with help."""
+    """The checked options. ``Options.parse`` builds them, and ``dataclasses.fields`` lists them with help."""
 
     tol: float = _option(
         1e-8,

@@ -1,1 +1,1 @@
-"""What people compute f◇(A) b for: thin layers over a ``Workspace``, collective like it."""
+"""The applications of f◇(A) b. Each is a thin layer over a ``Workspace``, and is collective like it."""

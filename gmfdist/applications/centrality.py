@@ -32,25 +32,38 @@ from gmfdist.result import Reason, Result
 from gmfdist.spectrum.guarantees import FAILURE
 from gmfdist.workspace.workspace import Workspace
 
-# These only tune speed, and were set on SNAP's graphs.
-_SKETCH, _FIRST_PROBES = 4, 8  # before any deflation, and after the first
-_ROUGHLY = 0.05  # of the last score among the best: the error that the probes aim at
-_LEAST_ROUND = 8  # nodes
-_WORTH_PROBES = 3  # times a round of them: so many nodes must be in doubt
-_SURELY, _HELPED = 64, 0.9  # a larger round is taken only if the last left this share of the nodes in doubt
-_MODERATE = 10  # the α σmax up to which two moments tell much
-_MOMENTS_A_PROBE = 20  # nodes, which cost as much as one
+# These constants only tune speed, and were set on SNAP's graphs.
+_SKETCH, _FIRST_PROBES = 4, 8
+"""The number of probes before any deflation, and after the first."""
+_ROUGHLY = 0.05
+"""The error that the probes aim at, as a share of the last score among the best."""
+_LEAST_ROUND = 8
+"""The fewest nodes in a round."""
+_WORTH_PROBES = 3
+"""The nodes that must be in doubt for each probe of a round, for that round to be taken."""
+_SURELY, _HELPED = 64, 0.9
+"""The largest round of probes that need not follow a helpful one, and what makes a round helpful.
+
+A helpful round leaves less than this share of the doubtful nodes in doubt.
+"""
+_MODERATE = 10
+"""The α σmax up to which two moments tell much."""
+_MOMENTS_A_PROBE = 20
+"""The number of nodes whose moments cost as much as one probe."""
 
 
 def _rounding(known: Entries, weights: Weighting) -> float:
-    """Relative: that of plain sums over a node's edges, as h magnifies it."""
+    """Return the relative rounding error of plain sums over a node's edges, as h magnifies it."""
     workspace = known.workspace
     in_sums = 2 * ROUNDING + DRIFT * workspace.gram.state.T.longest * known.comm.size
     return in_sums * (2 + weights.alpha * weights.sigma_max[1])
 
 
 def _by_degree(known: Entries, weights: Weighting, hubs: bool) -> None:
-    """h is convex, so a score lies between h at the mean of its spectral measure and h's chord there."""
+    """Enclose every score from the degree of its node.
+
+    h is convex, so a score lies between h at the mean of its spectral measure and h's chord there.
+    """
     A, h, top = known.workspace.A, weights.f, weights.sigma_max[1] ** 2
     most, rounding = h(np.array([top]))[0], _rounding(known, weights)
     low, high = np.zeros(len(known.part)), np.full(len(known.part), most)
@@ -61,7 +74,7 @@ def _by_degree(known: Entries, weights: Weighting, hubs: bool) -> None:
 
 
 def _best(known: Entries, keys: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
-    """Rows of the key, the index, the value and the error of those with the largest keys, on all ranks."""
+    """Return a row (key, index, value, error) for each of the nodes with the largest keys on all ranks."""
     own = np.flatnonzero(among)
     own = own[np.argsort(-keys[own], kind="stable")[:count]]
     rows = np.column_stack([keys[own], known.part.start + own, known.values[own], known.errors[own]])
@@ -70,18 +83,21 @@ def _best(known: Entries, keys: np.ndarray, among: np.ndarray, count: int) -> np
 
 
 def _likeliest(known: Entries, among: np.ndarray, count: int) -> np.ndarray:
-    """The indices for a round."""
+    """Return the indices of the nodes with the highest estimates, enough for one round."""
     return _best(known, known.values, among, max(count, _LEAST_ROUND))[:, 1].astype(int)
 
 
 def _bar(known: Entries, top: int) -> float:
-    """So many nodes surely reach this score."""
+    """Return a score that ``top`` nodes surely reach."""
     best = _best(known, known.values - known.errors, np.ones(len(known.part), bool), top)
     return float(min(best[:, 0], default=math.inf))
 
 
 def _by_two_moments(known: Entries, weights: Weighting, hubs: bool, indices: np.ndarray) -> None:
-    """The same with the mean square too: h‴ ≥ 0, so Radau's rules with a node at either end enclose it."""
+    """Enclose the scores of these nodes from the mean and the mean square of their spectral measures.
+
+    Since h‴ ≥ 0, the Radau rules with a node at either end enclose a score.
+    """
     workspace, comm, h, top = known.workspace, known.comm, weights.f, weights.sigma_max[1] ** 2
     images = (workspace.gram.back(units(known.part, [i])[0], not hubs) for i in indices)
     own = [[np.sum(y * y), np.sum((workspace.gram.back(y, hubs) / top) ** 2)] for y in images]
@@ -162,7 +178,7 @@ class _DoublingProbes(Method):
 
 
 class _LikeliestNodes(Method):
-    """Resolves the likeliest nodes first, since their scores rule out the most."""
+    """Runs from unit vectors, for the likeliest nodes first, since their scores rule out the most."""
 
     name = "unit vectors"
 
@@ -181,7 +197,7 @@ class _LikeliestNodes(Method):
 
 
 def _ties(known: Entries, nodes: np.ndarray, contending: np.ndarray) -> tuple[tuple[object, ...], ...]:
-    """Runs of contenders whose intervals overlap, from the best down."""
+    """Return the groups of contenders whose intervals overlap, from the best down."""
     own = zip(*(each[contending].tolist() for each in (known.values, known.errors, nodes)), strict=True)
     rows = sorted(
         (row for some in known.comm.allgather(list(own)) for row in some), key=lambda r: -r[0] - r[1]
@@ -214,8 +230,10 @@ def _shortfall(known: Entries, missed: np.ndarray, top: int) -> tuple[Reason, st
 def centrality(
     workspace: Workspace, weights: Weighting, nodes: np.ndarray, hubs: bool, top: int
 ) -> tuple[Scores, Result]:
+    """Return the hub or the authority centralities, with the best ``top`` resolved, and their runs."""
     role, options, comm = "hub" if hubs else "authority", workspace.options, workspace.comm
-    one, name = math.exp(-weights.log_scale), f"{role}: {weights.f.name}"  # which every score has besides
+    # weights.f lacks the 1 of cosh, so every score gets it afterwards, scaled.
+    one, name = math.exp(-weights.log_scale), f"{role}: {weights.f.name}"
     goal = Goal(options.tol, max(options.atol, options.tol * one / 2), FAILURE, 0, MOST_PROBES)
     known = Entries(workspace, weights.f, goal.risk, goal.seed, adjoint=hubs)
     _by_degree(known, weights, hubs)
@@ -242,7 +260,7 @@ def centrality(
 
 
 def estrada_index(workspace: Workspace, weights: Weighting) -> Trace:
-    """The trace of exp(α [[0, A], [Aᵀ, 0]]), which is the sum of all the centralities."""
+    """Estimate the trace of exp(α [[0, A], [Aᵀ, 0]]), which is the sum of all the centralities."""
     alpha, scale = weights.alpha, weights.log_scale
     least = sum(workspace.shape) * math.exp(-scale)
     f = Function("2*cosh(alpha*z)-2", lambda z: 2 * cosh_less_one(alpha * z, scale))

@@ -1,4 +1,7 @@
-"""Choosing λ: follow the path down from σmax, no further than the rule needs, since small λ cost the most."""
+"""The search for λ, which follows the path down from σmax.
+
+It goes no further than the rule needs, since small λ cost the most.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,13 @@ from gmfdist.result import Reason
 
 RULES = ("discrepancy", "gcv", "lcurve")
 _PER_DECADE = 8
+"""The number of λ in each decade of the path."""
 _DECADES = 12
-_SEARCH_TOL = 1e-4  # The norms that the rules use are far more accurate than x itself.
-_ROUNDED_TOL = 0.1  # So this will do where rounding allows no better, as in single precision.
+"""The most decades that a search goes down."""
+_SEARCH_TOL = 1e-4
+"""The tolerance of the search. The norms that the rules use are far more accurate than x itself."""
+_ROUNDED_TOL = 0.1
+"""The error bound that the search accepts where rounding allows no better, as in single precision."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +36,13 @@ class Search:
 
     rule: str
     noises: tuple[float, ...]
-    """Empty, or one for all right-hand sides, or one for each."""
+    """The noise levels: none, or one for all right-hand sides, or one for each."""
     span: tuple[float, float] | None
     sampling: Sampling
 
     @property
     def noise(self) -> float:
-        """Of a search for one right-hand side; 0 if none was given."""
+        """The noise level of a search for one right-hand side, or 0 if none was given."""
         return self.noises[0] if self.noises else 0.0
 
     @classmethod
@@ -53,7 +60,7 @@ class Search:
         return cls(rule, noises, span, sampling)
 
     def for_each(self, count: int) -> list[Search]:
-        """The searches for so many right-hand sides."""
+        """Return a search for each of ``count`` right-hand sides."""
         if len(self.noises) < 2:
             return [self] * count
         if len(self.noises) != count:
@@ -63,7 +70,7 @@ class Search:
         return [replace(self, noises=(noise,)) for noise in self.noises]
 
     def pick(self, problem: Problem, path: Path) -> rules.Pick:
-        """Collective."""
+        """Apply the rule to the path. This is collective."""
         once = problem.workspace.comm.once
         if self.rule == "discrepancy":
             return once(rules.discrepancy, path, self.noise)
@@ -73,6 +80,8 @@ class Search:
 
 
 class Choice(NamedTuple):
+    """The λ that a search has chosen, with the path that it followed."""
+
     lam: float
     path: Path
     found: bool
@@ -81,7 +90,7 @@ class Choice(NamedTuple):
 
 
 def _windows(problem: Problem, search: Search) -> Iterator[np.ndarray]:
-    """The λ of each basis: all of the user's range, or two decades and then half a decade at a time."""
+    """Yield the λ of each basis: the user's whole range, or two decades and then half a decade at a time."""
     if search.span is not None:
         low, high = search.span
         yield np.geomspace(high, low, max(9, 1 + math.ceil(_PER_DECADE * math.log10(high / low))))
@@ -97,12 +106,12 @@ def _windows(problem: Problem, search: Search) -> Iterator[np.ndarray]:
 
 
 def _level(path: Path) -> bool:
-    """Whether x has stopped changing: λ is far below the singular values that matter."""
+    """Return whether x has stopped changing, because λ is far below the singular values that matter."""
     return len(path.lam) > _PER_DECADE and path.norm[-1] <= (1 + 1e-5) * path.norm[-1 - _PER_DECADE]
 
 
 def _look_at(problem: Problem, lams: np.ndarray) -> tuple[Path, str]:
-    """The path at these λ, and the reason if some of it is of no use."""
+    """Return the path at these λ, and the reason if some of it is of no use."""
     path, result = problem.solve(lams, _SEARCH_TOL)
     rounded = np.array([entry.reason == Reason.STAGNATED for entry in result.results])
     usable = path.converged | (rounded & (path.error_bound <= _ROUNDED_TOL))
@@ -110,7 +119,7 @@ def _look_at(problem: Problem, lams: np.ndarray) -> tuple[Path, str]:
 
 
 def _follow(problem: Problem, search: Search) -> tuple[Path, str]:
-    """The path, and why it ends early if a λ missed its tolerance."""
+    """Follow the path as far as the rule needs. Return it, and why it ends early if a run fell short."""
     path, windows = None, _windows(problem, search)
     for lams in windows:
         if path is not None and _level(path):
@@ -135,7 +144,7 @@ def _follow(problem: Problem, search: Search) -> tuple[Path, str]:
 
 
 def choose(problem: Problem, search: Search) -> Choice:
-    """Collective."""
+    """Choose λ for one right-hand side by the rule of the search. This is collective."""
     if search.noise and search.noise >= problem.data_norm:
         raise InputError(
             f"the noise, {search.noise:.6g}, is not below ‖d‖ = {problem.data_norm:.6g}, so x = 0 fits "

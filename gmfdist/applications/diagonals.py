@@ -27,18 +27,29 @@ from gmfdist.workspace.workspace import Workspace
 
 @dataclass(frozen=True)
 class Diagonal:
-    """|values − exact| ≤ errors, for all entries at once with that ``confidence``.
+    """Entries of a diagonal, with |values − exact| ≤ errors.
 
-    Every rank has all chosen entries, or else its own part of the diagonal.
+    Every rank has all the chosen entries, or else its own part of the whole diagonal.
+
+    Attributes
+    ----------
+    values : ndarray
+        The entries.
+    errors : ndarray
+        A bound on the absolute error of each entry.
+    confidence : float
+        The probability with which all the bounds hold at once. It is 1 if nothing rests on sampling.
+    probes : int
+        The number of random vectors that were drawn, or 0 if nothing rests on sampling.
+    result : Result
+        How the diagonal was computed, with one ``Entry`` for the whole of it.
     """
 
     values: np.ndarray
     errors: np.ndarray
     confidence: float
-    """1 if nothing rests on sampling."""
     probes: int
     result: Result = field(repr=False)
-    """One entry for the whole, and how it was computed."""
 
     @property
     def converged(self) -> bool:
@@ -57,7 +68,13 @@ class Diagonal:
         )
 
     def to_pandas(self) -> Any:
-        """The columns ``value`` and ``error``, under the labels of A or the numbers of the entries."""
+        """Return the entries under the labels of A, or else under their numbers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A frame with the columns ``value`` and ``error``.
+        """
         return frames.pandas().DataFrame({"value": self.values, "error": self.errors}, self.result.labels)
 
 
@@ -79,7 +96,7 @@ def _verdict(known: Entries, goal: Goal, name: str, these: np.ndarray, needed: f
 
 
 def entries_of(workspace: Workspace, h: Function, chosen: np.ndarray | None, goal: Goal) -> Diagonal:
-    """Collective."""
+    """Compute the chosen entries of the diagonal, or all if ``chosen`` is None. This is collective."""
     known, needed = Entries(workspace, h, goal.risk, goal.seed), 0.0
     comm, indices = known.comm, np.arange(known.part.start, known.part.stop)
     if chosen is None:
@@ -98,7 +115,7 @@ def entries_of(workspace: Workspace, h: Function, chosen: np.ndarray | None, goa
 
 
 def positions(entries: Any, order: int) -> np.ndarray:
-    """From whole numbers, or a mask."""
+    """Return the indices of the entries that the user chose, by whole numbers or by a mask."""
     try:
         given = np.atleast_1d(np.asarray(entries))
     except ValueError:
@@ -141,22 +158,30 @@ def diagonal(
 
     Parameters
     ----------
-    A, h
-        As A and one f of ``apply``. z is an eigenvalue of that matrix, so σ² without ``eigen``.
-    entries
-        Their numbers from 0, or their labels if A is a frame. Each gets a bound that rests on no sampling.
-        By default all are found, in the cheapest way.
-    tol, confidence
-        Each error is to be within max(tol · |its entry|, atol), and all of them with this probability.
-    seed, max_probes
-        Of the vectors for all entries, unit vectors included.
-    progress, **options
-        As for ``apply``.
+    A : matrix
+        Any matrix that ``apply`` takes.
+    h : str or callable
+        One function, as for ``apply``. Its z is an eigenvalue of that matrix, so σ² without ``eigen``.
+    entries : array_like, optional
+        The entries to compute: their numbers from 0 or a mask, or their labels if A is a frame. Each gets a
+        bound that rests on no sampling. By default all are found, in the cheapest way.
+    tol : float, default 0.01
+        Each error is to be within max(tol · |its entry|, atol).
+    confidence : float, default 0.99
+        The probability with which all the error bounds are to hold at once.
+    seed : int, default 0
+        The seed of the random vectors.
+    max_probes : int, default 20000
+        The most vectors to use, random or unit ones. It applies when all the entries are computed.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists.
 
     Returns
     -------
     Diagonal
-        With a ``ConvergenceWarning`` if ``converged`` is false.
+        The entries and their errors. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     functions, single = function_list(h)
     if not (functions and single):

@@ -22,27 +22,47 @@ from gmfdist.result import Reason, Result
 from gmfdist.workspace.workspace import Workspace
 
 ORDERS = {"tikhonov": 1, "cutoff": 4}
-"""The p of each filter."""
+"""The exponent p of each filter."""
 _TRACE_TOL = {False: 1e-2, True: 1e-4}
-"""Of the runs for ``freedom``. For GCV, the steps between two bases must not look like a minimum."""
+"""The tolerance of the runs for ``freedom``, by whether GCV needs it closely.
+
+For GCV, the jump between two bases must not look like a minimum.
+"""
 _PROBES, _PROBED_ENTRIES = (2, 8), 4000
-"""For it, the least and the most; between them, so many entries in all, since a long probe is a good one."""
+"""The least and the most probes for ``freedom``, and the entries that they are to have in all.
+
+A long probe is a good one, so a large matrix needs few.
+"""
 
 
 @dataclass(frozen=True)
 class Path:
-    """What is known of the solution at each of several λ."""
+    """What is known of a filtered solution at each of several λ. Each field has an entry for each λ.
+
+    A slice or an index array selects some of the λ, and ``+`` joins two paths.
+
+    Attributes
+    ----------
+    lam : ndarray
+        The values of λ.
+    residual : ndarray
+        The norms ‖A x − d‖.
+    norm : ndarray
+        The norms ‖x‖.
+    error_bound : ndarray
+        Bounds on the relative distance from x to the exact filtered solution.
+    converged : ndarray
+        Whether x met the tolerance. Where a rule looked at λ, whether it was accurate enough for the rule.
+    freedom : ndarray
+        Estimates of m − Σ φ(σ_i), the degrees of freedom left in the residual. φ is the filter factor.
+    """
 
     lam: np.ndarray
     residual: np.ndarray
-    """‖A x − d‖."""
     norm: np.ndarray
-    """‖x‖."""
     error_bound: np.ndarray
-    """Bounds the relative distance from x to the exact filtered solution."""
     converged: np.ndarray
     freedom: np.ndarray
-    """An estimate of m − Σ φ(σ_i), the degrees of freedom left in the residual."""
 
     def __repr__(self) -> str:
         facts = f"λ = {in_brief(self.lam)}", f"‖A x − d‖ = {in_brief(self.residual)}"
@@ -52,7 +72,13 @@ class Path:
         return Path(*(getattr(self, each.name)[which] for each in fields(self)))
 
     def decreasing(self) -> Path:
-        """In the order of decreasing λ, each once."""
+        """Sort the path by decreasing λ.
+
+        Returns
+        -------
+        Path
+            A new path, which has each λ once.
+        """
         return self[np.unique(-self.lam, return_index=True)[1]]
 
     def __add__(self, other: Path) -> Path:
@@ -66,19 +92,19 @@ def _cutoff(lam: float, z: np.ndarray) -> np.ndarray:
 
 
 def _rejected(lam: float, order: int, z: np.ndarray) -> np.ndarray:
-    """1 − φ."""
+    """Return 1 − φ(z), the share that the filter rejects."""
     return 1 / (1 + (z / lam) ** (2 * order))
 
 
 class Sampling(NamedTuple):
-    """How ``freedom`` is to be estimated."""
+    """The seed and the number of the probes that estimate ``Path.freedom``. None leaves the number open."""
 
     seed: int
     probes: int | None
 
 
 class Freedom(NamedTuple):
-    """For each of some λ."""
+    """The estimates of ``Path.freedom`` for several λ, which of them are usable, and why any is not."""
 
     values: np.ndarray
     usable: np.ndarray
@@ -90,9 +116,10 @@ def _topic(lams: np.ndarray) -> str:
 
 
 class Problem:
-    """A x ≈ d with one filter, for one column d. ``workspace`` must have the option ``transpose``.
+    """The problem A x ≈ d with one filter, for one column d. Its methods are collective.
 
-    Collective. ``traces`` keeps each ``freedom``, which problems with the same A and filter can share.
+    ``workspace`` must have the option ``transpose``. ``traces`` keeps each ``freedom``, which problems with
+    the same A and filter can share.
     """
 
     def __init__(
@@ -105,7 +132,7 @@ class Problem:
 
     @property
     def sigma_max(self) -> float:
-        """An upper bound, within about 10%."""
+        """An upper bound on σmax, within about 10% of it."""
         return self.workspace.gram.sigma_max()[1]
 
     def _function(self, lam: float) -> Function:
@@ -117,11 +144,11 @@ class Problem:
         return float(normalized(self.workspace.comm, vector[None], name)[1][0])
 
     def _residual(self, x: np.ndarray) -> float:
-        """By a product with A, so that the part of d outside the range of A counts."""
+        """Return ‖A x − d‖ from a product with A, so that the part of d outside the range of A counts."""
         return self._norm(self.workspace.gram.back(x) - self.d[:, 0], "A x")
 
     def _retry_alone(self, functions: list[Function], result: Result) -> Result:
-        """A λ that rounding stopped in the common basis may get further with poles of its own."""
+        """Run each λ again that rounding stopped in the common basis: its own poles may get further."""
         entries = list(result.results)
         for k, entry in enumerate(result.results):
             if entry.reason == Reason.STAGNATED:
@@ -139,12 +166,12 @@ class Problem:
         return functions, result
 
     def solve(self, lams: np.ndarray, tol: float | None = None) -> tuple[Path, Result]:
-        """The solutions for all ``lams`` from one basis, to the user's tolerances unless ``tol`` is given."""
+        """Solve for all ``lams`` from one basis, to the user's tolerances unless ``tol`` is given."""
         return self._assess(lams, *self._evaluate(lams, self.d, tol), final=tol is None)
 
     @staticmethod
     def solve_all(problems: Sequence[Problem], lams: np.ndarray) -> list[tuple[Path, Result]]:
-        """``solve`` for problems that differ only in d, in blocks. The first one records the run."""
+        """Solve problems that differ only in d together, in blocks. The first problem records the run."""
         count = len(problems)
         functions, result = problems[0]._evaluate(lams, np.hstack([each.d for each in problems]), None)
         parts = (
@@ -168,19 +195,22 @@ class Problem:
         return path, result
 
     def with_freedom(self, path: Path, sampling: Sampling, closely: bool) -> tuple[Path, Freedom]:
-        """The path with its ``freedom``. GCV needs that ``closely``: its minimum is flat."""
+        """Return the path with its ``freedom``, and that estimate.
+
+        GCV needs it ``closely``, since its minimum is flat.
+        """
         if (key := path.lam.tobytes()) not in self._traces:
             self._traces[key] = self._trace(path.lam, *sampling, closely)
         return replace(path, freedom=self._traces[key].values), self._traces[key]
 
     def recall(self, lams: np.ndarray, result: Result) -> None:
-        """So that the progress ends on the solution, and not on its trace."""
+        """Report the solution's run again, so that the progress ends on it and not on the trace."""
         self.workspace.announce(_topic(lams))
         if self.workspace.progress is not None:
             self.workspace.progress(result.steps, result.error_bound)
 
     def _trace(self, lams: np.ndarray, seed: int, probes: int | None, closely: bool) -> Freedom:
-        """That of I − φ(A Aᴴ). One seed gives the same probes for all λ, so the estimate is smooth in λ."""
+        """Estimate the trace of I − φ(A Aᴴ). All λ share the probes, so the estimate is smooth in λ."""
         workspace, order = self.workspace, ORDERS[self.filter]
         least, most = _PROBES if closely else (1, _PROBES[1])
         count = probes or min(most, max(least, _PROBED_ENTRIES // workspace.shape[1]))

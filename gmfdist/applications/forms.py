@@ -27,12 +27,22 @@ from gmfdist.workspace.workspace import Workspace
 
 @dataclass(frozen=True)
 class Form:
-    """|value − zᴴ f◇(A) b| ≤ bound, entry by entry. Every rank has the same."""
+    """A bilinear form, with |value − zᴴ f◇(A) b| ≤ bound in each entry. It is the same on every rank.
+
+    Attributes
+    ----------
+    value : float, complex or ndarray
+        The form. It is a number for vectors z and b and one f. A 2-D z adds a first axis, and a 2-D b or a
+        list of f adds a last one, ordered as the columns of y.
+    bound : float or ndarray
+        A bound on the absolute error of each value.
+    result : Result
+        The run that gave f◇(A) b. That of a quadratic form has no y.
+    """
 
     value: Any
     bound: Any
     result: Result
-    """The run that gave f◇(A) b. That of a quadratic form has no y."""
 
     @property
     def converged(self) -> bool:
@@ -46,12 +56,18 @@ class Form:
         )
 
     def plot(self) -> Any:
-        """That of ``result``."""
+        """Draw the convergence of the run, as ``Result.plot`` does.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The error bound against the step, and the poles against the spectrum.
+        """
         return self.result.plot()
 
 
 def _functions(f: Any, gram: Any) -> tuple[list[Function], bool, bool]:
-    """Also whether there is just one, and whether they are of the Gram matrix."""
+    """Return the functions, whether a single one was given, and whether they are of the Gram matrix."""
     flag = isinstance(gram, bool | np.bool_)
     if not flag and gram is not None and f is not None:
         raise InputError("give either f or gram, with None for the other: z cannot go with both")
@@ -68,18 +84,18 @@ def _from_vectors(workspace: Workspace, request: Request, left: np.ndarray) -> t
     result = workspace.serve(request._replace(atol=request.atol / weight, weight=weight))
     with np.errstate(over="ignore", invalid="ignore"):
         value = comm.sum(inner(left.conj().T, result.y.T))
-        # Cauchy-Schwarz, and the rounding of the sum.
+        # The bound is that of Cauchy-Schwarz, plus the rounding of the sum.
         rounding = ROUNDING * max(1, comm.size / CHAIN)
         errors = np.array([entry.absolute_bound for entry in result.results])
         bound = np.outer(sizes, errors + rounding * normalized(comm, result.y.T)[1])
-        bound += math.ulp(0) * (np.outer(sizes > 0, np.abs(errors) > 0))  # if the product underflows
+        bound += math.ulp(0) * (np.outer(sizes > 0, np.abs(errors) > 0))  # The product may underflow.
     if not np.isfinite(value).all():
         raise InputError("zᴴ f◇(A) b overflows: scale z or b down")
     return value, bound, result
 
 
 def _quadratic(workspace: Workspace, request: Request) -> tuple[Any, Any, Result] | None:
-    """None if rounding is in the way, as it is where the terms of the form cancel."""
+    """Return a quadratic form, its bound and its run, or None if rounding stops it, as when terms cancel."""
     result = workspace.serve(request._replace(quadratic=True))
     if result.reason in (Reason.STAGNATED, Reason.NEGLIGIBLE):
         return None
@@ -93,12 +109,31 @@ def bilinear(
 ) -> Form:
     """Compute zᴴ f◇(A) b, with a bound on its absolute error; with ``eigen=True``, zᴴ f(A) b.
 
-    Takes the arguments of ``apply``, and z of the length of y. With ``f=None`` and ``gram=h``, or with
-    ``gram=True``, it is zᴴ h(AᴴA) b. For vectors z and b and one f the value is a number. A 2-D z adds a
-    first axis, and a 2-D b or a list of f a last one, as the columns of y. ``atol`` applies to the value.
+    The cost is that of y = f◇(A) b, however many columns z has. With ``gram`` or ``eigen`` and one vector for
+    both z and b, it is about half of that.
 
-    The cost is that of y, however many columns z has. With ``gram`` or ``eigen`` and one vector for both z
-    and b, it is about half of that.
+    Parameters
+    ----------
+    A : matrix
+        Any matrix that ``apply`` takes.
+    f : str, callable, list of them, or None
+        The function, as for ``apply``.
+    z : array_like, Vec or list of Vec
+        A vector or a matrix of columns, of the length of y.
+    b : array_like, Vec or list of Vec
+        A vector or a matrix of columns, as for ``apply``.
+    gram : str, callable, list of them, or bool, optional
+        With ``f=None`` and ``gram=h``, the form is zᴴ h(AᴴA) b. With ``gram=True``, f is that h.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists. Here the error of the value is to be within
+        max(tol ‖z‖ ‖y‖, atol).
+
+    Returns
+    -------
+    Form
+        The value and its bound. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     functions, one_function, of_gram = _functions(f, gram)
     if of_gram and Options.parse(options).eigen:

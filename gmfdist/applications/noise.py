@@ -17,25 +17,37 @@ from gmfdist.errors import InputError
 from gmfdist.result import Result
 
 _FEWEST = 100
-"""With fewer entries, the two meanings are less than a factor 10 apart."""
+"""The least m for the test. With fewer entries, the two meanings are less than a factor 10 apart."""
 _ORDER = 4
-"""Of the differences that wipe out a smooth signal."""
+"""The order of the differences that wipe out a smooth signal."""
 _QUARTILE = 0.6745
 """The median of |x| for a standard normal x."""
 _SMOOTH = 0.5
-"""Data in no order scatter by as much as they vary. A signal scatters by less than this part of it."""
+"""The largest ratio of scatter to spread in a smooth signal. For data in no order the ratio is 1."""
 _FALLING, _RESTING = 0.7, 0.4
-"""d log ‖A x − d‖ / d log λ is from 1 to 2 while signal is being fitted, and far less on noise."""
+"""The slopes d log ‖A x − d‖ / d log λ above which the residual is falling, and below which it rests.
+
+The slope is from 1 to 2 while signal is being fitted, and far less on noise.
+"""
 _RESTING_RANGE = (0.2, 1.3)
-"""Of the residual over the norm of the noise: it is √(1 − p/m), once p directions are fitted."""
+"""The range of a resting residual over the norm of the noise. With p directions fitted, it is √(1 − p/m)."""
 _STEADY_STEPS, _STEADY = 6, 2.0
-"""In a gap the slope is a λ⁴ + b/λ², which changes by over 3.5 times within any six steps of the path."""
+"""The steps of the path over which a steady slope is judged, and the factor by which it may change.
+
+In a gap the slope is a λ⁴ + b/λ², which changes by over 3.5 times within any six steps.
+"""
 _SUSPICIOUS = 0.01
-"""λ/σmax is seldom much below the relative noise; this far below, the noise was likely understated."""
+"""The ratio of λ/σmax to the relative noise below which the noise was likely understated.
+
+λ/σmax is seldom much below the relative noise.
+"""
 
 
 def _is_signal(problem: Problem, deviation: float) -> bool:
-    """Whether d is smooth in its order, but could hold white noise of this deviation. Collective."""
+    """Return whether d is smooth in its order, but could hold white noise of this deviation.
+
+    This is collective.
+    """
     d, mine = problem.d[:, 0] / problem.data_norm, []
     if len(d) > _ORDER:  # The median of the differences is hardly moved by edges.
         scatter = np.median(np.abs(np.diff(d, _ORDER))) / (
@@ -48,7 +60,7 @@ def _is_signal(problem: Problem, deviation: float) -> bool:
 
 
 def question(problem: Problem, noise: float, path: Path) -> None:
-    """Refuse a noise that the path so far shows to be the deviation of an entry. Collective."""
+    """Refuse a noise that the path so far shows to be the deviation of an entry. This is collective."""
     m, last = problem.workspace.shape[1], path.residual[-1]
     norm = noise * math.sqrt(m)
     if (
@@ -71,7 +83,7 @@ def question(problem: Problem, noise: float, path: Path) -> None:
 
 
 def afterthought(problem: Problem, lam: float, noise: float, result: Result) -> str:
-    """A note for a λ that meets the noise, but is too small to be believed."""
+    """Return a note if λ meets the noise but is too small to be believed, and otherwise an empty string."""
     if lam * problem.data_norm >= _SUSPICIOUS * result.ritz_range[1] * noise:
         return ""
     return (

@@ -28,6 +28,7 @@ def _curve(axes: Any, x: np.ndarray, y: np.ndarray, logarithmic: bool = True) ->
 def draw_rule(
     left: Any, right: Any, path: Path, rule: str, noise: float | None, lam: Any, residual: Any
 ) -> None:
+    """Draw what the rule looked at against λ on the left axes, and the L-curve on the right ones."""
     path = path.decreasing()
     if rule == "gcv":
         values, label, title = rules.gcv_values(path), f"{_RESIDUAL} / trace(I − φ)", "GCV"
@@ -51,7 +52,7 @@ def draw_rule(
 
 
 def draw_ranking(sides: Mapping[str, Sequence[Place]], title: str, log_scale: float, make: Maker) -> Any:
-    """Collective."""
+    """Return a figure with a bar chart of the best nodes for each side."""
     figure = make(10, 1.2 + 0.25 * max(map(len, sides.values())))
     for axes, (name, places) in zip(figure.subplots(1, 2), sides.items(), strict=True):
         names = [words.clipped(place.node).replace("$", r"\$") for place in places]

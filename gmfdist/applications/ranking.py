@@ -32,13 +32,31 @@ from gmfdist.result import Result, noted
 from gmfdist.workspace.workspace import Workspace
 
 USUAL_TOP = 10
+"""The default number of best nodes on each side."""
 _PAIRS_AT_ONCE = 16
+"""The most targets of ``between`` that are computed in one evaluation."""
 _AS_HITS, _NEAR_THE_TOP = 1e-4, 0.99
-"""Scores that a step of HITS moves by less than this, at this share of σmax, are its limit."""
+"""The thresholds for calling scores the limit of HITS.
+
+A step of HITS moves such scores by less than the first. A product stretches them by more than the second, as
+a share of σmax.
+"""
 
 
 class Link(NamedTuple):
-    """The communicability f◇(A)[source, target], within ``bound``."""
+    """The communicability f◇(A)[source, target] between two nodes.
+
+    Attributes
+    ----------
+    source, target
+        The two nodes, as they were given in ``between``.
+    value : float
+        The communicability.
+    bound : float
+        A bound on its absolute error.
+    resolved : bool
+        Whether |value| exceeds the bound, so that it can be told from 0.
+    """
 
     source: Any
     target: Any
@@ -49,7 +67,34 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class Ranking:
-    """What ``network`` returns. Scores, links and their bounds are the true ones times exp(−log_scale)."""
+    """The hubs and the authorities of a graph, as ``network`` returns them.
+
+    Attributes
+    ----------
+    hub, authority : Scores
+        The scores of the nodes as sources, and as targets.
+    between : tuple of Link
+        The communicability of each pair of nodes that was asked for.
+    function : str
+        ``"sinh"``, ``"resolvent"`` or ``"cosh"``.
+    alpha : float
+        The α that was used.
+    log_scale : float
+        Scores, links and their bounds are the true ones times exp(−log_scale). It is 0 unless they would
+        overflow.
+    sigma_max : tuple of float
+        A lower and an upper bound on σmax.
+    note : str
+        Remarks on the scores, such as that they are scaled, or that the ranking is only that of HITS.
+    result : Result
+        The runs: for the hubs, for the authorities, and one for each target of ``between``.
+    bipartite : bool
+        Whether the hubs and the authorities are different nodes.
+    weight : str or None
+        The column or the attribute of the edges that gave their weights, if any did.
+    estrada : Trace or None
+        With cosh, the Estrada index, which is the sum of all hub and authority centralities.
+    """
 
     hub: Scores
     authority: Scores
@@ -58,19 +103,15 @@ class Ranking:
     alpha: float
     log_scale: float
     sigma_max: tuple[float, float]
-    """An enclosure of σmax."""
     note: str
     result: Result = field(repr=False)
-    """The runs: hubs, authorities, and one for each target of ``between``."""
     bipartite: bool = False
-    """Whether the hubs and the authorities are different nodes."""
     weight: str | None = None
-    """The column or the attribute of the edges that gave their weights, if any did."""
     estrada: Trace | None = None
-    """With cosh: the Estrada index, which is the sum of all hub and authority centralities."""
 
     @property
     def converged(self) -> bool:
+        """Whether the scores and the links all met the tolerance."""
         return self.result.converged
 
     def __repr__(self) -> str:
@@ -87,14 +128,32 @@ class Ranking:
         return words.described("Ranking", self.converged, facts, *remarks)
 
     def to_pandas(self) -> Any:
-        """A row a node, with the columns of the command's CSV. Collective: each rank gets a share."""
+        """Return the scores as a table with a row for each node. This is collective: each rank gets a share.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``hub``, ``authority``, ``hub_resolved`` and ``authority_resolved``, indexed by node.
+            Centralities add ``hub_error`` and ``authority_error``, and a bipartite graph adds ``side``.
+        """
         columns = score_table(self.hub, self.authority, self.bipartite)
         pandas = frames.pandas()
         nodes = pandas.Index(columns.pop("node").tolist(), name="node", tupleize_cols=False)
         return pandas.DataFrame(columns, nodes)
 
     def plot(self, top: int = 10) -> Any:
-        """A matplotlib ``Figure`` of the best hubs and authorities. Collective."""
+        """Draw the best hubs and authorities. This is collective.
+
+        Parameters
+        ----------
+        top : int, default 10
+            The most nodes to show on each side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A bar chart for each side.
+        """
         sides = {"hub": self.hub.top(top), "authority": self.authority.top(top)}
         title = f"{self.function}, α = {self.alpha:.3g}: {words.verdict(self.converged)}"
         return draw_ranking(sides, title, self.log_scale, figures.for_the_user)
@@ -126,7 +185,7 @@ def _named(f: Function, role: str) -> list[Function]:
 def _links(
     workspace: Workspace, weights: Weighting, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[Result]]:
-    """e_iᵀ f◇(A) e_j and its bound for each row (i, j) of ``pairs``. Pairs with one j share a run."""
+    """Return e_iᵀ f◇(A) e_j for each row (i, j) of ``pairs``, the bounds, and the runs: one for each j."""
     options, rows, columns = workspace.options, workspace.outputs, workspace.inputs
     # Far from the dominant nodes a whole column drowns in the rounding of f(σmax), so the goal is absolute.
     peak = float(weights.f(np.array(weights.sigma_max[:1]))[0])
@@ -146,7 +205,7 @@ def _links(
 
 
 def _only_hits(workspace: Workspace, hub: np.ndarray) -> bool:
-    """Whether the hubs' scores are the first singular vector, as far as a ranking could tell."""
+    """Return whether the hubs' scores are the first singular vector, as far as a ranking could tell."""
     unit, length = normalized(workspace.comm, hub.T)
     image = normalized(workspace.comm, workspace.gram.back(unit[0])[None])
     if not (length[0] and image[1][0] > _NEAR_THE_TOP * workspace.outermost()):
@@ -168,7 +227,7 @@ def _communicability(workspace: Workspace, graph: Graph, weights: Weighting, pai
     values, bounds, runs = _links(workspace, weights, pairs)
 
     def scores(nodes: np.ndarray, result: Result, of_rows: bool) -> Scores:
-        values = np.maximum(result.y[:, 0].real, least) + 0.0  # which turns −0 into 0
+        values = np.maximum(result.y[:, 0].real, least) + 0.0  # Adding 0 turns −0 into 0.
         zero = without_entries(A, of_rows) if isinstance(A, RowBlock) else None
         return Scores(nodes, values, result.results[0].absolute_bound, comm, result.converged, zero=zero)
 
@@ -212,7 +271,7 @@ def rank(
     progress: Progress | None = None,
     top: int = USUAL_TOP,
 ) -> Ranking:
-    """Collective."""
+    """Rank the nodes of a graph, given a checked function and α. This is collective."""
     A = graph.matrix
     if options.transpose:
         raise InputError("network has no transpose option: it gives both hubs and authorities")
@@ -272,33 +331,38 @@ def network(
 
     Parameters
     ----------
-    graph
+    graph : frame, list of tuples, graph or matrix
         A pandas frame of edges, a list of tuples (source, target) or (source, target, weight), a NetworkX or
         igraph graph, or any matrix that ``apply`` takes, square or not, with A[i, j] the edge i → j.
-    function, alpha
-        ``"sinh"`` for sinh(αz), by default with α = 1, or ``"resolvent"`` for αz/(1 − α²z²), by default
-        with α = 0.85/σmax. ``"cosh"`` gives centralities instead: the diagonals of cosh(α√(A Aᵀ)) and
-        cosh(α√(AᵀA)), by default with α = 1. ``alpha="auto"`` suits α to σmax, and is the better choice.
-    top
-        With cosh: so many of the best on each side are found to the tolerance, and shown to be the best.
-    between
-        Pairs (source, target) of nodes whose communicability is wanted too.
-    bipartite
-        True if the sources and the targets are different nodes, even where their ids coincide, and False
-        if they are not. For a graph: the hubs' side, or True for the nodes whose ``bipartite`` (in igraph,
-        ``type``) attribute is 0.
-    weight
-        The edges' attribute or column that holds their weights, or None for all ones. In a frame, by default
-        the column that is named like a weight, or else the only one that could be.
-    source, target
+    function : {"sinh", "resolvent", "cosh"}, default "sinh"
+        ``"sinh"`` is sinh(αz), and ``"resolvent"`` is αz/(1 − α²z²). ``"cosh"`` gives centralities instead:
+        the diagonals of cosh(α√(A Aᵀ)) and cosh(α√(AᵀA)).
+    alpha : float or "auto", optional
+        The α of the function. The default is 1, or 0.85/σmax for the resolvent. ``"auto"`` suits α to σmax,
+        and is the better choice.
+    top : int, default 10
+        With cosh, so many of the best on each side are found to the tolerance, and shown to be the best.
+    between : sequence of pairs, optional
+        Pairs (source, target) of nodes whose communicability is wanted too. cosh takes none.
+    bipartite : bool or collection of nodes, optional
+        True if the sources and the targets are different nodes, even where their ids coincide, and False if
+        they are not. For a graph, give the nodes of the hubs' side, or True for those whose ``bipartite`` (in
+        igraph, ``type``) attribute is 0.
+    weight : str or None, default "weight"
+        The edges' attribute or column that holds their weights, or None for all ones. In a frame, the default
+        is the column that is named like a weight, or else the only one that could be.
+    source, target : column label, optional
         The columns of a frame that hold the ends of the edges. By default they are found from the header.
-    progress, **options
-        As for ``apply``.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists. ``tol`` is relative to the 2-norm of all the
+        scores of a side, or with cosh to each of the best scores.
 
     Returns
     -------
     Ranking
-        With a ``ConvergenceWarning`` if it missed the tolerance.
+        The scores and their bounds. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     (function, alpha), top = check(function, alpha), whole("top", top, 0)
     try:

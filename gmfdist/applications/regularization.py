@@ -25,9 +25,9 @@ from gmfdist.result import Reason, Result, noted
 from gmfdist.workspace.workspace import Workspace
 
 _MISFIT = 1e-3
-"""How closely ‖A x − d‖ must match the noise."""
+"""The relative accuracy to which ‖A x − d‖ must match the noise."""
 _FOR_THE_SEARCH = 0.8
-"""The choice of λ may take this share of a time limit, so that some is left to solve for it."""
+"""The share of a time limit that the choice of λ may take, so that some is left to solve for it."""
 
 
 def sampling_of(seed: Any, probes: Any) -> Sampling:
@@ -35,7 +35,7 @@ def sampling_of(seed: Any, probes: Any) -> Sampling:
 
 
 def check(lam: Any, filter: Any, rule: Any, noise: Any, span: Any, sampling: Sampling) -> np.ndarray | Search:
-    """The λ given, with no axis if it is a single number, or else how to choose one."""
+    """Return the given λ, with no axis if it is a single number, or else the search that will choose one."""
     one_of("filter", filter, list(ORDERS))
     if lam is None:
         return Search.parse(rule, noise, span, sampling)
@@ -104,7 +104,7 @@ def _chosen(problems: list[Problem], wanted: Search) -> Iterator[Solution]:
 def solve(
     workspace: Workspace, d: np.ndarray, filter: str, wanted: np.ndarray | Search, sampling: Sampling
 ) -> Solution:
-    """For each column of d; x is this rank's rows. Collective."""
+    """Solve for each column of d, and return this rank's rows of x. This is collective."""
     traces: dict[bytes, Freedom] = {}
     problems = [Problem(workspace, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
     if isinstance(wanted, Search):
@@ -124,7 +124,10 @@ def solve(
 
 
 def _flattened(A: Any, d: Any) -> tuple[Any, tuple[int, ...] | None]:
-    """d as columns, if it has the shape of a PyLops operator's data; and then the shape of its model."""
+    """Return d as columns and the shape ``A.dims``, if d has the shape of a PyLops operator's data.
+
+    Any other d is returned as it is, with None.
+    """
     if not (hasattr(A, "matvec") and hasattr(A, "dims") and len(own := tuple(getattr(A, "dimsd", ()))) > 1):
         return d, None
     shape = np.shape(d)
@@ -154,33 +157,39 @@ def regularize(
     progress: Any = None,
     **options: Unpack[ApplicationKeywords],
 ) -> Solution:
-    """A filtered solution of A x ≈ d; for Tikhonov's filter, the minimiser of ‖A x − d‖² + λ² ‖x‖².
+    """Compute a filtered solution of A x ≈ d. With Tikhonov's filter, it minimises ‖A x − d‖² + λ² ‖x‖².
 
     Parameters
     ----------
-    A, d
-        As A and b of ``apply``; d has an entry for each row of A, and a column for each right-hand side.
-        With a PyLops operator d may have the shape ``A.dimsd``, and x then has the shape ``A.dims``.
-    lam
+    A : matrix
+        Any matrix that ``apply`` takes.
+    d : array_like, Vec or list of Vec
+        The data, with an entry for each row of A and a column for each right-hand side. With a PyLops
+        operator d may have the shape ``A.dimsd``, and x then has the shape ``A.dims``.
+    lam : float or list of float, optional
         λ, or a list of them, which one basis serves. Without it, a rule chooses λ.
-    noise
-        The 2-norm of the noise in d, or a list with one for each column: √m times the deviation of one
-        entry. λ is then chosen so that ‖A x − d‖ equals it.
-    rule
-        With no noise level: ``"gcv"`` (the default) or ``"lcurve"``.
-    filter
-        ``"tikhonov"``, with factors σ²/(σ² + λ²), or the smooth ``"cutoff"``, with σ⁸/(σ⁸ + λ⁸).
-    lam_range
-        (low, high): where the rule looks. By default from σmax down, as far as it needs.
-    seed, probes
-        The seed and the number of the random vectors that estimate ``path.freedom``, which GCV uses.
-    progress, **options
-        As for ``apply``, but for ``transpose``.
+    noise : float or list of float, optional
+        The 2-norm of the noise in d, or a list with one for each column: √m times the deviation of one entry.
+        λ is then chosen so that ‖A x − d‖ equals it.
+    rule : {"discrepancy", "gcv", "lcurve"}, optional
+        How λ is chosen. ``"discrepancy"`` goes with ``noise``. Without that, the default is ``"gcv"``.
+    filter : {"tikhonov", "cutoff"}, default "tikhonov"
+        ``"tikhonov"`` has the factors σ²/(σ² + λ²), and the smooth ``"cutoff"`` has σ⁸/(σ⁸ + λ⁸).
+    lam_range : tuple of float, optional
+        The range (low, high) in which the rule looks. By default it goes down from σmax, as far as it needs.
+    seed : int, default 0
+        The seed of the random vectors that estimate ``path.freedom``, which GCV uses.
+    probes : int, optional
+        The number of those vectors. By default it is at most 8, and a small A needs none.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists. There is no ``transpose`` to remember.
 
     Returns
     -------
     Solution
-        With a ``ConvergenceWarning`` if ``converged`` is false.
+        x, λ and the path. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     wanted = check(lam, filter, rule, noise, lam_range, sampling := sampling_of(seed, probes))
     if "transpose" in options:

@@ -1,4 +1,7 @@
-"""Rules that pick λ from a path whose λ decrease, for GCV and the L-curve geometrically. Plain NumPy."""
+"""Rules that pick λ from a path, in plain NumPy.
+
+The λ of the path must decrease, and for GCV and the L-curve they must do so geometrically.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,12 @@ import numpy as np
 from gmfdist.applications.filters import Path
 
 _BEYOND = 3.0
-"""A minimum or a corner is believed once the path has gone this factor past it."""
+"""The factor in λ by which the path must pass a minimum or a corner before that is believed."""
 
 
 class Pick(NamedTuple):
+    """The λ that a rule picks from a path, and how far it can be trusted."""
+
     lam: float
     inside: bool
     """Whether the rule is met within the path, and not merely least badly at one of its ends."""
@@ -22,13 +27,16 @@ class Pick(NamedTuple):
 
 
 def gcv_values(path: Path) -> np.ndarray:
-    """‖A x − d‖ / trace(I − φ): the square root of the GCV function, up to a constant."""
+    """Return ‖A x − d‖ / trace(I − φ), which is the square root of the GCV function up to a constant."""
     with np.errstate(all="ignore"):
         return np.where(path.freedom > 0, path.residual / path.freedom, np.nan)
 
 
 def curvatures(path: Path) -> np.ndarray:
-    """Of the L-curve (log ‖A x − d‖, log ‖x‖), positive at its corner. NaN where the curve hardly moves."""
+    """Return the curvature of the L-curve (log ‖A x − d‖, log ‖x‖) at each λ.
+
+    It is positive at the corner, and NaN where the curve hardly moves.
+    """
     values = np.full(len(path.lam), np.nan)
     with np.errstate(all="ignore"):
         points = np.log([path.residual, path.norm])
@@ -39,7 +47,7 @@ def curvatures(path: Path) -> np.ndarray:
 
 
 def _lowest(lam: np.ndarray, values: np.ndarray) -> Pick:
-    """The vertex of the parabola in log λ through the least value and its neighbours."""
+    """Pick the vertex of the parabola in log λ through the least value and its neighbours."""
     if not np.isfinite(values).any():
         return Pick(float(lam[-1]), False, False)
     k = int(np.nanargmin(values))
@@ -72,7 +80,7 @@ def corner(path: Path) -> Pick:
 
 
 def discrepancy(path: Path, noise: float) -> Pick:
-    """Where ‖A x − d‖ = noise."""
+    """Pick the λ at which ‖A x − d‖ equals the noise."""
     below = np.flatnonzero(path.residual <= noise)
     if not len(below) or below[0] == 0:
         return Pick(float(path.lam[0 if len(below) else -1]), False, len(below) > 0)

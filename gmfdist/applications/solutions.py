@@ -19,29 +19,48 @@ _MOST_ROWS = 4
 
 @dataclass(frozen=True)
 class Solution:
-    """What ``regularize`` returns.
+    """A filtered solution of A x ≈ d, as ``regularize`` returns it.
 
     A list of λ adds an axis to x, lam and residual. Several right-hand sides add a last one to x and
     residual, and to lam and noise unless λ was given.
+
+    Attributes
+    ----------
+    x : ndarray, Vec or list of Vec
+        The solution. For a PETSc ``Mat`` it is a ``Vec`` or a list of them.
+    lam : float or ndarray
+        The λ that was given or chosen.
+    residual : float or ndarray
+        The norm ‖A x − d‖.
+    filter : str
+        ``"tikhonov"`` or ``"cutoff"``.
+    rule : str
+        How λ was found: ``"given"``, ``"discrepancy"``, ``"gcv"`` or ``"lcurve"``.
+    noise : float, ndarray or None
+        The 2-norm of the noise in d, if it was given.
+    path : Path or tuple of Path
+        The λ that were given, or those that the rule looked at. Each right-hand side has its own path.
+    found : bool
+        False if the rule was not met anywhere on the path, or if the time limit cut the search short.
+    note : str
+        Why ``found`` is false, or another remark on the choice of λ.
+    result : Result
+        The run that gave x, with the costs of the search.
+    each : tuple of Solution
+        The solution for each right-hand side, if there are several, in arrays of flat vectors.
     """
 
     x: Any
     lam: Any
     residual: Any
-    """‖A x − d‖."""
     filter: str
     rule: str
-    """``given``, ``discrepancy``, ``gcv`` or ``lcurve``."""
     noise: Any
     path: Any
-    """The λ given, or those that the rule looked at: a ``Path``, or one for each right-hand side."""
     found: bool
-    """False if the rule was not met anywhere on the path; ``note`` says why."""
     note: str
     result: Result
-    """The run that gave x, with the costs of the search."""
     each: tuple[Solution, ...] = ()
-    """The solution for each right-hand side, if there are several, in arrays of flat vectors."""
 
     @property
     def converged(self) -> bool:
@@ -50,6 +69,10 @@ class Solution:
 
     @property
     def error_bound(self) -> float:
+        """The largest bound on the relative distance from an x to the exact filtered solution for its λ.
+
+        It says nothing of the distance to the solution without noise.
+        """
         return self.result.error_bound
 
     def __repr__(self) -> str:
@@ -63,18 +86,30 @@ class Solution:
         return words.described("Solution", self.converged, facts, *remarks)
 
     def to_pandas(self) -> Any:
-        """x as a Series or a DataFrame, under the columns of A, the λ of a list, and the columns of d."""
+        """Return x under the columns of A, the λ of a list, and the columns of d.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A Series if there is one solution, and otherwise a frame with a column for each.
+        """
         result, lams = self.result, self.lam if self.rule == "given" and np.ndim(self.lam) else None
         x = result.y if lams is not None or self.each else result.y[:, 0]
         return frames.labelled(x, result.labels, lams, result._vector_names)
 
     def plot(self) -> Any:
-        """A matplotlib ``Figure``: what the rule looked at, against λ, and the L-curve."""
+        """Draw the quantity that the rule looked at against λ, and the L-curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row of these two panels for each of the first four right-hand sides.
+        """
         return draw_choice(self, figures.for_the_user)
 
 
 def draw_choice(solution: Solution, make: figures.Maker) -> Any:
-    """What the rule looked at, against λ, and the L-curve: a row for each of the first right-hand sides."""
+    """Return a figure of the choice of λ, with a row for each of the first few right-hand sides."""
     shown = solution.each[:_MOST_ROWS] or (solution,)
     figure = make(10, 3.8 * len(shown))
     for k, (one, (left, right)) in enumerate(
@@ -87,7 +122,7 @@ def draw_choice(solution: Solution, make: figures.Maker) -> Any:
 
 
 def stacked(each: Sequence[Solution]) -> Solution:
-    """The solutions for several right-hand sides as one. Its result has, for each λ, each of them."""
+    """Join the solutions for several right-hand sides. The result has, for each λ, a column for each."""
     first, x = each[0], np.stack([one.x for one in each], axis=-1)
     by_lambda = zip(*(one.result.results for one in each), strict=True)
     entries = tuple(replace(entry, vector=k) for some in by_lambda for k, entry in enumerate(some))

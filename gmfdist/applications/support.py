@@ -1,4 +1,4 @@
-"""What the applications share."""
+"""The argument checks and the merging of results that the applications share."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ EFFORT = "plan", "factorizations", "counts", "seconds", "seconds_by_action"
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> float:
-    """A finite number above 0, from text or from a Python object."""
+    """Return a finite number above 0, given as text or as a Python object. ``or_zero`` allows 0 too."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -35,7 +35,7 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
 
 
 def combined(results: Sequence[Result]) -> Result:
-    """The entries and the costs of several evaluations as one result, without their vectors."""
+    """Join the entries and the costs of several evaluations into one result, without their vectors."""
     weakest = max(results, key=lambda result: list(LowerEnd).index(result.lower_end))
     return replace(
         results[0],
@@ -66,7 +66,7 @@ def as_one(
     message: str,
     **fields: Any,
 ) -> Result:
-    """``combined``, with one entry that speaks for all the runs."""
+    """Join several evaluations into a result with one entry, which speaks for all the runs."""
     whole = combined(results)
     how = whole.poles, whole.lower_end, whole.history, message
     return replace(
@@ -77,7 +77,7 @@ def as_one(
 
 
 def in_brief(values: Any) -> str:
-    """A number, or the range of several."""
+    """Format one number, or the range of several, for a repr."""
     if np.size(values) == 1:
         return f"{np.ravel(values)[0]:.6g}"
     if np.iscomplexobj(values) or not np.size(values):

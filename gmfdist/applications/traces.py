@@ -24,16 +24,28 @@ from gmfdist.workspace.workspace import Workspace
 
 @dataclass(frozen=True)
 class Trace:
-    """|value − exact| ≤ error, with that ``confidence`` for all functions at once. The same on every rank."""
+    """A sum over the spectrum, with |value − exact| ≤ error. It is the same on every rank.
+
+    Attributes
+    ----------
+    value : float, complex or ndarray
+        The sum, or for a list of f an array with one for each.
+    error : float or ndarray
+        A bound on the absolute error of each value, from both the sampling and the Krylov approximation.
+    confidence : float
+        The probability with which all the bounds hold at once. It is 1 if nothing was sampled.
+    probes : int
+        The number of random vectors that were drawn.
+    result : Result
+        How the sums were computed. It has an entry for each function, whose extra field ``probes`` counts the
+        random vectors behind that sum.
+    """
 
     value: Any
     error: Any
     confidence: float
-    """1 if nothing was sampled."""
     probes: int
-    """The random vectors that were drawn for it."""
     result: Result = field(repr=False)
-    """An entry for each function, and how it was computed."""
 
     @property
     def converged(self) -> bool:
@@ -53,7 +65,7 @@ class Trace:
 
 
 def goal_of(options: Options, confidence: Any, seed: Any, max_probes: Any) -> Goal:
-    """From text or from Python objects."""
+    """Check the arguments of an estimate, given as text or as Python objects, and return its goal."""
     try:
         risk = 0.0 if isinstance(confidence, bool) else 1 - float(confidence)
     except (TypeError, ValueError, OverflowError):
@@ -69,7 +81,7 @@ def confidence_of(goal: Goal, probes: int) -> float:
 
 
 def summed(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Trace:
-    """With an array of values. Collective."""
+    """Compute the sum of each function, as a ``Trace`` whose values are an array. This is collective."""
     result = sums(workspace, functions, goal)
     entries = [entry for entry in result.results if isinstance(entry, SumEntry)]
     errors, probes = np.array([entry.absolute_bound for entry in entries]), max(e.probes for e in entries)
@@ -93,21 +105,29 @@ def trace(
 
     Parameters
     ----------
-    A, f
-        As for ``apply``. ``"2*log(z)"`` gives log det AᴴA, ``"z"`` the nuclear norm, and ``"polar"`` the
-        rank. A list of f shares the probes, and makes ``value`` and ``error`` arrays.
-    tol, confidence
-        The error is to be within max(tol · |exact|, atol) with this probability. It covers both the
-        sampling and the Krylov approximation.
-    seed, max_probes
-        Of the random vectors.
-    progress, **options
-        As for ``apply``.
+    A : matrix
+        Any matrix that ``apply`` takes.
+    f : str, callable or list of them
+        The function, as for ``apply``. ``"2*log(z)"`` gives log det AᴴA, ``"z"`` the nuclear norm, and
+        ``"polar"`` the rank. A list of f shares the probes, and makes ``value`` and ``error`` arrays.
+    tol : float, default 0.01
+        The error is to be within max(tol · |exact|, atol). It covers both the sampling and the Krylov
+        approximation.
+    confidence : float, default 0.99
+        The probability with which all the error bounds are to hold at once.
+    seed : int, default 0
+        The seed of the random vectors.
+    max_probes : int, default 20000
+        The most vectors to use, random or unit ones.
+    progress : bool or callable, optional
+        True shows a line on standard error. A function is called with the step and the relative error bound.
+    **options
+        The options of the computation, which ``help`` lists.
 
     Returns
     -------
     Trace
-        With a ``ConvergenceWarning`` if ``converged`` is false.
+        The sum and its error. A ``ConvergenceWarning`` is issued if ``converged`` is false.
     """
     functions, single = function_list(f)
     if not functions:

@@ -15,24 +15,31 @@ from gmfdist.workspace.workspace import Workspace
 FUNCTIONS = ("sinh", "resolvent", "cosh")
 Alpha = float | Literal["auto"] | None
 AUTO, _AUTO_RATIO = 3.0, 1.001
-"""α σmax, at which a ranking is about as far from the degrees as from HITS; the enclosure of σmax for it."""
+"""The α σmax of ``alpha="auto"``, and the ratio to which σmax is enclosed for it.
+
+At that α, a ranking is about as far from the degrees as from HITS.
+"""
 _DAMPING = 0.85
-_LARGEST_EXPONENT = 690.0  # exp overflows at 709.78
+"""The default α σmax of the resolvent."""
+_LARGEST_EXPONENT = 690.0
+"""The largest exponent that is left unscaled. exp overflows at 709.78."""
 
 
 @dataclass(frozen=True)
 class Weighting:
+    """The function that weights the walks, with the α and the scale that were chosen for it."""
+
     f: Function
-    """As it is applied, that is times exp(−log_scale). That of cosh takes z², and lacks the 1."""
+    """The function as it is applied, times exp(−log_scale). That of cosh takes z², and lacks the 1."""
     alpha: float
     log_scale: float
     sigma_max: tuple[float, float]
-    """An enclosure."""
+    """A lower and an upper bound on σmax."""
     note: str = ""
 
 
 def cosh_less_one(x: np.ndarray, log_scale: float) -> np.ndarray:
-    """Times exp(−log_scale), without cancellation."""
+    """Return (cosh x − 1) exp(−log_scale), without cancellation."""
     return np.exp(x - log_scale) * np.expm1(-x) ** 2 / 2
 
 
@@ -86,7 +93,7 @@ def _resolvent(workspace: Workspace, alpha: float | None) -> Weighting:
 
 
 def weighting(workspace: Workspace, function: str, alpha: Alpha) -> Weighting:
-    """Collective."""
+    """Choose α and the scale for the named function, and return its weighting. This is collective."""
     if function == "resolvent":
         return _resolvent(workspace, None if alpha == "auto" else alpha)
     return _exponential(workspace, function, alpha)

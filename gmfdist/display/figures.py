@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 Maker = Callable[[float, float], Any]
-"""Makes an empty ``Figure`` of a width and a height."""
+"""A function that makes an empty ``Figure`` of a width and a height."""
 _MOST_CURVES, _MOST_TICKS = 10, 8
 
 
@@ -29,7 +29,7 @@ class PoleChart(NamedTuple):
 
 
 def for_the_user(width: float, height: float) -> Any:
-    """A figure that ``pyplot.show`` shows, and a notebook once, as the value of its cell."""
+    """Return an empty figure that ``pyplot.show`` shows, and a notebook shows once, as a cell's value."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -58,7 +58,7 @@ def _bounds(axes: Any, curves: Sequence[Curve], tol: float) -> None:
 
 
 def _poles_among_eigenvalues(axes: Any, chart: PoleChart) -> None:
-    """On a line that is logarithmic to both sides of 0."""
+    """Draw the poles and the range of the Ritz values on an axis that is logarithmic to both sides of 0."""
     finite = [complex(pole).real for pole in chart.poles if abs(pole) < math.inf]
     axes.plot(chart.ritz_range, [1, 1], linewidth=8, solid_capstyle="butt", marker="|", markersize=16)
     axes.plot(finite, [0] * len(finite), "x", color="tab:red", markersize=8)
@@ -82,7 +82,7 @@ def _poles(axes: Any, chart: PoleChart) -> None:
     special = [name for name, root in (("0", 0), ("∞", math.inf)) if root in roots]
     title = "Poles against the spectrum" + (f" (and poles at {' and '.join(special)})" if special else "")
     if shown := finite + [low, high] * (low > 0):
-        # Whole decades: on a shorter axis the minor ticks get labels, which overlap.
+        # The axis spans whole decades, since on a shorter one the minor ticks get labels, which overlap.
         least, most = math.log10(min(shown)) - 0.05, math.log10(max(shown)) + 0.05
         axes.set(xscale="log", xlim=(10.0 ** math.floor(least), 10.0 ** math.ceil(most)))
         axes.tick_params(axis="x", which="minor", labelbottom=False)
@@ -92,6 +92,7 @@ def _poles(axes: Any, chart: PoleChart) -> None:
 
 
 def convergence(curves: Sequence[Curve], tol: float, chart: PoleChart, make: Maker) -> Any:
+    """Return a figure of the error bounds against the step, and of the poles against the spectrum."""
     figure = make(11, 4)
     left, right = figure.subplots(1, 2)
     _bounds(left, curves, tol)

@@ -19,7 +19,7 @@ def pandas() -> Any:
 
 
 def labelled(values: Any, index: Any, outer: Sequence[Any] | None, inner: Sequence[Any] | None) -> Any:
-    """A Series, or a DataFrame with a column for each ``outer`` name and, within it, each ``inner`` one."""
+    """Return a Series, or a DataFrame with a column for each ``outer`` name and each ``inner`` within it."""
     if not isinstance(values, np.ndarray):
         raise InputError("to_pandas() needs a result that holds arrays, and not PETSc Vecs or nothing")
     pd, levels = pandas(), [names for names in (outer, inner) if names is not None]

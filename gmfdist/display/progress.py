@@ -13,11 +13,14 @@ from typing import Any
 from gmfdist.errors import InputError
 
 Progress = Callable[[int, float], object]
-"""Is told the step, and the relative error bound so far."""
+"""A function that is called with the step and the relative error bound so far."""
 
 
 class ProgressLine:
-    """A command's line shows only if the run lasts, and is wiped. One that is ``asked`` for stays."""
+    """A line of progress on standard error.
+
+    A command's line shows only if the run lasts, and is then wiped. One that was ``asked`` for stays.
+    """
 
     def __init__(self, asked: bool = False) -> None:
         self.terminal = sys.stderr.isatty()
@@ -35,7 +38,8 @@ class ProgressLine:
     def __call__(self, step: int, bound: float) -> None:
         self._round += step < self._step
         self._step = step
-        again = f"stage {self._round}, " * (self._round > 1)  # a new method, or the next block of vectors
+        # A new stage is a new method, or the next block of vectors.
+        again = f"stage {self._round}, " * (self._round > 1)
         topic = f"{self.topic}, " * bool(self.topic)
         self.show(f"{topic}{again}step {step}, bound {f'{bound:.1e}' if math.isfinite(bound) else '> 1'}")
 
@@ -63,7 +67,7 @@ class ProgressLine:
 
 
 def listener(progress: Any, rank: int) -> Progress | None:
-    """What a user's ``progress=`` means. Rank 0 alone shows a line."""
+    """Return the callback that a user's ``progress=`` stands for. Rank 0 alone shows a line."""
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise InputError(f"progress must be True, False or a function of (step, bound), not {progress!r}")
     return progress if callable(progress) else ProgressLine(asked=True) if progress and not rank else None
@@ -71,7 +75,7 @@ def listener(progress: Any, rank: int) -> Progress | None:
 
 @contextmanager
 def showing(progress: Progress | None) -> Iterator[None]:
-    """Around one call."""
+    """Begin a progress line for one call, and end it afterwards. Other callbacks need neither."""
     if isinstance(progress, ProgressLine):
         progress.begin()
     try:
@@ -83,14 +87,14 @@ def showing(progress: Progress | None) -> Iterator[None]:
 
 @contextmanager
 def progress_line(rank: int, quiet: bool) -> Iterator[ProgressLine | None]:
-    """For commands."""
+    """Yield the progress line of a command, or None if it is quiet or this is not rank 0."""
     with showing(line := None if quiet or rank else ProgressLine()):
         yield line
 
 
 @contextmanager
 def progress_bar(total: int, left: int, quiet: bool) -> Iterator[Callable[[int], None]]:
-    """For jobs: yields a function to call with the number left."""
+    """Show the progress of a batch of jobs, and yield a function to call with the number left."""
     line = ProgressLine()
     if quiet or not line.terminal:
         yield lambda left: None if quiet else line.show(f"{total - left:,} of {total:,} jobs")

@@ -34,7 +34,7 @@ class Stopwatch:
             self._open.pop()
 
     def take(self) -> dict[str, float]:
-        """The seconds of each account since the last time."""
+        """Return the seconds of each account since the last call, and reset them."""
         self._charge()
         taken, self._seconds = self._seconds, dict.fromkeys(self._seconds, 0.0)
         return taken

@@ -44,12 +44,12 @@ def sureness(confidence: float, probes: int) -> str:
 
 
 def printable(name: object) -> str:
-    """A user's text must not steer the terminal."""
+    """Return a user's text, escaped if need be, so that it cannot steer the terminal."""
     return str(name) if str(name).isprintable() else ascii(str(name))
 
 
 def clipped(name: object) -> str:
-    """A user's text, fit for one line."""
+    """Return a user's text, escaped and shortened to fit on one line."""
     text = printable(name)
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
 
@@ -73,13 +73,13 @@ def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) 
 
 
 def conditions(result: Conditional) -> tuple[str, ...]:
-    """What the error bound of a ``Result`` takes on trust, if anything, and its notes."""
+    """Return what the error bound of a ``Result`` takes on trust, if anything, and then its notes."""
     trusted = result.lower_end in ("given", "assumed")
     return f"{result.lower_end}: {excluded(result)}" * trusted, *result.notes
 
 
 def excluded(result: Conditional) -> str:
-    """What the lower end of a ``Result`` rules out."""
+    """Say what the lower end of a ``Result`` rules out."""
     if result.eigen:
         return "no eigenvalue outside [{:.6g}, {:.6g}], but at a singular point of f".format(*result.interval)
     negative = ", and no eigenvalue of the other sign" * (

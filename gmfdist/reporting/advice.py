@@ -17,21 +17,21 @@ from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
 
-# These choose the words, and nothing else.
+# These constants choose the words of a message, and nothing else.
 _NOISY = 10 * ROUNDING
-"""Noise above what an ordinary product in double precision shows."""
+"""The level above which noise is more than an ordinary product in double precision shows."""
 _MAGNIFIES = 1e3
-"""A factor worth naming."""
+"""The least magnification of rounding that a message names."""
 _SMALL = 1e-6
-"""Relative to σmax: if f peaks below this, the small singular value is the news, and not f."""
+"""The σ/σmax below which a peak of f is blamed on the small singular value, and not on f."""
 _ONE_DIGIT = 0.1
-"""The relative error that leaves one."""
+"""The relative error that leaves one correct digit."""
 _NOISE_VARIES = 10
-"""The next run measures the noise on other vectors, and can find several times as much."""
+"""The margin on the measured noise. The next run uses other vectors, and can find several times as much."""
 
 
 def rounded_up(value: float) -> str:
-    """A number of one digit that is at least half as much again, which leaves room for the next run."""
+    """Format a number of one digit that is at least 1.5 times the value, as a margin for the next run."""
     if not 0 < value < 1e300:
         return f"{value:g}"
     value = 1.5 * max(value, TINY)  # Below that, a tolerance would itself be lost to underflow.
@@ -86,7 +86,7 @@ def _too_steep(target: Target, spectrum: Spectrum, error: float) -> str:
 
 
 def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
-    """What makes f magnify rounding, if anything does."""
+    """Say what makes f magnify rounding, if anything does."""
     target = answer.target
     points, sizes = target.sample.points, np.nan_to_num(np.abs(target.sample.values), posinf=math.inf)
     inside = points >= min(max(answer.lower, answer.least / 2), points[-1])
@@ -112,7 +112,7 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
 
 
 def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
-    """What stands between an answer and its tolerance, other than the method. Not collective."""
+    """List what keeps an answer from its tolerance, other than the method. This is not collective."""
     bound = answer.bound
     if bound is None or not bound.norm:
         return []
@@ -173,7 +173,11 @@ def diagnosis(entry: Entry) -> str:
 
 
 def explain(entry: Entry, options: Options, tol: float, found: list[str], weight: float, remedy: str) -> str:
-    """``found`` holds the ``causes``, or how the interval was violated. --atol is for ``weight`` times y."""
+    """Return the message for an entry that missed its tolerance: why, and what to try.
+
+    ``found`` holds the ``causes``, or how the interval was violated. The --atol that it advises is for
+    ``weight`` times y.
+    """
     if entry.reason == Reason.INTERVAL_VIOLATED:
         return violated(found[0])
     if entry.reason == Reason.NEGLIGIBLE:

@@ -15,7 +15,7 @@ SCHEMA = 1
 
 
 def figure(value: float) -> float | None:
-    """Strict JSON has no infinity and no NaN."""
+    """Return the value, or None if it is infinite or NaN, which strict JSON cannot hold."""
     return float(value) if math.isfinite(value) else None
 
 
@@ -45,7 +45,7 @@ def _entry(entry: Entry) -> dict[str, Any]:
 def build_report(
     result: Result, matrix: str, vector: str | None, seconds: Mapping[str, float]
 ) -> dict[str, Any]:
-    """The report as plain data. ``seconds`` holds the time to ``read`` and to ``write``."""
+    """Return the report as plain data. ``seconds`` holds the time to ``read`` and to ``write``."""
     return {
         "schema": SCHEMA,
         "version": __version__,
@@ -81,5 +81,5 @@ def build_report(
 
 
 def report_text(report: Mapping[str, Any]) -> str:
-    """Strict JSON."""
+    """Return the report as strict JSON."""
     return json.dumps(report, indent=2, allow_nan=False) + "\n"
