@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from gmfdist import bounds
     from gmfdist.api import MatrixFunction, apply
     from gmfdist.applications.diagonals import Diagonal, diagonal
-    from gmfdist.applications.filters import Path
+    from gmfdist.applications.filters import Path as Path
     from gmfdist.applications.forms import Form, bilinear
     from gmfdist.applications.ranking import Link, Ranking, network
     from gmfdist.applications.regularization import regularize
@@ -50,6 +50,7 @@ _LAZY = {
 }
 """The module of each public name that is imported on first use."""
 
+# `Path` is left out, so that `from gmfdist import *` does not hide pathlib's.
 __all__ = [
     "Check",
     "ConvergenceError",
@@ -62,7 +63,6 @@ __all__ = [
     "Link",
     "LowerEnd",
     "MatrixFunction",
-    "Path",
     "Place",
     "Ranking",
     "Reason",
@@ -92,4 +92,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return sorted({*__all__, *_LAZY})

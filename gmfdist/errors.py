@@ -4,27 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from typing import Any, Protocol
-
-
-class BestResult(Protocol):
-    """The part of a ``Result`` that a handler of ``ConvergenceError`` needs.
-
-    ``Result`` raises the errors of this module, so this module cannot import it.
-    """
-
-    @property
-    def y(self) -> Any: ...
-    @property
-    def converged(self) -> bool: ...
-    @property
-    def reason(self) -> str: ...
-    @property
-    def message(self) -> str: ...
-    @property
-    def error_bound(self) -> float: ...
-    @property
-    def steps(self) -> int: ...
+from typing import Any
 
 
 class GmfdistError(Exception):
@@ -53,12 +33,12 @@ class ConvergenceError(GmfdistError, RuntimeError):
         The best answer, with its bound and the reason. Its ``message`` is the text of this error.
     """
 
-    def __init__(self, result: BestResult) -> None:
+    def __init__(self, result: Any) -> None:  # `result.py` needs this module, so its type is not named.
         super().__init__(result)
         self.result = result
 
     def __str__(self) -> str:
-        return self.result.message
+        return str(self.result.message)
 
 
 class ConvergenceWarning(UserWarning):

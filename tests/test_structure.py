@@ -13,12 +13,6 @@ PATHS = {
     for path in sorted((ROOT / "gmfdist").rglob("*.py"))
 }
 TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in PATHS.items()}
-TO_RENAME = {
-    "Move": ["gmfdist.methods.rank_search", "gmfdist.parallel.partition"],
-    "_LanczosSteps": ["gmfdist.methods.eigenvalue_bounds", "gmfdist.methods.sigma_max"],
-    "_UnitVectors": ["gmfdist.estimation.diagonals", "gmfdist.estimation.sums"],
-}
-"""The pairs of classes that still share a name. Add none."""
 
 
 def imported(tree, package):
@@ -70,4 +64,4 @@ def test_no_class_name_is_defined_twice():
             if isinstance(node, ast.ClassDef):
                 places[node.name].append(module)
     repeated = {name: modules for name, modules in places.items() if len(modules) > 1}
-    assert {name: modules for name, modules in repeated.items() if modules != TO_RENAME.get(name)} == {}
+    assert repeated == {}

@@ -122,7 +122,7 @@ class Summation:
 
     def run(self) -> None:
         """Improve the sums until they meet the goal, or no method is left."""
-        methods = [_WholeSpectrum(self), _Factorizations(self), _UnitVectors(self), _Sampling(self)]
+        methods = [_WholeSpectrum(self), _Factorizations(self), _AllUnitVectors(self), _Sampling(self)]
         solve(methods, self._nothing_is_left, self.state.context)
 
     def column(self, target: Target) -> Column:
@@ -201,7 +201,7 @@ class _Factorizations(_ExactMethod):
         return [self._shapes.offer(target, self._allowed) for target in targets]
 
 
-class _UnitVectors(_ExactMethod):
+class _AllUnitVectors(_ExactMethod):
     name = UNIT_VECTORS
 
     def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:

@@ -30,7 +30,7 @@ _BLIND_REACH = 1e-4
 """While the rank is unknown, a count at this share of σmax that still finds too few is the last."""
 
 
-class Move(NamedTuple):
+class SearchMove(NamedTuple):
     """The next move of the search. Making it gives the new state of the search."""
 
     make: Callable[[], Descent]
@@ -62,10 +62,10 @@ class RankSearch:
         reachable = descent.certified or self._count(descent) or least > spectrum.ceiling
         return descent if reachable else replace(descent, tau=max(wanted, least))
 
-    def next_move(self, descent: Descent) -> Move | None:
+    def next_move(self, descent: Descent) -> SearchMove | None:
         """Return the next move, or None if no affordable one can settle the search."""
         if descent.certified:
-            return Move(lambda: descent)
+            return SearchMove(lambda: descent)
         if descent.above is None:
             return self._count(descent)
         if descent.spectrum.rank is None:
@@ -79,7 +79,7 @@ class RankSearch:
                 return None
         return self.next_move(descent.lowered())
 
-    def make(self, move: Move) -> Descent:
+    def make(self, move: SearchMove) -> Descent:
         """Make a move. Solvers that stand in its way are freed, and will be set up again."""
         state = self.state
         with state.action("counts", move.reason, move.work.seconds, factorizes=move.reason is not None):
@@ -87,7 +87,7 @@ class RankSearch:
                 state.release()
             return move.make()
 
-    def _count(self, descent: Descent) -> Move | None:
+    def _count(self, descent: Descent) -> SearchMove | None:
         state, costs, rank_unknown = self.state, self.state.costs, descent.spectrum.rank is None
         works = costs.counts(descent.small)
         ways = [way for way in works if way not in descent.tried]
@@ -101,14 +101,14 @@ class RankSearch:
             event, "counted", why=self._why, noun=state.spectrum.axis.noun, way=way, M=costs.name
         )
         if way == "dense" and rank_unknown and costs.ranks > 1:
-            return Move(partial(self._count_densely_beside, descent), work, reason(beside=True))
+            return SearchMove(partial(self._count_densely_beside, descent), work, reason(beside=True))
         if way == "gram" and rank_unknown and (apart := self._solver_to_count_beside()):
             solver, memory = apart
             make = partial(self._count_beside, descent, solver)
-            return Move(
+            return SearchMove(
                 make, work._replace(memory=memory), reason(beside=True, solves=state.describe(solver))
             )
-        return Move(partial(self._counted, descent, way), work, reason())
+        return SearchMove(partial(self._counted, descent, way), work, reason())
 
     def _solver_to_count_beside(self) -> tuple[SolverCost, float] | None:
         """Return a solver on one of whose workers a count fits and loses less than a set-up, and their
@@ -122,7 +122,7 @@ class RankSearch:
         pays = memory <= costs.free_memory and own.seconds < spread.seconds + solver.set_up
         return (solver, memory) if pays else None
 
-    def _find_rank(self, descent: Descent) -> Move | None:
+    def _find_rank(self, descent: Descent) -> SearchMove | None:
         costs, moves = self.state.costs, []
         fitting = (s for s in costs.sparse_solvers if self._affordable(costs.null_space(s, descent.nullity)))
         for solver in filter(
@@ -132,10 +132,10 @@ class RankSearch:
                 self._find_null_space, replace(descent, tried=descent.tried | {"null space"}), solver
             )
             reason = event("null space sought", solves=self.state.describe(solver))
-            moves.append(Move(make, costs.null_space(solver, descent.nullity), reason))
+            moves.append(SearchMove(make, costs.null_space(solver, descent.nullity), reason))
         if (work := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:
             make = partial(self._count_rank, replace(descent, tried=descent.tried | {"rank"}))
-            moves.append(Move(make, work, event("rank counted")))
+            moves.append(SearchMove(make, work, event("rank counted")))
         return min(
             (move for move in moves if self._affordable(move.work)),
             key=lambda m: m.work.seconds,

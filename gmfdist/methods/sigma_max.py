@@ -19,7 +19,7 @@ _BISECTION = 10
 """A bisection takes about so many factorizations."""
 
 
-class _LanczosSteps(Method):
+class _StepsToTheTop(Method):
     name = "Lanczos steps"
 
     def __init__(self, state: OperatorState) -> None:
@@ -68,5 +68,5 @@ def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: 
 
     ``by_counts`` says that this is worth factorizations. ``timed`` is as in ``solve``.
     """
-    methods = [_LanczosSteps(state), *[_Bisection(state, ratio)] * by_counts]
+    methods = [_StepsToTheTop(state), *[_Bisection(state, ratio)] * by_counts]
     solve(methods, lambda: state.spectrum.high <= ratio * state.spectrum.top, state.context, timed)

@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.methods import sigma_max
 from gmfdist.methods.probe import run_probe
-from gmfdist.methods.rank_search import Move, RankSearch
+from gmfdist.methods.rank_search import RankSearch, SearchMove
 from gmfdist.parallel.floating import TINY
 from gmfdist.planning import fill
 from gmfdist.planning.costs import NEGLIGIBLE
@@ -124,7 +124,7 @@ class InertiaCounts(_LowerEndMethod):
         self._search = RankSearch(request.state, request.why, request.allowance)
         self._descent: Descent | None = None
 
-    def _next_move(self) -> Move | None:
+    def _next_move(self) -> SearchMove | None:
         request = self.request
         return self._search.next_move(self._descent or self._search.first(request.known, request.wanted))
 

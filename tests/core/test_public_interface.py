@@ -16,7 +16,7 @@ from gmfdist.options import Keywords, Options
 from tests.launch import python
 
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
-EXPORTED = {name: getattr(gmfdist, name) for name in gmfdist.__all__} | {
+EXPORTED = {name: getattr(gmfdist, name) for name in dir(gmfdist)} | {
     f"bounds.{name}": getattr(gmfdist.bounds, name) for name in gmfdist.bounds.__all__
 }
 CLASSES = {name: thing for name, thing in EXPORTED.items() if inspect.isclass(thing)}
