@@ -1,4 +1,7 @@
-"""The spectrum of a matrix with few columns, by LAPACK, and what rounding leaves of f there. Collective."""
+"""The whole spectrum of a matrix with few columns, by LAPACK, and f on it with bounds on the rounding.
+
+Everything here is collective unless it says otherwise.
+"""
 
 from __future__ import annotations
 
@@ -28,14 +31,18 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.tall_qr import SingularValues
 
 Way = Literal["eigenvalues", "singular values"]
-"""Those of M, or of its factor: that is more expensive, and sees the smallest."""
+"""A dense method finds the eigenvalues of M, or the singular values of its factor.
+
+The singular values cost more, but they resolve the smallest σ.
+"""
 _WITHIN = np.linspace(-1, 1, 5)
-"""Where f is tried around a computed value, in its errors."""
-_AT_ONCE = 64  # vectors, which are multiplied together
-_COPIES = 2  # of a matrix-free A, as it is being stored
+"""f is evaluated at these offsets from a computed value, in multiples of that value's error."""
+_AT_ONCE = 64  # So many vectors are multiplied together.
+_COPIES = 2  # Storing a matrix-free A takes memory for so many dense copies.
 
 
 def no_value(target: Target, sigma: float) -> InputError:
+    """Return the error to raise when the target has no value at this σ. This is not collective."""
     if target.singular and not sigma:
         return infinite_on_null_space(target, of_b=False)
     point = np.array([sigma])
@@ -43,7 +50,7 @@ def no_value(target: Target, sigma: float) -> InputError:
 
 
 def _widest_miss(sample: Sample, low: np.ndarray, high: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each of the values, the most by which the sample differs from it between its two ends."""
+    """Return for each value the most by which the sample differs from it between ``low`` and ``high``."""
     first, after = np.searchsorted(sample.points, low), np.searchsorted(sample.points, high, "right")
     misses = np.zeros(len(values))
     for i in np.flatnonzero(first < after):
@@ -52,34 +59,43 @@ def _widest_miss(sample: Sample, low: np.ndarray, high: np.ndarray, values: np.n
 
 
 class Values(NamedTuple):
+    """The computed eigenvalues or singular values of a matrix, with the range in which each may lie."""
+
     computed: np.ndarray
-    """Ascending: eigenvalues or singular values."""
+    """The eigenvalues or the singular values, in ascending order."""
     error: float
     sigma: np.ndarray
-    """A column for each: the value, and then points that span its error. −σ² stands for a negative one."""
+    """A column of σ for each value: first the value itself, and then points that span its error.
+
+    A negative σ stands for the eigenvalue −σ².
+    """
     null: np.ndarray
-    """Which of those lie within the rank tolerance."""
+    """Which entries of ``sigma`` lie within the rank tolerance."""
 
     @classmethod
     def of_spectrum(cls, computed: np.ndarray, error: float, spectrum: Spectrum, squared: bool) -> Values:
-        """The last must be the largest of all. They are eigenvalues of M if ``squared``."""
+        """Return the record of these values, of which the last must be the largest of the whole spectrum.
+
+        They are eigenvalues of M if ``squared``, and singular values otherwise.
+        """
         sigma = computed + error * np.append(0, _WITHIN)[:, None]
         sigma = sigma.clip(0) if spectrum.axis.factored else sigma
         sigma = np.sign(sigma) * np.sqrt(np.abs(sigma)) if squared else sigma
         null = np.abs(sigma) < spectrum.rank_tol * sigma[0, -1]
-        # What is null as computed, and within its error of 0, is null, unless another way sees further.
+        # A value that is null as computed, and within its error of 0, counts as null over its whole range.
+        # The eigenvalues of a Gram matrix are an exception, since the singular values can resolve more.
         if not (squared and spectrum.axis.factored):
             null[:, null[0] & (np.abs(computed) <= error)] = True
         return cls(computed, error, sigma, null)
 
     def with_exact_zeros(self, count: int) -> Values:
-        """With so many in front, which a wide matrix has whatever its entries are."""
+        """Return these values with ``count`` zeros in front, which a wide matrix has whatever its entries."""
         sigma, null = (np.pad(each, ((0, 0), (count, 0))) for each in (self.sigma, self.null))
         return Values(np.pad(self.computed, (count, 0)), self.error, sigma, null)
 
     @np.errstate(all="ignore")
     def of(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        """f at each, and its error. Not collective."""
+        """Return the target's f at each value, and a bound on each error. This is not collective."""
 
         def f(s: np.ndarray) -> np.ndarray:
             values = np.full(len(s), math.nan if target.singular else target.at_null)
@@ -106,18 +122,26 @@ class Values(NamedTuple):
 
     @np.errstate(all="ignore")
     def through_vectors(self, f: np.ndarray, left: bool) -> np.ndarray:
-        """For each, the most that the error in its vector adds. A ``left`` one can leave the range too."""
+        """Return for each value the most that the error in its vector adds, given ``f`` at all values.
+
+        The error of a ``left`` singular vector can also point out of the range of T.
+        """
         apart = (np.maximum(np.abs(self.computed - x), self.error) for x in self.computed)
         slopes = np.array([np.max(np.abs(f - own) / gaps) for own, gaps in zip(f, apart, strict=True)])
         return self.error * (slopes + left * np.abs(f) / np.maximum(self.computed, self.error))
 
 
 class DenseSpectrum:
+    """The dense methods for one operator. A matrix-free operator is first stored as a dense matrix."""
+
     def __init__(self, state: OperatorState) -> None:
         self.state = state
 
     def way_costs(self) -> dict[Way, float]:
-        """Of the values alone. There are none if the options name another method. Not collective."""
+        """Return the cost of each dense method, without the vectors. This is not collective.
+
+        No method is listed if the options ask for particular poles, a recurrence or an iterative solver.
+        """
         costs, options, storing = self.state.costs, self.state.options, 0.0
         if not (options.poles.kind == options.recurrence == "auto" and options.solver != "iterative"):
             return {}
@@ -147,6 +171,7 @@ class DenseSpectrum:
         )
 
     def _values(self, way: Way, computed: np.ndarray) -> Values:
+        """Return the computed values with their error, and record in the state whether any is null."""
         state, M, T = self.state, self._stored, self._stored.T
         state.measure_noise()
         spectrum, squared = state.spectrum, way == "eigenvalues"
@@ -164,12 +189,16 @@ class DenseSpectrum:
         return values.with_exact_zeros(T.shape[1] - len(computed))
 
     def values(self, way: Way) -> Values:
+        """Compute all eigenvalues or all singular values, without their vectors."""
         return self._values(
             way, Eigenvalues(self._stored).signed if way == "eigenvalues" else self._svd.values
         )
 
     def _decomposed(self, way: Way) -> tuple[np.ndarray, np.ndarray]:
-        """The values, ascending, and their vectors as rows, after those of a wide matrix's null space."""
+        """Return the values in ascending order, and their right vectors as rows.
+
+        For a wide matrix, the vectors of the null space come first.
+        """
         M, T = self._stored, self._stored.T
         if way == "eigenvalues":
             gram = M.dense
@@ -182,8 +211,8 @@ class DenseSpectrum:
     def with_tiny_measured(self, values: Values) -> Values:
         """Narrow the errors of the singular values that LAPACK cannot tell from 0.
 
-        The k least are at most the norm of T times any k orthonormal vectors. Their own vectors serve,
-        after one step of refinement with precise products.
+        The k least singular values are at most the norm of T times any k orthonormal vectors. Their own
+        singular vectors are used, after one step of refinement with precise products.
         """
         T, count = self.state.T, int((values.computed <= values.error).sum())
         if not (T.explicit and 0 < count < len(values.computed) and T.shape[0] >= T.shape[1]):
@@ -205,7 +234,10 @@ class DenseSpectrum:
         return values._replace(sigma=sigma)
 
     def diagonal(self, way: Way, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's part of that of f(M), or of the same function of T Tᴴ, and its errors."""
+        """Return this rank's part of the diagonal of f(M), and a bound on the error of each entry.
+
+        If the target has ``power`` 1, the diagonal is that of the same function of T Tᴴ.
+        """
         T, (computed, vectors), left = self.state.T, self._decomposed(way), bool(target.power)
         values = self._values(way, computed)
         f, errors = T.comm.once(values.of, target)

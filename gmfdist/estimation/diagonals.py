@@ -1,6 +1,6 @@
 """The methods that compete for diagonal entries: a dense method, unit vectors, and random probes.
 
-Collective.
+Everything here is collective, except ``unmet``.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from gmfdist.planning.costs import MOST_FOR_EXACTNESS
 from gmfdist.planning.scheduler import Forecast, Method, solve
 
 # These only tune speed.
-_FIRST_PROBES = 16
-_FEW = 48  # So few entries are not worth those probes.
+_FIRST_PROBES = 16  # The first round takes so many probes.
+_FEW = 48  # Up to so many entries are left to unit vectors, without any probes.
 _DEFLATE_BELOW = 1 / 8  # This share of the vectors that are still needed may go into deflation.
 _GROWTH = 3  # A round takes at most this many times the vectors so far.
 _MORE = 2.0 ** np.arange(0, 40, 0.25)  # These multiples of the probes so far are considered.
@@ -31,12 +31,12 @@ def unmet(known: Entries, goal: Goal) -> np.ndarray:
 
 
 class DenseDiagonal(Method):
-    """All entries at once, from the eigenvectors or the singular vectors."""
+    """The method that finds all entries at once, from the eigenvectors or the singular vectors."""
 
     name = "dense eigenvectors"
 
     def __init__(self, known: Entries, most_vectors: float = math.inf) -> None:
-        """It is offered only if it costs less than ``most_vectors`` would."""
+        """Offer the method only if it is very cheap, or costs no more than runs on ``most_vectors``."""
         self._known, self._most_vectors = known, most_vectors
 
     def forecast(self) -> Forecast | None:
@@ -49,6 +49,8 @@ class DenseDiagonal(Method):
 
 
 class _UnitVectors(Method):
+    """The method that finds each pending entry as the quadratic form of its unit vector."""
+
     name = "unit vectors"
 
     def __init__(self, known: Entries, goal: Goal, pending: Callable[[], np.ndarray], most: float) -> None:
@@ -65,7 +67,7 @@ class _UnitVectors(Method):
 
 
 class _Probes(Method):
-    """Rounds of probes, and of deflation. They leave the last few entries to their unit vectors."""
+    """The method that takes rounds of probes and deflation. It leaves a few entries to unit vectors."""
 
     name = "random probes"
 
@@ -77,7 +79,10 @@ class _Probes(Method):
         return self._goal.most_probes - self._known.vectors
 
     def outlook(self) -> tuple[int, float]:
-        """Return the best number of further probes, and that plus the entries that they would leave."""
+        """Return the best number of further probes, and the number of vectors that are needed in all.
+
+        The second number adds a unit vector for each entry that those probes would leave short of the goal.
+        """
         known, goal, pending = self._known, self._goal, unmet(self._known, self._goal)
         if not known.count:
             return 0, min(known.how_many(pending), _FEW)
@@ -107,6 +112,7 @@ class _Probes(Method):
         )
 
     def _wanted(self) -> float:
+        """Return the absolute error to aim at, which is a low quantile of those that the entries allow."""
         known = self._known
         allowed = self._goal.allowed(np.abs(known.values[unmet(known, self._goal)]))
         return -float(known.comm.max(-np.quantile(allowed, _SMALL_ENTRY) if len(allowed) else -math.inf))
@@ -123,7 +129,10 @@ class _Probes(Method):
 
 
 def all_entries(known: Entries, goal: Goal) -> float:
-    """Improve all entries. Return the vectors that they would need, if those are too many; or else 0."""
+    """Improve all entries until they meet the goal, or no method is left.
+
+    Return the number of vectors that the goal would need if that is too many, and otherwise 0.
+    """
 
     def pending() -> np.ndarray:
         return unmet(known, goal)

@@ -1,8 +1,8 @@
-"""What is known of each diagonal entry of F = h(AᴴA), and three ways to learn more. Collective.
+"""What is known of each diagonal entry of F = h(AᴴA), and three ways to learn more.
 
-A unit vector gives one entry, with a bound. Gaussian probes z give all: (F z)_i is F_ii z_i plus a normal
-error that is independent of z_i, so least squares has Student's interval, exactly. A dense method
-gives all, with bounds.
+A unit vector gives one entry, with a bound. Gaussian probes z give all entries: (F z)_i is F_ii z_i plus a
+normal error that is independent of z_i, so the least-squares estimate has Student's interval, exactly. A
+dense method gives all entries, with bounds. Everything here is collective unless it says otherwise.
 """
 
 from __future__ import annotations
@@ -33,24 +33,30 @@ from gmfdist.result import Entry, LowerEnd, Reason, Result
 from gmfdist.workspace.columns import Column, Computation, Request, Rows, underflow
 from gmfdist.workspace.workspace import Workspace
 
-# These only tune speed. Costs are in seconds.
-_AT_ONCE, _BLOCK_SHARE = 32, 0.01  # vectors; and the most of the memory budget that they may take
-_BASIS_SHARE, _MOST_DEFLATED = 0.2, 512  # of that budget; vectors
-_KRYLOV = 0.05  # of the error that is wanted, for a run
-_FINEST = 1e-12  # times ‖z‖: its least relative error. Rounding grows so where F is nearly of rank one
-_WITH_VECTORS = 2.5  # times the cost of the values alone
-_TRIED = 1000  # points at which the type of h is looked at
+# These only tune speed.
+# A block has at most so many vectors, and takes at most this share of the memory budget.
+_AT_ONCE, _BLOCK_SHARE = 32, 0.01
+# Deflation takes at most this share of the memory budget, and at most so many vectors.
+_BASIS_SHARE, _MOST_DEFLATED = 0.2, 512
+_KRYLOV = 0.05  # A run may have this share of the error that is wanted.
+# No run is asked for a relative error below this times ‖z‖, since rounding grows with ‖z‖ where F is nearly
+# of rank one.
+_FINEST = 1e-12
+_WITH_VECTORS = 2.5  # A dense method with vectors costs this many times as much as the values alone.
+_TRIED = 1000  # h is evaluated at so many points to see whether it is complex.
 
 
 class _Regression:
-    """Of each entry of y on that of z. y is in multiples of ``unit``."""
+    """The least-squares fit of each entry of y = F z to that entry of z, with y in multiples of ``unit``."""
 
     def __init__(self, length: int, unit: float) -> None:
-        self.count, self._unit, self._runs = 0, unit, 0.0  # the sum of the squares of the runs' errors
+        # ``_runs`` is the sum of the squares of the runs' errors.
+        self.count, self._unit, self._runs = 0, unit, 0.0
         self._zz, self._zy, self._yy = np.zeros((3, length))
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, z: Block, y: Block, errors: np.ndarray) -> None:
+        """Add the probes z, their images y, and the error bound of each image."""
         y = y / self._unit
         self._zz, self._zy = self._zz + (z * z).sum(axis=0), self._zy + (z * y).sum(axis=0)
         self._yy = self._yy + (np.abs(y) ** 2).sum(axis=0)
@@ -58,7 +64,11 @@ class _Regression:
 
     @np.errstate(over="ignore", invalid="ignore")
     def estimates(self, risk: float) -> tuple[np.ndarray, np.ndarray]:
-        """``risk`` is for one entry, and half of it for each part of a complex one."""
+        """Return the estimate of each entry, and the radius of its interval.
+
+        One entry's interval fails with the probability ``risk``. Each part of a complex entry gets half of
+        that.
+        """
         slopes, runs = self._zy / self._zz, math.sqrt(self._runs)
         left = np.sqrt(np.maximum(self._yy - self._zz * np.abs(slopes) ** 2, 0) + self.count * EPS * self._yy)
         tails = 4 if np.iscomplexobj(slopes) else 2
@@ -69,7 +79,10 @@ class _Regression:
 
 
 class Entries:
-    """``values`` and ``errors`` are of this rank's ``part``. With ``adjoint``, F is h(A Aᴴ)."""
+    """The best ``values`` and ``errors`` so far for this rank's ``part`` of the diagonal of F.
+
+    F is h(AᴴA), or with ``adjoint`` h(A Aᴴ).
+    """
 
     def __init__(
         self, workspace: Workspace, h: Function, risk: float, seed: int, adjoint: bool = False
@@ -82,12 +95,12 @@ class Entries:
         self.values = np.zeros(len(self.part), self._at_zero.dtype)
         self.errors = np.full(len(self.part), math.inf)
         self.final = np.zeros(len(self.part), bool)
-        """Whether its unit vector has been taken."""
+        """Whether each entry's unit vector has been run."""
         self.sampled = np.zeros(len(self.part), bool)
-        """Whether its error rests on the probes."""
+        """Whether each entry's error rests on the probes."""
         self.results: list[Result] = []
         self.vectors = 0
-        """How many have been run, of any kind."""
+        """The number of vectors that have been run, of any kind."""
         self.prober = Prober(self.comm, self.part, np.result_type(workspace.dtype, self._at_zero), seed)
         self._looks, self._size, self._shift = 0, 0.0, 0.0
         self._steps = 0
@@ -123,6 +136,7 @@ class Entries:
         return failed is not None and failed.reason == Reason.MAX_STEPS
 
     def _run(self, block: Block, tol: float, atol: float, quadratic: bool) -> tuple[Block, np.ndarray]:
+        """Return F times each vector of the block, or else its ``quadratic`` form, and the error bounds."""
         result = self.workspace.of_hermitian(
             Request([self._h], (), block.T, tol, atol, self._adjoint, quadratic=quadratic)
         )
@@ -132,22 +146,21 @@ class Entries:
         return result.y.T, np.array([entry.absolute_bound for entry in result.results])
 
     def _allow_complex(self, result: Result) -> None:
-        """The entries are complex if h is so anywhere on the spectrum, whatever it is at 0."""
+        """Make the entries complex if h is complex anywhere on the spectrum, whatever it is at 0."""
         z = np.linspace(*result.interval, _TRIED) ** (1 if result.eigen else 2)
         if np.iscomplexobj(result.y) and np.iscomplexobj(self.comm.once(self._h, z)):
             self.values = self.values.astype(complex)
 
     def learn(self, values: np.ndarray, errors: np.ndarray, sampled: bool = False) -> None:
-        """Keep whichever is sharper. Not collective."""
-        unknown = (
-            np.isinf(self.errors) & np.isinf(errors) & np.isfinite(values)
-        )  # but a guess is better than 0
+        """Keep for each entry the old or the new value, whichever has less error. This is not collective."""
+        # Where neither value has a bound, a guess is still better than 0.
+        unknown = np.isinf(self.errors) & np.isinf(errors) & np.isfinite(values)
         better = (errors < self.errors) | unknown
         self.values[better] = (values if np.iscomplexobj(self.values) else values.real)[better]
         self.errors[better], self.sampled[better] = errors[better], sampled
 
     def by_unit_vectors(self, indices: np.ndarray, tol: float, atol: float) -> None:
-        """Every rank names the same ones."""
+        """Learn the entries with these indices from their unit vectors. All ranks pass the same ones."""
         for first in range(0, len(indices), self._at_once):
             some = indices[first : first + self._at_once]
             forms, bounds = self._run(units(self.part, some), tol, atol, quadratic=True)
@@ -162,15 +175,20 @@ class Entries:
 
     @property
     def count(self) -> int:
-        """The probes since the last deflation."""
+        """The number of probes since the last deflation."""
         return self._regression.count if self._regression else 0
 
     @property
     def may_deflate(self) -> bool:
+        """Whether any images of probes have been kept for ``deflate``."""
         return bool(self._images)
 
     def _shifted(self, block: Block, wanted: float) -> tuple[Block, np.ndarray]:
-        """(F − shift) times the block. ``wanted`` is an error of the entries, at first a relative one."""
+        """Return (F − shift) times the block, and the error bound of each vector.
+
+        ``wanted`` is the error to aim at in the entries. It is relative in the first call, when the size of F
+        is unknown, and absolute afterwards.
+        """
         length = math.sqrt(self.order)
         if self._size:
             atol = max(_KRYLOV * wanted, _FINEST * length * self._size)
@@ -182,7 +200,11 @@ class Entries:
         return y - self._shift * block, errors
 
     def sample(self, count: int, wanted: float) -> None:
-        """Take so many more probes, and learn from all of them. ``wanted`` is as in ``_shifted``."""
+        """Take ``count`` more probes, and learn from all since the last deflation.
+
+        ``wanted`` is the error to aim at in the entries: relative for the first probes, and absolute
+        afterwards.
+        """
         before = self.count
         try:
             self._take_probes(count, wanted)
@@ -208,9 +230,10 @@ class Entries:
         self.learn(values + self._deflated[0] + self._shift, errors + self._deflated[1], sampled=True)
 
     def deflate(self, wanted: float) -> None:
-        """The range of the images so far. The probes then begin afresh."""
+        """Deflate the range of the kept images. If that adds any vector, the probes begin afresh."""
         images, self._images = np.vstack(self._images), []
-        if not len(self.prober.basis) and np.isfinite(self._at_zero):  # If most of F is h(0), that is left.
+        # If most entries are nearer to h(0) than to 0, only F − h(0) is sampled from now on.
+        if not len(self.prober.basis) and np.isfinite(self._at_zero):
             nearer = np.abs(self.values - self._at_zero) < np.abs(self.values)
             self._shift = self._at_zero * (2 * self.comm.sum(np.count_nonzero(nearer)) > self.order)
             again = Prober(self.comm, self.part, images.dtype, self.prober.seed)
@@ -227,6 +250,7 @@ class Entries:
     # All at once
 
     def _on_the_operator(self, compute: Computation) -> Result:
+        """Call ``compute`` on the operator and the target that the workspace chooses for h."""
         request = Request([self._h], (), np.empty(0), 0.0, 0.0, self._adjoint, method=compute)
         result = self.workspace.of_hermitian(request)
         self.results.append(replace(result, y=None))
@@ -250,7 +274,7 @@ class Entries:
         return _WITH_VECTORS * min(self._dense_costs.values(), default=math.inf)
 
     def by_dense_method(self) -> None:
-        """Learn all entries by that method."""
+        """Learn all entries by the cheapest dense method that has not been taken yet."""
         way = min(self._dense_costs, key=self._dense_costs.__getitem__)
         del self._dense_costs[way]
 

@@ -1,4 +1,7 @@
-"""Traces without sampling: from all eigenvalues, from a determinant, and from counts. All are collective."""
+"""Traces without sampling: from all eigenvalues, from a determinant, or from inertia counts.
+
+The methods that compute these sums are collective.
+"""
 
 from __future__ import annotations
 
@@ -25,24 +28,36 @@ from gmfdist.spectrum.guarantees import GRAM_SEES, SAFETY
 from gmfdist.spectrum.known import Spectrum
 
 _ALIKE, _HALVINGS = 1e-8, 64
-"""Relative to its largest sample: an f this near to a logarithm is taken for one, and the bound allows
-for the rest. The bisection that fits it ends at rounding."""
+"""An f that is within ``_ALIKE`` of a logarithm, relative to its largest sample, is taken for one.
+
+The bound allows for the difference. The bisection that fits the logarithm reaches rounding in ``_HALVINGS``
+steps.
+"""
 _SHARP = 1e-12
-"""Relative: samples that closed in this far on a change of f have found a jump."""
+"""Two samples that differ in f have found a jump if their relative distance is at most this."""
 _MOST_JUMPS = 4
+"""A step function is summed by inertia counts only if its samples change at most twice so many times."""
 _FARTHER = 1, 1e4, 1e7
-"""Times its error: how far from a jump a count is tried. Without pivots, one near a round number may fail."""
+"""An inertia count is tried at these distances from a jump, in multiples of its error.
+
+Without pivoting, a count near a round number may fail.
+"""
 _RANK_AT = 1e-3
-"""Of σmax: where the search for the rank begins. This and the two before only tune speed."""
+"""The search for the rank begins at this share of σmax. This and the two constants above only tune speed."""
 
 
 class Sum(NamedTuple):
+    """The value of a trace, and a bound on its absolute error."""
+
     value: complex
     error: float
 
 
 class Offer(NamedTuple):
-    """A way to the sums of some targets. It gives None for one that it turns out not to suit."""
+    """A way to compute the sums of some targets, with its cost.
+
+    ``take`` returns a sum for each target, or None for one that the way turns out not to suit.
+    """
 
     name: str
     cost: float
@@ -55,6 +70,7 @@ class Offer(NamedTuple):
 def _by_dense_method(
     dense: DenseSpectrum, way: dense_methods.Way, targets: Sequence[Target]
 ) -> list[Sum | None]:
+    """Return the sum of each target over all eigenvalues or all singular values."""
     values, comm, options = dense.values(way), dense.state.T.comm, dense.state.options
 
     def add_up(values: dense_methods.Values) -> list[Sum]:
@@ -71,13 +87,13 @@ def _by_dense_method(
 
 
 def _whole(target: Target, spectrum: Spectrum, within: float = 0.0) -> bool:
-    """Whether the samples of f speak for every eigenvalue, those that count as zero included."""
+    """Return whether the samples of f cover every eigenvalue, including those that count as zero."""
     continuous = not target.singular and abs(target.sample.values[0] - target.at_null) <= within
     return bool(spectrum.definite or (continuous and _nothing_negative(target, spectrum, within)))
 
 
 def _nothing_negative(target: Target, spectrum: Spectrum, within: float = 0.0) -> bool:
-    """Whether any negative eigenvalue of M is so near 0 that it counts as 0, or has the same f."""
+    """Return whether every negative eigenvalue of M is so near 0 that it counts as 0, or has the same f."""
     if not spectrum.semidefinite or target.truncated or target.depth <= target.span[0]:
         return spectrum.semidefinite
     return not (np.abs(target.mirrored_sample.values - target.at_null) > within).any()
@@ -87,7 +103,7 @@ def _nothing_negative(target: Target, spectrum: Spectrum, within: float = 0.0) -
 
 
 class _Logarithm(NamedTuple):
-    """f is within ``misfit`` of a·log(sign·σ² + c) + b."""
+    """A fit to f, which is within ``misfit`` of a·log(sign·σ² + c) + b."""
 
     sign: int
     a: float
@@ -98,13 +114,16 @@ class _Logarithm(NamedTuple):
 
 @np.errstate(all="ignore")
 def _logarithm(target: Target, sign: int) -> _Logarithm | None:
-    """Fitted at both ends and half way up f, and tried on all samples."""
+    """Return the logarithm that f is, or None if it is none.
+
+    The logarithm is fitted at both ends and where f has risen half way, and then compared with all samples.
+    """
     x, f = sign * target.sample.points[::sign] ** 2, target.sample.values[::sign]
     if np.iscomplexobj(f) or not np.isfinite(f).all() or f[0] == f[-1]:
         return None
     rise, beyond = (f - f[0]) / (f[-1] - f[0]), x - x[0]
     half = int(np.argmin(np.abs(rise - 1 / 2)))
-    least, most = abs(x[0]) * math.sqrt(EPS), beyond[-1] / math.sqrt(EPS)  # of x[0] + c
+    least, most = abs(x[0]) * math.sqrt(EPS), beyond[-1] / math.sqrt(EPS)  # These bracket x[0] + c.
     for _ in range(_HALVINGS):
         middle = math.sqrt(least) * math.sqrt(most)
         above = np.log1p(beyond[half] / middle) > rise[half] * np.log1p(beyond[-1] / middle)
@@ -116,8 +135,10 @@ def _logarithm(target: Target, sign: int) -> _Logarithm | None:
 
 
 def _by_determinant(state: OperatorState, target: Target, form: _Logarithm, way: str) -> list[Sum | None]:
-    """Cholesky's factors are exact for a matrix within a small multiple of the diagonal. So those of M + c
-    less and plus that multiple enclose the determinant.
+    """Return the sum of a logarithm from log-determinants, or [None] if they cannot be had.
+
+    Computed Cholesky factors are exact for a matrix that is off by a small multiple of the diagonal. So the
+    factors of M + c minus and plus that multiple enclose the determinant.
     """
     M, T, spectrum, name = state.M, state.T, state.spectrum, state.costs.name
     n, diagonal = T.shape[1], M.diagonal() * (form.sign > 0) + max(form.c, 0)
@@ -148,11 +169,14 @@ def _by_determinant(state: OperatorState, target: Target, form: _Logarithm, way:
     return [Sum(form.a * (low + high) / 2 + form.b * n, float(error))]
 
 
-# Counts
+# Inertia counts
 
 
 def _jumps(target: Target, spectrum: Spectrum) -> list[tuple[float, complex]] | None:
-    """Where and by how much, if f is constant between a few jumps that counts can place."""
+    """Return the position and the height of each jump of f, or None unless f is a step function.
+
+    The jumps must be few, and far enough from 0 for inertia counts to resolve them.
+    """
     points, values = target.sample.points, target.sample.values
     at = np.flatnonzero(values[1:] != values[:-1])
     if (
@@ -166,6 +190,7 @@ def _jumps(target: Target, spectrum: Spectrum) -> list[tuple[float, complex]] | 
 
 
 def _rank(state: OperatorState) -> int | None:
+    """Return the certified rank of M, or None if it cannot be had."""
     if state.spectrum.status != LowerEnd.CERTIFIED:
         find_lower_end(LowerEndRequest(state, _RANK_AT * state.spectrum.top, "rank"))
     known = state.spectrum
@@ -175,6 +200,7 @@ def _rank(state: OperatorState) -> int | None:
 
 
 def _count_beside(state: OperatorState, tau: float, side: int, way: counts.Way) -> int | None:
+    """Return how many σ exceed a point just to one ``side`` of τ, or None if no inertia count can tell."""
     spectrum = state.spectrum
     for times in _FARTHER:
         square = tau**2 + side * (times * counts.count_error(spectrum) + 2 * _SHARP * tau**2)
@@ -189,6 +215,7 @@ def _count_beside(state: OperatorState, tau: float, side: int, way: counts.Way) 
 def _by_counts(
     state: OperatorState, target: Target, jumps: list[tuple[float, complex]], way: counts.Way
 ) -> list[Sum | None]:
+    """Return the sum of a step function from inertia counts, or [None] if they cannot give it."""
     first, n = target.sample.values[0], state.T.shape[1]
     at_null = first if state.spectrum.definite else math.nan if target.singular else target.at_null
     plain = state.T.comm.once(_nothing_negative, target, state.spectrum)
@@ -198,7 +225,8 @@ def _by_counts(
     if rank is None or (rank < n and target.singular):
         return [None]
     value, error = first * rank + (at_null * (n - rank) if rank < n else 0), 0.0
-    for tau, jump in jumps:  # A count on either side, since rounding may move a value across it.
+    # One count is made on either side, since rounding may move a value across the jump.
+    for tau, jump in jumps:
         most, least = (_count_beside(state, tau, side, way) for side in (-1, 1))
         if most is None or least is None:
             return [None]

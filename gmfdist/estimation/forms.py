@@ -1,7 +1,8 @@
 """Sums of quadratic forms zᴴ f(M) z over blocks of vectors, as Gauss rules. Everything here is collective.
 
-A block is one vector for I ⊗ M, so a single Lanczos recurrence and a single bound serve all of it. Whatever
-that cannot do in a few hundred steps goes to the vector methods, vector by vector, for poles or a lower end.
+A block is one vector for I ⊗ M, so a single Lanczos recurrence and a single bound serve all of it. If that
+takes more than a few hundred steps, the vectors go one by one to the methods of ``methods.vectors``, which
+can use poles and find a lower end.
 """
 
 from __future__ import annotations
@@ -37,29 +38,31 @@ from gmfdist.spectrum.ritz import RitzValues
 from gmfdist.workspace.columns import Column, Request, Rows, compute
 
 # These only tune speed, and were set on ``make bench-traces``. Costs are in seconds.
-_ENTRIES = 1 << 17  # of a block on a rank, which then stays in the cache
+_ENTRIES = 1 << 17  # A block has about so many entries on a rank, so that it stays in the cache.
+# These are the Lanczos steps of a first look, before the first check, of a usual run, and of a run at most.
 _GLANCE, _FIRST_CHECK, _USUAL_STEPS, _MOST_STEPS = 5, 3, 10, 300
-_STRIDE = 16  # a check waits for at least this part of the steps so far
-_FORMED_FROM = 30  # products, which cost about as much as forming AᴴA
-CHECKS = 4e-3  # of a run by the vector methods, for one vector
-_FIRST_RUN = 0.03  # of its first
-_MORE_POLES = 2  # times the cost of its poles, since it may add some, and a count
-_HARD = 1e3  # the κ that is assumed if polynomial steps fell short
+_STRIDE = 16  # The next check is put off by the steps so far divided by this.
+_FORMED_FROM = 30  # AᴴA is assembled after so many products, which cost about as much.
+CHECKS = 4e-3  # This is the cost of the checks on one vector in a run by the vector methods.
+_FIRST_RUN = 0.03  # This is the extra cost of the first run by the vector methods.
+# Such a run costs this many times its plan for poles, since it may add poles and an inertia count.
+_MORE_POLES = 2
+_HARD = 1e3  # This κ is assumed if polynomial steps fell short.
 
 
 class FormBatch(NamedTuple):
-    """Some vectors together, and one function."""
+    """The Gauss rule of one function for some vectors that were run together."""
 
     vectors: int
     mass: float
-    """The sum of their squared norms."""
+    """The sum of the squared norms of the vectors."""
     rule: Rule
     floor: float
-    """For a vector of norm 1."""
+    """The part of the error bound that more steps cannot reduce, for a vector of norm 1."""
 
 
 class _Stacked(Operator):
-    """I ⊗ M, for a block that is taken as one vector."""
+    """The operator I ⊗ M, for which a whole block is one vector."""
 
     def __init__(self, M: Operator, count: int, outliers: Outliers | None) -> None:
         super().__init__(M.T)
@@ -78,7 +81,10 @@ class _Stacked(Operator):
 def _review(
     projection: Projection, targets: Sequence[Target], spectrum: Spectrum, tol: float, atol: float
 ) -> tuple[float, list[tuple[Rule, float]]]:
-    """The factor by which the bounds have yet to fall, infinite if they cannot; then the rules and floors."""
+    """Return the factor by which the bounds have yet to fall, and each target's rule and floor.
+
+    The factor is infinite if the goal is out of reach. The list is empty until every target meets its goal.
+    """
     regions = [spectrum.region(spectrum.lower, target) for target in targets]
     rules = [rule(projection, target, region) for target, region in zip(targets, regions, strict=True)]
     middles, radii = map(np.abs, zip(*map(enclosure, rules), strict=True))
@@ -96,7 +102,10 @@ def _review(
 
 
 def _stuck(convergence: Convergence) -> bool:
-    """Whether twice the steps have not halved the bound. Beside a singularity of f it falls as 1/steps²."""
+    """Return whether doubling the steps has failed to halve the bound.
+
+    Even beside a singularity of f, the bound should fall as 1/steps².
+    """
     step, left = convergence.seen[-1]
     before = [old for k, old in convergence.seen if _USUAL_STEPS <= k <= step / 2]
     return bool(before) and left > before[-1] - math.log(2)
@@ -122,6 +131,8 @@ def _within(state: OperatorState, allowance: float) -> Callable[[Action], None]:
 
 
 class Forms:
+    """Computes the quadratic forms of some targets, and keeps what the runs show of their cost."""
+
     def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request) -> None:
         self._functions = dict(zip(targets, request.functions, strict=True))
         self.state, self._request, options = state, request, state.options
@@ -133,12 +144,16 @@ class Forms:
         """Whether one recurrence is to take a whole block."""
         self._most, self._depth, self._solving, self._usual = _MOST_STEPS, 0, 0.0, _USUAL_STEPS
         self.outliers: Outliers | None = None
-        """If they are set, every vector must be orthogonal to theirs."""
+        """The eigenpairs that are taken out of M, if any. Every vector must then be orthogonal to them."""
         self.opening = 0.0
         """The cost of whatever has to be done before the next vector."""
         self.answers: dict[Target, Answer] = {}
-        """For each target, the one that rests on most."""
+        """For each target, the answer that assumes most about the lower end.
+
+        It carries the most steps and all the poles of any run.
+        """
         self.failures: dict[Target, Column] = {}
+        """For each target, the latest column that missed its tolerance, if any did."""
         self.notes: dict[Target, str] = {}
         """For each target, what a run has counted as zero."""
 
@@ -152,22 +167,29 @@ class Forms:
 
     @property
     def cost(self) -> float:
-        """Of one more form."""
+        """The seconds that the quadratic form of one more vector would take."""
         steps = self._depth or self._usual
         return self.state.costs.stacked(steps) + (0 if self.pooled else steps * self._solving + CHECKS)
 
     @property
     def vector_cost(self) -> float:
+        """The seconds that f(M) times one more vector would take."""
         return 2 * self.cost + CHECKS
 
     @property
     def at_once(self) -> int:
+        """The number of vectors to put in a block."""
         return max(_ENTRIES // self.state.costs.local[1], 1) if self.pooled else block_size(self.state.costs)
 
     def sums(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float, allowance: float = math.inf
     ) -> list[list[FormBatch]] | None:
-        """For each target. ``atol`` is for a unit vector. None if the way_costs have turned out too low."""
+        """Return for each target the batches that make up the forms of the block.
+
+        ``atol`` is for a unit vector. None is returned if the work was given up, because it would exceed the
+        ``allowance`` in seconds or a shared recurrence cannot do it. The costs have then been revised, and
+        the call may be repeated.
+        """
         block = block.astype(np.result_type(block, self.state.T.dtype), copy=False)
         if not self.pooled:
             try:
@@ -188,7 +210,7 @@ class Forms:
         return None
 
     def glance(self, block: Block, targets: Sequence[Target]) -> list[FormBatch]:
-        """For each target, after a few steps. No bound goes with it."""
+        """Return a rough batch for each target from a few Lanczos steps. It has no error bound."""
         T, spectrum = self.state.T, self.state.spectrum
         self._usual = _USUAL_STEPS if all(target.sample.smooth for target in targets) else _MOST_STEPS
         with closing(self._lanczos(block)[0]) as lanczos:
@@ -199,7 +221,7 @@ class Forms:
         return [FormBatch(len(block), 1.0, found, math.inf) for found in rules]
 
     def _lanczos(self, block: Block) -> tuple[Lanczos, float]:
-        """And the norm of the block."""
+        """Return a Lanczos recurrence that takes the whole block as one vector, and the block's norm."""
         T, start = self.state.T, block.reshape(1, -1)
         length = float(norms(T.comm, start)[0])
         M = _Stacked(self.state.M, len(block), self.outliers)
@@ -213,7 +235,10 @@ class Forms:
                 lanczos.step(math.inf, 0)
 
     def _project(self, lanczos: Lanczos) -> Projection | None:
-        """None if it contradicts the lower end, which is for the planner to sort out."""
+        """Return the projection, or None if a Ritz value lies below a lower end that is not certified.
+
+        The vector methods then decide whether that lower end is refuted.
+        """
         state, projection = self.state, lanczos.project(0)
         state.measure_noise()
         state.spectrum.check_sign(float(projection.theta[0]))
@@ -226,6 +251,10 @@ class Forms:
     def _together(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float, most: float
     ) -> list[list[FormBatch]] | None:
+        """Return the batches from one recurrence on the whole block, or None if that cannot meet the goal.
+
+        It takes about ``most`` steps at most.
+        """
         state, T, (lanczos, length) = self.state, self.state.T, self._lanczos(block)
         due, convergence = self._depth or _FIRST_CHECK, Convergence()
         with closing(lanczos):
@@ -251,6 +280,7 @@ class Forms:
         return [[FormBatch(len(block), length**2, *each)] for each in found]
 
     def _keep(self, answer: Answer) -> None:
+        """Merge the answer into the one that ``answers`` holds for its target."""
         old = self.answers.setdefault(answer.target, answer)
         weaker = max(old, answer, key=lambda each: (list(LowerEnd).index(each.lower_end), each.lower))
         poles = tuple(dict.fromkeys(old.poles + answer.poles))
@@ -270,6 +300,7 @@ class Forms:
     def _by_vector_methods(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float
     ) -> list[list[FormBatch]]:
+        """Return a batch for each target and each vector, and revise the costs from these runs."""
         state, masses = self.state, norms(self.state.T.comm, block) ** 2
         rows = self._run(block, targets, tol, atol * masses.mean())
         batches: list[list[FormBatch]] = []
@@ -288,12 +319,13 @@ class Forms:
         self._depth, self.opening = max(answer.steps for answer in answers), 0.0
         if state.solver and any(math.isfinite(abs(pole)) for answer in answers for pole in answer.poles):
             self._solving = state.solver.solve + state.costs.orthogonalisation(self._depth)
-        elif self._most < 2 * self._depth or state.spectrum.lower:  # which may be all that was lacking
+        # A lower end may be all that a shared recurrence lacked.
+        elif self._most < 2 * self._depth or state.spectrum.lower:
             self.pooled = all(answer.met and answer.recurrence == "short" for answer in answers)
             self._most = max(self._most, 2 * self._depth)
         return batches
 
     def images(self, block: Block, target: Target, tol: float) -> Block:
-        """f(M) times the block, roughly."""
+        """Return the target's f(M) times each vector of the block, to the relative tolerance ``tol``."""
         (row,) = self._run(block, [target], tol, 0.0, quadratic=False)
         return np.array([column.y for column in row])

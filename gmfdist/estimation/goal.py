@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 TOL, CONFIDENCE = 1e-2, 0.99
+"""The default relative tolerance, and the default probability that all intervals hold."""
 MOST_PROBES = 20_000
 """The default limit on probes.
 

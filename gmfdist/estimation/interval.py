@@ -1,4 +1,4 @@
-"""An interval for a trace that holds at every number of probes at once. Plain NumPy.
+"""An interval for a trace that holds at every number of probes at once. Nothing here is collective.
 
 For a real Gaussian vector of length n with direction u, a Hermitian G and any λ,
 
@@ -26,28 +26,28 @@ from gmfdist.error.quadrature import Rule
 from gmfdist.parallel.floating import EPS, TINY
 
 # Whatever these are, the interval holds. They were set on the trials of ``make sweep-traces``.
-_POWERS = np.arange(-14, 4)  # of 2: the λ that are tried, around the guess
-_SHARES = 1 / (1 + 2 * np.abs(_POWERS + 0.5 * (_POWERS < 0))) ** 2  # of δ, in proportion
-_CAP = 4.0  # of λG: what lies above is bounded in the other way, so that a leak from deflation does no harm
-_TILT, _EXCESS_SHARE = (
-    30.0,
-    0.1,
-)  # of that other martingale, exp(−tilt · zᴴ excess z / 2·trace); its part of δ
-_FAINTEST = 2.0**-990  # λ, and its inverse, which keep clear of overflow
-_SIDES = np.array([[-1.0], [1.0]])
+_POWERS = np.arange(-14, 4)  # The λ that are tried are the guess times these powers of 2.
+_SHARES = 1 / (1 + 2 * np.abs(_POWERS + 0.5 * (_POWERS < 0))) ** 2  # The λ share δ in these proportions.
+# λG is capped at this. The excess is bounded by a second martingale, so that a leak from deflation does no
+# harm.
+_CAP = 4.0
+# The second martingale is exp(−tilt · zᴴ excess z / 2·trace), with this tilt. It gets this share of δ.
+_TILT, _EXCESS_SHARE = 30.0, 0.1
+_FAINTEST = 2.0**-990  # The guess of λ and its inverse are at least this, to keep clear of overflow.
+_SIDES = np.array([[-1.0], [1.0]])  # These signs of G give the lower and the upper end.
 
 
 class Probes(NamedTuple):
-    """What a run on some of them together shows of one real function."""
+    """What one run on a batch of probes shows of one real function."""
 
     vectors: int
     mass: float
-    """The sum of their squared norms."""
+    """The sum of the squared norms of the probes."""
     rule: Rule
     values: np.ndarray
-    """At its places."""
+    """The function's value at each place of the ``rule``."""
     floor: float
-    """For a vector of norm 1."""
+    """The part of the error bound that more steps cannot reduce, for a vector of norm 1."""
 
     @property
     def at_nodes(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class Probes(NamedTuple):
 
 
 def spread(weights: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The mean and the deviation, without overflow."""
+    """Return the weighted mean and standard deviation of the values, without overflow."""
     mean = float(weights @ values / weights.sum())
     deviations = np.sqrt(weights / weights.sum()) * (values - mean)
     unit = float(np.abs(deviations).max()) or 1.0
@@ -63,28 +63,37 @@ def spread(weights: np.ndarray, values: np.ndarray) -> tuple[float, float]:
 
 
 def best_lambda(deviation: float, dimension: int, probes: float, risk: float) -> float:
-    """For eigenvalues of G with that deviation. A complex probe counts as two."""
+    """Return the λ that gives the narrowest interval if the eigenvalues of G have this standard deviation.
+
+    In ``probes``, a complex probe counts as two.
+    """
     best = 2 * math.sqrt(math.log(2 / risk) / (dimension * probes)) / max(deviation, TINY)
     return min(max(best, _FAINTEST), 1 / _FAINTEST)
 
 
 def probes_needed(deviation: float, dimension: int, radius: float, risk: float) -> float:
-    """About, for the best λ, which has half of the risk."""
+    """Return about how many real probes give an interval of this radius.
+
+    The eigenvalues of G have the standard ``deviation``. The best λ is assumed, with half of the risk.
+    """
     ratio = min(deviation / max(radius, TINY), 1 / EPS)
     return 4 * math.log(4 / risk) * dimension * ratio * ratio
 
 
 class Tally:
-    """``guess`` at the best λ, and the ``centre`` of G's spectrum, must not depend on the probes to come."""
+    """The sums over the probes so far, for each λ and each end, from which the interval follows."""
 
     def __init__(self, dimension: int, parts: int, risk: float, guess: float, centre: float) -> None:
-        """A probe has so many ``parts``: 2 if it is complex."""
+        """Begin with no probes. A probe has so many ``parts``: 2 if it is complex, and otherwise 1.
+
+        The ``guess`` of the best λ and the ``centre`` of G's spectrum must not depend on the probes to come.
+        """
         self.dimension, self._parts, self._centre, self.count = dimension, parts, centre, 0
         self._lam, self._surprise = np.ldexp(guess, _POWERS), np.log(2 * _SHARES.sum() / (risk * _SHARES))
         self._logs, self._excess = np.zeros((2, 2, len(_POWERS)))
 
     def with_more(self, more: Sequence[Probes]) -> Tally:
-        """This very one, for the rank that did the work to hand to the others."""
+        """Add the probes and return this same tally, so that the rank that did the work can send it on."""
         for probes in more:
             self._add(probes)
         return self
@@ -109,7 +118,7 @@ class Tally:
 
     @np.errstate(all="ignore")
     def interval(self, count: float | None = None) -> tuple[float, float]:
-        """Or what it would be after ``count`` probes like these."""
+        """Return the interval for the trace, or what it would be after ``count`` probes like those so far."""
         samples = self._parts * (count or self.count)
         own, other = (self._surprise - math.log(share) for share in (1 - _EXCESS_SHARE, _EXCESS_SHARE))
         factor = _TILT / np.maximum(math.log1p(_TILT) - 2 * other / samples, 0)

@@ -24,11 +24,13 @@ from gmfdist.workspace.workspace import Workspace
 
 
 def _whole(summation: Summation) -> None:
+    """Record the exact sums, from all singular values if the options allow, or else from unit vectors."""
     dense = dense_offer(DenseSpectrum(summation.state), "singular values", summation.targets)
     summation.take(dense or summation.by_unit_vectors())
 
 
 def _by_probes(summation: Summation) -> None:
+    """Record for each target the mean over the probes, with the error of the runs if one fell short."""
     T, forms, goal, targets = summation.state.T, summation.forms, summation.goal, summation.targets
     prober, rows = Prober(T.comm, T.columns, T.dtype, goal.seed), [list[FormBatch]() for _ in targets]
     while count := min(goal.most_probes - prober.drawn, forms.at_once):
@@ -46,9 +48,11 @@ def _by_probes(summation: Summation) -> None:
 def means(
     workspace: Workspace, functions: Sequence[Function], goal: Goal, at_null: float, may_be_exact: bool
 ) -> Result:
-    """Sums over the singular values, from ``goal.most_probes`` probes, as the one row of ``y``. Collective.
+    """Return each function's sum over the singular values, as the one row of ``y``. Collective.
 
-    Zeros, up to the number of inputs, count as ``at_null``. The tolerance and the errors are of the runs.
+    The sums come from ``goal.most_probes`` probes. They are exact if the order is no more than that, or if
+    they ``may_be_exact`` and an SVD costs next to nothing. Zero singular values, up to the number of inputs,
+    count as ``at_null``. The tolerance and the errors are those of the runs, and leave out the sampling.
     """
 
     def method(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:

@@ -1,7 +1,8 @@
-"""A few eigenvalues far above the rest, as hubs and frequent words make them. Collective.
+"""Deflating a few eigenvalues far above the rest, such as hubs and frequent words cause.
 
 They carry much of the variance, and Lanczos would spend most of its steps on finding them again and again.
-Taken out of M, they add their f to the sum and cost nothing more.
+Once they are taken out of M, they add their f to the sum and cost nothing more. Everything here is collective
+unless it says otherwise.
 """
 
 from __future__ import annotations
@@ -21,24 +22,26 @@ from gmfdist.parallel.sums import inner
 from gmfdist.planning.state import OperatorState
 
 # These only tune speed, and were set on public matrices with long rows.
-_FAR, _FEW, _MOST = 20, 100, 24  # times the median eigenvalue; how many may seem to lie there; are sought
-_RESTARTS = 4
+# An outlier lies above _FAR times the median eigenvalue. Outliers are sought only if fewer than _FEW
+# eigenvalues seem to lie within that factor of the largest, and then at most _MOST are sought.
+_FAR, _FEW, _MOST = 20, 100, 24
+_RESTARTS = 4  # The eigensolver may restart so many times.
 
 
 class Outliers(NamedTuple):
     """Eigenpairs of M, with residuals that the bound of any Lanczos run allows for."""
 
     values: np.ndarray
-    """Ascending."""
+    """The eigenvalues, in ascending order."""
     vectors: Block
 
     def moved(self, comm: Comm, x: Block) -> Block:
-        """What to take from M x so that they all move to the least of them, at the edge of the rest."""
+        """Return what to subtract from M x to move all outliers to the least, at the edge of the rest."""
         return comm.sum(x @ self.vectors.conj().T) * (self.values - self.values[0]) @ self.vectors
 
 
 def how_many(rule: Rule, order: int) -> int:
-    """Are worth seeking, from the rule of a random vector. Not collective."""
+    """Return how many outliers are worth seeking, by the Gauss rule of a random vector. Not collective."""
     theta, weights = rule.nodes.theta, rule.weights / rule.weights.sum()
     far = theta > _FAR * abs(theta[np.searchsorted(np.cumsum(weights), 1 / 2)])
     return (
@@ -49,6 +52,7 @@ def how_many(rule: Rule, order: int) -> int:
 
 
 def find(state: OperatorState, count: int) -> Outliers | None:
+    """Seek the ``count`` largest eigenpairs of M. Return those that converge to rounding, or None."""
     M, T, spectrum = state.M, state.T, state.spectrum
     with T.stopwatch("steps"):
         rough = T.backend.leading(M.times, M.random_unit_vector(Stream.OUTLIERS), count, _RESTARTS)

@@ -1,6 +1,6 @@
 """One real function in the current stage of sampling: its interval, and forecasts from its Gauss rules.
 
-Plain NumPy. No interval rests on a forecast.
+Nothing here is collective. No interval rests on a forecast.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from gmfdist.parallel.floating import TINY
 
 
 class Outlook(NamedTuple):
-    """Of the function less ``slope`` times x, on the eigenvalues that are not deflated."""
+    """The mean and standard deviation of f(x) − ``slope`` · x over the undeflated eigenvalues x."""
 
     slope: float
     mean: float
@@ -30,33 +30,33 @@ class Outlook(NamedTuple):
 
 @dataclass
 class Part:
-    """The real or the imaginary part of a target, less ``slope`` times x."""
+    """The real or the imaginary part of a target, of which f(x) − ``slope`` · x is sampled."""
 
     target: Target
     imaginary: bool
     tally: Tally | None = None
     slope: float = 0.0
     known: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    """Encloses what was taken off or deflated."""
+    """An interval for the part of the sum that is not sampled, because it was subtracted or deflated."""
     outlying: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    """The part of that from eigenvalues that were taken out of M."""
+    """An interval for the part of ``known`` that comes from the outliers, which were taken out of M."""
     seen: list[FormBatch] = field(default_factory=list)
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         return values.imag if self.imaginary else values.real
 
     def probes(self, batch: FormBatch, rounding: float) -> Probes:
-        """``rounding`` is that of an eigenvalue."""
+        """Return the batch as the tally takes it. ``rounding`` is the rounding error of an eigenvalue."""
         values = self._of(batch.rule.phi) - self.slope * batch.rule.squares
         return Probes(batch.vectors, batch.mass, batch.rule, values, batch.floor + abs(self.slope) * rounding)
 
     def at(self, values: Values) -> np.ndarray:
-        """The ends of its sum over these."""
+        """Return an interval for the sum of this part over the given values."""
         f, errors = values.of(self.target)
         return self._of(f).sum() + errors.sum() * np.array([-1, 1])
 
     def enclosure(self, batches: Sequence[FormBatch]) -> np.ndarray:
-        """The ends of the sum of their forms, without any slope."""
+        """Return an interval for the sum of the quadratic forms of the batches, with no slope subtracted."""
         ends = np.zeros(2)
         for batch in batches:
             (low,), (high,) = batch.rule.enclose(self._of(batch.rule.phi)[:, None])
@@ -64,12 +64,12 @@ class Part:
         return ends
 
     def ends(self, count: float | None = None) -> np.ndarray:
-        """Of the sum; or what they would be after ``count`` probes."""
+        """Return the interval for the whole sum, or what it would be after ``count`` probes."""
         assert self.tally is not None
         return self.known + self.tally.interval(count)
 
     def _nodes(self, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How many eigenvalues each stands for, its x, and the function there."""
+        """Return for each Gauss node seen how many eigenvalues it stands for, its x, and the value there."""
         weights = np.concatenate([batch.mass * batch.rule.weights for batch in self.seen])
         x = np.concatenate([batch.rule.nodes.theta for batch in self.seen])
         values = np.concatenate([self._of(batch.rule.at_nodes) for batch in self.seen])
@@ -77,12 +77,16 @@ class Part:
 
     @np.errstate(all="ignore")
     def estimate(self, dimension: int) -> float:
+        """Return the likely value of the whole sum, from the Gauss rules that were seen."""
         counts, x, values = self._nodes(dimension)
         return float(self.known.mean() + counts @ (values - self.slope * x))
 
     @np.errstate(all="ignore")
     def outlook(self, dimension: int, deflated: float, fitted: bool) -> Outlook:
-        """If so many more eigenvalues were deflated, or else the slope ``fitted`` by least squares."""
+        """Return the outlook if ``deflated`` more eigenvalues were deflated.
+
+        The slope is found by least squares if it is to be ``fitted``, and is 0 otherwise.
+        """
         counts, x, values = self._nodes(dimension)
         counts, slope = _without_outliers(counts, values, deflated), 0.0
         (middle, width), mean = spread(counts, x), spread(counts, values)[0]
@@ -92,7 +96,7 @@ class Part:
 
 
 def _without_outliers(counts: np.ndarray, values: np.ndarray, how_many: float) -> np.ndarray:
-    """The counts, less so many of those farthest from the median."""
+    """Return the counts without the ``how_many`` eigenvalues whose values lie farthest from the median."""
     ascending = np.argsort(values)
     median = values[ascending][np.searchsorted(np.cumsum(counts[ascending]), counts.sum() / 2)]
     order, left = np.argsort(-np.abs(values - median)), np.empty(len(counts))
@@ -101,12 +105,12 @@ def _without_outliers(counts: np.ndarray, values: np.ndarray, how_many: float) -
 
 
 def joined(numbers: Sequence[float] | np.ndarray) -> complex:
-    """A real part, and an imaginary one if there is one."""
+    """Return the number with this real part, and with this imaginary part if a second number is given."""
     return complex(*numbers) if len(numbers) > 1 else float(numbers[0])
 
 
 def middle(ends: Sequence[np.ndarray]) -> Sum:
-    """Of the interval of each part."""
+    """Return the midpoint and the radius of a sum, from an interval for each of its one or two parts."""
     low, high = np.array(ends).T
     if not np.isfinite([low, high]).all():
         return Sum(0.0, math.inf)

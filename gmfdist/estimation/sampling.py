@@ -1,9 +1,9 @@
 """Traces from random probes, in stages. Methods are collective unless they say otherwise.
 
 A few steps on a few probes show roughly how f is spread. Each stage uses what has been seen to cut the
-variance, and then takes fresh probes and its own share of the risk, so that this cannot bias it. It takes
-off a multiple of M, whose trace is known, or it deflates the range of f(M) times random vectors,
-as XTrace does. Before the first, any outlying eigenvalues are taken out of M.
+variance. It then takes fresh probes and its own share of the risk, so that this choice cannot bias it. A
+stage either subtracts a multiple of M, whose trace is known, or deflates the range of f(M) times random
+vectors (a sketch), as XTrace does. Before the first stage, any outlying eigenvalues are taken out of M.
 """
 
 from __future__ import annotations
@@ -31,46 +31,56 @@ from gmfdist.parallel.sums import DRIFT
 from gmfdist.result import Reason
 
 # These only tune speed, and were set on ``make bench-traces`` and ``make sweep-traces``.
-_FIRST_ENTRIES, _FIRST_PROBES = 1 << 14, 8  # for a first look: probes with so many entries in all; at most
-_FIRST_RISK = 0.6  # of what is left, for each stage
-_KRYLOV, _KRYLOV_DEFLATED, _KRYLOV_MOST = 0.25, 0.1, 0.4  # of the error allowed, for the runs of a stage
-_KRYLOV_ALONE = 0.7  # and for those on unit vectors
-_UNDERRATED = 1.3  # times: a first look shows too little of the deviation
-_ROUGHEST = 0.1  # the relative error of a run, however little it matters
-_GROWTH, _LEAST_ROUND, _SPARE = 8, 32, 1.08  # times the probes so far, or so many, in a round; on a forecast
-_KEPT = 64  # batches whose nodes are kept for the forecasts
-_LEAST_SKETCH, _CAUGHT = 4, 0.5  # vectors; the outlying eigenvalues that each deflates
-_BASIS_SHARE, _FLOP = 0.2, 1e-9  # of the room; seconds for an entry of the basis and a probe
-_WORTH_IT = 0.7  # of the cost of going on: a new stage must cost less
-_MOST_PLAIN = 3  # stages that deflate nothing
-_OUTLIERS_A_PROBE = 3  # that are sought for each that is planned; and the vectors of work that each takes
-_CONFIRMED = 128  # probes, before which no goal is given up
+# A first look takes probes with so many entries in all, but at most so many probes.
+_FIRST_ENTRIES, _FIRST_PROBES = 1 << 14, 8
+_FIRST_RISK = 0.6  # Each stage takes this share of the risk that is left.
+# The runs of a stage get these shares of the allowed error: as a rule, after a sketch, and at most.
+_KRYLOV, _KRYLOV_DEFLATED, _KRYLOV_MOST = 0.25, 0.1, 0.4
+_KRYLOV_ALONE = 0.7  # Runs on unit vectors get this share of the allowed error.
+_UNDERRATED = 1.3  # A first look underrates the standard deviation by about this factor.
+# This share of an error is too little to matter. It sets the tolerance of a sketch and the largest λ.
+_ROUGHEST = 0.1
+# A round takes at most _GROWTH times the probes so far, or _LEAST_ROUND if that is more. A forecast of the
+# probes is raised by the factor _SPARE.
+_GROWTH, _LEAST_ROUND, _SPARE = 8, 32, 1.08
+_KEPT = 64  # The nodes of so many batches are kept for the forecasts.
+# A sketch has at least so many vectors, and each is expected to deflate so many outlying eigenvalues.
+_LEAST_SKETCH, _CAUGHT = 4, 0.5
+# The basis may take this share of the free memory, and each of its entries costs a probe so many seconds.
+_BASIS_SHARE, _FLOP = 0.2, 1e-9
+_WORTH_IT = 0.7  # A new stage must cost at most this share of the cost of going on.
+_MOST_PLAIN = 3  # Only the first so many stages may do without a sketch.
+# So many outliers are sought for each planned probe, and each needs memory for so many vectors.
+_OUTLIERS_A_PROBE = 3
+_CONFIRMED = 128  # No forecast makes a stage give up its goal before so many probes.
 
 
 class SamplingPlan(NamedTuple):
-    """How sampling would go on."""
+    """How sampling would go on, and what that would cost in seconds."""
 
     cost: float
     probes: float
-    """That the stage would take in all."""
+    """The number of probes that the stage would take in all."""
     sketch: int | None = None
-    """If a new stage is to begin: how many vectors it adds to the basis."""
+    """The number of vectors that a new stage adds to the basis, or None if the present stage goes on."""
 
 
 class Sampler:
+    """Estimates the sums of some targets from probes that they share."""
+
     def __init__(self, forms: Forms, targets: Sequence[Target], goal: Goal) -> None:
-        """Each target has the whole ``goal.risk``."""
+        """Prepare to sample. The interval of each target may fail with the whole of ``goal.risk``."""
         self.forms, self.goal, self.T = forms, goal, forms.state.T
         self.prober = Prober(self.T.comm, self.T.columns, self.T.dtype, goal.seed)
-        self.stage, self.count, self.spent = 0, 0, 0.0  # `count` is of this stage
+        self.stage, self.count, self.spent = 0, 0, 0.0  # ``count`` is the number of probes in this stage.
         self._complex, self._share, self._planned = self.T.dtype.kind == "c", _KRYLOV, 0.0
-        self._sought = False  # outliers
-        self._sure = dict.fromkeys(targets, 0.0)  # sizes that the sums have at least, or likely so
+        self._sought = False  # whether outliers have been sought
+        self._sure = dict.fromkeys(targets, 0.0)  # These are sizes that the sums reach, surely or probably.
         self._first = min(max(_FIRST_ENTRIES // self.T.shape[1], 1), _FIRST_PROBES)
         kinds = {target: (False, True)[: 1 + np.iscomplexobj(target.sample.values)] for target in targets}
         self._parts = [Part(target, imaginary) for target in targets for imaginary in kinds[target]]
 
-    # None of these is collective.
+    # The methods from here to ``_beyond`` are not collective.
 
     @property
     def targets(self) -> list[Target]:
@@ -78,19 +88,21 @@ class Sampler:
 
     @property
     def looked(self) -> bool:
+        """Whether the first look at the spectrum has been taken."""
         return bool(self._parts[0].seen)
 
     @property
     def out_of_steps(self) -> bool:
+        """Whether, for every target, the last run that fell short did so for lack of steps."""
         failed = [self.forms.failures.get(target) for target in self.targets]
         return all(column and column.entry.reason == Reason.MAX_STEPS for column in failed)
 
     def keep(self, targets: Sequence[Target]) -> None:
-        """Go on with these alone."""
+        """Drop all targets but these."""
         self._parts = [part for part in self._parts if part.target in targets]
 
     def sum(self, target: Target, count: float | None = None) -> Sum:
-        """Or what it would be after ``count`` probes."""
+        """Return the target's sum from this stage, or what it would be after ``count`` probes."""
         return middle([part.ends(count) for part in self._own(target)])
 
     def _own(self, target: Target) -> list[Part]:
@@ -106,7 +118,7 @@ class Sampler:
 
     @property
     def _room(self) -> float:
-        """For more vectors in the basis."""
+        """The number of further basis vectors that fit in memory."""
         costs = self.forms.state.costs
         return _BASIS_SHARE * costs.free_memory / (costs.itemsize * costs.local[1]) - len(self.prober.basis)
 
@@ -114,14 +126,14 @@ class Sampler:
         return self.goal.risk * _FIRST_RISK * (1 - _FIRST_RISK) ** (stage - 1) / len(self._own(target))
 
     def _allowed(self, target: Target) -> float:
-        """If the sum turns out as it seems."""
+        """Return the error that the goal allows, if the target's sum turns out as it now seems."""
         size = abs(joined([part.estimate(self._dimension) for part in self._own(target)]))
         if self.count and (found := self.sum(target)).error < math.inf:
             size = float(np.clip(size, abs(found.value) - found.error, abs(found.value) + found.error))
         return float(self.goal.allowed(size)) if size < math.inf else 0.0
 
     def _needed(self, target: Target, allowed: float) -> float:
-        """In this stage."""
+        """Return how many probes this stage needs in all to bring the target's error down to ``allowed``."""
         if self.sum(target, math.inf).error >= allowed:
             return math.inf
         low, high = 0.0, -math.log(EPS)
@@ -131,7 +143,7 @@ class Sampler:
         return math.exp(high)
 
     def _afresh(self, sketch: int) -> list[tuple[Outlook, float]]:
-        """For each part in a new stage, with the probes that it would need."""
+        """Return each part's outlook in a new stage with this sketch, and the probes that it would need."""
         plain, found = self.forms.state.M.explicit and not sketch and not self._sketched, []
         allowed = {t: (1 - _KRYLOV) * self._allowed(t) / math.sqrt(len(self._own(t))) for t in self.targets}
         for part in self._parts:
@@ -148,7 +160,7 @@ class Sampler:
         return forms.opening + (max(probes, 1) + basis * bool(sketch)) * each + sketch * forms.vector_cost
 
     def _sketches(self) -> list[int]:
-        """The sizes that a new stage could have."""
+        """Return the sizes of sketch that a new stage could have, where 0 stands for none."""
         held = self._sketched
         most = min(
             self._room,
@@ -176,17 +188,19 @@ class Sampler:
         return best if best.cost <= _WORTH_IT * going_on.cost else going_on
 
     def _beyond(self, left: int) -> bool:
+        """Return whether ``left`` more probes are too few for every target, even if its sum is large."""
         sums = [(target, self.sum(target)) for target in self.targets]
         kindest = (self._needed(t, self.goal.allowed(abs(each.value) + each.error)) for t, each in sums)
         return min(kindest) > self.count + left
 
-    # All the rest are.
+    # The methods from here on are collective.
 
     def plan(self) -> SamplingPlan:
+        """Return the plan to go on with this stage, or to begin a new one if that is clearly cheaper."""
         return self.T.comm.once(self._plan)
 
     def hopeless(self, plan: SamplingPlan) -> bool:
-        """Whether the probes that are left cannot meet the goal, however the sums turn out."""
+        """Return whether the probes that are left cannot meet the goal, however the sums turn out."""
         left, failed = self.goal.most_probes - self.prober.drawn, self.forms.failures
         if not self.count:
             return False
@@ -198,7 +212,10 @@ class Sampler:
     def _batches(
         self, block: Block, share: float, weight: int, allowance: float
     ) -> list[list[FormBatch]] | None:
-        """For each part. ``weight`` unit vectors like these may have that ``share`` of the error allowed."""
+        """Return the batches of the block for each part, or None if the work was given up.
+
+        Together, ``weight`` vectors like these of norm 1 may have the given ``share`` of the allowed error.
+        """
         targets = self.targets
         atol = min(float(self.goal.allowed(self._sure[target])) for target in targets) / weight
         found = self.forms.sums(block, targets, share * self.goal.tol, share * atol, allowance)
@@ -206,7 +223,10 @@ class Sampler:
         return found and [found[targets.index(part.target)] for part in self._parts]
 
     def _enclosures(self, vectors: Block | range, share: float) -> np.ndarray:
-        """For each part, of the sum of the forms of these vectors, or unit vectors."""
+        """Return for each part an interval for the sum of the quadratic forms of these vectors.
+
+        A range stands for the unit vectors with those indices.
+        """
         total, first = np.zeros((len(self._parts), 2)), 0
         while first < len(vectors):
             some = vectors[first : first + self.forms.at_once]
@@ -217,7 +237,10 @@ class Sampler:
         return total
 
     def by_unit_vectors(self) -> list[Sum | None]:
-        """For each target. If the terms cancel, a second pass knows what error it may have."""
+        """Return each target's sum from the quadratic forms of all unit vectors.
+
+        If the terms cancel, a second pass is made with the tolerance that the first has shown to be needed.
+        """
         n, share, sums = self.T.shape[1], _KRYLOV_ALONE, []
         self.forms.outliers = None
         self.forms.state.note("unit vectors", count=n)
@@ -231,13 +254,17 @@ class Sampler:
         return list(sums)
 
     def _look(self) -> None:
+        """Take a few steps on a few probes, for the forecasts alone."""
         block = self.prober.deflated(self.prober.uncounted(self._first))
         found = self.forms.glance(block.astype(self.T.dtype), self.targets)
         for part in self._parts:
             part.seen = [found[self.targets.index(part.target)]]
 
     def _without_outliers(self, plan: SamplingPlan) -> bool:
-        """Take them out of M, if there seem to be any and the runs ahead are many enough to repay it."""
+        """Take the outliers out of M, and return whether any were found.
+
+        They are sought only if there seem to be some, and the runs ahead are many enough to repay the search.
+        """
         state, n, self._sought = self.forms.state, self.T.shape[1], True
         most = min(_OUTLIERS_A_PROBE * max(plan.probes, 1), self._room / _OUTLIERS_A_PROBE)
         count = int(min(self.T.comm.once(outliers.how_many, self._parts[0].seen[0].rule, n), most))
@@ -254,12 +281,13 @@ class Sampler:
         return True
 
     def _neediest(self) -> tuple[int, complex]:
-        """A part, and the middle of its target's values."""
+        """Return the index of the part that needs the most probes, and a central value of its target."""
         at = int(np.argmax([needed for _, needed in self._afresh(0)]))
         own = self._own(self._parts[at].target)
         return at, joined([part.outlook(self._dimension, self._dimension / 2, False).mean for part in own])
 
     def _sketch(self, count: int) -> None:
+        """Extend the basis by the images of ``count`` random vectors under the neediest part's function."""
         (at, centre), prober = self.T.comm.once(self._neediest), self.prober
         part, block = self._parts[at], prober.deflated(prober.draw(count, self._complex))
         images = self.forms.images(block, part.target, math.sqrt(self.goal.tol or EPS) * _ROUGHEST)
@@ -269,7 +297,7 @@ class Sampler:
         self.forms.state.note("range deflated")
 
     def _take_off(self) -> None:
-        """What the stage need not sample."""
+        """Compute for each part what the stage need not sample: the outliers, and the sketch or the slope."""
         T, slopes = self.T, np.array([part.slope for part in self._parts])
         known = np.array([part.outlying for part in self._parts])
         if self._sketched:
@@ -287,12 +315,13 @@ class Sampler:
             self._sure[target] = abs(middle(deflated).value)
 
     def _begin(self, plan: SamplingPlan) -> None:
+        """Begin the new stage that the plan describes."""
         fresh = self.T.comm.once(self._afresh, plan.sketch)
         allowed = self.T.comm.once(lambda: [self._allowed(part.target) for part in self._parts])
         if plan.sketch:
             self._sketch(plan.sketch)
         self.stage, self.count, self._planned = self.stage + 1, 0, plan.probes
-        # Whole probes may leave more of the error to the runs.
+        # Rounding the number of probes up may leave more of the error to the runs.
         spare = 1 - (1 - _KRYLOV) * math.sqrt(plan.probes / math.ceil(max(plan.probes, 1)))
         self._share = _KRYLOV_DEFLATED if self._sketched else min(spare, _KRYLOV_MOST)
         parts, probes = 1 + self._complex, min(plan.probes, self.goal.most_probes - self.prober.drawn)
@@ -305,7 +334,10 @@ class Sampler:
         self._take_off()
 
     def advance(self, plan: SamplingPlan, allowance: float) -> None:
-        """By one round. A run is given up if it costs more than ``means``."""
+        """Take the first look, or take out the outliers, or else take one round of probes by the plan.
+
+        A run is given up if it would cost more seconds than the ``allowance``.
+        """
         if not self.looked:
             return self._look()
         if not self._sought and self._without_outliers(plan):
@@ -326,10 +358,11 @@ class Sampler:
         return None
 
     def _take(self, count: int, allowance: float) -> int:
-        """So many probes; none if the way_costs turn out too low."""
+        """Run ``count`` probes and tally them. Return that count, or 0 if the work was given up."""
         block = self.prober.deflated(self.prober.draw(count, self._complex))
         if not (found := self._batches(block, self._share, self._dimension, allowance)):
-            self.prober.drawn -= count  # To pass them over would be to pick probes by their runs.
+            # The same probes are drawn again, since skipping them would bias the sample.
+            self.prober.drawn -= count
             return 0
         state = self.forms.state
         spectrum, sloped = state.spectrum, any(part.slope for part in self._parts)

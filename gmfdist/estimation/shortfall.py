@@ -12,7 +12,10 @@ _STEEP = "f is steep or jumps within the rounding error of a term, which penalty
 
 
 def _tolerance(ratio: float, error: float) -> list[str]:
-    """One that would do. The runs get only a share of it, so it has more than the usual room."""
+    """Return the flag for a tolerance that could be met, in a list that is empty if there is none.
+
+    The runs get only a share of the tolerance, so the suggestion has more than the usual margin.
+    """
     if not error < math.inf:
         return []
     return [f"--tol {rounded_up(2 * ratio)}" if ratio < 1 / 4 else f"--atol {rounded_up(2 * error)}"]
@@ -24,13 +27,19 @@ def _too_few(needed: float, advice: list[str]) -> tuple[Reason, str]:
 
 
 def of_a_run(failed: Entry, advice: Sequence[str] = ()) -> tuple[Reason, str]:
-    """The ``advice`` names a tolerance for the whole, of which that run is only a part."""
+    """Return the reason and the message for a result that failed because one of its runs did.
+
+    The ``advice`` names a tolerance for the whole result, of which that run is only a part.
+    """
     cause = f"the run on one of its vectors fell short: {diagnosis(failed)}"
     return failed.reason, cause + "".join(f"; the whole may meet {each}" for each in advice)
 
 
 def of_a_sum(entry: Entry, violation: str, failed: Entry | None, needed: float) -> tuple[Reason, str]:
-    """``needed`` are the probes that it lacked; 0 if rounding is in the way."""
+    """Return the reason and the message for a trace that missed its tolerance.
+
+    ``needed`` is the number of probes that it would have taken, or 0 if rounding is in the way.
+    """
     if violation:
         return Reason.INTERVAL_VIOLATED, violated(violation)
     error, advice = entry.absolute_bound, _tolerance(entry.error_bound, entry.absolute_bound)
@@ -48,7 +57,10 @@ def of_a_sum(entry: Entry, violation: str, failed: Entry | None, needed: float) 
 
 
 def of_its_condition(runs: Sequence[Result]) -> tuple[Reason, str] | None:
-    """If a run has contradicted the interval that was given, or one that an earlier run assumed."""
+    """Return the reason and the message if a run has contradicted an interval, or else None.
+
+    That interval is the user's, or one that an earlier run assumed.
+    """
     low, high = -math.inf, math.inf
     for run in runs:
         if run.reason == Reason.INTERVAL_VIOLATED:
@@ -64,11 +76,15 @@ def of_its_condition(runs: Sequence[Result]) -> tuple[Reason, str] | None:
 
 
 def last_failure(runs: Sequence[Result]) -> Entry | None:
+    """Return the first entry that did not converge in the latest run that has one, or None."""
     return next((entry for run in reversed(runs) for entry in run.results if not entry.converged), None)
 
 
 def of_entries(runs: Sequence[Result], ratio: float, error: float, needed: float) -> tuple[Reason, str]:
-    """``needed`` are the vectors that they would take, if that is too many; else 0."""
+    """Return the reason and the message for diagonal entries that missed their tolerance.
+
+    ``needed`` is the number of vectors that they would take if that is too many, and otherwise 0.
+    """
     failed, advice = last_failure(runs), _tolerance(ratio, error)
     if failed and (failed.reason == Reason.MAX_STEPS or not needed):
         return of_a_run(failed, advice)

@@ -40,8 +40,10 @@ UNIT_VECTORS = "unit vectors"
 
 @dataclass(frozen=True, repr=False)
 class SumEntry(Entry):
+    """The entry of a ``Result`` for one trace."""
+
     probes: int = 0
-    """The random vectors that it rests on."""
+    """The number of random vectors that the sum rests on."""
 
 
 class Summation:
@@ -50,7 +52,7 @@ class Summation:
     def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request, goal: Goal) -> None:
         self.state, self.targets, self.goal, self._request = state, targets, goal, request
         self.forms = Forms(state, targets, request)
-        self.best: dict[Target, tuple[Sum, int]] = {}  # and the probes behind it
+        self.best: dict[Target, tuple[Sum, int]] = {}  # Each sum comes with the number of probes behind it.
         self._history: dict[Target, list[Check]] = {target: [] for target in targets}
         self._tried: set[tuple[str, Target]] = set()
         self.needed = 0.0
@@ -62,6 +64,7 @@ class Summation:
         return Sampler(self.forms, self.targets, self.goal)
 
     def record(self, targets: Sequence[Target], sums: Sequence[Sum | None], probes: int) -> None:
+        """Keep each sum that has less error than its target's best so far."""
         for target, found in zip(targets, sums, strict=True):
             if found and (target not in self.best or found.error < self.best[target][0].error):
                 found = found._replace(error=found.error + self._underflow(target, found))
@@ -73,12 +76,13 @@ class Summation:
         return underflow(self.state, f, abs(found.value)) * math.sqrt(self.state.T.shape[1])
 
     def take(self, offer: Offer) -> None:
+        """Compute the offer's sums, record them, and mark the offer as tried."""
         with self.state.T.stopwatch("counts"):
             self.record(offer.targets, offer.take(), 0)
         self._tried |= {(offer.name, target) for target in offer.targets}
 
     def of_zero(self) -> None:
-        """If M is 0."""
+        """Record the sums for an M that is 0."""
         for target in self.targets:
             if target.singular:
                 raise no_value(target, 0.0)
@@ -89,7 +93,7 @@ class Summation:
         return found is not None and bool(found[0].error <= self.goal.allowed(abs(found[0].value)))
 
     def _final(self, target: Target) -> bool:
-        """Whether the most accurate way has been taken."""
+        """Return whether the most accurate method has been tried for the target."""
         last = "singular values" if self.state.M.factor else "eigenvalues"
         return bool({(last, target), (UNIT_VECTORS, target)} & self._tried)
 
@@ -99,14 +103,17 @@ class Summation:
 
     @property
     def most_for_exactness(self) -> float:
-        """The seconds that an exact method may take. They go with the limit on probes."""
+        """The seconds that an exact method may take. They grow with the limit on probes."""
         seen = [self.best[target][0] for target in self.sampler.targets if target in self.best]
         if seen and not self.goal.atol and all(abs(each.value) <= each.error < math.inf for each in seen):
             return _IN_VAIN  # No relative tolerance suits a sum that may be 0.
         return max(_IN_VAIN, self.goal.most_probes * max(self.forms.cost, MOST_FOR_EXACTNESS / MOST_PROBES))
 
     def _nothing_is_left(self) -> bool:
-        """Drop the targets that are done, and begin again if a run has refuted the lower end."""
+        """Drop the targets that are done, and return whether none is left.
+
+        If a run has refuted the lower end that earlier ones rest on, all the work begins again.
+        """
         if self.forms.outdated:
             self.best, self._tried, self.forms = {}, set(), Forms(self.state, self.targets, self._request)
             self.sampler = Sampler(self.forms, self.targets, self.goal)
@@ -126,6 +133,7 @@ class Summation:
         solve(methods, self._nothing_is_left, self.state.context)
 
     def column(self, target: Target) -> Column:
+        """Return the target's best sum as a column of one entry, with the reason if it missed the goal."""
         state, ((value, error), probes) = self.state, self.best.get(target, (Sum(0.0, math.inf), 0))
         if not math.isfinite(abs(value)):
             raise InputError(
@@ -148,7 +156,7 @@ class Summation:
 
 
 class _ExactMethod(Method):
-    """Takes the cheapest of its offers that is new and affordable."""
+    """A method without sampling, which takes the cheapest of its offers that is new and affordable."""
 
     def __init__(self, summation: Summation) -> None:
         self.summation = summation
@@ -211,7 +219,7 @@ class _AllUnitVectors(_ExactMethod):
 
 
 class _Sampling(Method):
-    """Each ``advance`` is one round of the sampler."""
+    """Sampling as a method, in which each ``advance`` is one round of the sampler."""
 
     name = "random probes"
 
@@ -229,7 +237,7 @@ class _Sampling(Method):
         return Forecast(max(plan.cost, AT_ONCE), spent)
 
     def advance(self, rival: Forecast | None) -> None:
-        """A single run is given up once it has cost half as much as an exact method would."""
+        """Take one round, and give up any run that would cost over half as much as the rival method."""
         self.summation.sampler.advance(
             self._plan, rival.remaining / 2 if rival and not rival.tentative else math.inf
         )
@@ -247,7 +255,10 @@ class _Sampling(Method):
 
 
 def sums(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Result:
-    """Over the positive singular values, or the eigenvalues, as the one row of ``y``."""
+    """Return each function's sum, as the one row of ``y``.
+
+    The sum is over the positive singular values, or with the option ``eigen`` over the eigenvalues.
+    """
     each = replace(goal, risk=goal.risk / len(functions))
 
     def method(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:

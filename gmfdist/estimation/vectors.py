@@ -1,4 +1,7 @@
-"""Blocks of vectors to probe with, one a row: random ones, and a basis to deflate. Collective."""
+"""Random probes, and a basis to deflate them by. A block has one vector in each row.
+
+Methods are collective unless they say otherwise.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +15,11 @@ from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.random_vectors import Stream, gaussian
 
 _NEW = 1e-12
-"""Of the largest squared norm: a direction with less is lost in the rounding of a Gram matrix."""
+"""A direction with less than this share of the largest squared norm is lost in a Gram matrix's rounding."""
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:
+    """Return the matrix that orthonormalizes a block with this Gram matrix, and drops lost directions."""
     squares, W = np.linalg.eigh(gram)
     new = squares > _NEW * max(squares.max(initial=0), 1)
     return (W[:, new] / np.sqrt(squares[new])).conj().T
@@ -29,7 +33,7 @@ class Prober:
         self.basis: Block = np.empty((0, len(part)), dtype)
 
     def draw(self, count: int, complex_: bool = False) -> Block:
-        """Not collective."""
+        """Return the next ``count`` probes. This is not collective."""
         numbers = range(self.drawn, self.drawn + count)
         self.drawn += count
         streams = (Stream.TRACE, Stream.IMAGINARY)[: 1 + complex_]
@@ -37,10 +41,14 @@ class Prober:
         return (z[0] + 1j * z[1]) / math.sqrt(2) if complex_ else z[0]
 
     def uncounted(self, count: int) -> Block:
-        """The same ones each time, for forecasts, which no interval may share. Not collective."""
+        """Return probes for forecasts, which are the same each time. This is not collective.
+
+        They come from a stream of their own, since no interval may rest on them.
+        """
         return np.array([gaussian(self.seed, self._part, Stream.FORECAST, k) for k in range(count)])
 
     def deflated(self, block: Block) -> Block:
+        """Return the block without its components along the basis."""
         for _ in range(2 * bool(len(self.basis))):
             block = block - self._comm.sum(block @ self.basis.conj().T) @ self.basis
         return block
