@@ -32,6 +32,8 @@ _NEGATIVE = re.compile(r"-(\d|\.\d|inf)")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises ``InputError``, suggests a flag for a mistyped one, and prints help only once."""
+
     words: Sequence[str] = ()
 
     def error(self, message: str) -> NoReturn:
@@ -99,7 +101,7 @@ def _dispatch(words: list[str]) -> int:
 
 
 def _abort_other_ranks(code: int) -> None:
-    """They may be waiting for this one in a collective call."""
+    """Abort the MPI job if there is one, since the other ranks may be waiting in a collective call."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.Get_size() > 1:
         sys.stderr.flush()
@@ -107,7 +109,10 @@ def _abort_other_ranks(code: int) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit code 0: done; 2: bad input; 3: not converged; 1: anything else."""
+    """Run a command, and return its exit code.
+
+    The code is 0 for success, 2 for bad input, 3 for no convergence, 130 for an interrupt, and 1 otherwise.
+    """
     return exit_code(lambda: _dispatch(list(sys.argv[1:] if argv is None else argv)))
 
 
@@ -115,7 +120,7 @@ def exit_code(program: Callable[[], int]) -> int:
     """Run a program on every rank, and turn what it raises into one message and an exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # σ and ◇ on an ASCII terminal
+            stream.reconfigure(errors="backslashreplace")  # An ASCII terminal cannot show σ and ◇.
     try:
         return program()
     except GmfdistError as error:

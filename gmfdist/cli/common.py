@@ -23,11 +23,11 @@ from gmfdist.reporting.report import report_text
 from gmfdist.result import LowerEnd, Result
 
 MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"
-_MOST_DIGITS = 16
+_MOST_DIGITS = 16  # A value is printed with at most so many significant digits.
 
 
 def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
-    """A flag for each field of ``Options``, and --quiet."""
+    """Add --quiet, and a flag for each field of ``Options`` that is not named in ``without``."""
     group = parser.add_argument_group("accuracy and method")
     for option in fields(Options):
         if option.name not in without:
@@ -44,7 +44,7 @@ def add_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) 
 
 
 def add_reading(parser: argparse.ArgumentParser, vector: bool = False) -> None:
-    """The flags that say how to read the matrix's file, and with ``vector`` that of the vector."""
+    """Add the flags that say how to read the matrix's file, and with ``vector`` also the vector's."""
     add = parser.add_argument_group(
         "what the files hold (by default, judged from their content)"
     ).add_argument
@@ -69,7 +69,7 @@ def add_reading(parser: argparse.ArgumentParser, vector: bool = False) -> None:
 
 
 def add_estimate(parser: argparse.ArgumentParser, function_help: str) -> None:
-    """The flags that ``trace`` and ``diagonal`` share, beside ``add_options``."""
+    """Add the flags that ``trace`` and ``diagonal`` share, apart from those of ``add_options``."""
     add = parser.add_argument
     add("--matrix", required=True, metavar="SOURCE", help=MATRIX_HELP)
     add("--function", required=True, action="append", metavar="F", help=function_help)
@@ -83,24 +83,29 @@ def add_estimate(parser: argparse.ArgumentParser, function_help: str) -> None:
 
 
 def sampling_facts(confidence: float, probes: int, seed: int) -> dict[str, Any]:
+    """Return the fields of a report that say how an estimate was sampled."""
     return {"confidence": confidence, "probes": probes, "seed": seed}
 
 
 def with_error(value: complex, error: float) -> str:
-    """With two more digits than the error leaves, so that rounding them adds nothing to it."""
+    """Format "value ± error", with two digits beyond those known, so that rounding adds next to nothing."""
     known = math.log10(abs(value) / error) if value and 0 < error < math.inf else _MOST_DIGITS * (not error)
     return f"{value:.{min(max(math.ceil(known), 1) + 2, _MOST_DIGITS)}g} ± {error:.2g}"
 
 
 def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
-    """Start the engine, and return the checked options with the engine resolved."""
+    """Start the backend. Return the checked options, with ``engine`` resolved, and the communicator."""
     options = Options.parse({option.name: getattr(args, option.name, None) for option in fields(Options)})
     engine, comm = start(options.engine, args.petsc_options)
     return replace(options, engine=engine), comm
 
 
 def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixFile, float]:
-    """``begin``, check --out, --report and --plot, and read --matrix. The last is when the reading began."""
+    """Start the backend, check --out, --report and --plot, and read --matrix.
+
+    Return the options, the communicator, the matrix, and the ``perf_counter`` time at which the reading
+    began.
+    """
     options, comm = begin(args)
     outputs = {"--out": args.out, "--report": args.report, "--plot": args.plot}
     check_outputs(comm, outputs, (args.matrix, args.vector))
@@ -109,7 +114,10 @@ def begin_on_matrix(args: argparse.Namespace) -> tuple[Options, Comm, io.MatrixF
 
 
 def read_for(options: Options, location: str, given: Mapping[str, Any], comm: Comm) -> io.MatrixFile:
-    """``read_matrix``, for a run with these options."""
+    """Read a matrix as ``read_matrix`` does, for a run with these options.
+
+    With --eigen, a matrix is refused if its columns have the ids of its rows in another order.
+    """
     matrix = read_matrix(location, given, options.engine, comm)
     if options.eigen and matrix.crossed():
         raise InputError(CROSSED)
@@ -121,7 +129,8 @@ def read_matrix(
 ) -> io.MatrixFile:
     """Read a matrix, and print the reader's notes.
 
-    ``given`` holds the flags of ``add_reading``. The started ``engine``, if any, limits the matrix's size.
+    ``given`` holds the flags of ``add_reading``. If ``engine`` names a backend that has been started, that
+    limits the size of the matrix.
     """
     table, max_size = io.TableOptions.parse(given).given, largest_size(engine) if engine else None
     matrix = io.read_matrix(location, comm, given["format"], graph=graph, max_size=max_size, **table)
@@ -135,7 +144,8 @@ def check_outputs(
 ) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file of the run.
 
-    --out holds vectors, in the format that its extension names, or a CSV ``table``; OUT, a matrix.
+    ``outputs`` maps flags to paths. --out holds vectors in the format that its extension names, or CSV if it
+    is a ``table``. OUT holds a matrix.
     """
     with comm.together():
         files = [io.source_file(source) for source in inputs if source is not None]
@@ -150,6 +160,7 @@ def check_outputs(
 
 
 def write_report(comm: Comm, path: str | None, report: Mapping[str, Any]) -> None:
+    """Write the JSON report to ``path`` if there is one, where "-" is standard output. Collective."""
     with comm.together():
         if comm.rank == 0 and path == "-":
             print(report_text(report), end="", flush=True)
@@ -158,18 +169,19 @@ def write_report(comm: Comm, path: str | None, report: Mapping[str, Any]) -> Non
 
 
 def say(comm: Comm, text: str) -> None:
-    """A message on standard error, once."""
+    """Print a message on standard error, from rank 0 only."""
     if comm.rank == 0:
         print(text, file=sys.stderr, flush=True)
 
 
 def note(comm: Comm, text: str) -> None:
-    """Say it as a note, unless it is empty."""
+    """Print the text as a note on standard error, unless it is empty."""
     if text:
         say(comm, f"gmfdist: note: {text}")
 
 
 def effort(result: Result) -> str:
+    """Return the part of a summary that gives the backend, ranks, factorizations and seconds."""
     return (
         f"{result.engine} engine, {result.ranks} rank{'s' * (result.ranks > 1)}, "
         f"{result.factorizations} factorization{'s' * (result.factorizations != 1)}, {result.seconds:.3g} s"
@@ -177,7 +189,7 @@ def effort(result: Result) -> str:
 
 
 def abridged(lines: list[str], most: int = 20) -> str:
-    """A heading, and a line for each of the first results."""
+    """Join a heading and the first ``most`` lines after it, and say how many were left out."""
     rest = len(lines) - 1 - most
     return "\n".join(lines[: most + 1] + [f"  and {rest} more; --report lists them all"] * (rest > 0))
 
@@ -191,7 +203,7 @@ def show(comm: Comm, args: argparse.Namespace, summary: str, result: Result) -> 
 
 def conclude(comm: Comm, result: Result) -> int:
     """State the result's condition or failure, and return the exit code."""
-    if any(TAKEN_AS_EXACT in each for each in result.notes):  # which no count would settle
+    if any(TAKEN_AS_EXACT in each for each in result.notes):  # No inertia count could remove this assumption.
         note(comm, f"the bound assumes that A has {excluded(result)}")
     elif result.lower_end == LowerEnd.ASSUMED:
         claim = f"no positive singular value lies below {result.interval[0]:.3g}"

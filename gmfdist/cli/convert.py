@@ -1,4 +1,4 @@
-"""``gmfdist convert IN OUT``."""
+"""``gmfdist convert IN OUT``: write a matrix or a vector in another format."""
 
 from __future__ import annotations
 

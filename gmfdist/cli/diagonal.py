@@ -1,4 +1,4 @@
-"""``gmfdist diagonal``."""
+"""``gmfdist diagonal``: compute the diagonal of h(AᴴA), or chosen entries of it."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ The diagonal is that of h(AᴴA); with --transpose of h(A Aᴴ); with --eigen of
 matrix. Each entry is to be within the tolerance of its own size.
 
 exit: 0 converged; 2 bad input, nothing written; 3 not converged, best result written; 1 anything else"""
-_SHOWN = 10
+_SHOWN = 10  # The summary lists so many entries.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +54,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _chosen(words: list[str], labels: np.ndarray | None, part: range, order: int, comm: Comm) -> Any:
-    """Their numbers, and their names. A word is a list of them, unless it is an id as it stands."""
+    """Return the indices and the names of the entries that --entries asks for.
+
+    Each word is a list with commas, unless the whole word is one of the ``labels``.
+    """
     if labels is None:
         numbers = [whole("each of --entries", each.strip(), 0) for word in words for each in word.split(",")]
         return positions(numbers, order), np.array(numbers)

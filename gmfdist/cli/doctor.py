@@ -22,21 +22,25 @@ from gmfdist.jobs.guard import NOT_STARTED, guarded
 from gmfdist.jobs.launcher import Launcher, environment
 from gmfdist.parallel.launched import launched_as
 
-_TIME_LIMIT = 90
+_TIME_LIMIT = 90  # The trial program may take so many seconds.
 # What an MPI library says when a launcher speaks a start-up protocol that it does not.
 _FOREIGN = ("pmi_", "pmix", "pmi2", "direct launched", "mpi_init")
 
 
 class _Line(NamedTuple):
+    """One line of the doctor's output."""
+
     topic: str
     text: str
     problem: bool = False
 
 
 class _Probe(NamedTuple):
+    """The outcome of the trial program, with what each rank reported."""
+
     ranks: list[dict[str, Any]]
     code: int | None
-    """None if it did not end in time."""
+    """The exit code, or None if the program did not end in time."""
     output: str
 
     @property
@@ -72,6 +76,7 @@ def _probe(launcher: Launcher, ranks: int, engine: str) -> _Probe:
 
 
 def _versions(*packages: str) -> tuple[str, list[str]]:
+    """Return the installed packages with their versions as one text, and a list of the missing ones."""
     present, missing = [], []
     for name in packages:
         try:
@@ -82,6 +87,7 @@ def _versions(*packages: str) -> tuple[str, list[str]]:
 
 
 def _trial(topic: str, probe: _Probe) -> _Line:
+    """Return the line that says whether the trial program solved its test problem."""
     if probe.code != 0 or not probe.ranks:
         return _Line(topic, f"failed with {probe.failure}", True)
     found = probe.ranks[0]
@@ -92,6 +98,7 @@ def _trial(topic: str, probe: _Probe) -> _Line:
 
 
 def _two_ranks(launcher: Launcher, library: str) -> _Line:
+    """Run the trial program on two ranks. Return a line on whether the launcher suits the MPI library."""
     probe = _probe(launcher, 2, "petsc")
     topic, prefix = "2 ranks", launcher.prefix(2)
     if probe.code == NOT_STARTED:

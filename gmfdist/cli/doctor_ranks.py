@@ -13,9 +13,9 @@ from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
 
-FOUND = "gmfdist: found "
+FOUND = "gmfdist: found "  # This precedes each rank's JSON in the output.
 _TOL = 1e-8
-_SIDE = 20  # points of the grid: enough for BLAS and the direct solvers to use their threads
+_SIDE = 20  # The grid has so many points a side, enough for BLAS and the direct solvers to use threads.
 _PACKAGES = ("mumps", "superlu_dist", "cholmod", "umfpack", "mkl_pardiso", "mkl_cpardiso", "hypre")
 
 
@@ -37,7 +37,10 @@ def _petsc_facts() -> dict[str, str]:
 
 
 def _blas(engine: str, pools: list[dict[str, Any]]) -> str:
-    """Wheels of NumPy and SciPy bring their own, so a fast one there says nothing of PETSc's."""
+    """Return a line for each BLAS that is loaded, and a warning if a tuned one seems to be missing.
+
+    Wheels of NumPy and SciPy bring their own BLAS, so a fast one there says nothing of PETSc's.
+    """
     found = [library for library in pools if library["user_api"] == "blas"]
     lines = [f"{library['internal_api']} {library['version']} ({library['filepath']})" for library in found]
     if all(".libs/" in library["filepath"] for library in found) and (engine == "petsc" or not found):

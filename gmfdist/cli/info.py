@@ -1,4 +1,4 @@
-"""``gmfdist info``."""
+"""``gmfdist info``: describe a matrix, and the plan that a run on it would follow."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _structure(A: RowBlock) -> dict[str, str]:
+    """Return the lines on the shape and the sparsity of A, by their headings. Collective."""
     comm, (m, n) = A.comm, A.shape
     entries = int(comm.sum(assembly.entries(A.local).size))
     storage = "sparse" if sp.issparse(A.local) else "dense"
@@ -51,6 +52,7 @@ def _structure(A: RowBlock) -> dict[str, str]:
 
 
 def _ends(state: OperatorState) -> dict[str, str]:
+    """Return the lines on the ends of the spectrum, by their headings."""
     spectrum, axis = state.spectrum, state.spectrum.axis
     far = "between {:.6g} and {:.6g}".format(*axis.values(spectrum.top, spectrum.high))
     if not axis.eigen:
@@ -64,6 +66,7 @@ def _ends(state: OperatorState) -> dict[str, str]:
 
 
 def _method(state: OperatorState) -> dict[str, str]:
+    """Return the lines on the spectrum, the backend and a factor's size, by their headings. Collective."""
     T, costs = state.T, state.costs
     costs = costs if costs.rough_fill or not costs.factorizes else with_rough_fill(state.M, costs)
     facts = {

@@ -1,4 +1,4 @@
-"""``gmfdist network``."""
+"""``gmfdist network``: rank the hubs and the authorities of a directed graph."""
 
 from __future__ import annotations
 
@@ -36,8 +36,8 @@ marked unresolved. With α σmax ≫ 1 the ranking is only that of HITS, and few
 cosh gives centralities, the diagonals of cosh(α√(A Aᵀ)) and cosh(α√(AᵀA)), resolved for the --top best.
 
 exit: 0 converged; 2 bad input, nothing written; 3 not converged, best result written; 1 anything else"""
-_COUNTED_FROM_ONE = ("mtx", "hb", "mat")
-_TIES_NAMED = 20
+_COUNTED_FROM_ONE = ("mtx", "hb", "mat")  # These formats number their rows from 1.
+_TIES_NAMED = 20  # The summary names at most so many nodes of a tie.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -67,7 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
-    """In the file's own ids, or else in the numbers by which the format counts rows."""
+    """Return the graph, whose nodes have the file's own ids or else the format's row numbers. Collective."""
     A, weight = matrix.block, matrix.edges.weight_name if matrix.edges else None
     plain = numbered(A, int(matrix.format in _COUNTED_FROM_ONE), bipartite or matrix.bipartite)
     sources, targets = matrix.own_row_labels, matrix.own_column_labels
@@ -95,7 +95,7 @@ def _graph(matrix: io.MatrixFile, bipartite: bool) -> Graph:
 
 
 def _facts(scores: Scores, k: int) -> dict[str, Any]:
-    """Collective."""
+    """Return the report's fields for the hub or the authority scores, with the best k nodes. Collective."""
     zero = np.zeros(len(scores.values), bool) if scores.zero is None else scores.zero
     return {
         "absolute_bound": figure(scores.bound),
@@ -115,6 +115,8 @@ def _estrada(index: Trace) -> dict[str, Any]:
 
 
 def _table(hubs: list[Place], authorities: list[Place], central: bool) -> list[str]:
+    """Return the lines of the table of the best hubs and authorities. ``central`` marks centralities."""
+
     def cells(best: Place | None) -> tuple[str, str]:
         if best is None:
             return "", ""

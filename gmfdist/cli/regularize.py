@@ -1,4 +1,4 @@
-"""``gmfdist regularize``."""
+"""``gmfdist regularize``: compute a filtered solution of a noisy system A x ≈ d."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ Tikhonov's x minimises ‖A x − d‖² + λ² ‖x‖².
 
 exit: 0 converged; 2 bad input, nothing written; 3 not converged or no λ meets the rule, best result written;
 1 anything else"""
-_MOST_LAMBDAS = 10_000
+_MOST_LAMBDAS = 10_000  # A path FIRST:LAST:COUNT has at most so many λ.
 _CHOSEN_BY = {"discrepancy": "the discrepancy principle", "gcv": "GCV", "lcurve": "the L-curve"}
 
 
@@ -83,6 +83,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _lambdas(given: list[str] | None) -> Any:
+    """Return the values of --lambda with each path expanded: a list, a single value, or None."""
     if given is None:
         return None
     lams: list[Any] = []
@@ -100,6 +101,7 @@ def _lambdas(given: list[str] | None) -> Any:
 
 
 def _path(solution: Solution) -> list[dict[str, Any]]:
+    """Return the report's row for each λ of the solution's path."""
     path = solution.path
     columns = {
         "lambda": path.lam,

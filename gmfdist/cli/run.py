@@ -1,4 +1,4 @@
-"""``gmfdist run``."""
+"""``gmfdist run``: compute y = f◇(A) b, or h(AᴴA) b, or the ordinary f(A) b."""
 
 from __future__ import annotations
 
@@ -60,6 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def summary(result: Result) -> str:
+    """Return the text that the command prints: what was computed, and a line for each result."""
     m, n = result.shape
     if result.eigen:
         formula = "f(A) b (over the eigenvalues)"

@@ -10,7 +10,7 @@ from pathlib import Path
 from gmfdist.jobs import index, jobfile, status
 from gmfdist.jobs.store import DONE, PENDING
 
-_MOST_SHOWN = 10
+_MOST_SHOWN = 10  # Without --all, at most so many jobs are listed.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _varying(entries: list[index.Entry]) -> list[str]:
-    """The options that tell the jobs apart."""
+    """Return the names of the options, apart from the poles, that differ between the jobs."""
     options = [entry["options"] for entry in entries]
     names = dict.fromkeys(name for each in options for name in each if name != "poles")
     return [name for name in names if any(each.get(name) != options[0].get(name) for each in options)]
@@ -44,6 +44,7 @@ def _line(entry: index.Entry, varying: list[str], folder: Path) -> str:
 
 
 def summary(entries: list[index.Entry], index_file: Path, everything: bool = False) -> str:
+    """Return a line for each of the first jobs that went wrong, or for ``everything``, and the totals."""
     shown = entries if everything else [entry for entry in entries if entry["status"] not in (DONE, PENDING)]
     varying = _varying(entries)
     lines = [

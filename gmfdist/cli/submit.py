@@ -44,10 +44,10 @@ a job file (paths are relative to it):
 
 Run again, it computes only what is missing, failed or changed.
 exit: 0 all done; 2 bad job file, nothing ran; 3 some job is not done"""
-_SLURM_WORKERS = 4
+_SLURM_WORKERS = 4  # This is the default of --workers on Slurm.
 _TO_SBATCH = {"partition": "--partition", "account": "--account", "walltime": "--time"}
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
-_MOST_SHOWN = 30
+_MOST_SHOWN = 30  # A dry run lists at most so many launches.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +120,7 @@ def _is_local(args: argparse.Namespace) -> bool:
 
 
 def _check_launches(plan: Plan, launcher: Launcher, here: bool) -> None:
+    """Refuse a plan that cannot be launched. ``here`` says that the workers will run on this machine."""
     for group in plan.groups:
         wants_petsc = group.ranks > 1 or group.petsc_options or group.options["engine"] == "petsc"
         if here and wants_petsc and not petsc_installed():
@@ -158,6 +159,7 @@ def _connect(args: argparse.Namespace, plan: Plan) -> AbstractContextManager[Con
 
 
 def _show(plan: Plan, workers: int) -> None:
+    """Print the plan for --dry-run."""
     print(index.tally(plan.states[key].status for key in plan.keys))
     batches = plan.batches(workers)
     print(f"launches: {len(batches)}, for {workers} worker{'s' * (workers > 1)}; a basis serves one vector")

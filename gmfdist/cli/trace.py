@@ -1,4 +1,4 @@
-"""``gmfdist trace``."""
+"""``gmfdist trace``: compute the sum of f over the singular values or the eigenvalues."""
 
 from __future__ import annotations
 

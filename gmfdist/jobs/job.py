@@ -15,13 +15,13 @@ _DEFAULTS = {**vars(Options()), "poles": "auto"}
 
 
 def digest(*parts: Any, length: int = 32) -> str:
-    """A name for plain data that is the same in every process."""
+    """Return a hash of plain data that is the same in every process."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:length]
 
 
 @dataclass(frozen=True)
 class Job:
-    """The matrix, function and vector are kept as the user wrote them."""
+    """The description of one job. The matrix, the function and the vector are kept as the user wrote them."""
 
     matrix: str
     function: str
@@ -37,12 +37,12 @@ class Job:
 
     @cached_property
     def plain_options(self) -> dict[str, Any]:
-        """``options`` as plain data that ``Options.parse`` accepts."""
+        """The ``options`` as plain data that ``Options.parse`` accepts."""
         return {**vars(self.options), "poles": str(self.options.poles)}
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """What decides the result besides the inputs: so not the ranks, nor the time limit."""
+        """The settings that decide the result besides the inputs. The ranks and the time limit do not."""
         given = {
             **self.plain_options,
             "eigen": self.options.eigen or None,
@@ -61,5 +61,5 @@ class Job:
 
     @cached_property
     def id(self) -> str:
-        """Follows the job's description, so it outlasts a change to the content of its files."""
+        """A hash of the job's description, which stays the same if the content of its files changes."""
         return digest(self.matrix, self.function, self.vector, self.choices, self.ranks, length=16)

@@ -25,8 +25,14 @@ from gmfdist.jobs.inputs import check_source
 from gmfdist.jobs.job import Job
 from gmfdist.options import NO_GRAM, Options, duration, suggestion, whole
 
-MOST_JOBS = 100_000
-_AXES = ("matrix", "function", "vector", "poles", "tol")
+MOST_JOBS = 100_000  # This is the default of --max-jobs.
+_AXES = (
+    "matrix",
+    "function",
+    "vector",
+    "poles",
+    "tol",
+)  # A list under one of these keys gives a job for each value.
 # A job's time limit is its own: the launch is ended at it, and nothing short of the tolerance is stored.
 _OPTIONS = tuple(option.name for option in fields(Options) if option.name != "time_limit")
 _OWN = tuple(part.name for part in fields(Job) if part.name not in ("options", "table"))
@@ -40,7 +46,7 @@ _MISPLACED = {
 
 @dataclass(frozen=True)
 class JobList:
-    """Checked jobs, each once. Their paths are relative to ``folder``."""
+    """The checked jobs of a job file, without repeats. Their paths are relative to ``folder``."""
 
     jobs: tuple[Job, ...]
     folder: Path
@@ -49,6 +55,7 @@ class JobList:
 
 @contextmanager
 def _within(place: str) -> Iterator[None]:
+    """Put ``place`` in front of the message of any ``InputError`` that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -93,6 +100,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
 
 
 def _axis(name: str, value: Any) -> list[Any]:
+    """Return the checked values of a key that may hold a list, as a list."""
     several = isinstance(value, list | tuple | np.ndarray)
     values = list(value) if several else [value]
     if not values:
@@ -107,7 +115,7 @@ def _axis(name: str, value: Any) -> list[Any]:
 
 
 def _table(given: Any) -> dict[str, Any]:
-    """One table with its keys and values checked, and each axis as a list."""
+    """Return one table of the file with its keys and values checked, and each of ``_AXES`` as a list."""
     if not isinstance(given, Mapping):
         raise InputError(f"must be a table of keys, not {given!r}")
     table = {}
@@ -132,6 +140,7 @@ def _table(given: Any) -> dict[str, Any]:
 
 
 def _expand(table: dict[str, Any], check: Callable[..., Any]) -> Iterator[Job]:
+    """Yield a job for each combination of the table's lists."""
     for name in ("matrix", "function"):
         if name not in table:
             raise InputError(f"`{name}` is missing, here and in [defaults]")
@@ -157,7 +166,7 @@ def _expand(table: dict[str, Any], check: Callable[..., Any]) -> Iterator[Job]:
 
 
 def parse(document: Mapping[str, Any], folder: Path, most: float = MOST_JOBS) -> JobList:
-    """Check a job file's content, with every file and expression that it names."""
+    """Return the jobs of a job file's content, after checking every file and expression that it names."""
     for name in document:
         if name in _KEYS:
             raise InputError(f"`{name}` belongs under [defaults] or [[job]]")
@@ -192,6 +201,7 @@ def parse(document: Mapping[str, Any], folder: Path, most: float = MOST_JOBS) ->
 
 
 def read(path: Path, most: float = MOST_JOBS) -> JobList:
+    """Read and check a job file, which may expand to at most ``most`` jobs."""
     text = read_text(path)
     with _within(str(path)):
         try:
@@ -202,7 +212,7 @@ def read(path: Path, most: float = MOST_JOBS) -> JobList:
 
 
 def _hint(text: str, error: Exception) -> str:
-    """The usual causes, where the faulty line shows one."""
+    """Return a hint at a usual cause of a TOML error, or "" if the faulty line shows none."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     if re.search("[“”‘’]", line):

@@ -1,4 +1,4 @@
-"""One launch of ``gmfdist submit``, on its ranks: vectors in blocks, and each result stored as it comes."""
+"""One launch of ``gmfdist submit``, whose ranks compute vectors in blocks and store each result at once."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from gmfdist.result import Result, noted
 from gmfdist.workspace.workspace import Workspace
 
 Basis = Sequence[Item]
+"""Items that differ only in their function, and so share a Krylov basis."""
 
 # Vectors that go to the solver together share its passes over the matrix and let it plan for all of them.
 # The limits keep small both the memory for their results and the work that a crash loses.
@@ -24,7 +25,10 @@ _MOST_VECTORS, _MOST_ENTRIES, _MOST_SECONDS = 16, 1 << 24, 120
 
 
 def _bases(items: Sequence[Item]) -> list[list[Item]]:
-    """A complex f gets a basis apart, as it would make the others' results complex too."""
+    """Group the items by the basis that they can share, with those that must run alone last.
+
+    Complex functions get a basis of their own, since they would make the others' results complex too.
+    """
     texts = {item.function for item in items}
     real = {text for text in texts if np.isrealobj(parse_function(text)(np.ones(1)))}
     kinds = ([item for item in items if (item.function in real) == kind] for kind in (True, False))
@@ -32,20 +36,25 @@ def _bases(items: Sequence[Item]) -> list[list[Item]]:
 
 
 def _task(basis: Basis) -> tuple[list[str], float, float]:
+    """Return the functions and the tolerances, which all the bases of a block must have in common."""
     return [item.function for item in basis], basis[0].tol, basis[0].atol
 
 
 class Launch:
-    """Every method is collective."""
+    """Computes the items of one batch on one matrix, and stores their results. Every method is collective."""
 
     def __init__(self, batch: Batch, log: str, matrix: MatrixFile, workspace: Workspace, read: float) -> None:
         self.batch, self.store, self.log = batch, batch.store, log
         self.comm, self.workspace, self.read_seconds = workspace.comm, workspace, read
         self.matrix = matrix
-        self.troublesome: set[str] = set()  # functions that have failed, and would spoil a shared basis again
+        # These functions have failed, and would spoil a shared basis again.
+        self.troublesome: set[str] = set()
 
     def run(self) -> None:
-        """The first vector goes alone, which shows how long one takes and which functions fail."""
+        """Compute all items.
+
+        The first vector goes alone, to show how long one takes and which functions fail.
+        """
         waiting, room = _bases(self.batch.items), 1
         while waiting:
             block = [basis for basis in waiting if _task(basis) == _task(waiting[0])][:room]
@@ -60,6 +69,7 @@ class Launch:
                 room = max(1, min(_MOST_VECTORS, _MOST_ENTRIES // entries, int(_MOST_SECONDS / seconds)))
 
     def _run_block(self, block: Sequence[Basis]) -> None:
+        """Read the vectors of these bases, and compute those that are single real columns together."""
         if not block[0]:
             return
         self._announce([item for basis in block for item in basis])
@@ -93,7 +103,7 @@ class Launch:
         return b.values
 
     def _compute(self, block: Sequence[Basis], b: np.ndarray) -> None:
-        """``b`` holds the columns of each basis in turn."""
+        """Compute the bases and store their results. ``b`` holds the columns of each basis in turn."""
         texts, tol, atol = _task(block[0])
         functions, width = [parse_function(text) for text in texts], b.shape[1] // len(block)
         plain, gram = ([], functions) if self.batch.gram else (functions, [])
