@@ -15,13 +15,14 @@ from gmfdist.result import Check, LowerEnd, Reason
 from gmfdist.spectrum.known import Spectrum
 
 _HIDDEN = 100
-"""Below the rank tolerance, a logarithm changes less than this many times its jump there, and a
-power more.
+"""Below the rank tolerance, a logarithm changes by less than this many times its jump there.
+
+A negative power changes by more.
 """
 
 
 def relative(error: float, norm: float) -> float:
-    """Bound the error relative to the exact answer, whose norm is at least ``norm − error``."""
+    """Return a bound on the error relative to the exact answer, whose norm is at least ``norm − error``."""
     return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
 
 
@@ -32,28 +33,30 @@ class Answer:
     target: Target
     column: int
     atol: float
-    outcome: Outcome = Outcome.GO_ON  # of the latest run
-    invariant: bool = False  # whether the space had run out by then
+    outcome: Outcome = Outcome.GO_ON  # how the latest run ended
+    invariant: bool = False  # whether the Krylov space had run out when the latest run ended
     bound: Bound | None = None
     vector: np.ndarray | None = None  # y, in multiples of `bound.unit` and without the offset
     lower_end: LowerEnd = LowerEnd.NOT_NEEDED
-    lower: float = 0.0
+    lower: float = 0.0  # the lower end that the bound rests on
     least: float = 0.0  # the least Ritz value above the noise
     steps: int = 0
     poles: tuple[complex, ...] = ()
     history: tuple[Check, ...] = ()
     recurrence: str = ""
     exact_zeros: bool = False  # whether singular values that f would count are assumed to be exactly 0
-    left_out: float = 0.0  # bounds the part of b where f is infinite, if there may be one
+    left_out: float = 0.0  # a bound on the part of b where f is infinite, if there may be one
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
-    steps_needed: float = 0.0  # about how many, if it was cut short for lack of those
+    steps_needed: float = 0.0  # about how many steps a run needed, if it was cut short for lack of them
 
     @property
     def met(self) -> bool:
+        """Whether the answer meets its tolerance."""
         return self.outcome == Outcome.ACCEPT
 
     @property
     def reason(self) -> Reason:
+        """The reason to report for the ``outcome``."""
         if self.met:
             return Reason.INVARIANT if self.invariant else Reason.TOLERANCE
         stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 AxisName = Literal["sigma^2", "sigma", "eigenvalue"]
-"""Where the poles lie, as the report says it."""
+"""The name of the axis on which the poles lie, as the report gives it."""
 
 
 @dataclass(frozen=True)
@@ -32,28 +32,31 @@ class Axis:
 
     @property
     def factored(self) -> bool:
-        """Whether M comes with a factor, on which rounding acts in its stead."""
+        """Whether M is a Gram matrix, so that rounding acts on its factor and not on M itself."""
         return self.name == "sigma^2"
 
     @property
     def exponent(self) -> int:
-        """The user's values go as this power of σ, and so does the matrix on which rounding acts."""
+        """The power of σ to which the user's values, and the matrix that rounding acts on, correspond."""
         return 1 if self.factored else 2
 
     @property
     def eigen(self) -> bool:
+        """Whether the user's values are eigenvalues, and not singular values."""
         return self.name == "eigenvalue"
 
     @property
     def noun(self) -> str:
+        """The word for one of the user's values, for messages."""
         return "eigenvalue" if self.eigen else "singular value"
 
     @property
     def one(self) -> str:
+        """The ``noun`` with its indefinite article."""
         return "an eigenvalue" if self.eigen else "a singular value"
 
     def value(self, sigma: Any) -> Any:
-        """Return the user's value. A negative σ stands for the eigenvalue −σ² of M."""
+        """Return the user's value for σ. A negative σ stands for the eigenvalue −σ² of M."""
         return self.scale * sigma if self.factored else self.origin + self.scale * sigma * abs(sigma)
 
     def at(self, values: Any) -> Any:
@@ -62,8 +65,9 @@ class Axis:
         return np.sign(offsets) * np.sqrt(np.abs(offsets))
 
     def argument(self, sigma: np.ndarray) -> np.ndarray:
-        """Return the ``value``, but exactly 0 for the σ nearest to it: there f may be unlike
-        anywhere else.
+        """Return the ``value`` of each σ, but exactly 0 for the σ that stands for 0.
+
+        Rounding would miss that point, and f may be unlike anywhere else there.
         """
         return np.where(sigma == self.at(0.0), 0.0, self.value(sigma)) if self.origin else self.value(sigma)
 
@@ -77,11 +81,11 @@ class Axis:
         return value / self.scale if self.factored else max(float(self.at(value)), 0.0)
 
     def kappa(self, ratio: float) -> float:
-        """Return the condition number of A, less any origin, that a ratio of σ stands for."""
+        """Return the condition number of A − origin that a ratio of two σ stands for."""
         return ratio**self.exponent
 
     def pole(self, xi: complex) -> complex:
-        """Return the user's name for a pole of M."""
+        """Return the pole ξ of M on the user's axis."""
         if cmath.isinf(xi):
             return math.inf
         xi = xi if xi.imag else float(xi.real)

@@ -30,24 +30,25 @@ _POLE_AT = 0.7  # Its pole lies at this share of the square of that σ,
 _DECAY_STEPS = 1.3  # and it takes so many steps for each factor e in the tolerance.
 _SAME_POLE = 5  # Two such poles within this ratio are not worth the second.
 _LOG_NODES = 1024  # φ is interpolated in log σ at so many points.
-_ABOVE_NOISE = (
-    1e-6  # Its coefficients are followed down to this, since cancellation in f may hide smaller ones.
-)
+# The interpolant's coefficients are followed down to this, since cancellation in f may hide smaller ones.
+_ABOVE_NOISE = 1e-6
 
 
 class Start(NamedTuple):
-    """The start vector, for a b of norm 1."""
+    """The length and the error of the start vector, for a b of norm 1."""
 
     length: float
     error: float
     """The rounding error of the start vector, if it is Aᴴ b."""
     image: bool = False
-    """Whether it is Aᴴ b itself, and not damped."""
+    """Whether the start vector is Aᴴ b itself, and not a damped form of it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A^power φ(M) · start + offset · b, with φ(σ²) = f(σ)/σ^order, and ``at_null`` on the null space.
+    """One function to compute, in the form A^power φ(M) · start + offset · b.
+
+    Here φ(σ²) = f(σ)/σ^order, and φ is ``at_null`` on the null space.
 
     | wanted               | start | power | order |
     |----------------------|-------|-------|-------|
@@ -72,7 +73,7 @@ class Target:
     poles: tuple[complex, ...] = ()
     """Poles with which the Krylov approximation is exact."""
     damping: float = 0.0
-    """λ, if f(σ) is σ/(σ² + λ²) over the scale of the axis."""
+    """The λ of a Tikhonov filter, for which f(σ) is σ/(σ² + λ²) over the scale of the axis, or else 0."""
 
     at_null: complex = 0.0
     singular: bool = False
@@ -80,30 +81,31 @@ class Target:
     truncated: bool = True
     """Whether the values within the rank tolerance count as zero. If not, each counts with its own f(σ)."""
     skew: float = 0.0
-    """If M is the Hermitian part of A, and f◇(A) b is wanted: a bound on the norm of the other part."""
+    """A bound on the norm of A's skew part, if M is its Hermitian part and f◇(A) b is wanted."""
     wide: bool = False
-    """Whether it is for the adjoint of a tall matrix, which has a null space whatever its rank."""
+    """Whether the target is for the adjoint of a tall matrix, which has a null space whatever its rank."""
     argument: Callable[[np.ndarray], np.ndarray] = np.asarray
-    """The z that σ stands for."""
+    """The map from σ to the z that it stands for."""
     domain: Domain = Domain()  # noqa: RUF009  (it is immutable)
     depth: float = 0.0
-    """If M may be indefinite: the formula also takes σ down to −depth, which stand for eigenvalues −σ²."""
+    """The formula also takes σ down to −depth if M may be indefinite. Those stand for eigenvalues −σ²."""
     quadratic: bool = False
-    """Whether only bᴴy is wanted, in one of the last two cases."""
+    """Whether only bᴴy is wanted. This applies to the last two rows of the table above."""
 
     def as_written(self, sigma: np.ndarray) -> np.ndarray:
+        """Return the formula at these σ, even beyond its domain."""
         return self.formula(self.argument(sigma))
 
     def f(self, sigma: np.ndarray) -> np.ndarray:
-        """Return the formula, continued by a constant beyond its domain.
+        """Return the formula at these σ, continued by a constant beyond its domain.
 
-        A singular value there is an error.
+        A singular value beyond the domain is an error, which the caller must detect.
         """
         return self.formula(np.clip(self.argument(sigma), *self.domain.z))
 
     @property
     def jump(self) -> float:
-        """By how much f at the least σ that counts differs from what the null space gets."""
+        """The amount by which f at the least σ that counts differs from ``at_null``."""
         return float(np.abs(self.f(np.array(self.span[:1])) - self.at_null)[0])
 
     @np.errstate(all="ignore")
@@ -138,6 +140,7 @@ class Target:
 
     @cached_property
     def sample(self) -> Sample:
+        """The sample of f over the ``span``."""
         return sample(self.f, *self.span, not self.poles, self._blur, self._landmarks(1))
 
     @cached_property
@@ -156,7 +159,7 @@ class Target:
 
     @property
     def _blur(self) -> float:
-        """How much σ² is rounded when it is added to the origin."""
+        """The rounding error of σ² when it is added to the origin."""
         return EPS * abs(self.axis.origin / self.axis.scale)
 
     def decay_pole(self, tol: float) -> float | None:
@@ -172,7 +175,7 @@ class Target:
         return -float(end**2) * _POLE_AT if flat.all() and end < self.span[1] / 2 else None
 
     def degree(self, tol: float) -> int | None:
-        """Return the degree of a polynomial within ``tol`` of φ from 0 up, if a moderate one is."""
+        """Return the degree of a polynomial within ``tol`` of φ from 0 up, or None if it is not moderate."""
         for count in (256, 8192):
             sigma = self.span[1] * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
             with np.errstate(all="ignore"):
@@ -209,19 +212,21 @@ class Traits(NamedTuple):
     """What the functions of a run have in common."""
 
     degree: float = math.inf
-    """A polynomial of this degree serves them all, however small the singular values are."""
+    """The degree of a polynomial that serves every function, however small the singular values are."""
     smooth: bool = True
-    """Whether none of them has a kink or oscillates."""
+    """Whether no function has a kink or oscillates."""
     poles: tuple[complex, ...] = ()
     """Poles that reproduce all the functions, or else serve them within ``rounds`` steps each."""
     some_entire: bool = False
-    """Whether a polynomial serves any one of them."""
+    """Whether a polynomial serves at least one of the functions."""
     rounds: float = 0.0
+    """The steps that each of the ``poles`` takes if the functions die out, or 0 if the poles are exact."""
     quadratic: bool = False
     """Whether no vector is to be formed."""
 
     @classmethod
     def of(cls, targets: Sequence[Target], tol: float) -> Traits:
+        """Return the traits of these targets at this tolerance."""
         poles = dict.fromkeys(pole for target in targets for pole in target.poles)
         degrees = [target.degree(tol) or math.inf for target in targets]
         traits = cls(

@@ -23,19 +23,19 @@ from gmfdist.parallel.sums import CHAIN
 
 # These only tune speed.
 _SHORT_ROWS = 16  # Rows of about this length overlap little: TᴴT has nearly an entry for each multiplication.
-_SAMPLED_COLUMNS = 128  # The entries of TᴴT are estimated from so many.
+_SAMPLED_COLUMNS = 128  # The number of entries of TᴴT is estimated from so many of its columns.
 _FILLS_IN = 60, 10  # TᴴT fills in if its work and its entries are so many times the entries of T.
 _TOO_LARGE_TO_KEEP = 2e7  # A TᴴT with more entries a rank is seldom factorized, and can be formed again.
 _ALWAYS_FORMED = 1e6  # So many multiplications are too few to matter.
 
 
 class GramOperator(Operator):
-    """M = TᴴT, with the factor T."""
+    """The operator M = TᴴT, whose factor is T."""
 
     name, exponent = "AᴴA", 1
 
     def __init__(self, T: Matrix, formable: bool = True) -> None:
-        """Unless it is ``formable``, products never use the assembled TᴴT."""
+        """Wrap T. Unless the operator is ``formable``, its products never use the assembled TᴴT."""
         super().__init__(T)
         self.explicit, self._formable = T.explicit, formable
         self._formed: Product | None = None
@@ -76,7 +76,10 @@ class GramOperator(Operator):
 
     @cached_property
     def work(self) -> float:  # type: ignore[override]
-        """The sum of the squares of the rows' lengths, which also bounds the entries of TᴴT."""
+        """The multiplications that assemble TᴴT, which also bound the number of its entries.
+
+        This is the sum of the squares of the lengths of T's rows.
+        """
         if self.T.dense:
             return float(self.T.shape[0]) * self.order**2
         lengths = np.diff(self.T.block.local.indptr).astype(float)
@@ -84,7 +87,7 @@ class GramOperator(Operator):
 
     @cached_property
     def entries(self) -> float:  # type: ignore[override]
-        """Where rows are long enough to overlap much, this is estimated from some columns of TᴴT."""
+        """About the number of entries of TᴴT. If rows overlap much, it is estimated from some columns."""
         T, n, most = self.T, self.order, min(self.work, float(self.order) ** 2)
         if T.dense or self.work <= _SHORT_ROWS * (T.nonzeros or 0):
             return most

@@ -26,14 +26,14 @@ class HermitianMatrix(Matrix):
     """A matrix that is its own adjoint. Its rows must be split over the ranks as its columns are."""
 
     distance = 0.0
-    """Bounds ‖T − A / scale‖, if rounding left the user's A not quite Hermitian."""
+    """A bound on ‖T − A / scale‖, if rounding left the user's A not quite Hermitian."""
 
     def _product_of(self, stored: RowBlock) -> Product:
         banded = None if self.dense else product_by_diagonals(stored)
         return banded or super()._product_of(stored)
 
     def _noise_estimators(self, A: MatrixFree) -> tuple[list[NoiseEstimator], float]:
-        """The adjoint product is never asked for, and need not exist."""
+        """Return one estimator for both products. The user's adjoint is never called, and need not exist."""
         estimator = NoiseEstimator(partial(self._multiply, False), self.comm)
         flaw = check_pair(estimator, estimator, A.columns, A.columns, self.dtype, self.comm, A.single)
         return [estimator], flaw
@@ -50,7 +50,7 @@ class HermitianMatrix(Matrix):
 
 
 class HermitianOperator(Operator):
-    """M = sign · (T − origin)."""
+    """The operator M = sign · (T − origin), for a Hermitian T."""
 
     T: HermitianMatrix
 
@@ -80,7 +80,10 @@ class HermitianOperator(Operator):
         return self._shifted(x, self.T.apply_into(x, out))
 
     def annihilates(self, x: Block) -> bool:
-        """We cannot know how a user's products round, or how a shift does."""
+        """Return whether M x is shown to be exactly 0.
+
+        That is never so with a shift or a user's products, since we cannot know how those round.
+        """
         return self.explicit and not self.origin and vanishes(self.T, x, adjoint=False)
 
     def precise(self, noise: float) -> AbstractContextManager[Precise] | None:

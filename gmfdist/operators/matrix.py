@@ -1,4 +1,4 @@
-"""A as the recurrences see it: scaled to a moderate norm, turned tall, and counting its products."""
+"""The matrix T, which is A as the recurrences see it: scaled to a moderate norm, and perhaps transposed."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class MatrixFree:
     dtype: np.dtype
     comm: Comm
     single: bool = False
-    """Whether it declares less than double precision."""
+    """Whether the user's operator declares less than double precision."""
 
 
 def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Block:
@@ -56,7 +56,7 @@ def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Blo
 
 
 def _few_at_once(linear: Callable[[Block], Block], x: Block) -> Block:
-    """For a map in several stages, whose intermediate results then stay in the cache."""
+    """Apply a map of several stages to a few vectors at a time, so that its intermediates stay in cache."""
     first = linear(x[:_FEW])
     if len(x) <= _FEW:
         return first
@@ -68,7 +68,7 @@ def _few_at_once(linear: Callable[[Block], Block], x: Block) -> Block:
 
 
 def largest_entry(A: RowBlock) -> float:
-    """Refuses NaN and inf. Collective."""
+    """Return the largest modulus in A, within a factor √2, and refuse NaN and inf. Collective."""
     size = largest(A.comm, assembly.entries(A.local))
     if not math.isfinite(size):
         raise InputError(f"A holds {'NaN' if math.isnan(size) else 'inf'}: every entry must be finite")
@@ -87,7 +87,10 @@ def as_dense_block(
 
 
 class Matrix:
-    """T = A / scale, or its adjoint if it is ``flipped``. It counts its products. Methods are collective."""
+    """The matrix T = A / scale, or its adjoint if it is ``flipped``.
+
+    It counts its products. Its methods are collective.
+    """
 
     def __init__(
         self, source: RowBlock | MatrixFree, backend: Backend, flipped: bool, stopwatch: Stopwatch
@@ -126,6 +129,7 @@ class Matrix:
             self.scale = power_of_two(size)
 
     def _watch_noise(self, A: MatrixFree) -> None:
+        """Choose the scale of a matrix-free A from one product, and begin to estimate the products' noise."""
         x = gaussian(0, A.columns, Stream.OPERATOR_INPUT)[None]
         self._choose_scale(largest(self.comm, self._multiply(False, x)))
         self._estimators, self._flaw = self._noise_estimators(A)
@@ -138,17 +142,17 @@ class Matrix:
         return [forward, backward], flaw
 
     def noise(self) -> float:
-        """The largest error found in a user's products so far, for a vector of norm 1; 0 if A is stored."""
+        """Return the largest error seen in a user's products, for a vector of norm 1, or 0 if A is stored."""
         return max([self._flaw, *(estimator.noise for estimator in self._estimators)])
 
     @property
     def row_space(self) -> Space:
-        """The space of T x."""
+        """The space of the products T x."""
         return Space(self.comm, self.shape[0], self.rows)
 
     @property
     def column_space(self) -> Space:
-        """The space of x."""
+        """The space of the vectors x that T multiplies."""
         return Space(self.comm, self.shape[1], self.columns)
 
     def _view(self) -> Self:
@@ -184,15 +188,17 @@ class Matrix:
 
     @property
     def stored(self) -> RowBlock | None:
-        """The entries of A / scale, which are not flipped; None if A is matrix-free."""
+        """The entries of A / scale, which are never flipped, or None if A is matrix-free."""
         return self._stored
 
     @property
     def explicit(self) -> bool:
+        """Whether the entries of A are stored."""
         return self._stored is not None
 
     @property
     def dense(self) -> bool:
+        """Whether A is stored as a dense array."""
         return self._stored is not None and not sp.issparse(self._stored.local)
 
     def _multiply(self, adjoint: bool, x: Block) -> Block:
@@ -211,9 +217,11 @@ class Matrix:
         return self._estimators[adjoint](x) if self._estimators else self._multiply(adjoint, x)
 
     def apply(self, x: Block) -> Block:
+        """Return T times each vector of the block."""
         return self._times(x, self.flipped)
 
     def adjoint(self, x: Block) -> Block:
+        """Return Tᴴ times each vector of the block."""
         return self._times(x, not self.flipped)
 
     def plain_gram(self, x: Block) -> Block:
@@ -226,17 +234,20 @@ class Matrix:
 
     @cached_property
     def block(self) -> RowBlock:
-        """The rows of T."""
+        """This rank's rows of T."""
         assert self._stored is not None
         return assembly.adjoint(self._stored) if self.flipped else self._stored
 
     @cached_property
     def augmented(self) -> RowBlock:
-        """The rows of [[0, T], [Tᴴ, 0]]."""
+        """This rank's rows of the augmented matrix [[0, T], [Tᴴ, 0]]."""
         return assembly.bipartite(self.block)
 
     def norm_bound(self) -> float:
-        """A certain upper bound on ‖T‖₂: the Frobenius norm, or √(‖T‖₁ ‖T‖∞)."""
+        """Return a rigorous upper bound on ‖T‖₂, which is infinite if T is matrix-free.
+
+        It is the Frobenius norm, or for a sparse T √(‖T‖₁ ‖T‖∞) if that is less.
+        """
         if self._stored is None:
             return math.inf
         local = self._stored.local
@@ -249,6 +260,7 @@ class Matrix:
         return bound
 
     def close(self) -> None:
+        """Free the backend's products."""
         for product in (self._product, self._plain_product):
             if product is not None:
                 product.close()

@@ -28,12 +28,15 @@ _FIRST_DROP, _LARGEST_DROP = 4.0, 100
 
 
 def count_error(spectrum: Spectrum) -> float:
-    """Return how far rounding can move an eigenvalue in a count. A hub's pivot is a sum over all rows."""
+    """Return how far rounding can move an eigenvalue in an inertia count.
+
+    That grows with the size of T, since the pivot of a hub is a sum over all rows.
+    """
     return max(guarantees.COUNT_ERROR, guarantees.SAFETY * DRIFT * sum(spectrum.shape)) * spectrum.high**2
 
 
 def proved(tau: float, spectrum: Spectrum) -> float:
-    """Return the lower end that a count above τ proves, after rounding."""
+    """Return the lower end that an inertia count at τ proves, after allowing for rounding."""
     if tau**2 >= guarantees.SAFETY * count_error(spectrum):
         return math.sqrt(tau**2 - count_error(spectrum))
     return spectrum.lowered(tau, guarantees.ORTHOGONAL_ERROR)
@@ -41,16 +44,17 @@ def proved(tau: float, spectrum: Spectrum) -> float:
 
 @dataclass(frozen=True)
 class Descent:
-    """The search for a τ above which all positive singular values lie."""
+    """The state of the search for a τ above which all positive singular values lie."""
 
-    spectrum: Spectrum  # with what the counts have shown
+    spectrum: Spectrum  # what is known, including what the inertia counts have shown
     tau: float
-    lowerings: int = 0
-    above: int | None = None  # the count at τ, once it is made
+    lowerings: int = 0  # how often τ has been lowered
+    above: int | None = None  # how many singular values exceed τ, once they are counted
     small: int = 0  # how many singular values the latest count found below its τ
     tried: frozenset[str] = frozenset()  # the ways to count or to find the rank that were tried at this τ
 
     def counted(self, above: int) -> Descent:
+        """Return the search after an inertia count has found ``above`` singular values above τ."""
         return replace(self, above=above, small=min(self.spectrum.shape) - above)
 
     @property
@@ -59,16 +63,18 @@ class Descent:
         return self.spectrum.shape[1] - min(self.spectrum.shape) + self.small
 
     def with_rank(self, rank: int) -> Descent:
+        """Return the search once the rank is known."""
         return replace(self, spectrum=replace(self.spectrum, rank=rank))
 
     def lowered(self) -> Descent:
+        """Return the search at a lower τ, after an inertia count has found too few singular values."""
         spectrum = replace(self.spectrum, ceiling=self.tau / _FIRST_DROP)
         drop = min(_FIRST_DROP * 2**self.lowerings, _LARGEST_DROP)
         return Descent(spectrum, self.tau / drop, self.lowerings + 1, small=self.small)
 
     @property
     def certified(self) -> Spectrum | None:
-        """The spectrum with its lower end, once the search is over."""
+        """The spectrum with its lower end, or None until the search is over."""
         known = replace(
             self.spectrum, status=LowerEnd.CERTIFIED, deficient=self.above != min(self.spectrum.shape)
         )
@@ -81,9 +87,10 @@ class Descent:
 
 
 def _refines(comm: Comm, error: Block, times: Solve, solve: Solve) -> bool:
-    """Return whether iterative refinement with some factors of a matrix converges, from a random error.
+    """Return whether iterative refinement with computed factors of a matrix converges, from a random error.
 
-    Then no matrix between the two is singular, so the factors have the inertia of the matrix.
+    If it does, no matrix between the factors' product and the matrix is singular, so they have the same
+    inertia.
     """
     size = math.inf
     while size > guarantees.FAILURE:
@@ -125,7 +132,11 @@ def above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
 
 
 def bisect(M: Operator, spectrum: Spectrum, ratio: float) -> Spectrum:
-    """Enclose σmax by bisection. On chains and meshes, Lanczos is slow to tell it from its neighbours."""
+    """Return the spectrum with σmax enclosed within ``ratio``, by bisection with inertia counts. Collective.
+
+    On chains and meshes, Lanczos is slow to tell σmax from its neighbours. Nothing is gained if M fills in,
+    or if the backend cannot count.
+    """
     top, high = spectrum.top, spectrum.high
     margin = 1 + guarantees.ORTHOGONAL_ERROR + DRIFT * (M.order + TO_FACTORIZE)
 
@@ -133,7 +144,8 @@ def bisect(M: Operator, spectrum: Spectrum, ratio: float) -> Spectrum:
         M.T.counts["factorizations"] += 1
         return M.T.backend.negatives(assembly.shifted(M.assembled, -(tau**2), sign=-1)) == 0
 
-    if not M.fills_in and exceeds(high * ratio * margin):  # which shows that the engine can tell
+    # The first count is at a point above σmax, and only shows whether the backend can count.
+    if not M.fills_in and exceeds(high * ratio * margin):
         while high > max(ratio / margin**2, margin) * top:
             middle = (top + high) / 2
             top, high = (top, middle) if exceeds(middle) else (middle, high)

@@ -26,7 +26,7 @@ class Eigenvalues:
 
     def __init__(self, M: Operator) -> None:
         self.M = M
-        self.drift = 2 * DRIFT * M.order  # from LAPACK's plain sums, relative to ‖M‖
+        self.drift = 2 * DRIFT * M.order  # the error of LAPACK's plain sums, relative to ‖M‖
 
     @cached_property
     def signed(self) -> np.ndarray:
@@ -35,6 +35,7 @@ class Eigenvalues:
 
     @property
     def values(self) -> np.ndarray:
+        """The σ in ascending order: the roots of the eigenvalues, with 0 for a negative one."""
         return np.sqrt(np.maximum(self.signed, 0))
 
 
@@ -65,7 +66,7 @@ def estimate(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Estimat
 
 
 def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum:
-    """Return the record with both ends and the rank. Collective."""
+    """Return the spectrum with both of its ends, and with whether the rank is full. Collective."""
     top, error = dense.values[-1], ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
     spectrum = spectrum.with_top(top * (1 - error), top * (1 + error))
     least, singular = estimate(spectrum, dense)

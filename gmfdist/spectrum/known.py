@@ -26,7 +26,10 @@ class Estimate(NamedTuple):
 
 
 class Indefinite(GmfdistError):
-    """An M that was hoped to be semidefinite has an eigenvalue of ``lowest`` or less. The run is void."""
+    """Raised if an M that was hoped to be semidefinite has an eigenvalue at or below ``lowest``.
+
+    The run is then void.
+    """
 
     def __init__(self, lowest: float) -> None:
         super().__init__(lowest)
@@ -42,7 +45,7 @@ class Spectrum:
 
     shape: tuple[int, int]
     bounds: EigenvalueBounds
-    """The ends of M's eigenvalues. They never come from the user, who could be wrong."""
+    """Bounds on the ends of M's eigenvalues. They never come from the user, who could be wrong."""
     rank_tol: float
     axis: Axis = Axis()  # noqa: RUF009  (it is immutable)
     rounding: float = ROUNDING
@@ -50,9 +53,9 @@ class Spectrum:
     lower: float | None = None
     """The lower end: no σ lies between the rank tolerance and this."""
     full_rank: bool = False
-    """Whether no σ lies within the rank tolerance either."""
+    """Whether no σ lies within the rank tolerance."""
     status: LowerEnd = LowerEnd.NOT_NEEDED
-    """The authority for those two."""
+    """Whether ``lower`` and ``full_rank`` are certified, given or assumed."""
     clear: float = math.inf
     """The lower end also rules out the negative eigenvalues −σ² for σ up to this."""
     unresolved: float = 0.0
@@ -61,9 +64,9 @@ class Spectrum:
     """No lower end above this is worth asking for."""
     rank: int | None = None
     deficient: bool | None = None
-    """Whether a σ was seen within the rank tolerance; None if none was sought."""
+    """Whether a σ was seen within the rank tolerance, or None if none was sought."""
     given: tuple[float, float] | None = None
-    """The user's interval, until it is violated."""
+    """The user's interval in terms of σ, until it is violated."""
     violation: str = ""
     """How the user's interval was violated, if it was."""
     estimate: Estimate | None = None
@@ -100,7 +103,7 @@ class Spectrum:
 
     @property
     def definite(self) -> bool:
-        """Whether ``bottom`` leaves no room for a null space."""
+        """Whether ``bottom`` rules out a null space."""
         return self.bottom > (self.rank_tol * self.high) ** 2
 
     @property
@@ -127,7 +130,7 @@ class Spectrum:
 
     @property
     def in_products(self) -> float:
-        """The backward error relative to A, where M is A less an origin."""
+        """The backward error relative to A itself, and not to the shifted M."""
         shift = abs(self.axis.origin / self.axis.scale)
         return self.rounding / (1 + shift / self.high**2) if self.high else 0.0
 
@@ -138,7 +141,7 @@ class Spectrum:
 
     @property
     def threshold(self) -> float:
-        """Singular values up to this surely count as zero."""
+        """The σ up to which singular values surely count as zero."""
         return self.rank_tol * self.top
 
     def span(self, truncated: bool = True) -> tuple[float, float]:
@@ -153,9 +156,12 @@ class Spectrum:
         return undecided and self.shape[0] >= self.shape[1]
 
     def region(self, lower: float | None, target: Target, if_full_rank: bool = False) -> Region:
-        """Return where σ may lie, given a lower end or none. A trial one is taken as an inertia count's."""
+        """Return the region in which σ may lie, given a lower end or None.
+
+        A ``lower`` that is only on trial is treated as if an inertia count had shown it.
+        """
         region = self._positive_region(lower, target, if_full_rank)
-        # An f that needs no rank tolerance is to be right as it stands, and not for values moved to 0.
+        # If f needs no rank tolerance, the bound must hold for the values as they are, not moved to 0.
         # For f◇(A) b itself that is settled after the run, by `workspace.null_space`.
         moved = 0.0 if target.truncated or target.order == 1 else region.null or 0.0
         region = region._replace(unresolved=max(region.unresolved, moved))
@@ -176,7 +182,8 @@ class Spectrum:
             return Region(min(max(lower or 0, self.span()[0]), high), high, None, 0.0, True, self.rounding)
         if lower is None and not target.truncated:
             return Region(self._least_counted(target), high, 0.0, 0.0, False, self.rounding)
-        # Only h(0) is worth the assumption: elsewhere the null space costs little, and guards against a miss.
+        # An uncertified full rank is relied on only for a nonzero h(0). Otherwise, allowing for a null space
+        # costs little, and guards against one that was missed.
         shown = self.status == LowerEnd.CERTIFIED or (bool(target.at_null) and lower is not None)
         full = if_full_rank or (self.full_rank and shown and (self.lower or 0) > null and not target.wide)
         zeros = None if full else null

@@ -1,4 +1,7 @@
-"""From the answers for unit vectors to the columns of y and their entries. Everything here is collective."""
+"""Turning the answers for unit vectors into the columns of y and their entries.
+
+Everything here is collective unless it says otherwise.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ class Request(NamedTuple):
     quadratic: bool = False
     """Whether bᴴy is wanted in place of y. ``functions`` then stand for V f(Σ) Vᴴ, or for f(A)."""
     at_null: complex = 0.0
-    """What V f(Σ) Vᴴ does on the null space."""
+    """The value that V f(Σ) Vᴴ takes on the null space."""
     weight: float = 1.0
     """The norm of a vector that y is to be multiplied by. ``atol`` has been divided by it."""
     method: Computation | None = None
@@ -52,8 +55,9 @@ class Request(NamedTuple):
     """Whether the choice of a shift may rest on factorizations."""
 
     def outward(self, done: list[list[Column]], way: Callable[[np.ndarray, bool], np.ndarray]) -> Rows:
-        """Return the columns with each y mapped by ``way``, which is told whether it is a ``gram``
-        function's.
+        """Return the columns with each y mapped by ``way``.
+
+        The second argument of ``way`` says whether y belongs to a ``gram`` function.
         """
         if self.quadratic:
             return done
@@ -71,7 +75,7 @@ class Column(NamedTuple):
     answer: Answer
     state: OperatorState
     note: str = ""
-    """What counted as zero, if that matters."""
+    """A note on what counted as zero, if that matters."""
 
 
 Rows = list[list[Column]]
@@ -93,7 +97,7 @@ def compute(
     T, functions = state.T, [*request.functions, *request.gram]
     given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)
     b, lengths = (T.row_space if transposed_form else state.M.space).normalized(given)
-    with T.stopwatch("bound"):  # That is what f is sampled for
+    with T.stopwatch("bound"):  # f is sampled for the sake of the bound.
         wanted = Wanted.of(state, targets, transposed_form, request.tol)
     atols = request.atol * inverse(lengths) * inverse(lengths) ** request.quadratic
     answers, images = solve_all(state, wanted, StartVectors(b, given, atols))
@@ -171,7 +175,7 @@ def _conclude(
     if target.quadratic and length:
         length = max(length * length, math.ulp(0))
     y, norm = _form(answer, length) if target.quadratic else _vector(state, answer, b, length)
-    error += ROUNDING * norm * target.quadratic  # of bᴴb
+    error += ROUNDING * norm * target.quadratic  # This is the rounding of bᴴb.
     if not length:
         error = 0.0
     elif norm and norm * length <= _SUBNORMAL:

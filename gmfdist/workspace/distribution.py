@@ -1,4 +1,4 @@
-"""A as the operators get it, and the mapping of vectors between the user's order of entries and theirs."""
+"""The matrix that the operators get, and the maps between its order of entries and the user's."""
 
 from __future__ import annotations
 
@@ -12,10 +12,9 @@ from gmfdist.planning.context import Context
 
 
 class Distribution:
-    """A without its empty rows and columns unless it is to stay ``whole``, and partitioned anew if that pays.
+    """The matrix A, partitioned anew if that pays, and without its empty rows and columns unless ``whole``.
 
-    The partitioning must fit in the ``budget``. Every method is collective.
-    Its vectors go with the ``rows`` of A, or else with its columns.
+    The partitioning must fit in the memory ``budget``. Every method is collective.
     """
 
     def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float, hermitian: bool = False) -> None:
@@ -35,11 +34,16 @@ class Distribution:
             context.note("not reordered" if self.in_order else "reordered")
 
     def inward(self, x: np.ndarray, rows: bool) -> np.ndarray:
+        """Map vectors from the user's order to that of ``matrix``.
+
+        They go with its ``rows``, or else with its columns.
+        """
         if self._part:
             x = x[self._part.rows if rows else self._part.columns]
         return (self._dealt.rows if rows else self._dealt.columns).there(x) if self._dealt else x
 
     def outward(self, y: np.ndarray, rows: bool) -> np.ndarray:
+        """Undo ``inward``, with zeros for the entries that were left out."""
         if self._dealt:
             y = (self._dealt.rows if rows else self._dealt.columns).back(y)
         if self._part is None:

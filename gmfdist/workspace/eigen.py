@@ -39,13 +39,14 @@ _EVERYTHING = -math.inf, math.inf
 _NEAR_MISS = 1e-5
 """Single precision, or a file with few digits, can move an eigenvalue by this share of ‖A‖."""
 _ABOVE_NOISE = 2.5
-"""The default rank tolerance is this many times what a run cannot tell from 0,
-within ``ZERO_TO_ROUNDING``.
+"""The default rank tolerance is this many times what a run cannot tell from 0.
+
+It is then clipped to the range ``ZERO_TO_ROUNDING``.
 """
 
 
 class OnHermitianMatrix(Formulation):
-    """The operator is ±(T − origin), with a shift that is chosen for each f."""
+    """The formulation whose operator is ±(T − origin), with a shift that is chosen for each f."""
 
     def __init__(self, given: RowBlock | MatrixFree, context: Context) -> None:
         super().__init__(given, context)
@@ -67,6 +68,7 @@ class OnHermitianMatrix(Formulation):
             context.note("nearly Hermitian", asymmetry=A.asymmetry)
 
     def _checked(self) -> HermitianPart | MatrixFree:
+        """Return the Hermitian part of a stored A, or a matrix-free A itself. Refuse an unsuitable A."""
         A, (m, n) = self.A, self.A.shape
         if m != n:
             raise InputError(f"--eigen needs a Hermitian A, and this one is not square: its shape is {m}×{n}")
@@ -107,6 +109,7 @@ class OnHermitianMatrix(Formulation):
 
     @property
     def _zone(self) -> float:
+        """The distance from a singular point of f within which an eigenvalue of T counts as that point."""
         return self.rank_tol * self._bounds.norm
 
     @property
@@ -115,16 +118,14 @@ class OnHermitianMatrix(Formulation):
 
     @property
     def _given(self) -> tuple[float, float] | None:
-        """The user's interval, with what is forgiven in it."""
+        """The user's interval, widened by the slack that is forgiven, or None."""
         if self.options.interval is None:
             return None
         low, high = self.options.interval
         return low - INTERVAL_SLACK * abs(low), high + INTERVAL_SLACK * abs(high)
 
     def _interval(self) -> tuple[tuple[float, float], str]:
-        """Return the user's interval in the units of T as far as it holds, and how it is violated if
-        it is.
-        """
+        """Return the part of the user's interval that holds, in the units of T, and any violation of it."""
         known, slack = self._bounds, self._slack
         low, high = (end / self._scale for end in self._given or _EVERYTHING)
         if low - slack <= known.least and known.greatest <= high + slack:
@@ -149,6 +150,10 @@ class OnHermitianMatrix(Formulation):
     def _placements(
         self, functions: Sequence[Function], may_factorize: bool
     ) -> tuple[list[Placement], list[list[Break]]]:
+        """Return each function's placement and its breaks, after narrowing the eigenvalue bounds for them.
+
+        A function that has no value at an eigenvalue is refused.
+        """
         formulas = list(map(self._on_axis, functions))
         margin = shifts.width(self._bounds)
         ends = self._bounds.low - margin, self._bounds.high + margin
@@ -171,9 +176,9 @@ class OnHermitianMatrix(Formulation):
         return [each._replace(shift=self._resolved(each.shift)) for each in placements], found
 
     def _singular(self, f: Function, point: float) -> bool:
-        """Return whether f is singular at a point that the search found.
+        """Return whether f is singular at a point that the search for breaks found.
 
-        A steep, smooth f can mislead that.
+        A steep but smooth f can mislead that search.
         """
         return singular_at(self._operators.T, f, self._scale * point, self._scale * self._reach(point))
 
@@ -182,9 +187,9 @@ class OnHermitianMatrix(Formulation):
         return abs(point) + shifts.width(self._bounds)
 
     def _classified(self, f: Function, found: Break) -> Break:
-        """Tell a kink from a singularity.
+        """Return the break, marked as a kink if f is bounded there and not singular.
 
-        That is worth doing only if it may lie at an end of the spectrum.
+        That is worth finding out only if the break may lie at an end of the spectrum.
         """
         known, slack = self._bounds, self._slack
         inside = known.least + slack < found.left < known.greatest - slack
@@ -212,7 +217,10 @@ class OnHermitianMatrix(Formulation):
         return Break(point, point, "unbounded") in found and not self._singular(f, point)
 
     def _resolved(self, shift: Shift) -> Shift:
-        """No eigenvalue counts as a point that the default rank tolerance is too coarse to single out."""
+        """Return the shift, with ``singular`` cleared if the default rank tolerance is too coarse there.
+
+        No eigenvalue then counts as the origin.
+        """
         if not shift.singular or self.options.rank_tol is not None:
             return shift
         return shift._replace(singular=resolves(self._operators.T, shift.origin, self._zone))
@@ -271,7 +279,7 @@ class OnHermitianMatrix(Formulation):
         return state
 
     def columns(self, request: Request) -> Rows:
-        """Functions that share a shift share a run."""
+        """Compute the request, with one run for all the functions that share a shift."""
         if request.gram:
             raise InputError(NO_GRAM)
         functions, rows = list(map(self._completed, request.functions)), dict[int, list[Column]]()
@@ -290,9 +298,9 @@ class OnHermitianMatrix(Formulation):
         return [rows[i] for i in sorted(rows)]
 
     def recover(self, finding: Indefinite | SolverError) -> bool:
-        """Record an eigenvalue beyond the origin.
+        """Record an eigenvalue beyond the origin, and return whether to try again with another shift.
 
-        A failed factorization suggests one, which is then sought.
+        A failed factorization only suggests such an eigenvalue, which Lanczos steps must then find.
         """
         shift, self._running, bounder = self._running, None, self._operators.bounder
         if shift is None:

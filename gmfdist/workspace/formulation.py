@@ -23,6 +23,7 @@ from gmfdist.workspace.columns import Column, Request, Rows
 
 Kind = TypeVar("Kind", bound=Matrix)
 _CLOSELY = 1 + 1e-9
+"""σmax is enclosed within this ratio if the rank tolerance cuts through the spectrum."""
 
 
 def make_backend(engine: str, comm: Comm) -> Backend:
@@ -83,9 +84,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def columns(self, request: Request) -> Rows | None:
-        """Compute the request by calling ``columns.compute``, or return None if another
-        formulation should.
-        """
+        """Compute the request by ``columns.compute``, or return None to leave it to the next formulation."""
 
     def recover(self, finding: Indefinite | SolverError) -> bool:
         """Learn from a run that has failed, and return whether ``columns`` should be called again."""

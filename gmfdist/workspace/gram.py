@@ -31,7 +31,7 @@ ROUGHLY = 1.1
 
 
 class OnGramMatrix(Formulation):
-    """The operator is TᴴT, where T is A or its adjoint, whichever is tall."""
+    """The formulation whose operator is TᴴT, where T is A or its adjoint, by default whichever is tall."""
 
     hermitian: bool | None = None
     """Whether A is Hermitian, if its entries have been examined."""
@@ -73,8 +73,9 @@ class OnGramMatrix(Formulation):
         distribution.explain(context)
 
     def keep_empty(self, in_order: bool = False) -> None:
-        """Give T the empty rows and columns of A from now on, and if asked keep all of them in
-        their order.
+        """Give T the empty rows and columns of A from now on.
+
+        With ``in_order``, all rows and columns also keep the user's order.
         """
         if not self.distribution.whole or (in_order and not self.distribution.in_order):
             self.close()
@@ -87,10 +88,15 @@ class OnGramMatrix(Formulation):
         return self.distribution.inward(x, rows=outputs != self.options.transpose)
 
     def _outward(self, y: np.ndarray, outputs: bool) -> np.ndarray:
+        """Undo ``_inward``."""
         return self.distribution.outward(y, rows=outputs != self.options.transpose)
 
     def back(self, y: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        """Return the product that takes this rank's outputs to its inputs, or else its ``adjoint``."""
+        """Multiply a vector of outputs by the adjoint of the user's matrix, which gives a vector of inputs.
+
+        With ``adjoint``, multiply a vector of inputs by the matrix itself. With the option ``transpose``, the
+        user's matrix is Aᴴ.
+        """
         T = self.state.T
         times = T.apply if self._transposed_form != adjoint else T.adjoint
         image = times(np.ascontiguousarray(self._inward(y, not adjoint))[None])[0]
@@ -121,7 +127,7 @@ class OnGramMatrix(Formulation):
         adjoint, of_sums = request.adjoint, request.quadratic and bool(request.functions)
         transposed_form = self._transposed_form != adjoint and not of_sums
         request = request if request.method else request._replace(b=self._inward(request.b, adjoint))
-        with self.context.stopwatch("bound"):  # That is what f is sampled for.
+        with self.context.stopwatch("bound"):  # f is sampled for the sake of the bound.
             if of_sums:
                 targets = for_sums(self.state, request.functions, request.at_null)
             else:
@@ -143,7 +149,7 @@ class OnGramMatrix(Formulation):
         return float(norms(self.comm, T.apply(x) - T.adjoint(x))[0]) <= spectrum.noise * spectrum.high
 
     def notes(self, request: Request, done: list[Column]) -> list[str]:
-        """Whoever asks for an exponential of a square matrix may well mean expm."""
+        """Return a note if f is an exponential and A is square but not Hermitian, since expm may be meant."""
         scale, (m, n) = self.state.spectrum.top * self.state.T.scale, self.A.shape
         if m != n or not scale:
             return []

@@ -32,7 +32,7 @@ _MOST_RANK_TOL = 0.99
 
 
 class ShiftedOperators:
-    """The two formulations that run on a Hermitian A itself share this."""
+    """The shifted operators of a Hermitian A, for the two formulations that run on A itself."""
 
     def __init__(
         self, context: Context, A: HermitianPart | MatrixFree, given: RowBlock | MatrixFree, whole: bool
@@ -54,6 +54,7 @@ class ShiftedOperators:
             raise
 
     def _spectrum(self, shift: Shift, axis: Axis, zone: float) -> Spectrum:
+        """Return what the eigenvalue bounds of T say of the spectrum of the shifted operator."""
         known, origin = self.bounder.known.facing(shift.sign), shift.sign * shift.origin
         margin = ROUNDING * abs(origin)  # These differences round.
         bottom, top = known.low - origin - margin, known.greatest - origin - margin
@@ -68,9 +69,10 @@ class ShiftedOperators:
     def state(
         self, shift: Shift, axis: Axis, zone: float, interval: tuple[float, float] | None, cuts: bool
     ) -> OperatorState:
-        """Return the state of the operator with this shift. Eigenvalues within ``zone`` of it count as it.
+        """Return the state of the operator with this shift.
 
-        ``interval`` and ``cuts`` are as in ``new_state``.
+        Eigenvalues within ``zone`` of the origin count as the origin. ``interval`` and ``cuts`` are as in
+        ``new_state``.
         """
         others = [state.shifts for key, state in self.states.items() if key != shift and state.shifts]
         if sum(shifts.memory for shifts in others) > _SPARE * self._context.budget.memory:
@@ -105,7 +107,7 @@ class ShiftedOperators:
             state.release()
 
     def keep_only(self, shifts: Collection[Shift]) -> None:
-        """Close the operators of all other shifts."""
+        """Close the operators of all shifts but these."""
         for shift in [shift for shift in self.states if shift not in shifts]:
             self.states.pop(shift).close()
 

@@ -111,7 +111,10 @@ def rests_on_exact_zeros(state: OperatorState, answer: Answer) -> bool:
 
 
 def restore_tiny_values(state: OperatorState, answer: Answer, b: np.ndarray, tol: float) -> None:
-    """Put those singular values into the bound, or else into y, or else state that they are taken for 0."""
+    """Account for the singular values below the gap, which the run has treated as zero.
+
+    They go into the bound, or else into y, or else the answer states that they are taken for exactly 0.
+    """
     T, spectrum, target, bound = state.T, state.spectrum, answer.target, answer.bound
     assert bound is not None and answer.vector is not None
     points = np.geomspace(target.span[0], max(spectrum.rank_tol * spectrum.high, target.span[0]), 200)

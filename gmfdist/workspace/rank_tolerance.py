@@ -32,7 +32,10 @@ def for_single_precision(A: RowBlock | MatrixFree, T: Matrix, norm: float) -> fl
 
 
 def _singular(T: Matrix, found: Steepness, power: int = 1) -> bool:
-    """The scale of A is that of its shortest row or column. It is found only where the answer hangs on it."""
+    """Return whether a function with this steepness is singular on the scale of A.
+
+    That scale is the length of A's shortest row or column. It is computed only if the answer depends on it.
+    """
     if not found.depends_on_scale:
         return bool(found.growing.all())
     with np.errstate(over="ignore"):

@@ -61,7 +61,10 @@ def _agreements(f: Function, z: np.ndarray) -> tuple[bool, bool]:
 
 
 class OnSemidefiniteMatrix(Formulation):
-    """It goes before the formulation on the Gram matrix, from which it takes σmax and the rank tolerance."""
+    """The formulation whose operator is ±A itself, for as long as A seems Hermitian and semidefinite.
+
+    It is tried before the formulation on the Gram matrix, from which it takes σmax and the rank tolerance.
+    """
 
     A: RowBlock
 

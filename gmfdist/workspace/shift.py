@@ -27,13 +27,12 @@ _FARTHEST = 0.25  # and at most this share of the spectrum's width.
 _NARROWEST = 1e-8  # This share of ‖T‖ stands for the width of a multiple of the identity.
 _ALIKE = 4  # Two distances within this ratio are as good as each other.
 _EASY = 0.01  # If f stays straight for this share of the width, polynomials serve it from any origin.
-_WILD = (
-    20  # An f that grows so many times between the Ritz values and the bounds would weigh on the error bound.
-)
+# An f that grows so many times between the Ritz values and the bounds would weigh on the error bound.
+_WILD = 20
 
 
 class Shift(NamedTuple):
-    """M = sign · (T − origin)."""
+    """The sign and the origin that define M = sign · (T − origin)."""
 
     sign: int
     origin: float
@@ -57,8 +56,8 @@ class _End(NamedTuple):
 
     origin: float
     singular: bool
-    distance: float  # from the eigenvalue bounds to the origin
-    size: float  # of f there
+    distance: float  # the distance from the eigenvalue bounds to the origin
+    size: float  # the size of f at this end
     tame_from: float | None
     kink: bool = False
 
@@ -118,6 +117,7 @@ def _end(f: Formula, found: Sequence[Break], known: EigenvalueBounds, given: flo
 
 
 def _harder(ends: dict[int, _End], known: EigenvalueBounds) -> int:
+    """Return the sign of the end at which f is harder: 1 for the lower end, and −1 for the upper."""
     lower, upper = ends[1], ends[-1]
     if not lower.distance and not upper.distance:
         return min(ends, key=lambda sign: (ends[sign].kink, known.facing(sign).least - ends[sign].origin))

@@ -1,4 +1,4 @@
-"""From unit vectors b to answers: in blocks, from the start vectors of the direct or the transposed form."""
+"""Computing the answers for unit vectors b in blocks, in the direct or the transposed form."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
 
 _PINNED = 1 + 1e-12
-"""An enclosure of σmax that rounding leaves little room to narrow."""
+"""Rounding keeps an enclosure of σmax from getting much narrower than this ratio."""
 
 
 class StartVectors(NamedTuple):

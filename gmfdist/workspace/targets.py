@@ -37,6 +37,7 @@ def _tame(targets: Sequence[Target], spectrum: Spectrum) -> bool:
 
 
 def _poles(roots: Sequence[complex], scale: float) -> tuple[complex, ...]:
+    """Return the poles of M that these poles of f on the user's σ axis stand for."""
     scaled = [complex(root) / scale for root in roots]
     return tuple((root**2).real for root in scaled if abs(root) < 1e150)
 

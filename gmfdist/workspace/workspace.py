@@ -56,10 +56,10 @@ class Workspace:
         progress: Progress | None = None,
         gram_only: bool = False,
     ) -> None:
-        """``options.engine`` must be resolved, and PETSc started if it is the engine.
+        """Build the operators of A, and start the clock of the time limit.
 
-        The time limit runs from here. With ``gram_only``, all runs are on the Gram matrix, and ``gram`` can
-        be used.
+        ``options.engine`` must be resolved, and PETSc started if it is the backend. With ``gram_only``, all
+        runs are on the Gram matrix, and ``gram`` can be used.
         """
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {A.shape[0]}×{A.shape[1]}")
@@ -110,11 +110,11 @@ class Workspace:
         gram: Sequence[Function] = (),
         adjoint: bool = False,
     ) -> Result:
-        """Compute f◇(A) b, or f(A) b, for each function and each column of b, which holds this rank's
-        ``inputs``.
+        """Compute f◇(A) b, or f(A) b, for each function and each column of b.
 
-        ``gram`` functions h give h(AᴴA) b from the same basis: in ``result.gram``, or as the result if there
-        are no others. ``adjoint`` puts Aᴴ for A, and exchanges ``inputs`` and ``outputs``.
+        b holds this rank's ``inputs``. ``gram`` functions h give h(AᴴA) b from the same basis: in
+        ``result.gram``, or as the result if there are no others. ``adjoint`` puts Aᴴ for A, and exchanges
+        ``inputs`` and ``outputs``.
         """
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
         return self.serve(Request(functions, gram, b, tol, atol, adjoint))
@@ -147,9 +147,7 @@ class Workspace:
         return notes + [note for each in self._formulations for note in each.notes(request, own)]
 
     def judged(self, entry: Entry) -> Entry:
-        """Return the entry, with the time limit as its reason if it fell short and the limit had
-        any effect.
-        """
+        """Return the entry, blaming the time limit if it fell short and that limit had any effect."""
         budget = self.context.budget
         if entry.converged or not budget.limited or entry.reason == Reason.INTERVAL_VIOLATED:
             return entry
