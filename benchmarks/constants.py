@@ -1,7 +1,8 @@
 """Which tuning constants matter: ``make bench-constants``.
 
 Each constant is halved and doubled, on those problems that read it. It *moves* something if the steps, the
-factorizations, the products, the solves or the outcome of any problem change, so no clock is involved. The
+factorizations, the products, the solves or the outcome of any problem change, so no clock is involved. To
+save time, constants are changed in groups, and only a group that moves something is split. The
 problems are those of ``make record`` and the smaller ones of ``make bench-choices``. They run on one rank
 with ample memory, so a constant for many ranks, tight memory or huge matrices cannot show here.
 """
@@ -13,10 +14,13 @@ import signal
 import sys
 import time
 import warnings
-from collections import Counter, defaultdict
+import zlib
+from collections import defaultdict
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import gmfdist
 from benchmarks.choices.problems import arguments, problems
@@ -28,6 +32,7 @@ TUNED = (
     "error/criterion.py error/convergence.py error/refinement.py spectrum/ritz.py spectrum/counts.py "
     "spectrum/null_space.py spectrum/positive.py spectrum/probe.py"
 )
+LONGEST = 10
 SMALL = "32²", "10³", "250×4", "1e3", "60²", "40²", "1000×4", "2500×8"
 
 
@@ -44,8 +49,8 @@ CASES = record.CASES | {
 
 
 def work(name):
-    """Return what a problem takes, or the error that it raises. One that takes ten seconds has changed."""
-    signal.alarm(10)
+    """Return what a problem takes, or the error that it raises. One that takes too long has changed."""
+    signal.alarm(LONGEST)
     try:
         result = CASES[name]()[0]
     except Exception as error:
@@ -90,12 +95,24 @@ def scaled(value, factor):
     return None
 
 
+class Constant(NamedTuple):
+    module: str
+    name: str
+    holders: list
+    """The modules that have imported it."""
+    lines: set
+    """Those that read it."""
+
+    def __str__(self):
+        return f"{self.module}.{self.name}"
+
+
 def module_of(path):
     return importlib.import_module(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
 
 
 def constants():
-    """Yield each tuning constant's module and name, the modules that hold it, and the lines that read it."""
+    """Yield the tuning constants."""
     reads = defaultdict(set)
     for path in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
@@ -112,32 +129,30 @@ def constants():
             ours = [each for key, each in sys.modules.items() if key.startswith("gmfdist")]
             holders = [module] if name[0] == "_" else [each for each in ours if vars(each).get(name) is value]
             lines = {line for line in reads[name] if name[0] != "_" or line[0] == str(path)}
-            yield module, name, holders, lines
+            yield Constant(module.__name__, name, holders, lines)
 
 
 @contextmanager
-def changed(holders, name, factor):
-    before = getattr(holders[0], name)
-    for module in holders:
-        setattr(module, name, scaled(before, factor))
+def changed(group, direction):
+    """Halve some of these constants and double the others, which the other ``direction`` reverses."""
+    before = [(module, each.name, getattr(module, each.name)) for each in group for module in each.holders]
+    for module, name, value in before:
+        setattr(module, name, scaled(value, 2.0 ** (direction * (-1) ** zlib.crc32(name.encode()))))
     try:
         yield
     finally:
-        for module in holders:
-            setattr(module, name, before)
+        for module, name, value in before:
+            setattr(module, name, value)
 
 
-def first_moved(holders, name, cases, expected, seconds):
-    """Return the first problem that changes; "" if none does, and None if the time ran out first."""
-    end = time.process_time() + seconds
-    for case in cases:
-        for factor in (0.5, 2):
-            with changed(holders, name, factor):
-                if work(case) != expected[case]:
-                    return case
-        if time.process_time() > end:
-            return None
-    return ""
+def movers(group, case, expected, direction):
+    """Return those of the constants that each move the problem. A group that moves nothing is not split."""
+    with changed(group, direction):
+        if not group or work(case) == expected:
+            return []
+    if len(group) == 1:
+        return group
+    return [each for half in (group[::2], group[1::2]) for each in movers(half, case, expected, direction)]
 
 
 def _too_long(*_):
@@ -145,33 +160,25 @@ def _too_long(*_):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="only the constants whose names have one of these")
-    parser.add_argument("--seconds", type=float, default=60, help="to spend on one constant")
-    args = parser.parse_args()
+    argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, _too_long)
-    expected, ran, seconds, moved, verdicts = {}, {}, {}, Counter(), Counter()
+    expected, ran, seconds = {}, {}, {}
     for case in CASES:
         began = time.process_time()
         expected[case], ran[case] = traced(case)
         seconds[case] = time.process_time() - began
-    for module, name, holders, lines in constants():
-        if not any(word in f"{module.__name__}.{name}" for word in args.names or [""]):
-            continue
-        # Problems that are quick, and that other constants of this module have moved, go first.
-        cases = [case for case in CASES if ran[case] & lines]
-        cases.sort(key=lambda case: seconds[case] / (1 + 10 * moved[module, case] + moved[case]))
-        found = first_moved(holders, name, cases, expected, args.seconds)
-        moved.update([(module, found), found])
-        verdict = (
-            "not read" if not cases else "moves" if found else "moves nothing" if found == "" else "undecided"
-        )
-        verdicts[verdict] += 1
-        print(
-            f"{module.__name__}.{name}: {verdict} {found or ''} ({len(cases)} problems read it)", flush=True
-        )
-    print(dict(verdicts))
+    everything = list(constants())
+    left = [each for each in everything if any(each.lines & lines for lines in ran.values())]
+    unread = [each for each in everything if each not in left]
+    for case, direction in product(sorted(CASES, key=seconds.get), (1, -1)):
+        for each in movers(
+            [each for each in left if each.lines & ran[case]], case, expected[case], direction
+        ):
+            print(f"moves {case}: {each}", flush=True)
+            left.remove(each)
+    print(*(f"moves nothing: {each}" for each in left), *(f"not read: {each}" for each in unread), sep="\n")
+    print(f"Of {len(everything)} constants, {len(left)} moved nothing and {len(unread)} were not read.")
 
 
 if __name__ == "__main__":

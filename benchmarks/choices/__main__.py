@@ -4,6 +4,7 @@ Each problem is run by default, and then with every method forced. A forced meth
 taken twice as long as the best so far, so one that is slower than the default may go untimed. The default's
 ratio is then taken as 1. Times are processor seconds on one thread, and short runs count by the better of
 two.
+If a forced method wins, it and the default both run once more, and the better time of each counts.
 """
 
 import argparse

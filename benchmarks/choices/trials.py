@@ -86,4 +86,8 @@ def measure(problem, data, engine):
         ):
             sys.exit(f"{name} disagrees with another converged result on {problem}")
         best = min(best, (forced, name))
+    if best[0] < seconds < math.inf:  # Both run again, since the first to touch fresh memory pays for that.
+        seconds = min(seconds, timed(given, options)[0])
+        with only(FORCED[best[1]][0]):
+            best = min(best, (timed(given, options | FORCED[best[1]][1])[0], best[1]))
     return Row(str(problem), seconds, best[1], best[0])

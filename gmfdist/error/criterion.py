@@ -306,7 +306,7 @@ def _refuse_undefined(e: Evidence, point: float | None) -> None:
     converged or the run is over.
     """
     target, least = e.target, min(e.ritz.sigma, default=math.inf)
-    if point is None or point < least or (point == least and not (e.ritz.converged or e.final)):
+    if point is None or point < least or (point == least and not (e.ritz.converged or e.exhausted)):
         return
     raise undefined(
         target.name, target.axis.value(point), target.as_written(np.array([point]))[0], target.axis.noun

@@ -137,7 +137,7 @@ class DenseSpectrum:
     def __init__(self, state: OperatorState) -> None:
         self.state = state
 
-    def way_costs(self) -> dict[Way, float]:
+    def costs(self) -> dict[Way, float]:
         """Return the cost of each dense method, without the vectors. This is not collective.
 
         No method is listed if the options ask for particular poles, a recurrence or an iterative solver.
@@ -149,10 +149,10 @@ class DenseSpectrum:
             room = costs.free_memory - _COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
             storing = costs.shape[1] * (costs.product + CALL) if room > 0 else math.inf
             costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, free_memory=room)
-        way_costs: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
+        ways: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
         if costs.has_factor:
-            way_costs["singular values"] = storing + max(costs.svd, costs.eigenvalues)
-        return way_costs
+            ways["singular values"] = storing + max(costs.svd, costs.eigenvalues)
+        return ways
 
     @cached_property
     def _stored(self) -> Operator:

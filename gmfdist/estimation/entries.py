@@ -262,7 +262,7 @@ class Entries:
         """Take the cost model from the operator that the runs will be on, and compute nothing."""
         self._costs, self._dense_costs = (
             state.costs,
-            DenseSpectrum(state).way_costs() if state.spectrum.top else {},
+            DenseSpectrum(state).costs() if state.spectrum.top else {},
         )
         return [
             [_column(state, targets[0], np.zeros(len(state.T.rows if targets[0].power else state.T.columns)))]

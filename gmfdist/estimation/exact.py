@@ -239,7 +239,7 @@ def _by_counts(
 
 def dense_offer(dense: DenseSpectrum, way: dense_methods.Way, targets: Sequence[Target]) -> Offer | None:
     """Return the offer to add up f over the whole spectrum, if the options allow that."""
-    cost = dense.way_costs().get(way)
+    cost = dense.costs().get(way)
     return None if cost is None else Offer(way, cost, targets, partial(_by_dense_method, dense, way, targets))
 
 

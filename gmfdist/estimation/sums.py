@@ -131,6 +131,7 @@ class Summation:
         """Improve the sums until they meet the goal, or no method is left."""
         methods = [_WholeSpectrum(self), _Factorizations(self), _AllUnitVectors(self), _Sampling(self)]
         solve(methods, self._nothing_is_left, self.state.context)
+        self._nothing_is_left()  # The round that the time limit stopped may have refuted the lower end.
 
     def column(self, target: Target) -> Column:
         """Return the target's best sum as a column of one entry, with the reason if it missed the goal."""
@@ -194,7 +195,7 @@ class _WholeSpectrum(_ExactMethod):
         self._dense = DenseSpectrum(summation.state)
 
     def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
-        return [dense_offer(self._dense, way, targets) for way in self._dense.way_costs()]
+        return [dense_offer(self._dense, way, targets) for way in self._dense.costs()]
 
 
 class _Factorizations(_ExactMethod):
@@ -203,7 +204,7 @@ class _Factorizations(_ExactMethod):
     def __init__(self, summation: Summation) -> None:
         super().__init__(summation)
         self._shapes = Shapes(summation.state, summation.targets)
-        self._allowed = bool(DenseSpectrum(summation.state).way_costs())
+        self._allowed = bool(DenseSpectrum(summation.state).costs())
 
     def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
         return [self._shapes.offer(target, self._allowed) for target in targets]

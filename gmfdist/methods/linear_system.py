@@ -57,6 +57,8 @@ class _Refinement:
         """Whether ``steps`` counts solves with the pole, and not steps of conjugate gradients."""
         self.outcomes: list[Outcome] = []
         """One for each vector, once none needs another correction."""
+        self.cg: ConjugateGradients | None = None
+        """Conjugate gradients at work on the next correction. They go on if a factorization fails."""
         self._iterate: DampedIterate | None = None
         self._precise: PreciseProducts | None = None
 
@@ -68,7 +70,7 @@ class _Refinement:
 
     def correct(self, dx: Block) -> None:
         """Add a correction, and measure the residual. Its rounding is cut by precise products if need be."""
-        system, previous = self.system, self._iterate
+        system, previous, self.cg = self.system, self._iterate, None
         if previous is not None and set(self._judged(iterate := system.after(dx), None)) == {Outcome.ACCEPT}:
             self._iterate, self.outcomes = iterate, [Outcome.ACCEPT] * len(dx)
             return
@@ -103,7 +105,6 @@ class _Gradients(Method):
     def __init__(self, problem: _Refinement) -> None:
         self.problem, self.state = problem, problem.state
         self._most = self.state.options.max_steps or _MOST_STEPS
-        self._cg: ConjugateGradients | None = None
         self._enough = np.zeros(1)  # the residuals at which the correction is worth measuring
         self._distances: list[float] = []  # the logarithm of the distance to the goal, at each forecast
         self._remaining = math.inf
@@ -126,14 +127,17 @@ class _Gradients(Method):
         times = partial(state.M.rough_times, formed=formed and state.costs.free_memory > 0)
         bound = problem.history[-1].bound if problem.history else 1.0
         with state.action("steps", event("conjugate gradients")):
-            cg = self._cg = self._cg or ConjugateGradients(state.comm, -problem.pole, problem.system.r)
+            if problem.cg is None:
+                problem.cg = ConjugateGradients(state.comm, -problem.pole, problem.system.r)
+                self._distances, self._enough = [], np.zeros(1)
+            cg = problem.cg
             while problem.steps < until and (problem.steps == first or (cg.residuals > self._enough).any()):
                 state.context.between_steps((problem.steps, bound) if problem.steps == first else None)
                 cg.step(times)
                 problem.steps += 1
             self._review(cg)
             if until == self._most or (cg.residuals <= self._enough).all():
-                self._correct()
+                problem.correct(cg.x)
 
     def _review(self, cg: ConjugateGradients) -> None:
         """Forecast the steps at the rate of their later half, or at Chebyshev's if that is faster."""
@@ -150,16 +154,9 @@ class _Gradients(Method):
         rate = (best[half] - best[-1]) / max(steps[-1] - steps[half], 1)
         self._remaining = float(best[-1] / max(rate, 2 * system.lam / high))
 
-    def _correct(self) -> None:
-        if (cg := self._cg) is not None:
-            self.leave()
-            self.problem.correct(cg.x)
-
-    def leave(self) -> None:
-        self._cg, self._distances, self._enough = None, [], np.zeros(1)
-
     def stop(self) -> None:
-        self._correct()
+        if self.problem.cg is not None:
+            self.problem.correct(self.problem.cg.x)
 
 
 class _Solves(Method):

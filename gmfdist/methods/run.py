@@ -58,6 +58,9 @@ class Subspace:
 class Monitor(ABC):
     """Judges the iterates of one run on behalf of its task. Every method is collective."""
 
+    forms_vectors = False
+    """Whether ``finish`` forms vectors, which takes a second pass if the basis was not stored."""
+
     @abstractmethod
     def check(self, j: int) -> Review | None:
         """Check start vector j at the present step. Return None if it needs no more steps."""
@@ -157,16 +160,17 @@ class Run:
         """
         state, solver, shifts = self.state, self.state.solver, self.state.shifts
         assert solver is not None and shifts is not None
-        self._between_steps()
         count = max(min(solver.workers, state.costs.capacity(solver) - len(shifts.ready)), 1)
         poles = list(filter(state.lacks, self._upcoming(solver.workers)))[:count]
         reason = event("poles added") if self._pole in self.added else self.reason
-        with state.action("setup", reason, max(map(state.set_up_cost, poles)), factorizes=True):
+        cost = max(map(state.set_up_cost, poles))
+        state.context.budget.check(ahead=cost)
+        with state.action("setup", reason, cost, factorizes=True):
             # A second copy of a pole lets its solves run beside those of any other.
             shifts.prepare(*poles, copies=max(len(self.waiting), 2))
 
     def _between_steps(self) -> None:
-        repeated = self.recurrence.name == "two-pass"
+        repeated = self.monitor.forms_vectors and self.recurrence.name == "two-pass"
         self.state.context.between_steps(
             (self.recurrence.size, self._bound), self._began if repeated else None
         )

@@ -162,7 +162,9 @@ class Probing(_LowerEndMethod):
 
     def forecast(self) -> Forecast | None:
         too_late = self.request.known.lower is None and self.request.in_vain and self.state.impatient
-        return None if too_late else LAST_RESORT
+        # If the time limit has ruled out a proof that the user insists on, no assumption may replace it.
+        forbidden = self.state.options.certify == "always" and self.state.context.budget.limited
+        return None if too_late or forbidden else LAST_RESORT
 
     def advance(self, rival: Forecast | None) -> None:
         state, request = self.state, self.request

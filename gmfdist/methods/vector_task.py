@@ -65,6 +65,7 @@ class _BestIterates(Monitor):
             subspace.recurrence,
             columns,
         )
+        self.forms_vectors = task.forms_vectors
         unmet = [replace(a, outcome=Outcome.GO_ON, steps_needed=0.0) for a in task.answers if not a.met]
         self._iterates = [[Iterate(answer) for answer in unmet if answer.column == j] for j in columns]
 

@@ -45,13 +45,13 @@ class Budget:
         now = self.elapsed()
         return -float(self._comm.max((now if repeat_from is None else 2 * now - repeat_from) - self._end))
 
-    def check(self, repeat_from: float | None = None) -> None:
-        """Raise ``OutOfTime`` if the time is up.
+    def check(self, repeat_from: float | None = None, ahead: float = 0.0) -> None:
+        """Raise ``OutOfTime`` if the time is up, or would be after the seconds of work that lie ``ahead``.
 
         If the work since the ``elapsed`` time ``repeat_from`` must be done again to form the result, as in a
         two-pass method, the time for that is kept in reserve.
         """
-        if self.expired or self._seconds_left(repeat_from) <= 0:
+        if self.expired or self._seconds_left(repeat_from) <= ahead:
             self.expired = self.limited = True
             raise OutOfTime
 

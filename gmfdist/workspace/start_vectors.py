@@ -98,12 +98,12 @@ def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
     before = state.spectrum
     if not before.pinned and any(not a.met and a.bound and a.bound.undecided for a in answers):
         enclose(state, _PINNED, by_counts=True)
-        spectrum = state.spectrum = replace(state.spectrum, pinned=True)
+        spectrum = state.spectrum = replace(state.spectrum, pinned=not state.context.budget.expired)
         if spectrum.high - spectrum.top < (before.high - before.top) / 2:
             state.spectrum = spectrum if spectrum.status == LowerEnd.GIVEN else spectrum.without_lower()
             return True
     # A later vector may have shown a singular value below the lower end that an earlier one rests on.
-    trusting = [a for a in answers if a.met and a.lower_end in (LowerEnd.GIVEN, LowerEnd.ASSUMED)]
+    trusting = [a for a in answers if a.lower_end in (LowerEnd.GIVEN, LowerEnd.ASSUMED)]
     return any(answer.lower > (state.spectrum.lower or 0) for answer in trusting)
 
 

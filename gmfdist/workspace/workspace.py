@@ -137,7 +137,8 @@ class Workspace:
                 raise
             formulation = pending.pop(0)
             if done is not None:
-                found.insert(0, done)
+                # Among equals the later one wins, unless the time limit has cut it short.
+                found.insert(len(found) if self.context.budget.expired else 0, done)
                 if not pending or formulation.settles(done):
                     return min(found, key=_badness) if len(found) > 1 else done
 

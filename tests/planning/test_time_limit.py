@@ -81,6 +81,28 @@ def test_time_is_kept_for_a_second_pass():
     assert 0.4 * once.steps < twice.steps < 0.6 * once.steps
 
 
+def test_no_time_is_kept_where_no_vector_is_formed():
+    G, b = grid("100x100")[1], gaussian(10_000)
+    form = gmfdist.bilinear(G.T @ G, "z^-0.5", b, b, eigen=True, poles="polynomial", time_limit=100)
+    assert form.result.reason == "time-limit"
+    assert form.result.steps > 70
+
+
+@pytest.mark.parametrize("stop", ["time_limit", "max_steps"])
+def test_a_ritz_value_on_its_way_to_the_null_space_is_no_reason_to_refuse_f(stop):
+    sigma = np.append(0, np.linspace(1, 2, 3999))
+    for limit in range(2, 20):
+        result = quietly(aslinearoperator(sp.diags(sigma)), "sqrt(z-0.9)", gaussian(4000), **{stop: limit})
+        assert error(result.y, np.sqrt((sigma - 0.9).clip(0)) * gaussian(4000)) <= result.error_bound
+
+
+def test_no_assumption_replaces_a_proof_that_the_user_insists_on(monkeypatch):
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: 0.0))
+    A, b, options = grid("40x40")[1], gaussian(1600), {"poles": "polynomial", "time_limit": 1e-3}
+    assert gmfdist.apply(A, "pinv", b, **options).lower_end == "assumed"
+    assert quietly(A, "pinv", b, certify="always", **options).reason == "time-limit"
+
+
 def test_a_factorization_that_cannot_end_in_time_is_not_begun(monkeypatch):
     monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: 0.0))
     A, b = grid("2000x8:fixed,free")[1], gaussian(16_000)
