@@ -62,6 +62,17 @@ class Answer:
         stagnated = self.outcome in (Outcome.FLOOR_REACHED, Outcome.UNATTAINABLE)
         return Reason.STAGNATED if stagnated else Reason.MAX_STEPS
 
+    def deliver(
+        self, y: np.ndarray, norm: float, main: float, floor: float, outcome: Outcome, unit: float = 1.0
+    ) -> None:
+        """Record a result that a method has found without a Krylov run, with a proven bound on its error.
+
+        The result is ``unit`` · y, without the target's offset, and has this ``norm``. Its error is at most
+        ``main``, which more work would remove, plus ``floor``, which rounding leaves.
+        """
+        self.vector, self.outcome = y, outcome
+        self.bound = Bound(main, floor, 0, norm, np.empty(0), unit)
+
     def withdraw_bound(self) -> None:
         """Keep y, but claim nothing of its error."""
         if self.bound is not None:

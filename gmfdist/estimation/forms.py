@@ -136,11 +136,7 @@ class Forms:
     def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request) -> None:
         self._functions = dict(zip(targets, request.functions, strict=True))
         self.state, self._request, options = state, request, state.options
-        self.pooled = (
-            state.M.space.weight is None
-            and options.poles.kind in ("auto", "polynomial")
-            and options.recurrence != "full"
-        )
+        self.pooled = options.poles.kind in ("auto", "polynomial") and options.recurrence != "full"
         """Whether one recurrence is to take a whole block."""
         self._most, self._depth, self._solving, self._usual = _MOST_STEPS, 0, 0.0, _USUAL_STEPS
         self.outliers: Outliers | None = None

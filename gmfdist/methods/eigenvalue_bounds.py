@@ -1,4 +1,4 @@
-"""Methods that narrow the bounds on the eigenvalues of a Hermitian T, before a shift is chosen for it."""
+"""Methods that narrow the bounds on the eigenvalues of an operator M, before a shift is chosen for it."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 from gmfdist.methods.sigma_max import MOST_FOR_COUNTS, MOST_STEPS
-from gmfdist.operators.hermitian import HermitianMatrix, HermitianOperator
-from gmfdist.operators.symmetry import discs
+from gmfdist.operators.operator import Operator
 from gmfdist.planning import fill
 from gmfdist.planning.context import Context
 from gmfdist.planning.costs import NEGLIGIBLE
@@ -42,7 +41,7 @@ class BoundsRequest(NamedTuple):
 
     urgency: Urgency
     floor: tuple[int, float] | None = None
-    """A sign and a point, if no eigenvalue of T times that sign should lie below the point."""
+    """A sign and a point, if no eigenvalue of M times that sign should lie below the point."""
 
 
 # These only tune speed.
@@ -54,15 +53,17 @@ _COUNT_AT = 1e-3  # A count is shifted so that its τ is this share of σmax, wh
 
 
 class Bounder:
-    """Holds the bounds for one Hermitian T, and narrows them on request. Every method is collective."""
+    """Holds the bounds for one operator of any sign, and narrows them on request.
 
-    def __init__(self, context: Context, T: HermitianMatrix) -> None:
+    Every method is collective.
+    """
+
+    def __init__(self, context: Context, M: Operator) -> None:
         """Take a few Lanczos steps, after Gershgorin's discs if the entries are known."""
-        bounds = EigenvalueBounds()
-        if T.explicit:
-            low, least, greatest, high = discs(T.block)
-            bounds = EigenvalueBounds(low - T.distance, least, greatest, high + T.distance)
-        self.T, self.state = T, OperatorState(context, HermitianOperator(T), Spectrum(T.shape, bounds, 0.0))
+        self.M, self.state = (
+            M,
+            OperatorState(context, M, Spectrum(M.T.shape, EigenvalueBounds(*M.discs()), 0.0)),
+        )
         self.counts_made, self.counts_cost = 0, 0.0
         self.take_steps()
         while self.may_step(MOST_STEPS) and self._is_rough():
@@ -88,7 +89,7 @@ class Bounder:
             self.known = self.state.lanczos.narrow(self.known)
 
     def seek(self, sign: int, point: float) -> bool:
-        """Return whether Lanczos steps find an eigenvalue of T times ``sign`` below the point."""
+        """Return whether Lanczos steps find an eigenvalue of M times ``sign`` below the point."""
         while (known := self.known.facing(sign)).low < point <= known.least:
             if not self.may_step(_MOST_STEPS[Urgency.NEEDED]):
                 break
@@ -170,7 +171,7 @@ class _AllEigenvalues(_BoundsMethod):
         state = self.state
         with state.action("counts", event("all eigenvalues", whole=state.comm.size > 1), factorizes=True):
             # An operator of its own, so that the dense matrix does not outlive this call.
-            self.bounder.known = all_eigenvalues(self.bounder.known, HermitianOperator(self.bounder.T))
+            self.bounder.known = all_eigenvalues(self.bounder.known, self.bounder.M.shifted(0.0, 1))
 
 
 class _Counts(_BoundsMethod):
@@ -209,13 +210,13 @@ class _Counts(_BoundsMethod):
         bounder.counts_cost += cost
 
     def _count(self, sign: int, point: float, way: counts.Way) -> bool:
-        """Learn whether T times ``sign`` has an eigenvalue below the point. Return False if that failed."""
-        bounder, T, known = self.bounder, self.bounder.T, self.bounder.known.facing(sign)
+        """Learn whether M times ``sign`` has an eigenvalue below the point. Return False if that failed."""
+        bounder, M, known = self.bounder, self.bounder.M, self.bounder.known.facing(sign)
         high = math.sqrt(2 * (known.high - known.low))
-        tau, spectrum = _COUNT_AT * high, Spectrum.within(T.shape, high, high, 0.0)
+        tau, spectrum = _COUNT_AT * high, Spectrum.within(M.T.shape, high, high, 0.0)
         origin, proved = point - tau**2, counts.proved(tau, spectrum) ** 2
-        above = counts.above(HermitianOperator(T, sign * origin, sign), spectrum, tau, way)
-        if above == T.shape[1]:
+        above = counts.above(M.shifted(sign * origin, sign), spectrum, tau, way)
+        if above == M.order:
             bounder.known = replace(known, low=max(known.low, origin + proved - known.error)).facing(sign)
         elif above is not None:
             bounder.known = bounder.known.with_eigenvalue_below(sign, point + tau**2 - proved + known.error)

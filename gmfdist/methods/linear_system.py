@@ -13,7 +13,6 @@ import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import relative
-from gmfdist.error.bound import Bound
 from gmfdist.error.criterion import Outcome, goals
 from gmfdist.error.refinement import MINOR, outcomes
 from gmfdist.errors import SolverError
@@ -88,9 +87,9 @@ class _Refinement:
             return
         y, norm, main, floor = self._iterate
         for j, answer in enumerate(self.answers):
-            sizes = (np.array([main[j], floor[j], norm[j]]) / self._scale).tolist()
-            answer.bound = Bound(sizes[0], sizes[1], 0, sizes[2], np.empty(0), 1 / self._scale)
-            answer.vector, answer.outcome = y[j], self.outcomes[j] if self.outcomes else Outcome.STEP_LIMIT
+            own_norm, own_main, own_floor = (np.array([norm[j], main[j], floor[j]]) / self._scale).tolist()
+            outcome = self.outcomes[j] if self.outcomes else Outcome.STEP_LIMIT
+            answer.deliver(y[j], own_norm, own_main, own_floor, outcome, 1 / self._scale)
             answer.steps, answer.history = self.steps, self.history
             answer.poles, answer.recurrence = (self.pole if self.by_solves else math.inf,), "short"
 

@@ -96,9 +96,16 @@ class RankSearch:
         ways = [way for way in ways if self._affordable(works[way], 1 + rank_unknown)]
         if (way := min(ways, key=works.__getitem__, default=None)) is None:
             return None
+        axis = state.spectrum.axis
         descent, work = replace(descent, tried=descent.tried | {way}), works[way]
         reason = partial(
-            event, "counted", why=self._why, noun=state.spectrum.axis.noun, way=way, M=costs.name
+            event,
+            "counted",
+            why=self._why,
+            noun=axis.noun,
+            tau=axis.value(descent.tau),
+            way=way,
+            M=costs.name,
         )
         if way == "dense" and rank_unknown and costs.ranks > 1:
             return SearchMove(partial(self._count_densely_beside, descent), work, reason(beside=True))
@@ -131,7 +138,7 @@ class RankSearch:
             make = partial(
                 self._find_null_space, replace(descent, tried=descent.tried | {"null space"}), solver
             )
-            reason = event("null space sought", solves=self.state.describe(solver))
+            reason = event("null space sought", small=descent.small, solves=self.state.describe(solver))
             moves.append(SearchMove(make, costs.null_space(solver, descent.nullity), reason))
         if (work := costs.counts(descent.small).get("augmented")) and "rank" not in descent.tried:
             make = partial(self._count_rank, replace(descent, tried=descent.tried | {"rank"}))

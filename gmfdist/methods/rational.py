@@ -237,12 +237,10 @@ class ChosenPoles(RationalSteps):
         cyclic = state.cyclic or Cyclic(plan.poles, plan.infinite, max(high / kappa, floor), high, in_turn)
         near_zero = -(max(cyclic.low / _BELOW_ALL, LEAST_GRAM_ROOT * high) ** 2)
         own = () if self._spread else tuple(pole or near_zero for pole in traits.poles)
-        solves = state.describe(plan.solver)
+        solves, axis = state.describe(plan.solver), state.spectrum.axis
         if 0 < len(own) <= plan.poles + 2 and not any(-(floor**2) < pole.real <= high**2 for pole in own):
-            return cyclic.again(own, traits.rounds), event(
-                "decay poles" if traits.rounds else "own poles", solves=solves
-            )
-        axis = state.spectrum.axis
+            name, listed = "decay poles" if traits.rounds else "own poles", tuple(map(axis.pole, own))
+            return cyclic.again(own, traits.rounds), event(name, poles=listed, solves=solves)
         span = axis.values(cyclic.low, high)
         return cyclic.again(()), event(
             "Zolotarev", count=len(cyclic.poles), eigen=axis.eigen, span=span, solves=solves

@@ -162,7 +162,9 @@ class Run:
         assert solver is not None and shifts is not None
         count = max(min(solver.workers, state.costs.capacity(solver) - len(shifts.ready)), 1)
         poles = list(filter(state.lacks, self._upcoming(solver.workers)))[:count]
-        reason = event("poles added") if self._pole in self.added else self.reason
+        reason = self.reason
+        if self._pole in self.added:
+            reason = event("poles added", pole=state.spectrum.axis.pole(self._pole))
         cost = max(map(state.set_up_cost, poles))
         state.context.budget.check(ahead=cost)
         with state.action("setup", reason, cost, factorizes=True):

@@ -32,12 +32,13 @@ _ALWAYS_FORMED = 1e6  # So many multiplications are too few to matter.
 class GramOperator(Operator):
     """The operator M = TᴴT, whose factor is T."""
 
-    name, exponent = "AᴴA", 1
+    name, exponent, semidefinite = "AᴴA", 1, True
 
     def __init__(self, T: Matrix, formable: bool = True) -> None:
         """Wrap T. Unless the operator is ``formable``, its products never use the assembled TᴴT."""
         super().__init__(T)
         self.explicit, self._formable = T.explicit, formable
+        self.scale = T.scale * T.scale
         self._formed: Product | None = None
 
     @property

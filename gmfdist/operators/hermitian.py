@@ -15,7 +15,7 @@ from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.noise import NoiseEstimator, check_pair
 from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts, vanishes
-from gmfdist.operators.symmetry import off_diagonal_sign
+from gmfdist.operators.symmetry import discs, off_diagonal_sign
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.occupied import empty_columns
@@ -68,7 +68,7 @@ class HermitianOperator(Operator):
         self.entries = float(T.nonzeros or 0)
         self.entry_error = ROUNDING * abs(origin) + T.distance
 
-    def _shifted(self, x: Block, image: Block) -> Block:
+    def _shift_in_place(self, x: Block, image: Block) -> Block:
         """Turn the ``image`` T x into M x, in place."""
         if self.origin and x.shape[1]:
             rows = np.ascontiguousarray(x, image.dtype).view(float)
@@ -77,7 +77,18 @@ class HermitianOperator(Operator):
         return image if self.sign > 0 else np.negative(image, out=image)
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        return self._shifted(x, self.T.apply_into(x, out))
+        return self._shift_in_place(x, self.T.apply_into(x, out))
+
+    def shifted(self, origin: float, sign: int, semidefinite: bool = False, dip: float = 0.0) -> Operator:
+        return HermitianOperator(
+            self.T, self.origin + self.sign * origin, self.sign * sign, semidefinite, dip
+        )
+
+    def discs(self) -> tuple[float, float, float, float]:
+        if not self.explicit:
+            return super().discs()
+        low, least, greatest, high = discs(self.assembled)
+        return low - self.entry_error, least, greatest, high + self.entry_error
 
     def annihilates(self, x: Block) -> bool:
         """Return whether M x is shown to be exactly 0.
@@ -93,7 +104,7 @@ class HermitianOperator(Operator):
     def _precise(self, noise: float) -> Iterator[Precise]:
         def times(x: Block) -> tuple[Block, np.ndarray]:
             image, errors = products.with_errors(x, False, noise)
-            return self._shifted(x, np.ascontiguousarray(image)), errors + self.entry_error
+            return self._shift_in_place(x, np.ascontiguousarray(image)), errors + self.entry_error
 
         with closing(PreciseProducts(self.T)) as products:
             yield times

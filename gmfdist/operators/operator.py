@@ -22,11 +22,12 @@ from gmfdist.parallel.sums import CHAIN
 class Operator(ABC):
     """An operator that is made from a matrix T, and is self-adjoint in the inner product of its ``space``.
 
-    M should be positive semidefinite. Throughout the package, σ² stands for one of its eigenvalues.
+    Recurrences run on a positive semidefinite M, and throughout the package σ² stands for an eigenvalue of
+    that. An operator of unknown sign is made so by ``shifted``.
 
-    A subclass must define ``times``, which is enough for polynomial methods and iterative solves. One that
-    also sets ``explicit`` and defines the members under "Entries" gets direct solvers and inertia counts.
-    Every method is collective.
+    A subclass must define ``times``, which is enough for polynomial methods and iterative solves. For direct
+    solvers and inertia counts it also sets ``explicit`` and ``entries``, and defines ``assembled``,
+    ``copied`` and ``shifted``. Every method is collective.
     """
 
     name = "A"
@@ -35,7 +36,7 @@ class Operator(ABC):
     """The ``image`` of a unit eigenvector has the norm σ to this power."""
     explicit = False
     """Whether the entries of M can be had."""
-    semidefinite = True
+    semidefinite = False
     """Whether M is known to be positive semidefinite, apart from eigenvalues that count as zero."""
     dip = 0.0
     """How far below 0 those eigenvalues may lie."""
@@ -46,6 +47,8 @@ class Operator(ABC):
         """The ``space`` is by default that of the columns of T, with the Euclidean inner product."""
         self.T, self.comm, self.space = T, T.comm, space or T.column_space
         self.order = self.space.dimension
+        self.scale = T.scale
+        """The operator that the user means is this many times M, since T is A / T.scale."""
 
     @property
     def factor(self) -> Matrix | None:
@@ -90,6 +93,16 @@ class Operator(ABC):
         size = top**self.exponent
         noise, in_entries = (self.T.noise() / size, self.entry_error / size) if top else (0.0, 0.0)
         return max(ROUNDING * max(1, self.comm.size / CHAIN), noise) + in_entries
+
+    def shifted(self, origin: float, sign: int, semidefinite: bool = False, dip: float = 0.0) -> Operator:
+        """Return sign · (M − origin), with the attributes ``semidefinite`` and ``dip`` as given."""
+        return _Shifted(self, origin, sign, semidefinite, dip)
+
+    def discs(self) -> tuple[float, float, float, float]:
+        """Return what the entries alone show: low ≤ λmin ≤ least and greatest ≤ λmax ≤ high, in
+        that order.
+        """
+        return -np.inf, np.inf, -np.inf, np.inf
 
     def random_unit_vector(self, stream: int) -> Block:
         """Return a block of one random vector of norm 1."""
@@ -155,3 +168,15 @@ class Operator(ABC):
 
     def close(self) -> None:  # noqa: B027  (most have nothing to free)
         """Free what M holds besides T."""
+
+
+class _Shifted(Operator):
+    """sign · (M − origin), known only by its products."""
+
+    def __init__(self, M: Operator, origin: float, sign: int, semidefinite: bool, dip: float) -> None:
+        super().__init__(M.T, M.space)
+        self._M, self._origin, self._sign, self.semidefinite, self.dip = M, origin, sign, semidefinite, dip
+        self.name, self.scale, self.entry_error = M.name, M.scale, M.entry_error + ROUNDING * abs(origin)
+
+    def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
+        return self._sign * (self._M.times(x, formed=formed) - self._origin * x)

@@ -35,7 +35,8 @@ class OperatorState:
     def __init__(self, context: Context, M: Operator, spectrum: Spectrum) -> None:
         self.context, self.options, self.note = context, context.options, context.note
         if self.options.solver == "direct" and not M.explicit:
-            raise InputError("solver 'direct' needs the entries of A, and this A is matrix-free")
+            lacking = "its operator is known only by products" if M.T.explicit else "this A is matrix-free"
+            raise InputError(f"solver 'direct' needs the entries of A, and {lacking}")
         self.M, self.T, self.comm = M, M.T, M.comm
         self.spectrum = spectrum
         self.costs = describe(M, context.budget.memory, self.options.solver)

@@ -1,4 +1,4 @@
-"""The sentences of a plan. To find what caused one, search ``methods/`` for the name of its event."""
+"""The sentences of a plan. To find what caused one, search the package for the name of its event."""
 
 from __future__ import annotations
 
@@ -36,6 +36,10 @@ def _solves(solves: Solves) -> str:
     return how + f", for which each rank holds {solves.M} whole" * (solves.dense and solves.ranks > 1)
 
 
+def _listed(poles: Iterable[complex]) -> str:
+    return ", ".join(f"{pole:.2g}" for pole in poles)
+
+
 def _switch(left: str, taken: str, rest: float, cost: float) -> str:
     outlook = f"would take about {rest:.2g} s more" if rest < float("inf") else "would run out of steps"
     return f"The {left} {outlook}: {taken} are cheaper, at about {cost:.2g} s"
@@ -49,9 +53,9 @@ def _zolotarev(count: int, eigen: bool, span: tuple[float, float], solves: Solve
 
 
 def _counted(
-    why: str, noun: str, way: str, M: str, beside: bool = False, solves: Solves | None = None
+    why: str, noun: str, tau: float, way: str, M: str, beside: bool = False, solves: Solves | None = None
 ) -> str:
-    text = f"{NEEDS[why]}, so {noun}s were counted {_COUNTS[way].format(M)}"
+    text = f"{NEEDS[why]}, so {noun}s were counted at {tau:.2g} {_COUNTS[way].format(M)}"
     return (
         text
         + ", beside a factorization for the null space" * beside
@@ -108,10 +112,12 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "gathered": "Rank 0 had room to gather {M}, where that predicts the fill of a factor sooner or better",
     "fill analysed": "The fill of a factor was analysed",
     "Zolotarev": _zolotarev,
-    "own poles": lambda solves: f"The poles of f itself, with {_solves(solves)}",
-    "decay poles": lambda solves: f"Poles where f dies out, with {_solves(solves)}",
+    "own poles": lambda poles, solves: (
+        f"The poles of f itself, or a stand-in for 0: {_listed(poles)}, with {_solves(solves)}"
+    ),
+    "decay poles": lambda poles, solves: f"Poles where f dies out: {_listed(poles)}, with {_solves(solves)}",
     "named poles": lambda poles, solves: f"Poles {poles}, as asked, with {_solves(solves)}",
-    "poles added": "The spectrum reached lower than estimated, so poles were added",
+    "poles added": "The spectrum reached lower than estimated, so poles were added: {pole:.2g}",
     "too low for one side": "The spectrum reached too low for the one-sided recurrence",
     "conjugate gradients": "Tikhonov's filter is one linear system, so conjugate gradients were taken",
     "linear system": lambda solves: f"Tikhonov's filter is one linear system, with {_solves(solves)}",
@@ -130,10 +136,11 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
         f"{NEEDS[why]}, so inverse iteration sought a positive vector that shows one"
     ),
     "counted": _counted,
-    "null space sought": lambda solves: (
-        "Some were small, so a null space was looked for" + f", {_workers(solves)}" * (solves.workers > 1)
+    "null space sought": lambda small, solves: (
+        f"The count left {small} beyond that point, so a null space was looked for"
+        + f", {_workers(solves)}" * (solves.workers > 1)
     ),
-    "rank counted": f"Some were small, so the rank was counted {_COUNTS['augmented']}",
+    "rank counted": f"The count left some beyond that point, so the rank was counted {_COUNTS['augmented']}",
     "probed": lambda why: f"{NEEDS[why]} that no inertia count could give, so a probe was run",
     "all values for poles": f"{_FOR_POLES}, so all were computed",
     "probed for poles": f"{_FOR_POLES}, so a probe was run",
@@ -144,7 +151,7 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "range deflated": "The range of f(M) times random vectors was deflated",
     "control variate": "A multiple of {M}, whose trace is known, was taken off f",
     "unit vectors": "The forms of all {count} unit vectors were added up",
-    "stored": "A was stored, from its products with all unit vectors",
+    "stored": "The operator was stored, from its products with all unit vectors",
     "dense eigenvalues": lambda M, whole: (
         f"All eigenvalues of {M} were computed" + f", with {M} whole on a rank" * whole
     ),

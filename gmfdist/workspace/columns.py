@@ -93,6 +93,8 @@ def compute(
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
     if request.method:
+        if state.M.space.weight is not None:
+            raise InputError("traces, diagonals and previews need the Euclidean inner product")
         return request.method(state, targets, request._replace(method=None))
     T, functions = state.T, [*request.functions, *request.gram]
     given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)

@@ -18,6 +18,7 @@ from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.methods.eigenvalue_bounds import BoundsRequest
+from gmfdist.operators.hermitian import HermitianOperator
 from gmfdist.operators.matrix import MatrixFree, largest_entry
 from gmfdist.operators.symmetry import MOST_ASYMMETRY, MOST_SINGLE_ASYMMETRY, HermitianPart, hermitian_part
 from gmfdist.options import NO_GRAM
@@ -30,7 +31,7 @@ from gmfdist.spectrum.known import Indefinite
 from gmfdist.workspace import shift as shifts
 from gmfdist.workspace.columns import Column, Request, Rows
 from gmfdist.workspace.formulation import Formulation
-from gmfdist.workspace.hermitian import ShiftedOperators
+from gmfdist.workspace.hermitian import MakeOperator, ShiftedOperators
 from gmfdist.workspace.rank_tolerance import for_single_precision, resolves, singular_at
 from gmfdist.workspace.shift import Placement, Shift
 from gmfdist.workspace.targets import fitted, ordinary_target
@@ -48,16 +49,17 @@ It is then clipped to the range ``ZERO_TO_ROUNDING``.
 class OnHermitianMatrix(Formulation):
     """The formulation whose operator is ±(T − origin), with a shift that is chosen for each f."""
 
-    def __init__(self, given: RowBlock | MatrixFree, context: Context) -> None:
+    def __init__(
+        self, given: RowBlock | MatrixFree, context: Context, operator: MakeOperator = HermitianOperator
+    ) -> None:
+        """Another ``operator`` may take the place of T. It is made from T, and may have any sign."""
         super().__init__(given, context)
         A = self._checked()
-        operators = self._operators = ShiftedOperators(context, A, given, whole=True)
-        self.dtype, self.nonzeros, self._scale = operators.T.dtype, operators.T.nonzeros, operators.T.scale
+        operators = self._operators = ShiftedOperators(context, A, given, True, operator)
+        self.dtype, self.nonzeros, self._scale = operators.T.dtype, operators.T.nonzeros, operators.M.scale
         self._running: Shift | None = None
         size = math.sqrt(self._bounds.norm)
-        usual = float(
-            np.clip(_ABOVE_NOISE * NOISE * operators.bounder.state.M.backward_error(size), *ZERO_TO_ROUNDING)
-        )
+        usual = float(np.clip(_ABOVE_NOISE * NOISE * operators.M.backward_error(size), *ZERO_TO_ROUNDING))
         asked = self.options.rank_tol
         single = for_single_precision(self.A, operators.T, self._bounds.norm) if asked is None else 0.0
         self.rank_tol = max(usual, single) if asked is None else asked

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.methods.eigenvalue_bounds import Bounder
 from gmfdist.operators.hermitian import HermitianMatrix, HermitianOperator
 from gmfdist.operators.matrix import MatrixFree
+from gmfdist.operators.operator import Operator
 from gmfdist.operators.symmetry import HermitianPart
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import normalized
@@ -25,6 +26,7 @@ from gmfdist.workspace.distribution import Distribution
 from gmfdist.workspace.formulation import new_matrix, new_state
 from gmfdist.workspace.shift import Shift
 
+MakeOperator = Callable[[HermitianMatrix], Operator]
 _SPARE = 0.1
 """The solvers of other shifts may stay while they take no more than this share of the memory budget."""
 _MOST_RANK_TOL = 0.99
@@ -35,9 +37,17 @@ class ShiftedOperators:
     """The shifted operators of a Hermitian A, for the two formulations that run on A itself."""
 
     def __init__(
-        self, context: Context, A: HermitianPart | MatrixFree, given: RowBlock | MatrixFree, whole: bool
+        self,
+        context: Context,
+        A: HermitianPart | MatrixFree,
+        given: RowBlock | MatrixFree,
+        whole: bool,
+        operator: MakeOperator = HermitianOperator,
     ) -> None:
-        """A is the Hermitian part of the matrix ``given``. Unless ``whole``, its empty rows are left out."""
+        """A is the Hermitian part of the matrix ``given``. Unless ``whole``, its empty rows are left out.
+
+        ``operator`` makes the operator that is to be shifted.
+        """
         self._context, comm, matrix = context, context.comm, A.block if isinstance(A, HermitianPart) else A
         self.distribution = Distribution(matrix, whole, context.budget.memory, hermitian=True)
         T = self.T = new_matrix(context, HermitianMatrix, self.distribution.matrix)
@@ -48,7 +58,8 @@ class ShiftedOperators:
         )
         self.states: dict[Shift, OperatorState] = {}
         try:
-            self.bounder = Bounder(context, T)
+            self.M = operator(T)
+            self.bounder = Bounder(context, self.M)
         except BaseException:
             T.close()
             raise
@@ -80,7 +91,7 @@ class ShiftedOperators:
         if shift not in self.states:
             spectrum = self._spectrum(shift, axis, zone)
             dip = min(max(-spectrum.bottom, 0), zone)
-            M = HermitianOperator(self.T, shift.origin, shift.sign, spectrum.semidefinite, dip)
+            M = self.M.shifted(shift.origin, shift.sign, spectrum.semidefinite, dip)
             self.distribution.explain(self._context)
             self.states[shift] = new_state(self._context, M, spectrum, interval, cuts)
         self.bounder.state.lanczos.close()
