@@ -269,3 +269,4 @@ class OrthogonalBasis(_PolynomialSteps):
         self._finished, self.task.steps = not self._scouting, self.task.steps or run.recurrence.size
         if stagnated and self._finished:
             self.task.stagnated.add("orthogonal")
+            self.task.rounding_in_the_way = True

@@ -48,6 +48,11 @@ class _ProbeMonitor(Monitor):
         projection, step, final = subspace.project(j), subspace.recurrence.size, subspace.final(j)
         spectrum, ritz = state.spectrum, subspace.ritz[j]
         probe = task.probe.after(projection, ritz, spectrum)
+        if probe.least < probe.shown and not ritz.converged:
+            # No singular value lies below what was shown, so this Ritz value is on its way to the null space.
+            task.probe = replace(task.probe, done=final)
+            self._convergence = self._convergence.after(step, math.inf)
+            return None if final else Review(self._convergence, math.inf, ritz.sigma[1:], task.probe.least)
         parts = state.comm.once(
             lambda: {edge: probe.component(projection, spectrum, edge) for edge in probe.edges}
         )

@@ -73,6 +73,13 @@ def test_restarts_of_a_filter_and_matrices_of_nothing_but_full_rows(seed):
 
 
 @needs_petsc
+def test_a_probe_keeps_what_it_has_shown_when_another_method_takes_over():
+    outcome = run_case(815)
+    assert outcome.converged
+    assert not outcome.fault
+
+
+@needs_petsc
 def test_tiny_singular_values_that_a_recurrence_loses_are_not_called_a_null_space():
     outcome = run_case(6626)
     assert not outcome.fault
