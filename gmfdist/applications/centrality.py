@@ -19,7 +19,7 @@ from gmfdist.error.answer import relative
 from gmfdist.estimation import shortfall
 from gmfdist.estimation.diagonals import DenseDiagonal
 from gmfdist.estimation.entries import Entries
-from gmfdist.estimation.goal import AT_ONCE, CONFIDENCE, MOST_PROBES, TOL, Goal
+from gmfdist.estimation.goal import AT_ONCE, CONFIDENCE, FIRST_PROBES, MOST_PROBES, TOL, Goal
 from gmfdist.functions import Function
 from gmfdist.parallel.assembly import squared_norms
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
@@ -33,7 +33,7 @@ from gmfdist.spectrum.guarantees import FAILURE
 from gmfdist.workspace.workspace import Workspace
 
 # These constants only tune speed, and were set on SNAP's graphs.
-_SKETCH, _FIRST_PROBES = 4, 8
+_SKETCH = 4
 """The number of probes before any deflation, and after the first."""
 _ROUGHLY = 0.05
 """The error that the probes aim at, as a share of the last score among the best."""
@@ -162,7 +162,7 @@ class _DoublingProbes(Method):
 
     def forecast(self) -> Forecast | None:
         search = self.search
-        vectors = _WORTH_PROBES * max(search.probes, _FIRST_PROBES) + max(search.top - search.resolved, 0)
+        vectors = _WORTH_PROBES * max(search.probes, FIRST_PROBES) + max(search.top - search.resolved, 0)
         helping = search.probes <= _SURELY or search.count < _HELPED * self._in_doubt_before
         return search.known.forecast(vectors) if helping and vectors < search.count else None
 

@@ -24,8 +24,8 @@ from gmfdist.spectrum.ritz import RitzValues
 MARGIN = 0.98  # the share of the tolerance that is aimed at, since ‖y‖ is measured only once y is formed
 COMPRESSION_SHARE = 0.1  # the share of the tolerance that is left for what a compressed basis loses
 # The share of a bound that is not worth a step, and the share that is not worth one if the goal is lost.
-_NEGLIGIBLE, _MINOR = 0.02, 0.3
-_ONE_DIGIT = 0.1  # the relative error that leaves one correct digit
+_NEGLIGIBLE, MINOR = 0.02, 0.3
+ONE_DIGIT = 0.1  # the relative error that leaves one correct digit
 _FEW_STEPS = 1e3  # the factor that a few steps gain, at less cost than an inertia count
 _STALLED_NEAR = 30  # the multiple of the floor above which a stall is not due to rounding
 # The fractions of the least Ritz value that are tried as lower ends. The first is likelier to hold.
@@ -76,7 +76,7 @@ class Decision(NamedTuple):
     def distance(self) -> float:
         """The factor by which steps have yet to cut the bound."""
         bound, goal, _ = self.predicted
-        wanted = max(goal - bound.floor, _MINOR * bound.floor if bound.floor > goal else _NEGLIGIBLE * goal)
+        wanted = max(goal - bound.floor, MINOR * bound.floor if bound.floor > goal else _NEGLIGIBLE * goal)
         return bound.main / wanted if 0 < wanted < math.inf else math.inf
 
     @property
@@ -84,7 +84,7 @@ class Decision(NamedTuple):
         """Whether a bound that omits the defects passes so narrowly that they will make it fail."""
         bound, goal, _ = self.predicted
         return (
-            bound.main > _MINOR * goal and goal - _MINOR * min(bound.noise, bound.floor) < bound.total <= goal
+            bound.main > MINOR * goal and goal - MINOR * min(bound.noise, bound.floor) < bound.total <= goal
         )
 
     @property
@@ -99,7 +99,7 @@ class Decision(NamedTuple):
         A decision loses to any whose floor leaves the goal, or one digit, in reach where its own does not.
         """
         bound, goal, _ = self.predicted
-        no_digit = bound.floor > _ONE_DIGIT * bound.norm
+        no_digit = bound.floor > ONE_DIGIT * bound.norm
         return self.outcome != Outcome.ACCEPT, not self.succeeds, bound.floor > goal, no_digit, bound.total
 
     def needs_defects(self, convergence: Convergence) -> bool:
@@ -115,7 +115,7 @@ class Decision(NamedTuple):
     def needs_sharper_defects(self) -> bool:
         """Whether a sharper measurement of the defects might change the decision."""
         bound = self.predicted.bound
-        sharp = max(bound.defects, bound.noise) < _ONE_DIGIT * bound.total
+        sharp = max(bound.defects, bound.noise) < ONE_DIGIT * bound.total
         return not self.succeeds and not (self.outcome == Outcome.GO_ON and sharp)
 
 
@@ -187,7 +187,7 @@ def decide(e: Evidence) -> Decision:
     # The tolerance is lost, but a lower end may still give a much better bound.
     null = int(np.sum(e.ritz.sigma[:-1] < _LIKELY_NULL * e.spectrum.high)) or int(e.ritz.isolated)
     for last in (trial, _trial(e, null) if null and e.spectrum.lower is None else None):
-        if last and last.bound.total < min(_MINOR * proven.bound.total, last.bound.norm or math.inf):
+        if last and last.bound.total < min(MINOR * proven.bound.total, last.bound.norm or math.inf):
             return Decision(Outcome.NEEDS_LOWER_END, proven, last)
     if early:
         return Decision(Outcome.UNATTAINABLE, proven, predicted, lost)
@@ -277,7 +277,7 @@ def _past_transit(e: Evidence, trial: ConditionalBound | None) -> ConditionalBou
 
 def _steps_would_help(e: Evidence, predicted: ConditionalBound, on_known_lower_end: bool) -> bool:
     bound, goal, _ = predicted
-    at_floor = bound.main <= (_MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
+    at_floor = bound.main <= (MINOR if bound.floor > goal else _NEGLIGIBLE) * bound.floor
     stuck = e.stalled and bound.main <= _STALLED_NEAR * bound.floor < math.inf
     # A Ritz value on its way to the null space raises the floor until it arrives, or leaves f undefined.
     suspect = not on_known_lower_end and (e.ritz.isolated or bound.floor == math.inf)

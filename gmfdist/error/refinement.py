@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gmfdist.error.criterion import Outcome
-
-MINOR = 0.3
-"""The share of the goal that rounding may take. It only tunes speed."""
+from gmfdist.error.criterion import MINOR, Outcome
 
 
 def outcomes(

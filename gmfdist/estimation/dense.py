@@ -18,10 +18,12 @@ from gmfdist.errors import InputError
 from gmfdist.krylov.domain import undefined
 from gmfdist.krylov.sampling import Sample
 from gmfdist.krylov.target import Target
+from gmfdist.operators.matrix import BLOCK
 from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.parallel.norms import norms
+from gmfdist.planning import rates
 from gmfdist.planning.rates import CALL
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.advice import infinite_on_null_space
@@ -37,8 +39,6 @@ The singular values cost more, but they resolve the smallest σ.
 """
 _WITHIN = np.linspace(-1, 1, 5)
 """f is evaluated at these offsets from a computed value, in multiples of that value's error."""
-_AT_ONCE = 64  # So many vectors are multiplied together.
-_COPIES = 2  # Storing a matrix-free A takes memory for so many dense copies.
 
 
 def no_value(target: Target, sigma: float) -> InputError:
@@ -146,7 +146,7 @@ class DenseSpectrum:
         if not (options.poles.kind == options.recurrence == "auto" and options.solver != "iterative"):
             return {}
         if not costs.explicit:
-            room = costs.free_memory - _COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
+            room = costs.free_memory - rates.DENSE_COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
             storing = costs.shape[1] * (costs.product + CALL) if room > 0 else math.inf
             costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, free_memory=room)
         ways: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
@@ -221,8 +221,8 @@ class DenseSpectrum:
         tiny, others = np.split(vectors[:, T.columns.start : T.columns.stop], [count])
         squares = np.zeros(2)
         with closing(PreciseProducts(T)) as precise:
-            for first in range(0, count, _AT_ONCE):
-                block = np.ascontiguousarray(tiny[first : first + _AT_ONCE])
+            for first in range(0, count, BLOCK):
+                block = np.ascontiguousarray(tiny[first : first + BLOCK])
                 images, rounding = precise.with_errors(block, False, values.error)
                 step = T.comm.sum(T.adjoint(images) @ others.conj().T) / computed[count:] ** 2 @ others
                 moved, left = norms(T.comm, step), norms(T.comm, images - T.apply(step))
@@ -247,8 +247,8 @@ class DenseSpectrum:
         sums = np.zeros((len(T.rows if left else T.columns), 3), f.dtype)
         with np.errstate(all="ignore"):
             weights = np.column_stack([f, errors, (turning / unit) ** 2])
-            for first in range(0, len(f), _AT_ONCE):
-                some = slice(first, first + _AT_ONCE)
+            for first in range(0, len(f), BLOCK):
+                some = slice(first, first + BLOCK)
                 block = np.ascontiguousarray(vectors[some, T.columns.start : T.columns.stop])
                 squares = np.abs(T.apply(block) if left else block) ** 2
                 if left:  # The null space has no left vectors, and f is 0 there.

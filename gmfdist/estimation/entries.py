@@ -18,6 +18,7 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.estimation.dense import DenseSpectrum, Way
 from gmfdist.estimation.forms import CHECKS
+from gmfdist.estimation.goal import DEFLATION_SHARE
 from gmfdist.estimation.shortfall import last_failure
 from gmfdist.estimation.vectors import Prober
 from gmfdist.functions import Function
@@ -36,8 +37,7 @@ from gmfdist.workspace.workspace import Workspace
 # These only tune speed.
 # A block has at most so many vectors, and takes at most this share of the memory budget.
 _AT_ONCE, _BLOCK_SHARE = 32, 0.01
-# Deflation takes at most this share of the memory budget, and at most so many vectors.
-_BASIS_SHARE, _MOST_DEFLATED = 0.2, 512
+_MOST_DEFLATED = 512  # At most so many vectors are deflated.
 _KRYLOV = 0.05  # A run may have this share of the error that is wanted.
 # No run is asked for a relative error below this times ‖z‖, since rounding grows with ‖z‖ where F is nearly
 # of rank one.
@@ -113,7 +113,7 @@ class Entries:
             self.prober.basis.itemsize * max(self.comm.max(len(self.part)), 1)
         )
         self._at_once = int(np.clip(_BLOCK_SHARE * fitting, 1, _AT_ONCE))
-        self._room = int(min(_BASIS_SHARE * fitting / 2, _MOST_DEFLATED, self.order / 2))
+        self._room = int(min(DEFLATION_SHARE * fitting / 2, _MOST_DEFLATED, self.order / 2))
         self._on_the_operator(self._look_at_the_operator)
 
     def how_many(self, these: np.ndarray) -> int:

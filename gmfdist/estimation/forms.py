@@ -30,7 +30,9 @@ from gmfdist.methods.storage import block_size, most_polynomial_steps
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
+from gmfdist.planning import rates
 from gmfdist.planning.context import Action
+from gmfdist.planning.costs import USUAL_KAPPA
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.known import Spectrum
@@ -42,12 +44,10 @@ _ENTRIES = 1 << 17  # A block has about so many entries on a rank, so that it st
 # These are the Lanczos steps of a first look, before the first check, of a usual run, and of a run at most.
 _GLANCE, _FIRST_CHECK, _USUAL_STEPS, _MOST_STEPS = 5, 3, 10, 300
 _STRIDE = 16  # The next check is put off by the steps so far divided by this.
-_FORMED_FROM = 30  # AᴴA is assembled after so many products, which cost about as much.
 CHECKS = 4e-3  # This is the cost of the checks on one vector in a run by the vector methods.
 _FIRST_RUN = 0.03  # This is the extra cost of the first run by the vector methods.
 # Such a run costs this many times its plan for poles, since it may add poles and an inertia count.
 _MORE_POLES = 2
-_HARD = 1e3  # This κ is assumed if polynomial steps fell short.
 
 
 class FormBatch(NamedTuple):
@@ -70,7 +70,7 @@ class _Stacked(Operator):
         self.explicit = M.explicit
 
     def times(self, x: Block, out: Block | None = None, *, formed: bool = False) -> Block:
-        formed &= self.T.counts["products"] >= _FORMED_FROM
+        formed &= self.T.counts["products"] >= rates.FORMING_STEPS
         room = None if out is None else out.reshape(self._shape)
         image = np.ascontiguousarray(self._M.times(block := x.reshape(self._shape), room, formed=formed))
         if self._outliers:
@@ -199,7 +199,7 @@ class Forms:
         most = min(self._most, allowance / costs.stacked(len(block)), most_polynomial_steps(self.state))
         if found := self._together(block, targets, tol, atol, most):
             return found
-        plan = costs.cheapest(_HARD, tol or atol or TINY, 1) if costs.factorizes else None
+        plan = costs.cheapest(USUAL_KAPPA, tol or atol or TINY, 1) if costs.factorizes else None
         self.pooled = False
         self.opening = _FIRST_RUN + (_MORE_POLES * plan.seconds if plan else costs.stacked(self._most))
         self._depth = 0 if plan else self._most

@@ -14,6 +14,10 @@ MOST_PROBES = 20_000
 
 It lets unit vectors finish any matrix of up to that order, and ends the rest.
 """
+FIRST_PROBES = 8
+"""A first look takes so many probes, unless they are large."""
+DEFLATION_SHARE = 0.2
+"""The vectors that are deflated may take this share of the free memory."""
 AT_ONCE = 0.015
 """Sampling is never taken to cost less than so many seconds, so a cheaper exact method is always taken."""
 

@@ -19,7 +19,7 @@ from gmfdist.estimation import outliers
 from gmfdist.estimation.dense import Values
 from gmfdist.estimation.exact import Sum
 from gmfdist.estimation.forms import FormBatch, Forms
-from gmfdist.estimation.goal import Goal
+from gmfdist.estimation.goal import DEFLATION_SHARE, FIRST_PROBES, Goal
 from gmfdist.estimation.interval import Tally, best_lambda, probes_needed
 from gmfdist.estimation.parts import Outlook, Part, joined, middle
 from gmfdist.estimation.vectors import Prober
@@ -28,11 +28,11 @@ from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
+from gmfdist.planning import rates
 from gmfdist.result import Reason
 
 # These only tune speed, and were set on ``make bench-traces`` and ``make sweep-traces``.
-# A first look takes probes with so many entries in all, but at most so many probes.
-_FIRST_ENTRIES, _FIRST_PROBES = 1 << 14, 8
+_FIRST_ENTRIES = 1 << 14  # The probes of a first look have at most so many entries in all.
 _FIRST_RISK = 0.6  # Each stage takes this share of the risk that is left.
 # The runs of a stage get these shares of the allowed error: as a rule, after a sketch, and at most.
 _KRYLOV, _KRYLOV_DEFLATED, _KRYLOV_MOST = 0.25, 0.1, 0.4
@@ -46,8 +46,6 @@ _GROWTH, _LEAST_ROUND, _SPARE = 8, 32, 1.08
 _KEPT = 64  # The nodes of so many batches are kept for the forecasts.
 # A sketch has at least so many vectors, and each is expected to deflate so many outlying eigenvalues.
 _LEAST_SKETCH, _CAUGHT = 4, 0.5
-# The basis may take this share of the free memory, and each of its entries costs a probe so many seconds.
-_BASIS_SHARE, _FLOP = 0.2, 1e-9
 _WORTH_IT = 0.7  # A new stage must cost at most this share of the cost of going on.
 _MOST_PLAIN = 3  # Only the first so many stages may do without a sketch.
 # So many outliers are sought for each planned probe, and each needs memory for so many vectors.
@@ -76,7 +74,7 @@ class Sampler:
         self._complex, self._share, self._planned = self.T.dtype.kind == "c", _KRYLOV, 0.0
         self._sought = False  # whether outliers have been sought
         self._sure = dict.fromkeys(targets, 0.0)  # These are sizes that the sums reach, surely or probably.
-        self._first = min(max(_FIRST_ENTRIES // self.T.shape[1], 1), _FIRST_PROBES)
+        self._first = min(max(_FIRST_ENTRIES // self.T.shape[1], 1), FIRST_PROBES)
         kinds = {target: (False, True)[: 1 + np.iscomplexobj(target.sample.values)] for target in targets}
         self._parts = [Part(target, imaginary) for target in targets for imaginary in kinds[target]]
 
@@ -120,7 +118,8 @@ class Sampler:
     def _room(self) -> float:
         """The number of further basis vectors that fit in memory."""
         costs = self.forms.state.costs
-        return _BASIS_SHARE * costs.free_memory / (costs.itemsize * costs.local[1]) - len(self.prober.basis)
+        fitting = costs.free_memory / (costs.itemsize * costs.local[1])
+        return DEFLATION_SHARE * fitting - len(self.prober.basis)
 
     def _risk(self, target: Target, stage: int) -> float:
         return self.goal.risk * _FIRST_RISK * (1 - _FIRST_RISK) ** (stage - 1) / len(self._own(target))
@@ -156,7 +155,7 @@ class Sampler:
 
     def _cost(self, probes: float, sketch: int) -> float:
         basis, forms = len(self.prober.basis) + sketch, self.forms
-        each = forms.cost + _FLOP * basis * forms.state.costs.local[1]
+        each = forms.cost + rates.STREAM * basis * forms.state.costs.local[1]
         return forms.opening + (max(probes, 1) + basis * bool(sketch)) * each + sketch * forms.vector_cost
 
     def _sketches(self) -> list[int]:
@@ -182,7 +181,7 @@ class Sampler:
             return SamplingPlan(self._cost(self._planned, 0), self._planned)
         plans = []
         for sketch in self._sketches():
-            probes = max(_FIRST_PROBES * bool(sketch), *(needed for _, needed in self._afresh(sketch)))
+            probes = max(FIRST_PROBES * bool(sketch), *(needed for _, needed in self._afresh(sketch)))
             plans.append(SamplingPlan(self._cost(probes, sketch), probes, sketch))
         best = min(plans, key=lambda plan: plan.cost, default=going_on)
         return best if best.cost <= _WORTH_IT * going_on.cost else going_on

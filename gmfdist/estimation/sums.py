@@ -24,7 +24,7 @@ from gmfdist.estimation.shortfall import of_a_sum
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning import fill
-from gmfdist.planning.costs import MOST_FOR_EXACTNESS
+from gmfdist.planning.costs import MOST_FOR_EXACTNESS, PATIENCE
 from gmfdist.planning.scheduler import Forecast, Method, solve
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.notes import counted_as_zero
@@ -32,9 +32,6 @@ from gmfdist.result import Check, Entry, Reason, Result
 from gmfdist.workspace.columns import Column, Request, Rows, note_noise, underflow
 from gmfdist.workspace.workspace import Workspace
 
-# These only tune speed.
-_IN_VAIN = 2.0  # An exact method may always take so many seconds, and no more if the sum may be 0.
-_UNIT_VECTOR = 0.7  # A unit vector costs this share of a probe, since it has more of the tolerance.
 UNIT_VECTORS = "unit vectors"
 
 
@@ -106,8 +103,8 @@ class Summation:
         """The seconds that an exact method may take. They grow with the limit on probes."""
         seen = [self.best[target][0] for target in self.sampler.targets if target in self.best]
         if seen and not self.goal.atol and all(abs(each.value) <= each.error < math.inf for each in seen):
-            return _IN_VAIN  # No relative tolerance suits a sum that may be 0.
-        return max(_IN_VAIN, self.goal.most_probes * max(self.forms.cost, MOST_FOR_EXACTNESS / MOST_PROBES))
+            return PATIENCE  # No relative tolerance suits a sum that may be 0.
+        return max(PATIENCE, self.goal.most_probes * max(self.forms.cost, MOST_FOR_EXACTNESS / MOST_PROBES))
 
     def _nothing_is_left(self) -> bool:
         """Drop the targets that are done, and return whether none is left.
@@ -124,7 +121,7 @@ class Summation:
 
     def by_unit_vectors(self) -> Offer:
         """Return the offer to add up the quadratic forms of all unit vectors."""
-        cost = self.forms.opening + _UNIT_VECTOR * self.state.M.order * self.forms.cost
+        cost = self.forms.opening + self.state.M.order * self.forms.cost
         return Offer(UNIT_VECTORS, cost, self.sampler.targets, self.sampler.by_unit_vectors)
 
     def run(self) -> None:

@@ -13,15 +13,17 @@ import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import relative
-from gmfdist.error.criterion import Outcome, goals
-from gmfdist.error.refinement import MINOR, outcomes
+from gmfdist.error.criterion import MINOR, Outcome, goals
+from gmfdist.error.refinement import outcomes
 from gmfdist.errors import SolverError
 from gmfdist.krylov.conjugate_gradients import ConjugateGradients
 from gmfdist.krylov.target import Target
+from gmfdist.methods.task import FIRST_STEPS
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import EPS, TINY
-from gmfdist.planning import fill
+from gmfdist.planning import fill, rates
+from gmfdist.planning.costs import USUAL_POLES
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import WAIT, Forecast, Method, solve
 from gmfdist.planning.solver_costs import SolverCost
@@ -30,10 +32,8 @@ from gmfdist.solvers.damped import DampedIterate, DampedSystem
 from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 
 # These only tune speed, and were set on ``make bench-field``.
-_FEW_SYSTEMS = 4  # More filters than this share a Krylov basis, which takes about as many poles.
-_FIRST_STEPS, _GROWTH = 8, 1.25  # The forecast is made after so many steps, and whenever they have grown so.
+_GROWTH = 1.25  # A new forecast is made whenever the steps have grown by this factor.
 _MOST_STEPS = 100_000  # That is enough for any spectrum if λ ≥ 2e-4 σmax, and for nearly any at half that.
-_FORMING_STEPS = 40  # So many steps cost about as much as assembling a sparse TᴴT.
 _AIM = 0.35  # Conjugate gradients aim at this share of the goal, which leaves room for the floor.
 _ITERATED = 1e-7  # An iterative solver is asked for this accuracy, so that two corrections may do.
 _SOLVES = {"direct": 2, "iterative": 6}  # A vector takes about so many solves of the cost model.
@@ -113,7 +113,7 @@ class _Gradients(Method):
         if steps >= self._most:
             return None
         if not steps:
-            return Forecast(state.costs.gradients(_FIRST_STEPS, state.vectors))
+            return Forecast(state.costs.gradients(FIRST_STEPS, state.vectors))
         if steps + self._remaining > self._most and steps > WAIT * self._most:
             return Forecast(math.inf, spent=math.inf)  # It will run out of steps, so no solver has to wait.
         rest, spent = (state.costs.gradients(each, state.vectors) for each in (self._remaining, steps))
@@ -121,8 +121,8 @@ class _Gradients(Method):
 
     def advance(self, rival: Forecast | None) -> None:
         problem, state, first = self.problem, self.state, self.problem.steps
-        until = min(max(_FIRST_STEPS, math.ceil(_GROWTH * first)), self._most)
-        formed = first * state.vectors >= _FORMING_STEPS and self._remaining > _FORMING_STEPS
+        until = min(max(FIRST_STEPS, math.ceil(_GROWTH * first)), self._most)
+        formed = first * state.vectors >= rates.FORMING_STEPS and self._remaining > rates.FORMING_STEPS
         times = partial(state.M.rough_times, formed=formed and state.costs.free_memory > 0)
         bound = problem.history[-1].bound if problem.history else 1.0
         with state.action("steps", event("conjugate gradients")):
@@ -229,7 +229,7 @@ class LinearSystems(Method):
         )
         # For a λ beyond σmax, a few steps of any kind do.
         suits = all(LEAST_GRAM_ROOT * high <= target.damping <= high for target in task.targets)
-        few = len(task.targets) <= _FEW_SYSTEMS
+        few = len(task.targets) <= USUAL_POLES  # More filters do better to share the poles of one basis.
         self._filters = list(task.targets) if free and suits and few and state.costs.factorizes else []
 
     def forecast(self) -> Forecast | None:

@@ -7,19 +7,17 @@ from gmfdist.methods import sigma_max, sigma_min
 from gmfdist.methods.rational import RationalSteps
 from gmfdist.methods.run import Run
 from gmfdist.planning import fill
+from gmfdist.planning.costs import USUAL_KAPPA
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import Forecast
 from gmfdist.planning.state import OperatorState
 from gmfdist.poles.named import NamedPoles
 
-_TO_TELL_A_POLE = 1 + 1e-9  # σmax is enclosed within this ratio if a pole may lie on either side of it.
-_UNKNOWN_KAPPA = 1e3  # A solver is chosen for this κ if nothing is known of σmin.
-
 
 def _kappa(state: OperatorState) -> float:
     spectrum = state.spectrum
     low = spectrum.estimate.least if spectrum.estimate else spectrum.lower
-    return max(spectrum.high / low if low else _UNKNOWN_KAPPA, 2)
+    return max(spectrum.high / low if low else USUAL_KAPPA, 2)
 
 
 def prepare(state: OperatorState, tol: float) -> NamedPoles:
@@ -33,7 +31,7 @@ def prepare(state: OperatorState, tol: float) -> NamedPoles:
         return plan is None or fill.is_a_risk(plan.solver, state.costs) or not state.costs.fill_is_close
 
     if poles().needs_upper_end:
-        sigma_max.enclose(state, _TO_TELL_A_POLE, timed=False)
+        sigma_max.enclose(state, sigma_max.CLOSELY, timed=False)
     if poles().needs_estimate:
         sigma_min.estimate(state)
     poles().check()

@@ -16,7 +16,7 @@ from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.methods import storage
 from gmfdist.methods.run import Review, Run
-from gmfdist.methods.task import LOW_DEGREE, KrylovMethod, Task, no_basis_fits
+from gmfdist.methods.task import FIRST_STEPS, LOW_DEGREE, KrylovMethod, Task, no_basis_fits
 from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.planning.costs import polynomial_steps
 from gmfdist.planning.plan import event
@@ -24,7 +24,6 @@ from gmfdist.planning.scheduler import LAST_RESORT, Forecast
 from gmfdist.poles.sequences import Polynomial
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
-_FIRST_STEPS = 8  # No forecast is trusted before so many steps.
 _TINY_DEGREE = 40  # If a polynomial of this degree serves f, assembling AᴴA for Lanczos cannot pay.
 _EXPENSIVE_PRODUCT = 2e-3  # Beside a product that takes so many seconds, a check costs little.
 _SLOWDOWN = 3  # The steps that remain are at most this many times what the present rate says.
@@ -56,7 +55,7 @@ class _PolynomialSteps(KrylovMethod):
         """Return the steps of a new run, by what all the runs so far have shown."""
         task = self.task
         if task.kappa is None or (task.steps is not None and task.kappa <= 2 * task.polynomial_kappa):
-            return task.steps or min(task.traits.degree, _FIRST_STEPS)
+            return task.steps or min(task.traits.degree, FIRST_STEPS)
         return max(min(polynomial_steps(task.kappa, task.aim), task.traits.degree), task.steps or 0)
 
     def _begin(self) -> Sequence[int]:
@@ -181,7 +180,7 @@ class ShortRecurrence(_PolynomialSteps):
         )
         forget = outdone and steps > compress_from
         forget = forget or state.costs.second_pass_is_cheaper(steps, stored, self._storage.compress_from)
-        if forget and run.recurrence.size > _FIRST_STEPS and state.options.recurrence != "compressed":
+        if forget and run.recurrence.size > FIRST_STEPS and state.options.recurrence != "compressed":
             run.recurrence.forget()
         super().adapt(run, review, rival)
 

@@ -20,7 +20,7 @@ from gmfdist.methods.task import LOW_DEGREE, KrylovMethod, Task, no_basis_fits
 from gmfdist.parallel.floating import EPS
 from gmfdist.planning import fill
 from gmfdist.planning.context import Action
-from gmfdist.planning.costs import PolePlan
+from gmfdist.planning.costs import USUAL_KAPPA, PolePlan
 from gmfdist.planning.plan import Event, event
 from gmfdist.planning.scheduler import LAST_RESORT, Forecast
 from gmfdist.poles.sequences import MANY, Cyclic, Polynomial
@@ -31,8 +31,6 @@ _MOST_STEPS = 400  # A run takes at most so many, unless the user says otherwise
 _MOST_ROUGH = 150  # and so many if f has a kink or oscillates, which poles rarely help.
 _USEFUL_STEPS = 40  # If fewer steps fit in memory, two passes are taken.
 _ONE_SIDED_ORDER = 5000  # From so many columns on, the left basis is worth doing without.
-_ONE_SIDED_REACH = 1e-6  # No pole whose root is below this share of σmax helps the one-sided recurrence.
-_USUAL_KAPPA = 100.0  # Poles are placed for this κ if no step has shown one.
 _OUTLIER = 30  # A lower end this many times below the Ritz values needs no poles.
 _BELOW_ALL = 5  # A pole this many times below σmin stands in for 0, and gains over a digit a step.
 _GRAM_REACH = 10  # A pole serves singular values this many times below it well enough.
@@ -145,7 +143,7 @@ class ChosenPoles(RationalSteps):
     @property
     def _kappa(self) -> float:
         """The κ to place poles for."""
-        spectrum, seen = self.state.spectrum, self.task.kappa or _USUAL_KAPPA
+        spectrum, seen = self.state.spectrum, self.task.kappa or USUAL_KAPPA
         return max(min(spectrum.high / spectrum.lower, _OUTLIER * seen), 2) if spectrum.lower else seen
 
     def _plan(self, kappa: float, last_resort: bool) -> PolePlan | None:
@@ -269,7 +267,7 @@ class ChosenPoles(RationalSteps):
             not self.accurate
             and run.recurrence.has_defects
             and state.M.factor
-            and root < _ONE_SIDED_REACH * high
+            and root < LEAST_GRAM_ROOT * high
         ):
             state.note("too low for one side")
             run.waiting.clear()

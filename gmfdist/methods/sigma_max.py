@@ -11,6 +11,8 @@ from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum import counts
 from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 
+CLOSELY = 1 + 1e-9
+"""σmax is enclosed within this ratio if it matters on which side of it a pole or a threshold lies."""
 MOST_STEPS = 600
 """Beyond so many Lanczos steps, inertia counts narrow an end of the spectrum faster."""
 MOST_FOR_COUNTS = 30.0

@@ -27,9 +27,9 @@ from gmfdist.planning.costs import NEGLIGIBLE
 from gmfdist.planning.plan import event
 from gmfdist.result import Check
 from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
+from gmfdist.spectrum.guarantees import GRAM_SEES
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
-_NULL_OR_NOT = 1e-7  # A Ritz value below this share of σmax may belong to the null space.
 _MOST_REQUESTS = 3  # One function asks for a lower end at most so often in one check.
 _MANY_BOUNDS = 400  # From so many functions times steps on, the others wait while the slowest is far off.
 _IN_SIGHT = 1e6  # A bound within this multiple of the goal is worth a solve to sharpen.
@@ -96,7 +96,7 @@ class StoppingCheck:
         """Compute all singular values if that is cheaper than chasing with poles what may be null."""
         state, spectrum = self._state, self._state.spectrum
         doubtful = (
-            spectrum.lower is None and min(self._ritz.sigma, default=math.inf) < _NULL_OR_NOT * spectrum.high
+            spectrum.lower is None and min(self._ritz.sigma, default=math.inf) < GRAM_SEES * spectrum.high
         )
         if doubtful and state.costs.svd <= NEGLIGIBLE and state.options.certify != "never":
             find_lower_end(LowerEndRequest(state, spectrum.top / 2, "null space"))

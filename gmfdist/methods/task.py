@@ -20,6 +20,8 @@ from gmfdist.poles.sequences import Polynomial
 
 USUAL_TOL = 1e-10
 """Runs are planned for this tolerance if only an absolute one is given."""
+FIRST_STEPS = 8
+"""No forecast is trusted before so many steps."""
 LOW_DEGREE = 100
 """If a polynomial of this degree serves f, poles cannot pay."""
 _SPARE_BASES = 1.5

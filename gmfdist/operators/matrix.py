@@ -28,7 +28,7 @@ from gmfdist.parallel.sums import CHAIN
 
 # These only tune speed.
 _FEW = 2  # So many vectors go through a product in several stages at once.
-_AT_ONCE = 64  # So many unit vectors are multiplied together.
+BLOCK = 64  # So many vectors of a long list are multiplied together.
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ def as_dense_block(
     """Return the dense matrix of a linear map, from its products with all unit vectors. Collective."""
     n = columns.dimension
     local = np.empty((len(rows.part), n), dtype, order="F")
-    for first in range(0, n, _AT_ONCE):
-        local[:, first : first + _AT_ONCE] = linear(units(columns.part, range(n)[first : first + _AT_ONCE])).T
+    for first in range(0, n, BLOCK):
+        local[:, first : first + BLOCK] = linear(units(columns.part, range(n)[first : first + BLOCK])).T
     return RowBlock(local, (rows.dimension, n), rows.part.start, rows.comm, columns.part)
 
 

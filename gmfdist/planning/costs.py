@@ -28,12 +28,16 @@ NEGLIGIBLE = 0.12
 """All singular values are computed whenever they would help, if that takes no more than so many seconds."""
 MOST_FOR_EXACTNESS = 120.0
 """No dense method is tried that takes more seconds than this. It allows about 8,000 columns."""
+PATIENCE = 2.0
+"""So many seconds may be spent on work that is likely to miss its tolerance."""
+USUAL_KAPPA = 1e3
+"""Poles and solvers are chosen for this κ if no step has shown one."""
+USUAL_POLES = 4
+"""A rational method is taken to need so many poles, before it has been planned."""
 
 # These only tune speed.
-_USUAL_SOLVES = 20  # Solvers are compared as if each factorization served so many solves,
-_USUAL_POLES = 4  # and as if the workers shared so many poles.
+_USUAL_SOLVES = 20  # Solvers are compared as if each factorization served so many solves.
 _THIN = 100  # A factor with fewer entries a column is not worth supernodes.
-_BLOCK_OF = 4  # From so many vectors on, direct solves take them as a block.
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
 _NEAR_EQUAL = 1.1  # The model cannot tell this ratio of costs from 1.
 _GAINS = 1e-9, -math.log(1e-3)  # A step is taken to cut log(error) by at least and at most so much.
@@ -211,8 +215,8 @@ class Costs(Facts):
         return capacity(self, solver)
 
     def _badness(self, solver: SolverCost) -> tuple[bool, float]:
-        each = (solver.set_up + _USUAL_SOLVES * solver.solve) / min(solver.workers, _USUAL_POLES)
-        return not self.capacity(solver), each + solver.opening / _USUAL_POLES
+        each = (solver.set_up + _USUAL_SOLVES * solver.solve) / min(solver.workers, USUAL_POLES)
+        return not self.capacity(solver), each + solver.opening / USUAL_POLES
 
     @cached_property
     def _sparse(self) -> list[SolverCost]:
@@ -267,7 +271,7 @@ class Costs(Facts):
 
     def plan(self, solver: SolverCost, kappa: float, tol: float, vectors: int) -> PolePlan:
         """Return the best number of cyclic poles for this solver, for an f that is hard only at σ = 0."""
-        blocked, plans = vectors >= _BLOCK_OF and not solver.iterative, []
+        blocked, plans = vectors > 1 and not solver.iterative, []
         most = max(self.capacity(solver), 1)
         for poles, infinite in product((n for n in _POLE_COUNTS if n <= most), (True, False)):
             steps = min(math.log(1 / tol) / _gain(poles, infinite, float(f"{kappa:.1e}")) + 2, self.shape[1])
@@ -339,4 +343,4 @@ def _gain(poles: int, infinite: bool, kappa: float) -> float:
 
 def polynomial_steps(kappa: float, tol: float) -> float:
     """Return about how many polynomial steps an f takes that is singular at σ = 0."""
-    return rates.CHEBYSHEV * kappa * math.log(1 / tol) + rates.EXTRA_STEPS
+    return max(rates.CHEBYSHEV * kappa * math.log(1 / tol), 1)

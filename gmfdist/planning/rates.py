@@ -25,11 +25,11 @@ SMALL_PROBLEM = 2e-8  # the small problems of one rational step, over the square
 COMPRESSION = 2e-3  # the small problem of one compression
 RITZ_VECTORS = 5e-8  # an entry of the Ritz vectors in a compression
 CHEBYSHEV = 0.27  # polynomial steps over κ·log(1/tol), which is about half of Chebyshev's bound
-EXTRA_STEPS = 5  # polynomial steps that are needed whatever κ is
 
 # Assembling and analysing M
 FORMING_WORK = 2.5e-9  # a multiplication in forming TᴴT
 FORMING_ENTRY = 2e-8  # an entry that TᴴT may have
+FORMING_STEPS = 40  # the steps that cost about as much as forming a sparse TᴴT
 LEAST_ANALYSIS = 3e-3  # any symbolic analysis
 ANALYSIS_ROW = 1e-6  # a row of M in an analysis
 ANALYSIS_ENTRY = 6e-8  # an entry of M in an analysis

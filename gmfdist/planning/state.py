@@ -10,6 +10,7 @@ from gmfdist.display.stopwatch import Account
 from gmfdist.errors import InputError
 from gmfdist.operators.operator import Operator
 from gmfdist.planning.context import Action, Context
+from gmfdist.planning.costs import PATIENCE
 from gmfdist.planning.plan import Event, Solves
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
@@ -19,11 +20,6 @@ from gmfdist.solvers.shifts import ShiftedSystems, is_tiny
 from gmfdist.spectrum.dense import all_values
 from gmfdist.spectrum.eigenvalue_bounds import LanczosBounds
 from gmfdist.spectrum.known import Spectrum
-
-_PATIENCE = 2.0
-"""After so many seconds by the cost model, a run that cannot meet its tolerance is no longer worth
-its steps.
-"""
 
 
 class OperatorState:
@@ -84,7 +80,7 @@ class OperatorState:
     @property
     def impatient(self) -> bool:
         """Whether a run that cannot meet its tolerance is to stop, though it could still improve y."""
-        return self.spent - self.call_began > _PATIENCE and self.options.max_steps is None
+        return self.spent - self.call_began > PATIENCE and self.options.max_steps is None
 
     def measure_noise(self) -> None:
         """Take the noise of the products so far into the model of rounding."""

@@ -8,6 +8,7 @@ import re
 import numpy as np
 
 from gmfdist.error.answer import Answer
+from gmfdist.error.criterion import ONE_DIGIT
 from gmfdist.errors import InputError
 from gmfdist.krylov.domain import no_value
 from gmfdist.krylov.projection import NOISE
@@ -24,8 +25,6 @@ _MAGNIFIES = 1e3
 """The least magnification of rounding that a message names."""
 _SMALL = 1e-6
 """The σ/σmax below which a peak of f is blamed on the small singular value, and not on f."""
-_ONE_DIGIT = 0.1
-"""The relative error that leaves one correct digit."""
 _NOISE_VARIES = 10
 """The margin on the measured noise. The next run uses other vectors, and can find several times as much."""
 
@@ -99,7 +98,7 @@ def _magnification(answer: Answer, spectrum: Spectrum, norm: float) -> str:
             f"f grows to {peak:.1e} at {'z' if target.axis.eigen else 'σ'} = {target.axis.value(where):.3g}, "
             f"which is {peak / norm:.0e} times ‖y‖/‖b‖, and magnifies rounding as much"
         )
-    if answer.error < _ONE_DIGIT * norm:
+    if answer.error < ONE_DIGIT * norm:
         return ""
     if target.sample.roughness.any():
         return "f oscillates too fast to be sampled"

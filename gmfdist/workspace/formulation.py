@@ -11,7 +11,7 @@ import numpy as np
 
 from gmfdist.backends.protocols import Backend
 from gmfdist.errors import SolverError
-from gmfdist.methods.sigma_max import enclose
+from gmfdist.methods.sigma_max import CLOSELY, enclose
 from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import Comm
@@ -22,8 +22,6 @@ from gmfdist.spectrum.known import Indefinite, Spectrum
 from gmfdist.workspace.columns import Column, Request, Rows
 
 Kind = TypeVar("Kind", bound=Matrix)
-_CLOSELY = 1 + 1e-9
-"""σmax is enclosed within this ratio if the rank tolerance cuts through the spectrum."""
 
 
 def make_backend(engine: str, comm: Comm) -> Backend:
@@ -62,7 +60,7 @@ def new_state(
     """
     state = OperatorState(context, M, known)
     if cuts or ratio < math.inf:
-        enclose(state, _CLOSELY if cuts else ratio, timed=False)
+        enclose(state, CLOSELY if cuts else ratio, timed=False)
     known = replace(state.spectrum, rounding=M.backward_error(state.spectrum.top))
     state.spectrum = known.with_interval(interval) if interval else known
     return state
