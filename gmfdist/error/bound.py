@@ -102,6 +102,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         "rounding_in_a": terms.rounding_in_a(y, differences),
         "rounding_in_m": terms.rounding_in_m(y, differences, noise),
         "residual_defects": terms.residual_defects(y, differences),
+        "defects_at_cusps": terms.defects_at_cusps(y, differences),
     }
     forming = terms.forming_y(y)  # This last term of the floor is not in multiples of the unit.
 

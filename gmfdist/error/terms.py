@@ -210,9 +210,7 @@ def rounding_in_m(y: Approximant, differences: DividedDifferences, noise: Produc
         return 0.0
     sigma, high = differences.sigma, y.region.high
     reach = y.backward * high * (high / (2 * np.maximum(sigma, y.region.low)))
-    near, phi_near = _phi_nearby(y, sigma, reach)
-    weight = near**y.target.power / (near + sigma)
-    local = lipschitz(near, phi_near * weight, sigma, differences.phi * weight)
+    local = _gains_nearby(y, differences, reach).max(axis=0)
     return y.projection.drift * max(noise.total, safe_norm(noise.perturbations * differences.beta * local))
 
 
@@ -233,6 +231,22 @@ def residual_defects(y: Approximant, differences: DividedDifferences) -> float:
     )
 
 
+def defects_at_cusps(y: Approximant, differences: DividedDifferences) -> float:
+    """Return ‖(2 ρ_i β_i Δ_i)‖, over the Ritz pairs whose defects ρ_i were measured precisely.
+
+    Such a pair needs no model of rounding, but an eigenvalue may still lie ρ_i from θ_i, right on a jump or a
+    cusp of f. The sample that ``residual_defects`` uses is too coarse to show that. Δ_i is the range of
+    s^power |φ[s², θ_i]| within 2 ρ_i of θ_i, which is next to 0 where f is smooth.
+    """
+    if not (close := y.projection.close):
+        return 0.0
+    sizes = np.zeros(len(y.beta))
+    sizes[: len(close.errors)] = 2 * np.linalg.norm(close.defects, axis=0)
+    sizes = sizes[y.regular] * stretch(differences.sigma, close.shift)
+    gains = _gains_nearby(y, differences, sizes / (2 * np.maximum(differences.sigma, y.region.low)))
+    return safe_norm(sizes * differences.beta * np.ptp(gains, axis=0))
+
+
 def forming_y(y: Approximant) -> float:
     """Return 4 eps · (|offset| + √k ‖y‖) for k Ritz vectors, as an absolute size.
 
@@ -248,6 +262,14 @@ def _phi_nearby(
     """Return a column of points within ``reach`` of each Ritz value, and φ at them."""
     near, f_near = nearby(y.target, sigma, y.region, reach)
     return near, f_near / y.unit / near**y.target.order
+
+
+def _gains_nearby(y: Approximant, differences: DividedDifferences, reach: np.ndarray) -> np.ndarray:
+    """Return for each Ritz value a column of s^power |φ[s², θ_i]|, at points s within ``reach`` of it."""
+    near, phi_near = _phi_nearby(y, differences.sigma, reach)
+    weight = near**y.target.power / (near + differences.sigma)
+    # With a leading axis of length 1, the maximum is taken over each point alone.
+    return lipschitz(near[None], (phi_near * weight)[None], differences.sigma, differences.phi * weight)
 
 
 def _norm_of_sum(G: np.ndarray) -> float:

@@ -149,6 +149,14 @@ def a_singular_value_on_a_root_or_a_jump_of_f(apply):
 
 
 @case
+def an_eigenvalue_on_a_cusp_of_f_whose_residual_is_measured_precisely(apply):
+    for n in (9, 11, 13, 18, 25, 42):
+        d = np.arange(1.0, n + 1)
+        result = apply(np.diag(d), "sqrt(abs(z-2))", np.ones(n), tol=1e-10, eigen=True, poles="-1,-9,inf")
+        assert_honest(result, np.sqrt(abs(d - 2)))
+
+
+@case
 def f_is_steep_at_the_greatest_singular_value(apply):
     """The resolvent of a path, from its sines in extended precision."""
     for n, alpha in ((78, 0.4998952185458409), (40, 0.50147), (61, 0.50064)):

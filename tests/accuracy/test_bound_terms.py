@@ -219,6 +219,20 @@ def test_residual_defects_covers_ritz_vectors_with_unrelated_residuals(shift, pr
     assert_covers(bound, "residual_defects", error, within=1.5)
 
 
+@pytest.mark.parametrize("cusp", [np.cbrt, lambda x: np.sqrt(abs(x))])
+def test_defects_at_cusps_covers_a_measured_ritz_value_beside_a_cusp(cusp):
+    miss, b = 1e-13, V[:, 0]
+    sigma, at = with_least(1.1 * LOW + miss), 1.1 * LOW
+    close = CloseDefects(np.array([[sigma[0] ** 2 - at**2]]), 0.0, np.zeros(1))
+    projection = finished(sigma, V, b, squared=True, close=close)
+    steep, smooth = (
+        error_bound(projection, target(f, power=0, order=0), FULL_RANK, EXACT_START, 0)
+        for f in (lambda s: 100 * cusp(s - at), pinv)
+    )
+    assert_covers(steep, "defects_at_cusps", combined(steep, V), within=3)  # The exact answer is 0.
+    assert smooth.terms["defects_at_cusps"] < smooth.terms["residual_defects"] / 10
+
+
 def test_forming_y_covers_eigenvectors_that_are_orthogonal_only_to_rounding():
     theta, vectors = np.linalg.eigh(M)
     projection = finished(np.sqrt(theta), vectors, B, squared=True)

@@ -49,8 +49,9 @@ def test_every_option_is_a_key_and_survives_the_trip_to_the_ranks(study):
         "memory": "2GB",
         "engine": "petsc",
     }
-    assert given.keys() == {option.name for option in fields(Options)}
-    (job,) = jobfile.read(study.write({"function": "sqrt", **given})).jobs
+    assert {*given, "time_limit"} == {option.name for option in fields(Options)}
+    (job,) = jobfile.read(study.write({"function": "sqrt", "time_limit": "1m", **given})).jobs
+    assert job.time_limit == 60  # It ends the launch, and so is not among the options of the run.
     assert Options.parse(job.plain_options) == job.options == Options.parse(given)
 
 

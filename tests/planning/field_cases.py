@@ -92,7 +92,7 @@ def a_full_gram_matrix_is_factorized_and_counted_as_a_dense_one(apply):
         result = apply(A, "polar", b)
         assert_right(result, by_svd(A, "polar", b))
         assert result.lower_end == "certified"
-        for words in ("dense Cholesky", "counted by a dense factor", "null space"):
+        for words in ("dense Cholesky", "by a dense factor of AᴴA", "null space"):
             assert words in " ".join(result.plan), result.plan
         assert result.interval[0] <= np.linalg.svd(A.toarray(), compute_uv=False)[619]
 
