@@ -24,6 +24,14 @@ class _ProbeTask(Task):
     def __init__(self, state: OperatorState, probe: Probe) -> None:
         super().__init__(state, state.M.random_unit_vector(Stream.PROBE), probe.tol, Traits())
         self.probe = probe
+        self._earlier: list[Probe] = []
+
+    @property
+    def best(self) -> Probe:
+        """The probe that has shown a lower end, or else that of the run whose Ritz values reached lowest."""
+        return (
+            self.probe if self.probe.shown else min([self.probe, *self._earlier], key=lambda each: each.least)
+        )
 
     def solved(self) -> bool:
         return self.probe.done
@@ -32,6 +40,7 @@ class _ProbeTask(Task):
         return [] if self.probe.done else [0]
 
     def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
+        self._earlier.append(self.probe)
         return _ProbeMonitor(self, subspace)
 
 
@@ -86,4 +95,4 @@ def run_probe(state: OperatorState, miss: float, fraction: float, wanted: float 
     )
     with state.context.plan.in_role("probe"):
         solve([ChosenPoles(task), OrthogonalBasis(task), ShortRecurrence(task)], task.solved, state.context)
-    return task.probe
+    return task.best

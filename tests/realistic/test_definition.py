@@ -45,6 +45,14 @@ def test_a_slice_of_the_sweep(first):
     assert sum(each.state == "converged" for each in outcomes) > len(outcomes) / 2
 
 
+@needs_petsc
+def test_a_probe_that_shows_nothing_keeps_the_lowest_ritz_value_of_all_its_runs():
+    """Poles find singular values of 1e-11 in this Markov generator, and later polynomial steps do not."""
+    call, outcome = next(each for each in calls(276, 20) if "call 4:" in each[1].label)
+    judge(call, outcome)
+    assert (outcome.state, outcome.fault, outcome.excused) == ("converged", "", False)
+
+
 def test_sums_allow_for_a_singular_value_that_the_gram_matrix_hides():
     A = 1e5 * sp.diags([1, 1.3], [0, 1], (100, 100))  # triangular, with κ = 1e12
     for f, exact in (("log(z)", 100 * np.log(1e5)), ("z<1e-3", 1)):
