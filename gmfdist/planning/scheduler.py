@@ -36,6 +36,8 @@ class Forecast(NamedTuple):
     """The cost of what it must do before it can be stopped, such as a factorization."""
     tentative: bool = False
     """Whether ``remaining`` is only a hope, which ``Method.refine`` would confirm or correct."""
+    reliable: bool = False
+    """Whether the cost model is known to be accurate for this method on this kind of matrix."""
 
     @property
     def expected(self) -> float:
@@ -85,6 +87,7 @@ def most_promising(forecasts: Mapping[K, Forecast]) -> K:
     If none is under way, the cheapest is taken, and among equals the first. Otherwise the best of those under
     way goes on until another looks cheaper and has waited its turn. Forecasts improve as a method runs, so
     the wait keeps an early error from buying a needless factorization. It loses at most the share ``WAIT``.
+    A ``reliable`` forecast has the shortest wait.
     """
 
     def expected(key: K) -> float:
@@ -96,10 +99,13 @@ def most_promising(forecasts: Mapping[K, Forecast]) -> K:
     leader = min(under_way, key=expected)
     rest, spent = expected(leader), forecasts[leader].spent or 0.0
 
-    def has_waited(cost: float) -> bool:
-        return cost < rest and spent >= WAIT * cost * max(cost / rest, 1 / MOST_GAIN)
+    def has_waited(key: K) -> bool:
+        if (cost := expected(key)) >= rest:
+            return False
+        doubt = 0.0 if forecasts[key].reliable else cost / rest
+        return spent >= WAIT * cost * max(doubt, 1 / MOST_GAIN)
 
-    return min((key for key in forecasts if has_waited(expected(key))), key=expected, default=leader)
+    return min(filter(has_waited, forecasts), key=expected, default=leader)
 
 
 def _offers(methods: Sequence[Method], context: Context, timed: bool) -> dict[Method, Forecast]:
