@@ -232,11 +232,12 @@ def residual_defects(y: Approximant, differences: DividedDifferences) -> float:
 
 
 def defects_at_cusps(y: Approximant, differences: DividedDifferences) -> float:
-    """Return ‖(2 ρ_i β_i Δ_i)‖, over the Ritz pairs whose defects ρ_i were measured precisely.
+    """Return ‖(2 ρ_i β_i Δ_i)‖, which covers an eigenvalue that lies right on a jump or a cusp of f.
 
-    Such a pair needs no model of rounding, but an eigenvalue may still lie ρ_i from θ_i, right on a jump or a
-    cusp of f. The sample that ``residual_defects`` uses is too coarse to show that. Δ_i is the range of
-    s^power |φ[s², θ_i]| within 2 ρ_i of θ_i, which is next to 0 where f is smooth.
+    It applies to the Ritz pairs whose defects were measured with precise products; ρ_i is the norm of such a
+    defect. The true eigenvalue may lie up to ρ_i from the Ritz value θ_i. ``residual_defects`` samples f too
+    coarsely to see a cusp at so short a distance. So this term looks at points s² within 2 ρ_i of θ_i, and
+    takes for Δ_i the largest less the smallest value of s^power |φ[s², θ_i]|. It is nearly 0 if f is smooth.
     """
     if not (close := y.projection.close):
         return 0.0
@@ -265,10 +266,13 @@ def _phi_nearby(
 
 
 def _gains_nearby(y: Approximant, differences: DividedDifferences, reach: np.ndarray) -> np.ndarray:
-    """Return for each Ritz value a column of s^power |φ[s², θ_i]|, at points s within ``reach`` of it."""
+    """Return how strongly f amplifies a residual, at points s within ``reach`` of each Ritz value σ_i.
+
+    Column i holds s^power |φ[s², σ_i²]|, with one row for each point.
+    """
     near, phi_near = _phi_nearby(y, differences.sigma, reach)
     weight = near**y.target.power / (near + differences.sigma)
-    # With a leading axis of length 1, the maximum is taken over each point alone.
+    # `lipschitz` takes the maximum along the first axis. A new axis of length 1 keeps the points apart.
     return lipschitz(near[None], (phi_near * weight)[None], differences.sigma, differences.phi * weight)
 
 

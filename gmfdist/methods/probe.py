@@ -28,10 +28,14 @@ class _ProbeTask(Task):
 
     @property
     def best(self) -> Probe:
-        """The probe that has shown a lower end, or else that of the run whose Ritz values reached lowest."""
-        return (
-            self.probe if self.probe.shown else min([self.probe, *self._earlier], key=lambda each: each.least)
-        )
+        """The state of the probe to report, after one or more runs by different methods.
+
+        That is the latest state if it has shown a lower end. Otherwise it is the one with the lowest Ritz
+        value, because a later run may miss small singular values that an earlier one found.
+        """
+        if self.probe.shown:
+            return self.probe
+        return min([self.probe, *self._earlier], key=lambda each: each.least)
 
     def solved(self) -> bool:
         return self.probe.done

@@ -201,7 +201,7 @@ class ChosenPoles(RationalSteps):
         set_up, stepping = self._cost(plan, max(plan.steps, steps))
         if self._fill_in_doubt(plan):
             return Forecast(min(set_up + stepping, hope), tentative=True)
-        # The fill of a 2-D grid is predicted closely, and its solves are those that the rates were fitted to.
+        # The cost model was fitted on 2-D grids among others, and predicts their fill closely.
         return Forecast(set_up + stepping, indivisible=set_up, reliable=state.costs.lattice_like)
 
     def _as_last_resort(self, plan: PolePlan | None) -> Forecast | None:

@@ -87,7 +87,7 @@ def most_promising(forecasts: Mapping[K, Forecast]) -> K:
     If none is under way, the cheapest is taken, and among equals the first. Otherwise the best of those under
     way goes on until another looks cheaper and has waited its turn. Forecasts improve as a method runs, so
     the wait keeps an early error from buying a needless factorization. It loses at most the share ``WAIT``.
-    A ``reliable`` forecast has the shortest wait.
+    A method whose forecast is ``reliable`` waits only as long as one that looks far cheaper.
     """
 
     def expected(key: K) -> float:
