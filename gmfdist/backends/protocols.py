@@ -26,7 +26,10 @@ Solve = Callable[[Block], Block]
 Precise = Callable[[Block], tuple[Block, np.ndarray]]
 """A function that returns M x in extra precision, and a bound on the error of each vector."""
 Kind = Literal["definite", "quasidefinite", "indefinite", "general"]
-"""What is known of the matrix of a linear system. Every kind but "general" is Hermitian."""
+"""What is known of the matrix of a linear system.
+
+Every kind but "general" is Hermitian. That one is a Hermitian matrix plus a complex multiple of the identity.
+"""
 
 
 class Product(Protocol):
@@ -185,6 +188,7 @@ class Resolvent(Protocol):
         """Return (M − ξI)⁻¹ x for the pole ξ, to about the relative ``accuracy``.
 
         If ``repeatable``, a second pass gets the same digits, whatever has been set up meanwhile.
+        A complex pole is set up together with its conjugate.
         """
 
     def together(self, poles: Sequence[complex]) -> list[complex]:

@@ -136,7 +136,9 @@ class RationalGolubKahan(Recurrence):
         return self._continuations([pole])[0]
 
     def _along(self, t: np.ndarray) -> Block:
-        """Return Q t for each start vector."""
+        """Return Q t for each start vector. The t of a complex pole may be complex, though Q is real."""
+        if np.iscomplexobj(t) and self._dtype.kind != "c":
+            return self._along(t.real) + 1j * self._along(t.imag)
         v = np.zeros((self._count, len(self.M.space.part)), self._dtype)
         self._Q.add(v, t[:, self.size - _reach(t, 0) :])
         return v
@@ -163,26 +165,33 @@ class RationalGolubKahan(Recurrence):
 
         That is valid because a solve adds its own pole to the space, whichever other poles join it first.
         """
-        wanted = [
-            xi for xi in dict.fromkeys(poles) if cmath.isfinite(xi) and not xi.imag and xi not in self._ahead
-        ]
-        if self.resolvent is not None and wanted[:1] == [poles[0]]:
-            self._solve_for(self.resolvent.together(wanted), accuracy)
+        wanted = [xi for xi in dict.fromkeys(poles) if cmath.isfinite(xi) and xi not in self._ahead]
+        if self.resolvent is None or wanted[:1] != [poles[0]]:
+            return
+        self._solve_for(together := self.resolvent.together(wanted), accuracy)
+        if self._dtype.kind == "c" and (conjugates := [xi.conjugate() for xi in together if xi.imag]):
+            self._solve_for(conjugates, accuracy)
 
     def _rational_step(self, pole: complex, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
         """Extend Q by a solve with the pole, and return its continuation vector t and its coefficients h.
 
+        A real basis takes the real and the imaginary part of a complex solve, which adds the conjugate too.
         A solve that was made ahead is repeated if the steps since have left little of it that is new.
         """
         while True:
             if pole not in self._ahead:
                 self._solve_for([pole], accuracy)
             t, w = self._ahead.pop(pole)
-            h = self._orthonormalize(w)
+            first = w if w.dtype == self._dtype else w.real.copy()
+            h = self._orthonormalize(first)
             new = np.abs(h[:, -1]) >= _LEAST_NEW * np.linalg.norm(h, axis=1)
             if t.shape[1] == self.size or (new | self.exhausted).all():
-                return t, self._extend(w, pole, h)
+                break
             self._Q.size -= 1
+        self._extend(first, pole, h)
+        if first is w:
+            return t, h
+        return t, np.pad(h, ((0, 0), (0, 1))) + 1j * self._extend(w.imag.copy(), pole.conjugate())
 
     def step(self, pole: complex, accuracy: float) -> None:
         """Add the pole to the space. A complex pole brings its conjugate with it, as two steps."""
@@ -190,14 +199,13 @@ class RationalGolubKahan(Recurrence):
             return self._polynomial_step()
         assert self.resolvent is not None
         self._inexactness = accuracy if self.resolvent.inexact else 0.0
-        if pole.imag and self._dtype.kind != "c":
-            return self._real_pair_step(pole, accuracy)
-        for xi in (pole, pole.conjugate()) if pole.imag else (pole,):
+        in_parts = pole.imag and self._dtype.kind != "c"
+        for xi in (pole, pole.conjugate()) if pole.imag and not in_parts else (pole,):
             (t, h), far = self._rational_step(xi, accuracy), self._is_far(xi)
             # M Q h = Q (t + ξ h), or M Q (h − t) = Q ξ h
             t = np.pad(t, ((0, 0), (0, self.size - t.shape[1])))
-            self._K.append(h - t if far else h)
-            self._H.append(xi * h if far else t + xi * h)
+            for columns, new in ((self._K, h - t if far else h), (self._H, xi * h if far else t + xi * h)):
+                columns += [new.real, new.imag] if in_parts else [new]
         return None
 
     def _polynomial_step(self) -> None:
@@ -210,17 +218,6 @@ class RationalGolubKahan(Recurrence):
         h = self._extend(self._gram(self._along(t)), math.inf)
         self._K.append(t)
         self._H.append(h)
-
-    def _real_pair_step(self, pole: complex, accuracy: float) -> None:
-        """Add a conjugate pair of poles to a real basis, as the real and imaginary parts of one solve."""
-        assert self.resolvent is not None
-        t = self._continuation(-abs(pole))
-        w = self.resolvent.solve(pole, self._along(t), accuracy)
-        real = np.pad(self._extend(w.real.copy(), pole), ((0, 0), (0, 1)))
-        imaginary = self._extend(w.imag.copy(), pole.conjugate())
-        image = np.pad(t, ((0, 0), (0, 2))) + pole * (real + 1j * imaginary)
-        self._K += [real, imaginary]
-        self._H += [image.real, image.imag]
 
     def _small(self, j: int) -> np.ndarray:
         """Return B for start vector j, or the upper triangle of J in a one-sided run."""

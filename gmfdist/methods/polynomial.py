@@ -75,7 +75,8 @@ class _PolynomialSteps(KrylovMethod):
     def learn(self, run: Run, review: Review) -> None:
         task, step, remaining = self.task, run.recurrence.size, review.convergence.remaining
         task.kappa = task.polynomial_kappa = max(task.kappa_from(review), self._shown[0])
-        steps = min(polynomial_steps(task.kappa, task.aim), task.traits.degree, step + _SLOWDOWN * remaining)
+        steps = max(polynomial_steps(task.kappa, task.aim), task.steps_for_features())
+        steps = min(steps, task.traits.degree, step + _SLOWDOWN * remaining)
         task.steps = max(steps, step + min(remaining, step), self._shown[1])
         self._cut_short = self._steps_beyond_the_limit(run, review)
 

@@ -27,7 +27,7 @@ from gmfdist.poles.sequences import MANY, Cyclic, Polynomial
 from gmfdist.solvers.shifts import LEAST_GRAM_ROOT
 
 # These only tune speed, and were set on the grids of ``make bench`` and on the sweep.
-_MOST_STEPS = 400  # A run takes at most so many, unless the user says otherwise,
+MOST_STEPS = 400  # A run takes at most so many, unless the user says otherwise,
 _MOST_ROUGH = 150  # and so many if f has a kink or oscillates, which poles rarely help.
 _USEFUL_STEPS = 40  # If fewer steps fit in memory, two passes are taken.
 _ONE_SIDED_ORDER = 5000  # From so many columns on, the left basis is worth doing without.
@@ -38,6 +38,7 @@ _OWN_POLE_SOLVES = 4  # Each pole of f itself takes about so many solves.
 # The accuracy that is asked of shifted solves. Their errors are measured and enter the bound.
 _REFINED, _LEAST_REFINED = 1e-7, 100 * EPS  # Two-sided direct solves get this share of tol, down to this.
 _UNREFINED = 1e-4  # One-sided direct solves get this.
+_PAIRED = 1e-2  # With complex poles, whose factors are less stable, they get this share of tol.
 _ITERATED, _COARSEST = 1e-4, 1e-10  # Two-sided iterative solves get this share of tol, up to this.
 _RELAXED, _COARSEST_RELAXED = 20, 1e-2  # One-sided ones get tol over this multiple of the bound, up to this.
 _FINEST = 1e-14  # No iterative solve is asked for more.
@@ -57,6 +58,11 @@ class RationalSteps(KrylovMethod):
         """Whether runs are two-sided and their solves accurate."""
         self.finished = False
 
+    @property
+    def paired(self) -> bool:
+        """Whether there may be complex poles."""
+        return any(pole.imag for pole in self.state.options.poles.values)
+
     def one_sided_will_do(self, kappa: float) -> bool:
         """Return whether the cheaper recurrence and rough solves are likely to meet the tolerance."""
         task, state = self.task, self.state
@@ -66,9 +72,17 @@ class RationalSteps(KrylovMethod):
         return only_way or (pays and task.gram_is_accurate(kappa))
 
     def rational_run(
-        self, poles: Polynomial, reason: Event, shift: float = 0.0, most: float = math.inf
+        self,
+        poles: Polynomial,
+        reason: Event,
+        shift: float = 0.0,
+        most: float = math.inf,
+        usual: float = MOST_STEPS,
     ) -> Run:
-        """Begin a run with the open solver. A short recurrence runs on M + ``shift``."""
+        """Begin a run with the open solver. A short recurrence runs on M + ``shift``.
+
+        It takes at ``most`` so many steps, and no more than the ``usual`` ones unless the user allows that.
+        """
         state, task = self.state, self.task
         two_sided = self.accurate and state.M.factor is not None
         fitting = task.orthogonal_steps_that_fit(self._memory_beside(poles.held), two_sided)
@@ -87,7 +101,7 @@ class RationalSteps(KrylovMethod):
             ),
             "full": partial(RationalGolubKahan, state.M, resolvent=state.shifts, two_sided=two_sided),
         }
-        limit = min(state.options.max_steps or _MOST_STEPS, most, math.inf if kind == "two-pass" else fitting)
+        limit = min(state.options.max_steps or usual, most, math.inf if kind == "two-pass" else fitting)
         return self.new_run(builders[kind], int(limit), reason, poles, accuracy=self._accuracy)
 
     def _memory_beside(self, held: int) -> float:
@@ -102,10 +116,7 @@ class RationalSteps(KrylovMethod):
         options, task = self.state.options, self.task
         if task.traits.quadratic:  # Its bound rests on an orthogonal basis.
             return "full"
-        asked, paired = (
-            "auto" if task.is_probe else options.recurrence,
-            any(p.imag for p in options.poles.values),
-        )
+        asked, paired = "auto" if task.is_probe else options.recurrence, self.paired
         if asked == "auto":
             return "two-pass" if fitting < _USEFUL_STEPS and not paired else "full"
         asked = "two-pass" if asked == "short" and not task.M.factor else asked  # Algorithm 1 needs a factor.
@@ -116,7 +127,8 @@ class RationalSteps(KrylovMethod):
     def _accuracy(self, bound: float) -> float:
         tol = self.task.aim
         if not (self.state.solver and self.state.solver.iterative):
-            return max(_REFINED * tol, _LEAST_REFINED) if self.accurate else _UNREFINED
+            rough = _PAIRED * tol if self.paired else _UNREFINED
+            return max(_REFINED * tol, _LEAST_REFINED) if self.accurate else rough
         if self.accurate:
             return min(max(_ITERATED * tol, _FINEST), _COARSEST)
         # A late basis vector enters y with a small coefficient, so its solve may be rough.
@@ -193,7 +205,7 @@ class ChosenPoles(RationalSteps):
             return self._as_last_resort(None)
         steps = self._steps_for_f(task.kappa)
         plan = self._plan(task.kappa, last_resort=False)
-        if steps > (state.options.max_steps or _MOST_STEPS):
+        if steps > (state.options.max_steps or MOST_STEPS):
             return self._as_last_resort(plan)
         hope = math.inf if state.solver else fill.hoped_for(state.costs)
         if plan is None:
@@ -219,7 +231,7 @@ class ChosenPoles(RationalSteps):
         plan = self._plan(kappa, last_resort=True)
         assert plan is not None
         least_steps = self._steps_for_f(kappa)
-        self._planned, steps = plan, max(plan.steps, min(least_steps, _MOST_STEPS))
+        self._planned, steps = plan, max(plan.steps, min(least_steps, MOST_STEPS))
         state.context.approve(Action("setup", cost=sum(self._cost(plan, steps))))
         if state.solver is None:
             state.open_solver(plan.solver)

@@ -16,7 +16,7 @@ from gmfdist.krylov.recurrence import Recurrence
 from gmfdist.planning.plan import Event, event
 from gmfdist.planning.state import OperatorState
 from gmfdist.poles.sequences import Polynomial
-from gmfdist.spectrum.ritz import RitzValues
+from gmfdist.spectrum.ritz import RitzMeasure, RitzValues
 
 
 class Review(NamedTuple):
@@ -40,6 +40,8 @@ class Subspace:
     limit: int
     """The most steps."""
     ritz: dict[int, RitzValues] = field(default_factory=dict)
+    measure: RitzMeasure | None = None
+    """What the latest check has seen."""
 
     def final(self, j: int) -> bool:
         """Return whether start vector j can take no more steps."""
@@ -52,6 +54,7 @@ class Subspace:
         state.spectrum.check_sign(float(projection.theta[0]))
         before = self.ritz.get(j, RitzValues())
         self.ritz[j] = before.after(projection, state.spectrum, bool(self.recurrence.exhausted[j]))
+        self.measure = RitzMeasure(state.M.order, projection.theta, projection.beta, projection.coupling)
         return projection
 
 

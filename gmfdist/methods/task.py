@@ -17,6 +17,7 @@ from gmfdist.planning.plan import Event
 from gmfdist.planning.scheduler import Forecast, Method
 from gmfdist.planning.state import OperatorState
 from gmfdist.poles.sequences import Polynomial
+from gmfdist.spectrum.ritz import RitzMeasure
 
 USUAL_TOL = 1e-10
 """Runs are planned for this tolerance if only an absolute one is given."""
@@ -51,6 +52,10 @@ class Task(ABC):
         """The one that the last polynomial run showed."""
         self.steps: float | None = None
         """The polynomial steps that the task is forecast to take, once some have been taken."""
+        self.measure: RitzMeasure | None = None
+        """What the latest check of any run has shown of the spectrum."""
+        self.steps_for_features: Callable[[], float] = float
+        """Forecasts the polynomial steps that features of f inside the spectrum take, once any are known."""
         self.stagnated: set[str] = set()
         """The kinds of recurrence that rounding has stopped short of the tolerance."""
         self.rounding_in_the_way = False
@@ -189,6 +194,7 @@ class KrylovMethod(Method):
         if run.waiting:
             run.advance()
         if run.waiting and run.review is not None:
+            self.task.measure = run.subspace.measure
             self.learn(run, run.review)
         else:
             self._spent_before = 0.0

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from gmfdist.methods.dense import DenseEigenvectors
+from gmfdist.methods.interior import InteriorPoles
 from gmfdist.methods.linear_system import LinearSystems
 from gmfdist.methods.named_poles import UsersPoles
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
@@ -24,6 +25,7 @@ METHODS: list[Callable[[VectorTask], Method]] = [
     LinearSystems,
     UsersPoles,
     DenseEigenvectors,
+    InteriorPoles,
     ChosenPoles,
     OrthogonalBasis,
     partial(DampedStart, solve=solve_task),

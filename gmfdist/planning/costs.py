@@ -19,7 +19,7 @@ from gmfdist.krylov.compression import MOST_EXACT
 from gmfdist.planning import rates
 from gmfdist.planning.facts import Facts
 from gmfdist.planning.grouping import in_groups, on_threads, whole_bytes
-from gmfdist.planning.solver_costs import SolverCost, by_lapack, by_library, capacity, multigrid
+from gmfdist.planning.solver_costs import SolverCost, by_lapack, by_library, capacity, for_pairs, multigrid
 from gmfdist.poles.families import rate, with_infinity, zolotarev
 from gmfdist.solvers.shifts import Footprint
 from gmfdist.spectrum.counts import Way
@@ -37,7 +37,6 @@ USUAL_POLES = 4
 
 # These only tune speed.
 _USUAL_SOLVES = 20  # Solvers are compared as if each factorization served so many solves.
-_THIN = 100  # A factor with fewer entries a column is not worth supernodes.
 _POLE_COUNTS = 1, 2, 3, 4, 5, 6, 8, 12, 16
 _NEAR_EQUAL = 1.1  # The model cannot tell this ratio of costs from 1.
 _GAINS = 1e-9, -math.log(1e-3)  # A step is taken to cut log(error) by at least and at most so much.
@@ -244,6 +243,12 @@ class Costs(Facts):
         """The best direct solver. It fits in memory if any does."""
         return min(self._direct, key=self._badness, default=None)
 
+    @cached_property
+    def paired_solvers(self) -> list[SolverCost]:
+        """The direct solvers for complex poles, with workers and without."""
+        found = in_groups(self, for_pairs) if self.factorizes else []
+        return found + on_threads(self, found[0]) if found else []
+
     def solvers(self, last_resort: bool) -> list[SolverCost]:
         """Return the solvers that may be used, whether or not they fit."""
         # Unless multigrid is known to work, CG on AᴴA takes as many steps as Lanczos, in every solve.
@@ -257,7 +262,7 @@ class Costs(Facts):
     def footprint(self, solver: SolverCost) -> Footprint:
         """Return what the shifted systems need to know of a solver's cost."""
         sparse = not solver.iterative and not solver.dense
-        thin = sparse and self.fill.entries < _THIN * self.shape[1]
+        thin = sparse and self.thin
         fitting, lattice = max(solver.workers, self.capacity(solver)), sparse and self.lattice_like
         set_up = solver.set_up / (solver.solve * rates.BLOCK_SOLVE)
         return Footprint(

@@ -10,6 +10,8 @@ import numpy as np
 from gmfdist.backends.protocols import Fill
 
 INDEX_BYTES = 4
+_THIN = 100
+"""A factor with fewer entries a column is not worth supernodes. This only tunes speed."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,11 @@ class Facts:
     @property
     def itemsize(self) -> int:
         return np.dtype(complex if self.complex else float).itemsize
+
+    @property
+    def thin(self) -> bool:
+        """Whether the columns of a factor are short."""
+        return self.fill.entries < _THIN * self.shape[1]
 
     @property
     def factorizes(self) -> bool:

@@ -25,6 +25,8 @@ SMALL_PROBLEM = 2e-8  # the small problems of one rational step, over the square
 COMPRESSION = 2e-3  # the small problem of one compression
 RITZ_VECTORS = 5e-8  # an entry of the Ritz vectors in a compression
 CHEBYSHEV = 0.27  # polynomial steps over κ·log(1/tol), which is about half of Chebyshev's bound
+PLANNED_CHECK = 8e-3  # a check of a run whose poles are then planned anew
+SINGULARITIES = 4e-3  # finding those of one function
 
 # Assembling and analysing M
 FORMING_WORK = 2.5e-9  # a multiplication in forming TᴴT
@@ -69,6 +71,11 @@ LIBRARIES = {
     "superlu": LibraryRates(1.8e-6, 7e-8, 2e-10, 2e-8, 2.6e-9, 28),
     "mumps": LibraryRates(2e-6, 5e-8, 4e-11, 8e-7, 4e-9),
     "dense": LibraryRates(0, 2e-8, 6e-11, 0, 2e-9, 28),
+}
+PAIRED_LIBRARIES = {  # for a complex pole, from the fill of a real factor
+    "superlu": LibraryRates(1.2e-6, 6e-8, 4.5e-10, 4e-8, 5e-9, 48),
+    "mumps": LibraryRates(3e-6, 1.5e-7, 5e-10, 8e-7, 1.5e-8, 100),
+    "dense": LibraryRates(0, 6e-8, 2.4e-10, 0, 4e-9, 64),
 }
 OTHER_LIBRARY = LibraryRates(3e-6, 3e-7, 2e-9, 4e-8, 6e-9)
 DENSE_TAIL = LibraryRates(0, 6e-8, 6e-11, 0, 1e-9, 20)  # the dense block after SuperLU, with its updates

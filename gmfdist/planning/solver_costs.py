@@ -32,6 +32,8 @@ class SolverCost(NamedTuple):
     """How many groups of ranks, or threads, each work on a pole of their own."""
     opening: float = 0.0
     """The seconds that it takes to give each worker its copy of T."""
+    paired: bool = False
+    """Whether these are the costs of a pair of conjugate poles."""
 
     @property
     def iterative(self) -> bool:
@@ -47,6 +49,11 @@ def capacity(facts: Facts, solver: SolverCost) -> int:
     return solver.workers * int(_SOLVERS_SHARE * max(facts.free_memory - solver.shared, 0) / solver.memory)
 
 
+def _speed(facts: Facts) -> float:
+    """Return how many times faster a sparse factorization is on these ranks than on one."""
+    return math.sqrt(max(facts.ranks / rates.MUMPS_RANKS, 1))
+
+
 def by_library(facts: Facts, library: str) -> SolverCost:
     """Return the cost of a pole with a library for sparse factorizations."""
     dense = library == "superlu" and (facts.dense or facts.shape[1] <= DENSE_ORDER)
@@ -58,11 +65,32 @@ def by_library(facts: Facts, library: str) -> SolverCost:
     if facts.fill.tail and library == "superlu":
         each = each._replace(entry_bytes=round(rates.BEFORE_TAIL * each.entry_bytes))
     for rate, fill in ((each, facts.fill), (tail, dense_fill(facts.fill.tail))):
-        entries, speed = doubled**2 * fill.entries, math.sqrt(max(facts.ranks / rates.MUMPS_RANKS, 1))
+        entries, speed = doubled**2 * fill.entries, _speed(facts)
         set_up += (rate.entry * entries + rate.flop * doubled * doubled**2 * fill.flops) / speed
         solve += rate.solve_entry * entries / speed
         memory += rate.entry_bytes * entries / facts.ranks
     return SolverCost("direct", set_up, solve, memory)
+
+
+def for_pairs(facts: Facts) -> SolverCost | None:
+    """Return the cost of a pair of conjugate poles, or None if no library can factorize for them.
+
+    One process uses SuperLU or LAPACK in complex arithmetic, unless MUMPS on the real form is faster.
+    """
+    if facts.ranks > 1 and not facts.library:
+        return None
+    full = facts.ranks == 1 and (facts.dense or facts.shape[1] <= DENSE_ORDER)
+    native = facts.ranks == 1 and (facts.thin or facts.counter != "mumps")
+    each = rates.PAIRED_LIBRARIES["dense" if full else "superlu" if native else "mumps"]
+    order, speed = sum(facts.shape) if facts.augmented else facts.shape[1], _speed(facts)
+    set_up, solve = rates.LEAST_SET_UP + each.row * order, rates.CALL + each.solve_row * order
+    memory = 2.0 * rates.ROW_BYTES * order
+    for rate, fill in ((each, facts.fill), (rates.PAIRED_LIBRARIES["dense"], dense_fill(facts.fill.tail))):
+        set_up += (rate.entry * fill.entries + rate.flop * fill.flops) / speed
+        solve += rate.solve_entry * fill.entries / speed
+        memory += rate.entry_bytes * fill.entries
+    both = 1 + facts.complex  # A complex matrix is factorized for each of the two.
+    return SolverCost("direct", both * set_up, both * solve, both * memory / facts.ranks, paired=True)
 
 
 def by_lapack(facts: Facts) -> SolverCost | None:

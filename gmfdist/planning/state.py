@@ -16,7 +16,7 @@ from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.structure import describe
 from gmfdist.poles.sequences import Cyclic
 from gmfdist.solvers.concurrent import shifted_systems
-from gmfdist.solvers.shifts import ShiftedSystems, is_tiny
+from gmfdist.solvers.shifts import ShiftedSystems, held_as, is_tiny
 from gmfdist.spectrum.dense import all_values
 from gmfdist.spectrum.eigenvalue_bounds import LanczosBounds
 from gmfdist.spectrum.known import Spectrum
@@ -97,7 +97,7 @@ class OperatorState:
 
     def lacks(self, pole: complex) -> bool:
         """Return whether the pole still needs a set-up."""
-        return cmath.isfinite(pole) and not (self.shifts and pole in self.shifts.ready)
+        return cmath.isfinite(pole) and not (self.shifts and held_as(pole) in self.shifts.ready)
 
     def real_poles(self) -> list[float]:
         """Return the poles that are set up and lie at or below 0, in ascending order."""

@@ -116,6 +116,8 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
         f"The poles of f itself, or a stand-in for 0: {_listed(poles)}, with {_solves(solves)}"
     ),
     "decay poles": lambda poles, solves: f"Poles where f dies out: {_listed(poles)}, with {_solves(solves)}",
+    "closing in": lambda solves: f"Conjugate poles, closing in on the features of f, with {_solves(solves)}",
+    "own complex poles": lambda solves: f"f is rational, so its own poles were taken, with {_solves(solves)}",
     "named poles": lambda poles, solves: f"Poles {poles}, as asked, with {_solves(solves)}",
     "poles added": "The spectrum reached lower than estimated, so poles were added: {pole:.2g}",
     "too low for one side": "The spectrum reached too low for the one-sided recurrence",

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.operators.operator import Operator
-from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind
+from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind, held_as
 from gmfdist.solvers.workers import Assignment, Done, RankWorkers, ThreadWorkers, Workers
 
 R = TypeVar("R")
@@ -125,11 +125,13 @@ class ConcurrentSystems(ShiftedSystems):
         placed = dict(zip(free[: len(poles)] + spare, list(poles) * copies, strict=False))
         jobs = {worker: _setting_up(pole, self._making_room(worker)) for worker, pole in placed.items()}
         self._record(placed, found := self._run({**busy, **jobs}))
-        self.M.T.counts["factorizations"] += sum(pole in self.ready for pole in poles)
+        self.M.T.counts["factorizations"] += sum(
+            self._factorizations(pole) for pole in poles if pole in self.ready
+        )
         return found
 
     def prepare(self, *poles: complex, copies: int = 1) -> None:
-        if new := [pole for pole in poles if pole not in self.ready]:
+        if new := [pole for pole in dict.fromkeys(map(held_as, poles)) if pole not in self.ready]:
             with self.M.T.stopwatch("setup"):
                 self._checked(self._place(new, copies, {}))
 
@@ -164,7 +166,7 @@ class ConcurrentSystems(ShiftedSystems):
         owner: dict[int, complex] = {}
 
         def seated(pole: complex, asked: set[int]) -> bool:
-            for worker in sorted(self._holders.get(pole, ()), key=owner.__contains__):
+            for worker in sorted(self._holders.get(held_as(pole), ()), key=owner.__contains__):
                 if worker not in asked and (worker not in owner or seated(owner[worker], asked | {worker})):
                     owner[worker] = pole
                     return True
@@ -183,7 +185,7 @@ class ConcurrentSystems(ShiftedSystems):
         self.prepare(*blocks)
         owner = self._matched(list(blocks))
         for worker, held in self._held.items():  # The rest join the pole that has the fewest.
-            if worker not in owner and (wanted := [pole for pole in held if pole in blocks]):
+            if worker not in owner and (wanted := [pole for pole in blocks if held_as(pole) in held]):
                 owner[worker] = min(wanted, key=list(owner.values()).count)
         return self._shared_out(blocks, owner, accuracy)
 
@@ -215,10 +217,11 @@ class ConcurrentSystems(ShiftedSystems):
             self.prepare(pole)
             return self._shared_out({pole: x}, self._matched([pole]), accuracy)[pole]
         self.prepare(pole, copies=len(x))
-        self._widen(pole, len(x))
+        self._widen(held_as(pole), len(x))
         return self.solve_each({pole: x}, accuracy)[pole]
 
     def release(self, pole: complex) -> None:
+        pole = held_as(pole)
         if workers := list(self._holders.get(pole, ())):
             self._run(dict.fromkeys(workers, Assignment(lambda systems: systems.release(pole))))
         for worker in workers:

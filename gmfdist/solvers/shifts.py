@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +13,11 @@ import numpy as np
 
 from gmfdist.backends.dense import DenseCholesky
 from gmfdist.backends.protocols import MOST_DELAYED, Block, Kind, Solver
+from gmfdist.errors import SolverError
 from gmfdist.operators.matrix import by_parts
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
-from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import norms
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.woodbury import Woodbury
@@ -28,6 +30,7 @@ _LEAST_CORRECTED = 1e-9
 """Below this |ξ|/σmax², Woodbury's low-rank correction could cancel every digit."""
 _BACKWARD_ERROR = 1e-12
 """The largest backward error of a direct solve, if no option of the user's has disturbed it."""
+_MOST_REFINEMENTS = 5
 SolverKind = Literal["direct", "iterative"]
 """The kinds of solver, as the report names them. ``ShiftedSystems._set_up`` builds each."""
 
@@ -35,6 +38,11 @@ SolverKind = Literal["direct", "iterative"]
 def is_tiny(pole: complex, high: float) -> bool:
     """Return whether the pole is so small that a direct solver needs the augmented matrix, with pivoting."""
     return 0 < abs(pole) < SMALLEST_GRAM_SHIFT * high**2
+
+
+def held_as(pole: complex) -> complex:
+    """Return the pole under which a solver is kept. Conjugate poles share that of the upper half-plane."""
+    return pole.conjugate() if pole.imag < 0 else pole
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,13 @@ class _System:
     sign: float = 1
     augmented: bool = False
     order: np.ndarray | None = None
+    conjugate: _System | None = None
+    """The system of the conjugate pole, if both the pole and M are complex."""
+
+    def close(self) -> None:
+        self.solver.close()
+        if self.conjugate:
+            self.conjugate.close()
 
 
 class Footprint(NamedTuple):
@@ -78,7 +93,7 @@ class ShiftedSystems:
         self.reached, self.stable = True, M.semidefinite and not M.T.long_sums
         self._systems: dict[complex, _System] = {}
         self.ready: Collection[complex] = self._systems.keys()
-        """The poles that are set up."""
+        """The poles that are set up, each as it is ``held_as``."""
 
     @property
     def _may_pivot(self) -> bool:
@@ -101,24 +116,40 @@ class ShiftedSystems:
 
         ``copies`` says how many workers could usefully hold each pole, and matters only if there are workers.
         """
-        for pole in poles:
+        for pole in map(held_as, poles):
             if pole not in self._systems:
                 self._add(pole)
+
+    def _factorizations(self, pole: complex) -> int:
+        """Return how many matrices a pole needs. For a real M, one serves a pair of conjugate poles."""
+        return 2 if pole.imag and self.M.T.dtype.kind == "c" else 1
 
     def _add(self, pole: complex) -> None:
         with self.M.T.stopwatch("setup"):
             while len(self._systems) >= self.footprint.capacity:
                 # The newest goes: under cyclic use, that keeps the others.
-                self._systems.popitem()[1].solver.close()
-            self._systems[pole] = self._set_up(pole)
+                self._systems.popitem()[1].close()
+            system = self._set_up(pole)
+            try:
+                conjugate = self._set_up(pole.conjugate()) if self._factorizations(pole) > 1 else None
+            except SolverError:
+                system.close()
+                raise
+            self._systems[pole] = replace(system, conjugate=conjugate)
         self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.M.dip
-        self.M.T.counts["factorizations"] += 1
+        self.M.T.counts["factorizations"] += self._factorizations(pole)
 
     def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
         """Return (M − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
         self.prepare(pole)
+        system = self._systems[held_as(pole)]
+        if pole.imag < 0:
+            if system.conjugate is None:
+                return self.solve(pole.conjugate(), x.conj(), accuracy).conj()
+            system = system.conjugate
+        inside = pole.imag or 0 < pole.real < self.high**2
         with self.M.T.stopwatch("solves"):
-            w = self._refined(self._systems[pole], pole, x, accuracy)
+            w = (self._with_small_residual if inside else self._refined)(system, pole, x, accuracy)
             if self.M.T.backend.customised:
                 self.reached &= self._solved(pole, x, w, accuracy)
             return w
@@ -147,7 +178,7 @@ class ShiftedSystems:
             return w
         # Refinement, with residuals taken through T and Tᴴ, lowers the error from eps·κ² to eps·κ.
         previous = math.inf
-        for _ in range(5):
+        for _ in range(_MOST_REFINEMENTS):
             correction = self._solve(system, pole, x + pole * w - self.M.times(w), accuracy)
             sizes = self.M.comm.sum(np.linalg.norm([correction, w], axis=2) ** 2)
             change = math.sqrt(np.max(sizes[0] / np.where(sizes[1] > 0, sizes[1], 1)))
@@ -157,6 +188,21 @@ class ShiftedSystems:
             if change * min(1, change / previous if previous < math.inf else 10 * change) <= accuracy:
                 break
             previous = change
+        return w
+
+    def _with_small_residual(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
+        """Solve, and refine until the residual is within ``accuracy`` or at rounding level.
+
+        For a pole within the spectrum or off the real axis, the factors may have grown by any amount.
+        """
+        w, comm, previous = self._solve(system, pole, x, accuracy), self.M.comm, math.inf
+        for _ in range(0 if self.inexact else _MOST_REFINEMENTS):
+            residual = x + pole * w - self.M.times(w)
+            left, given, found = (norms(comm, each) for each in (residual, x, w))
+            allowed = np.maximum(accuracy * given, ROUNDING * (self.high**2 + abs(pole)) * found)
+            if (left <= allowed).all() or not left.max() < previous / 2:
+                break
+            w, previous = w + self._solve(system, pole, residual, accuracy), left.max()
         return w
 
     def _solve(self, system: _System, pole: complex, x: Block, accuracy: float) -> Block:
@@ -182,9 +228,9 @@ class ShiftedSystems:
         padded = np.hstack([np.zeros((len(x), m), x.dtype), x / -self._balance(pole)])
         return np.ascontiguousarray(by_parts(solve, padded, system.dtype)[:, m:])
 
-    def _balance(self, pole: complex) -> float:
+    def _balance(self, pole: complex) -> complex:
         """Return the t that balances the diagonal blocks of the augmented matrix [[t, T], [Tᴴ, ξ/t]]."""
-        return math.sqrt(abs(pole)) or 1e-8 * self.high
+        return cmath.sqrt(pole) if pole.imag else math.sqrt(abs(pole)) or 1e-8 * self.high
 
     @cached_property
     def _dissected(self) -> tuple[RowBlock, np.ndarray] | None:
@@ -228,8 +274,8 @@ class ShiftedSystems:
         return _System(solver, dtype, sign)
 
     def release(self, pole: complex) -> None:
-        if pole in self._systems:
-            self._systems.pop(pole).solver.close()
+        if (pole := held_as(pole)) in self._systems:
+            self._systems.pop(pole).close()
 
     def release_all(self) -> None:
         for pole in list(self.ready):

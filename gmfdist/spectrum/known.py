@@ -72,6 +72,8 @@ class Spectrum:
     estimate: Estimate | None = None
     pinned: bool = False
     """Whether σmax is enclosed as tightly as it can be."""
+    gaps: tuple[tuple[float, float], ...] = ()
+    """Intervals of σ² that are shown to hold no eigenvalue of M. Each surrounds a pole of some f."""
 
     @classmethod
     def within(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -87,3 +88,49 @@ class RitzValues:
         exponent = math.log(counts[j] / counts[i]) / max(math.log(sigma[j] / sigma[i]), TINY)
         drop = max(counts[i] / _LAST_COUNT, 1.0) ** (1 / np.clip(exponent, *_EXPONENTS))
         return float(min(sigma[i] / min(drop, _LARGEST_DROP), max(sigma[0], sigma[i] / _LEAST_DROP)))
+
+
+class RitzMeasure(NamedTuple):
+    """What a projection shows of where the eigenvalues of M lie, and of how far its run has come.
+
+    It serves to place poles. No bound rests on it.
+    """
+
+    order: int
+    """The number of eigenvalues."""
+    theta: np.ndarray
+    beta: np.ndarray
+    coupling: np.ndarray
+
+    @classmethod
+    def uniform(cls, order: int, high: float) -> RitzMeasure:
+        """Return about what two steps show of eigenvalues that are spread evenly over [0, high²]."""
+        return cls(
+            order, high**2 * np.array([0.2, 0.8]), np.full(2, 0.5**0.5), high**2 * np.array([-0.2, 0.2])
+        )
+
+    def _ratios(self, z: np.ndarray) -> np.ndarray:
+        gaps = z[:, None] - self.theta
+        return self.coupling / np.where(gaps == 0, np.inf, gaps)
+
+    def residuals(self, z: np.ndarray) -> np.ndarray:
+        """Return the residual that the Krylov space leaves in (M − z)⁻¹ b, for each z."""
+        return np.abs(self._ratios(z) @ self.beta)
+
+    @np.errstate(all="ignore")
+    def width_holding(self, count: float, x: np.ndarray) -> np.ndarray:
+        """Guess the width of an interval around each x that holds ``count`` eigenvalues.
+
+        The Christoffel function, midway between two Ritz values, is about the weight of b between them. It is
+        tiny in a gap, and where the Ritz values have converged. A random b has a weight of about 1/n at each
+        eigenvalue.
+        """
+        theta = self.theta
+        if len(theta) < 2:
+            return np.zeros(len(x))
+        ratios = self._ratios((theta[1:] + theta[:-1]) / 2)
+        held = self.order * np.abs(ratios @ self.beta) ** 2 / (1 + (np.abs(ratios) ** 2).sum(axis=1))
+        widths = np.diff(theta) * count / np.maximum(np.nan_to_num(held), count)
+        # One Ritz value may stray into a gap, and two may lie close together by chance.
+        near = np.clip(np.searchsorted(theta, x)[:, None] + np.arange(-2, 1), 0, len(widths) - 1)
+        return widths[near].max(axis=1)

@@ -52,7 +52,7 @@ class PetscBackend:
 
     @cached_property
     def _scipy(self) -> ScipyBackend:
-        """The SciPy backend, which stands in for MUMPS on one rank.
+        """The SciPy backend, which stands in for MUMPS on one rank, and has complex arithmetic.
 
         It is made on first use, since making one imports CHOLMOD's binding.
         """
@@ -75,6 +75,14 @@ class PetscBackend:
         return order
 
     def factor(self, matrix: RowBlock, kind: Kind, thin: bool, ordered: bool = False) -> Solver:
+        alone = self.comm.size == 1 and not self.customised
+        if (
+            kind == "general"
+            and alone
+            and (thin or self._pivoting != "mumps" or not sp.issparse(matrix.local))
+        ):
+            # Complex arithmetic is several times faster than the real form, which has four times the entries.
+            return self._scipy.factor(matrix, kind, thin)
         package = self.direct if kind == "definite" else self._pivoting
         if package is None:
             raise SolverError("this PETSc has no parallel direct solver (MUMPS): use --solver iterative")

@@ -17,7 +17,7 @@ from gmfdist.backends.protocols import Bases, Block, Fill, Kind, Product, Solve,
 from gmfdist.backends.scipy.cholmod import binding, cholmod
 from gmfdist.backends.scipy.elimination import Determinant, Elimination
 from gmfdist.backends.scipy.products import ArrayProduct
-from gmfdist.backends.scipy.solvers import Factorization, Iteration, negatives, sparse_lu
+from gmfdist.backends.scipy.solvers import Factorization, Iteration, negatives, refinable_lu, sparse_lu
 from gmfdist.errors import SolverError
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -77,7 +77,9 @@ class ScipyBackend:
             ordering = self._ordering(local)
             solve, in_blocks = Elimination(local, ordering, thin).solve, bool(ordering.tail)
         else:
-            solve = sparse_lu(local)
+            solve = (kind == "general" and refinable_lu(local, self._ordering(local), thin)) or sparse_lu(
+                local
+            )
         return Factorization(solve, stable=definite and not in_blocks)
 
     def iterate(self, matrix: RowBlock, kind: Kind, easy: bool) -> Solver:

@@ -19,6 +19,8 @@ from gmfdist.parallel.floating import EPS
 
 _LONG_ROW = 10, 100
 """A row is long if it has more than a·√n + b entries, for this (a, b). COLAMD sets such a row aside."""
+_REFINABLE = 1e-4
+"""Factors without pivoting are kept if a solve leaves at most this share of a random right-hand side."""
 
 
 def negatives(
@@ -35,6 +37,23 @@ def negatives(
     except SolverError:
         return None
     return count if count is not None and (check is None or check(solve)) else None
+
+
+def refinable_lu(matrix: Any, ordering: Ordering, thin: bool) -> Solve | None:
+    """Return a function that solves by LU without pivoting, or None if its solves are too rough to refine.
+
+    A Hermitian matrix with a shift off the real axis has no zero pivot. Its factors seldom grow by much, and
+    pivoting would multiply their fill.
+    """
+    try:
+        solve = Elimination(matrix, ordering, thin).solve
+    except SolverError:
+        return None
+    x = np.random.default_rng(0).standard_normal((1, matrix.shape[0])).astype(matrix.dtype)
+    with np.errstate(all="ignore"):
+        return (
+            solve if np.linalg.norm(x[0] - matrix @ solve(x)[0]) <= _REFINABLE * np.linalg.norm(x) else None
+        )
 
 
 def sparse_lu(matrix: Any) -> Solve:
