@@ -15,7 +15,7 @@ PYTEST := $(PYTHON) -m pytest -q
 IN_PARALLEL := -n 2 --dist worksteal
 
 .PHONY: setup demo test lint test-openmpi test-mpich test-oldest \
-	sweep sweep-hermitian sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-hermitian sweep-interior sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
 	bench bench-choices bench-constants bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
 
@@ -50,9 +50,13 @@ test-oldest:
 sweep: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep $(ARGS)
 	$(MAKE) sweep-hermitian
+	$(MAKE) sweep-interior
 
 sweep-hermitian: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --hermitian --cases 2000 $(ARGS)
+
+sweep-interior: setup
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --interior --cases 1600 $(ARGS)
 
 sweep-realistic: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.realistic.sweep $(ARGS)

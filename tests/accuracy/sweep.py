@@ -20,11 +20,11 @@ from scipy.sparse.linalg import LinearOperator
 import gmfdist
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.memory import give_back
-from tests.accuracy import hermitian
+from tests.accuracy import hermitian, interior
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 
-PATHS = ("compressed", "concurrently", "precise products")
+PATHS = ("compressed", "concurrently", "precise products", "closing in")
 """Words of a plan, which get a row of the table."""
 
 
@@ -118,7 +118,8 @@ def table(outcomes):
     print("| kind | cases | converged | of those, assumed | wrong | bound ÷ error: least, median, 90% |")
     print("|---|---|---|---|---|---|")
     kinds = sorted({row for o in outcomes for row in o.rows[1:-1]})
-    for kind in [*(name for name in VARIANTS if any(name in o.rows for o in outcomes)), *kinds, "all"]:
+    variants = [name for name in VARIANTS | interior.VARIANTS if any(name in o.rows for o in outcomes)]
+    for kind in [*variants, *kinds, "all"]:
         rows = [o for o in outcomes if kind in o.rows]
         good = [o for o in rows if o.converged]
         ratios = [o.bound / o.error for o in good if o.error and not o.wrong] or [np.nan]
@@ -145,12 +146,15 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list cases that take more seconds")
     parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
-    parser.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
+    family = parser.add_mutually_exclusive_group()
+    family.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
+    family.add_argument("--interior", action="store_true", help="those where f is hard inside the spectrum")
     args = parser.parse_args()
     seeds, (rank, ranks) = range(args.first, args.first + args.cases), launched_as()
     sys.stdout = io.StringIO() if rank else sys.stdout
     outcomes, raised = [], 0
-    how = {"generate": hermitian.generate if args.hermitian else generate, "compressed": args.compressed}
+    generator = interior.generate if args.interior else hermitian.generate if args.hermitian else generate
+    how = {"generate": generator, "compressed": args.compressed}
     for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.accuracy import hard
+from tests.accuracy import hard, interior
 from tests.accuracy.cases import FUNCTIONS, GRID, Problem, relative_error
 from tests.accuracy.sweep import run_case
 from tests.core import edge_cases
@@ -21,6 +21,14 @@ def test_a_slice_of_the_sweep(first):
     outcomes = [run_case(seed, longest=10**4) for seed in range(100 + first, 112 + first)]
     assert [(o.fault, o.seed, o.label) for o in outcomes if o.fault] == []
     assert sum(o.converged for o in outcomes) >= 6
+
+
+@needs_petsc
+def test_a_slice_of_the_interior_sweep():
+    small = [seed for seed in range(40) if len(interior.generate(seed).b) < 1000]
+    outcomes = [run_case(seed, generate=interior.generate) for seed in small]
+    assert [(o.fault, o.seed, o.label) for o in outcomes if o.fault] == []
+    assert sum(o.converged for o in outcomes) >= 8
 
 
 @needs_petsc
