@@ -67,6 +67,18 @@ HERMITIAN = {
     "Schrödinger": "exp(-100j*z)",
     "projector": "z>0.31",
 }
+INTERIOR = {
+    "lower projector": "z<0.1234",
+    "abs": "abs(z-0.1234)",
+    "hard": "hard(0.1234)",
+    "soft": "soft(0.1234)",
+    "low hard": "hard(0.001234)",
+    "low soft": "soft(0.001234)",
+    "band-pass": "(z>0.1234)*(z<0.2345)",
+    "steep Fermi": "1/(1+exp(2e4*(z-0.1234)))",
+    "Green": "1/(0.1234+1e-4j-z)",
+}
+"""Functions that are hard well inside the spectrum, of eigenvalues or of singular values."""
 _SMOOTH, _INDEFINITE = tuple(GENERAL)[:-1], ("Fermi", "peak", "Schrödinger")
 
 
@@ -82,20 +94,23 @@ class Matrix(NamedTuple):
 
 GENERATED = {
     "gradient 32²": Matrix(partial(gradient, "32x32"), tuple(GENERAL), ("polar", "sinh", "threshold")),
-    "gradient 100²": Matrix(partial(gradient, "100x100"), _SMOOTH, ("polar", "Tikhonov")),
+    "gradient 100²": Matrix(
+        partial(gradient, "100x100"), (*_SMOOTH, "hard", "band-pass"), ("polar", "Tikhonov")
+    ),
     "gradient 250²": Matrix(partial(gradient, "250x250"), _SMOOTH),
     "gradient 550²": Matrix(partial(gradient, "550x550"), ("polar", "sinh")),
     "gradient 10³": Matrix(partial(gradient, "10x10x10"), tuple(GENERAL), ("polar", "pinv")),
-    "gradient 22³": Matrix(partial(gradient, "22x22x22"), _SMOOTH, ("polar", "sinh")),
+    "gradient 22³": Matrix(partial(gradient, "22x22x22"), (*_SMOOTH, "soft"), ("polar", "sinh")),
     "gradient 67³": Matrix(partial(gradient, "67x67x67"), ("polar", "sinh")),
     "strip 250×4": Matrix(partial(gradient, "250x4:fixed,free"), tuple(GENERAL), ("polar", "pinv")),
-    "strip 2500×8": Matrix(partial(gradient, "2500x8:fixed,free"), _SMOOTH, ("pinv", "Tikhonov")),
+    "strip 2500×8": Matrix(partial(gradient, "2500x8:fixed,free"), (*_SMOOTH, "hard"), ("pinv", "Tikhonov")),
     "strip 12500×8": Matrix(partial(gradient, "12500x8:fixed,free"), ("polar", "pinv", "Tikhonov")),
     "graph 1e3": Matrix(partial(graph, 1000), tuple(GENERAL), ("sinh", "Tikhonov")),
+    "graph 4e3": Matrix(partial(graph, 4000), ("hard", "soft")),
     "graph 3e4": Matrix(partial(graph, 30_000), ("sinh", "wave", "filter", "threshold"), ("sinh",)),
     "graph 3e5": Matrix(partial(graph, 300_000), ("sinh",)),
     "graded 1e3": Matrix(partial(graded, 1000), tuple(GENERAL), ("polar", "Tikhonov")),
-    "graded 3e4": Matrix(partial(graded, 30_000), _SMOOTH),
+    "graded 3e4": Matrix(partial(graded, 30_000), (*_SMOOTH, "soft")),
     "matrix-free 60²": Matrix(partial(gradient, "60x60"), _SMOOTH, matrix_free=True),
     "Laplacian 32²": Matrix(partial(laplacian, "32x32"), tuple(HERMITIAN), ("inverse root", "Fermi"), True),
     "Laplacian 60²": Matrix(partial(laplacian, "60x60"), tuple(HERMITIAN)[:-1], ("heat", "peak"), True),
@@ -109,17 +124,25 @@ GENERATED = {
         partial(laplacian, "60x60"), ("log", "heat", "Fermi"), (), True, True
     ),
     "Anderson 40²": Matrix(partial(anderson, "40x40"), (*_INDEFINITE, "projector"), ("Schrödinger",), True),
-    "Anderson 170²": Matrix(partial(anderson, "170x170"), _INDEFINITE, (), True),
+    "Anderson 60²": Matrix(partial(anderson, "60x60"), ("lower projector", "steep Fermi"), ("Green",), True),
+    "Anderson 170²": Matrix(
+        partial(anderson, "170x170"), (*_INDEFINITE, "lower projector", "steep Fermi", "Green"), (), True
+    ),
+    "Anderson 240²": Matrix(partial(anderson, "240x240"), ("abs", "Green"), (), True),
+    "Anderson 20³": Matrix(
+        partial(anderson, "20x20x20"), ("lower projector", "steep Fermi", "Green"), (), True
+    ),
+    "Anderson 2500×8": Matrix(partial(anderson, "2500x8"), ("abs", "band-pass", "steep Fermi"), (), True),
 }
 PUBLIC = {
     "matrices/well1850.mtx.gz": (tuple(GENERAL), ("polar",)),
     "matrices/orsirr_1.mtx": (("polar", "Tikhonov", "filter", "threshold"),),
     "matrices/wiki-Vote.txt.gz": (("sinh", "Tikhonov", "filter"),),
     "matrices/lp_cre_a.mat": (("polar", "Tikhonov", "wave"),),
-    "field/lp_stocfor3.mat": (("polar", "Tikhonov", "filter"),),
+    "field/lp_stocfor3.mat": (("polar", "Tikhonov", "filter", "low hard", "low soft"),),
     "field/shallow_water1.mat": (("polar", "pinv", "wave"),),
     "matrices/bcsstk13.mtx.gz": (("log", "heat", "Fermi"), (), True),
-    "field/bcsstk16.mtx.gz": (("log", "heat", "Fermi"), (), True),
+    "field/bcsstk16.mtx.gz": (("log", "heat", "Fermi", "lower projector", "band-pass", "Green"), (), True),
 }
 
 
@@ -159,5 +182,5 @@ def arguments(problem, data):
     """Return A, f and b, and the options that state the problem."""
     matrix, A = matrices(data)[problem.matrix], _scaled(problem.matrix, data)
     b = np.random.default_rng(1).standard_normal((A.shape[1], problem.vectors))
-    f = (HERMITIAN if matrix.eigen else GENERAL)[problem.function]
+    f = (INTERIOR | (HERMITIAN if matrix.eigen else GENERAL))[problem.function]
     return (sla.aslinearoperator(A) if matrix.matrix_free else A, f, b), {"eigen": matrix.eigen}
