@@ -12,12 +12,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from petsc4py import PETSc
+from scipy.linalg.blas import daxpy
 from slepc4py import SLEPc
 
 import gmfdist.api
 import gmfdist.backends.petsc
 import gmfdist.backends.scipy
-from benchmarks.problems import TOL
+from benchmarks import oracles
+from benchmarks.problems import NOT_CONVERGED, TOL
 
 
 def ours(problem, engine="petsc", **options):
@@ -34,9 +36,16 @@ def ours(problem, engine="petsc", **options):
         finite = sum(np.isfinite(pole) for pole in result.poles)
         how = f"{finite} pole{'s' * (finite > 1)}, {result.solver}" if finite else "polynomial"
         outcome = f"; {result.reason}" + ", assumed" * (result.lower_end == "assumed")
-        return result.y, f"{result.steps} steps, {how}, {result.recurrence}" + outcome * (not problem.exact)
+        if problem.exact:
+            outcome = f"; {NOT_CONVERGED}" * (not result.converged)
+        return result.y, f"{result.steps} steps, {how}, {result.recurrence}{outcome}"
 
     return run
+
+
+def listed(problem, poles, **options):
+    """gmfdist with poles by hand. Unlike ``ours``, it may miss the tolerance without ending the benchmark."""
+    return ours(problem, poles=poles, **options)
 
 
 def _gram(A):
@@ -202,4 +211,35 @@ def lsqr(problem):
     return lambda: (solve(high), f"{high} steps")
 
 
-PEERS = {peer.__name__: peer for peer in (ours, baseline, mfn, mfn_exp, funm, svd, expm, lsqr)}
+def chebyshev(problem, beta, mu, ends, degree):
+    """The series of Fermi's function, told the ends of the spectrum and its degree."""
+    A, b = problem.A.local, problem.b()[:, 0]
+
+    def run():
+        coefficients = oracles.chebyshev_coefficients(oracles.fermi(beta, mu), ends, degree + 1)
+        total = np.zeros_like(b)
+        for c, term in zip(coefficients, oracles.chebyshev_vectors(A, b, ends), strict=False):
+            total = daxpy(term, total, a=c)
+        return total, f"degree {degree}"
+
+    return run
+
+
+def splu(problem, energy, pivots):
+    """Green's function by one factorization, with SciPy's defaults if it ``pivots``."""
+    A, b = problem.A.local, problem.b()[:, 0]
+    factorize = sla.splu if pivots else oracles.without_pivoting
+    return lambda: (factorize(oracles.shifted(A, complex(energy))).solve(-b + 0j), "")
+
+
+def forming(problem, count, steps):
+    """Complex combinations of a real basis, as one real product with their real and imaginary parts."""
+    rng = np.random.default_rng(0)
+    coefficients, basis = rng.random((2 * count, steps)), rng.random((steps, problem.A.shape[0]))
+    return lambda: ((coefficients @ basis).T, f"{count} × {steps} complex coefficients")
+
+
+PEERS = {
+    peer.__name__: peer
+    for peer in (ours, listed, baseline, mfn, mfn_exp, funm, svd, expm, lsqr, chebyshev, splu, forming)
+}

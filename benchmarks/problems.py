@@ -16,6 +16,7 @@ from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.parallel.rowblock import RowBlock
 
 TOL = 1e-8
+NOT_CONVERGED = "**not converged**"
 FUNCTIONS = {
     "polar": np.ones_like,
     "sqrt": np.sqrt,
@@ -39,7 +40,7 @@ class Problem:
     functions: list[str]
     vectors: int
     exact: Callable[[np.ndarray], np.ndarray] | None
-    """From whole vectors, one a column. None if ``make bench-field`` has the check."""
+    """From whole vectors, one a column. None if ``make bench-field`` has the check, or none is wanted."""
     transpose: bool = False
     lam: float = 0.0
     eigen: bool = False
@@ -182,7 +183,13 @@ def root(comm, file):
     return Problem(block, ["sqrt"], 1, by_eigenvectors, eigen=True)
 
 
+def saved(comm, folder, functions, eigen):
+    """A matrix and its answer, as interior.py has written them."""
+    A, answer = _spread(comm, sp.csr_array(sp.load_npz(Path(folder, "A.npz")))), Path(folder, "exact.npy")
+    return Problem(A, functions, 1, (lambda b: np.load(answer)) if answer.exists() else None, eigen=eigen)
+
+
+_GENERALIZED = grid, shuffled, stored, sinh, tikhonov
 KINDS = {
-    kind.__name__: kind
-    for kind in (grid, shuffled, stored, sinh, tikhonov, inverse_root, heat, graph_heat, schrodinger, root)
+    kind.__name__: kind for kind in (*_GENERALIZED, inverse_root, heat, graph_heat, schrodinger, root, saved)
 }

@@ -12,7 +12,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from benchmarks.field.matrices import LEAST_SIDE, catalogue
-from benchmarks.speed import Bench, launch
+from benchmarks.harness import Bench, launch
 
 SLOW = 1.0
 """Seconds on one rank, from which a field matrix is compared."""
