@@ -82,6 +82,17 @@ def test_heat_example(picture):
     )
 
 
+def test_denoising_example(picture):
+    out = example("denoise.py", "--size", 24, "--frames", 300, "--plot", picture)
+    assert "<Result: converged" in out and figure("dense method", out) <= 1e-8
+    assert figure("and to", out) < 0.25 * figure("falls from", out)
+
+
+def test_density_example(picture):
+    out = example("electron_density.py", "--size", 24, "--plot", picture)
+    assert "<Result: converged" in out and figure(r"\d sites", out) <= 3e-3
+
+
 @needs_petsc
 def test_petsc_example():
     out = example("inside_petsc.py", "-size", 40, ranks=2)
