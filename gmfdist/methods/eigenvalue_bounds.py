@@ -31,7 +31,7 @@ class Urgency(IntEnum):
     FAR_END = auto()
     """f grows fast or is singular at the other end of the spectrum."""
     NEEDED = auto()
-    """f needs a gap around a pole, or a near end at which it is not huge."""
+    """f needs a gap where it has no value, or a near end at which it is not huge."""
     REFUSAL = auto()
     """f has no value at an eigenvalue, which the error message should name."""
 

@@ -57,8 +57,8 @@ class Singularities(NamedTuple):
 def _rational_poles(x: np.ndarray, phi: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
     """Return the poles of a rational function of low degree that is within ``allowed`` of φ, if there is one.
 
-    This is the AAA algorithm of Nakatsukasa, Sète and Trefethen, with weighted least squares. It fits only some
-    of the points, so that the others can expose a function that merely goes through those.
+    This is the AAA algorithm of Nakatsukasa, Sète and Trefethen, with weighted least squares. It fits only
+    some of the points, so that the others can expose a function that merely goes through those.
     """
     fitted = np.arange(0, len(x), _BETWEEN * (1 + len(x) // (_BETWEEN * _FITTED)))
     chosen, misfit = list[int](), np.abs(phi - np.median(phi.real))[fitted] / allowed[fitted]
@@ -128,12 +128,16 @@ class _Examined:
         return x ** (self._target.power / 2)
 
     def own_poles(self) -> np.ndarray | None:
-        """Return the poles of φ, or None unless it is rational."""
+        """Return the poles of φ, or None unless it is rational and no pole may be an eigenvalue."""
         x = np.unique(np.linspace(self.x[:-1], self.x[1:], _BETWEEN, endpoint=False))
         for left, right in self._gaps:  # There φ has been replaced.
             x = x[(x * self.high**2 < left) | (x * self.high**2 > right)]
         phi = self._phi(x)
-        return _rational_poles(x, phi, self._tol * (np.abs(phi) + 1 / self._weight(x)))
+        if (poles := _rational_poles(x, phi, self._tol * (np.abs(phi) + 1 / self._weight(x)))) is None:
+            return None
+        poles = poles.real + 1j * np.abs(poles.imag) * (np.abs(poles.imag) > SMALLEST_GRAM_SHIFT)
+        among = poles.real[(poles.imag == 0) & (poles.real > self.x[0]) & (poles.real < 1)] * self.high**2
+        return poles if all(any(left < p < right for left, right in self._gaps) for p in among) else None
 
     def _missed(self, centres: np.ndarray, radii: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return each cell's greatest misfit at a point of the sample, and that point.
@@ -196,8 +200,7 @@ def singularities(
     """
     examined = _Examined(target, tol, gaps)
     if (poles := examined.own_poles()) is not None:
-        points = poles.real + 1j * np.abs(poles.imag) * (np.abs(poles.imag) > SMALLEST_GRAM_SHIFT)
-        heights = np.zeros(len(points))
+        points, heights = poles, np.zeros(len(poles))
     elif rays := examined.rays():
         points, heights = rays
     else:

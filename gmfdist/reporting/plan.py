@@ -10,8 +10,9 @@ NEEDS = {
     "bound": "The bound needed a lower end",
     "null space": "A Ritz value might belong to the null space",
     "rank": "The sum depends on the rank",
+    "gap": "The bound needed a gap around a pole of f",
 }
-"""Why a lower end was sought."""
+"""Why a lower end or a gap was sought."""
 _COUNTS = {
     "dense": "by a dense factor of {}, which each rank holds whole",
     "gram": "by inertia",
@@ -85,8 +86,9 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "limit at 0": "The formula {f} has no value at 0, so its limit, {limit:.6g}, is taken there",
     "shift": "The recurrence runs on A itself, with poles on the eigenvalues' axis {side} {origin:.6g}",
     "shift refuted": "A has eigenvalues beyond {origin:.6g} after all, so the run began again",
-    "gap": "{f} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no eigenvalue",
-    "no gap": "{f} has no value at {point:.6g}, which may be an eigenvalue",
+    "gap": "{f} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no {noun}",
+    "no gap": "{f} has no value at {point:.6g}, which may be {one}",
+    "gap counted": lambda noun, way, M: f"{NEEDS['gap']}, so {noun}s were counted {_COUNTS[way].format(M)}",
     "counted as the origin": "Eigenvalues within {zone:.1e} of {origin:.6g} count as that",
     "one side assumed": "A is taken to have no eigenvalue beyond {origin:.6g}, where {f} is undefined",
     "all eigenvalues": lambda whole: (

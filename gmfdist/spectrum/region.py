@@ -41,6 +41,8 @@ class Region(NamedTuple):
     """The least and the greatest σ for which −σ² may be an eigenvalue, if M may be indefinite."""
     dip: float = 0.0
     """The greatest σ ≤ ``null`` for which −σ² may be an eigenvalue. Such an eigenvalue counts as zero."""
+    gaps: tuple[tuple[float, float], ...] = ()
+    """Intervals of σ² that hold no eigenvalue."""
 
 
 def _positive_points(
@@ -93,7 +95,11 @@ def points(target: Target, projection: Projection, region: Region) -> tuple[np.n
     The points that count as zero are left to ``null_points``.
     """
     above, beyond = (side(target, projection, region) for side in (_positive_points, _negative_points))
-    return np.append(above[0], beyond[0]), np.append(above[1], beyond[1]), max(above[2], beyond[2])
+    s, f_s = np.append(above[0], beyond[0]), np.append(above[1], beyond[1])
+    for ends in np.sqrt(np.maximum(region.gaps, 0)).clip(region.low, region.high):
+        outside = (s <= ends[0]) | (s >= ends[1])
+        s, f_s = np.append(s[outside], ends), np.append(f_s[outside], target.f(ends))
+    return s, f_s, max(above[2], beyond[2])
 
 
 def null_points(region: Region, sigma: np.ndarray) -> np.ndarray:

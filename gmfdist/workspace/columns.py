@@ -24,6 +24,7 @@ from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, is_noisy, other_method
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason
+from gmfdist.workspace.gaps import with_gaps
 from gmfdist.workspace.null_space import has_null_part, restore_tiny_values, rests_on_exact_zeros
 from gmfdist.workspace.start_vectors import StartVectors, Wanted, solve_all
 
@@ -92,6 +93,8 @@ def compute(
     """
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
+    with state.T.stopwatch("bound"):
+        targets = [with_gaps(state, target, request.may_factorize) for target in targets]
     if request.method:
         if state.M.space.weight is not None:
             raise InputError("traces, diagonals and previews need the Euclidean inner product")

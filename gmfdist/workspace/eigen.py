@@ -257,9 +257,9 @@ class OnHermitianMatrix(Formulation):
         truncated = singular and shift.singular and own.shift == shift
         target = ordinary_target(state.spectrum, f, at_origin, truncated)
         for left, right in gaps:
-            state.note("gap", f=f.name, left=left, right=right)
+            state.note("gap", f=f.name, left=left, right=right, noun="eigenvalue")
         if own.unproven is not None:
-            state.note("no gap", f=f.name, point=self._scale * own.unproven)
+            state.note("no gap", f=f.name, point=self._scale * own.unproven, one="an eigenvalue")
         if truncated and not state.spectrum.definite:
             state.note("counted as the origin", zone=self._scale * self._zone, origin=origin)
         if not singular or Break(-math.inf, shift.sign * shift.origin, "undefined") not in (

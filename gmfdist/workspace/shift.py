@@ -46,8 +46,8 @@ class Placement(NamedTuple):
     easy: bool  # whether any other shift would do as well
     urgency: Urgency
     tame_from: float | None = None  # An inertia count should show no eigenvalue of sign · T below this.
-    gaps: tuple[tuple[float, float], ...] = ()  # intervals around poles of f that hold no eigenvalue
-    unproven: float | None = None  # a pole around which no gap is known
+    gaps: tuple[tuple[float, float], ...] = ()  # intervals without eigenvalues, where f has no value
+    unproven: float | None = None  # the start of such an interval, if no gap is known around it
     undefined: float | None = None  # an eigenvalue at which f has no value, or a point among such eigenvalues
 
 
@@ -158,7 +158,8 @@ def place(
         b for b in found if b.kind not in ("bounded", "kink") and not b.left == b.right == shift.origin
     ]
     points = [point for b in valueless if (point := _eigenvalue_in(b, known, slack)) is not None]
-    within = [b for b in valueless if known.least < b.right - slack and b.left + slack < known.greatest]
+    stretches = (b for b in valueless if b.kind != "unbounded")  # The gap at a pole is sought before the run.
+    within = [b for b in stretches if known.least < b.right - slack and b.left + slack < known.greatest]
     gaps = {b: known.gap_around(b.left, b.right) for b in within}
     unproven = next((b.left for b in within if gaps[b] is None), None)
     reasons = {

@@ -1,0 +1,60 @@
+"""Functions with a pole between two eigenvalues or singular values. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gmfdist.errors import InputError
+from gmfdist.functions.breaks import bridged
+from gmfdist.krylov.target import Target
+from gmfdist.methods.gaps import find_gap
+from gmfdist.planning.state import OperatorState
+
+# No bound rests on these. Where a pole is missed, the run does not converge.
+_NARROW = 1e-8  # Only a break of f leads the sample to cells of this relative width.
+_DISTANCES = np.array([1e-11, 1e-9, 1e-7])  # f has a pole if, at each of these relative distances,
+_GROWS = 1.05  # it is this many times as large as at the next, as a logarithm is.
+_MOST_POLES = 16
+
+
+@np.errstate(all="ignore")
+def _real_poles(target: Target, least: float) -> list[float]:
+    """Return the σ above ``least`` at which f is unbounded. This is not collective."""
+    points, sizes = target.sample.points, np.nan_to_num(np.abs(target.sample.values), nan=math.inf)
+    narrow = np.flatnonzero((np.diff(points) < _NARROW * points[1:]) & (points[1:] > least))
+    clusters = np.split(
+        narrow, 1 + np.flatnonzero(np.diff(points[narrow]) > _DISTANCES[-1] * points[narrow[1:]])
+    )
+    peaks = np.array([points[each[np.argmax(sizes[each])]] for each in clusters if len(each)])
+    near = peaks[:, None, None] * (1 + np.outer([-1, 1], _DISTANCES))
+    sizes = np.abs(target.f(near.ravel())).reshape(near.shape)
+    poles = peaks[(sizes[..., :-1] > _GROWS * sizes[..., 1:]).all(axis=2).any(axis=1)].tolist()
+    return poles if len(poles) <= _MOST_POLES else []
+
+
+def with_gaps(state: OperatorState, target: Target, may_factorize: bool) -> Target:
+    """Return the target with a straight line across a gap around each pole, where a gap can be shown.
+
+    A pole that is an eigenvalue or a singular value is refused.
+    """
+    if not state.spectrum.top:
+        return target
+    least = state.spectrum.given[0] if state.spectrum.given else 0.0
+    for sigma in state.comm.once(_real_poles, target, least):
+        if sigma >= state.spectrum.top:  # That end of the spectrum has been enclosed as closely as it can be.
+            continue
+        found, z = find_gap(state, sigma**2, may_factorize), float(target.argument(np.array([sigma]))[0])
+        if found.occupied is not None:
+            value = f"{target.axis.one} of A to within rounding"
+            raise InputError(f"f = {target.name} has a pole at z = {z:.6g}, which is {value}")
+        if found.gap is None:
+            state.note("no gap", f=target.name, point=z, one=target.axis.one)
+            continue
+        ends = sorted(target.argument(np.sqrt(np.maximum(found.gap, 0))).tolist())
+        state.spectrum = replace(state.spectrum, gaps=tuple({*state.spectrum.gaps, found.gap}))
+        state.note("gap", f=target.name, left=ends[0], right=ends[1], noun=target.axis.noun)
+        target = replace(target, formula=bridged(target.formula, [(ends[0], ends[1])]), poles=())
+    return target
