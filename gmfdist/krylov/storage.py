@@ -8,6 +8,7 @@ from itertools import islice
 from operator import iadd
 
 import numpy as np
+from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Block
 from gmfdist.errors import SolverError
@@ -26,12 +27,41 @@ _PANEL = 8192
 """The number of entries of each vector that a compression recombines at once."""
 
 
-def _times(table: np.ndarray, vectors: Block) -> Block:
-    """Return table @ vectors, without the complex copy of real vectors that NumPy would make."""
-    if table.dtype.kind != "c" or vectors.dtype.kind == "c":
-        return table @ vectors
-    real, imaginary = np.split(np.vstack([table.real, table.imag]) @ vectors, 2)
-    return real + 1j * imaginary
+class _Sums:
+    """Combinations of one basis, which are added up in place as its slabs pass.
+
+    The coefficients must come with the longest first, so that a slab is spent only on those that reach it.
+    Over a real basis, the real and imaginary parts of a combination are summed as two real vectors.
+    """
+
+    def __init__(self, coefficients: Sequence[np.ndarray], like: np.ndarray) -> None:
+        self._split = like.dtype.kind != "c" and any(map(np.iscomplexobj, coefficients))
+        rows = [part for c in coefficients for part in (c.real, c.imag)] if self._split else coefficients
+        self._ends = np.array([len(row) for row in rows])
+        self._table = np.zeros((len(rows), self._ends[0]), like.dtype)
+        for into, row in zip(self._table, rows, strict=True):
+            into[: len(row)] = row
+        self._sums = np.zeros((len(rows), len(like)), like.dtype)
+
+    def add(self, first: int, vectors: Block) -> None:
+        """Add the terms of the basis vectors from number ``first`` on."""
+        table = self._table[self._ends > first, first : first + len(vectors)]
+        if not (sums := self._sums[: len(table)]).size:
+            return
+        vectors = vectors[: table.shape[1]]
+        if len(sums) == 1:  # A product of matrices would first copy the vectors.
+            sums += table @ vectors
+        else:
+            blas.get_blas_funcs("gemm", (sums,))(1, vectors.T, table.T, 1, sums.T, overwrite_c=True)
+
+    def vectors(self) -> list[np.ndarray]:
+        """Return the combinations. A complex one takes the memory of its two parts."""
+        if not self._split:
+            return list(self._sums)
+        pairs = self._sums.reshape(len(self._sums) // 2, 2, self._sums.shape[1])
+        for pair in pairs:
+            pair.reshape(-1, 2)[:] = pair.copy().T
+        return [pair.ravel().view(complex) for pair in pairs]
 
 
 class BasisStorage:
@@ -166,24 +196,22 @@ class BasisStorage:
             lambda: [self._coordinates(j, c[:, None])[:, 0] if compressed else c for j, _, c in requests]
         )
         steps = max(map(len, found))
-        table = np.array([np.pad(c, (0, steps - len(c))) for c in found])
         if self._lengths:
-            table *= inverse(np.array(self._lengths[:steps])).T[[request.column for request in requests]]
-        rows = {r.column: [i for i, s in enumerate(requests) if s.column == r.column] for r in requests}
+            scales = inverse(np.array(self._lengths[:steps]))
+            found = [c * scales[: len(c), r.column] for c, r in zip(found, requests, strict=True)]
+        rows: dict[int, list[int]] = {}
+        for i in sorted(range(len(found)), key=lambda i: -len(found[i])):
+            rows.setdefault(requests[i].column, []).append(i)
         slabs: Iterable[np.ndarray] = self._slabs
         if not self.stored:
             assert replay is not None
             slabs = self._second_pass(replay, steps, min(_REPLAYED, 4 + 2 * len(requests) // len(rows)))
-        sums: dict[int, np.ndarray] = {}
+        sums: dict[int, _Sums] = {}
         done = 0
         for slab in slabs:
-            if (depth := min(len(slab), steps - done)) <= 0:
-                break
-            for j, wanted in rows.items():
-                part = _times(table[wanted, done : done + depth], slab[:depth, j])
-                if j in sums:
-                    sums[j] += part
-                else:
-                    sums[j] = part
-            done += depth
-        return [sums[r.column][rows[r.column].index(i)] for i, r in enumerate(requests)]
+            sums = sums or {j: _Sums([found[i] for i in own], slab[0, j]) for j, own in rows.items()}
+            for j, each in sums.items():
+                each.add(done, slab[:, j])
+            done += len(slab)
+        vectors = {i: y for j, own in rows.items() for i, y in zip(own, sums[j].vectors(), strict=True)}
+        return [vectors[i] for i in range(len(requests))]
