@@ -26,6 +26,9 @@ from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Start, Target
 from gmfdist.spectrum.region import Region
 
+_SPARE = 0.005
+"""The share of the tolerance by which a cheaper bound on a term may exceed it. It only tunes speed."""
+
 
 @dataclass(frozen=True)
 class Bound:
@@ -76,13 +79,16 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
     """Return the coefficients of the Krylov approximation y, and a bound on its error, for a b of norm 1.
 
     The bound holds if the singular values lie in ``region``. The relative tolerance ``tol`` only decides
-    whether φ may go on as a constant below the rank tolerance. Without a finite bound, the floor is infinite.
+    whether φ may go on as a constant below the rank tolerance, and how sharp the terms need be. Without a
+    finite bound, the floor is infinite.
     """
     y = approximate(projection, target, region, start, tol)
     unit, weights, null_part = y.unit, y.beta * y.phi, safe_norm(y.beta[~y.kept])
     if not y.finite:
         return Bound(0, math.inf, 0, y.norm, weights, unit, undefined=y.undefined, null_part=null_part)
-    differences = divided_differences(y)
+    # The goal of a quadratic form is not relative to ‖y‖.
+    spare = 0.0 if target.quadratic or tol == math.inf else _SPARE * tol * y.norm / unit
+    differences = divided_differences(y, spare)
     image = terms.null_image(y)
     noise = terms.product_noise(y, differences)
 

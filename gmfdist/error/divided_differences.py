@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gmfdist.error.approximant import Approximant
+from gmfdist.error.cauchy import IN_CACHE, Points, Ritz, gains_from_above, sums_from_above
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.spectrum.region import null_points, squares_apart
-
-_IN_CACHE, _LEAST_AT_ONCE = 1 << 16, 16
-"""How many divided differences are formed at once, and from how few points at least. Both only tune speed."""
 
 
 class DividedDifferences(NamedTuple):
@@ -35,21 +34,45 @@ class DividedDifferences(NamedTuple):
     """For each Ritz value, the most that a perturbation of A is amplified, or 0 if rounding acts on M."""
 
 
-def divided_differences(y: Approximant) -> DividedDifferences:
-    """Form the divided differences in one sweep, a few points at a time, as there may be many."""
-    projection, power, regular = y.projection, y.target.power, y.regular
-    zeros = null_points(y.region, projection.sigma)
-    points, at_points = np.append(y.s, zeros), np.append(y.phi_s, np.full(len(zeros), y.phi_null))
-    sigma, theta = projection.sigma[regular], projection.theta[regular]
-    beta, phi = y.beta[regular], y.phi[regular]
-    w = beta * projection.coupling[regular]
+def divided_differences(y: Approximant, spare: float = 0.0) -> DividedDifferences:
+    """Return what the bound needs of the divided differences.
 
+    ``G`` and ``gains`` may be upper bounds, each of which adds at most about ``spare`` to the error bound.
+    """
+    projection, regular = y.projection, y.regular
+    zeros = null_points(y.region, projection.sigma)
+    s, phi_s = np.append(y.s, zeros), np.append(y.phi_s, np.full(len(zeros), y.phi_null))
+    beta = y.beta[regular]
+    points = Points(s, phi_s, s**y.target.power)
+    ritz = Ritz(
+        projection.sigma[regular],
+        projection.theta[regular],
+        y.phi[regular],
+        beta * projection.coupling[regular],
+    )
+    needs_all = not projection.squared or projection.defects is not None or projection.close
+    if needs_all or not spare or len(s) * len(beta) <= IN_CACHE:
+        return DividedDifferences(s, ritz.sigma, beta, ritz.phi, *_one_by_one(y, points, ritz))
+
+    G, excess = sums_from_above(points, ritz)
+    if (rows := ~(excess <= spare)).any():
+        G[rows] = _one_by_one(y, points.only(rows), ritz)[1]
+    gains, excess = gains_from_above(points, ritz)
+    amplified = y.backward * y.region.high**2 * np.abs(beta) * excess
+    if (columns := ~(amplified <= spare / math.sqrt(len(beta)))).any():
+        gains[columns] = _one_by_one(y, points, ritz.only(columns))[2]
+    return DividedDifferences(
+        s, ritz.sigma, beta, ritz.phi, np.empty((0, len(beta))), G, gains, 0 * ritz.sigma
+    )
+
+
+def _one_by_one(y: Approximant, points: Points, ritz: Ritz) -> tuple[np.ndarray, ...]:
+    """Return ``kernel``, ``G``, ``gains`` and ``slopes`` from one sweep, a few points at a time."""
+    projection, power, (sigma, theta, phi, w) = y.projection, y.target.power, ritz
     kernels, G, gains, slopes = [], [], np.zeros(len(sigma)), np.zeros(len(sigma))
-    at_once = max(_IN_CACHE // max(len(sigma), 1), _LEAST_AT_ONCE)
-    for first in range(0, len(points), at_once):
-        s, phi_s = points[first : first + at_once], at_points[first : first + at_once]
+    for s, phi_s, factor in points.batches(len(sigma)):
         gaps = squares_apart(s, sigma, theta)
-        cauchy = np.divide((s**power)[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
+        cauchy = np.divide(factor[:, None], gaps, out=np.zeros_like(gaps), where=gaps != 0)
         kernel = (phi_s[:, None] - phi) * cauchy
         cauchy = np.abs(cauchy, out=cauchy)
         # Close to a Ritz value the divided difference cancels; the points around it speak for such a point.
@@ -58,10 +81,10 @@ def divided_differences(y: Approximant) -> DividedDifferences:
         cauchy *= 8 * EPS * np.abs(phi)
         gains = np.maximum(gains, (np.abs(kernel) - cauchy).max(axis=0))
         if not projection.squared:
-            psi_s, psi = (phi_s * s**power)[:, None], phi * sigma**power
+            psi_s, psi = (phi_s * factor)[:, None], phi * sigma**power
             slopes = np.maximum(slopes, lipschitz(s[:, None], psi_s, sigma, psi, odd=bool(power)))
         kernels.append(kernel if projection.defects is not None or projection.close else kernel[:0].copy())
-    return DividedDifferences(points, sigma, beta, phi, np.vstack(kernels), np.concatenate(G), gains, slopes)
+    return np.vstack(kernels), np.concatenate(G), gains, slopes
 
 
 def lipschitz(
