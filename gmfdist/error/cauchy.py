@@ -47,6 +47,7 @@ class Ritz(NamedTuple):
         return Ritz(*(part[which] for part in self))
 
 
+@np.errstate(all="ignore")
 def sums_from_above(points: Points, ritz: Ritz) -> tuple[np.ndarray, np.ndarray]:
     """Return a bound on s^power |G(x)| at each point, and its excess.
 
@@ -67,6 +68,7 @@ def sums_from_above(points: Points, ritz: Ritz) -> tuple[np.ndarray, np.ndarray]
     return factor * (np.abs(points.phi * plain - weighted) + rounding), 2 * factor * rounding
 
 
+@np.errstate(all="ignore")
 def gains_from_above(points: Points, ritz: Ritz) -> tuple[np.ndarray, np.ndarray]:
     """Return for each Ritz value a bound on the largest s^power |φ[x, θ_i]| over the points, and its excess.
 
@@ -86,5 +88,6 @@ def gains_from_above(points: Points, ritz: Ritz) -> tuple[np.ndarray, np.ndarray
     below = np.where(window[0] > 0, -gaps[0], np.inf)
     above = np.where(window[-1] < len(x) - 1, gaps[-1], np.inf)
     change = np.abs(points.factor * points.phi).max() + np.abs(points.factor).max() * sizes
-    gains = np.maximum(nearby, change / np.minimum(below, above).clip(0))
+    distance = np.minimum(below, above)
+    gains = np.maximum(nearby, np.where(distance > 0, change / distance, np.inf))
     return gains, gains - nearby

@@ -13,6 +13,8 @@ _RATE_SINCE = 0.85  # the share of the steps so far that is left out when the ra
 _STALL_SINCE, _STALL_STEPS = 0.75, 10
 _EARLY = 0.75  # the share of the forecast steps to wait for a check, since convergence tends to speed up
 _PLATEAU = 0.5  # the least rate that is expected to last, as a share of the mean rate so far
+# To save a check, the wait is longer by this share of its cost, but at most this share of the steps so far.
+_TO_SAVE, _MOST_LATE = 0.5, 0.08
 _MOST_CHECKS = 100  # about the most checks that are made while the number of steps doubles
 
 
@@ -21,6 +23,7 @@ class Convergence:
     """The history of a bound's distance from its goal, from which the next check is scheduled."""
 
     seen: tuple[tuple[int, float], ...] = ()  # the step and the logarithm of the distance, at each check
+    check_cost: float = 0.0  # the number of steps that cost as much as a check
 
     def after(self, step: int, distance: float) -> Convergence:
         """Return the history with one more check, at which the bound has yet to fall by ``distance``."""
@@ -53,5 +56,6 @@ class Convergence:
         """Return the step at which to check the bound again. ``longest`` caps the forecast wait."""
         left = self.seen[-1][1]
         rate = max(self.rate, _PLATEAU * (max(each for _, each in self.seen) - left) / step)
-        wait = math.ceil(min(_EARLY * left / rate, longest)) if rate else longest
+        late = int(min(_TO_SAVE * self.check_cost, _MOST_LATE * step))
+        wait = math.ceil(min(_EARLY * left / rate + late, longest)) if rate else longest
         return step + max(1, step // _MOST_CHECKS, wait)

@@ -62,7 +62,7 @@ def divided_differences(y: Approximant, spare: float = 0.0) -> DividedDifference
     if (columns := ~(amplified <= spare / math.sqrt(len(beta)))).any():
         gains[columns] = _one_by_one(y, points, ritz.only(columns))[2]
     return DividedDifferences(
-        s, ritz.sigma, beta, ritz.phi, np.empty((0, len(beta))), G, gains, 0 * ritz.sigma
+        s, ritz.sigma, beta, ritz.phi, np.empty((0, len(beta))), G, gains, np.zeros(len(beta))
     )
 
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gmfdist.krylov.domain import no_value
-from gmfdist.krylov.sampling import differences, unlike_a_cubic
+from gmfdist.krylov.sampling import differences
 from gmfdist.parallel.floating import EPS, TINY
 
 Formula = Callable[[np.ndarray], np.ndarray]
@@ -91,13 +91,11 @@ def _narrow_cells(f: Formula, grid: np.ndarray, reach: float) -> np.ndarray:
     """Return the two ends of each cell in which f stays unlike a cubic, however finely it is cut."""
     left, width = grid[:-1], float(grid[1] - grid[0])
     while len(left):
-        at, second, fourth = differences(f, left - width / 4, left + 1.25 * width)  # They overlap.
-        sizes = np.abs(at).max(axis=1)
-        rough = unlike_a_cubic(at, second, fourth, np.full(len(left), width), EPS * np.abs(left))
-        rough &= fourth > WOBBLE * sizes + TINY
-        rough |= (
-            np.isinf(at).any(axis=1) & np.isfinite(at).any(axis=1) & ~np.isinf(at[:, [0, -1]]).any(axis=1)
-        )
+        cells = differences(f, left - width / 4, left + 1.25 * width)  # They overlap.
+        sizes, infinite = np.abs(cells.at).max(axis=0), np.isinf(cells.at)
+        rough = cells.unlike_a_cubic(np.full(len(left), width), EPS * np.abs(left))
+        rough &= cells.fourth > WOBBLE * sizes + TINY
+        rough |= infinite.any(axis=0) & np.isfinite(cells.at).any(axis=0) & ~(infinite[0] | infinite[-1])
         left = left[rough][np.argsort(-sizes[rough])[:_MOST_CELLS]]
         if width <= _LOCATED * reach:
             return np.column_stack([np.sort(left) - width / 4, np.sort(left) + 1.25 * width])

@@ -95,10 +95,11 @@ class Projection:
     def coefficients(self, weights: np.ndarray, power: int) -> np.ndarray:
         """Return the coordinates of Σ weights_i v_i in the stored basis.
 
-        For power 1, if P is stored, they are instead those of A times that vector, in P.
+        For power 1, if P is stored, they are instead those of A times that vector, in P. Several vectors may
+        be given as columns.
         """
         if power and self.left is not None:
-            return self.left @ (self.sigma * weights)
+            return self.left @ (self.sigma * weights.T).T
         return self.right @ weights
 
 

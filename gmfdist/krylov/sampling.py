@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,9 @@ SCAN = 50_001
 _PER_DECADE = 1000
 """The number of logarithmic points in a scan for each decade of σ, which is two decades of σ²."""
 _TWO_DIGITS = np.arange(10, 100) / 10
-_QUARTERS, _FIFTHS = np.linspace(0, 1, 5), np.linspace(0, 1, 6)
+_IN_A_CELL = np.union1d(np.linspace(0, 1, 5), np.linspace(0, 1, 6))
+_QUARTERS, _FIFTHS = [0, 2, 4, 6, 8], [0, 1, 3, 5, 7, 8]
+"""The places of two even grids among the points ``_IN_A_CELL``."""
 _BLURRED = 80
 """The factor by which an error in the argument can show in a fourth difference, given a first one.
 
@@ -56,7 +59,8 @@ def sample(
 ) -> Sample:
     """Sample f at logarithmic and Chebyshev points on [low, high], and refine where it needs more.
 
-    A ``scan`` also looks for narrow features, on a fine grid and at the ``landmarks``.
+    A ``scan`` also looks for narrow features, on a fine grid and at the ``landmarks``, of which each array
+    must ascend.
 
     What an error of ``blur`` in the square of a point explains is rounding, and no feature.
     """
@@ -68,8 +72,9 @@ def sample(
         found, most = finer, MOST_FOR_WAVES
     if not scan:
         return found
-    even = [np.linspace(low, high, SCAN), np.geomspace(low, high, int(_PER_DECADE * decades) + 2)]
-    grids = [(grid, f(grid)) for grid in even + [some[(low <= some) & (some <= high)] for some in landmarks]]
+    even = _scans(low, high, blur)
+    within = [some[(low <= some) & (some <= high)] for some in landmarks]
+    grids = [(grid, f(grid)) for grid in (*even, *within) if len(grid)]
     if len(missed := _overlooked(f, found, grids, blur)):
         points = np.union1d(points, missed)
         found = replace(_refined(f, points, blur, most), smooth=False)
@@ -81,6 +86,18 @@ def sample(
         sharp = _narrow_cells(closer) > _narrow_cells(found)  # A smooth bump needs only the points.
         return replace(closer, smooth=found.smooth, faint=max(sizes) * sharp)
     return found
+
+
+@lru_cache(maxsize=2)
+def _scans(low: float, high: float, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the even and the logarithmic grid of a scan, which all functions on one axis share.
+
+    Squares below a quarter of the ``blur`` vanish when they are added to the origin, so f has one value for
+    all of them. The logarithmic grid leaves out all but their last decade.
+    """
+    logarithmic = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)) + 2)
+    first = np.searchsorted(logarithmic, min(math.sqrt(blur / 4), high) / 10)
+    return np.linspace(low, high, SCAN), logarithmic[first:]
 
 
 def _narrow_cells(found: Sample) -> int:
@@ -107,9 +124,9 @@ def _overlooked(
     grids: Sequence[tuple[np.ndarray, np.ndarray]],
     blur: float,
 ) -> np.ndarray:
-    """Return each grid's worst point in every cell where f strays more than its bend suggests."""
+    """Return each ascending grid's worst point in every cell where f strays more than its bend suggests."""
     points, values = found.points, found.values
-    inner = points[:-1, None] + np.diff(points)[:, None] * _QUARTERS[1:-1]
+    inner = points[:-1, None] + np.diff(points)[:, None] * _IN_A_CELL[_QUARTERS[1:-1]]
     bend = (
         np.abs(f(inner.ravel()) - np.interp(inner.ravel(), points, values)).reshape(inner.shape).max(axis=1)
     )
@@ -118,10 +135,12 @@ def _overlooked(
     allowed += _blurred(np.abs(np.diff(values)), np.diff(points**2), blur)
     missed = []
     for fine, at_fine in grids:
-        cell = np.clip(np.searchsorted(points, fine) - 1, 0, len(bend) - 1)
-        excess = np.abs(at_fine - np.interp(fine, points, values)) - allowed[cell]
-        worst_first = np.flatnonzero(excess > 0)[np.argsort(-excess[excess > 0])]
-        missed.append(fine[worst_first[np.unique(cell[worst_first], return_index=True)[1]]])
+        counts = np.diff(np.searchsorted(fine, points[1:-1], "right"), prepend=0, append=len(fine))
+        excess = np.abs(at_fine - np.interp(fine, points, values)) - np.repeat(allowed, counts)
+        strays = np.flatnonzero(excess > 0)
+        worst_first = fine[strays[np.argsort(-excess[strays])]]
+        cells = np.searchsorted(points[1:-1], worst_first)
+        missed.append(worst_first[np.unique(cells, return_index=True)[1]])
     return np.concatenate(missed)
 
 
@@ -130,48 +149,53 @@ def _blurred(rise: np.ndarray, run: np.ndarray, blur: Any) -> np.ndarray | float
     return np.nan_to_num(_BLURRED * rise * blur / run, posinf=0) if np.any(blur) else 0.0
 
 
-def _largest_difference(at: np.ndarray, order: int) -> np.ndarray:
-    """Return the largest difference of the given order in each cell, over two grids.
+class Differences(NamedTuple):
+    """Values of f/16 in some cells, and the largest of their differences of three orders in each cell.
+
+    The division by 16 keeps the differences from overflowing.
+    """
+
+    at: np.ndarray
+    """A column of values for each cell."""
+    first: np.ndarray
+    second: np.ndarray
+    fourth: np.ndarray
+
+    @np.errstate(all="ignore")
+    def unlike_a_cubic(self, run: np.ndarray, blur: Any) -> np.ndarray:
+        """Return in which cells f is unlike a cubic.
+
+        What an error of ``blur`` explains, in an argument that moves by ``run`` across the cell, does not
+        count.
+        """
+        return (self.fourth > 0.2 * self.second) & (self.fourth > _blurred(self.first, run, blur))
+
+
+@np.errstate(all="ignore")
+def differences(f: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray) -> Differences:
+    """Return the differences of f over two grids in each cell.
 
     One grid is not enough: as bisection closes in on a kink or a cusp, it soon meets it where the difference
     cancels.
     """
-    grids = np.hsplit(at, [len(_QUARTERS)])
-    return np.abs(np.hstack([np.diff(grid, order) for grid in grids])).max(axis=1)
-
-
-@np.errstate(all="ignore")
-def differences(
-    f: Callable[[np.ndarray], np.ndarray], left: np.ndarray, right: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return for each cell a row of values of f/16, and their largest second and fourth differences.
-
-    The division by 16 keeps the differences from overflowing.
-    """
-    inner = left[:, None] + (right - left)[:, None] * np.append(_QUARTERS, _FIFTHS)
-    at = f(inner.ravel()).reshape(inner.shape) / 16
-    return at, _largest_difference(at, 2), _largest_difference(at, 4)
-
-
-@np.errstate(all="ignore")
-def unlike_a_cubic(
-    at: np.ndarray, second: np.ndarray, fourth: np.ndarray, run: np.ndarray, blur: Any
-) -> np.ndarray:
-    """Return in which cells f is unlike a cubic, given the results of ``differences``.
-
-    What an error of ``blur`` explains, in an argument that moves by ``run`` across the cell, does not count.
-    """
-    return (fourth > 0.2 * second) & (fourth > _blurred(_largest_difference(at, 1), run, blur))
+    inner = left + (right - left) * _IN_A_CELL[:, None]
+    at = f(inner.ravel()).reshape(inner.shape) * (1 / 16)
+    grids, largest = [at[_QUARTERS], at[_FIFTHS]], []
+    for order in range(1, 5):
+        grids = [grid[1:] - grid[:-1] for grid in grids]
+        if order != 3:
+            largest.append(np.maximum(*(np.abs(grid).max(axis=0) for grid in grids)))
+    return Differences(at, *largest)
 
 
 @np.errstate(all="ignore")
 def _exponential(at: np.ndarray) -> np.ndarray:
     """Return which cells hold only a fast decay towards underflow, which needs points but is smooth."""
-    sizes = np.abs(at[:, : len(_QUARTERS)])
-    falling = (np.diff(sizes) <= 0).all(axis=1) & np.isreal(at).all(axis=1)
-    slopes = np.diff(np.log(sizes))
-    steady = slopes.max(axis=1) < slopes.min(axis=1) / 4
-    return falling & (steady | (sizes[:, 0] < math.sqrt(TINY)))
+    sizes = np.abs(at[_QUARTERS])
+    falling = (sizes[1:] - sizes[:-1] <= 0).all(axis=0) & np.isreal(at).all(axis=0)
+    slopes = np.diff(np.log(sizes), axis=0)
+    steady = slopes.max(axis=0) < slopes.min(axis=0) / 4
+    return falling & (steady | (sizes[0] < math.sqrt(TINY)))
 
 
 def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: float, most: int) -> Sample:
@@ -183,10 +207,10 @@ def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: fl
     left, right = points[:-1], points[1:]
     found, rough_at, rough_by, depth, added = [points], np.empty(0), np.empty(0), 0, 0
     while len(left):
-        at, second, fourth = differences(f, left, right)
+        at, _, second, fourth = cells = differences(f, left, right)
         finite = np.isfinite(at)
-        split = unlike_a_cubic(at, second, fourth, right**2 - left**2, blur) & (fourth > negligible)
-        split |= finite.any(axis=1) & ~finite.all(axis=1)
+        split = cells.unlike_a_cubic(right**2 - left**2, blur) & (fourth > negligible)
+        split |= finite.any(axis=0) & ~finite.all(axis=0)
         split &= right - left > 1e-14 * right
         room = (most - sum(map(len, found))) // 4
         if split.sum() > room:
@@ -200,7 +224,7 @@ def _refined(f: Callable[[np.ndarray], np.ndarray], points: np.ndarray, blur: fl
         found.append(middle)
         left, right = np.concatenate([left[split], middle]), np.concatenate([middle, right[split]])
         negligible = np.tile(negligible[split], 2)
-        features = ~_exponential(at[split])
+        features = ~_exponential(at[:, split])
         added += np.count_nonzero(features)
         depth += bool((features & (fourth[split] > 1e6 * negligible[: len(middle)])).any())
     points = np.unique(np.concatenate(found))

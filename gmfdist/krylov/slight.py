@@ -35,16 +35,19 @@ def slight_features(
         if len(x) < _BLOCK + _ORDER:
             break
         signed = np.diff(f, _ORDER)
-        differences, middle = np.abs(signed), slice(_ORDER // 2, -_ORDER // 2)
-        at = np.flatnonzero(differences > _ROUNDING * np.abs(f[middle]))
+        differences = np.abs(signed)
+        blocks = np.pad(differences, (0, -len(differences) % _BLOCK), "reflect").reshape(-1, _BLOCK)
+        # Only where half of a block lies far below its greatest difference can one stand out from the median.
+        low = _STANDS_OUT * blocks < blocks.max(axis=1, keepdims=True)
+        uneven = np.repeat(np.count_nonzero(low, axis=1) >= _BLOCK // 2, _BLOCK)
+        at = np.flatnonzero(uneven[: len(signed) - 1])
+        at = at[differences[at] > _ROUNDING * np.abs(f[at + _ORDER // 2])]
         # Beside a singular point they are large too, but keep their sign.
-        at = at[at < len(signed) - 1]
         at = at[(signed[at + 1] / signed[at]).real < 0]
         # Where the known points are about as close as these, they have already followed f.
         at = at[np.searchsorted(known, x[at + _ORDER]) - np.searchsorted(known, x[at]) < _ORDER // 2]
         if not len(at):
             continue
-        blocks = np.pad(differences, (0, -len(differences) % _BLOCK), "reflect").reshape(-1, _BLOCK)
         usual = np.pad(np.median(blocks, axis=1), 1, "edge")
         usual = np.maximum.reduce([usual[:-2], usual[1:-1], usual[2:]])[at // _BLOCK]
         stencils = at[:, None] + np.arange(_ORDER + 1)

@@ -25,6 +25,8 @@ The pages of such an array take no memory until they are written.
 """
 _PANEL = 8192
 """The number of entries of each vector that a compression recombines at once."""
+_FEW = 8
+"""For so few combinations, a temporary costs less than the copy of a slab that SciPy's BLAS may make."""
 
 
 class _Sums:
@@ -49,7 +51,7 @@ class _Sums:
         if not (sums := self._sums[: len(table)]).size:
             return
         vectors = vectors[: table.shape[1]]
-        if len(sums) == 1:  # A product of matrices would first copy the vectors.
+        if len(sums) <= _FEW:
             sums += table @ vectors
         else:
             blas.get_blas_funcs("gemm", (sums,))(1, vectors.T, table.T, 1, sums.T, overwrite_c=True)

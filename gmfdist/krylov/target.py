@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ _FLAT = 0.1  # in that it changes by no more than this share.
 _POLE_AT = 0.7  # Its pole lies at this share of the square of that σ,
 _DECAY_STEPS = 1.3  # and it takes so many steps for each factor e in the tolerance.
 _SAME_POLE = 5  # Two such poles within this ratio are not worth the second.
+_COMPRESSIBLE = 150  # A basis is worth compressing if negative poles would serve φ in so many steps.
+_MOST_NODES = 8192  # φ is interpolated in σ² at up to so many points.
 _LOG_NODES = 1024  # φ is interpolated in log σ at so many points.
 # The interpolant's coefficients are followed down to this, since cancellation in f may hide smaller ones.
 _ABOVE_NOISE = 1e-6
@@ -42,6 +44,15 @@ class Start(NamedTuple):
     """The rounding error of the start vector, if it is Aᴴ b."""
     image: bool = False
     """Whether the start vector is Aᴴ b itself, and not a damped form of it."""
+
+
+@lru_cache(maxsize=1)
+def _landmarks(axis: Axis, depth: float, high: float) -> tuple[np.ndarray, ...]:
+    """Return more σ to scan, since a narrow feature of f lies where the user's axis has it."""
+    if not axis.eigen:
+        return ()
+    most = max(map(abs, axis.values(-depth, high)))
+    return tuple(np.unique(axis.at(z)) for z in user_points(max(EPS * abs(axis.origin or most), TINY), most))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,21 +152,15 @@ class Target:
     @cached_property
     def sample(self) -> Sample:
         """The sample of f over the ``span``."""
-        return sample(self.f, *self.span, not self.poles, self._blur, self._landmarks(1))
+        landmarks = _landmarks(self.axis, self.depth, self.span[1])
+        return sample(self.f, *self.span, not self.poles, self._blur, landmarks)
 
     @cached_property
     def mirrored_sample(self) -> Sample:
         """The sample of the formula at −σ."""
         ends = self.span[0], self.depth
-        return sample(lambda s: self.as_written(-s), *ends, not self.poles, self._blur, self._landmarks(-1))
-
-    def _landmarks(self, side: int) -> list[np.ndarray]:
-        """Return more points to scan, since a narrow feature of f lies where the user's axis has it."""
-        axis = self.axis
-        if not axis.eigen:
-            return []
-        most = max(map(abs, axis.values(-self.depth, self.span[1])))
-        return [side * axis.at(z) for z in user_points(max(EPS * abs(axis.origin or most), TINY), most)]
+        landmarks = [-some[::-1] for some in _landmarks(self.axis, self.depth, self.span[1])]
+        return sample(lambda s: self.as_written(-s), *ends, not self.poles, self._blur, landmarks)
 
     @property
     def _blur(self) -> float:
@@ -176,7 +181,16 @@ class Target:
 
     def degree(self, tol: float) -> int | None:
         """Return the degree of a polynomial within ``tol`` of φ from 0 up, or None if it is not moderate."""
-        for count in (256, 8192):
+        if tol not in self._degrees:
+            self._degrees[tol] = self._degree(tol)
+        return self._degrees[tol]
+
+    @cached_property
+    def _degrees(self) -> dict[float, int | None]:
+        return {}
+
+    def _degree(self, tol: float) -> int | None:
+        for count in (256, _MOST_NODES):
             sigma = self.span[1] * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
             with np.errstate(all="ignore"):
                 values = self.f(sigma)
@@ -223,6 +237,8 @@ class Traits(NamedTuple):
     """The steps that each of the ``poles`` takes if the functions die out, or 0 if the poles are exact."""
     quadratic: bool = False
     """Whether no vector is to be formed."""
+    compressible: bool = True
+    """Whether every function is hard only near 0, as the compression of a basis assumes."""
 
     @classmethod
     def of(cls, targets: Sequence[Target], tol: float) -> Traits:
@@ -235,6 +251,10 @@ class Traits(NamedTuple):
             tuple(poles) if all(target.poles for target in targets) else (),
             min(degrees) < math.inf,
             quadratic=all(target.quadratic for target in targets),
+            compressible=all(
+                target.rational_steps(target.span[1] / min(degree, _MOST_NODES), tol) <= _COMPRESSIBLE
+                for target, degree in zip(targets, degrees, strict=True)
+            ),
         )
         if len(decays := [pole for target in targets if (pole := target.decay_pole(tol))]) < len(targets):
             return traits

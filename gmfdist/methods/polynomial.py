@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from gmfdist.krylov.bidiagonal import Bidiagonal
@@ -18,6 +19,7 @@ from gmfdist.methods import storage
 from gmfdist.methods.run import Review, Run
 from gmfdist.methods.task import FIRST_STEPS, LOW_DEGREE, KrylovMethod, Task, no_basis_fits
 from gmfdist.parallel.memory import LONG_BYTES, give_back
+from gmfdist.planning import rates
 from gmfdist.planning.costs import polynomial_steps
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import LAST_RESORT, Forecast
@@ -27,6 +29,8 @@ from gmfdist.poles.sequences import Polynomial
 _TINY_DEGREE = 40  # If a polynomial of this degree serves f, assembling AᴴA for Lanczos cannot pay.
 _EXPENSIVE_PRODUCT = 2e-3  # Beside a product that takes so many seconds, a check costs little.
 _SLOWDOWN = 3  # The steps that remain are at most this many times what the present rate says.
+_ONE_CHECK = 0.25  # The last check of a run takes this share of the time of all.
+_CHEAP_CHECK = 0.02  # A check of up to so many seconds is not worth putting off.
 _FAIR_TRIAL = 0.25  # By this share of the step limit, a few outlying singular values have been dealt with.
 _MOST_ORTHOGONAL = 3000  # An orthogonal basis has at most so many vectors, unless the user says otherwise.
 _WORTH_ORTHOGONALISING = 400  # A run of so many steps is worth repeating with one.
@@ -171,19 +175,29 @@ class ShortRecurrence(_PolynomialSteps):
         return run
 
     def adapt(self, run: Run, review: Review, rival: Forecast | None) -> None:
-        """Drop a basis that will not fit or will not be used, before it has touched memory to no purpose."""
-        state, steps = self.state, self.task.steps or 0.0
+        """Say what a check costs, and drop a basis of no use before it has touched more memory."""
+        size = run.recurrence.size
+        seconds = max(_ONE_CHECK * rates.RITZ * size**2 - _CHEAP_CHECK, 0)
+        check_cost = seconds / (len(run.waiting) * self.state.costs.stacked(1))
+        run.review = review._replace(convergence=replace(review.convergence, check_cost=check_cost))
+        may_forget = size > FIRST_STEPS and self.state.options.recurrence != "compressed"
+        if may_forget and self._basis_is_of_no_use(run, review, rival):
+            run.recurrence.forget()
+        super().adapt(run, review, rival)
+
+    def _basis_is_of_no_use(self, run: Run, review: Review, rival: Forecast | None) -> bool:
+        """Return whether the basis will not fit, or another method will take over."""
+        state, traits, steps = self.state, self.task.traits, self.task.steps or 0.0
+        if not traits.compressible and traits.degree < math.inf:  # κ says nothing of the steps of such an f.
+            steps = max(steps, min(traits.degree, run.recurrence.size + review.convergence.remaining))
         stored, compress_from = storage.for_lanczos(
             self.task, min(state.vectors, storage.block_size(state.costs))
         )
         outdone = (
             rival and not rival.tentative and 2 * rival.remaining < self.forecast_rest(run, review).remaining
         )
-        forget = outdone and steps > compress_from
-        forget = forget or state.costs.second_pass_is_cheaper(steps, stored, self._storage.compress_from)
-        if forget and run.recurrence.size > FIRST_STEPS and state.options.recurrence != "compressed":
-            run.recurrence.forget()
-        super().adapt(run, review, rival)
+        too_long = state.costs.second_pass_is_cheaper(steps, stored, self._storage.compress_from)
+        return too_long or bool(outdone and steps > compress_from)
 
     def leave(self) -> None:
         if self.run is not None:

@@ -47,10 +47,17 @@ class Iterate:
 
     answer: Answer
     """A copy of the task's answer."""
+    degree: float = math.inf
+    """The degree of a polynomial that serves its function."""
     coefficients: np.ndarray | None = None
     """The best iterate in the basis, if this run has found a better one than the task had."""
     convergence: Convergence = field(default_factory=Convergence)
     history: tuple[Check, ...] = ()
+
+    @property
+    def slowness(self) -> tuple[float, float]:
+        """A key by which the iterates that are likely to need more steps are greater."""
+        return self.degree, self.history[-1].bound if self.history else math.inf
 
 
 class StoppingCheck:
@@ -65,9 +72,7 @@ class StoppingCheck:
             self.projection = subspace.project(j)
         self._state, self._ritz = state, subspace.ritz[j]
         state.spectrum = self._ritz.checked_against(self.projection, state.spectrum)
-        self.iterates = sorted(
-            iterates, key=lambda each: -each.history[-1].bound if each.history else -math.inf
-        )
+        self.iterates = sorted(iterates, key=lambda each: each.slowness, reverse=True)
         self.measured: list[Projection] = [] if self._recurrence.has_defects else [self.projection]
         """The projection with its defects accounted for, in one way or in several.
 
@@ -116,11 +121,22 @@ class StoppingCheck:
         return min((state.comm.once(decide, case) for case in cases), key=lambda decision: decision.badness)
 
     def _decide(self) -> None:
-        slowest = self._decision(self.iterates[0])
+        """Decide on the iterates, but let most of many wait while the slowest needs more steps.
+
+        The quickest are then tried in turn until one needs more steps too, since a bound costs less and has a
+        lower floor at an early step. So each function is bounded about once.
+        """
+        slowest, *others = self.iterates
+        found = {slowest: self._decision(slowest)}
         many = len(self.iterates) * len(self.projection.sigma) > _MANY_BOUNDS
-        if self._first_time("decide") and many and slowest.outcome == Outcome.GO_ON:
-            del self.iterates[1:]
-        self.decisions = [slowest, *map(self._decision, self.iterates[1:])]
+        if self._first_time("decide") and many and found[slowest].outcome == Outcome.GO_ON:
+            for iterate in reversed(others) if self.measured else ():
+                found[iterate] = self._decision(iterate)
+                if found[iterate].outcome == Outcome.GO_ON:
+                    break
+        else:
+            found |= {iterate: self._decision(iterate) for iterate in others}
+        self.iterates, self.decisions = list(found), list(found.values())
 
     def _use(self, *measured: Projection | None) -> bool:
         """Decide again with these projections, unless a measurement has failed. Return True in any case."""

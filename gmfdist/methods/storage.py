@@ -62,7 +62,8 @@ def for_lanczos(task: Task, vectors: int) -> Storage:
     fitting = int(_BASIS_SHARE * costs.free_memory / (vectors * each))
     # An f that a polynomial serves may grow or oscillate too much to compress, so its basis is stored if it
     # can be, unless f dies out.
-    suits = task.traits.smooth and (task.traits.degree > stored or task.traits.rounds > 0)
+    traits = task.traits
+    suits = traits.smooth and ((traits.compressible and traits.degree > stored) or traits.rounds > 0)
     if fitting < least or not (wanted == "compressed" or (wanted == "auto" and suits)):
         return Storage(stored)
     if wanted == "compressed":

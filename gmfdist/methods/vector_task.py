@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer, relative
+from gmfdist.error.convergence import Convergence
 from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Outcome, goals, improvement
 from gmfdist.krylov.compression import Pending
 from gmfdist.krylov.lanczos import Lanczos
+from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Combination
-from gmfdist.krylov.target import Start, Traits
+from gmfdist.krylov.target import Start, Target, Traits
 from gmfdist.methods.run import Monitor, Review, Subspace
 from gmfdist.methods.stopping_check import Iterate, StoppingCheck
 from gmfdist.methods.task import Task
@@ -43,6 +49,14 @@ class VectorTask(Task):
         self.targets = list(dict.fromkeys(answer.target for answer in answers))
         self.forms_vectors = not traits.quadratic
 
+    @cached_property
+    def degrees(self) -> dict[Target, float]:
+        """The degree of a polynomial that serves each target, by which several are ranked. Collective."""
+        targets, found = self.targets, [math.inf]
+        if len(targets) > 1:
+            found = self.state.comm.once(lambda: [target.degree(self.aim) or math.inf for target in targets])
+        return dict(zip(targets, found, strict=True))
+
     def solved(self) -> bool:
         return all(answer.met for answer in self.answers)
 
@@ -53,6 +67,28 @@ class VectorTask(Task):
 
     def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
         return _BestIterates(self, subspace, columns)
+
+
+def _keep(projection: Projection, iterates: Sequence[Iterate]) -> None:
+    """Give the iterates the coefficients that their bounds are for, with one product for all of a kind."""
+    kinds: dict[tuple[int, np.dtype], dict[Iterate, np.ndarray]] = {}
+    for each in iterates:
+        assert each.answer.bound is not None
+        weights = each.answer.bound.weights
+        kinds.setdefault((each.answer.target.power, weights.dtype), {})[each] = weights
+    for (power, _), alike in kinds.items():
+        columns = projection.coefficients(np.column_stack(list(alike.values())), power)
+        for each, column in zip(alike, columns.T, strict=True):
+            each.coefficients = column.copy()
+
+
+def _pace(slowest: Iterate, before: Convergence) -> Convergence:
+    """Return the convergence of the slowest iterate, given that of the slowest at the last check.
+
+    One that waited then has no recent rate of its own, so it continues the other's history.
+    """
+    waited = before.seen and all(check.step != before.seen[-1][0] for check in slowest.history)
+    return Convergence((*before.seen, slowest.convergence.seen[-1])) if waited else slowest.convergence
 
 
 class _BestIterates(Monitor):
@@ -67,7 +103,9 @@ class _BestIterates(Monitor):
         )
         self.forms_vectors = task.forms_vectors
         unmet = [replace(a, outcome=Outcome.GO_ON, steps_needed=0.0) for a in task.answers if not a.met]
-        self._iterates = [[Iterate(answer) for answer in unmet if answer.column == j] for j in columns]
+        degrees = task.degrees
+        self._iterates = [[Iterate(a, degrees[a.target]) for a in unmet if a.column == j] for j in columns]
+        self._paces = [Convergence() for _ in columns]  # of the slowest function at each check
 
     def _going_on(self, j: int) -> list[Iterate]:
         return [each for each in self._iterates[j] if each.answer.outcome == Outcome.GO_ON]
@@ -77,8 +115,8 @@ class _BestIterates(Monitor):
         check = StoppingCheck(self._subspace, j, self._going_on(j), start, task.tol)
         check.run()
         with state.action("bound"):
-            for iterate, decision in zip(check.iterates, check.decisions, strict=True):
-                self._record(j, check, iterate, decision)
+            pairs = zip(check.iterates, check.decisions, strict=True)
+            _keep(check.projection, [it for it, decision in pairs if self._record(j, check, it, decision)])
         pairs = zip(check.iterates, check.decisions, strict=True)
         if not (distances := {it: d.distance for it, d in pairs if it.answer.outcome == Outcome.GO_ON}):
             return self.check(j) if self._going_on(j) else None  # Some functions had waited for the slowest.
@@ -91,27 +129,26 @@ class _BestIterates(Monitor):
         # No pole goes below what is known to be the end of the spectrum.
         low = (spectrum.status == LowerEnd.CERTIFIED and spectrum.lower) or 0.0
         low = max(low, spectrum.span()[0] * spectrum.definite)
-        return Review(slowest.convergence, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))
+        pace = self._paces[j] = _pace(slowest, self._paces[j])
+        return Review(pace, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))
 
-    def _record(self, j: int, check: StoppingCheck, iterate: Iterate, decision: Decision) -> None:
-        """Add the check to the iterate's history, and keep the iterate if its bound is proven and
-        the best.
-        """
+    def _record(self, j: int, check: StoppingCheck, iterate: Iterate, decision: Decision) -> bool:
+        """Add the check to the iterate's history, and return whether its bound is proven and the best."""
         answer, recurrence, spectrum = iterate.answer, self._recurrence, self._task.state.spectrum
         step, shown, lower = len(check.projection.sigma), decision.predicted.bound, decision.proven.lower
         iterate.convergence = iterate.convergence.after(step, decision.distance)
         iterate.history += (Check(step, relative(shown.total, shown.norm)),)
         if not check.measured:
-            return
+            return False
         answer.outcome, answer.out_of_reach = decision.outcome, decision.out_of_reach
         answer.invariant = bool(recurrence.exhausted[j] or recurrence.broke_down[j])
         if bound := improvement(decision, answer.bound):
-            iterate.coefficients = check.projection.coefficients(bound.weights, answer.target.power)
             answer.bound, answer.steps, answer.history = bound, step, iterate.history
             answer.poles = tuple(dict.fromkeys(recurrence.poles[: step - 1]))
             answer.least = float(min(self._subspace.ritz[j].sigma, default=0))
             answer.lower = lower or spectrum.threshold * answer.target.truncated
             answer.lower_end = LowerEnd.NOT_NEEDED if lower is None else spectrum.status
+        return bound is not None
 
     def expect(self, steps: float) -> None:
         for iterates in self._iterates:

@@ -108,8 +108,9 @@ def compute(
     answers, images = solve_all(state, wanted, StartVectors(b, given, atols))
     note_noise(state)
     done: list[list[Column]] = [[] for _ in targets]
+    rows = {target: i for i, target in enumerate(targets)}
     for answer in answers:
-        i, j = targets.index(answer.target), answer.column
+        i, j = rows[answer.target], answer.column
         try:
             if lengths[j] and has_null_part(state, answer, b[j]):
                 raise infinite_on_null_space(answer.target, of_b=True)
