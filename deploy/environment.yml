@@ -12,6 +12,7 @@ dependencies:
   - numpy>=1.26
   - scipy>=1.13.1
   - h5py>=3.9
+  - mpmath>=1.3
   - rich>=13
   - threadpoolctl>=3.2
   - matplotlib-base>=3.7

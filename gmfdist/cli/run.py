@@ -39,7 +39,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         required=True,
         action="append",
         metavar="F",
-        help="sqrt, polar, pinv, sinh, tikhonov(0.1), … or an expression in z; repeat it for several",
+        help="sqrt, polar, pinv, sinh, tikhonov(0.1), fermi(50, 0.3), … or an expression in z, such as "
+        "phi(2, -0.1*z); repeat it for several",
     )
     add(
         "--vector",

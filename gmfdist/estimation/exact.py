@@ -15,16 +15,18 @@ import numpy as np
 from gmfdist.estimation import dense as dense_methods
 from gmfdist.estimation.dense import DenseSpectrum
 from gmfdist.krylov.target import Target
-from gmfdist.methods.sigma_min import LowerEndRequest, find_lower_end
+from gmfdist.methods.sigma_min import InertiaCounts, LowerEndRequest, find_lower_end
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning import fill
 from gmfdist.planning.plan import event
+from gmfdist.planning.scheduler import solve
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum import counts
-from gmfdist.spectrum.guarantees import GRAM_SEES, SAFETY
+from gmfdist.spectrum.guarantees import GRAM_SEES
 from gmfdist.spectrum.known import Spectrum
 
 _ALIKE, _HALVINGS = 1e-8, 64
@@ -33,17 +35,25 @@ _ALIKE, _HALVINGS = 1e-8, 64
 The bound allows for the difference. The bisection that fits the logarithm reaches rounding in ``_HALVINGS``
 steps.
 """
-_SHARP = 1e-12
-"""Two samples that differ in f have found a jump if their relative distance is at most this."""
-_MOST_JUMPS = 4
+_SHARP, _BLURRED = 1e-12, 1000 * EPS
+"""Two samples that differ in f have found a jump if their relative distance is at most the first of these.
+
+Their squares may differ by the second times the origin besides, since adding the origin rounds.
+"""
+_MOST_JUMPS = 16
 """A step function is summed by inertia counts only if its samples change at most twice so many times."""
-_FARTHER = 1, 1e4, 1e7
-"""An inertia count is tried at these distances from a jump, in multiples of its error.
+_FARTHER, _NEARER = (1, 1e2, 1e3, 1e4, 1e5, 1e7), (2, 1e2, 1e4)
+"""A plain and a checked inertia count are tried at these distances from a jump, in multiples of their errors.
 
 Without pivoting, a count near a round number may fail.
 """
-_RANK_AT = 1e-3
-"""The search for the rank begins at this share of σmax. This and the two constants above only tune speed."""
+_RANK_AT, _FOR_THE_RANK = 1e-3, 20
+"""The search for the rank begins at this share of σmax, and may always cost as much as so many counts.
+
+No bound rests on these, or on the distances above.
+"""
+
+Count = Callable[[Operator, Spectrum, float, counts.Way], int | None]
 
 
 class Sum(NamedTuple):
@@ -172,49 +182,96 @@ def _by_determinant(state: OperatorState, target: Target, form: _Logarithm, way:
 # Inertia counts
 
 
-def _jumps(target: Target, spectrum: Spectrum) -> list[tuple[float, complex]] | None:
-    """Return the position and the height of each jump of f, or None unless f is a step function.
+class _Jump(NamedTuple):
+    """A jump of f, which lies between two σ that are as near to each other as the samples get."""
 
-    The jumps must be few, and far enough from 0 for inertia counts to resolve them.
-    """
+    below: float
+    above: float
+    height: complex
+
+
+def _jumps(target: Target, spectrum: Spectrum) -> list[_Jump] | None:
+    """Return the jumps of f, or None unless f is a step function with few of them."""
     points, values = target.sample.points, target.sample.values
     at = np.flatnonzero(values[1:] != values[:-1])
+    blur = _BLURRED * abs(spectrum.axis.origin / spectrum.axis.scale)
     if (
         not np.isfinite(values).all()
         or len(at) > 2 * _MOST_JUMPS
-        or (points[at + 1] > (1 + _SHARP) * points[at]).any()
+        or (points[at + 1] ** 2 > ((1 + _SHARP) * points[at]) ** 2 + blur).any()
+        # Nearer to 0, not even the rank tells on which side of the jump a value lies.
+        or (points[at] <= 2 * min(GRAM_SEES, max(spectrum.rank_tol, spectrum.noise)) * spectrum.high).any()
     ):
         return None
-    countable = (points[at] ** 2 > 2 * SAFETY * counts.count_error(spectrum)).all()
-    return [(float(points[i]), values[i + 1] - values[i]) for i in at] if countable else None
+    return [_Jump(float(points[i]), float(points[i + 1]), values[i + 1] - values[i]) for i in at]
+
+
+class _RankRequest(LowerEndRequest):
+    """A request for the rank, on which a count that was found affordable depends."""
+
+    @property
+    def known(self) -> Spectrum:
+        spectrum = self.state.spectrum
+        return spectrum.without_lower() if spectrum.status == LowerEnd.ASSUMED else super().known
+
+    def allowance(self) -> float:
+        state, count = self.state, self.state.costs.cheapest_count()
+        if count is None or state.options.certify == "never":
+            return super().allowance()
+        return max(super().allowance(), _FOR_THE_RANK * count[1] - state.spent_certifying)
 
 
 def _rank(state: OperatorState) -> int | None:
     """Return the certified rank of M, or None if it cannot be had."""
-    if state.spectrum.status != LowerEnd.CERTIFIED:
-        find_lower_end(LowerEndRequest(state, _RANK_AT * state.spectrum.top, "rank"))
+    if state.spectrum.status not in (LowerEnd.CERTIFIED, LowerEnd.ASSUMED):
+        find_lower_end(_RankRequest(state, _RANK_AT * state.spectrum.top, "rank"))
+    if state.spectrum.status == LowerEnd.ASSUMED and state.spectrum.lower:
+        # The search stops early at a large κ, but a probe has then shown where a count can succeed.
+        again = _RankRequest(state, state.spectrum.lower / 2, "rank")
+        solve([InertiaCounts(again)], lambda: again.met, state.context)
     known = state.spectrum
     if known.status != LowerEnd.CERTIFIED or not (known.semidefinite or known.clear):
         return None
     return known.shape[1] if known.full_rank else known.rank
 
 
-def _count_beside(state: OperatorState, tau: float, side: int, way: counts.Way) -> int | None:
-    """Return how many σ exceed a point just to one ``side`` of τ, or None if no inertia count can tell."""
-    spectrum = state.spectrum
-    for times in _FARTHER:
-        square = tau**2 + side * (times * counts.count_error(spectrum) + 2 * _SHARP * tau**2)
-        if square < tau**2 / 2:
-            break
-        state.context.plan.add(event("step function", noun=spectrum.axis.noun), 1)
-        if (above := counts.above(state.M, spectrum, math.sqrt(square), way)) is not None:
-            return above
-    return None
+def _counts_beside(
+    state: OperatorState, jump: _Jump, way: counts.Way, count: Count, distances: Sequence[float]
+) -> tuple[int, int] | None:
+    """Return how many σ exceed a point just below the jump and one just above it, or None if a count fails.
+
+    Each point is at the first of these ``distances`` in σ² at which the count succeeds.
+    """
+    spectrum, found = state.spectrum, []
+    for side, tau in ((-1, jump.below), (1, jump.above)):
+        for distance in (each for each in distances if each <= tau**2 / 2):
+            state.context.plan.add(event("step function", noun=spectrum.axis.noun), 1)
+            if (above := count(state.M, spectrum, math.sqrt(tau**2 + side * distance), way)) is not None:
+                found.append(above)
+                break
+        else:
+            return None
+    return found[0], found[1]
 
 
-def _by_counts(
-    state: OperatorState, target: Target, jumps: list[tuple[float, complex]], way: counts.Way
-) -> list[Sum | None]:
+def _count_above(state: OperatorState, jump: _Jump, way: counts.Way) -> tuple[int, int] | None:
+    """Return the most and the fewest σ that can lie above the jump, or None if no inertia count can tell.
+
+    One count is made on either side, since rounding may move a value across the jump. If they differ, counts
+    that refinement confirms are tried nearer to it. Below the reach of any count, the rank may still tell.
+    """
+    if jump.below <= 2 * GRAM_SEES * state.spectrum.high:
+        rank = _rank(state)
+        return (rank, rank) if rank is not None and (state.spectrum.lower or 0) > jump.above else None
+    plain, checked = counts.count_error(state.spectrum), counts.checked_error(jump.above, state.spectrum)
+    found = _counts_beside(state, jump, way, counts.above, [checked + times * plain for times in _FARTHER])
+    if found and found[0] == found[1]:
+        return found
+    nearer = [times * checked for times in _NEARER if times * checked < plain]
+    return _counts_beside(state, jump, way, counts.checked_above, nearer) or found
+
+
+def _by_counts(state: OperatorState, target: Target, jumps: list[_Jump], way: counts.Way) -> list[Sum | None]:
     """Return the sum of a step function from inertia counts, or [None] if they cannot give it."""
     first, n = target.sample.values[0], state.T.shape[1]
     at_null = first if state.spectrum.definite else math.nan if target.singular else target.at_null
@@ -225,12 +282,12 @@ def _by_counts(
     if rank is None or (rank < n and target.singular):
         return [None]
     value, error = first * rank + (at_null * (n - rank) if rank < n else 0), 0.0
-    # One count is made on either side, since rounding may move a value across the jump.
-    for tau, jump in jumps:
-        most, least = (_count_beside(state, tau, side, way) for side in (-1, 1))
-        if most is None or least is None:
+    for jump in jumps:
+        if (found := _count_above(state, jump, way)) is None:
             return [None]
-        value, error = value + jump * (most + least) / 2, error + abs(jump) * abs(most - least) / 2
+        most, least = found
+        value += jump.height * (most + least) / 2
+        error += abs(jump.height) * abs(most - least) / 2
     return [Sum(value, error)]
 
 
@@ -252,6 +309,10 @@ class Shapes:
             lambda: [(_logarithm(t, 1) or _logarithm(t, -1), _jumps(t, spectrum)) for t in targets]
         )
         self._shapes = dict(zip(targets, shapes, strict=True))
+
+    def is_step(self, target: Target) -> bool:
+        """Return whether the target is a step function that inertia counts can sum."""
+        return self._shapes[target][1] is not None
 
     def offer(self, target: Target, may_factorize: bool) -> Offer | None:
         """Return the offer for this target by a determinant or by inertia counts, if it has such a shape."""

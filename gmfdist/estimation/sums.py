@@ -25,7 +25,7 @@ from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.planning import fill
 from gmfdist.planning.costs import MOST_FOR_EXACTNESS, PATIENCE
-from gmfdist.planning.scheduler import Forecast, Method, solve
+from gmfdist.planning.scheduler import LAST_RESORT, Forecast, Method, solve
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason, Result
@@ -126,7 +126,8 @@ class Summation:
 
     def run(self) -> None:
         """Improve the sums until they meet the goal, or no method is left."""
-        methods = [_WholeSpectrum(self), _Factorizations(self), _AllUnitVectors(self), _Sampling(self)]
+        factors = _Factorizations(self)
+        methods = [_WholeSpectrum(self), factors, _AllUnitVectors(self), _Sampling(self, factors)]
         solve(methods, self._nothing_is_left, self.state.context)
         self._nothing_is_left()  # The round that the time limit stopped may have refuted the lower end.
 
@@ -164,8 +165,11 @@ class _ExactMethod(Method):
         """Return the ways to the sums of some of these targets."""
 
     def _best(self) -> Offer | None:
+        return self._cheapest(self.summation.sampler.targets)
+
+    def _cheapest(self, targets: Sequence[Target]) -> Offer | None:
         summation, most = self.summation, self.summation.most_for_exactness
-        offers = filter(None, self._offers(summation.sampler.targets))
+        offers = filter(None, self._offers(targets))
         usable = (offer for offer in offers if offer.cost <= most and summation.untried(offer))
         return min(usable, key=lambda offer: offer.cost / len(offer.targets), default=None)
 
@@ -206,6 +210,13 @@ class _Factorizations(_ExactMethod):
     def _offers(self, targets: Sequence[Target]) -> Iterable[Offer | None]:
         return [self._shapes.offer(target, self._allowed) for target in targets]
 
+    def count(self) -> Offer | None:
+        """Return the cheapest offer for a step function that is new and affordable."""
+        return self._cheapest(list(filter(self._shapes.is_step, self.summation.sampler.targets)))
+
+    def _best(self) -> Offer | None:
+        return self.count() or super()._best()
+
 
 class _AllUnitVectors(_ExactMethod):
     name = UNIT_VECTORS
@@ -217,12 +228,15 @@ class _AllUnitVectors(_ExactMethod):
 
 
 class _Sampling(Method):
-    """Sampling as a method, in which each ``advance`` is one round of the sampler."""
+    """Sampling as a method, in which each ``advance`` is one round of the sampler.
+
+    While a step function can be counted exactly, it is only the last resort, however cheap it would be.
+    """
 
     name = "random probes"
 
-    def __init__(self, summation: Summation) -> None:
-        self.summation = summation
+    def __init__(self, summation: Summation, factors: _Factorizations) -> None:
+        self.summation, self._factors = summation, factors
         self._plan = SamplingPlan(math.inf, math.inf)
 
     def forecast(self) -> Forecast | None:
@@ -231,6 +245,8 @@ class _Sampling(Method):
         if sampler.hopeless(plan):
             summation.needed = min(plan.probes, summation.state.M.order)
             return None
+        if self._factors.count():
+            return LAST_RESORT
         spent = AT_ONCE + sampler.spent + summation.forms.opening if sampler.looked else None
         return Forecast(max(plan.cost, AT_ONCE), spent)
 

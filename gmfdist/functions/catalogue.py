@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.functions.expression import CALLS, compile_expression, constant
+from gmfdist.functions.expression import compile_expression, constant
 from gmfdist.functions.function import Function
+from gmfdist.functions.operations import CALLS
 
 
 def _tikhonov(z: np.ndarray, lam: float) -> np.ndarray:
@@ -20,6 +20,13 @@ def _tikhonov(z: np.ndarray, lam: float) -> np.ndarray:
         return z / (z + 1j * lam) / (z - 1j * lam)
     radius = np.hypot(z, lam)  # z² + λ² could overflow
     return z / radius / radius
+
+
+def _fermi(z: np.ndarray, beta: float, mu: float) -> np.ndarray:
+    x = beta * (z - mu)
+    above = x.real > 0
+    small = np.exp(np.where(above, -x, x))
+    return np.where(above, small, 1) / (1 + small)
 
 
 # Each name maps to its formula f(z, *parameters).
@@ -32,6 +39,7 @@ NAMED: dict[str, Callable[..., Any]] = {
     "power": lambda z, p: z**p,
     "soft": lambda z, t: np.maximum(z - t, 0),
     "hard": lambda z, t: np.where(z > t, z, 0),
+    "fermi": _fermi,
 }
 _POLES: dict[str, Callable[[float], complex]] = {
     "tikhonov": lambda lam: 1j * lam,
@@ -39,16 +47,26 @@ _POLES: dict[str, Callable[[float], complex]] = {
 }
 
 
+def _parameter(text: str, name: str, written: str) -> float:
+    """Return the value that was ``written`` for the parameter ``name`` of the function ``text``."""
+    try:
+        return constant(written)
+    except InputError as error:
+        cause = str(error).removeprefix(f"function {written[:80]!r}: ")
+        raise InputError(f"function {text!r}: for {name}, {cause}") from None
+
+
 def _named(text: str, name: str, written: str | None) -> Function:
     """Return the function ``name``, with the parameters that were ``written`` in its brackets."""
     formula = NAMED[name]
     wanted = list(inspect.signature(formula).parameters)[1:]
-    given = written.split(",") if written and written.strip() else []
-    if len(given) != len(wanted):
-        form = f"{name}({', '.join(wanted)}), with a number for {wanted[0]}" if wanted else name
+    given = re.split(r",(?![^()]*\))", written) if written and written.strip() else []
+    if len(given) != len(wanted) or not all(part.strip() for part in given):
+        numbers = f"{'numbers' if wanted[1:] else 'a number'} for {' and '.join(wanted)}"
+        form = f"{name}({', '.join(wanted)}), with {numbers}" if wanted else name
         raise InputError(f"function {text!r}: write {form}")
-    values = [constant(part) for part in given]
-    if not all(math.isfinite(value) for value in values) or (name == "tikhonov" and values[0] < 0):
+    values = [_parameter(text, *pair) for pair in zip(wanted, given, strict=True)]
+    if name == "tikhonov" and values[0] < 0:
         raise InputError(f"function {text!r}: {wanted[0]} is out of range")
     poles = (_POLES[name](values[0]),) if name in _POLES and values[0] else (0j,) * (name == "pinv")
     return Function(text, lambda z: formula(z, *values), poles, values[0] if name == "tikhonov" else 0.0)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmfdist.functions.breaks import WOBBLE, Formula
+from gmfdist.functions.evaluation import Expression
 from gmfdist.functions.function import Function
 from gmfdist.krylov.domain import no_value
 from gmfdist.parallel.floating import EPS, TINY
@@ -25,8 +26,8 @@ _MOST_TURNS = 4
 def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
     """Return the limit of f at 0 from above and its rounding error, or None if the formula is not trusted.
 
-    A formula that cancels, as (z − sin z)/z³ does, also ends as a constant, but a wrong one. Just before that
-    its numerator is a few units of rounding, so its graph is a saw.
+    A callable that cancels, as (z − sin z)/z³ does, also ends as a constant, but a wrong one. Just before
+    that its numerator is a few units of rounding, so its graph is a saw.
     """
     least = max(_LEAST * min(reach, 1), TINY)
     z = np.geomspace(least, reach, 2 + int(_PER_DECADE * abs(math.log10(reach) - math.log10(least))))
@@ -42,12 +43,18 @@ def _from_above(f: Formula, reach: float) -> tuple[complex, float] | None:
     return values[0] if abs(values[0]) > EPS * size else 0.0, WOBBLE * size
 
 
+def _as_written(f: Function) -> Function:
+    """Return f without the limit that an expression takes at 0 by itself, so that the plan can state it."""
+    return replace(f, formula=f.formula.as_written) if isinstance(f.formula, Expression) else f
+
+
 @np.errstate(all="ignore")
-def limit_at_zero(f: Formula, reach: float) -> complex | None:
+def limit_at_zero(f: Function, reach: float) -> complex | None:
     """Return the limit of f at 0, or None if f already has a value there or has no single limit.
 
     ``reach`` is about the size of the spectrum.
     """
+    f = _as_written(f)
     if not no_value(f(np.zeros(1))[0]):
         return None
     sides = list(filter(None, [_from_above(f, reach), _from_above(lambda z: f(-z), reach)]))
@@ -58,4 +65,5 @@ def limit_at_zero(f: Formula, reach: float) -> complex | None:
 
 def with_value_at_zero(f: Function, value: complex) -> Function:
     """Return f with f(0) set to ``value``."""
-    return replace(f, formula=lambda z: np.where(z == 0, value, f.formula(z)))
+    formula = _as_written(f).formula
+    return replace(f, formula=lambda z: np.where(z == 0, value, formula(z)))

@@ -102,8 +102,26 @@ def _refines(comm: Comm, error: Block, times: Solve, solve: Solve) -> bool:
 
 
 def above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
-    """Return how many singular values exceed τ, or None if these factors could not tell. Collective."""
-    (m, n), doubtful = M.T.shape, tau**2 < guarantees.SAFETY * count_error(spectrum)
+    """Return how many singular values exceed τ, or None if these factors could not tell. Collective.
+
+    The count is right for a matrix within ``count_error`` of M.
+    """
+    return _count(M, spectrum, tau, way, doubtful=tau**2 < guarantees.SAFETY * count_error(spectrum))
+
+
+def checked_above(M: Operator, spectrum: Spectrum, tau: float, way: Way) -> int | None:
+    """Count as ``above`` does, but right to within ``checked_error``, or else return None. Collective."""
+    return _count(M, spectrum, tau, way, doubtful=True)
+
+
+def checked_error(tau: float, spectrum: Spectrum) -> float:
+    """Return how far rounding can move an eigenvalue near τ² in a count that refinement has confirmed."""
+    return tau**2 - spectrum.lowered(tau, guarantees.ORTHOGONAL_ERROR + spectrum.rounding) ** 2
+
+
+def _count(M: Operator, spectrum: Spectrum, tau: float, way: Way, doubtful: bool) -> int | None:
+    """Return how many singular values exceed τ. If ``doubtful``, refinement must confirm the count."""
+    m, n = M.T.shape
     M.T.counts["factorizations"] += 1
 
     def check(part: range, times: Solve) -> Callable[[Solve], bool] | None:

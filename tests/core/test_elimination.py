@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from gmfdist.backends.ordering import Ordering
 from gmfdist.backends.scipy.elimination import Elimination
+from gmfdist.backends.scipy.solvers import negatives
 from gmfdist.backends.symbolic import factor_lengths
 from gmfdist.errors import SolverError
 from gmfdist.io import gallery
@@ -89,3 +90,13 @@ def test_a_zero_pivot_is_refused():
     M = sp.csr_array([[0.0, 1], [1, 0]])
     with pytest.raises(SolverError, match="pivot"):
         Elimination(M, Ordering(M))
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("shape", [(130, 120), (800, 700)], ids=["sparse", "dense end"])
+def test_a_count_with_tiny_pivots_is_right_or_withheld(shape, complex_):
+    T = network(shape, 12 * shape[0], complex_) + sp.eye(*shape)
+    for diagonal in (1e-5, -1e-5, 1e-9, 1e-13, -1e-13, 1e-15):
+        K = augmented(T, diagonal, diagonal)  # Its eigenvalues are the diagonal, and that ± σ.
+        count = negatives(K, Ordering, None)
+        assert count == shape[diagonal > 0] or (count is None and abs(diagonal) < 1e-5)

@@ -6,7 +6,17 @@ import scipy.sparse as sp
 import gmfdist
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
-from tests.estimation.problems import assert_holds, diagonal_of, factors, hermitian, says, spectrum
+from tests.estimation.problems import (
+    STEPS,
+    assert_counted,
+    assert_holds,
+    diagonal_of,
+    factors,
+    hermitian,
+    lattice,
+    says,
+    spectrum,
+)
 
 
 def spread(A, world):
@@ -22,6 +32,15 @@ def exact_sums(world):
         assert_holds(found, [2 * np.log(sigma).sum(), np.sum(sigma > 0.1)], 1e-6)
         assert found.confidence == 1 and says(found, "determinant") and says(found, "inertia")
     assert_holds(gmfdist.trace(spread(sp.csr_array([[3.0, 4.0]]), world), "z", engine="petsc"), 5.0)
+
+
+def interior_counts(world):
+    for complex_ in (False, True):
+        H, values = lattice(40, 46, complex_)
+        found = gmfdist.trace(spread(H, world), list(STEPS), eigen=True, engine="petsc")
+        assert_counted(found, [f(values).sum() for f in STEPS.values()])
+        found = gmfdist.trace(spread(H, world), "z>1.3", engine="petsc")
+        assert_counted(found, np.sum(abs(values) > 1.3))
 
 
 def sampled_sums(world):
@@ -49,4 +68,4 @@ def diagonals(world):
         )
 
 
-CHECKS = [exact_sums, sampled_sums, diagonals]
+CHECKS = [exact_sums, interior_counts, sampled_sums, diagonals]

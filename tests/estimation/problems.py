@@ -57,3 +57,19 @@ def assert_holds(found, exact, tol=1e-2):
 
 def says(found, words):
     return any(words in sentence for sentence in found.result.plan)
+
+
+STEPS = {"z<0.3": lambda z: z < 0.3, "sign(z)": np.sign, "(z>1)*(z<1.3)": lambda z: (z > 1) & (z < 1.3)}
+
+
+def lattice(m, n, complex_=False):
+    """A grid's adjacency matrix, whose zero diagonal is hard without pivoting, and its eigenvalues."""
+    H = sp.kronsum(*(sp.diags([1.0, 1.0], [-1, 1], (k, k)) for k in (m, n)))
+    phases = sp.diags(1j ** np.random.default_rng(0).integers(4, size=m * n) if complex_ else np.ones(m * n))
+    values = np.add.outer(*(2 * np.cos(np.pi * np.arange(1, k + 1) / (k + 1)) for k in (m, n)))
+    return sp.csr_array(phases @ H @ phases.conj()), values.ravel()
+
+
+def assert_counted(found, exact):
+    assert found.converged and not found.probes and says(found, "inertia")
+    assert np.array_equal(found.value, exact) and not np.any(found.error)

@@ -28,7 +28,12 @@ _AT_ONCE = 8
 _SLICE = 256
 """The columns that are handled at once in forming S. They are enough for BLAS to run at full speed."""
 _MOST_GROWTH = 1e4
-"""An inertia count is trusted only if |L||U| is less than this many times the matrix's largest entry."""
+"""An inertia count needs a check unless |L||U| is less than this many times the matrix's largest entry."""
+_CONTRACTION, _REVEALED = 0.5, 1e-10
+"""In that check, each step of refinement must gain the first factor, until the error is below the second.
+
+The second is about the probability that the random error has less than that along a direction that fails.
+"""
 
 
 def _unpivoted(matrix: Any, thin: bool, ordered: bool = True) -> Any:
@@ -67,13 +72,14 @@ class Elimination:
     def __init__(self, matrix: Any, ordering: Ordering, thin: bool = False, to_count: bool = False) -> None:
         order, n, tail = ordering.order, matrix.shape[0], ordering.tail
         self._order = np.arange(n) if order is None else order
-        self._largest = np.abs(matrix.data).max(initial=0)
+        self._matrix = matrix if to_count else None
         self._head = head = n - tail
         self._tail: Solve | None = None
         self._in_tail = 0
+        self._of_factors = self._order  # the order of the rows of L, which SuperLU may choose by itself
         if order is None:
             self._lu = _unpivoted(matrix, thin, ordered=False)
-            ordering.order = np.argsort(self._lu.perm_c)
+            self._of_factors = ordering.order = np.argsort(self._lu.perm_c)
             return
         M = sp.csc_matrix(matrix[order][:, order])
         self._lu = _unpivoted(sp.hstack([M[:, :head], sp.eye(n, tail, -head)]) if tail else M, thin)
@@ -93,12 +99,34 @@ class Elimination:
         self._tail, self._in_tail = dense.bunch_kaufman(S)
 
     def negatives(self) -> int | None:
-        """Return the number of negative eigenvalues, or None if the factors grew too much to be trusted."""
+        """Return the number of negative eigenvalues, or None if the factors are too inaccurate to tell."""
+        assert self._matrix is not None
         pivots = self._lu.U.diagonal()[: self._head].real
-        count = int(np.sum(pivots <= 0))
+        count = int(np.sum(pivots <= 0)) + self._in_tail
         # The backward error is eps·|L||U|, whose largest entries lie on its diagonal.
         grown = count and (abs(self._lu.L[:, : self._head]).power(2) @ np.abs(pivots)).max()
-        return count + self._in_tail if grown < _MOST_GROWTH * self._largest else None
+        small = grown < _MOST_GROWTH * np.abs(self._matrix.data).max(initial=0)
+        return count if small or self._has_same_inertia(self._matrix, pivots) else None
+
+    @np.errstate(all="ignore")
+    def _has_same_inertia(self, matrix: Any, pivots: np.ndarray) -> bool:
+        """Return whether iterative refinement with L D Lᴴ converges, from a random error.
+
+        If it does, no matrix between L D Lᴴ and the given one is singular, so they have the same inertia
+        however much the factors grew. That argument needs a Hermitian product, which the computed L U is not.
+        """
+        lower, head = _unpivoted(self._lu.L, thin=True), self._head
+        error, size = np.random.default_rng(0).standard_normal(matrix.shape[0]).astype(matrix.dtype), np.inf
+        while size > _REVEALED:
+            w = lower.solve((matrix @ error)[self._of_factors])
+            w[:head] /= pivots
+            if self._tail is not None:
+                w[head:] = self._tail(w[None, head:])[0]
+            error[self._of_factors] -= lower.solve(w, "H")
+            previous, size = size, float(np.linalg.norm(error))
+            if not size < _CONTRACTION * previous:
+                return False
+        return True
 
     def solve(self, x: Block) -> Block:
         """Return the solutions for the right-hand sides x.
