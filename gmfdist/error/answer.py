@@ -13,6 +13,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.result import Check, LowerEnd, Reason
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.ritz import RitzMeasure
 
 _HIDDEN = 100
 """Below the rank tolerance, a logarithm changes by less than this many times its jump there.
@@ -48,6 +49,9 @@ class Answer:
     left_out: float = 0.0  # a bound on the part of b where f is infinite, if there may be one
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
     steps_needed: float = 0.0  # about how many steps a run needed, if it was cut short for lack of them
+    # If rounding stopped a run: its last Ritz values with the parts of b along them, and the floor then.
+    stopped_with: tuple[RitzMeasure, float] | None = None
+    on_a_jump: str = ""  # a message, if a value too near a jump of f keeps the answer from its tolerance
 
     @property
     def met(self) -> bool:

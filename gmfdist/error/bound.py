@@ -58,6 +58,8 @@ class Bound:
     """The start vector's part along the Ritz vectors of the null space."""
     from_start: float = 0.0
     """The part of the floor from the error of the start vector."""
+    worst_at: float = 0.0
+    """The σ at which the Krylov residual may cause the greatest error."""
     exposure: np.ndarray | None = None
     """Each Ritz vector's part of ``noise``."""
     sensitivity: np.ndarray | None = None
@@ -128,6 +130,7 @@ def error_bound(projection: Projection, target: Target, region: Region, start: S
         truncation=sizes["rank_truncation"],
         null_part=null_part,
         from_start=sizes["start_vector_error"],
+        worst_at=float(differences.s[differences.G.argmax()]),
         exposure=_exposure(y, noise),
         sensitivity=_sensitivity(y, differences),
         terms=sizes | {"forming_y": forming},

@@ -62,7 +62,7 @@ def _edge(
     return inside
 
 
-def _roundest(left: float, right: float) -> float:
+def roundest(left: float, right: float) -> float:
     """Return the number in [left, right] with the fewest digits, as the user would have written it."""
     if left <= 0 <= right:
         return 0.0
@@ -153,7 +153,7 @@ def _point(f: Formula, left: float, right: float, reach: float, wobble: float) -
     Return None for a jump or a cusp that lies beside the roundest number there, since f at that number is not
     the value that nearby eigenvalues need.
     """
-    at = _roundest(left, right)
+    at = roundest(left, right)
     if not (_peak(f, at, -1, reach) or _peak(f, at, 1, reach)):
         most = _change_across(f, _sharpest(f, left, right, reach))
         return None if _change_across(f, at) + wobble < most else Break(at, at, "bounded")

@@ -22,6 +22,8 @@ They cover over 10,000 periods, which is more than the default number of steps c
 """
 SCAN = 50_001
 """The number of evenly spaced points in a scan for narrow features."""
+NARROW = 1e-8
+"""Only a break of f, such as a kink, a jump or a pole, leads the sample to cells of this relative width."""
 _PER_DECADE = 1000
 """The number of logarithmic points in a scan for each decade of σ, which is two decades of σ²."""
 _TWO_DIGITS = np.arange(10, 100) / 10
@@ -102,7 +104,7 @@ def _scans(low: float, high: float, blur: float) -> tuple[np.ndarray, np.ndarray
 
 def _narrow_cells(found: Sample) -> int:
     """Count the cells that are so narrow that only a kink or a jump leads bisection to them."""
-    return int(np.count_nonzero(np.diff(found.points) < 1e-8 * found.points[1:]))
+    return int(np.count_nonzero(np.diff(found.points) < NARROW * found.points[1:]))
 
 
 def user_points(least: float, most: float) -> list[np.ndarray]:

@@ -50,7 +50,7 @@ class _GapMethod(Method):
         self.request, self.state = request, request.state
 
 
-class _LanczosSteps(_GapMethod):
+class _LanczosNearThePole(_GapMethod):
     """Nothing tells how many more steps will do, so they are taken to need as many as those so far."""
 
     name = "Lanczos steps"
@@ -94,7 +94,7 @@ class _AllValues(_GapMethod):
             request.gap = request.point - distance / 2, request.point + distance / 2
 
 
-class _Counts(_GapMethod):
+class _CountsBesideThePole(_GapMethod):
     """Each ``advance`` counts the eigenvalues above both ends of an interval, which is then narrowed."""
 
     name = "inertia counts"
@@ -151,6 +151,9 @@ def find_gap(state: OperatorState, point: float, may_factorize: bool) -> GapRequ
     request = GapRequest(
         state, point, next((gap for gap in state.spectrum.gaps if gap[0] < point < gap[1]), None)
     )
-    methods = [_LanczosSteps(request), *[_AllValues(request), _Counts(request)] * may_factorize]
+    methods = [
+        _LanczosNearThePole(request),
+        *[_AllValues(request), _CountsBesideThePole(request)] * may_factorize,
+    ]
     solve(methods, lambda: request.gap is not None or request.occupied is not None, state.context)
     return request

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gmfdist.methods.rational import MOST_STEPS, RationalSteps
 from gmfdist.methods.run import Review, Run
+from gmfdist.methods.storage import most_polynomial_steps
 from gmfdist.methods.task import LOW_DEGREE, Task
 from gmfdist.planning import fill, rates
 from gmfdist.planning.context import Action
@@ -193,13 +194,18 @@ class InteriorPoles(RationalSteps):
 
         def planned() -> tuple[_Plan, list[complex]]:
             demand = self._demand(measure, review.least)
-            demand.after(measure, left)
+            demand.after(measure, left, review.worst_at**2)
             plan = self._priced(solver, demand, ready, run.recurrence.size)
             return plan, self._stage(demand, plan, ready)
 
         with self.state.action("bound"):
             self._plan, order = self.state.comm.once(planned)
         poles.follow(order)
+
+    def ended(self, run: Run, stagnated: bool) -> None:
+        super().ended(run, stagnated)
+        if stagnated and self._polynomial_steps() > most_polynomial_steps(self.state):
+            self.task.too_slow_for_polynomials = True
 
     def forecast_rest(self, run: Run, review: Review) -> Forecast:
         assert self._plan is not None and isinstance(run.poles, ClosingIn)

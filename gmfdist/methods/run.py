@@ -29,6 +29,8 @@ class Review(NamedTuple):
     """The Ritz values that are not noise."""
     least: float
     """A guess of σmin, or 0 if there is none."""
+    worst_at: float = 0.0
+    """The σ that the error bound comes from."""
 
 
 @dataclass(eq=False)

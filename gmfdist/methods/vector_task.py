@@ -130,7 +130,8 @@ class _BestIterates(Monitor):
         low = (spectrum.status == LowerEnd.CERTIFIED and spectrum.lower) or 0.0
         low = max(low, spectrum.span()[0] * spectrum.definite)
         pace = self._paces[j] = _pace(slowest, self._paces[j])
-        return Review(pace, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low))
+        worst_at = check.decisions[check.iterates.index(slowest)].predicted.bound.worst_at
+        return Review(pace, slowest.history[-1].bound, ritz.sigma.clip(low), max(least, low), worst_at)
 
     def _record(self, j: int, check: StoppingCheck, iterate: Iterate, decision: Decision) -> bool:
         """Add the check to the iterate's history, and return whether its bound is proven and the best."""
@@ -142,6 +143,9 @@ class _BestIterates(Monitor):
             return False
         answer.outcome, answer.out_of_reach = decision.outcome, decision.out_of_reach
         answer.invariant = bool(recurrence.exhausted[j] or recurrence.broke_down[j])
+        if answer.reason == Reason.STAGNATED and (ritz := self._subspace.measure):
+            length = self._task.starts[answer.column].length
+            answer.stopped_with = ritz._replace(beta=length * ritz.beta), shown.floor
         if bound := improvement(decision, answer.bound):
             answer.bound, answer.steps, answer.history = bound, step, iterate.history
             answer.poles = tuple(dict.fromkeys(recurrence.poles[: step - 1]))

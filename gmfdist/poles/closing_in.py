@@ -23,9 +23,7 @@ from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzMeasure
 
 # These only tune speed, and were set on the sweep and on lattices.
-_DEFLATED = (
-    5.0  # A ray needs no poles below the width that holds so many eigenvalues: Ritz values find those.
-)
+_DEFLATED = 5.0  # A ray needs no poles below the width of so many eigenvalues, which Ritz values find.
 _ON_A_RAY, _AT_A_POLE = 1.5, 25.0  # The most that one step gains at a point of a ray, and at a pole of f.
 _BESIDE = 0.4  # The progress at a point of a ray is measured this share of the way to the spectrum.
 _CANDIDATES, _MOST_POLES = 60, 64  # Poles are chosen from about so many points, up to this number.
@@ -35,6 +33,12 @@ _ALIKE = 5  # Poles whose distances from the spectrum are within this ratio are 
 # A check is due when this share of the need has been met. From a need this small, the steps go on to the end,
 # and so far beyond it.
 _AHEAD, _NEARLY, _BEYOND_THE_GOAL = 0.7, 6.0, 1.0
+_UNEXPLAINED = (
+    2.0  # A bound that has yet to fall by exp of this, when no need is left, gets a point of its own.
+)
+_FINER = (
+    8  # That point lies this many times nearer to the real axis than the four Ritz values around it span.
+)
 
 
 def steps_of(pole: complex) -> int:
@@ -49,9 +53,10 @@ class Demand:
         """Raise the rays to where the ``measure`` puts eigenvalues. ``least`` is a guess of the least σ."""
         self._bottom, self._top = max(spectrum.bottom, 0), spectrum.high**2
         z, finest = found.points, 2 * SMALLEST_GRAM_SHIFT * self._top
+        self._finest, self._least = finest, max(least**2, finest)
         reach = np.maximum(measure.width_holding(_DEFLATED, z.real), finest)
         on_rays = np.where(z.imag, z.real + 1j * np.maximum(z.imag, reach), np.maximum(z, self._top + reach))
-        on_rays = np.where(z.real < 0, np.minimum(z.real, -max(least**2, finest)), on_rays)
+        on_rays = np.where(z.real < 0, np.minimum(z.real, -self._least), on_rays)
         z = np.where(found.isolated, np.where(np.abs(z) < finest, -max(least**2 / 25, finest), z), on_rays)
         kept = self._distinct(z, found.needs, found.isolated)
         self.points, self.needs, self._isolated = z[kept], found.needs[kept], found.isolated[kept]
@@ -98,13 +103,29 @@ class Demand:
         rounds = np.max(self.needs / np.maximum(self.gains(poles).sum(axis=1), math.sqrt(TINY)), initial=1)
         return float(rounds) * sum(map(steps_of, poles))
 
-    def after(self, measure: RitzMeasure, left: float) -> None:
-        """Take off what a run has achieved. In any case, its bound has yet to fall by exp(``left``)."""
+    def after(self, measure: RitzMeasure, left: float, worst_at: float) -> None:
+        """Take off what a run has achieved. In any case, its bound has yet to fall by exp(``left``).
+
+        If the singularities no longer explain that, a point is added where the bound is worst.
+        """
         # A pole makes the residual vanish at its own point, which says nothing of the rest of the ray.
         beside = _BESIDE * (self.points - np.clip(self.points.real, 0, self._top)) * ~self._isolated
         self.needs = self.needs + np.log(np.clip(measure.residuals(self.points - beside), TINY, 1))
+        unexplained = left > _UNEXPLAINED and self.needs.max(initial=0) <= 0
         if len(self.needs):
             self.needs += max(min(left, _NEARLY) - self.needs.max(), 0)
+        if unexplained:
+            self.points = np.append(self.points, self._beside(measure, worst_at))
+            self.needs, self._isolated = np.append(self.needs, left), np.append(self._isolated, False)
+
+    def _beside(self, measure: RitzMeasure, x: float) -> complex:
+        """Return a point off the spectrum that is as far from x as the Ritz values there are apart."""
+        theta = measure.theta[measure.theta > self._finest]
+        if not len(theta) or x < theta[0]:
+            return -self._least
+        above = np.searchsorted(theta, x)
+        spacing = np.ptp(np.append(theta, self._top)[max(above - 2, 0) : above + 2]) / _FINER
+        return complex(x, max(spacing, self._finest))
 
     def choices(self, ready: Sequence[complex]) -> Iterator[list[complex]]:
         """Yield ever longer lists of poles to add to the ``ready`` ones, each with its nearest pole last.

@@ -19,18 +19,15 @@ from gmfdist.parallel.floating import EPS, TINY
 from gmfdist.solvers.shifts import SMALLEST_GRAM_SHIFT
 
 # These only tune speed, and were set on the sweep and on lattices.
-_FINEST = 1e-9  # φ is examined to no finer a tolerance, which its own rounding could spoil.
+# φ is examined to a tolerance in this range. Its own rounding could spoil a finer one, and a coarser one
+# would let a polynomial pass for a kink.
+_TOLERANCES = 1e-9, 1e-6
 _MOST_POLES, _FITTED = 12, 400  # A rational φ is recognized up to this degree, from so many points.
-_BETWEEN = (
-    4  # The fit is checked at so many points in each cell of the sample, to so many times the tolerance.
-)
+_BETWEEN = 4  # The fit is checked at so many points a cell of the sample, to so many times the tolerance.
 _BEYOND = 1e3  # A pole this many times beyond the spectrum stands for ∞.
 _BULK = 1e-4  # The size of y is guessed from φ above this share of the spectrum's width.
-_NODES, _TAIL, _RECURRENT = (
-    24,
-    4,
-    10,
-)  # A cell has so many nodes. Its last coefficients are tested, and fitted.
+# A cell has so many nodes. So many of its last coefficients are tested, and so many are fitted.
+_NODES, _TAIL, _RECURRENT = 24, 4, 10
 _PARTS, _OVERLAP = 3, 1.25  # A cell is cut into so many, and is examined over this multiple of its width.
 _MOST_CELLS = 60  # A φ that is hard in more cells of one width oscillates, and poles cannot help.
 _ABOVE = 0.4, 1.2  # A ray also gets points at these multiples of the spectrum's width.
@@ -105,7 +102,8 @@ class _Examined:
     """The φ of one target, with x in units of the bound on the spectrum, and φ in units of the size of y."""
 
     def __init__(self, target: Target, tol: float, gaps: Sequence[tuple[float, float]]) -> None:
-        self._target, self._tol, self._gaps, self.high = target, max(tol, _FINEST), gaps, target.span[1]
+        self._target, self._gaps, self.high = target, gaps, target.span[1]
+        self._tol = float(np.clip(tol, *_TOLERANCES))
         self.low = (target.span[0] / self.high) ** 2
         self._origin = abs(target.axis.origin / target.axis.scale) / self.high**2
         sample = target.sample

@@ -15,6 +15,7 @@ from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING, TINY
+from gmfdist.poles.singularities import singularities
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
 
@@ -27,6 +28,8 @@ _SMALL = 1e-6
 """The σ/σmax below which a peak of f is blamed on the small singular value, and not on f."""
 _NOISE_VARIES = 10
 """The margin on the measured noise. The next run uses other vectors, and can find several times as much."""
+_REACHABLE = "try a larger --tol: the reachable tolerance is about"
+_NAMES_A_REMEDY = re.compile("--[a-z]|can be resolved")
 
 
 def rounded_up(value: float) -> str:
@@ -115,6 +118,8 @@ def causes(answer: Answer, spectrum: Spectrum, explicit: bool) -> list[str]:
     bound = answer.bound
     if bound is None or not bound.norm:
         return []
+    if answer.on_a_jump:
+        return [answer.on_a_jump]
     axis = answer.target.axis
     threshold, noun = abs(axis.value(spectrum.threshold) - axis.origin), axis.noun
     if answer.out_of_reach:
@@ -157,25 +162,43 @@ def violated(finding: str) -> str:
     return f"the interval given does not hold: {finding}. y was computed without it; widen or drop --interval"
 
 
-def other_method(options: Options, recurrence: str, explicit: bool) -> str:
+def other_method(options: Options, recurrence: str, explicit: bool) -> list[str]:
     """Name a method that rounding stops later than the one that the options have forced, if there is one."""
     if recurrence != "full" and options.recurrence != "auto":
-        return "short recurrences lose accuracy as κ grows, and --recurrence full may get further"
-    return "--solver direct may get further" * (options.solver == "iterative" and explicit)
+        return ["short recurrences lose accuracy as κ grows, and --recurrence full may get further"]
+    return ["--solver direct may get further"] * (options.solver == "iterative" and explicit)
+
+
+def _needs_complex_poles(target: Target, tol: float) -> bool:
+    if target.degree(tol) or (found := singularities(target, tol)) is None:
+        return False
+    return bool(((found.points.real > 0) & (found.points.real < target.span[1] ** 2)).any())
+
+
+def more_steps(target: Target, options: Options, explicit: bool, factors_fit: bool) -> list[str]:
+    """List what would help a run whose steps ran out, with the most promising first. Not collective."""
+    advice = ["--poles auto"] * (options.poles.kind != "auto")
+    if _needs_complex_poles(target, options.tol or ROUNDING):
+        advice += ["--recurrence auto"] * (options.recurrence not in ("auto", "full"))
+        advice += ["--solver auto"] * (options.solver == "iterative" and explicit)
+        advice += ["a stored A, which allows poles near the features of f"] * (not explicit)
+    return [
+        *advice,
+        "a larger --max-steps",
+        *["a larger --memory"] * (bool(options.memory) or not factors_fit),
+    ]
 
 
 def diagnosis(entry: Entry) -> str:
     """Return the message of ``explain`` without the tolerance that it names, which suits only that run."""
-    return re.sub(
-        r"(; the reachable tolerance is about|: try --atol| or --tol) [\d.e+-]*\d", "", entry.message
-    )
+    return re.sub(rf"(; {_REACHABLE}|[:;] try --atol| or --tol) [\d.e+-]*\d", "", entry.message)
 
 
-def explain(entry: Entry, options: Options, tol: float, found: list[str], weight: float, remedy: str) -> str:
+def explain(entry: Entry, tol: float, found: list[str], weight: float, remedies: list[str]) -> str:
     """Return the message for an entry that missed its tolerance: why, and what to try.
 
-    ``found`` holds the ``causes``, or how the interval was violated. The --atol that it advises is for
-    ``weight`` times y.
+    ``found`` holds the ``causes``, or how the interval was violated. The ``remedies`` are those of
+    ``more_steps`` or of ``other_method``. The --atol that it advises is for ``weight`` times y.
     """
     if entry.reason == Reason.INTERVAL_VIOLATED:
         return violated(found[0])
@@ -190,13 +213,12 @@ def explain(entry: Entry, options: Options, tol: float, found: list[str], weight
         f"the error bound is {entry.error_bound:.1e}" if bounded else "the error bound still exceeds ‖y‖"
     )
     if entry.reason == Reason.MAX_STEPS:
-        advice = ["a larger --max-steps" + (" or --memory" if options.memory else "")]
-        advice += ["--poles auto"] if options.poles.kind != "auto" else []
-        advice += [f"--tol {rounded_up(entry.error_bound)}"] if bounded else []
+        advice = remedies + [f"--tol {rounded_up(entry.error_bound)}"] * bounded
         return (
             f"the steps ran out short of the tolerance {tol:g}: for the best iterate, of step {entry.steps}, "
             f"{'; '.join([reached, *found])}; try {' or '.join(advice)}"
         )
-    advice = found + [f"the reachable tolerance is about {rounded_up(entry.error_bound)}"] * bounded
-    advice += [remedy] * bool(remedy)
+    advice = found + [f"{_REACHABLE} {rounded_up(entry.error_bound)}"] * bounded + remedies
+    if not bounded and entry.absolute_bound < math.inf and not _NAMES_A_REMEDY.search(" ".join(advice)):
+        advice.append(f"try --atol {rounded_up(weight * entry.absolute_bound)}")
     return f"rounding stopped the run short of the tolerance {tol:g}: {'; '.join([reached, *advice])}"

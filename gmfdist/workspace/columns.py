@@ -21,7 +21,8 @@ from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import largest
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.state import OperatorState
-from gmfdist.reporting.advice import causes, explain, infinite_on_null_space, is_noisy, other_method
+from gmfdist.reporting import advice
+from gmfdist.reporting.jumps import on_a_jump
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason
 from gmfdist.workspace.gaps import with_gaps
@@ -113,7 +114,7 @@ def compute(
         i, j = rows[answer.target], answer.column
         try:
             if lengths[j] and has_null_part(state, answer, b[j]):
-                raise infinite_on_null_space(answer.target, of_b=True)
+                raise advice.infinite_on_null_space(answer.target, of_b=True)
             if rests_on_exact_zeros(state, answer):
                 restore_tiny_values(state, answer, b[j], request.tol)
         except OutOfTime:  # The bound does not cover the null space without those runs.
@@ -128,7 +129,7 @@ def compute(
 
 def note_noise(state: OperatorState) -> None:
     """Put the noise of a matrix-free A into the plan, if it is more than rounding."""
-    if is_noisy(state.spectrum, state.T.explicit):
+    if advice.is_noisy(state.spectrum, state.T.explicit):
         state.note("noise", noise=state.spectrum.in_products)
 
 
@@ -171,6 +172,19 @@ def _form(answer: Answer, square: float) -> tuple[np.ndarray, float]:
     if not math.isfinite(float(abs(value)) * square):
         raise InputError(f"bᴴy overflows for f = {target.name}: scale A or b down, or fold a factor into f")
     return np.array([value * square]), float(abs(value))
+
+
+def _message(state: OperatorState, answer: Answer, entry: Entry, request: Request) -> str:
+    """Return why the answer missed its tolerance, and what to try. This is not collective."""
+    spectrum, options, explicit = state.spectrum, state.options, state.T.explicit
+    found = [spectrum.violation] if spectrum.violation else advice.causes(answer, spectrum, explicit)
+    if entry.reason == Reason.MAX_STEPS:
+        solvers = state.costs.paired_solvers
+        fit = not solvers or any(map(state.costs.capacity, solvers))
+        remedies = advice.more_steps(answer.target, options, explicit, fit)
+    else:
+        remedies = advice.other_method(options, answer.recurrence, explicit)
+    return advice.explain(entry, request.tol, found, request.weight, remedies)
 
 
 def _conclude(
@@ -216,12 +230,9 @@ def _conclude(
         answer.lower_end,
         history,
     )
-    if not converged:
-        found = (
-            [spectrum.violation] if spectrum.violation else T.comm.once(causes, answer, spectrum, T.explicit)
-        )
-        remedy = other_method(state.options, answer.recurrence, T.explicit)
-        entry = replace(entry, message=explain(entry, state.options, tol, found, request.weight, remedy))
     allowed = max(tol * norm, request.atol / (length or 1))
+    if not converged:
+        answer.on_a_jump = T.comm.once(on_a_jump, answer, spectrum, allowed)
+        entry = replace(entry, message=T.comm.once(_message, state, answer, entry, request))
     note = T.comm.once(counted_as_zero, answer, spectrum, allowed) if length else ""
     return Column(y, entry, answer, state, note)

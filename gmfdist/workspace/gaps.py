@@ -9,12 +9,12 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.functions.breaks import bridged
+from gmfdist.krylov.sampling import NARROW
 from gmfdist.krylov.target import Target
 from gmfdist.methods.gaps import find_gap
 from gmfdist.planning.state import OperatorState
 
 # No bound rests on these. Where a pole is missed, the run does not converge.
-_NARROW = 1e-8  # Only a break of f leads the sample to cells of this relative width.
 _DISTANCES = np.array([1e-11, 1e-9, 1e-7])  # f has a pole if, at each of these relative distances,
 _GROWS = 1.05  # it is this many times as large as at the next, as a logarithm is.
 _MOST_POLES = 16
@@ -24,7 +24,7 @@ _MOST_POLES = 16
 def _real_poles(target: Target, least: float) -> list[float]:
     """Return the σ above ``least`` at which f is unbounded. This is not collective."""
     points, sizes = target.sample.points, np.nan_to_num(np.abs(target.sample.values), nan=math.inf)
-    narrow = np.flatnonzero((np.diff(points) < _NARROW * points[1:]) & (points[1:] > least))
+    narrow = np.flatnonzero((np.diff(points) < NARROW * points[1:]) & (points[1:] > least))
     clusters = np.split(
         narrow, 1 + np.flatnonzero(np.diff(points[narrow]) > _DISTANCES[-1] * points[narrow[1:]])
     )

@@ -152,7 +152,10 @@ class OnSemidefiniteMatrix(Formulation):
             return True
         # Rounding in A is no less in a run on AᴴA, which costs far more.
         state = missed[0].state
-        hopeless = state.impatient and all(column.answer.outcome == Outcome.UNATTAINABLE for column in missed)
+        hopeless = all(
+            answer.outcome == Outcome.UNATTAINABLE and (state.impatient or answer.on_a_jump)
+            for answer in (column.answer for column in missed)
+        )
         if state.spectrum.violation or (hopeless and not self._operators.T.distance):
             return True
         self.context.note("Gram too")
