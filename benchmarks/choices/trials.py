@@ -13,6 +13,7 @@ import gmfdist
 from benchmarks.choices.problems import arguments
 from gmfdist.methods import vectors
 from gmfdist.methods.dense import DenseEigenvectors
+from gmfdist.methods.interior import InteriorPoles
 from gmfdist.methods.linear_system import LinearSystems
 from gmfdist.methods.named_poles import UsersPoles
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
@@ -24,6 +25,7 @@ FORCED = {
     "linear system": (LinearSystems, {}),
     "polynomial": (ShortRecurrence, {}),
     "chosen poles": (ChosenPoles, {}),
+    "interior poles": (InteriorPoles, {}),
     "dense": (DenseEigenvectors, {}),
     "two passes": (ShortRecurrence, {"recurrence": "two-pass"}),
     "orthogonal": (OrthogonalBasis, {"recurrence": "full"}),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,16 @@ A negative power changes by more.
 def relative(error: float, norm: float) -> float:
     """Return a bound on the error relative to the exact answer, whose norm is at least ``norm − error``."""
     return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf
+
+
+class Stagnation(NamedTuple):
+    """What a run saw when rounding stopped it. The best iterate may be an earlier one."""
+
+    target: Target
+    """What the run computed. A run from a damped start vector has a target of its own."""
+    ritz: RitzMeasure
+    """The Ritz values, with the parts of the start vector along them at its true length."""
+    floor: float
 
 
 @dataclass(eq=False)
@@ -49,8 +60,7 @@ class Answer:
     left_out: float = 0.0  # a bound on the part of b where f is infinite, if there may be one
     out_of_reach: float = 0.0  # the least relative error that rounding leaves, if a run was cut short for it
     steps_needed: float = 0.0  # about how many steps a run needed, if it was cut short for lack of them
-    # If rounding stopped a run: its last Ritz values with the parts of b along them, and the floor then.
-    stopped_with: tuple[RitzMeasure, float] | None = None
+    stagnation: Stagnation | None = None  # the end of the latest run that rounding stopped
     on_a_jump: str = ""  # a message, if a value too near a jump of f keeps the answer from its tolerance
 
     @property

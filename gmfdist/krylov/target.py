@@ -26,6 +26,7 @@ _NEAR_THE_ORIGIN = 200
 # These only tune speed, and were set on exp(−tx).
 _FLAT_UP_TO = 0.05  # A φ that dies out at some σ must be flat up to this share of that σ,
 _FLAT = 0.1  # in that it changes by no more than this share.
+_HALVED_BY = 0.6  # It must have halved by this share of that σ, which a steep step has not.
 _POLE_AT = 0.7  # Its pole lies at this share of the square of that σ,
 _DECAY_STEPS = 1.3  # and it takes so many steps for each factor e in the tolerance.
 _SAME_POLE = 5  # Two such poles within this ratio are not worth the second.
@@ -177,7 +178,8 @@ class Target:
             return None
         end = points[np.flatnonzero(np.abs(values) >= tol * abs(values[0]))[-1]]
         flat = np.abs(values[points <= _FLAT_UP_TO * end] - values[0]) <= _FLAT * abs(values[0])
-        return -float(end**2) * _POLE_AT if flat.all() and end < self.span[1] / 2 else None
+        gradual = np.abs(values[points >= _HALVED_BY * end]) <= abs(values[0]) / 2
+        return -float(end**2) * _POLE_AT if flat.all() and gradual.all() and end < self.span[1] / 2 else None
 
     def degree(self, tol: float) -> int | None:
         """Return the degree of a polynomial within ``tol`` of φ from 0 up, or None if it is not moderate."""

@@ -24,9 +24,7 @@ _MOST_LANCZOS = 10_000  # So many steps may be taken for a pole that lies among 
 _FIRST_RADIUS = 0.25  # The first interval reaches this share of the mean spacing of the eigenvalues,
 _NARROWER = 4.0  # the next is this many times narrower, and each later factor is twice the last.
 _USUAL_COUNTS = 4  # A gap takes about so many inertia counts.
-_ON_THE_POLE = (
-    1e-8  # An eigenvalue that counts cannot tell from the pole is on it, if it is relatively so near.
-)
+_ON_THE_POLE = 1e-8  # An eigenvalue that counts cannot tell from the pole is on it, if relatively so near.
 
 
 @dataclass
@@ -123,12 +121,8 @@ class _CountsBesideThePole(_GapMethod):
         fill.learn(self.state)
 
     def advance(self, rival: Forecast | None) -> None:
-        state, request, radius, found = (
-            self.state,
-            self.request,
-            self._radius,
-            self.state.costs.cheapest_count(),
-        )
+        state, request, radius = self.state, self.request, self._radius
+        found = state.costs.cheapest_count()
         assert found is not None
         way, ends = found[0], (request.point - radius, request.point + radius)
         reason = event("gap counted", noun=state.spectrum.axis.noun, way=way, M=state.M.name)

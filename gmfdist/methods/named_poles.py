@@ -10,6 +10,7 @@ from gmfdist.planning import fill
 from gmfdist.planning.costs import USUAL_KAPPA
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import Forecast
+from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import OperatorState
 from gmfdist.poles.named import NamedPoles
 
@@ -18,6 +19,16 @@ def _kappa(state: OperatorState) -> float:
     spectrum = state.spectrum
     low = spectrum.estimate.least if spectrum.estimate else spectrum.lower
     return max(spectrum.high / low if low else USUAL_KAPPA, 2)
+
+
+def _solver(state: OperatorState, tol: float) -> SolverCost | None:
+    """Return the cheapest solver that fits. Complex poles are factorized if possible: multigrid fails there."""
+    costs, kappa = state.costs, _kappa(state)
+    paired = costs.paired_solvers if any(pole.imag for pole in state.options.poles.values) else []
+    plans = [costs.plan(each, kappa, tol, state.vectors) for each in paired if costs.capacity(each)]
+    best = min(plans, key=lambda plan: plan.seconds, default=None)
+    best = best or costs.cheapest(kappa, tol, state.vectors, last_resort=True)
+    return best.solver if best else None
 
 
 def prepare(state: OperatorState, tol: float) -> NamedPoles:
@@ -38,8 +49,8 @@ def prepare(state: OperatorState, tol: float) -> NamedPoles:
     if state.solver is not None:
         return poles()
     fill.learn_while(state, in_doubt)
-    if plan := state.costs.cheapest(_kappa(state), tol, state.vectors, last_resort=True):
-        state.open_solver(plan.solver)
+    if solver := _solver(state, tol):
+        state.open_solver(solver)
         return poles()
     if not (candidates := state.costs.solvers(last_resort=True)):
         raise InputError("this PETSc has no parallel direct solver: use --solver iterative")

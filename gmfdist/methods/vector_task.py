@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gmfdist.backends.protocols import Block
-from gmfdist.error.answer import Answer, relative
+from gmfdist.error.answer import Answer, Stagnation, relative
 from gmfdist.error.convergence import Convergence
 from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Outcome, goals, improvement
 from gmfdist.krylov.compression import Pending
@@ -145,7 +145,7 @@ class _BestIterates(Monitor):
         answer.invariant = bool(recurrence.exhausted[j] or recurrence.broke_down[j])
         if answer.reason == Reason.STAGNATED and (ritz := self._subspace.measure):
             length = self._task.starts[answer.column].length
-            answer.stopped_with = ritz._replace(beta=length * ritz.beta), shown.floor
+            answer.stagnation = Stagnation(answer.target, ritz._replace(beta=length * ritz.beta), shown.floor)
         if bound := improvement(decision, answer.bound):
             answer.bound, answer.steps, answer.history = bound, step, iterate.history
             answer.poles = tuple(dict.fromkeys(recurrence.poles[: step - 1]))

@@ -82,9 +82,10 @@ def _described(target: Target, values: _Eigenvalues, x: float, allowed: float) -
 @np.errstate(all="ignore")
 def on_a_jump(answer: Answer, spectrum: Spectrum, goal: float) -> str:
     """Return a message if values too near the jumps of f keep the error above ``goal``. Not collective."""
-    if answer.stopped_with is None:
+    if answer.stagnation is None:
         return ""
-    (ritz, floor), (x, heights) = answer.stopped_with, _jumps(answer.target)
+    target, ritz, floor = answer.stagnation
+    x, heights = _jumps(target)
     values = _Eigenvalues(ritz, spectrum.rounding * spectrum.high**2)
     errors = heights * values.error(x, x) * (x > _LOCATED * values.moved)
     if not floor < _EXPLAINS * (estimate := errors.max(initial=0)):

@@ -53,6 +53,11 @@ def _zolotarev(count: int, eigen: bool, span: tuple[float, float], solves: Solve
     )
 
 
+def _gap(f: str, left: float, right: float, noun: str) -> str:
+    digits = next((d for d in range(6, 17) if f"{left:.{d - 1}g}" != f"{right:.{d - 1}g}"), 17)
+    return f"{f} has no value somewhere in [{left:.{digits}g}, {right:.{digits}g}], which holds no {noun}"
+
+
 def _counted(
     why: str, noun: str, tau: float, way: str, M: str, beside: bool = False, solves: Solves | None = None
 ) -> str:
@@ -86,7 +91,7 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "limit at 0": "The formula {f} has no value at 0, so its limit, {limit:.6g}, is taken there",
     "shift": "The recurrence runs on A itself, with poles on the eigenvalues' axis {side} {origin:.6g}",
     "shift refuted": "A has eigenvalues beyond {origin:.6g} after all, so the run began again",
-    "gap": "{f} has no value somewhere in [{left:.6g}, {right:.6g}], which holds no {noun}",
+    "gap": _gap,
     "no gap": "{f} has no value at {point:.6g}, which may be {one}",
     "gap counted": lambda noun, way, M: f"{NEEDS['gap']}, so {noun}s were counted {_COUNTS[way].format(M)}",
     "counted as the origin": "Eigenvalues within {zone:.1e} of {origin:.6g} count as that",

@@ -17,7 +17,18 @@ from gmfdist.planning.state import OperatorState
 # No bound rests on these. Where a pole is missed, the run does not converge.
 _DISTANCES = np.array([1e-11, 1e-9, 1e-7])  # f has a pole if, at each of these relative distances,
 _GROWS = 1.05  # it is this many times as large as at the next, as a logarithm is.
+_NEAREST = np.array(
+    [1e-14, 1e-12]
+)  # It is refused only if it grows at these too, which a narrow peak does not.
 _MOST_POLES = 16
+
+
+@np.errstate(all="ignore")
+def _grows(target: Target, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Return at which points f grows, on either side, from each relative distance to the next nearer."""
+    near = points[:, None, None] * (1 + np.outer([-1, 1], distances))
+    sizes = np.abs(target.f(near.ravel())).reshape(near.shape)
+    return (sizes[..., :-1] > _GROWS * sizes[..., 1:]).all(axis=2).any(axis=1)
 
 
 @np.errstate(all="ignore")
@@ -29,9 +40,7 @@ def _real_poles(target: Target, least: float) -> list[float]:
         narrow, 1 + np.flatnonzero(np.diff(points[narrow]) > _DISTANCES[-1] * points[narrow[1:]])
     )
     peaks = np.array([points[each[np.argmax(sizes[each])]] for each in clusters if len(each)])
-    near = peaks[:, None, None] * (1 + np.outer([-1, 1], _DISTANCES))
-    sizes = np.abs(target.f(near.ravel())).reshape(near.shape)
-    poles = peaks[(sizes[..., :-1] > _GROWS * sizes[..., 1:]).all(axis=2).any(axis=1)].tolist()
+    poles = peaks[_grows(target, peaks, _DISTANCES)].tolist()
     return poles if len(poles) <= _MOST_POLES else []
 
 
@@ -47,7 +56,7 @@ def with_gaps(state: OperatorState, target: Target, may_factorize: bool) -> Targ
         if sigma >= state.spectrum.top:  # That end of the spectrum has been enclosed as closely as it can be.
             continue
         found, z = find_gap(state, sigma**2, may_factorize), float(target.argument(np.array([sigma]))[0])
-        if found.occupied is not None:
+        if found.occupied is not None and state.comm.once(_grows, target, np.array([sigma]), _NEAREST)[0]:
             value = f"{target.axis.one} of A to within rounding"
             raise InputError(f"f = {target.name} has a pole at z = {z:.6g}, which is {value}")
         if found.gap is None:
