@@ -103,6 +103,8 @@ class Target:
     """The formula also takes σ down to −depth if M may be indefinite. Those stand for eigenvalues −σ²."""
     quadratic: bool = False
     """Whether only bᴴy is wanted. This applies to the last two rows of the table above."""
+    gaps: tuple[tuple[float, float], ...] = ()
+    """Intervals of σ around the poles of f, which are known to hold no singular value."""
 
     def as_written(self, sigma: np.ndarray) -> np.ndarray:
         """Return the formula at these σ, even beyond its domain."""
@@ -150,11 +152,22 @@ class Target:
         """Return the target with f(σ) · factor(σ) in place of f."""
         return replace(self, formula=lambda s: self.f(s) * factor(s), argument=np.asarray, domain=Domain())
 
+    def in_a_gap(self, sigma: np.ndarray) -> np.ndarray:
+        """Return which σ lie within one of the ``gaps``."""
+        return np.any([(left < sigma) & (sigma < right) for left, right in (*self.gaps, (0, 0))], axis=0)
+
+    def _f_beside_gaps(self, sigma: np.ndarray) -> np.ndarray:
+        """Return f, which within a gap keeps its value at the nearer end."""
+        for left, right in self.gaps:
+            nearer = np.where(2 * sigma < left + right, left, right)
+            sigma = np.where((left < sigma) & (sigma < right), nearer, sigma)
+        return self.f(sigma)
+
     @cached_property
     def sample(self) -> Sample:
-        """The sample of f over the ``span``."""
+        """The sample of f over the ``span``. Its values within the ``gaps`` mean nothing."""
         landmarks = _landmarks(self.axis, self.depth, self.span[1])
-        return sample(self.f, *self.span, not self.poles, self._blur, landmarks)
+        return sample(self._f_beside_gaps, *self.span, not self.poles, self._blur, landmarks)
 
     @cached_property
     def mirrored_sample(self) -> Sample:

@@ -106,12 +106,12 @@ class InteriorPoles(RationalSteps):
 
     def _examine(self) -> None:
         """Find the singularities of all the functions. The method is of no use unless some lie inside."""
-        task, spectrum = self.task, self.state.spectrum
+        task = self.task
 
         def find() -> Singularities | None:
             parts = []
             for target in task.targets:
-                if (own := singularities(target, task.aim, spectrum.gaps)) is None:
+                if (own := singularities(target, task.aim)) is None:
                     return None
                 parts.append(own)
             return Singularities.joined(parts)

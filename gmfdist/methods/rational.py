@@ -206,7 +206,7 @@ class ChosenPoles(RationalSteps):
         steps = self._steps_for_f(task.kappa)
         plan = self._plan(task.kappa, last_resort=False)
         if steps > (state.options.max_steps or MOST_STEPS):
-            return self._as_last_resort(plan)
+            return None if task.rounding_in_the_way else self._as_last_resort(plan)
         hope = math.inf if state.solver else fill.hoped_for(state.costs)
         if plan is None:
             return Forecast(hope, tentative=True) if hope < math.inf else self._as_last_resort(plan)

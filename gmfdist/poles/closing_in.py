@@ -33,12 +33,9 @@ _ALIKE = 5  # Poles whose distances from the spectrum are within this ratio are 
 # A check is due when this share of the need has been met. From a need this small, the steps go on to the end,
 # and so far beyond it.
 _AHEAD, _NEARLY, _BEYOND_THE_GOAL = 0.7, 6.0, 1.0
-_UNEXPLAINED = (
-    2.0  # A bound that has yet to fall by exp of this, when no need is left, gets a point of its own.
-)
-_FINER = (
-    8  # That point lies this many times nearer to the real axis than the four Ritz values around it span.
-)
+# A point is added if no need is left, though the bound has yet to fall by exp of this, after so many steps
+# for each pole of f. Its height is the span of the four Ritz values around it, divided by the last number.
+_UNEXPLAINED, _OWN_STEPS, _FINER = 2.0, 4, 8
 
 
 def steps_of(pole: complex) -> int:
@@ -111,7 +108,8 @@ class Demand:
         # A pole makes the residual vanish at its own point, which says nothing of the rest of the ray.
         beside = _BESIDE * (self.points - np.clip(self.points.real, 0, self._top)) * ~self._isolated
         self.needs = self.needs + np.log(np.clip(measure.residuals(self.points - beside), TINY, 1))
-        unexplained = left > _UNEXPLAINED and self.needs.max(initial=0) <= 0
+        tried = len(measure.theta) > _OWN_STEPS * self._isolated.sum()
+        unexplained = tried and left > _UNEXPLAINED and self.needs.max(initial=0) <= 0
         if len(self.needs):
             self.needs += max(min(left, _NEARLY) - self.needs.max(), 0)
         if unexplained:

@@ -101,14 +101,15 @@ def _nearest_singularity(coefficients: np.ndarray) -> np.ndarray:
 class _Examined:
     """The φ of one target, with x in units of the bound on the spectrum, and φ in units of the size of y."""
 
-    def __init__(self, target: Target, tol: float, gaps: Sequence[tuple[float, float]]) -> None:
-        self._target, self._gaps, self.high = target, gaps, target.span[1]
+    def __init__(self, target: Target, tol: float) -> None:
+        self._target, self.high = target, target.span[1]
         self._tol = float(np.clip(tol, *_TOLERANCES))
         self.low = (target.span[0] / self.high) ** 2
         self._origin = abs(target.axis.origin / target.axis.scale) / self.high**2
         sample = target.sample
         x = (sample.points / self.high) ** 2
         usable = np.isfinite(sample.values) & (x > SMALLEST_GRAM_SHIFT) & (np.diff(x, prepend=0) > 0)
+        usable &= ~target.in_a_gap(sample.points)
         self.x, f = x[usable], sample.values[usable]
         sizes = np.abs(f) * self.x ** ((target.power - target.order) / 2)
         peak = float(sizes.max(initial=TINY))
@@ -125,17 +126,22 @@ class _Examined:
         """Return the factor by which an error in φ(x) enters y."""
         return x ** (self._target.power / 2)
 
+    def _in_a_gap(self, x: np.ndarray) -> np.ndarray:
+        return self._target.in_a_gap(self.high * np.sqrt(x))
+
     def own_poles(self) -> np.ndarray | None:
-        """Return the poles of φ, or None unless it is rational and no pole may be an eigenvalue."""
+        """Return the poles of φ, or None unless it is rational.
+
+        A real pole among the eigenvalues needs a gap. One without is usually an artefact of the fit.
+        """
         x = np.unique(np.linspace(self.x[:-1], self.x[1:], _BETWEEN, endpoint=False))
-        for left, right in self._gaps:  # There φ has been replaced.
-            x = x[(x * self.high**2 < left) | (x * self.high**2 > right)]
+        x = x[~self._in_a_gap(x)]
         phi = self._phi(x)
         if (poles := _rational_poles(x, phi, self._tol * (np.abs(phi) + 1 / self._weight(x)))) is None:
             return None
         poles = poles.real + 1j * np.abs(poles.imag) * (np.abs(poles.imag) > SMALLEST_GRAM_SHIFT)
-        among = poles.real[(poles.imag == 0) & (poles.real > self.x[0]) & (poles.real < 1)] * self.high**2
-        return poles if all(any(left < p < right for left, right in self._gaps) for p in among) else None
+        usable = (poles.imag > 0) | (poles.real <= self.x[0]) | (poles.real >= 1) | self._in_a_gap(poles.real)
+        return poles[usable] if usable.any() or not len(poles) else None
 
     def _missed(self, centres: np.ndarray, radii: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return each cell's greatest misfit at a point of the sample, and that point.
@@ -167,6 +173,7 @@ class _Examined:
         misfits, at = self._missed(centres[easy], radii[easy], coefficients[easy])
         hard[easy], heights[easy] = misfits > _NODES * allowed[easy], misfits
         z[easy] = at + 1j * _LEAST_HEIGHT * radii[easy]
+        hard &= ~(self._in_a_gap(left) & self._in_a_gap(right))
         return hard, z[hard], np.log((heights * weights)[hard])
 
     def rays(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -189,14 +196,9 @@ class _Examined:
 
 
 @np.errstate(all="ignore")
-def singularities(
-    target: Target, tol: float, gaps: Sequence[tuple[float, float]] = ()
-) -> Singularities | None:
-    """Return the singularities of the target's φ, or None if there are too many for poles to serve.
-
-    ``gaps`` are intervals of x that hold no eigenvalue.
-    """
-    examined = _Examined(target, tol, gaps)
+def singularities(target: Target, tol: float) -> Singularities | None:
+    """Return the singularities of the target's φ, or None if there are too many for poles to serve."""
+    examined = _Examined(target, tol)
     if (poles := examined.own_poles()) is not None:
         points, heights = poles, np.zeros(len(poles))
     elif rays := examined.rays():

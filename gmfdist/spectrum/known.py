@@ -166,7 +166,7 @@ class Spectrum:
         # If f needs no rank tolerance, the bound must hold for the values as they are, not moved to 0.
         # For f◇(A) b itself that is settled after the run, by `workspace.null_space`.
         moved = 0.0 if target.truncated or target.order == 1 else region.null or 0.0
-        region = region._replace(unresolved=max(region.unresolved, moved), gaps=self.gaps)
+        region = region._replace(unresolved=max(region.unresolved, moved))
         if self.axis.factored:
             return region
         clear = 0.0 if lower is None else self.clear if lower == self.lower else math.inf

@@ -41,8 +41,6 @@ class Region(NamedTuple):
     """The least and the greatest σ for which −σ² may be an eigenvalue, if M may be indefinite."""
     dip: float = 0.0
     """The greatest σ ≤ ``null`` for which −σ² may be an eigenvalue. Such an eigenvalue counts as zero."""
-    gaps: tuple[tuple[float, float], ...] = ()
-    """Intervals of σ² that hold no eigenvalue."""
 
 
 def _positive_points(
@@ -96,7 +94,7 @@ def points(target: Target, projection: Projection, region: Region) -> tuple[np.n
     """
     above, beyond = (side(target, projection, region) for side in (_positive_points, _negative_points))
     s, f_s = np.append(above[0], beyond[0]), np.append(above[1], beyond[1])
-    for ends in np.sqrt(np.maximum(region.gaps, 0)).clip(region.low, region.high):
+    for ends in np.clip(target.gaps, region.low, region.high):
         outside = (s <= ends[0]) | (s >= ends[1])
         s, f_s = np.append(s[outside], ends), np.append(f_s[outside], target.f(ends))
     return s, f_s, max(above[2], beyond[2])

@@ -17,9 +17,8 @@ from gmfdist.planning.state import OperatorState
 # No bound rests on these. Where a pole is missed, the run does not converge.
 _DISTANCES = np.array([1e-11, 1e-9, 1e-7])  # f has a pole if, at each of these relative distances,
 _GROWS = 1.05  # it is this many times as large as at the next, as a logarithm is.
-_NEAREST = np.array(
-    [1e-14, 1e-12]
-)  # It is refused only if it grows at these too, which a narrow peak does not.
+_NEAREST = np.array([1e-14, 1e-12])  # It is refused only if it grows at these too, unlike a narrow peak.
+_BRIDGED = 0.03  # f is replaced in this share of a gap. A Ritz value that falls there spoils that iterate.
 _MOST_POLES = 16
 
 
@@ -45,7 +44,7 @@ def _real_poles(target: Target, least: float) -> list[float]:
 
 
 def with_gaps(state: OperatorState, target: Target, may_factorize: bool) -> Target:
-    """Return the target with a straight line across a gap around each pole, where a gap can be shown.
+    """Return the target with a straight line in place of f near each pole, if a gap can be shown there.
 
     A pole that is an eigenvalue or a singular value is refused.
     """
@@ -62,8 +61,11 @@ def with_gaps(state: OperatorState, target: Target, may_factorize: bool) -> Targ
         if found.gap is None:
             state.note("no gap", f=target.name, point=z, one=target.axis.one)
             continue
-        ends = sorted(target.argument(np.sqrt(np.maximum(found.gap, 0))).tolist())
+        left, right = np.sqrt(np.maximum(found.gap, 0)).tolist()
+        ends = sorted(target.argument(np.array([left, right])).tolist())
         state.spectrum = replace(state.spectrum, gaps=tuple({*state.spectrum.gaps, found.gap}))
         state.note("gap", f=target.name, left=ends[0], right=ends[1], noun=target.axis.noun)
-        target = replace(target, formula=bridged(target.formula, [(ends[0], ends[1])]), poles=())
+        middle = z + _BRIDGED * (ends[0] - z), z + _BRIDGED * (ends[1] - z)
+        gaps = *target.gaps, (left, right)
+        target = replace(target, formula=bridged(target.formula, [middle]), poles=(), gaps=gaps)
     return target
