@@ -29,7 +29,7 @@ _FEW = 8
 """For so few combinations, a temporary costs less than the copy of a slab that SciPy's BLAS may make."""
 
 
-class _Sums:
+class Sums:
     """Combinations of one basis, which are added up in place as its slabs pass.
 
     The coefficients must come with the longest first, so that a slab is spent only on those that reach it.
@@ -208,10 +208,10 @@ class BasisStorage:
         if not self.stored:
             assert replay is not None
             slabs = self._second_pass(replay, steps, min(_REPLAYED, 4 + 2 * len(requests) // len(rows)))
-        sums: dict[int, _Sums] = {}
+        sums: dict[int, Sums] = {}
         done = 0
         for slab in slabs:
-            sums = sums or {j: _Sums([found[i] for i in own], slab[0, j]) for j, own in rows.items()}
+            sums = sums or {j: Sums([found[i] for i in own], slab[0, j]) for j, own in rows.items()}
             for j, each in sums.items():
                 each.add(done, slab[:, j])
             done += len(slab)

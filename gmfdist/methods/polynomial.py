@@ -80,6 +80,8 @@ class _PolynomialSteps(KrylovMethod):
         task, step, remaining = self.task, run.recurrence.size, review.convergence.remaining
         task.kappa = task.polynomial_kappa = max(task.kappa_from(review), self._shown[0])
         steps = max(polynomial_steps(task.kappa, task.aim), task.steps_for_features())
+        if not task.traits.compressible and task.traits.degree < math.inf:
+            steps = max(steps, step + remaining)  # κ says nothing of the steps of such an f.
         steps = min(steps, task.traits.degree, step + _SLOWDOWN * remaining)
         task.steps = max(steps, step + min(remaining, step), self._shown[1])
         self._cut_short = self._steps_beyond_the_limit(run, review)
@@ -187,9 +189,7 @@ class ShortRecurrence(_PolynomialSteps):
 
     def _basis_is_of_no_use(self, run: Run, review: Review, rival: Forecast | None) -> bool:
         """Return whether the basis will not fit, or another method will take over."""
-        state, traits, steps = self.state, self.task.traits, self.task.steps or 0.0
-        if not traits.compressible and traits.degree < math.inf:  # κ says nothing of the steps of such an f.
-            steps = max(steps, min(traits.degree, run.recurrence.size + review.convergence.remaining))
+        state, steps = self.state, self.task.steps or 0.0
         stored, compress_from = storage.for_lanczos(
             self.task, min(state.vectors, storage.block_size(state.costs))
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from gmfdist.methods.chebyshev import ChebyshevSeries
 from gmfdist.methods.dense import DenseEigenvectors
 from gmfdist.methods.interior import InteriorPoles
 from gmfdist.methods.linear_system import LinearSystems
@@ -25,6 +26,7 @@ METHODS: list[Callable[[VectorTask], Method]] = [
     LinearSystems,
     UsersPoles,
     DenseEigenvectors,
+    ChebyshevSeries,
     InteriorPoles,
     ChosenPoles,
     OrthogonalBasis,

@@ -152,6 +152,10 @@ class Costs(Facts):
         each = self._lanczos + (self._lanczos if again else keeping)
         return steps * (vectors * each + rates.CALL) + vectors * rates.RITZ * steps**2
 
+    def series(self, degree: float, vectors: int) -> float:
+        """Return the cost of summing a Chebyshev series."""
+        return rates.SERIES_STEP * degree * (vectors * self._lanczos + rates.CALL)
+
     def orthogonal(self, steps: float, vectors: int) -> float:
         """Return the cost of polynomial steps with full orthogonalisation."""
         sweeps = (rates.ARNOLDI_SWEEPS + rates.ORTHOGONAL_SWEEPS * steps / 2) * (1 + self.has_factor)

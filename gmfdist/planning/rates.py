@@ -26,7 +26,9 @@ COMPRESSION = 2e-3  # the small problem of one compression
 RITZ_VECTORS = 5e-8  # an entry of the Ritz vectors in a compression
 CHEBYSHEV = 0.27  # polynomial steps over κ·log(1/tol), which is about half of Chebyshev's bound
 PLANNED_CHECK = 8e-3  # a check of a run whose poles are then planned anew
-SINGULARITIES = 4e-3  # finding those of one function
+SERIES = 1e-3  # finding the Chebyshev series of one function
+SERIES_STEP = 0.35  # the share of a Lanczos step that a term of such a series takes
+SINGULARITIES = 4e-3  # finding the singularities of one function
 
 # Assembling and analysing M
 FORMING_WORK = 2.5e-9  # a multiplication in forming TᴴT

@@ -128,6 +128,7 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "named poles": lambda poles, solves: f"Poles {poles}, as asked, with {_solves(solves)}",
     "poles added": "The spectrum reached lower than estimated, so poles were added: {pole:.2g}",
     "too low for one side": "The spectrum reached too low for the one-sided recurrence",
+    "Chebyshev series": "A Chebyshev series, whose error is bounded over the whole enclosure of the spectrum",
     "conjugate gradients": "Tikhonov's filter is one linear system, so conjugate gradients were taken",
     "linear system": lambda solves: f"Tikhonov's filter is one linear system, with {_solves(solves)}",
     # Sharper bounds

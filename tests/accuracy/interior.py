@@ -155,7 +155,7 @@ class Gradient(Known):
 
     def through(self, w, b, sides):
         def weight(x):
-            sigma = np.sqrt(x / 2)
+            sigma = np.sqrt(np.where(x > 0, x, 1) / 2)
             return np.where(x > 0, w(sigma) / sigma ** sides.count("U"), 0)
 
         A = extended(self.A)

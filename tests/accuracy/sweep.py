@@ -10,9 +10,11 @@ import time
 import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -20,11 +22,12 @@ from scipy.sparse.linalg import LinearOperator
 import gmfdist
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.memory import give_back
+from gmfdist.planning import rates
 from tests.accuracy import hermitian, interior
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 
-PATHS = ("compressed", "concurrently", "precise products", "closing in")
+PATHS = ("compressed", "concurrently", "precise products", "closing in", "Chebyshev series")
 """Words of a plan, which get a row of the table."""
 
 
@@ -89,9 +92,15 @@ def run_case(seed, apply=gmfdist.apply, generate=generate, **limits):
     )
 
 
-def _outcome_or_traceback(seed, **how):
+def favouring_series():
+    """Return a context in which a Chebyshev series seems to cost nothing, so it is taken wherever it applies."""
+    return patch.multiple(rates, SERIES=0.0, SERIES_STEP=0.0)
+
+
+def _outcome_or_traceback(seed, series=False, **how):
     try:
-        return run_case(seed, **how)
+        with favouring_series() if series else nullcontext():
+            return run_case(seed, **how)
     except Exception:
         return traceback.format_exc()
 
@@ -101,7 +110,7 @@ def _on_workers(seeds, workers, **how):
         yield from pool.map(partial(_outcome_or_traceback, **how), seeds, chunksize=4)
 
 
-def _on_ranks(seeds, generate, compressed):
+def _on_ranks(seeds, generate, compressed, series):
     """The stored matrices among them, split over the ranks of mpiexec."""
     from tests.core.on_ranks import spread_apply
 
@@ -111,7 +120,7 @@ def _on_ranks(seeds, generate, compressed):
     limits = {"longest": 3000, "compressed": compressed}
     for seed in seeds:
         if not isinstance(generate(seed, **limits).A, LinearOperator):
-            yield _outcome_or_traceback(seed, apply=apply, generate=generate, **limits)
+            yield _outcome_or_traceback(seed, series, apply=apply, generate=generate, **limits)
 
 
 def table(outcomes):
@@ -146,6 +155,7 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--slow", type=float, default=np.inf, help="also list cases that take more seconds")
     parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
+    parser.add_argument("--series", action="store_true", help="take a Chebyshev series wherever it applies")
     family = parser.add_mutually_exclusive_group()
     family.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
     family.add_argument("--interior", action="store_true", help="those where f is hard inside the spectrum")
@@ -154,7 +164,7 @@ def main():
     sys.stdout = io.StringIO() if rank else sys.stdout
     outcomes, raised = [], 0
     generator = interior.generate if args.interior else hermitian.generate if args.hermitian else generate
-    how = {"generate": generator, "compressed": args.compressed}
+    how = {"generate": generator, "compressed": args.compressed, "series": args.series}
     for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1

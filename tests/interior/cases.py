@@ -100,3 +100,14 @@ def an_eigenvalue_on_the_jump_is_named_with_thresholds_that_converge(apply):
     below, above = map(float, re.search(r"can be resolved is (\S+) or ([\d.]*\d)", result.message).groups())
     assert on - 1e-4 < below < on < above < on + 1e-4
     assert_right(apply(GRID.X, f"z<{above}", B, eigen=True), exactly(GRID, lambda z: 1.0 * (z < above), B))
+
+
+@case
+def a_chebyshev_series_serves_several_vectors(apply):
+    times, b = (100, 300), gaussian(len(B), 2)
+    results = [apply(GRID.X, f"exp(-{t}j*z)", b, eigen=True) for t in times]
+    for t, result in zip(times, results, strict=True):
+        exact = [exactly(GRID, lambda z, t=t: np.exp(-1j * t * z), column) for column in b.T]
+        assert_right(result, np.column_stack(exact))
+        assert "A Chebyshev series" in plan(result)
+        assert result.steps < 0.55 * t + 50

@@ -13,7 +13,8 @@ import gmfdist
 from gmfdist.io import gallery
 from gmfdist.krylov.target import Target
 from gmfdist.methods import vectors
-from gmfdist.methods.interior import InteriorPoles
+from gmfdist.methods.polynomial import ShortRecurrence
+from gmfdist.methods.rational import ChosenPoles
 from gmfdist.options import Options
 from gmfdist.parallel import SERIAL
 from gmfdist.planning.context import Context
@@ -130,7 +131,7 @@ def test_a_smooth_f_that_is_hard_inside_the_spectrum_gets_no_poles_beyond_its_en
 @pytest.mark.parametrize("f", INTERIOR)
 def test_polynomial_steps_are_taken_up_again_after_poles_that_were_overrated(f, monkeypatch):
     monkeypatch.setattr(Target, "rational_steps", lambda *_: 0.0)
-    monkeypatch.setattr(vectors, "METHODS", [each for each in vectors.METHODS if each is not InteriorPoles])
+    monkeypatch.setattr(vectors, "METHODS", [ChosenPoles, ShortRecurrence])
     b = gaussian(3600)
     result = gmfdist.apply(laplacian("60x60"), f, b, eigen=True)
     assert_right(result, by_sines(INTERIOR[f], 60, b))
