@@ -6,31 +6,36 @@ import time
 import warnings
 from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 import gmfdist
 from benchmarks.choices.problems import arguments
 from gmfdist.methods import vectors
+from gmfdist.methods.chebyshev import ChebyshevSeries
 from gmfdist.methods.dense import DenseEigenvectors
 from gmfdist.methods.interior import InteriorPoles
 from gmfdist.methods.linear_system import LinearSystems
 from gmfdist.methods.named_poles import UsersPoles
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
 from gmfdist.methods.rational import ChosenPoles
+from gmfdist.planning import rates
 
 TOL, PATIENCE, SHORT = 1e-8, 20.0, 0.3
 """The tolerance; the seconds that any contender may take; and those below which a run is repeated."""
 FORCED = {
-    "linear system": (LinearSystems, {}),
-    "polynomial": (ShortRecurrence, {}),
-    "chosen poles": (ChosenPoles, {}),
-    "interior poles": (InteriorPoles, {}),
-    "dense": (DenseEigenvectors, {}),
-    "two passes": (ShortRecurrence, {"recurrence": "two-pass"}),
-    "orthogonal": (OrthogonalBasis, {"recurrence": "full"}),
-    "zolotarev:4": (UsersPoles, {"poles": "zolotarev:4"}),
+    "linear system": ([LinearSystems], {}),
+    "polynomial": ([ShortRecurrence], {}),
+    "series": ([ChebyshevSeries, ShortRecurrence], {}),
+    "chosen poles": ([ChosenPoles], {}),
+    "interior poles": ([InteriorPoles], {}),
+    "dense": ([DenseEigenvectors], {}),
+    "two passes": ([ShortRecurrence], {"recurrence": "two-pass"}),
+    "orthogonal": ([OrthogonalBasis], {"recurrence": "full"}),
+    "zolotarev:4": ([UsersPoles], {"poles": "zolotarev:4"}),
 }
+"""The methods that are left, and the options. A series needs a few Lanczos steps first."""
 
 
 class Row(NamedTuple):
@@ -46,12 +51,10 @@ class Row(NamedTuple):
 
 
 @contextmanager
-def only(method):
-    everything, vectors.METHODS[:] = list(vectors.METHODS), [method]
-    try:
+def only(methods):
+    """A series is made to seem free, so that it is taken wherever it applies."""
+    with patch.object(vectors, "METHODS", methods), patch.multiple(rates, SERIES=0.0, SERIES_STEP=0.0):
         yield
-    finally:
-        vectors.METHODS[:] = everything
 
 
 def timed(given, options):
@@ -77,8 +80,8 @@ def measure(problem, data, engine):
     options |= {"engine": engine}
     seconds, y = timed(given, options | {"time_limit": PATIENCE})
     best = math.inf, "none"
-    for name, (method, own) in FORCED.items():
-        with only(method):
+    for name, (methods, own) in FORCED.items():
+        with only(methods):
             limit = min(2 * min(seconds, best[0]), PATIENCE)
             forced, other = timed(given, options | own | {"time_limit": limit})
         y = other if y is None else y

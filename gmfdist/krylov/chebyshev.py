@@ -91,7 +91,7 @@ def _rounding(sizes: np.ndarray, interval: Interval, error: float) -> np.ndarray
 
 @np.errstate(all="ignore")
 def series(target: Target, interval: Interval, allowed: float, error: float) -> Series | None:
-    """Return the series of the target's f, or None if none of moderate degree has an error that is ``allowed``.
+    """Return the series of the target's f, or None if no moderate degree meets the error ``allowed``.
 
     ``error`` bounds that of a product with M.
     """
@@ -99,7 +99,7 @@ def series(target: Target, interval: Interval, allowed: float, error: float) -> 
         x = interval.centre + interval.radius * np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)
         values = target.as_written(np.sign(x) * np.sqrt(np.abs(x)))
         unit = float(np.maximum(np.abs(values).max(), TINY))
-        if not ROUNDING < _RESOLVED * (tol := allowed / unit) or target.sample.roughness.any():
+        if not _RESOLVED * (tol := allowed / unit) > ROUNDING or target.sample.roughness.any():
             return None
         coefficients = scipy.fft.dct(values / unit) / nodes
         coefficients[0] /= 2

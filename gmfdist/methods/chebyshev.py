@@ -109,7 +109,7 @@ class ChebyshevSeries(Method):
         self._finished = not self._degrees
 
     def _sum(self, answers: list[Answer], degrees: list[int]) -> tuple[list[np.ndarray], int]:
-        """Return the sum for each answer, and the terms that were taken. The time limit may leave some out."""
+        """Return the sum for each answer, and the number of terms taken, which a time limit may cut."""
         assert self._interval is not None
         columns, done = sorted({answer.column for answer in answers}), 0
         start, by_degree = self.task.start[columns], sorted(range(len(answers)), key=lambda i: -degrees[i])

@@ -23,8 +23,8 @@ from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR, SAFETY
 _MOST_LANCZOS = 10_000  # So many steps may be taken for a pole that lies among the Ritz values.
 _FIRST_RADIUS = 0.25  # The first interval reaches this share of the mean spacing of the eigenvalues,
 _NARROWER = 4.0  # the next is this many times narrower, and each later factor is twice the last.
+_NARROWEST = 10  # The last reaches this many times the error of a count that refinement has confirmed.
 _USUAL_COUNTS = 4  # A gap takes about so many inertia counts.
-_ON_THE_POLE = 1e-8  # An eigenvalue that counts cannot tell from the pole is on it, if relatively so near.
 
 
 @dataclass
@@ -100,15 +100,15 @@ class _CountsBesideThePole(_GapMethod):
     def __init__(self, request: GapRequest) -> None:
         super().__init__(request)
         spectrum = request.state.spectrum
-        self._error = counts.count_error(spectrum)
+        self._narrowest = _NARROWEST * counts.checked_error(math.sqrt(request.point), spectrum)
         self._radius = _FIRST_RADIUS * min(spectrum.high**2 / request.state.M.order, request.point)
         self._narrower, self._spent = _NARROWER, 0.0
 
     def forecast(self) -> Forecast | None:
         costs, request = self.state.costs, self.request
-        if not (costs.factorizes and request.allowance and self._radius >= 2 * self._error):
+        if not (costs.factorizes and request.allowance and self._radius >= self._narrowest):
             return None
-        if request.point < 2 * SAFETY * self._error:
+        if request.point < 2 * SAFETY * counts.count_error(self.state.spectrum):
             return None
         found = costs.cheapest_count()
         if fill.can_learn_more(costs, not costs.fill_is_close):
@@ -121,23 +121,26 @@ class _CountsBesideThePole(_GapMethod):
         fill.learn(self.state)
 
     def advance(self, rival: Forecast | None) -> None:
-        state, request, radius = self.state, self.request, self._radius
+        state, request, radius, spectrum = self.state, self.request, self._radius, self.state.spectrum
         found = state.costs.cheapest_count()
         assert found is not None
         way, ends = found[0], (request.point - radius, request.point + radius)
-        reason = event("gap counted", noun=state.spectrum.axis.noun, way=way, M=state.M.name)
+        count, error = counts.above, counts.count_error(spectrum)
+        if radius < 2 * error:
+            count, error = counts.checked_above, counts.checked_error(math.sqrt(ends[1]), spectrum)
+        reason = event("gap counted", noun=spectrum.axis.noun, way=way, M=state.M.name)
         with state.action("counts", reason, 2 * found[1], factorizes=True):
-            below, above = (counts.above(state.M, state.spectrum, math.sqrt(end), way) for end in ends)
+            below, above = (count(state.M, spectrum, math.sqrt(end), way) for end in ends)
         self._spent += 2 * found[1]
-        narrowest = radius <= 2 * self._error
-        self._radius = 0.0 if narrowest else max(radius / self._narrower, 2 * self._error)
+        narrowest = radius <= self._narrowest
+        self._radius = 0.0 if narrowest else max(radius / self._narrower, self._narrowest)
         self._narrower *= 2
         if below is None or above is None:
             return
         if below == above:
-            request.gap = ends[0] + self._error, ends[1] - self._error
-        elif narrowest and radius <= _ON_THE_POLE * request.point:
-            request.occupied = radius + self._error
+            request.gap = ends[0] + error, ends[1] - error
+        elif narrowest:
+            request.occupied = radius + error
 
 
 def find_gap(state: OperatorState, point: float, may_factorize: bool) -> GapRequest:

@@ -22,7 +22,7 @@ def _kappa(state: OperatorState) -> float:
 
 
 def _solver(state: OperatorState, tol: float) -> SolverCost | None:
-    """Return the cheapest solver that fits. Complex poles are factorized if possible: multigrid fails there."""
+    """Return the cheapest solver that fits. Multigrid fails for complex poles, so it comes last."""
     costs, kappa = state.costs, _kappa(state)
     paired = costs.paired_solvers if any(pole.imag for pole in state.options.poles.values) else []
     plans = [costs.plan(each, kappa, tol, state.vectors) for each in paired if costs.capacity(each)]

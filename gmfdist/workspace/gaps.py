@@ -19,6 +19,7 @@ _DISTANCES = np.array([1e-11, 1e-9, 1e-7])  # f has a pole if, at each of these 
 _GROWS = 1.05  # it is this many times as large as at the next, as a logarithm is.
 _NEAREST = np.array([1e-14, 1e-12])  # It is refused only if it grows at these too, unlike a narrow peak.
 _BRIDGED = 0.03  # f is replaced in this share of a gap. A Ritz value that falls there spoils that iterate.
+_ON_THE_POLE = 1e-8  # An eigenvalue that cannot be told from the pole is on it, if relatively so near.
 _MOST_POLES = 16
 
 
@@ -55,7 +56,8 @@ def with_gaps(state: OperatorState, target: Target, may_factorize: bool) -> Targ
         if sigma >= state.spectrum.top:  # That end of the spectrum has been enclosed as closely as it can be.
             continue
         found, z = find_gap(state, sigma**2, may_factorize), float(target.argument(np.array([sigma]))[0])
-        if found.occupied is not None and state.comm.once(_grows, target, np.array([sigma]), _NEAREST)[0]:
+        on_it = found.occupied is not None and found.occupied <= _ON_THE_POLE * sigma**2
+        if on_it and state.comm.once(_grows, target, np.array([sigma]), _NEAREST)[0]:
             value = f"{target.axis.one} of A to within rounding"
             raise InputError(f"f = {target.name} has a pole at z = {z:.6g}, which is {value}")
         if found.gap is None:

@@ -93,7 +93,7 @@ def run_case(seed, apply=gmfdist.apply, generate=generate, **limits):
 
 
 def favouring_series():
-    """Return a context in which a Chebyshev series seems to cost nothing, so it is taken wherever it applies."""
+    """Return a context in which a Chebyshev series seems free, so that it is taken wherever it applies."""
     return patch.multiple(rates, SERIES=0.0, SERIES_STEP=0.0)
 
 

@@ -9,7 +9,8 @@ from gmfdist.error import cauchy
 from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.sampling import sample
 from gmfdist.krylov.storage import BasisStorage
-from gmfdist.methods import stopping_check
+from gmfdist.methods import stopping_check, vectors
+from gmfdist.methods.polynomial import ShortRecurrence
 from gmfdist.parallel.comm import SERIAL
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.space import Space
@@ -98,7 +99,8 @@ def test_each_of_many_functions_is_accurate_and_bounded_about_once(kind, monkeyp
     assert len(decisions) < 3 * len(functions) and 3 * min(steps) < max(steps)
 
 
-def test_a_steep_step_within_the_spectrum_is_not_compressed():
+def test_a_steep_step_within_the_spectrum_is_not_compressed(monkeypatch):
+    monkeypatch.setattr(vectors, "METHODS", [ShortRecurrence])
     rng = np.random.default_rng(3)
     eigenvalues, b = rng.uniform(-1, 1, 20_000), rng.standard_normal(20_000)
     A, exact = sp.diags(eigenvalues).tocsr(), b / (1 + np.exp(80 * eigenvalues))

@@ -84,8 +84,15 @@ def a_real_pole_between_eigenvalues_is_taken_once_counts_show_a_gap(apply):
 
 @case
 def a_pole_on_an_eigenvalue_is_refused(apply):
-    with pytest.raises(gmfdist.InputError, match="has a pole at z = .* an eigenvalue of A"):
+    with pytest.raises(gmfdist.InputError, match=r"has a pole at z = .* an eigenvalue of A"):
         apply(GRID.X, f"1/(z-{float(np.sort(GRID.values)[1000])})", B, eigen=True)
+
+
+@case
+def a_pole_that_only_comes_near_an_eigenvalue_is_not(apply):
+    pole = float(np.sort(GRID.values)[1000]) + 1e-11
+    result = apply(GRID.X, f"1/(z-{pole})", B, eigen=True, tol=1e-2)
+    assert_right(result, exactly(GRID, lambda z: 1 / (z - pole), B), 1e-2)
 
 
 @case

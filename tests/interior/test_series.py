@@ -9,7 +9,7 @@ from gmfdist.krylov.target import Target
 from tests.accuracy.sweep import favouring_series
 from tests.hermitian.support import exactly, mesh, plan
 from tests.interior.cases import GRID, B
-from tests.oracle import assert_right, error, gaussian, quietly
+from tests.oracle import error, gaussian, quietly
 
 
 @pytest.fixture(autouse=True)
@@ -34,11 +34,12 @@ def test_every_partial_sum_is_within_its_bound(f):
 
 def test_many_functions_share_the_terms():
     energies = np.linspace(0, 1, 12) + 0.02j
-    results = gmfdist.apply(GRID.X, [f"1/({e.real}+0.02j-z)" for e in energies], B, eigen=True)
-    for energy, result in zip(energies, results, strict=True):
-        assert_right(result, exactly(GRID, lambda z, e=energy: 1 / (e - z), B))
-    assert "A Chebyshev series" in plan(results)
-    assert results.counts["products"] < max(result.steps for result in results) + 100
+    result = gmfdist.apply(GRID.X, [f"1/({e.real}+0.02j-z)" for e in energies], B, eigen=True)
+    assert result.converged
+    for energy, y in zip(energies, result.y.T, strict=True):
+        assert error(y, exactly(GRID, lambda z, e=energy: 1 / (e - z), B)) <= 1e-8
+    assert "A Chebyshev series" in plan(result)
+    assert result.counts["products"] < 2 * result.steps
 
 
 def test_a_peak_between_the_nodes_is_not_missed():
