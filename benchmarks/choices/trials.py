@@ -81,6 +81,8 @@ def measure(problem, data, engine):
     seconds, y = timed(given, options | {"time_limit": PATIENCE})
     best = math.inf, "none"
     for name, (methods, own) in FORCED.items():
+        if ChebyshevSeries in methods and not options.get("eigen"):
+            continue
         with only(methods):
             limit = min(2 * min(seconds, best[0]), PATIENCE)
             forced, other = timed(given, options | own | {"time_limit": limit})

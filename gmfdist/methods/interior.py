@@ -25,6 +25,7 @@ _OVERRUN = 3  # A run may take so many times the steps that were planned, unless
 _TRIAL = 3  # A new pole takes so many steps before the Ritz values decide on a nearer one.
 _NEAR_EQUAL = 1.15  # The model cannot tell this ratio of costs from 1.
 _CHECKS = 4  # A run of more rounds than this has about so many checks, besides one for each pole.
+_ALL_FOUND = 2  # Lanczos finds the eigenvalues near a feature within so many steps for each unknown.
 _REVISITS = 3  # A pole for whose factors there is no room is set up about so many times.
 
 
@@ -125,7 +126,9 @@ class InteriorPoles(RationalSteps):
     def forecast_start(self) -> Forecast | None:
         task, state, costs = self.task, self.state, self.state.costs
         allowed = task.may_take_poles and costs.factorizes and state.options.recurrence in ("auto", "full")
-        if self.finished or task.poles_are_named or not allowed or task.traits.degree <= LOW_DEGREE:
+        # The degree is judged at a few hundred points, which can miss a break near an end of the spectrum.
+        easy = task.traits.degree <= LOW_DEGREE and task.traits.smooth
+        if self.finished or task.poles_are_named or not allowed or easy:
             return None
         if self._found is None:
             hope = rates.SINGULARITIES * len(task.targets) / WAIT if task.kappa else math.inf
@@ -149,7 +152,8 @@ class InteriorPoles(RationalSteps):
             fill.learn(self.state)
 
     def _polynomial_steps(self) -> float:
-        return self.state.comm.once(lambda: self._first_demand().steps([math.inf]))
+        steps = self.state.comm.once(lambda: self._first_demand().steps([math.inf]))
+        return min(steps, _ALL_FOUND * self.state.M.order)
 
     def start(self) -> Run:
         state, plan = self.state, self.state.comm.once(self._first_plan)

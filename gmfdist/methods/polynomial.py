@@ -79,7 +79,7 @@ class _PolynomialSteps(KrylovMethod):
     def learn(self, run: Run, review: Review) -> None:
         task, step, remaining = self.task, run.recurrence.size, review.convergence.remaining
         task.kappa = task.polynomial_kappa = max(task.kappa_from(review), self._shown[0])
-        steps = max(polynomial_steps(task.kappa, task.aim), task.steps_for_features())
+        steps = task.steps_for_features() or polynomial_steps(task.kappa, task.aim)
         if not task.traits.compressible and task.traits.degree < math.inf:
             steps = max(steps, step + remaining)  # κ says nothing of the steps of such an f.
         steps = min(steps, task.traits.degree, step + _SLOWDOWN * remaining)
