@@ -50,6 +50,14 @@ class Sample:
     faint: float = 0.0
     """The size, relative to f there, of a kink or a jump that is too slight to count for ``smooth``."""
 
+    @classmethod
+    def joined(cls, parts: Sequence[Sample]) -> Sample:
+        """Return the sample of a function from those on ascending intervals, between which it breaks."""
+        arrays = zip(*((part.points, part.values, part.roughness) for part in parts), strict=True)
+        points, values, roughness = map(np.concatenate, arrays)
+        smooth = len(parts) == 1 and parts[0].smooth
+        return cls(points, values, roughness, smooth, max(part.faint for part in parts))
+
 
 def sample(
     f: Callable[[np.ndarray], np.ndarray],

@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -152,22 +153,19 @@ class Target:
         """Return the target with f(σ) · factor(σ) in place of f."""
         return replace(self, formula=lambda s: self.f(s) * factor(s), argument=np.asarray, domain=Domain())
 
-    def in_a_gap(self, sigma: np.ndarray) -> np.ndarray:
+    def in_a_gap(self, sigma: Any) -> np.ndarray:
         """Return which σ lie within one of the ``gaps``."""
         return np.any([(left < sigma) & (sigma < right) for left, right in (*self.gaps, (0, 0))], axis=0)
 
-    def _f_beside_gaps(self, sigma: np.ndarray) -> np.ndarray:
-        """Return f, which within a gap keeps its value at the nearer end."""
-        for left, right in self.gaps:
-            nearer = np.where(2 * sigma < left + right, left, right)
-            sigma = np.where((left < sigma) & (sigma < right), nearer, sigma)
-        return self.f(sigma)
-
     @cached_property
     def sample(self) -> Sample:
-        """The sample of f over the ``span``. Its values within the ``gaps`` mean nothing."""
+        """The sample of f over the ``span``, without the ``gaps``."""
         landmarks = _landmarks(self.axis, self.depth, self.span[1])
-        return sample(self._f_beside_gaps, *self.span, not self.poles, self._blur, landmarks)
+        ends = np.unique(np.clip(np.append(self.span, self.gaps), *self.span)).tolist()
+        pieces = [piece for piece in pairwise(ends) if not self.in_a_gap(np.mean(piece))] or [self.span]
+        return Sample.joined(
+            [sample(self.f, *piece, not self.poles, self._blur, landmarks) for piece in pieces]
+        )
 
     @cached_property
     def mirrored_sample(self) -> Sample:

@@ -109,7 +109,6 @@ class _Examined:
         sample = target.sample
         x = (sample.points / self.high) ** 2
         usable = np.isfinite(sample.values) & (x > SMALLEST_GRAM_SHIFT) & (np.diff(x, prepend=0) > 0)
-        usable &= ~target.in_a_gap(sample.points)
         self.x, f = x[usable], sample.values[usable]
         sizes = np.abs(f) * self.x ** ((target.power - target.order) / 2)
         peak = float(sizes.max(initial=TINY))

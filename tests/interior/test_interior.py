@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gmfdist
 from gmfdist.io import gallery
+from gmfdist.krylov.target import Target
 from tests.accuracy.interior import Gradient
 from tests.hermitian.support import by_eigh, exactly, mesh, plan, with_eigenvalues
 from tests.interior.cases import CASES, GRID, MU, B, by_gradient
@@ -97,3 +98,10 @@ def test_a_matrix_free_operator_is_told_that_poles_need_its_entries():
     result = quietly(aslinearoperator(GRID.X), f"z<{MU}", B, eigen=True, max_steps=100)
     assert "try a stored A" in result.message
     assert "stored" not in quietly(aslinearoperator(GRID.X), "sqrt", B, eigen=True, max_steps=5).message
+
+
+def test_rounding_beside_a_pole_does_not_swell_the_sample():
+    target = Target("f", lambda s: 1 / (s - 0.7), 1, 1, (1e-3, 1.0), gaps=((0.7 - 1e-6, 0.7 + 1e-6),))
+    points = target.sample.points
+    assert len(points) < 1000
+    assert np.abs(points - 0.7).min() == pytest.approx(1e-6)
