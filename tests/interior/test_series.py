@@ -1,15 +1,18 @@
 """The Chebyshev series: its bound, and what it must leave to other methods."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import gmfdist
 from gmfdist.krylov.chebyshev import Interval, series
 from gmfdist.krylov.target import Target
+from gmfdist.planning.budget import Budget
 from tests.accuracy.sweep import favouring_series
-from tests.hermitian.support import exactly, mesh, plan
+from tests.hermitian.support import exactly, plan
 from tests.interior.cases import GRID, B
-from tests.oracle import error, gaussian, quietly
+from tests.oracle import error, quietly
 
 
 @pytest.fixture(autouse=True)
@@ -62,8 +65,11 @@ def test_a_vector_whose_answer_is_far_smaller_than_the_others_still_converges():
         assert error(y, exactly(GRID, lambda z: 1 / (1 + np.exp(100 * (z - 0.3))), column)) <= 1e-8
 
 
-def test_the_time_limit_leaves_the_partial_sum_with_its_bound():
-    large, b = mesh(300, 300), gaussian(90_000)
-    result = quietly(large.X, "fermi(5000, 0.3)", b, eigen=True, poles="polynomial", time_limit=0.3)
-    exact = exactly(large, lambda z: 1 / (1 + np.exp(np.minimum(5000 * (z - 0.3), 5000))), b)
-    assert error(result.y, exact) <= min(result.error_bound, 0.1)
+def test_the_time_limit_leaves_the_partial_sum_with_its_bound(monkeypatch):
+    readings = itertools.count()
+    monkeypatch.setattr(Budget, "elapsed", lambda _: next(readings))  # Each reading takes a second.
+    result = quietly(GRID.X, "fermi(2000, 0.3)", B, eigen=True, poles="polynomial", time_limit=600)
+    assert (result.reason, result.converged) == ("time-limit", False)
+    assert "A Chebyshev series" in plan(result)
+    exact = exactly(GRID, lambda z: 1 / (1 + np.exp(2000 * (z - 0.3))), B)
+    assert error(result.y, exact) <= result.error_bound < 0.1
