@@ -80,7 +80,7 @@ def _rational_poles(x: np.ndarray, phi: np.ndarray, allowed: np.ndarray) -> np.n
         return None
     arrow = np.diag(np.append(0, x[chosen])).astype(weights.dtype)
     arrow[0, 1:], arrow[1:, 0] = weights / np.abs(weights).max(), 1
-    poles = la.eigvals(arrow, np.diag(np.arange(len(arrow)) > 0))
+    poles = la.eigvals(arrow, np.diag(np.sign(np.arange(len(arrow), dtype=float))))
     return poles[np.abs(poles) < _BEYOND]
 
 
