@@ -62,7 +62,11 @@ class Series(NamedTuple):
 
 
 def _values(coefficients: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Return Σ c_k cos kθ at each angle. With k = i·m + j, that takes two tables of √k cosines and sines."""
+    """Return Σ c_k cos kθ at each angle θ.
+
+    For n coefficients, k is split as i·m + j with m near √n. The addition theorem then needs only about 2√n
+    cosines and sines for each angle, where the plain sum needs n.
+    """
     m = math.isqrt(len(coefficients)) + 1
     table = np.pad(coefficients, (0, m * m - len(coefficients))).reshape(m, m).T
     fine, coarse = (np.vander(np.exp(1j * step * angles), m, increasing=True) for step in (1, m))
@@ -91,9 +95,9 @@ def _rounding(sizes: np.ndarray, interval: Interval, error: float) -> np.ndarray
 
 @np.errstate(all="ignore")
 def series(target: Target, interval: Interval, allowed: float, error: float) -> Series | None:
-    """Return the series of the target's f, or None if no moderate degree meets the error ``allowed``.
+    """Return the Chebyshev series of the target's f, or None if f is too rough for one.
 
-    ``error`` bounds that of a product with M.
+    ``allowed`` is the absolute error to reach. ``error`` bounds the rounding error of one product with M.
     """
     for nodes in _NODES.tolist():
         x = interval.centre + interval.radius * np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)

@@ -50,9 +50,14 @@ class Sample:
     faint: float = 0.0
     """The size, relative to f there, of a kink or a jump that is too slight to count for ``smooth``."""
 
+    @property
+    def narrow_cells(self) -> np.ndarray:
+        """The index of the left point of each cell that is ``NARROW``, and so lies at a break of f."""
+        return np.flatnonzero(np.diff(self.points) < NARROW * self.points[1:])
+
     @classmethod
     def joined(cls, parts: Sequence[Sample]) -> Sample:
-        """Return the sample of a function from those on ascending intervals, between which it breaks."""
+        """Join samples of f on ascending intervals. With more than one interval, f is not ``smooth``."""
         arrays = zip(*((part.points, part.values, part.roughness) for part in parts), strict=True)
         points, values, roughness = map(np.concatenate, arrays)
         smooth = len(parts) == 1 and parts[0].smooth
@@ -93,7 +98,7 @@ def sample(
     )
     if max(sizes):
         closer = _refined(f, np.union1d(points, np.concatenate(slight)), blur, most)
-        sharp = _narrow_cells(closer) > _narrow_cells(found)  # A smooth bump needs only the points.
+        sharp = len(closer.narrow_cells) > len(found.narrow_cells)  # A smooth bump needs only the points.
         return replace(closer, smooth=found.smooth, faint=max(sizes) * sharp)
     return found
 
@@ -108,11 +113,6 @@ def _scans(low: float, high: float, blur: float) -> tuple[np.ndarray, np.ndarray
     logarithmic = np.geomspace(low, high, int(_PER_DECADE * np.log10(high / low)) + 2)
     first = np.searchsorted(logarithmic, min(math.sqrt(blur / 4), high) / 10)
     return np.linspace(low, high, SCAN), logarithmic[first:]
-
-
-def _narrow_cells(found: Sample) -> int:
-    """Count the cells that are so narrow that only a kink or a jump leads bisection to them."""
-    return int(np.count_nonzero(np.diff(found.points) < NARROW * found.points[1:]))
 
 
 def user_points(least: float, most: float) -> list[np.ndarray]:

@@ -33,9 +33,10 @@ _ALIKE = 5  # Poles whose distances from the spectrum are within this ratio are 
 # A check is due when this share of the need has been met. From a need this small, the steps go on to the end,
 # and so far beyond it.
 _AHEAD, _NEARLY, _BEYOND_THE_GOAL = 0.7, 6.0, 1.0
-# A point is added if no need is left, though the bound has yet to fall by exp of this, after so many steps
-# for each pole of f. Its height is the span of the four Ritz values around it, divided by the last number.
-_UNEXPLAINED, _OWN_STEPS, _FINER = 2.0, 4, 8
+# A point is added where the bound is worst, if all known points are served and the bound is still too large.
+_UNEXPLAINED = 2.0  # The logarithm of the factor by which it must be too large.
+_OWN_STEPS = 4  # Each pole of a rational f first gets so many steps.
+_FINER = 8  # The point's height is the span of the four nearest Ritz values, divided by this.
 
 
 def steps_of(pole: complex) -> int:
@@ -117,7 +118,10 @@ class Demand:
             self.needs, self._isolated = np.append(self.needs, left), np.append(self._isolated, False)
 
     def _beside(self, measure: RitzMeasure, x: float) -> complex:
-        """Return a point off the spectrum that is as far from x as the Ritz values there are apart."""
+        """Return a point for a pole near x. The denser the Ritz values are there, the nearer it lies.
+
+        If x is below all Ritz values, the point is on the negative axis.
+        """
         theta = measure.theta[measure.theta > self._finest]
         if not len(theta) or x < theta[0]:
             return -self._least

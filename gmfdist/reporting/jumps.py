@@ -28,7 +28,7 @@ _MARGIN = 10  # A threshold is named if it would leave this many times less erro
 def _jumps(target: Target) -> tuple[np.ndarray, np.ndarray]:
     """Return each σ² at which f jumps, and the height of that jump as it enters y."""
     points, values = target.sample.points, target.sample.values
-    narrow = np.flatnonzero(np.diff(points) < NARROW * points[1:])
+    narrow = target.sample.narrow_cells
     narrow = narrow[~target.in_a_gap((points[narrow] + points[narrow + 1]) / 2)]
     sigma, rises = points[narrow], np.abs(values[narrow + 1] - values[narrow])
     below, above = target.f(sigma * (1 - _ACROSS)), target.f(sigma * (1 + _ACROSS))

@@ -9,7 +9,6 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.functions.breaks import bridged
-from gmfdist.krylov.sampling import NARROW
 from gmfdist.krylov.target import Target
 from gmfdist.methods.gaps import find_gap
 from gmfdist.planning.state import OperatorState
@@ -35,7 +34,8 @@ def _grows(target: Target, points: np.ndarray, distances: np.ndarray) -> np.ndar
 def _real_poles(target: Target, least: float) -> list[float]:
     """Return the σ above ``least`` at which f is unbounded. This is not collective."""
     points, sizes = target.sample.points, np.nan_to_num(np.abs(target.sample.values), nan=math.inf)
-    narrow = np.flatnonzero((np.diff(points) < NARROW * points[1:]) & (points[1:] > least))
+    narrow = target.sample.narrow_cells
+    narrow = narrow[points[narrow + 1] > least]
     clusters = np.split(
         narrow, 1 + np.flatnonzero(np.diff(points[narrow]) > _DISTANCES[-1] * points[narrow[1:]])
     )
