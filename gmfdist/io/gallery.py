@@ -1,4 +1,4 @@
-"""Test problems of any size whose answers are known exactly: ``gallery:NAME:ARGS``."""
+"""Test problems of any size: ``gallery:NAME:ARGS``. For those defined here, the answers are known exactly."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io.assemble import index_type
+from gmfdist.io.power_law import MOST_NODES, PowerLaw
 from gmfdist.options import suggestion
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.random_vectors import gaussian
@@ -237,20 +238,39 @@ def _dense(arguments: str) -> Dense | None:
     )
 
 
-_PROBLEMS: dict[str, tuple[Callable[[str], Gradient | Dense | None], str]] = {
+def _power_law(arguments: str) -> PowerLaw | None:
+    """Parse the ARGS of ``gallery:powerlaw:ARGS``, or return None if they are invalid."""
+    if not (match := re.fullmatch(r"([^:,]+)(?::([^:,]+)(?:,([^:,]+))?(?::([0-9]{1,39}))?)?", arguments)):
+        return None
+    try:
+        nodes, degree = float(match[1]), float(match[2] or PowerLaw.degree)
+        exponent = float(match[3] or PowerLaw.exponent)
+    except ValueError:
+        return None
+    if not (nodes.is_integer() and 0 < degree <= nodes <= MOST_NODES and 2 < exponent < math.inf):
+        return None
+    return PowerLaw(int(nodes), degree, exponent, int(match[4] or 0))
+
+
+Problem = Gradient | Dense | PowerLaw
+_PROBLEMS: dict[str, tuple[Callable[[str], Problem | None], str]] = {
     "gradient": (
         _gradient,
         "N[xN[xN]][:ENDS], with ENDS fixed or free, once or for each axis: 4000x64:fixed,free",
     ),
     "dense": (_dense, "MxN:LO,HI[:log|chebyshev|linear][:SEED], with 0 < LO ≤ HI: 300x200:0.01,1"),
+    "powerlaw": (
+        _power_law,
+        "NODES[:DEGREE[,EXPONENT][:SEED]], with 0 < DEGREE ≤ NODES < 2³¹ and EXPONENT > 2: 2e6:16",
+    ),
 }
 
 
-def problem(source: str) -> Gradient | Dense:
+def problem(source: str) -> Problem:
     """Return the problem that ``gallery:NAME:ARGS`` names, without building its matrix."""
     name, _, arguments = source.removeprefix("gallery").removeprefix(":").partition(":")
     if name not in _PROBLEMS:
-        raise InputError(f"{source}: the gallery has {' and '.join(_PROBLEMS)}{suggestion(name, _PROBLEMS)}")
+        raise InputError(f"{source}: the gallery has {', '.join(_PROBLEMS)}{suggestion(name, _PROBLEMS)}")
     parse, usage = _PROBLEMS[name]
     if (found := parse(arguments)) is None:
         raise InputError(f"{source}: expected gallery:{name}:{usage}")
