@@ -21,8 +21,8 @@ from gmfdist.estimation.diagonals import DenseDiagonal
 from gmfdist.estimation.entries import Entries
 from gmfdist.estimation.goal import AT_ONCE, CONFIDENCE, FIRST_PROBES, MOST_PROBES, TOL, Goal
 from gmfdist.functions import Function
-from gmfdist.parallel.assembly import squared_norms
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
+from gmfdist.parallel.line_sums import squared_norms
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.space import units

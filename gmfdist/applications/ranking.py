@@ -24,8 +24,8 @@ from gmfdist.interop.graphs import Graph, adopt_graph, locate
 from gmfdist.options import ApplicationKeywords, Options, lists_options, whole
 from gmfdist.parallel.assembly import entries
 from gmfdist.parallel.floating import usual_errors
+from gmfdist.parallel.line_sums import without_entries
 from gmfdist.parallel.norms import normalized, norms
-from gmfdist.parallel.occupied import without_entries
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.space import units
 from gmfdist.result import Result, noted
@@ -214,11 +214,24 @@ def _only_hits(workspace: Workspace, hub: np.ndarray) -> bool:
     return bool(norms(workspace.comm, again - unit)[0] <= _AS_HITS)
 
 
-def _communicability(workspace: Workspace, graph: Graph, weights: Weighting, pairs: np.ndarray) -> _Found:
-    A, comm = graph.matrix, graph.matrix.comm
-    stored = entries(A.local) if isinstance(A, RowBlock) else None
-    # Both functions are series with nonnegative terms, so lifting a negative score to 0 lessens its error.
-    least = 0.0 if stored is not None and not comm.sum(int((stored < 0).any())) else -np.inf
+class _Known(NamedTuple):
+    """What the entries of a graph show of its scores."""
+
+    least: float = -np.inf
+    zero_hubs: np.ndarray | None = None
+    zero_authorities: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, A: RowBlock) -> _Known:
+        # The functions are series with nonnegative terms, so lifting a negative score to 0 lessens its error.
+        negative = A.comm.max(entries(A.local).min(initial=0) < 0)
+        return cls(-np.inf if negative else 0.0, without_entries(A, True), without_entries(A, False))
+
+
+def _communicability(
+    workspace: Workspace, graph: Graph, weights: Weighting, pairs: np.ndarray, known: _Known
+) -> _Found:
+    A, comm, least = graph.matrix, graph.matrix.comm, known.least
     workspace.announce("hubs")
     with workspace.context.budget.share(1 / 2):  # The authorities cost about as much.
         hub = workspace.evaluate(_named(weights.f, "hub"), np.ones((len(A.columns), 1)))
@@ -226,12 +239,14 @@ def _communicability(workspace: Workspace, graph: Graph, weights: Weighting, pai
     authority = workspace.evaluate(_named(weights.f, "authority"), np.ones((len(A.rows), 1)), adjoint=True)
     values, bounds, runs = _links(workspace, weights, pairs)
 
-    def scores(nodes: np.ndarray, result: Result, of_rows: bool) -> Scores:
+    def scores(nodes: np.ndarray, result: Result, zero: np.ndarray | None) -> Scores:
         values = np.maximum(result.y[:, 0].real, least) + 0.0  # Adding 0 turns −0 into 0.
-        zero = without_entries(A, of_rows) if isinstance(A, RowBlock) else None
         return Scores(nodes, values, result.results[0].absolute_bound, comm, result.converged, zero=zero)
 
-    sides = scores(graph.sources, hub, True), scores(graph.targets, authority, False)
+    sides = (
+        scores(graph.sources, hub, known.zero_hubs),
+        scores(graph.targets, authority, known.zero_authorities),
+    )
     links = list(zip((np.maximum(values, least) + 0.0).tolist(), bounds.tolist(), strict=True))
     as_hits = hub.converged and _only_hits(workspace, hub.y)
     return _Found(*sides, [hub, authority, *runs], links, as_hits=as_hits)
@@ -270,8 +285,12 @@ def rank(
     between: Sequence[Sequence[Any]] = (),
     progress: Progress | None = None,
     top: int = USUAL_TOP,
+    consume: bool = False,
 ) -> Ranking:
-    """Rank the nodes of a graph, given a checked function and α. This is collective."""
+    """Rank the nodes of a graph, given a checked function and α. This is collective.
+
+    ``consume`` is as in ``Workspace``.
+    """
     A = graph.matrix
     if options.transpose:
         raise InputError("network has no transpose option: it gives both hubs and authorities")
@@ -285,12 +304,13 @@ def rank(
         [(locate(graph, source, 0), locate(graph, target, 1)) for source, target in between], np.int64
     ).reshape(-1, 2)
 
-    with Workspace(A, options, progress, gram_only=True) as workspace:
+    known = _Known.of(A) if isinstance(A, RowBlock) else _Known()
+    with Workspace(A, options, progress, gram_only=True, consume=consume) as workspace:
         weights = weighting(workspace, function, alpha)
         if function == "cosh":
             found = _centrality(workspace, graph, weights, top)
         else:
-            found = _communicability(workspace, graph, weights, pairs)
+            found = _communicability(workspace, graph, weights, pairs, known)
     links = [
         Link(source, target, value, bound, abs(value) > bound)
         for (source, target), (value, bound) in zip(between, found.links, strict=True)

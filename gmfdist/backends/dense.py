@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from gmfdist.backends.gram import own_dense, own_sparse
 from gmfdist.backends.protocols import Block, Solve
 from gmfdist.errors import SolverError
-from gmfdist.parallel import SERIAL, assembly
+from gmfdist.parallel import SERIAL
+from gmfdist.parallel.columns import fences
 from gmfdist.parallel.rowblock import RowBlock
 
 FULL_ROW = 1 / 20
@@ -117,7 +118,7 @@ class DenseGram:
     def __init__(self, T: RowBlock, formed: bool = False) -> None:
         """Form M = TᴴT. If ``formed`` is set, T is M already and is only gathered."""
         self.comm, self.dtype = T.comm, T.local.dtype
-        self._fences = assembly.fences(T.comm, T.columns)
+        self._fences = fences(T.comm, T.columns)
         self._gram = T.comm.sum(_own_rows(T) if formed else _own_gram(T.local))
         self.pivoted = False
         self._pivoted: tuple[np.ndarray, np.ndarray, int] | None = None  # on the last rank

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.parallel import Comm
-from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deliver, fences
+from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deliver, stacked
+from gmfdist.parallel.columns import fences
 from gmfdist.parallel.rowblock import RowBlock
 
 TO_FACTORIZE = 512
@@ -77,6 +78,21 @@ def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
     product, n = own_sparse(small, chain), rows.shape[1]
     ids = kept.astype(np.int32) if n < 2**31 else kept
     return deliver(comm, csr(product.data, ids[product.indices], product.indptr, n), kept, part)
+
+
+def entries_in_columns(A: RowBlock, some: np.ndarray, of_adjoint: bool) -> float:
+    """Return about how many entries ``some`` columns of AᴴA have, or of A Aᴴ, for a sparse A. Collective."""
+    local, comm = A.local, A.comm
+    whole = csr(np.ones(local.nnz, bool), local.indices, local.indptr, A.shape[1])
+    pattern, ids = compressed(whole)
+    if not of_adjoint:
+        picked = pattern[:, np.flatnonzero(np.isin(ids, some))]
+        return float(comm.sum((picked.T.tocsr() @ pattern).nnz))
+    own = some[(A.rows.start <= some) & (some < A.rows.stop)] - A.rows.start
+    rows = stacked(comm.allgather(whole[own])).tocoo()
+    shared = np.isin(rows.col, ids)
+    places = np.searchsorted(ids, rows.col[shared]), rows.row[shared]
+    return float(comm.sum((pattern @ sp.csr_array((rows.data[shared], places), (len(ids), len(some)))).nnz))
 
 
 def gram(A: RowBlock, chain: int = TO_FACTORIZE) -> RowBlock:

@@ -118,22 +118,25 @@ def read_for(options: Options, location: str, given: Mapping[str, Any], comm: Co
 
     With --eigen, a matrix is refused if its columns have the ids of its rows in another order.
     """
-    matrix = read_matrix(location, given, options.engine, comm)
+    matrix = read_matrix(location, given, options, comm)
     if options.eigen and matrix.crossed():
         raise InputError(CROSSED)
     return matrix
 
 
 def read_matrix(
-    location: str, given: Mapping[str, Any], engine: str | None, comm: Comm, graph: bool = False
+    location: str, given: Mapping[str, Any], options: Options | None, comm: Comm, graph: bool = False
 ) -> io.MatrixFile:
     """Read a matrix, and print the reader's notes.
 
-    ``given`` holds the flags of ``add_reading``. If ``engine`` names a backend that has been started, that
-    limits the size of the matrix.
+    ``given`` holds the flags of ``add_reading``. If there are ``options`` for a run, their started backend
+    and their memory budget limit the size of the matrix.
     """
-    table, max_size = io.TableOptions.parse(given).given, largest_size(engine) if engine else None
-    matrix = io.read_matrix(location, comm, given["format"], graph=graph, max_size=max_size, **table)
+    table = io.TableOptions.parse(given).given
+    max_size, budget = (largest_size(options.engine), options.memory) if options else (None, None)
+    matrix = io.read_matrix(
+        location, comm, given["format"], graph=graph, max_size=max_size, budget=budget, **table
+    )
     for text in matrix.notes:
         note(comm, text)
     return matrix

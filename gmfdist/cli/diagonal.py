@@ -104,7 +104,10 @@ def execute(args: argparse.Namespace) -> int:
             range(len(chosen) * bool(comm.rank), len(chosen)),
         )  # Rank 0 writes them all.
     seconds = {"read": time.perf_counter() - began}
-    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+    with (
+        progress_line(comm.rank, args.quiet) as progress,
+        Workspace(A, options, progress, consume=True) as workspace,
+    ):
         found = entries_of(workspace, h, chosen, goal)
 
     began, own = time.perf_counter(), slice(len(part))

@@ -174,12 +174,12 @@ def execute(args: argparse.Namespace) -> int:
     common.check_outputs(comm, {"--out": args.out, "--report": args.report}, (args.graph,), table=True)
 
     began = time.perf_counter()
-    matrix = common.read_matrix(args.graph, vars(args), options.engine, comm, graph=True)
+    matrix = common.read_matrix(args.graph, vars(args), options, comm, graph=True)
     if matrix.bipartite and not args.bipartite:
         common.note(comm, f"{args.graph}: read as with --bipartite: its header names two kinds of nodes")
     graph, seconds = _graph(matrix, bool(args.bipartite)), {"read": time.perf_counter() - began}
     with progress_line(comm.rank, args.quiet) as progress:
-        ranking = rank(graph, options, function, alpha, args.between, progress, k)
+        ranking = rank(graph, options, function, alpha, args.between, progress, k, consume=True)
 
     began = time.perf_counter()
     if args.out:

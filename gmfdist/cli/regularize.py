@@ -163,7 +163,7 @@ def execute(args: argparse.Namespace) -> int:
     seconds = {"read": time.perf_counter() - began}
     with (
         progress_line(comm.rank, args.quiet) as progress,
-        Workspace(A, replace(options, transpose=True), progress, gram_only=True) as workspace,
+        Workspace(A, replace(options, transpose=True), progress, gram_only=True, consume=True) as workspace,
     ):
         solution = solve(workspace, d, args.filter, wanted, sampling)
 

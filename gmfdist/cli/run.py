@@ -92,7 +92,10 @@ def execute(args: argparse.Namespace) -> int:
     A, b = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
 
-    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+    with (
+        progress_line(comm.rank, args.quiet) as progress,
+        Workspace(A, options, progress, consume=True) as workspace,
+    ):
         result = workspace.evaluate([], b, gram=functions) if args.gram else workspace.evaluate(functions, b)
 
     began = time.perf_counter()

@@ -23,16 +23,17 @@ def _run(order: Path) -> int:
     engine, comm = start(options.engine, batch.petsc_options)
     if comm.size != batch.ranks:
         raise InputError(f"{batch.ranks} ranks were asked for, but MPI sees {comm.size} (see gmfdist doctor)")
-    options = replace(
-        options, engine=engine, memory=options.memory or default_budget(comm, batch.memory_share)
+    options, budget = (
+        replace(options, engine=engine),
+        options.memory or default_budget(comm, batch.memory_share),
     )
-    common.say(comm, f"gmfdist: memory budget: {options.memory:,} bytes a rank")
+    common.say(comm, f"gmfdist: memory budget: {budget:,} bytes a rank")
     began = time.perf_counter()
     matrix = common.read_for(options, batch.matrix.location, {"format": batch.format, **batch.table}, comm)
     with comm.together():
         batch.matrix.check_unchanged()
     read_seconds = time.perf_counter() - began
-    with Workspace(matrix.block, options) as workspace:
+    with Workspace(matrix.block, replace(options, memory=budget), consume=True) as workspace:
         Launch(batch, str(order.with_suffix(".log")), matrix, workspace, read_seconds).run()
     return 0
 

@@ -54,7 +54,10 @@ def execute(args: argparse.Namespace) -> int:
     began = time.perf_counter()
     A = common.read_for(options, args.matrix, vars(args), comm).block
     seconds = {"read": time.perf_counter() - began}
-    with progress_line(comm.rank, args.quiet) as progress, Workspace(A, options, progress) as workspace:
+    with (
+        progress_line(comm.rank, args.quiet) as progress,
+        Workspace(A, options, progress, consume=True) as workspace,
+    ):
         found = summed(workspace, functions, goal)
     facts = {
         "values": list(map(number, found.value.tolist())),

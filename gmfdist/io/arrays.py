@@ -9,17 +9,23 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 
-from gmfdist.io.assemble import finish, index_type, scalar_type, sparse_block, symmetric_block
-from gmfdist.io.exchange import Batch, place, resplit, start_of
+from gmfdist.io.assemble import finish, scalar_type, sparse_block, symmetric_block
+from gmfdist.io.exchange import Batch, drain, place, resplit, start_of
+from gmfdist.io.limits import Entries
 from gmfdist.io.request import ReadRequest
 from gmfdist.io.streams import ByteStream
-from gmfdist.parallel import Comm
+from gmfdist.parallel.balance import balanced_part
+from gmfdist.parallel.columns import CHUNK, index_type
 from gmfdist.parallel.floating import is_single
 from gmfdist.parallel.rowblock import RowBlock
+
+_BATCHES = 4
+"""A rank reads its entries in at most so many batches. In a compressed file, each costs a long seek."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,9 @@ class RawArray:
                     piece = run.view(np.uint8)[at : at + (1 << 22)]
                     if file.readinto(piece) != len(piece):
                         raise EOFError("it ends before its data does")
-        return out
+        if out.dtype.isnative or out.dtype.names:
+            return out
+        return out.byteswap(inplace=True).view(out.dtype.newbyteorder())
 
 
 def _is_pair(dtype: np.dtype) -> bool:
@@ -103,7 +111,9 @@ def from_dense(
         elif request.vectors and (n if transposed else m) == 1 != request.length:
             transposed = not transposed  # The vector was saved as a row.
         shape = (n, m) if transposed else (m, n)
-        request.check_size(shape, m * n * np.dtype(_scalar(request, array.dtype)).itemsize)
+        request.check_size(
+            shape, Entries(m * n, np.dtype(_scalar(request, array.dtype)).itemsize, dense=True)
+        )
         part = request.comm.share(shape[0])
         span = slice(part.start, part.stop)
         local = _numbers(array[:, span].T if transposed else array[span]).reshape(len(part), shape[1])
@@ -117,7 +127,14 @@ def _indices(request: ReadRequest, stored: np.ndarray, limit: int, base: int = 0
     for index in (int(stored.min()), int(stored.max())) if len(stored) else ():
         if not base <= index < limit + base:
             raise request.error(f"the index {index} is out of range: {base} to {limit + base - 1}")
-    return stored.astype(index_type(limit + base), copy=False) - base
+    indices = np.require(stored, index_type(limit + base), "W")
+    return indices - base if base else indices
+
+
+def _spans(part: range) -> list[slice]:
+    """Cut this rank's entries into a few batches, so that each can be freed once it has been sorted."""
+    count = min(len(part) // CHUNK + 1, _BATCHES)
+    return [slice(a, b) for a, b in pairwise(part.start + len(part) * k // count for k in range(count + 1))]
 
 
 def from_coordinates(
@@ -127,29 +144,17 @@ def from_coordinates(
     with request.local(library):
         if not (len(values.shape) == 1 and i.shape == j.shape == values.shape):
             raise request.error("its rows, columns and values differ in length")
-        request.check_size(shape, 12 * values.shape[0])
         dtype = _scalar(request, values.dtype)
-        part = request.comm.share(values.shape[0])
-        span = slice(part.start, part.stop)
+        request.check_size(shape, Entries(values.shape[0], np.dtype(dtype).itemsize))
         batches: list[Batch] = [
             (
                 _indices(request, i[span], shape[0]),
                 _indices(request, j[span], shape[1]),
                 _numbers(values[span]),
             )
+            for span in _spans(request.comm.share(values.shape[0]))
         ]
     return _as_stored(sparse_block(request, batches, shape, dtype), values.dtype)
-
-
-def _balanced_part(lengths: np.ndarray, comm: Comm) -> range:
-    """Return this rank's rows in a partition that balances the number of rows plus entries.
-
-    Each rank passes its share of the rows' ``lengths``. Collective.
-    """
-    before, total = start_of(lengths.sum() + len(lengths), comm)
-    middles = before + np.cumsum(lengths + 1) - (lengths + 1) / 2
-    cuts = comm.sum(np.searchsorted(middles, total * np.arange(comm.size + 1) / comm.size))
-    return range(int(cuts[comm.rank]), int(cuts[comm.rank + 1]))
 
 
 @dataclass(frozen=True)
@@ -195,10 +200,11 @@ def from_compressed(request: ReadRequest, stored: Compressed, library: str | Non
             stored = replace(stored, values=np.broadcast_to(1.0, stored.indices.shape))
         if len(stored.indices.shape) != 1 or stored.values.shape != stored.indices.shape:
             raise request.error("its indices and values differ in length")
-        request.check_size(shape, 12 * stored.indices.shape[0])
         dtype = _scalar(request, stored.values.dtype)
+        count = stored.indices.shape[0] * (1 if stored.symmetry == "general" else 2)
+        request.check_size(shape, Entries(count, np.dtype(dtype).itemsize, by_rows=not stored.by_columns))
         lengths = _lengths(request, stored, major)
-    part = _balanced_part(lengths, comm)
+    part = balanced_part(comm, lengths)
     lengths = resplit(lengths, part, comm)
     first, total = start_of(lengths.sum(), comm)
     with request.local(library):
@@ -206,16 +212,22 @@ def from_compressed(request: ReadRequest, stored: Compressed, library: str | Non
             raise request.error(
                 f"its pointers count {total:,} entries, but it has {stored.indices.shape[0]:,}"
             )
-        span = slice(first, first + int(lengths.sum()))
-        indices = _indices(request, stored.indices[span], minor, stored.base)
-        values = _numbers(stored.values[span])
+        own, pointers = range(first, first + int(lengths.sum())), np.append(0, np.cumsum(lengths))
+        spans = _spans(own) if stored.by_columns else [slice(own.start, own.stop)]
+        pieces = [
+            (_indices(request, stored.indices[span], minor, stored.base), _numbers(stored.values[span]))
+            for span in spans
+        ]
     if stored.by_columns:
-        columns: np.ndarray = np.repeat(np.arange(part.start, part.stop, dtype=index_type(major)), lengths)
-        batches: list[Batch] = [(indices, columns, values)]
-        del indices, columns, values
+        columns = np.arange(part.start, part.stop, dtype=index_type(major))
+        batches: list[Batch] = [
+            (rows, np.repeat(columns, np.diff((first + pointers).clip(span.start, span.stop))), values)
+            for span, (rows, values) in zip(spans, drain(pieces), strict=True)
+        ]
         block = symmetric_block(request, batches, shape, dtype, stored.symmetry)
         return _as_stored(block, stored.values.dtype)
-    pointers = np.append(0, np.cumsum(lengths)).astype(index_type(max(minor, len(values))))
+    indices, values = pieces.pop()
+    pointers = pointers.astype(index_type(max(minor, len(values))))
     local = csr_array((np.require(values, requirements="W"), indices, pointers), shape=(len(part), minor))
     local.sum_duplicates()
     return _as_stored(finish(request, local, shape, part.start), stored.values.dtype)
@@ -253,7 +265,7 @@ def from_library(request: ReadRequest, matrix: Any, library: str) -> RowBlock:
             dense = isinstance(matrix, np.ndarray)
             if matrix.ndim != 2:
                 raise request.error(f"the array has {matrix.ndim} dimensions; two are needed")
-            request.check_size(matrix.shape, 8 * matrix.size)
+            request.check_size(matrix.shape, Entries(matrix.size, dense=dense))
             found = matrix.shape, _scalar(request, matrix.dtype), dense, matrix.dtype
             if hasattr(matrix, "check_format"):
                 matrix.check_format(full_check=True)  # SciPy's conversions trust the indices.

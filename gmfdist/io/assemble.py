@@ -5,15 +5,20 @@ A function that takes a request, a communicator or a block is collective.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from gmfdist.io.exchange import Batch, drain, even_cuts, route, start_of
+from gmfdist.io.exchange import Batch, by_owner, drain, even_cuts, route, start_of
 from gmfdist.io.request import ReadRequest
-from gmfdist.parallel import Comm
+from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.assembly import csr
+from gmfdist.parallel.balance import best_cuts, line_weight
+from gmfdist.parallel.columns import chunks, index_type
 from gmfdist.parallel.memory import give_back
+from gmfdist.parallel.norms import largest
 from gmfdist.parallel.rowblock import RowBlock
 
 # Freed memory goes back to the system after this many entries. Otherwise the freed batches would add half to
@@ -22,11 +27,8 @@ _FREED_AT_ONCE = 1 << 19
 # For load balancing, the rows are counted in at most this many groups, so that no rank holds a count for each
 # row.
 _BINS = 1 << 16
-
-
-def index_type(largest: int) -> type[np.signedinteger]:
-    """Return int32 if it can hold ``largest``, and int64 otherwise."""
-    return np.int32 if largest < 2**31 else np.int64
+# A rank sorts its entries in up to so many groups of at least so many, since sorting makes a copy.
+_GROUPS, _GROUP_ENTRIES = 8, 1 << 19
 
 
 def scalar_type(dtype: Any) -> type[np.inexact]:
@@ -39,8 +41,8 @@ def finish(request: ReadRequest, local: Any, shape: tuple[int, int], first_row: 
     with request.local():
         dense = isinstance(local, np.ndarray)
         values = local if dense else local.data
-        if not (finite := np.isfinite(values)).all():
-            at = int(finite.argmin())
+        if not math.isfinite(largest(SERIAL, values)):
+            at = int(np.isfinite(values).argmin())
             i, j = (
                 divmod(at, shape[1])
                 if dense
@@ -53,49 +55,78 @@ def finish(request: ReadRequest, local: Any, shape: tuple[int, int], first_row: 
     return RowBlock(local, shape, first_row, request.comm)
 
 
-def _balance(batches: list[Batch], rows: int, comm: Comm) -> tuple[np.ndarray, int]:
-    """Return the row boundaries that balance rows plus entries, and the number of entries this rank gets."""
-    if comm.size == 1:
-        return np.array([0, rows]), sum(len(batch[0]) for batch in batches)
+def _row_groups(batches: list[Batch], rows: int, comm: Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split the rows over the ranks by their entries, and this rank's rows into groups.
+
+    Return the first row of each rank and of each group, both followed by the end, and the groups' entries.
+    """
+    count = sum(len(batch[0]) for batch in batches)
+    if comm.size == 1 and count <= _GROUP_ENTRIES:
+        return np.array([0, rows]), np.array([0, rows]), np.array([count])
     width = -(-rows // _BINS)
     edges = np.append(np.arange(0, rows, width), rows)
     counts = np.zeros(len(edges), np.int64)
-    for batch in batches:
-        counts[1:] += np.bincount(batch[0] // width, minlength=len(edges) - 1)
+    for i, _, _ in batches:
+        for chunk in chunks(len(i)):
+            np.add.at(counts[1:], i[chunk] // width, 1)
     before = np.cumsum(comm.sum(counts))
-    work = before + edges
-    middles = (work[:-1] + work[1:]) / 2
-    at = np.searchsorted(middles, work[-1] * np.arange(comm.size + 1) / comm.size)
-    return edges[at], int(before[at[comm.rank + 1]] - before[at[comm.rank]])
+    at = best_cuts(before + line_weight(before[-1], rows) * edges, comm.size)
+    own = before[at[comm.rank] : at[comm.rank + 1] + 1]
+    groups = at[comm.rank] + best_cuts(own - own[0], min((own[-1] - own[0]) // _GROUP_ENTRIES + 1, _GROUPS))
+    return edges[at], edges[groups], np.diff(before[groups])
+
+
+def _sorted_into(groups: list[Batch], cuts: np.ndarray, batches: Iterable[Batch]) -> None:
+    """Fill the arrays of the groups with the entries of the batches. Rows count from each group's first."""
+    filled, unreturned = [0] * len(groups), 0
+    for whole in batches:
+        for chunk in chunks(len(whole[0])):
+            for k, batch in enumerate(by_owner([array[chunk] for array in whole], cuts)):
+                span, (i, j, values) = slice(filled[k], filled[k] + len(batch[0])), groups[k]
+                i[span], j[span], values[span] = batch
+                i[span] -= cuts[k]
+                filled[k] = span.stop
+        if (unreturned := unreturned + len(whole[0])) > _FREED_AT_ONCE:
+            give_back()
+            unreturned = 0
+
+
+def _compressed(groups: list[Batch], cuts: np.ndarray, width: int, dtype: Any) -> Any:
+    """Sum groups of entries into one CSR array, and free each group as soon as it is done."""
+    from scipy.sparse import coo_array
+
+    most, heights = sum(len(group[0]) for group in groups), np.diff(cuts).tolist()
+    parts = (
+        coo_array((values, (i, j)), (height, width), dtype).tocsr()
+        for height, (i, j, values) in zip(heights, drain(groups), strict=True)
+    )
+    if len(heights) == 1:
+        return next(parts)
+    data, indices = np.empty(most, dtype), np.empty(most, index_type(width))
+    pointers, count = [np.zeros(1, np.int64)], 0
+    for part in parts:
+        data[count : count + part.nnz], indices[count : count + part.nnz] = part.data, part.indices
+        pointers.append(part.indptr[1:] + np.int64(count))
+        count += part.nnz
+        give_back()
+    return csr(data[:count], indices[:count], np.concatenate(pointers), width)
 
 
 def sparse_block(request: ReadRequest, batches: list[Batch], shape: tuple[int, int], dtype: Any) -> RowBlock:
     """Sum batches of (row, column, value) into a sparse row block, and empty ``batches``.
 
-    The indices must count from 0 and be in range.
+    The indices must count from 0 and be in range. Memory is freed as the entries move on, so they take about
+    20 bytes each at the peak.
     """
-    from scipy.sparse import coo_array
-
-    comm = request.comm
-    cuts, count = _balance(batches, shape[0], comm)
-    first, stop = map(int, cuts[comm.rank : comm.rank + 2])
-    if comm.size == 1 == len(batches):
-        i, j, values = batches.pop()
-    else:
-        with request.local():
-            index = index_type(max(*shape, count))
-            i, j, values = (np.empty(count, kind) for kind in (index, index, scalar_type(dtype)))
-        filled = 0
-        for batch in route(drain(batches), cuts, comm):
-            span = slice(filled, filled + len(batch[0]))
-            i[span], j[span], values[span] = batch
-            i[span] -= first
-            if comm.size > 1 or span.stop // _FREED_AT_ONCE > filled // _FREED_AT_ONCE:
-                give_back()
-            filled = span.stop
+    comm, scalar = request.comm, scalar_type(dtype)
+    ranks, cuts, counts = _row_groups(batches, shape[0], comm)
     with request.local():
-        local = coo_array((values, (i, j)), (stop - first, shape[1]), scalar_type(dtype)).tocsr()
-    return finish(request, local, shape, first)
+        index = index_type(max(shape))
+        groups: list[Batch] = [tuple(np.empty(n, kind) for kind in (index, index, scalar)) for n in counts]
+    _sorted_into(groups, cuts, route(drain(batches), ranks, comm))
+    with request.local():
+        local = _compressed(groups, cuts, shape[1], scalar)
+    return finish(request, local, shape, int(cuts[0]))
 
 
 def dense_block(

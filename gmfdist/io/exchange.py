@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,17 +43,24 @@ def _rounds(messages: Iterable[list[Any]], comm: Comm) -> Iterator[Any]:
         yield from (item for item in comm.alltoall(message or [None] * comm.size) if item is not None)
 
 
+def by_owner(batch: Sequence[np.ndarray], cuts: np.ndarray) -> list[Batch]:
+    """Split a batch into the items with ``cuts[k] <= batch[0] < cuts[k + 1]``, for each k. Not collective."""
+    count, keys = len(cuts) - 1, batch[0]
+    if count == 1 or (keys[1:] >= keys[:-1]).all():
+        ends = [0, *np.searchsorted(keys, cuts[1:-1]), len(keys)]
+        return [tuple(array[a:b] for array in batch) for a, b in pairwise(ends)]
+    owner = np.searchsorted(cuts[1:-1], keys, "right").astype(np.min_scalar_type(count))
+    parts = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=count))[:-1])
+    return [tuple(array[part] for array in batch) for part in parts]
+
+
 def route(batches: Iterable[Batch], cuts: np.ndarray, comm: Comm) -> Iterator[Batch]:
     """Send each item to the rank r with ``cuts[r] <= batch[0] < cuts[r + 1]``; yield what arrives."""
 
     def messages() -> Iterator[list[Batch]]:
         for whole in batches:
             for start in range(0, len(whole[0]), _MESSAGE // 4):
-                batch = [array[start : start + _MESSAGE // 4] for array in whole]
-                owner = np.searchsorted(cuts[1:-1], batch[0], "right").astype(np.min_scalar_type(comm.size))
-                ends = np.cumsum(np.bincount(owner, minlength=comm.size))
-                parts = np.split(np.argsort(owner, kind="stable"), ends[:-1])
-                yield [tuple(array[part] for array in batch) for part in parts]
+                yield by_owner([array[start : start + _MESSAGE // 4] for array in whole], cuts)
 
     return iter(batches) if comm.size == 1 else _rounds(messages(), comm)
 

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.io.assemble import index_type
+from gmfdist.io.limits import Entries
 from gmfdist.io.power_law import MOST_NODES, PowerLaw
 from gmfdist.options import suggestion
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.columns import index_type
 from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -46,8 +47,8 @@ class Gradient:
         return sum(map(self._rows, range(len(self.sizes)))), math.prod(self.sizes)
 
     @property
-    def nbytes(self) -> int:
-        return 24 * self.shape[0]
+    def entries(self) -> Entries:
+        return Entries(2 * self.shape[0], by_rows=True)
 
     def _eigenvalues(self, axis: int, k: Any) -> Any:
         """Return the k-th smallest eigenvalue, counted from 0, of the Laplacian along one axis."""
@@ -150,8 +151,8 @@ class Dense:
     seed: int = 0
 
     @property
-    def nbytes(self) -> int:
-        return 8 * math.prod(self.shape)
+    def entries(self) -> Entries:
+        return Entries(math.prod(self.shape), dense=True)
 
     @property
     def singular_values(self) -> np.ndarray:

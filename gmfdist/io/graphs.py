@@ -9,13 +9,13 @@ import numpy as np
 
 from gmfdist.io.assemble import sparse_block
 from gmfdist.io.exchange import Batch, drain
+from gmfdist.io.limits import Entries
 from gmfdist.io.nodes import IntegerNodes, NamedNodes, Nodes
 from gmfdist.io.request import MatrixFile, ReadRequest, TableRequest
 from gmfdist.io.schema import Schema
 from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
 
-_BYTES_AN_EDGE = 32
 _SHARE_FOR_NAMES = 1 / 16
 """The fraction of a rank's memory that the names of one side may take before repeats are dropped."""
 
@@ -48,12 +48,12 @@ class EdgeList:
         or 0. Each has one item for the sources and one for the targets.
         """
         self._request, self._schema = request, schema
-        self._memory = request.memory / request.comm.size
+        memory = request.limits.budget or request.limits.memory / request.comm.size
         self._weights: list[np.ndarray] = []
         self.count = 0
 
         def nodes(names: bool, digits: int) -> Nodes:
-            return NamedNodes(_SHARE_FOR_NAMES * self._memory) if names else IntegerNodes(digits)
+            return NamedNodes(_SHARE_FOR_NAMES * memory) if names else IntegerNodes(digits)
 
         self.nodes = (
             list(map(nodes, named, padding)) if schema.bipartite else [nodes(any(named), padding[0])] * 2
@@ -62,9 +62,7 @@ class EdgeList:
     def add(self, place: int, sources: Any, targets: Any, weights: np.ndarray | None = None) -> None:
         """Add some edges. Their ``place`` must grow along the file, by at least 2 for each edge."""
         self.count += len(sources)
-        if _BYTES_AN_EDGE * self.count > self._memory:
-            megabytes = self._request.memory // 10**6
-            raise self._request.error(f"too large: its edges need more than the {megabytes:,} MB of memory")
+        self._request.limits.check_so_far(self._request.stream, self.count)
         for side, ids in enumerate((sources, targets)):
             self.nodes[side].add(side, ids, place)
         self._weights.append(np.broadcast_to(1.0, len(sources)) if weights is None else weights)
@@ -75,7 +73,7 @@ class EdgeList:
         for nodes in dict.fromkeys(self.nodes):
             nodes.number(comm)
         shape = sources.count, targets.count
-        request.check_size(shape, 0)
+        request.check_size(shape, Entries(int(comm.sum(self.count))))
         dtype = complex if comm.sum(sum(map(np.iscomplexobj, self._weights))) else float
         batches: list[Batch] = list(
             zip(sources.columns(0), targets.columns(1), drain(self._weights), strict=True)

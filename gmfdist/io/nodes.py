@@ -9,13 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.io.assemble import index_type
 from gmfdist.io.exchange import drain
 from gmfdist.io.numbering import number_integers, number_names
 from gmfdist.parallel import Comm
+from gmfdist.parallel.columns import index_type
 
 _SPARSEST_TABLE = 8
 """The most slots per node in a lookup table of integer ids. Sparser ids are found by binary search."""
+
+
+def _distinct(pieces: list[np.ndarray]) -> np.ndarray:
+    """Return the distinct integers of these arrays in ascending order, without a copy of them all."""
+    met, waiting = np.empty(0, np.int64), list[np.ndarray]()
+    if not pieces:
+        return met
+    least, greatest = min(int(piece.min()) for piece in pieces), max(int(piece.max()) for piece in pieces)
+    if greatest - least < sum(map(len, pieces)):
+        seen = np.zeros(greatest - least + 1, bool)
+        for piece in pieces:
+            seen[piece.astype(np.int64) - least] = True
+        return least + np.flatnonzero(seen)
+    for piece in pieces:
+        waiting.append(piece)
+        if sum(map(len, waiting)) > len(met) or piece is pieces[-1]:
+            met, waiting = np.unique(np.concatenate([met, *waiting])), []
+    return met
 
 
 class IntegerNodes:
@@ -33,15 +51,15 @@ class IntegerNodes:
 
     def add(self, side: int, ids: Any, place: int) -> None:
         """Add sources (``side`` 0) or targets (1). Their ``place`` in the file does not matter."""
-        self._pieces[side].append(np.ascontiguousarray(ids, np.int64))
+        ids = np.asarray(ids, np.int64)
+        self._pieces[side].append(ids.astype(index_type(max(ids.max(initial=0), -(ids.min(initial=0) + 1)))))
 
     def number(self, comm: Comm) -> None:
         """Number the nodes. Collective.
 
         This sets ``ids`` to this rank's share of all the ids in order, and ``count`` to the number of nodes.
         """
-        distinct = [np.unique(piece) for pieces in self._pieces for piece in pieces]
-        self._met = met = np.unique(np.concatenate([np.empty(0, np.int64), *distinct]))
+        self._met = met = _distinct([piece for pieces in self._pieces for piece in pieces if len(piece)])
         numbers, self.ids = number_integers(met, comm)
         if self._padding:
             self.ids = np.array([f"{node:0{self._padding}}" for node in self.ids.tolist()], object)
@@ -55,7 +73,7 @@ class IntegerNodes:
             return (self._numbers[np.searchsorted(met, piece)] for piece in pieces)
         table = np.zeros(met[-1] - met[0] + 1, self._numbers.dtype)
         table[met - met[0]] = self._numbers
-        return (table[piece - met[0]] for piece in pieces)
+        return (table[piece - met[:1]] for piece in pieces)
 
 
 class NamedNodes:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfdist.io.assemble import index_type
+from gmfdist.io.limits import Entries
 from gmfdist.parallel import SERIAL, Comm, assembly
+from gmfdist.parallel.columns import index_type
 from gmfdist.parallel.rowblock import RowBlock
 
 MOST_NODES = 2**31 - 1
@@ -38,8 +39,8 @@ class PowerLaw:
         return self.nodes, self.nodes
 
     @property
-    def nbytes(self) -> int:
-        return 12 * int(min(self.degree, self.nodes) * self.nodes)
+    def entries(self) -> Entries:
+        return Entries(int(self.degree * self.nodes), by_rows=True)
 
     @property
     def _power(self) -> float:
@@ -48,7 +49,9 @@ class PowerLaw:
 
     def _stride(self, share: float) -> int:
         """Return a number near this share of the nodes whose multiples reach every node."""
-        return next(k for k in range(int(share * self.nodes), 2 * self.nodes + 1) if math.gcd(k, self.nodes) == 1)
+        return next(
+            k for k in range(int(share * self.nodes), 2 * self.nodes + 1) if math.gcd(k, self.nodes) == 1
+        )
 
     def _lengths(self, first: int) -> tuple[np.ndarray, np.random.Generator]:
         """Draw the numbers of edges of a group of rows, and return them with that group's generator."""

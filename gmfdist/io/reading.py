@@ -10,13 +10,12 @@ from typing import Any
 from gmfdist.errors import InputError
 from gmfdist.io import sources
 from gmfdist.io.detect import canonical, reader_for
-from gmfdist.io.limits import check_size
+from gmfdist.io.limits import Limits
 from gmfdist.io.lookalikes import note_on_lookalikes
 from gmfdist.io.request import MatrixFile, ReadRequest, StatedShape, guarded
 from gmfdist.io.streams import unwrap
 from gmfdist.io.table_options import TABLE_OPTIONS, TableOptions
 from gmfdist.parallel import SERIAL, Comm
-from gmfdist.parallel.memory import total_memory
 
 # These readers take FILE:NAME, since their files can hold several arrays.
 _WITH_NAMES = ("matlab", "hdf5", "npz", "petsc")
@@ -25,7 +24,12 @@ _WITHOUT_SIZES = ("table", "libsvm", "parquet")
 
 
 def _request(
-    source: str, comm: Comm, format: str | None, options: TableOptions, **wanted: Any
+    source: str,
+    comm: Comm,
+    format: str | None,
+    options: TableOptions,
+    limits: Limits | None = None,
+    **wanted: Any,
 ) -> tuple[str, ReadRequest]:
     """Return the name of the module that reads the source, and the request to pass to it."""
     format = canonical(format)
@@ -35,7 +39,7 @@ def _request(
         if name is not None and reader not in _WITH_NAMES:
             raise InputError(f"{source}: {stream} holds a single array, without a name; leave out ':{name}'")
     return reader, ReadRequest(
-        stream, total_memory(comm), name, comm=comm, format=format, options=options, **wanted
+        stream, limits or Limits.of(comm), name, comm=comm, format=format, options=options, **wanted
     )
 
 
@@ -66,6 +70,7 @@ def read_matrix(
     *,
     graph: bool = False,
     max_size: int | None = None,
+    budget: int | None = None,
     **table: Any,
 ) -> MatrixFile:
     """Read FILE, FILE:NAME or gallery:NAME:ARGS.
@@ -76,21 +81,24 @@ def read_matrix(
         Whether a table is known to hold a graph, as it also is with ``bipartite=True``.
     max_size
         The most rows or columns that the engine can index. More are refused from the header.
+    budget
+        The bytes that a rank may use. A matrix that needs more is refused from the header.
     **table
         The fields of ``TableOptions``. Those that describe text have no effect on other formats.
     """
     if unknown := set(table).difference(TABLE_OPTIONS):
         raise TypeError(f"read_matrix() got an unexpected keyword argument {min(unknown)!r}")
     location, options = str(location), TableOptions.parse(table)
+    limits = Limits.of(comm, budget, max_size)
     if comm.broadcast(sources.is_gallery(location)):
         from gmfdist.io.gallery import problem
 
         made = problem(location)
-        check_size(location, made.shape, made.nbytes, total_memory(comm), max_size)
+        limits.check(location, made.shape, made.entries)
         found = MatrixFile(made.block(comm), "gallery")
     else:
         graph = graph or bool(options.bipartite)
-        found = read_file(location, comm, format, options, graph=graph, max_size=max_size)
+        found = read_file(location, comm, format, options, graph=graph, limits=limits)
     if options.columns and found.edges is None:
         flag = next(iter(options.columns))
         raise InputError(

@@ -15,7 +15,7 @@ import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.io.exchange import resplit, start_of
-from gmfdist.io.limits import check_size
+from gmfdist.io.limits import Entries, Limits
 from gmfdist.io.matching import in_another_order
 from gmfdist.io.schema import EdgeColumns
 from gmfdist.io.streams import ByteStream
@@ -189,9 +189,8 @@ class ReadRequest(TableRequest):
     """What is wanted of a file in any format, and what the user has said about it."""
 
     stream: ByteStream
-    memory: int  # the memory of all the ranks together, in bytes
+    limits: Limits
     name: str | None = None  # the name of the wanted array, in a file that holds several
-    max_size: int | None = None
     shape_only: bool = False
 
     as_matrix = "give --format dense"
@@ -203,14 +202,14 @@ class ReadRequest(TableRequest):
     def spelt(self, option: str, value: str | bool) -> str:
         return f"--{option} {value}" if isinstance(value, str) else f"--{'no-' * (not value)}{option}"
 
-    def check_size(self, shape: tuple[int, int], nbytes: int) -> None:
+    def check_size(self, shape: tuple[int, int], entries: Entries | None = None) -> None:
         """Refuse a matrix that is empty or too large, or raise ``StatedShape`` if only its shape is wanted.
 
         Every reader calls this as soon as it knows the shape, and before it reads the entries.
         """
         if self.shape_only:
             raise StatedShape(*shape)
-        check_size(self.stream, shape, nbytes, self.memory, self.max_size)
+        self.limits.check(self.stream, shape, entries or Entries())
 
     def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
         """Return the name of the array to read: the user's, the only one that fits, or the usual one."""

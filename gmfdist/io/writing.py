@@ -12,11 +12,10 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.io.atomic import PathLike, is_device, probe, shared_output
 from gmfdist.io.exchange import start_of
-from gmfdist.io.limits import check_size
+from gmfdist.io.limits import Entries, Limits
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.text.cells import header_line, row_lines
 from gmfdist.parallel import SERIAL, Comm
-from gmfdist.parallel.memory import total_memory
 from gmfdist.parallel.rowblock import RowBlock
 
 _SEPARATORS = {".csv": ",", ".txt": "\t", ".tsv": "\t"}
@@ -99,8 +98,8 @@ def write_matrix(path: PathLike, matrix: MatrixFile) -> None:
     dense = isinstance(local, np.ndarray)
     if suffix == ".npy" or suffix in _SEPARATORS or (dense and suffix != ".npz"):
         if not dense:
-            nbytes = block.shape[0] * block.shape[1] * (8 if suffix == ".npy" else 16)
-            check_size(f"{path} (a dense format)", block.shape, nbytes, total_memory(comm), None)
+            entries = Entries(block.shape[0] * block.shape[1], 8 if suffix == ".npy" else 16, dense=True)
+            Limits.of(comm).check(f"{path} (a dense format)", block.shape, entries)
             local = local.toarray()
         if block.shape[1] == 1:
             local = local[:, 0]

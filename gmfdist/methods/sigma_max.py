@@ -1,8 +1,10 @@
-"""Methods that enclose σmax: Lanczos steps on a random vector, and then bisection by inertia counts."""
+"""Methods that enclose σmax: powers of a positive vector, Lanczos steps, and bisection by inertia counts."""
 
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from gmfdist.planning import fill
 from gmfdist.planning.plan import event
@@ -10,7 +12,10 @@ from gmfdist.planning.scheduler import Forecast, Method, solve
 from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum import counts
 from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
+from gmfdist.spectrum.positive import power_step
 
+ROUGHLY = 1.1
+"""σmax is first enclosed within this ratio."""
 CLOSELY = 1 + 1e-9
 """σmax is enclosed within this ratio if it matters on which side of it a pole or a threshold lies."""
 MOST_STEPS = 600
@@ -19,6 +24,30 @@ MOST_FOR_COUNTS = 30.0
 """Inertia counts for an end of the spectrum may take so many seconds."""
 _BISECTION = 10
 """A bisection takes about so many factorizations."""
+_SLOW = 0.75
+"""Powers of a positive vector give way to Lanczos once a step leaves this share of the enclosure's width."""
+
+
+class _PositivePowers(Method):
+    """For a nonnegative T, such as a graph's, a rough enclosure takes a third of the steps of Lanczos."""
+
+    name = "powers of a positive vector"
+
+    def __init__(self, state: OperatorState) -> None:
+        self.state = state
+        self._vector: np.ndarray | None = None
+        self._width, self._helps = math.inf, state.M.factor is not None and state.T.nonnegative
+
+    def forecast(self) -> Forecast | None:
+        return Forecast(0.0) if self._helps else None
+
+    def advance(self, rival: Forecast | None) -> None:
+        state = self.state
+        with state.action("setup"):
+            self._vector, top, high = power_step(state.M, self._vector)
+        state.spectrum = state.spectrum.with_top(top, high)
+        width = math.log(high / top) if top else math.inf
+        self._width, self._helps = width, width < _SLOW * self._width
 
 
 class _StepsToTheTop(Method):
@@ -70,5 +99,6 @@ def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: 
 
     ``by_counts`` says that this is worth factorizations. ``timed`` is as in ``solve``.
     """
-    methods = [_StepsToTheTop(state), *[_Bisection(state, ratio)] * by_counts]
+    methods: list[Method] = [_PositivePowers(state)] if ratio >= ROUGHLY else []
+    methods += [_StepsToTheTop(state), *[_Bisection(state, ratio)] * by_counts]
     solve(methods, lambda: state.spectrum.high <= ratio * state.spectrum.top, state.context, timed)

@@ -37,19 +37,19 @@ class Storage(NamedTuple):
 def block_size(costs: Costs) -> int:
     """Return how many start vectors to take at once."""
     wanted = min(max(_BLOCK[0], _BLOCK_BYTES / (costs.itemsize * costs.local[1])), _BLOCK[1])
-    return max(1, int(min(wanted, costs.free_memory / (_BLOCK_STEPS * costs.itemsize * sum(costs.local)))))
+    return max(1, int(min(wanted, costs.basis_memory / (_BLOCK_STEPS * costs.itemsize * sum(costs.local)))))
 
 
 def most_polynomial_steps(state: OperatorState) -> int:
     """Return the step limit of a short polynomial recurrence."""
-    fitting = max(int(math.sqrt(state.costs.free_memory / _PROJECTED_BYTES)), _ALWAYS_FIT)
+    fitting = max(int(math.sqrt(state.costs.basis_memory / _PROJECTED_BYTES)), _ALWAYS_FIT)
     return state.options.max_steps or min(_MOST_STEPS, fitting)
 
 
 def plain(task: Task, vectors: int) -> Storage:
     """Return the storage for a run on so many start vectors, without compression."""
     costs, wanted = task.state.costs, task.state.options.recurrence
-    memory = _BASIS_SHARE * costs.free_memory
+    memory = _BASIS_SHARE * costs.basis_memory
     memory = min(memory, _MOST_STORED) if wanted == "auto" and costs.explicit else memory
     each = vectors * task.start.itemsize * costs.local[not task.turned]
     return Storage(0 if wanted == "two-pass" else int(memory / each))
@@ -59,7 +59,7 @@ def for_lanczos(task: Task, vectors: int) -> Storage:
     """Return the storage for a Lanczos run on so many start vectors, with compression where that suits f."""
     costs, wanted, (least, usual, most) = task.state.costs, task.state.options.recurrence, _COMPRESSED
     each, stored = task.start.itemsize * costs.local[1], plain(task, vectors).stored
-    fitting = int(_BASIS_SHARE * costs.free_memory / (vectors * each))
+    fitting = int(_BASIS_SHARE * costs.basis_memory / (vectors * each))
     # An f that a polynomial serves may grow or oscillate too much to compress, so its basis is stored if it
     # can be, unless f dies out.
     traits = task.traits

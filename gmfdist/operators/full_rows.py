@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmfdist.parallel import assembly
+from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.rowblock import RowBlock
 
 _MOST_ROWS = 16
@@ -16,14 +16,15 @@ Each costs a vector and a solve for every pole. With more, the augmented system 
 """
 
 
-def full_rows(T: RowBlock, work: float, most_work: float) -> np.ndarray | None:
+def full_rows(comm: Comm, lengths: np.ndarray, work: float, most_work: float) -> np.ndarray | None:
     """Return a mask of this rank's rows that are among the few that make TᴴT expensive to form.
 
-    Collective. The result is None unless leaving out a few rows lowers the ``work`` of forming it to
-    ``most_work``.
+    Collective. The rows have these ``lengths``. The result is None unless leaving out a few of them lowers
+    the ``work`` of forming it to ``most_work``.
     """
-    lengths = np.diff(T.local.indptr)
-    longest = np.sort(np.concatenate(T.comm.allgather(np.sort(lengths)[-_MOST_ROWS - 1 :])))[::-1]
+    count = min(_MOST_ROWS + 1, len(lengths))
+    own = np.partition(lengths, -count)[-count:].copy() if count else lengths
+    longest = np.sort(np.concatenate(comm.allgather(own)))[::-1]
     # A row is set aside if it alone takes a good part of that work.
     least = max(np.sqrt(most_work / _MOST_ROWS), longest[_MOST_ROWS] if len(longest) > _MOST_ROWS else 0)
     taken = longest[longest > least].astype(float)

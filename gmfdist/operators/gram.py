@@ -9,14 +9,14 @@ import numpy as np
 
 from gmfdist.backends.banded import product_by_diagonals
 from gmfdist.backends.dense import DenseGram
-from gmfdist.backends.gram import TO_FACTORIZE, gram
+from gmfdist.backends.gram import TO_FACTORIZE, entries_in_columns, gram
 from gmfdist.backends.long_sums import accurate_product
 from gmfdist.backends.protocols import Block, Product
 from gmfdist.operators.full_rows import full_rows, without
 from gmfdist.operators.matrix import Matrix, by_parts
 from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import vanishes
-from gmfdist.parallel import assembly
+from gmfdist.parallel.line_sums import squared_norms
 from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
@@ -54,17 +54,11 @@ class GramOperator(Operator):
         return product.apply(x, out) if x.dtype == T.dtype else by_parts(product.apply, x, T.dtype)
 
     def _formed_product(self) -> Product:
-        longest = int(self.comm.max(np.diff(self.assembled.local.indptr).max(initial=0)))
         banded = product_by_diagonals(self.assembled)
-        product = banded or accurate_product(self.T.backend, self.assembled, longest)
+        product = banded or accurate_product(self.T.backend, self.assembled)
         if (banded or self.comm.size > 1) and self.work > _TOO_LARGE_TO_KEEP * self.comm.size:
             del self.assembled  # The product has a copy.
         return product
-
-    def rough_times(self, x: Block, formed: bool) -> Block:
-        if not self.T.long_sums or (formed and self.is_cheap):
-            return self.times(x, formed=formed)
-        return self.T.plain_gram(x)
 
     def image(self, x: Block) -> Block:
         return self.T.apply(x)
@@ -83,7 +77,7 @@ class GramOperator(Operator):
         """
         if self.T.dense:
             return float(self.T.shape[0]) * self.order**2
-        lengths = np.diff(self.T.block.local.indptr).astype(float)
+        lengths = self.T.row_lengths.astype(float)
         return float(self.comm.sum(lengths @ lengths))
 
     @cached_property
@@ -92,15 +86,12 @@ class GramOperator(Operator):
         T, n, most = self.T, self.order, min(self.work, float(self.order) ** 2)
         if T.dense or self.work <= _SHORT_ROWS * (T.nonzeros or 0):
             return most
-        local, some = T.block.local, np.unique(np.linspace(0, n - 1, _SAMPLED_COLUMNS).astype(int))
-        least = float(self.comm.max(np.diff(local.indptr).max(initial=0))) ** 2
+        least = float(self.comm.max(T.row_lengths.max(initial=0))) ** 2
         if least > _SHORT_ROWS * (T.nonzeros or 0):  # Even a sample would be large.
             return most
-        pattern, ids = assembly.compressed(
-            assembly.csr(np.ones(local.nnz, bool), local.indices, local.indptr, n)
-        )
-        picked = pattern[:, np.flatnonzero(np.isin(ids, some))]
-        return min(most, max(least, float(self.comm.sum((picked.T.tocsr() @ pattern).nnz)) * n / len(some)))
+        some, stored = np.unique(np.linspace(0, n - 1, _SAMPLED_COLUMNS).astype(int)), T.stored
+        assert stored is not None
+        return min(most, max(least, entries_in_columns(stored, some, T.flipped) * n / len(some)))
 
     @cached_property
     def is_cheap(self) -> bool:  # type: ignore[override]
@@ -120,7 +111,7 @@ class GramOperator(Operator):
 
     @cached_property
     def full_rows(self) -> np.ndarray | None:  # type: ignore[override]
-        return full_rows(self.T.block, self.work, self._most_work) if self.fills_in else None
+        return full_rows(self.comm, self.T.row_lengths, self.work, self._most_work) if self.fills_in else None
 
     @cached_property
     def assembled(self) -> RowBlock:
@@ -139,8 +130,9 @@ class GramOperator(Operator):
         return empty_columns(self.T.block)
 
     def diagonal(self) -> np.ndarray:
-        assert self.T.stored is not None
-        return assembly.squared_norms(self.T.stored, of_rows=self.T.flipped)
+        stored = self.T.stored
+        assert stored is not None
+        return squared_norms(stored, of_rows=self.T.flipped)
 
     def stored(self) -> Operator:
         return self if self.explicit else GramOperator(self.T.with_entries())

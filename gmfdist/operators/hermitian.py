@@ -17,6 +17,7 @@ from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts, vanishes
 from gmfdist.operators.symmetry import discs, off_diagonal_sign
 from gmfdist.parallel import assembly
+from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
@@ -28,9 +29,9 @@ class HermitianMatrix(Matrix):
     distance = 0.0
     """A bound on ‖T − A / scale‖, if rounding left the user's A not quite Hermitian."""
 
-    def _product_of(self, stored: RowBlock) -> Product:
+    def _product_of(self, stored: RowBlock, used: UsedColumns | None) -> Product:
         banded = None if self.dense else product_by_diagonals(stored)
-        return banded or super()._product_of(stored)
+        return banded or super()._product_of(stored, used)
 
     def _noise_estimators(self, A: MatrixFree) -> tuple[list[NoiseEstimator], float]:
         """Return one estimator for both products. The user's adjoint is never called, and need not exist."""

@@ -4,31 +4,33 @@ from __future__ import annotations
 
 import copy
 import math
+import weakref
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.backends.long_sums import accurate_product
+from gmfdist.backends.long_sums import CutProduct, accurate_product, longest_sum
 from gmfdist.backends.protocols import Backend, Block, Product
 from gmfdist.display.stopwatch import Stopwatch
 from gmfdist.errors import InputError
 from gmfdist.operators.noise import NoiseEstimator, check_pair
 from gmfdist.parallel import Comm, assembly
+from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.line_sums import column_lengths, largest_sums
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.space import Space, units
 from gmfdist.parallel.sums import CHAIN
 
-# These only tune speed.
-_FEW = 2  # So many vectors go through a product in several stages at once.
-BLOCK = 64  # So many vectors of a long list are multiplied together.
+BLOCK = 64
+"""So many vectors of a long list are multiplied together. This only tunes speed."""
 
 
 @dataclass(frozen=True)
@@ -55,18 +57,6 @@ def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Blo
     return both[: len(x)] + 1j * both[len(x) :]
 
 
-def _few_at_once(linear: Callable[[Block], Block], x: Block) -> Block:
-    """Apply a map of several stages to a few vectors at a time, so that its intermediates stay in cache."""
-    first = linear(x[:_FEW])
-    if len(x) <= _FEW:
-        return first
-    y = np.empty((len(x), first.shape[1]), first.dtype)
-    y[:_FEW] = first
-    for at in range(_FEW, len(x), _FEW):
-        y[at : at + _FEW] = linear(x[at : at + _FEW])
-    return y
-
-
 def largest_entry(A: RowBlock) -> float:
     """Return the largest modulus in A, within a factor √2, and refuse NaN and inf. Collective."""
     size = largest(A.comm, assembly.entries(A.local))
@@ -86,6 +76,26 @@ def as_dense_block(
     return RowBlock(local, (rows.dimension, n), rows.part.start, rows.comm, columns.part)
 
 
+class _Restorable:
+    """Gives the stored matrix without keeping it in memory, since its product has indices of its own.
+
+    If nothing else holds the matrix, it is restored from the product.
+    """
+
+    def __init__(self, A: RowBlock, product: CutProduct) -> None:
+        self._held: Callable[[], Any] = weakref.ref(A.local)
+        self._rest, self.product = replace(A, local=None), product
+
+    def forget(self) -> None:
+        """Restore the matrix the next time, whoever still holds it."""
+        self._held = lambda: None
+
+    def __call__(self) -> RowBlock:
+        if (local := self._held()) is None:
+            self._held = weakref.ref(local := self.product.restored())
+        return replace(self._rest, local=local)
+
+
 class Matrix:
     """The matrix T = A / scale, or its adjoint if it is ``flipped``.
 
@@ -93,8 +103,15 @@ class Matrix:
     """
 
     def __init__(
-        self, source: RowBlock | MatrixFree, backend: Backend, flipped: bool, stopwatch: Stopwatch
+        self,
+        source: RowBlock | MatrixFree,
+        backend: Backend,
+        flipped: bool,
+        stopwatch: Stopwatch,
+        budget: float = math.inf,
     ) -> None:
+        """``budget`` is the memory of a rank."""
+        self._budget = budget
         self.stopwatch = stopwatch
         self.backend, self.comm, self.flipped = backend, source.comm, flipped
         self.shape = source.shape[::-1] if flipped else source.shape
@@ -102,8 +119,15 @@ class Matrix:
         self.counts: Counter[str] = Counter(products=0, solves=0)
         self.scale = 1.0
         self.nonzeros: int | None = None
-        self._stored: RowBlock | None = None
-        self._plain_product: Product | None = None
+        self.explicit = isinstance(source, RowBlock)
+        """Whether the entries of A are stored."""
+        self.dense = isinstance(source, RowBlock) and not sp.issparse(source.local)
+        """Whether they are stored as a dense array."""
+        self.nonnegative = False
+        """Whether they are sparse and real, and none is negative."""
+        self.memory: int | None = None
+        """The bytes of A on this rank, if T has a form of its own from which ``stored`` is restored."""
+        self._stored: Callable[[], RowBlock | None] = lambda: None
         self._estimators: list[NoiseEstimator] = []
         self._flaw = 0.0
         self.longest = 0
@@ -115,14 +139,37 @@ class Matrix:
             self._watch_noise(source)
             return
         self._choose_scale(largest_entry(source))
-        self._stored = source if self.scale == 1 else replace(source, local=source.local / self.scale)
-        self.nonzeros = int(self.comm.sum(assembly.entries(source.local).size))
-        self.dtype = source.local.dtype
-        self.longest = assembly.longest_sum(self._stored)
-        self.long_sums, self._product = self.longest > CHAIN, self._product_of(self._stored)
+        self._store(source if self.scale == 1 else replace(source, local=source.local / self.scale))
 
-    def _product_of(self, stored: RowBlock) -> Product:
-        return accurate_product(self.backend, stored, self.longest)
+    def _store(self, A: RowBlock) -> None:
+        """Build the product with the stored A / scale, and note the facts that need its entries."""
+        local, values = A.local, assembly.entries(A.local)
+        self.nonzeros, self.dtype = int(self.comm.sum(values.size)), local.dtype
+        used = None if self.dense else UsedColumns.of(local)
+        self.longest = longest_sum(A, used)
+        self.long_sums = self.longest > CHAIN
+        if used:
+            self._pointers, self._column_lengths = local.indptr, column_lengths(A, used)
+            self.nonnegative = self.dtype.kind != "c" and not self.comm.max(values.min(initial=0) < 0)
+        self._product = self._product_of(A, used)
+        self._stored = lambda: A
+        if isinstance(self._product, CutProduct):
+            self._stored, self.memory = _Restorable(A, self._product), self._product.nbytes
+
+    def tile(self, memory: float, overwrite: bool = False) -> None:
+        """Use up to so many bytes to speed up the products with a large, scattered T.
+
+        With ``overwrite``, the values of the matrix that T was made from may be left in another order. This
+        is not collective.
+        """
+        if isinstance(self._stored, _Restorable) and self.memory is not None:
+            added = self._stored.product.tile(memory, overwrite)
+            self.memory += added
+            if added and overwrite:
+                self._stored.forget()
+
+    def _product_of(self, stored: RowBlock, used: UsedColumns | None) -> Product:
+        return accurate_product(self.backend, stored, used, self._budget)
 
     def _choose_scale(self, size: float) -> None:
         if size and not 1e-9 < size < 1e9:
@@ -189,24 +236,32 @@ class Matrix:
     @property
     def stored(self) -> RowBlock | None:
         """The entries of A / scale, which are never flipped, or None if A is matrix-free."""
-        return self._stored
+        return self._stored()
 
     @property
-    def explicit(self) -> bool:
-        """Whether the entries of A are stored."""
-        return self._stored is not None
+    def values(self) -> np.ndarray:
+        """This rank's stored entries of A / scale, in the order that ``product_with`` takes."""
+        if isinstance(self._product, CutProduct):
+            return self._product.values
+        return assembly.entries(cast(RowBlock, self.stored).local)
+
+    def product_with(self, values: np.ndarray) -> Product:
+        """Return the product with a matrix that has the pattern of the stored one, and these ``values``."""
+        if isinstance(self._product, CutProduct):
+            return self._product.with_values(values)
+        A = cast(RowBlock, self.stored)
+        local = values if self.dense else assembly.csr(values, A.local.indices, A.local.indptr, A.shape[1])
+        return accurate_product(self.backend, replace(A, local=local))
 
     @property
-    def dense(self) -> bool:
-        """Whether A is stored as a dense array."""
-        return self._stored is not None and not sp.issparse(self._stored.local)
+    def row_lengths(self) -> np.ndarray:
+        """The number of entries in each of this rank's rows of a sparse T. This is not collective."""
+        return self._column_lengths if self.flipped else np.diff(self._pointers)
 
     def _multiply(self, adjoint: bool, x: Block) -> Block:
         self.counts["products"] += len(x)
         times = self._product.adjoint if adjoint else self._product.apply
-        y = by_parts(
-            partial(_few_at_once, times) if self.long_sums and not self.dense else times, x, self.dtype
-        )
+        y = by_parts(times, x, self.dtype)
         if self.explicit:
             return y
         if not math.isfinite(largest(self.comm, y)):
@@ -224,19 +279,12 @@ class Matrix:
         """Return Tᴴ times each vector of the block."""
         return self._times(x, not self.flipped)
 
-    def plain_gram(self, x: Block) -> Block:
-        """Return TᴴT x for a stored T with plain sums, however long they are."""
-        assert self._stored is not None
-        plain = self._plain_product = self._plain_product or self.backend.product(self._stored)
-        self.counts["products"] += 2 * len(x)
-        first, second = (plain.adjoint, plain.apply) if self.flipped else (plain.apply, plain.adjoint)
-        return by_parts(lambda block: second(first(block)), x, self.dtype)
-
     @cached_property
     def block(self) -> RowBlock:
         """This rank's rows of T."""
-        assert self._stored is not None
-        return assembly.adjoint(self._stored) if self.flipped else self._stored
+        stored = self.stored
+        assert stored is not None
+        return assembly.adjoint(stored) if self.flipped else stored
 
     @cached_property
     def augmented(self) -> RowBlock:
@@ -246,21 +294,18 @@ class Matrix:
     def norm_bound(self) -> float:
         """Return a rigorous upper bound on ‖T‖₂, which is infinite if T is matrix-free.
 
-        It is the Frobenius norm, or for a sparse T √(‖T‖₁ ‖T‖∞) if that is less.
+        It is the Frobenius norm, or for a sparse T √(‖T‖₁ ‖T‖∞) if that is less. The latter is left out
+        if T is ``nonnegative``, since the first step that encloses σmax then does better.
         """
-        if self._stored is None:
+        if (stored := self.stored) is None:
             return math.inf
-        local = self._stored.local
-        values = assembly.entries(local).ravel("K")
-        bound = float(norms(self.comm, values[None])[0])
-        if not self.dense:
-            by_row, by_column = assembly.largest_sums(self._stored)
+        bound = float(norms(self.comm, assembly.entries(stored.local).ravel("K")[None])[0])
+        if not self.dense and not self.nonnegative:
+            by_row, by_column = largest_sums(stored)
             terms = max(self.shape) if self.long_sums else CHAIN * self.comm.size
             bound = min(bound, math.sqrt(by_row * by_column) * (1 + terms * EPS))
         return bound
 
     def close(self) -> None:
-        """Free the backend's products."""
-        for product in (self._product, self._plain_product):
-            if product is not None:
-                product.close()
+        """Free the backend's product."""
+        self._product.close()

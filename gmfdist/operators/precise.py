@@ -9,19 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from gmfdist.backends.long_sums import accurate_product
-from gmfdist.backends.protocols import Block, Resolvent
+from gmfdist.backends.protocols import Block, Product, Resolvent
 from gmfdist.operators.matrix import Matrix, by_parts
-from gmfdist.parallel import assembly
+from gmfdist.parallel.columns import chunks
 from gmfdist.parallel.floating import EPS, ROUNDING
 from gmfdist.parallel.norms import largest, norms, power_of_two
-from gmfdist.parallel.rowblock import RowBlock
 
 # These are the most refinement steps, and the accuracy of each correction. A few such corrections give every
 # digit.
@@ -31,14 +27,6 @@ _MOST_DIGITS = 12
 
 A digit has 14 bits if A has a million rows, which is enough for entries that span 30 decades.
 """
-
-
-def _with_entries(A: RowBlock, values: np.ndarray) -> RowBlock:
-    """Return a matrix with the pattern of A and these values."""
-    local = A.local
-    if sp.issparse(local):
-        return replace(A, local=sp.csr_array((values, local.indices, local.indptr), shape=local.shape))
-    return replace(A, local=values)
 
 
 def _digits(T: Matrix, values: np.ndarray, base: float) -> Iterator[np.ndarray | None]:
@@ -57,12 +45,10 @@ def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
     """Return whether T x, or Tᴴ x, is shown to be exactly 0, for a stored T and one vector. Collective."""
 
     def times(values: np.ndarray, block: Block) -> Block:
-        with closing(
-            T.backend.product(_with_entries(T.block, values.astype(T.dtype, copy=False)))
-        ) as product:
-            return by_parts(product.adjoint if adjoint else product.apply, block, T.dtype)
+        with closing(T.product_with(values.astype(T.dtype, copy=False))) as product:
+            return by_parts(product.adjoint if adjoint != T.flipped else product.apply, block, T.dtype)
 
-    entries = assembly.entries(T.block.local)
+    entries = T.values
     if not largest(T.comm, times(entries != 0, (x != 0).astype(float))):
         return True
     # A product of two digits, summed over a row and over all pairs of one weight, fits in 53 bits.
@@ -86,35 +72,46 @@ def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
     return not largest(T.comm, total)
 
 
+def _rounded(values: np.ndarray, grid: float) -> np.ndarray:
+    head = values / grid
+    np.round(head, out=head)
+    head *= grid
+    return head
+
+
 class PreciseProducts:
     """Products in extra precision with a stored T.
 
-    Every method is collective. They hold two more copies of T, unless its entries have few bits.
+    Every method is collective. They hold two more copies of T's values, unless its entries have few bits.
     """
 
     def __init__(self, T: Matrix) -> None:
         self.T = T
         self.gain = 2.0 ** -((49 - math.ceil(math.log2(T.longest * T.comm.size))) // 2)
         """The factor by which rounding errors shrink."""
-        entries = assembly.entries(T.block.local)
-        head = self._head(entries)
-        tail, self._products = entries - head, []
-        self._tail_size = float(norms(T.comm, tail.ravel("K")[None])[0])  # bounds its 2-norm
-        if self._tail_size:  # The head's sums are exact, however long.
-            exact = T.backend.product(_with_entries(T.block, head))
-            self._products = [exact, accurate_product(T.backend, _with_entries(T.block, tail))]
+        entries, self._tail_size = T.values, 0.0
+        self._products: list[Product] = []
+        grid = self._grid(entries)
+        pieces = (entries[chunk] for chunk in chunks(len(entries)))
+        if T.comm.max(any((_rounded(piece, grid) != piece).any() for piece in pieces)):
+            head = _rounded(entries, grid)
+            tail = entries - head
+            self._tail_size = float(norms(T.comm, tail.ravel("K")[None])[0])  # bounds its 2-norm
+            self._products = [T.product_with(head), T.product_with(tail)]
+
+    def _grid(self, values: np.ndarray) -> float:
+        """Return the spacing of the coarse grid on which products are exact."""
+        return power_of_two(largest(self.T.comm, values)) * self.gain
 
     def _head(self, values: np.ndarray) -> np.ndarray:
-        """Round the values to the coarse grid on which products are exact."""
-        grid = power_of_two(largest(self.T.comm, values)) * self.gain
-        return np.round(values / grid) * grid
+        return _rounded(values, self._grid(values))
 
     def times(self, x: Block, adjoint: bool = False) -> Block:
         """Return T x, or Tᴴ x, in extra precision."""
         whole, coarse = self.T.adjoint if adjoint else self.T.apply, self._head(x)
         if not self._products:
             return whole(coarse) + whole(x - coarse)
-        head, tail = (product.adjoint if adjoint else product.apply for product in self._products)
+        head, tail = (each.adjoint if adjoint != self.T.flipped else each.apply for each in self._products)
         self.T.counts["products"] += 2 * len(x)
         return by_parts(head, coarse, self.T.dtype) + (
             by_parts(tail, coarse, self.T.dtype) + whole(x - coarse)

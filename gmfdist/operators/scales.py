@@ -10,9 +10,11 @@ import math
 
 import numpy as np
 
-from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
+from gmfdist.parallel.columns import chunks
+from gmfdist.parallel.line_sums import squared_norms
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -28,7 +30,7 @@ _SPARE_BITS = 8
 def lengths(T: Matrix, of_rows: bool) -> np.ndarray:
     """Return the 2-norms of this rank's rows or columns of T. They are estimates if T is matrix-free."""
     if T.stored is not None:
-        return np.sqrt(assembly.squared_norms(T.stored, of_rows != T.flipped))
+        return np.sqrt(squared_norms(T.stored, of_rows != T.flipped))
     times, part = (T.apply, T.columns) if of_rows else (T.adjoint, T.rows)
     images = times(np.array([gaussian(k, part, Stream.LENGTHS) for k in range(_PROBES)]))
     return np.sqrt(np.mean(np.abs(images) ** 2, axis=0))
@@ -55,11 +57,12 @@ def meets_short_columns(M: Operator, b: np.ndarray, length: float) -> bool:
     return bool(T.comm.max(b[short].any() or image[~short].any()))
 
 
-def rounded_to_single(A: RowBlock) -> bool:
+def rounded_to_single(A: RowBlock | MatrixFree) -> bool:
     """Return whether A came in single precision and needed it all, unlike a matrix of small whole numbers."""
-    if not A.single:
+    if not (isinstance(A, RowBlock) and A.single):
         return False
     values = assembly.entries(A.local)
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-    last_bits = (part.astype(np.float32).view(np.uint32) & (2**_SPARE_BITS - 1) for part in parts)
+    pieces = (part[chunk] for part in parts for chunk in chunks(len(part)))
+    last_bits = (piece.astype(np.float32).view(np.uint32) & (2**_SPARE_BITS - 1) for piece in pieces)
     return bool(A.comm.max(any(bits.any() for bits in last_bits)))

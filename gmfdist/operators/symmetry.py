@@ -14,14 +14,18 @@ import scipy.sparse as sp
 
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.line_sums import over_rows, row_groups
 from gmfdist.parallel.norms import largest, norms, power_of_two
-from gmfdist.parallel.partition import Move
 from gmfdist.parallel.rowblock import RowBlock
 
 MOST_ASYMMETRY = 1e-12
 """The largest A − Aᴴ, relative to A, that rounding explains, even if long sums formed the entries."""
 MOST_SINGLE_ASYMMETRY = 1e-5
 """The largest A − Aᴴ, relative to A, that rounding to single precision explains."""
+_SAMPLE = 64
+"""So many entries on each rank are first compared with their mirror images. This only tunes speed."""
+_MIXER = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
+"""The shifts and the factors of the hash in Steele, Lea and Flood's generator SplitMix64."""
 _IRRATIONAL = np.sqrt([2.0, 3.0])
 """Two numbers whose multiples, modulo 1, make unrelated vectors that any rank can evaluate at any index."""
 
@@ -30,7 +34,7 @@ class HermitianPart(NamedTuple):
     """The Hermitian part of a matrix A, and how far A is from it."""
 
     block: RowBlock
-    """(A + Aᴴ)/2, with both its rows and its columns split as the columns of A."""
+    """(A + Aᴴ)/2, with both its rows and its columns split as the rows of A."""
     distance: float
     """An upper bound on the 2-norm of A − (A + Aᴴ)/2."""
     asymmetry: float
@@ -55,12 +59,24 @@ def diagonal(A: RowBlock) -> np.ndarray:
 
 
 def _row_sums(local: Any) -> np.ndarray:
-    """Return the sum of the moduli in each row, added in pairs."""
-    if not sp.issparse(local):
-        return np.abs(local, order="C").sum(axis=1)
-    filled, sums = np.diff(local.indptr) > 0, np.zeros(local.shape[0])
-    sums[filled] = np.add.reduceat(np.abs(local.data), local.indptr[:-1][filled])
-    return sums
+    return over_rows(local, np.abs)
+
+
+@np.errstate(all="ignore")
+def _sample_is_skewed(A: RowBlock) -> bool:
+    """Return whether a few entries of a sparse A are too unlike their mirror images on the same rank."""
+    local, rows = A.local, A.rows
+    at = np.linspace(0, local.nnz - 1, min(local.nnz, _SAMPLE)).astype(local.indptr.dtype)
+    at = at[(rows.start <= local.indices[at]) & (local.indices[at] < rows.stop)]
+    i, j = np.searchsorted(local.indptr, at, "right") - 1, local.indices[at] - rows.start
+    gaps = local.data[at] - np.ravel(local[j, i + rows.start]).conj() if len(at) else np.zeros(1)
+    most_norm = largest(A.comm, local.data) * math.sqrt(2 * A.comm.sum(local.nnz))
+    return largest(A.comm, gaps) > MOST_ASYMMETRY * most_norm
+
+
+def _scattered(step: float, at: np.ndarray) -> np.ndarray:
+    multiples = step * (at + 1)
+    return multiples - np.round(multiples)
 
 
 @np.errstate(all="ignore")
@@ -69,32 +85,54 @@ def looks_hermitian(A: RowBlock) -> bool:
 
     The test takes two products, and no exchange of vector entries.
     """
-    if A.shape[0] != A.shape[1]:
+    if A.shape[0] != A.shape[1] or (sp.issparse(A.local) and _sample_is_skewed(A)):
         return False
     local, ids = assembly.compressed(A.local) if sp.issparse(A.local) else (A.local, np.arange(A.shape[1]))
-    right, left = (np.outer(_IRRATIONAL, at + 1) for at in (ids, np.arange(A.rows.start, A.rows.stop)))
-    right, left = right - np.round(right), left - np.round(left)
-    terms = left * np.array([local @ right[1], local @ right[0]])
-    first, second, size = A.comm.sum(np.append(terms.sum(axis=1), np.abs(terms).sum()))
+    rows, sums = np.arange(A.rows.start, A.rows.stop), []
+    for left, right in (_IRRATIONAL, _IRRATIONAL[::-1]):
+        terms = _scattered(left, rows) * (local @ _scattered(right, ids))
+        sums.append([terms.sum(), np.abs(terms).sum()])
+    (first, second), size = (totals := A.comm.sum(np.array(sums)))[:, 0], totals[:, 1].sum()
     return not abs(first - np.conj(second)) > MOST_ASYMMETRY * abs(size)
 
 
-def _rows_as_columns(A: RowBlock) -> Any:
-    """Return the rows of A whose indices are those of this rank's columns."""
-    if not A.comm.max(A.rows != A.columns):
-        return A.local
-    if sp.issparse(A.local):
-        return assembly.deliver(A.comm, A.local, np.arange(A.rows.start, A.rows.stop), A.columns)
-    return Move(A.comm, A.rows, np.arange(A.columns.start, A.columns.stop)).there(A.local)
+def _mixed(words: np.ndarray) -> np.ndarray:
+    """Hash 64-bit words in place, so that each bit of the result depends on all of theirs."""
+    for shift, factor in _MIXER:
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(factor)
+    return words
+
+
+def _is_own_adjoint(A: RowBlock) -> bool:
+    """Return whether each entry of a sparse A has an exact mirror image, without forming Aᴴ.
+
+    The hashes of the entries above the diagonal must have the same sum as those of the entries below. By
+    chance they have with a probability of 2⁻⁶⁴.
+    """
+    local, total = A.local, 0
+    for rows, span in row_groups(local):
+        lengths = np.diff(local.indptr[rows.start : rows.stop + 1])
+        i = np.repeat(np.arange(rows.start, rows.stop, dtype=np.int64) + A.first_row, lengths)
+        j, values = local.indices[span], local.data[span]
+        side = np.sign(j - i)
+        hashes = _mixed(np.minimum(i, j).view(np.uint64)) + np.maximum(i, j).view(np.uint64)
+        if np.iscomplexobj(values):
+            total += np.count_nonzero(values.imag[side == 0])
+            hashes = _mixed(hashes) ^ (side * values.imag + 0.0).view(np.uint64)  # Adding 0 turns −0 into 0.
+        hashes = _mixed(_mixed(hashes) ^ (values.real + 0.0).view(np.uint64))
+        total += int((hashes.view(np.int64) * side).sum())
+    return not sum(A.comm.allgather(total)) % 2**64
 
 
 def hermitian_part(A: RowBlock) -> HermitianPart:
     """Return (A + Aᴴ)/2 and its distance from A, which must be square with finite entries."""
-    comm, own, mirrored = A.comm, _rows_as_columns(A), assembly.adjoint(A).local
-    block = RowBlock(own, A.shape, A.columns.start, comm, A.columns)
-    names = ("indptr", "indices", "data") if sp.issparse(own) else ()
-    pairs = [(getattr(own, name), getattr(mirrored, name)) for name in names] or [(own, mirrored)]
-    if not comm.max(not all(np.array_equal(*pair) for pair in pairs)):
+    comm, own = A.comm, A.local
+    block = RowBlock(own, A.shape, A.first_row, comm, A.rows)
+    if sp.issparse(own) and _is_own_adjoint(block):
+        return HermitianPart(block, 0.0, 0.0)
+    mirrored = assembly.adjoint(block).local
+    if not sp.issparse(own) and not comm.max(not np.array_equal(own, mirrored)):
         return HermitianPart(block, 0.0, 0.0)
     unit = power_of_two(largest(comm, assembly.entries(own)) or 1.0)
     skew = mirrored / unit / 2 - own / unit / 2

@@ -10,11 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.parallel import Comm
+from gmfdist.parallel.columns import UsedColumns, as_array, fences, index_type
 from gmfdist.parallel.rowblock import RowBlock
-
-# A matrix with more than _SLICE entries is copied in slices, since fresh memory is slow. There are at most
-# _MOST_SLICES, since each costs a vector.
-_SLICE, _MOST_SLICES = 250_000, 8
 
 
 def entries(local: Any) -> np.ndarray:
@@ -26,28 +23,9 @@ def is_complex(matrix: RowBlock) -> bool:
     return bool(matrix.local.dtype.kind == "c")
 
 
-def column_lengths(local: Any) -> np.ndarray:
-    """Return the number of entries in each column of a CSR array."""
-    return np.bincount(local.indices, minlength=local.shape[1])
-
-
-def longest_sum(A: RowBlock) -> int:
-    """Return the most terms that one rank adds up for one entry of A x or Aᴴ x. Collective."""
-    local = A.local
-    if not sp.issparse(local):
-        return int(A.comm.max(max(local.shape)))
-    columns = column_lengths(local if A.comm.size == 1 else compressed(local)[0])
-    return int(A.comm.max(max(np.diff(local.indptr).max(initial=0), columns.max(initial=0))))
-
-
-def fences(comm: Comm, part: range) -> np.ndarray:
-    """Return the index at which each rank's part starts, followed by the end of the last. Collective."""
-    return np.array([0, *comm.allgather(part.stop)])
-
-
 def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> Any:
     """Return a CSR array of these parts, with 32-bit indices if they suffice."""
-    index = np.int32 if max(width, len(data)) < 2**31 else np.int64
+    index = index_type(max(width, len(data)))
     parts = data, indices.astype(index, copy=False), indptr.astype(index, copy=False)
     return sp.csr_array(parts, shape=(len(indptr) - 1, width))
 
@@ -75,43 +53,34 @@ def compressed(local: Any) -> tuple[Any, np.ndarray]:
 
     Return the narrower array, and the global indices of its columns.
     """
-    first, last = (int(local.indices.min()), int(local.indices.max())) if local.nnz else (0, -1)
-    if last - first <= local.nnz:
-        kept, indices = np.arange(first, last + 1), local.indices
-        indices = indices - indices.dtype.type(first) if first else indices
-    else:
-        kept, indices = np.unique(local.indices, return_inverse=True)
-    return csr(local.data, indices, local.indptr, len(kept)), kept
-
-
-def used_columns(local: Any) -> tuple[Any, np.ndarray]:
-    """Return this rank's rows without any empty column, and the global indices of the remaining columns."""
-    small, kept = compressed(local)
-    used = np.zeros(len(kept), bool)
-    used[small.indices] = True
-    numbers = np.cumsum(used, dtype=small.indices.dtype) - 1
-    return csr(small.data, numbers[small.indices], small.indptr, np.count_nonzero(used)), kept[used]
+    used = UsedColumns.of(local)
+    indices, width = local.indices, len(used.ids)
+    if not isinstance(used.ids, range) or used.ids.start:
+        indices = used.renumbered(indices, np.arange(width, dtype=indices.dtype))
+    return csr(local.data, indices, local.indptr, width), as_array(used.ids).astype(np.int64, copy=False)
 
 
 def deliver(comm: Comm, rows: Any, ids: np.ndarray, part: range) -> Any:
     """Send row i of ``rows`` to the owner of global row ``ids[i]``, where contributions add up."""
     starts = fences(comm, part)
-    cuts = np.searchsorted(ids, starts)
-    parcels = []
-    for (a, b), start in zip(pairwise(cuts), starts, strict=False):
+    parcels: list[Any] = []
+    for (a, b), start in zip(pairwise(np.searchsorted(ids, starts)), starts, strict=False):
         span = slice(rows.indptr[a], rows.indptr[b])
-        parcels.append(
-            (ids[a:b] - start, np.diff(rows.indptr[a : b + 1]), rows.indices[span], rows.data[span])
-        )
-    own, parcels[comm.rank] = parcels[comm.rank], None  # type: ignore[call-overload]
-
-    def spread(where: np.ndarray, lengths: np.ndarray, indices: np.ndarray, data: np.ndarray) -> Any:
-        indptr = np.zeros(len(part) + 1, np.int64)
-        indptr[where + 1] = lengths
-        return csr(data, indices, np.cumsum(indptr), rows.shape[1])
-
-    others = [spread(*parcel) for parcel in comm.alltoall(parcels) if parcel is not None and len(parcel[2])]
-    return spread(*own) + sum(others[1:], others[0]) if others else spread(*own)
+        parcel = ids[a:b] - start, np.diff(rows.indptr[a : b + 1]), rows.indices[span], rows.data[span]
+        parcels.append(parcel if span.start < span.stop else None)
+    if not (parcels := [parcel for parcel in comm.alltoall(parcels) if parcel is not None]):
+        return sp.csr_array((len(part), rows.shape[1]), dtype=rows.dtype)
+    where, lengths, indices, data = (np.concatenate(parts) for parts in zip(*parcels, strict=True))
+    del parcels
+    if (np.diff(where) < 0).any():  # The pieces of each row are put side by side, in the order of the ranks.
+        order = np.argsort(where, kind="stable")
+        pieces = csr(data, indices, np.append(0, np.cumsum(lengths)), rows.shape[1])[order]
+        indices, data = pieces.indices, pieces.data
+    indptr = np.zeros(len(part) + 1, np.int64)
+    np.add.at(indptr[1:], where, lengths.astype(np.int64))
+    delivered = csr(data, indices, np.cumsum(indptr), rows.shape[1])
+    delivered.sum_duplicates()
+    return delivered
 
 
 def conjugate_transpose(local: Any) -> Any:
@@ -130,7 +99,8 @@ def adjoint(A: RowBlock) -> RowBlock:
     else:
         small, kept = compressed(A.local)
         flipped = conjugate_transpose(small)
-        rows = csr(flipped.data, flipped.indices.astype(np.int64) + A.first_row, flipped.indptr, m)
+        numbers = np.add(flipped.indices, A.first_row, dtype=index_type(m))
+        rows = csr(flipped.data, numbers, flipped.indptr, m)
         local = deliver(comm, rows, kept, A.columns)
     return RowBlock(local, (n, m), A.columns.start, comm, A.rows)
 
@@ -178,41 +148,3 @@ def real_form(matrix: RowBlock) -> RowBlock:
         local = np.kron(local.real, np.eye(2)) + np.kron(local.imag, turn)
     part = range(2 * columns.start, 2 * columns.stop)
     return RowBlock(local, (2 * m, 2 * n), 2 * matrix.first_row, matrix.comm, part)
-
-
-def _to_owners(A: RowBlock, columns: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """Send each of ``sums`` to the owner of its column, and return the totals of this rank's columns."""
-    cuts, totals = np.searchsorted(columns, fences(A.comm, A.columns)[1:-1]), np.zeros(len(A.columns))
-    for ids, some in A.comm.alltoall(list(zip(np.split(columns, cuts), np.split(sums, cuts), strict=True))):
-        totals[ids - A.columns.start] += some
-    return totals
-
-
-def squared_norms(A: RowBlock, of_rows: bool) -> np.ndarray:
-    """Return the squared 2-norms of this rank's rows or columns, by plain sums. Collective."""
-    if not sp.issparse(A.local):
-        sums = (np.abs(A.local) ** 2).sum(axis=int(of_rows))
-        return sums if of_rows else A.comm.sum(sums)[A.columns.start : A.columns.stop]
-    small, kept = compressed(A.local)
-    squares = csr(np.abs(small.data) ** 2, small.indices, small.indptr, len(kept))
-    if of_rows:
-        return squares @ np.ones(len(kept))
-    return _to_owners(A, kept, squares.T @ np.ones(len(A.rows)))
-
-
-def largest_sums(A: RowBlock) -> tuple[float, float]:
-    """Return ‖A‖∞ and ‖A‖₁ of a sparse A: the largest sums of moduli in a row and a column. Collective."""
-    comm = A.comm
-    small, kept = (A.local, None) if comm.size == 1 else compressed(A.local)
-    by_row, by_column, ones = 0.0, np.zeros(small.shape[1]), np.ones(small.shape[1])
-    slices = min(small.nnz // _SLICE + 1, _MOST_SLICES)
-    for a, b in pairwise(np.linspace(0, small.shape[0], slices + 1).astype(int).tolist()):
-        span = slice(small.indptr[a], small.indptr[b])
-        moduli = csr(
-            np.abs(small.data[span]), small.indices[span], small.indptr[a : b + 1] - span.start, len(ones)
-        )
-        by_row = max(by_row, (moduli @ ones).max(initial=0))
-        by_column += moduli.T @ np.ones(b - a)
-    by_column = by_column if kept is None else _to_owners(A, kept, by_column)
-    by_row, most = comm.max([by_row, by_column.max(initial=0)])
-    return float(by_row), float(most)

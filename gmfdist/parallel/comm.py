@@ -5,7 +5,7 @@ Importing this module does not start MPI.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -68,6 +68,14 @@ class Comm:
     def alltoall(self, items: list[T]) -> list[T]:
         """Send ``items[r]`` to rank r; return what each rank sent here."""
         return items if self.size == 1 else messages.alltoall(self.mpi, items)
+
+    def exchange(self, sent: Sequence[messages.Mail], received: Sequence[messages.Mail]) -> None:
+        """Send arrays to some other ranks, and fill contiguous arrays with what some send here.
+
+        Each item is a rank and an array. Between two ranks, the arrays arrive in the order of sending.
+        """
+        if sent or received:
+            messages.exchange(self.mpi, sent, received)
 
     def funnel(self, pieces: Iterable[bytes | np.ndarray]) -> Iterator[memoryview]:
         """Yield on rank 0 the bytes of all ranks in rank order, piece by piece, and nothing elsewhere.

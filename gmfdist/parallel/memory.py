@@ -19,6 +19,10 @@ from gmfdist.parallel.comm import Comm
 MACHINE = "machine"
 LONG_BYTES = 1e6
 """On a block of vectors with more bytes than this, a step takes longer than ``give_back`` does."""
+WORK_VECTORS = 8
+"""Besides its basis, a run holds about so many vectors for the rows of A, and as many for its columns."""
+BUFFERS = 32_000_000
+"""So many bytes of buffers count as part of the program, and not against the memory budget."""
 _UNKNOWN_MACHINE = 8 << 30
 """The bytes of memory that are assumed if no limit can be found: those of a small laptop."""
 # These files hold the limits, in each version of control groups. Above `memory.high` a process is not

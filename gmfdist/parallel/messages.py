@@ -18,7 +18,8 @@ import numpy as np
 MOST_BYTES = 1 << 24
 """The most bytes in one message: enough to hide any network's latency, and small beside a rank's memory."""
 _TAG = 7919  # Any would do: PETSc takes its own from the top of the range downwards.
-
+Mail = tuple[int, np.ndarray]
+"""A rank, and a flat array that goes to it or comes from it."""
 
 # These are the sizes of the slots in bytes. A broadcast's slot holds a decision, and is still sent without a
 # handshake. The other collectives have one of the smaller slots for each rank.
@@ -120,6 +121,19 @@ def alltoall(mpi: Any, items: Sequence[Any]) -> list[Any]:
     sent = [_Parcel.pack(None if to == mpi.rank else item, outgoing[to]) for to, item in enumerate(items)]
     mpi.Alltoall(outgoing, slots)
     return _exchange(mpi, sent, slots, items[mpi.rank])
+
+
+def exchange(mpi: Any, sent: Sequence[Mail], received: Sequence[Mail]) -> None:
+    """Send and receive arrays whose sizes both ranks know, as ``Comm.exchange`` describes."""
+    outgoing = [(rank, np.ascontiguousarray(array)) for rank, array in sent]
+    requests = [
+        start(piece, rank, _TAG)
+        for start, mail in ((mpi.Irecv, received), (mpi.Isend, outgoing))
+        for rank, array in mail
+        for piece in _cut([array.view(np.uint8)])
+    ]
+    for request in requests:
+        request.Wait()
 
 
 def greatest(mpi: Any, local: np.ndarray) -> np.ndarray:

@@ -13,7 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from gmfdist.parallel import Comm, assembly
+from gmfdist.parallel import assembly
+from gmfdist.parallel.columns import UsedColumns
+from gmfdist.parallel.columns import fences as fences_of
+from gmfdist.parallel.moves import Permutation
 from gmfdist.parallel.rowblock import RowBlock
 
 # These only tune speed, and were set on shuffled grids and ``make bench-ranks``.
@@ -31,38 +34,12 @@ _COPIES = 6
 """Rank 0 needs memory for this many copies of the matrix."""
 
 
-class Move:
-    """A move of vectors from the ranks' consecutive parts to the entries each has ``wanted``, and back."""
-
-    def __init__(self, comm: Comm, part: range, wanted: np.ndarray) -> None:
-        self._comm, self._length = comm, len(part)
-        owners = np.searchsorted(assembly.fences(comm, part), wanted, "right") - 1
-        self._order = np.argsort(owners.astype(np.min_scalar_type(comm.size)), kind="stable")  # by radix
-        self._cuts = np.searchsorted(owners[self._order], np.arange(1, comm.size))
-        self._asked = [ids - part.start for ids in comm.alltoall(np.split(wanted[self._order], self._cuts))]
-
-    def there(self, x: np.ndarray) -> np.ndarray:
-        """Return the ``wanted`` entries of x, which is distributed along its first axis. Collective."""
-        moved = np.empty((len(self._order), *x.shape[1:]), x.dtype)
-        moved[self._order] = np.concatenate(self._comm.alltoall([x[ids] for ids in self._asked]))
-        return moved
-
-    def back(self, y: np.ndarray) -> np.ndarray:
-        """Undo ``there``, and return this rank's consecutive part. Collective."""
-        moved = np.empty((self._length, *y.shape[1:]), y.dtype)
-        for ids, some in zip(
-            self._asked, self._comm.alltoall(np.split(y[self._order], self._cuts)), strict=True
-        ):
-            moved[ids] = some
-        return moved
-
-
 class Partitioned(NamedTuple):
     """A reordered matrix, and the moves that take vectors to the new order of its rows and columns."""
 
     block: RowBlock
-    rows: Move
-    columns: Move
+    rows: Permutation
+    columns: Permutation
 
 
 def _straddling_rows(local: Any, fences: np.ndarray) -> float:
@@ -78,8 +55,8 @@ def _straddling(A: RowBlock) -> float:
     """Estimate the fraction of the rows that tie ranks together, or of the columns if A is wide."""
     (m, n), comm = A.shape, A.comm
     if m >= n:
-        return float(comm.sum(_straddling_rows(A.local, assembly.fences(comm, A.columns)))) / m
-    used = len(assembly.used_columns(A.local)[1])
+        return float(comm.sum(_straddling_rows(A.local, fences_of(comm, A.columns)))) / m
+    used = np.count_nonzero(UsedColumns.of(A.local).lengths)
     return min(float(comm.sum(used)) / n - 1, 1.0)
 
 
@@ -128,7 +105,7 @@ def _by_levels(A: Any, ranks: int, before: float, hermitian: bool) -> list[Any]:
     return [(A[a:b], a, range(c, d), rows[a:b], columns[c:d]) for (a, b), (c, d) in parts]
 
 
-def worth_a_try(A: RowBlock, budget: float) -> bool:
+def worth_a_try(A: RowBlock, column_lengths: np.ndarray, budget: float) -> bool:
     """Return whether another order may pay, and rank 0 has the memory to compute it. Collective."""
     comm = A.comm
     if comm.size == 1 or not sp.issparse(A.local):
@@ -137,8 +114,8 @@ def worth_a_try(A: RowBlock, budget: float) -> bool:
     size = entries * (A.local.dtype.itemsize + np.dtype(np.int32).itemsize)
     if not _LEAST_ENTRIES <= entries < np.iinfo(np.int32).max // 2 or _COPIES * size > budget:
         return False
-    scattered = _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
-    return scattered and assembly.longest_sum(A) <= _HUB * entries / min(A.shape)
+    longest = comm.max(max(np.diff(A.local.indptr).max(initial=0), column_lengths.max(initial=0)))
+    return longest <= _HUB * entries / min(A.shape) and _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
 
 
 def partitioned(A: RowBlock, hermitian: bool = False) -> Partitioned | None:
@@ -152,4 +129,4 @@ def partitioned(A: RowBlock, hermitian: bool = False) -> Partitioned | None:
         return None
     local, first_row, part, rows, columns = own
     block = RowBlock(local, A.shape, first_row, comm, part)
-    return Partitioned(block, Move(comm, A.rows, rows), Move(comm, A.columns, columns))
+    return Partitioned(block, Permutation(comm, A.rows, rows), Permutation(comm, A.columns, columns))

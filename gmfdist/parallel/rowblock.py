@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from gmfdist.parallel.comm import SERIAL, Comm
 
@@ -26,10 +28,27 @@ class RowBlock:
     single: bool = False
     """Whether the user's entries were in single precision."""
 
-    @property
+    @cached_property
     def rows(self) -> range:
         return range(self.first_row, self.first_row + self.local.shape[0])
 
     @property
     def columns(self) -> range:
         return self.comm.share(self.shape[1]) if self.column_part is None else self.column_part
+
+    def let_go(self, restore: Callable[[], Any]) -> None:
+        """Stop holding ``local``, whose entries are kept elsewhere in another form.
+
+        If it is asked for again, ``restore`` rebuilds it on this rank alone.
+        """
+        vars(self).update(rows=self.rows, _restore=restore)
+        del vars(self)["local"]
+
+    if not TYPE_CHECKING:  # This would let any name pass the check of types.
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "local" or "_restore" not in vars(self):
+                raise AttributeError(name)
+            vars(self)["local"] = self._restore()
+            del vars(self)["_restore"]
+            return self.local

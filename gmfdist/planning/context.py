@@ -32,8 +32,12 @@ class Action(NamedTuple):
 class Context:
     """Creating one is collective."""
 
-    def __init__(self, options: Options, comm: Comm, progress: Progress | None = None) -> None:
+    def __init__(
+        self, options: Options, comm: Comm, progress: Progress | None = None, owns_matrix: bool = False
+    ) -> None:
         self.options, self.comm, self.progress = options, comm, progress
+        self.owns_matrix = owns_matrix
+        """Whether the arrays of A may be overwritten."""
         self.budget = Budget(comm, options.memory or default_budget(comm), options.time_limit)
         self.plan, self.stopwatch = EventLog(), Stopwatch()
         self.counts = Counter[str](products=0, solves=0)

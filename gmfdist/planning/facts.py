@@ -60,6 +60,8 @@ class Facts:
     """Whether M would be factorized without a few full rows of T, which Woodbury's identity adds."""
     z_matrix: bool = False
     """Whether M has no positive entry off its diagonal."""
+    spare_memory: float = 0.0
+    """The memory of those copies of A that a short recurrence does without."""
     imbalance: float = 1.0
     """The largest share of a vector that a rank holds, over the mean."""
 
@@ -84,6 +86,11 @@ class Facts:
         """A rank's share of the rows and of the columns."""
         share = self.imbalance / self.ranks
         return math.ceil(self.shape[0] * share), math.ceil(self.shape[1] * share)
+
+    @property
+    def basis_memory(self) -> float:
+        """What is left for the basis of a short recurrence."""
+        return self.free_memory + self.spare_memory
 
     @property
     def itemsize(self) -> int:

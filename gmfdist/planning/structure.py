@@ -9,8 +9,10 @@ import scipy.sparse as sp
 
 from gmfdist.backends.fill import dense_fill, fill_by_samples, fill_by_separators
 from gmfdist.backends.protocols import MOST_DELAYED, PIVOT_THRESHOLD, Fill
+from gmfdist.operators.matrix import Matrix
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
+from gmfdist.parallel.memory import WORK_VECTORS
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.facts import INDEX_BYTES
 from gmfdist.planning.solver_costs import DENSE_ORDER
@@ -19,10 +21,18 @@ from gmfdist.solvers.workers import allowed_threads
 _OPERATOR_ENTRIES = 20  # A product with a matrix-free A is taken to cost as much as so many entries a row.
 # The copies of A that were measured: of a dense A, of a sparse one on one rank, and of one on several.
 _DENSE_COPIES, _SHARED_COPIES, _COPIES = 2, 4, 7
-_WORK_VECTORS = 8
 _FORMING_BYTES = 24  # Each entry of a matrix takes so many while it is being assembled.
 _ROW_SUM_ROUNDING = 1e-12  # A Laplacian's row sum may be this far below 0, relative to its diagonal.
 _HUB = 300  # A row or a column with so many entries is eliminated last, and pivots may have to wait for it.
+
+
+def _work_bytes(T: Matrix) -> float:
+    return WORK_VECTORS * sum(T.shape) / T.comm.size * T.dtype.itemsize
+
+
+def room_beside(T: Matrix, budget: int) -> float:
+    """Return the bytes that this rank has left beside T and the work vectors. This is not collective."""
+    return budget - (T.memory or 0) - _work_bytes(T)
 
 
 def describe(M: Operator, budget: int, wanted: str) -> Costs:
@@ -30,13 +40,14 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
     ranks, size, corrected = M.comm.size, M.T.dtype.itemsize, M.full_rows is not None
     augmented, work, gram_entries = M.fills_in and not corrected, 0.0, 0.0
     if M.full_rows is not None:
-        lengths = np.diff(M.T.block.local.indptr)[~M.full_rows].astype(float)
+        lengths = M.T.row_lengths[~M.full_rows].astype(float)
         work = gram_entries = float(M.comm.sum(lengths @ lengths))
     elif M.explicit:
         work, gram_entries = M.work, 0.0 if augmented else M.entries
     entries = (M.T.nonzeros or _OPERATOR_ENTRIES * max(M.T.shape)) / ranks
     copies = M.T.explicit * (_DENSE_COPIES if M.T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
-    taken = copies * entries * (size + INDEX_BYTES) + _WORK_VECTORS * sum(M.T.shape) / ranks * size
+    free = max(budget - copies * entries * (size + INDEX_BYTES) - _work_bytes(M.T), 0)
+    lean = M.T.memory is not None and not M.is_cheap
     counter = "mumps" if M.T.backend.counts_inertia else "superlu" if ranks == 1 else None
     alone = M.T.backend.direct_alone
     if alone == "cholmod" and augmented:  # which it cannot factorize
@@ -45,7 +56,7 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
         M.T.shape,
         entries,
         budget,
-        max(budget - taken, 0),
+        free,
         ranks,
         complex=M.T.dtype.kind == "c",
         explicit=M.explicit,
@@ -66,6 +77,7 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / M.order),  # the least
         counter=counter,
         may_be_dense=M.explicit and M.order > DENSE_ORDER and not M.T.backend.customised,
+        spare_memory=max(-float(M.comm.max(free - room_beside(M.T, budget))), 0) if lean else 0,
         imbalance=float(M.comm.max(ranks * (len(M.T.rows) + len(M.space.part)) / sum(M.T.shape))),
     )
 

@@ -18,6 +18,7 @@ from gmfdist.backends.protocols import Block
 from gmfdist.errors import GmfdistError, SolverError
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
+from gmfdist.parallel.columns import fences
 from gmfdist.parallel.groups import Groups
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.rowblock import RowBlock
@@ -77,7 +78,7 @@ class RankWorkers:
 
     def __init__(self, M: Operator, count: int, opener: Opener, dense: bool) -> None:
         self._groups, self._part = Groups(M.comm, count), M.space.part
-        self._fences = assembly.fences(M.comm, self._part)
+        self._fences = fences(M.comm, self._part)
         self._systems = opener(M.copied(self._copy, dense))
 
     def _copy(self, matrix: RowBlock) -> RowBlock:

@@ -2,53 +2,95 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sp
 
 from gmfdist.operators.matrix import MatrixFree
-from gmfdist.parallel.occupied import occupied
+from gmfdist.parallel.balance import balanced
+from gmfdist.parallel.columns import UsedColumns
+from gmfdist.parallel.line_sums import column_lengths
+from gmfdist.parallel.moves import Move, Resplit, Selection
+from gmfdist.parallel.occupied import Widening, occupied
 from gmfdist.parallel.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
+from gmfdist.planning.plan import Event, event
 
 
 class Distribution:
-    """The matrix A, partitioned anew if that pays, and without its empty rows and columns unless ``whole``.
+    """How the rows and columns of A have been spread over the ranks. Every method is collective.
 
-    The partitioning must fit in the memory ``budget``. Every method is collective.
+    It does not hold the new matrix, so that a ``Matrix`` can let go of the parts that it does not need.
     """
 
-    def __init__(self, A: RowBlock | MatrixFree, whole: bool, budget: float, hermitian: bool = False) -> None:
-        self._part = occupied(A) if isinstance(A, RowBlock) and not whole else None
-        kept = self._part.block if self._part else A
-        tried = kept if isinstance(kept, RowBlock) and worth_a_try(kept, budget) else None
-        self._dealt = partitioned(tried, hermitian) if tried else None
-        self.matrix = self._dealt.block if self._dealt else kept
-        self.whole, self.in_order = self._part is None, self._dealt is None
-        self._left_out, self._tried = np.subtract(A.shape, kept.shape).tolist(), tried is not None
+    def __init__(self) -> None:
+        self.whole = True
+        """Whether no row or column was left out."""
+        self.in_order = True
+        """Whether none has moved."""
+        self.original: Callable[[Any], Any] | None = lambda local: local
+        """Turns this rank's rows of the new matrix back into those of A, unless rows have changed ranks."""
+        self._moves: list[tuple[Move, Move]] = []  # of vectors that go with the columns, and with the rows
+        self._events: list[Event] = []
+
+    @classmethod
+    def of(
+        cls, A: RowBlock | MatrixFree, whole: bool, budget: float, hermitian: bool = False
+    ) -> tuple[Distribution, RowBlock | MatrixFree]:
+        """Leave out the empty rows and columns unless ``whole``, and spread the others anew if that pays.
+
+        Return the distribution and the new matrix. Nothing moves unless that fits in the memory ``budget``.
+        """
+        self, may_move = cls(), A.comm.size > 1 and budget > 0
+        if isinstance(A, MatrixFree) or not sp.issparse(A.local) or (whole and not may_move):
+            return self, A
+        used = UsedColumns.of(A.local)
+        lengths = column_lengths(A, used)
+        if not whole and (found := occupied(A, used, lengths)):
+            self.original = Widening(A, used)
+            (m, n), (A, kept) = A.shape, found
+            self._moves.append((Selection(kept.columns), Selection(kept.rows)))
+            self._events.append(event("empty left out", rows=m - A.shape[0], columns=n - A.shape[1]))
+            self.whole, lengths = False, lengths[kept.columns]
+        new = self._spread(A, lengths, budget, hermitian) if may_move else A
+        if new.local is not A.local:
+            self.original = None
+        return self, new
+
+    def _spread(self, A: RowBlock, lengths: np.ndarray, budget: float, hermitian: bool) -> RowBlock:
+        """Partition A if it is a scattered mesh, and otherwise balance its entries."""
+        if worth_a_try(A, lengths, budget):
+            found = partitioned(A, hermitian)
+            self._events.append(event("reordered" if found else "not reordered"))
+            if found:
+                self._moves.append((found.columns, found.rows))
+                self.in_order = False
+                return found.block
+        comm, new = A.comm, balanced(A, lengths, budget, hermitian)
+        if comm.max((new.rows, new.columns) != (A.rows, A.columns)):
+            self._moves.append((Resplit(comm, A.columns, new.columns), Resplit(comm, A.rows, new.rows)))
+            self.in_order = False
+        return new
 
     def explain(self, context: Context) -> None:
         """Put into the plan what was done to the matrix."""
-        if not self.whole:
-            context.note("empty left out", rows=self._left_out[0], columns=self._left_out[1])
-        if self._tried:
-            context.note("not reordered" if self.in_order else "reordered")
+        for each in self._events:
+            context.plan.add(each)
 
     def inward(self, x: np.ndarray, rows: bool) -> np.ndarray:
-        """Map vectors from the user's order to that of ``matrix``.
+        """Map vectors from the user's order to that of the new matrix.
 
         They go with its ``rows``, or else with its columns.
         """
-        if self._part:
-            x = x[self._part.rows if rows else self._part.columns]
-        return (self._dealt.rows if rows else self._dealt.columns).there(x) if self._dealt else x
+        for moves in self._moves:
+            x = moves[rows].there(x)
+        return x
 
     def outward(self, y: np.ndarray, rows: bool) -> np.ndarray:
         """Undo ``inward``, with zeros for the entries that were left out."""
-        if self._dealt:
-            y = (self._dealt.rows if rows else self._dealt.columns).back(y)
-        if self._part is None:
-            return y
-        kept = self._part.rows if rows else self._part.columns
-        whole = np.zeros(len(kept), y.dtype)
-        whole[kept] = y
-        return whole
+        for moves in reversed(self._moves):
+            y = moves[rows].back(y)
+        return y

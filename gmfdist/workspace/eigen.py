@@ -20,6 +20,7 @@ from gmfdist.krylov.target import Target
 from gmfdist.methods.eigenvalue_bounds import BoundsRequest
 from gmfdist.operators.hermitian import HermitianOperator
 from gmfdist.operators.matrix import MatrixFree, largest_entry
+from gmfdist.operators.scales import rounded_to_single
 from gmfdist.operators.symmetry import MOST_ASYMMETRY, MOST_SINGLE_ASYMMETRY, HermitianPart, hermitian_part
 from gmfdist.options import NO_GRAM
 from gmfdist.parallel.rowblock import RowBlock
@@ -61,7 +62,8 @@ class OnHermitianMatrix(Formulation):
         size = math.sqrt(self._bounds.norm)
         usual = float(np.clip(_ABOVE_NOISE * NOISE * operators.M.backward_error(size), *ZERO_TO_ROUNDING))
         asked = self.options.rank_tol
-        single = for_single_precision(self.A, operators.T, self._bounds.norm) if asked is None else 0.0
+        rounded = asked is None and rounded_to_single(given)
+        single = for_single_precision(operators.T, self._bounds.norm) if rounded else 0.0
         self.rank_tol = max(usual, single) if asked is None else asked
         self._cuts = (asked or 0) > ZERO_TO_ROUNDING[1]
         self._all_at: float | None = None  # a singular point of f that every eigenvalue has counted as

@@ -40,7 +40,9 @@ def new_matrix(context: Context, kind: type[Kind], A: RowBlock | MatrixFree, fli
 
     Collective.
     """
-    T = kind(A, make_backend(context.options.engine, A.comm), flipped, context.stopwatch)
+    T = kind(
+        A, make_backend(context.options.engine, A.comm), flipped, context.stopwatch, context.budget.memory
+    )
     T.counts = context.counts
     return T
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from gmfdist.display.words import some
 from gmfdist.errors import InputError
 from gmfdist.functions.function import is_exponential
 from gmfdist.krylov.axis import Axis
-from gmfdist.methods.sigma_max import enclose
+from gmfdist.methods.sigma_max import ROUGHLY, enclose
 from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix, MatrixFree
+from gmfdist.operators.scales import rounded_to_single
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
+from gmfdist.planning.structure import room_beside
 from gmfdist.spectrum.guarantees import RITZ_DRIFT
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.workspace.columns import Column, Request, Rows, compute
@@ -26,9 +29,6 @@ from gmfdist.workspace.formulation import Formulation, new_matrix, new_state
 from gmfdist.workspace.rank_tolerance import for_single_precision
 from gmfdist.workspace.targets import as_targets, for_sums
 
-ROUGHLY = 1.1
-"""σmax is first enclosed within this ratio."""
-
 
 class OnGramMatrix(Formulation):
     """The formulation whose operator is TᴴT, where T is A or its adjoint, by default whichever is tall."""
@@ -36,7 +36,8 @@ class OnGramMatrix(Formulation):
     hermitian: bool | None = None
     """Whether A is Hermitian, if its entries have been examined."""
 
-    def __init__(self, A: RowBlock | MatrixFree, context: Context) -> None:
+    def __init__(self, A: RowBlock | MatrixFree, context: Context, consume: bool = False) -> None:
+        """With ``consume``, the arrays of A are overwritten or freed wherever that saves a copy."""
         super().__init__(A, context)
         if self.options.eigen:
             raise InputError(
@@ -46,15 +47,17 @@ class OnGramMatrix(Formulation):
         self.rank_tol = usual if self.options.rank_tol is None else self.options.rank_tol
         self.cuts = self.rank_tol > usual
         """Whether the rank tolerance is large enough to cut through the spectrum."""
-        self._open(Distribution(A, False, context.budget.memory))
+        single = rounded_to_single(A)
+        self._open(whole=False, budget=context.budget.memory, consume=consume)
         if self.options.rank_tol is None:
             spectrum = self.state.spectrum
-            self.rank_tol = max(usual, for_single_precision(A, self.state.T, spectrum.top))
+            self.rank_tol = max(usual, for_single_precision(self.state.T, spectrum.top) if single else 0)
             self.state.spectrum = replace(spectrum, rank_tol=self.rank_tol)
 
-    def _open(self, distribution: Distribution, alike: Spectrum | None = None) -> None:
-        """Build the operator. ``alike`` is the spectrum of one with the same σmax."""
-        context, options, A = self.context, self.options, distribution.matrix
+    def _open(self, whole: bool, budget: float, alike: Spectrum | None = None, consume: bool = False) -> None:
+        """Build the operator on a new ``Distribution``. ``alike`` is a spectrum with the same σmax."""
+        context, options = self.context, self.options
+        distribution, A = Distribution.of(self.A, whole, budget)
         m, n = A.shape[::-1] if options.transpose else A.shape
         # The recurrences run on a tall T, whose Gram matrix is the smaller and has no needless null space.
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
@@ -64,6 +67,8 @@ class OnGramMatrix(Formulation):
         try:
             M = GramOperator(T)
             high = T.norm_bound() * (1 + RITZ_DRIFT * M.backward_error())
+            del A  # T keeps what it needs of that.
+            self._compact(T, consume)
             known = Spectrum.within(T.shape, 0.0, high, self.rank_tol, axis=Axis(T.scale))
             known = known.with_top(alike.top, alike.high) if alike else known
             self.state = new_state(context, M, known, options.interval, self.cuts, ROUGHLY)
@@ -71,6 +76,19 @@ class OnGramMatrix(Formulation):
             T.close()
             raise
         distribution.explain(context)
+
+    def _compact(self, T: Matrix, consume: bool) -> None:
+        """Speed up the products of T as far as memory allows, and with ``consume`` let go of A."""
+        A, original = self.A, self.distribution.original
+        if T.memory is None or not isinstance(A, RowBlock):
+            return
+        if original is None or T.scale != 1:  # T has a copy of the values.
+            T.memory, consume = T.memory + A.local.data.nbytes + A.local.indices.nbytes, True
+        elif consume:
+            A.let_go(lambda: original(cast(RowBlock, T.stored).local))
+        else:
+            T.memory += A.local.indices.nbytes
+        T.tile(room_beside(T, self.context.budget.memory), overwrite=consume)
 
     def keep_empty(self, in_order: bool = False) -> None:
         """Give T the empty rows and columns of A from now on.
@@ -81,7 +99,7 @@ class OnGramMatrix(Formulation):
             self.close()
             with self.context.stopwatch("setup"):
                 memory = 0 if in_order else self.context.budget.memory
-                self._open(Distribution(self.A, True, memory), self.state.spectrum)
+                self._open(True, memory, self.state.spectrum)
 
     def _inward(self, x: np.ndarray, outputs: bool) -> np.ndarray:
         """Map this rank's inputs or outputs to the entries that T has here."""

@@ -15,11 +15,12 @@ from gmfdist.operators.matrix import MatrixFree
 from gmfdist.operators.operator import Operator
 from gmfdist.operators.symmetry import HermitianPart
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.moves import Resplit
 from gmfdist.parallel.norms import normalized
-from gmfdist.parallel.partition import Move
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
+from gmfdist.planning.structure import room_beside
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.workspace.columns import Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
@@ -49,13 +50,13 @@ class ShiftedOperators:
         ``operator`` makes the operator that is to be shifted.
         """
         self._context, comm, matrix = context, context.comm, A.block if isinstance(A, HermitianPart) else A
-        self.distribution = Distribution(matrix, whole, context.budget.memory, hermitian=True)
-        T = self.T = new_matrix(context, HermitianMatrix, self.distribution.matrix)
+        self._moves = [Resplit(comm, part, matrix.columns) for part in (given.columns, given.rows)]
+        self.distribution, matrix = Distribution.of(matrix, whole, context.budget.memory, hermitian=True)
+        T = self.T = new_matrix(context, HermitianMatrix, matrix)
+        if isinstance(matrix, RowBlock) and T.memory is not None:
+            T.memory += matrix.local.indices.nbytes
+            T.tile(room_beside(T, context.budget.memory))
         T.distance = A.distance / T.scale if isinstance(A, HermitianPart) else 0.0
-        rows, columns = given.rows, given.columns
-        self._move = (
-            Move(comm, rows, np.arange(columns.start, columns.stop)) if comm.max(rows != columns) else None
-        )
         self.states: dict[Shift, OperatorState] = {}
         try:
             self.M = operator(T)
@@ -99,16 +100,15 @@ class ShiftedOperators:
 
     def columns(self, state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
         """Compute the request, with vectors in the user's order of entries."""
-        # The rows of T go with the columns of A.
+        # The user may split the rows and the columns of A in different ways.
         b_by_rows, b = request.adjoint != self._context.options.transpose, request.b
         if not request.method:
             if not self.distribution.whole:
                 normalized(self.T.comm, b.T)  # This refuses NaN and inf, wherever they are.
-            b = self.distribution.inward(self._move.there(b) if self._move and b_by_rows else b, False)
+            b = self.distribution.inward(self._moves[b_by_rows].there(b), False)
 
         def outward(y: np.ndarray, of_gram: bool) -> np.ndarray:
-            y = self.distribution.outward(y, False)
-            return self._move.back(y) if self._move and of_gram == b_by_rows else y
+            return self._moves[of_gram == b_by_rows].back(self.distribution.outward(y, False))
 
         return request.outward(compute(state, targets, request._replace(b=b)), outward)
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from gmfdist.functions import Function
 from gmfdist.functions.steepness import Steepness, steepness
-from gmfdist.operators.matrix import Matrix, MatrixFree
-from gmfdist.operators.scales import extreme_lengths, rounded_to_single
+from gmfdist.operators.matrix import Matrix
+from gmfdist.operators.scales import extreme_lengths
 from gmfdist.parallel.floating import SINGLE_ROUNDING
-from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.state import OperatorState
 
 _FAR_BELOW = 1e-3
@@ -20,12 +19,12 @@ _FAR_BELOW = 1e-3
 than this share of A's shortest row. Otherwise it may be an ordinary value in a block with small entries."""
 
 
-def for_single_precision(A: RowBlock | MatrixFree, T: Matrix, norm: float) -> float:
+def for_single_precision(T: Matrix, norm: float) -> float:
     """Return what rounding A to single precision may have made of a zero, relative to the ``norm`` of T.
 
     The errors of the entries are unrelated, so their matrix is about as large as its longest row.
     """
-    if not (norm and isinstance(A, RowBlock) and rounded_to_single(A)):
+    if not norm:
         return 0.0
     shortest, longest = extreme_lengths(T)
     return min(SINGLE_ROUNDING * longest, _FAR_BELOW * shortest) / norm

@@ -68,11 +68,12 @@ class OnSemidefiniteMatrix(Formulation):
 
     A: RowBlock
 
-    def __init__(self, gram: OnGramMatrix) -> None:
+    def __init__(self, gram: OnGramMatrix, hermitian: bool, indefinite: bool) -> None:
+        """A first look has shown whether A seems ``hermitian``, and whether it is plainly ``indefinite``."""
         super().__init__(gram.A, gram.context)
         self._gram, self._sign = gram, 1
-        gram.hermitian = bool(gram.state.spectrum.top) and symmetry.looks_hermitian(self.A)
-        self._indefinite = gram.hermitian and symmetry.plainly_indefinite(self.A)
+        gram.hermitian = bool(gram.state.spectrum.top) and hermitian
+        self._indefinite = gram.hermitian and indefinite
         self._operators: ShiftedOperators | None = None
         self._skewed = False
         """Whether A is too far from Hermitian for its Hermitian part to stand for it."""

@@ -12,8 +12,10 @@ from gmfdist.display.progress import Progress, ProgressLine
 from gmfdist.errors import GmfdistError, InputError, SolverError
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
+from gmfdist.operators import symmetry
 from gmfdist.operators.matrix import MatrixFree
 from gmfdist.options import Options
+from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
@@ -34,8 +36,12 @@ def formulations_for(A: RowBlock | MatrixFree, context: Context, gram_only: bool
     """Return the formulations to try, in order. The last one must compute every request. Collective."""
     if context.options.eigen and not gram_only:
         return [OnHermitianMatrix(A, context)]
-    gram = OnGramMatrix(A, context)
-    return [OnSemidefiniteMatrix(gram), gram] if isinstance(A, RowBlock) and not gram_only else [gram]
+    if gram_only or not isinstance(A, RowBlock):
+        return [OnGramMatrix(A, context, context.owns_matrix)]
+    hermitian = symmetry.looks_hermitian(A)
+    indefinite = hermitian and symmetry.plainly_indefinite(A)
+    gram = OnGramMatrix(A, context, context.owns_matrix and (indefinite or not hermitian))
+    return [OnSemidefiniteMatrix(gram, hermitian, indefinite), gram]
 
 
 def _badness(done: Rows) -> tuple[int, float]:
@@ -55,20 +61,24 @@ class Workspace:
         options: Options,
         progress: Progress | None = None,
         gram_only: bool = False,
+        consume: bool = False,
     ) -> None:
         """Build the operators of A, and start the clock of the time limit.
 
         ``options.engine`` must be resolved, and PETSc started if it is the backend. With ``gram_only``, all
-        runs are on the Gram matrix, and ``gram`` can be used.
+        runs are on the Gram matrix, and ``gram`` can be used. With ``consume``, the arrays of A may be
+        overwritten, so nothing but the ``RowBlock`` itself may hold them. That restores them if need be.
         """
         if 0 in A.shape:
             raise InputError(f"A is empty: its shape is {A.shape[0]}×{A.shape[1]}")
         self.A, self.options, self.comm, self.progress = A, options, A.comm, progress
         self.shape = A.shape[::-1] if options.transpose else A.shape
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
-        self.context = Context(options, A.comm, progress)
+        self.context = Context(options, A.comm, progress, consume)
         with self.context.stopwatch("setup"):
             self._formulations = formulations_for(A, self.context, gram_only)
+        if isinstance(A, RowBlock) and len(A.rows) * np.dtype(float).itemsize > LONG_BYTES:
+            give_back()  # A basis cannot use the scraps of memory that the set-up has left.
         self._main = self._formulations[-1]
         self.dtype = self._main.dtype
 

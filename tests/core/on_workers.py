@@ -10,6 +10,7 @@ from gmfdist.display.stopwatch import Stopwatch
 from gmfdist.io import gallery
 from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix
+from gmfdist.parallel.line_sums import column_lengths
 from gmfdist.parallel.partition import partitioned, worth_a_try
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.concurrent import ConcurrentSystems
@@ -125,9 +126,9 @@ def reordered():
     owners = np.searchsorted(WORLD.allgather(dealt.columns.stop), dealt.local.indices, "right")
     assert np.abs(owners - WORLD.rank).max() <= 1
     assert np.mean(owners != WORLD.rank) < 0.25
-    assert worth_a_try(mesh, 1e9)
-    assert not worth_a_try(mesh, 1e6)
-    assert not worth_a_try(spread(part), 1e9)
+    assert worth_a_try(mesh, column_lengths(mesh), 1e9)
+    assert not worth_a_try(mesh, column_lengths(mesh), 1e6)
+    assert not worth_a_try(spread(part), column_lengths(spread(part)), 1e9)
 
     A = sp.csr_array(sp.random(3000, 2000, density=0.01, random_state=0))
     result = spread_apply(A, "z", b := gaussian(2000))

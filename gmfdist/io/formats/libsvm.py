@@ -9,10 +9,12 @@ import numpy as np
 
 from gmfdist.io.assemble import finish, sparse_block
 from gmfdist.io.exchange import Batch, drain, in_file_order, place
+from gmfdist.io.limits import Entries
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import REAL, number
 from gmfdist.io.text.padding import Padding
+from gmfdist.parallel.columns import index_type
 
 _INDEX = r"[0-9]{1,15}"  # An index has at most 15 digits, so that a double holds it exactly.
 _LABELS = re.compile(rf"(?:{REAL.pattern}(?:,{REAL.pattern})*)?")
@@ -82,7 +84,7 @@ def _read_labels(request: ReadRequest, text: Text) -> MatrixFile:
     with request.local():
         parsed = [(at, _labels(text, at, data)) for at, data in text.share(0, comm.rank, comm.size)]
     pieces, length = in_file_order(parsed, comm)
-    request.check_size((length, 1), 0)
+    request.check_size((length, 1))
     part = comm.share(length)
     local = place(pieces, part, np.empty((len(part), 1)), comm)
     return MatrixFile(finish(request, local, (length, 1), part.start), "libsvm")
@@ -98,7 +100,7 @@ def read(request: ReadRequest) -> MatrixFile:
         count = 0
         for offset, data in text.share(0, comm.rank, comm.size):
             parsed.append((offset, *_entries(text, offset, data)))
-            request.check_size((1, 1), 16 * comm.size * (count := count + len(parsed[-1][2])))
+            request.limits.check_so_far(request.stream, count := count + len(parsed[-1][2]))
         # scikit-learn writes this comment.
         stated = re.search(rb"(?m)^# Column indices are zero-based", request.stream.head)
     starts, length = in_file_order([piece[:2] for piece in parsed], comm)
@@ -106,9 +108,14 @@ def read(request: ReadRequest) -> MatrixFile:
     ends = [int(end) for theirs in comm.allgather(mine) for end in theirs]
     base = 0 if stated or 0 in ends else 1
     shape = length, max(ends, default=0) + 1 - base
-    request.check_size(shape, 0)
+    request.check_size(shape, Entries(int(comm.sum(count))))
+    index = index_type(max(shape) + 1)
     batches: list[Batch] = [
-        (first + np.repeat(np.arange(len(lengths)), lengths), indices - base, values)
+        (
+            np.repeat(np.arange(first, first + len(lengths), dtype=index), lengths),
+            indices.astype(index) - base,
+            values,
+        )
         for (first, _), (_, lengths, indices, values) in zip(starts, drain(parsed), strict=True)
     ]
     return MatrixFile(sparse_block(request, batches, shape, float), "libsvm")

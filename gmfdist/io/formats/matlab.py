@@ -71,7 +71,7 @@ def _load(request: ReadRequest, file: Any) -> Any:
     if name in loaded:
         return loaded[name]
     if len(shapes[name]) == 2:
-        request.check_size(shapes[name], 0)
+        request.check_size(shapes[name])
     return variable(name)[name]
 
 

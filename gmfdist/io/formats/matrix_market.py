@@ -16,15 +16,17 @@ import numpy as np
 import scipy.io
 
 from gmfdist.errors import InputError
-from gmfdist.io.assemble import dense_block, index_type, mirror, symmetric_block
+from gmfdist.io.assemble import dense_block, mirror, symmetric_block
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import Batch, drain, in_file_order
+from gmfdist.io.limits import Entries
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.grammar import count_if_regular
 from gmfdist.io.text.lines import Text, shown, with_line_feeds
 from gmfdist.io.text.numbers import number, spelled
 from gmfdist.io.text.padding import Padding
 from gmfdist.parallel import Comm
+from gmfdist.parallel.columns import index_type
 from gmfdist.parallel.rowblock import RowBlock
 
 _BANNER = (
@@ -200,7 +202,8 @@ def _share(text: Text, header: _Header, comm: Comm) -> Iterator[tuple[int, Batch
 def _parse_whole(text: Text, header: _Header) -> Batch | None:
     """Parse a plain, regular file in one call to SciPy, or return None.
 
-    This is for a lone rank, where SciPy reads a file faster from its path than in chunks.
+    This is for a lone rank, where SciPy reads a file faster from its path than in chunks. It takes more
+    memory, since the entries come in one batch.
     """
     if not (
         text.stream.plain and header.indices == 2 and header.symmetry == "general" and not header.integers
@@ -230,8 +233,9 @@ def read(request: ReadRequest) -> MatrixFile:
         least = 2 * (header.indices + header.numbers) * header.entries
         if request.stream.plain and least > request.stream.size:
             raise request.error(f"truncated: {claim}, more than its {request.stream.size:,} bytes can hold")
-        request.check_size(header.shape, (12 if header.indices else 8) * header.entries)
-        whole = _parse_whole(text, header) if comm.size == 1 else None
+        count = header.entries * (1 if header.symmetry == "general" else 2)
+        request.check_size(header.shape, Entries(count, np.dtype(header.dtype).itemsize, not header.indices))
+        whole = _parse_whole(text, header) if comm.size == 1 and not request.limits.budget else None
         parsed = list(_share(text, header, comm)) if whole is None else [(0, whole)]
         del whole
     if (count := comm.sum(sum(len(batch[0]) for _, batch in parsed))) != header.entries:

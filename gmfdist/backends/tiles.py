@@ -1,0 +1,60 @@
+"""Reordering the entries of a large, scattered sparse matrix, so that a product stays in the cache.
+
+A row of a large graph has entries all over the columns, and nearly each costs a cache miss. Here the columns
+are cut into panels whose part of a vector fits in the cache, and a group of rows goes through one panel after
+the other. Nothing is collective.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gmfdist.parallel.columns import chunks
+
+# These only tune speed, and were set on the graphs of ``make bench-ranks``.
+_PANEL_BITS = 19
+"""A panel has 2 to this power columns."""
+_LEAST_PANELS = 2
+"""A vector that fills no more panels than this stays in the cache as it is."""
+_GROUPS = 4
+"""The entries are reordered in so many groups. Fewer would need more memory, and more would be slower."""
+_SAMPLE, _SCATTERED = 1000, 0.25
+"""A matrix is scattered if this share of so many entries lie in another panel than an entry nearby."""
+_NEARBY = 1000
+
+
+def is_scattered(local: Any) -> bool:
+    """Return whether a product with this CSR array would gain from tiles."""
+    if local.shape[1] <= _LEAST_PANELS << _PANEL_BITS or local.nnz <= max(local.shape):
+        return False
+    at = np.linspace(_NEARBY, local.nnz - 1, _SAMPLE).astype(np.intp)
+    distances = np.abs(local.indices[at] - local.indices[at - _NEARBY])
+    return bool(np.mean(distances >> _PANEL_BITS > 0) > _SCATTERED)
+
+
+def _by_panels(columns: np.ndarray, panels: int, *others: np.ndarray) -> None:
+    """Sort entries in place by the panels of their ``columns``, and keep their order within a panel."""
+    cuts = []
+    for chunk in chunks(len(columns)):  # Each chunk is sorted in the cache, and the chunks are then merged.
+        panel = (columns[chunk] >> _PANEL_BITS).astype(np.min_scalar_type(panels))
+        order = np.argsort(panel, kind="stable")
+        cuts.append((chunk.start + np.searchsorted(panel.take(order), np.arange(panels + 1))).tolist())
+        for array in (columns, *others):
+            array[chunk] = array[chunk].take(order)
+    for array in (columns, *others):
+        array[:] = np.concatenate([array[at[k] : at[k + 1]] for k in range(panels) for at in cuts])
+
+
+def tiled(local: Any, values: np.ndarray | None) -> Any:
+    """Return a CSR array as a COO array with its entries in tiles. Its column indices are overwritten.
+
+    So are its ``values``, for which a copy may be given. If they are all equal, they need not be given.
+    """
+    columns, panels = local.indices, ((local.shape[1] - 1) >> _PANEL_BITS) + 1
+    rows = np.repeat(np.arange(local.shape[0], dtype=columns.dtype), np.diff(local.indptr))
+    for group in chunks(local.nnz, -(-local.nnz // _GROUPS)):
+        _by_panels(columns[group], panels, rows[group], *([] if values is None else [values[group]]))
+    return sp.coo_array((local.data if values is None else values, (rows, columns)), shape=local.shape)
