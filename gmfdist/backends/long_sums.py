@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gmfdist.backends.protocols import Backend, Block, Product
 from gmfdist.backends.tiles import is_scattered, tiled
 from gmfdist.parallel import assembly
 from gmfdist.parallel.columns import CHUNK, Halo, UsedColumns, as_array, chunks, index_type, looked_up
+from gmfdist.parallel.line_sums import places
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN, inner
 
@@ -119,16 +120,26 @@ class CutProduct:
         other._cut.data = other._transpose.data = values
         return other
 
+    def _owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row of each piece of a row, and the column of each piece of a column."""
+        ids, long, index = as_array(self._ids), self._columns, index_type(max(self._shape))
+        columns = np.append(ids, np.repeat(ids[long.long], long.counts)).astype(index)
+        return np.cumsum(self._begins_a_row, dtype=index) - 1, columns
+
+    def places(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the rows and the columns of the entries, a chunk at a time. This is not collective."""
+        cut, (rows, columns) = self._cut, self._owners()
+        in_tiles = ((cut.row[chunk], cut.col[chunk]) for chunk in chunks(cut.nnz))
+        return ((rows[i], columns[j]) for i, j in (places(cut) if cut.format == "csr" else in_tiles))
+
     def restored(self) -> Any:
         """Return this rank's rows of the matrix as a CSR array again. This is not collective."""
-        ids, cut, index = as_array(self._ids), self._cut, index_type(max(self._shape))
-        numbers = np.append(ids, np.repeat(ids[self._columns.long], self._columns.counts)).astype(index)
+        cut, (rows, columns) = self._cut, self._owners()
         if cut.format == "csr":
             indptr = cut.indptr[np.append(self._begins_a_row, True)]
-            return assembly.csr(cut.data, looked_up(numbers, cut.indices), indptr, self._shape[1])
-        rows = np.cumsum(self._begins_a_row, dtype=index) - 1
-        places = looked_up(rows, cut.row), looked_up(numbers, cut.col)
-        return sp.coo_array((cut.data, places), shape=self._shape).tocsr()
+            return assembly.csr(cut.data, looked_up(columns, cut.indices), indptr, self._shape[1])
+        ends = looked_up(rows, cut.row), looked_up(columns, cut.col)
+        return sp.coo_array((cut.data, ends), shape=self._shape).tocsr()
 
     def _times(self, x: np.ndarray) -> np.ndarray:
         rows, columns, spread = self._rows, self._columns, np.empty(self._cut.shape[1], x.dtype)

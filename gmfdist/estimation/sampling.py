@@ -118,7 +118,7 @@ class Sampler:
     def _room(self) -> float:
         """The number of further basis vectors that fit in memory."""
         costs = self.forms.state.costs
-        fitting = costs.free_memory / (costs.itemsize * costs.local[1])
+        fitting = costs.basis_memory / (costs.itemsize * costs.local[1])
         return DEFLATION_SHARE * fitting - len(self.prober.basis)
 
     def _risk(self, target: Target, stage: int) -> float:

@@ -16,8 +16,6 @@ from gmfdist.operators.full_rows import full_rows, without
 from gmfdist.operators.matrix import Matrix, by_parts
 from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import vanishes
-from gmfdist.parallel.line_sums import squared_norms
-from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
 
@@ -127,12 +125,10 @@ class GramOperator(Operator):
 
     @cached_property
     def empty_columns(self) -> np.ndarray:
-        return empty_columns(self.T.block)
+        return super().empty_columns if self.T.dense else self.T.column_lengths == 0
 
     def diagonal(self) -> np.ndarray:
-        stored = self.T.stored
-        assert stored is not None
-        return squared_norms(stored, of_rows=self.T.flipped)
+        return self.T.squared_norms(of_rows=False)
 
     def stored(self) -> Operator:
         return self if self.explicit else GramOperator(self.T.with_entries())

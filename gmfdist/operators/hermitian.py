@@ -19,7 +19,6 @@ from gmfdist.operators.symmetry import discs, off_diagonal_sign
 from gmfdist.parallel import assembly
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.parallel.occupied import empty_columns
 from gmfdist.parallel.rowblock import RowBlock
 
 
@@ -123,7 +122,7 @@ class HermitianOperator(Operator):
 
     @cached_property
     def empty_columns(self) -> np.ndarray:
-        return empty_columns(self.T.block) & (not self.origin)
+        return super().empty_columns if self.T.dense or self.origin else self.T.column_lengths == 0
 
     def diagonal(self) -> np.ndarray:
         part = self.space.part

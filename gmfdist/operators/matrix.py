@@ -6,7 +6,7 @@ import copy
 import math
 import weakref
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self, cast
@@ -22,7 +22,7 @@ from gmfdist.operators.noise import NoiseEstimator, check_pair
 from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.line_sums import column_lengths, largest_sums
+from gmfdist.parallel.line_sums import column_lengths, largest_sums, places, squared_norms
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
@@ -257,6 +257,26 @@ class Matrix:
     def row_lengths(self) -> np.ndarray:
         """The number of entries in each of this rank's rows of a sparse T. This is not collective."""
         return self._column_lengths if self.flipped else np.diff(self._pointers)
+
+    @property
+    def column_lengths(self) -> np.ndarray:
+        """The same for its columns."""
+        return self.turned().row_lengths
+
+    def places(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the local rows and the columns of a sparse A's entries, in chunks. This is not collective."""
+        cut = self._product
+        return cut.places() if isinstance(cut, CutProduct) else places(cast(RowBlock, self.stored).local)
+
+    def squared_norms(self, of_rows: bool) -> np.ndarray:
+        """Return the squared 2-norms of this rank's rows or columns of a stored T."""
+        of_stored_rows, cut = of_rows != self.flipped, self._product
+        if not isinstance(cut, CutProduct):
+            return squared_norms(cast(RowBlock, self.stored), of_stored_rows)
+        values = np.abs(cut.values)
+        squares = cut.with_values(np.square(values, out=values))
+        ones = np.ones((1, len(self.columns if of_rows else self.rows)))
+        return (squares.apply(ones) if of_stored_rows else squares.adjoint(ones))[0]
 
     def _multiply(self, adjoint: bool, x: Block) -> Block:
         self.counts["products"] += len(x)

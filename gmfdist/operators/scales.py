@@ -14,7 +14,6 @@ from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.columns import chunks
-from gmfdist.parallel.line_sums import squared_norms
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -29,8 +28,8 @@ _SPARE_BITS = 8
 
 def lengths(T: Matrix, of_rows: bool) -> np.ndarray:
     """Return the 2-norms of this rank's rows or columns of T. They are estimates if T is matrix-free."""
-    if T.stored is not None:
-        return np.sqrt(squared_norms(T.stored, of_rows != T.flipped))
+    if T.explicit:
+        return np.sqrt(T.squared_norms(of_rows))
     times, part = (T.apply, T.columns) if of_rows else (T.adjoint, T.rows)
     images = times(np.array([gaussian(k, part, Stream.LENGTHS) for k in range(_PROBES)]))
     return np.sqrt(np.mean(np.abs(images) ** 2, axis=0))

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.parallel.line_sums import over_rows, row_groups
+from gmfdist.parallel.line_sums import over_rows, places, row_groups
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -111,10 +111,8 @@ def _is_own_adjoint(A: RowBlock) -> bool:
     chance they have with a probability of 2⁻⁶⁴.
     """
     local, total = A.local, 0
-    for rows, span in row_groups(local):
-        lengths = np.diff(local.indptr[rows.start : rows.stop + 1])
-        i = np.repeat(np.arange(rows.start, rows.stop, dtype=np.int64) + A.first_row, lengths)
-        j, values = local.indices[span], local.data[span]
+    for (_, span), (rows, j) in zip(row_groups(local), places(local), strict=True):
+        i, values = rows + A.first_row, local.data[span]
         side = np.sign(j - i)
         hashes = _mixed(np.minimum(i, j).view(np.uint64)) + np.maximum(i, j).view(np.uint64)
         if np.iscomplexobj(values):

@@ -25,6 +25,13 @@ def row_groups(local: Any) -> Iterator[tuple[slice, slice]]:
     return ((slice(a, b), slice(local.indptr[a], local.indptr[b])) for a, b in pairwise(cuts))
 
 
+def places(local: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows and the columns of a CSR array's entries, a chunk at a time. This is not collective."""
+    for rows, span in row_groups(local):
+        lengths = np.diff(local.indptr[rows.start : rows.stop + 1])
+        yield np.repeat(np.arange(rows.start, rows.stop, dtype=np.int64), lengths), local.indices[span]
+
+
 def over_rows(local: Any, term: Term) -> np.ndarray:
     """Return the sum of the terms in each row, added in pairs. This is not collective."""
     if not sp.issparse(local):

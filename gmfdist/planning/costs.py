@@ -106,10 +106,15 @@ class Costs(Facts):
     @property
     def analysis(self) -> float:
         """The cost of the next symbolic analysis."""
+        if self.core_order:
+            return rates.CORE_PASS * self.entries + rates.CORE_ENTRY * dense_fill(self.core_order).entries
         each = rates.AUGMENTED_ENTRY["mumps" if self.counter == "mumps" else "own"]
         entries = each * self.entries if self.augmented else rates.ANALYSIS_ENTRY * self.gram_entries
         share = rates.SAMPLED_ANALYSIS if self.to_sample else 1
-        return rates.LEAST_ANALYSIS + share * (rates.ANALYSIS_ROW * self.shape[1] + entries * self.ranks)
+        block = rates.BEYOND_CORE * rates.CORE_ENTRY * self.least_fill.entries if self.least_fill else 0
+        return (
+            rates.LEAST_ANALYSIS + share * (rates.ANALYSIS_ROW * self.shape[1] + entries * self.ranks) + block
+        )
 
     def forming(self, solver: SolverCost) -> float:
         """Return the cost of assembling M for the solver, unless predicting the fill has done that."""

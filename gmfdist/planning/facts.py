@@ -70,6 +70,10 @@ class Facts:
     """The fill that the separators of M predict."""
     fill: Fill = Fill(0, 0)  # noqa: RUF009  (it is immutable)
     """The best estimate of the fill so far."""
+    core_order: int = 0
+    """The order of the dense block that the next analysis seeks in the graph's core, or 0 for no core."""
+    least_fill: Fill | None = None
+    """The fill of the largest core so far, which the whole factor has at least."""
     sampled: bool = False
     """Whether that comes from an analysis of samples of the graph."""
     analysed: bool = False

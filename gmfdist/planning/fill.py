@@ -1,19 +1,21 @@
 """Learning the fill of a factor, on which the cost of every factorization rests.
 
 At first the cost model assumes the least fill that is possible. A prediction from separators comes next, and
-then, if that leaves doubt, a symbolic analysis. Each is made only when a method that factorizes is about to
-be chosen, through ``Method.refine``.
+then, if that leaves doubt, a symbolic analysis. On a large network, analyses of ever larger cores come before
+that of the whole. Each is made only when a method that factorizes is about to be chosen, through
+``Method.refine``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.plan import event
 from gmfdist.planning.solver_costs import SolverCost
 from gmfdist.planning.state import OperatorState
-from gmfdist.planning.structure import with_analysed_fill, with_rough_fill, worth_analysing
+from gmfdist.planning.structure import with_analysed_fill, with_core_fill, with_rough_fill, worth_analysing
 
 # These only tune speed.
 _TIGHT = 0.1  # A factor that takes this share of the free memory is analysed before it is relied on.
@@ -41,6 +43,8 @@ def learn(state: OperatorState) -> None:
     costs, worth_it = state.costs, worth_analysing(state.costs)
     if costs.rough_fill is None:
         way, reason = with_rough_fill, event("gathered", M=costs.name) if costs.may_gather else None
+    elif costs.core_order:
+        way, reason = with_core_fill, event("core analysed")
     else:
         way, reason = with_analysed_fill, event("fill analysed")
     with state.action("setup", reason if worth_it else None, cost_of_learning(costs)):
@@ -67,5 +71,7 @@ def hoped_for(costs: Costs) -> float:
     there is no such hope.
     """
     hope, direct = _WORTH_ANALYSING * costs.analysis, costs.direct
+    if costs.least_fill and (at_best := replace(costs, fill=costs.least_fill).direct):
+        hope = max(hope, at_best.set_up)
     in_doubt = costs.factorizes and costs.rough_fill is not None and not costs.fill_is_close
     return hope if in_doubt and (direct is None or direct.set_up > hope) else float("inf")

@@ -38,6 +38,9 @@ LEAST_ANALYSIS = 3e-3  # any symbolic analysis
 ANALYSIS_ROW = 1e-6  # a row of M in an analysis
 ANALYSIS_ENTRY = 6e-8  # an entry of M in an analysis
 AUGMENTED_ENTRY = {"mumps": 1.5e-6, "own": 3e-7}  # an entry of T in the analysis of the augmented matrix
+CORE_PASS = 4e-8  # an entry of T in the search for the core of its graph
+CORE_ENTRY = 1e-8  # an entry that the factor of that core may have, in its analysis
+BEYOND_CORE = 16  # how many times more entries the whole factor may have than that of the last core
 SAMPLED_ANALYSIS = 0.2  # the share of an analysis that one from samples of the graph takes
 
 # Dense methods

@@ -13,6 +13,7 @@ from gmfdist.operators.matrix import Matrix
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel import assembly
 from gmfdist.parallel.memory import WORK_VECTORS
+from gmfdist.planning.core import least_fill
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.facts import INDEX_BYTES
 from gmfdist.planning.solver_costs import DENSE_ORDER
@@ -23,6 +24,8 @@ _OPERATOR_ENTRIES = 20  # A product with a matrix-free A is taken to cost as muc
 _DENSE_COPIES, _SHARED_COPIES, _COPIES = 2, 4, 7
 _FORMING_BYTES = 24  # Each entry of a matrix takes so many while it is being assembled.
 _ROW_SUM_ROUNDING = 1e-12  # A Laplacian's row sum may be this far below 0, relative to its diagonal.
+_FIRST_CORE = 4000  # The first core of a graph may have a dense block of this order.
+_DENSE_CORE = 0.1  # A core is dense if its factor is as large as a block of this share of that order.
 _HUB = 300  # A row or a column with so many entries is eliminated last, and pivots may have to wait for it.
 
 
@@ -130,10 +133,27 @@ def with_rough_fill(M: Operator, costs: Costs) -> Costs:
     fill = fill_by_separators(M.sparse_part, costs.may_gather) if sparse else dense_fill(M.order)
     if M.T.backend.name == "scipy" and worth_analysing(costs):
         costs = replace(costs, threads=allowed_threads())
-    costs = replace(costs, laplacian_like=_laplacian_like(M, costs), overshadowed=_overshadowed(M, costs))
-    return replace(
-        costs, rough_fill=fill, fill=fill, empty=int(M.comm.sum(np.count_nonzero(M.empty_columns)))
-    )
+    empty = int(M.comm.sum(np.count_nonzero(M.empty_columns)))
+    costs = replace(costs, rough_fill=fill, fill=fill, empty=empty, laplacian_like=_laplacian_like(M, costs))
+    if M.order > 2 * _FIRST_CORE and not (costs.dense or costs.mesh_like or costs.to_sample):
+        return replace(costs, core_order=_FIRST_CORE * worth_analysing(costs))
+    return replace(costs, overshadowed=_overshadowed(M, costs))
+
+
+def with_core_fill(M: Operator, costs: Costs) -> Costs:
+    """Return the cost model with the fill of the next larger core.
+
+    If not even its factor fits in memory, nothing is left to analyse. If it is not dense, the whole is next.
+    """
+    order = costs.core_order
+    if (found := least_fill(M, costs.augmented, order)) is None:
+        return replace(costs, core_order=0, overshadowed=_overshadowed(M, costs))
+    costs, direct = replace(costs, least_fill=found), replace(costs, fill=found).direct
+    if direct is None or not costs.capacity(direct):
+        return replace(costs, core_order=0, analysed=True)
+    if found.entries + dense_fill(found.tail).entries < dense_fill(_DENSE_CORE * order).entries:
+        return replace(costs, core_order=0, overshadowed=_overshadowed(M, costs))
+    return replace(costs, core_order=2 * order)
 
 
 def with_analysed_fill(M: Operator, costs: Costs) -> Costs:

@@ -117,6 +117,7 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     ),
     # Poles
     "gathered": "Rank 0 had room to gather {M}, where that predicts the fill of a factor sooner or better",
+    "core analysed": "Rank 0 gathered the longest rows and columns, whose fill a factor has at least",
     "fill analysed": "The fill of a factor was analysed",
     "Zolotarev": _zolotarev,
     "own poles": lambda poles, solves: (
