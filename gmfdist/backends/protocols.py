@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from gmfdist.parallel import Comm
+from gmfdist.parallel.partition import Partitioner
 from gmfdist.parallel.rowblock import RowBlock
 
 MOST_DELAYED = 3000
@@ -103,6 +104,8 @@ class Backend(Protocol):
     """The library that factorizes on this communicator, if there is one."""
     direct_alone: str | None
     """The library that would factorize on a single rank."""
+    partitioner: Partitioner | None
+    """What partitions a graph in parallel, if anything does."""
     multigrid: str | None
     """The name of the algebraic multigrid preconditioner, if there is one."""
     customised: bool

@@ -123,6 +123,8 @@ class Matrix:
         """Whether the entries of A are stored."""
         self.dense = isinstance(source, RowBlock) and not sp.issparse(source.local)
         """Whether they are stored as a dense array."""
+        self.ghosts = 0
+        """The most entries of a vector that a rank needs from others for a product with a sparse T."""
         self.nonnegative = False
         """Whether they are sparse and real, and none is negative."""
         self.memory: int | None = None
@@ -150,7 +152,9 @@ class Matrix:
         self.long_sums = self.longest > CHAIN
         if used:
             self._pointers, self._column_lengths = local.indptr, column_lengths(A, used)
-            self.nonnegative = self.dtype.kind != "c" and not self.comm.max(values.min(initial=0) < 0)
+            negative = self.dtype.kind == "c" or values.min(initial=0) < 0
+            negative, ghosts = self.comm.max([negative, used.count_outside(A.columns)])
+            self.nonnegative, self.ghosts = not negative, int(ghosts)
         self._product = self._product_of(A, used)
         self._stored = lambda: A
         if isinstance(self._product, CutProduct):

@@ -5,6 +5,7 @@ Work on all the entries of a matrix goes in chunks, since a temporary of that le
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -75,6 +76,11 @@ class UsedColumns(NamedTuple):
             return cls(span, lengths)
         used = np.flatnonzero(lengths)
         return cls((used + span.start).astype(indices.dtype), lengths[used])
+
+    def count_outside(self, part: range) -> int:
+        """Return how many columns with entries lie outside this range."""
+        first, last = (bisect_left(self.ids, end) for end in (part.start, part.stop))
+        return np.count_nonzero(self.lengths[:first]) + np.count_nonzero(self.lengths[last:])
 
     def lookup(self, values: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function from column indices to their places among the ``ids``, or to ``values`` there."""

@@ -1,21 +1,22 @@
-"""Partitioning a mesh over the ranks by breadth-first levels.
+"""Partitioning a scattered mesh over the ranks. Functions are collective unless they say otherwise.
 
 In an arbitrary order, every rank would exchange messages with every other. A row *straddles* if it has
-entries in the columns of several ranks.
+entries in the columns of several ranks. The rows and the columns are the nodes of one graph, or only the rows
+if A is Hermitian.
 """
 
 from __future__ import annotations
 
-from itertools import pairwise
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from gmfdist.parallel import assembly
-from gmfdist.parallel.columns import UsedColumns
-from gmfdist.parallel.columns import fences as fences_of
+from gmfdist.parallel import Comm, assembly
+from gmfdist.parallel.columns import Halo, UsedColumns, fences, index_type
 from gmfdist.parallel.moves import Permutation
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -30,8 +31,16 @@ _GAIN = 2
 """The new order is taken only if it has this many times less straddling."""
 _SAMPLE = 2000
 """The number of rows that are sampled, which gives the straddling fraction to about 0.01."""
-_COPIES = 6
-"""Rank 0 needs memory for this many copies of the matrix."""
+
+Partitioner = Callable[[RowBlock], np.ndarray]
+"""A function that returns the new rank for each of this rank's nodes of a symmetric graph."""
+
+
+class Order(NamedTuple):
+    """The old numbers of the rows and the columns that this rank is to have, in their new order."""
+
+    rows: np.ndarray
+    columns: np.ndarray
 
 
 class Partitioned(NamedTuple):
@@ -42,30 +51,40 @@ class Partitioned(NamedTuple):
     columns: Permutation
 
 
-def _straddling_rows(local: Any, fences: np.ndarray) -> float:
-    """Estimate from a sample how many of these rows have entries in the columns of several ranks."""
-    some = np.random.default_rng(0).integers(local.shape[0] or 1, size=_SAMPLE if local.shape[0] else 0)
-    filled = some[local.indptr[some] < local.indptr[some + 1]]
-    ends = local.indptr[filled], local.indptr[filled + 1] - 1
-    first, last = (np.searchsorted(fences, local.indices[at], "right") for at in ends)
-    return np.count_nonzero(first != last) * local.shape[0] / max(len(some), 1)
-
-
 def _straddling(A: RowBlock) -> float:
     """Estimate the fraction of the rows that tie ranks together, or of the columns if A is wide."""
-    (m, n), comm = A.shape, A.comm
-    if m >= n:
-        return float(comm.sum(_straddling_rows(A.local, fences_of(comm, A.columns)))) / m
-    used = np.count_nonzero(UsedColumns.of(A.local).lengths)
-    return min(float(comm.sum(used)) / n - 1, 1.0)
+    (m, n), comm, local = A.shape, A.comm, A.local
+    if m < n:
+        return min(float(comm.sum(np.count_nonzero(UsedColumns.of(local).lengths))) / n - 1, 1.0)
+    some = np.random.default_rng(0).integers(len(A.rows) or 1, size=_SAMPLE if A.rows else 0)
+    filled, starts = some[local.indptr[some] < local.indptr[some + 1]], fences(comm, A.columns)
+    ends = local.indptr[filled], local.indptr[filled + 1] - 1
+    first, last = (np.searchsorted(starts, local.indices[at], "right") for at in ends)
+    return float(comm.sum(np.count_nonzero(first != last) * len(A.rows) / max(len(some), 1))) / m
 
 
-def _breadth_first(pattern: Any, flipped: Any) -> np.ndarray:
+def is_a_scattered_mesh(A: RowBlock, column_lengths: np.ndarray) -> bool:
+    """Return whether another order of a sparse A may save much traffic."""
+    comm = A.comm
+    if (entries := int(comm.sum(A.local.nnz))) < _LEAST_ENTRIES:
+        return False
+    longest = comm.max(max(np.diff(A.local.indptr).max(initial=0), column_lengths.max(initial=0)))
+    return longest <= _HUB * entries / min(A.shape) and _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
+
+
+def _pattern(A: RowBlock) -> RowBlock:
+    local = A.local
+    return replace(A, local=assembly.csr(np.ones(local.nnz, bool), local.indices, local.indptr, A.shape[1]))
+
+
+def _breadth_first(pattern: Any) -> np.ndarray:
     """Return the rows and columns in breadth-first order, with the columns numbered after the rows.
 
-    The search starts at the shortest column, which is likely to lie on a boundary.
+    The search starts at the shortest column, which is likely to lie on a boundary. This is not collective.
     """
-    m, n = pattern.shape
+    (m, n), flipped = pattern.shape, pattern.T.tocsr()
+    if not pattern.nnz:
+        return np.arange(m + n)
     ends = np.concatenate([pattern.indices + m, flipped.indices])
     starts = np.concatenate([pattern.indptr, flipped.indptr[1:] + pattern.nnz])
     graph = sp.csr_matrix((np.broadcast_to(1.0, len(ends)), ends, starts), (m + n, m + n))
@@ -75,58 +94,61 @@ def _breadth_first(pattern: Any, flipped: Any) -> np.ndarray:
     return order if len(order) == m + n else csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
 
 
-def _by_levels(A: Any, ranks: int, before: float, hermitian: bool) -> list[Any]:
-    """Split A by breadth-first levels, and return for each rank its rows and their place in the new order.
-
-    Each rank's item ends with the old numbers of its rows and columns. All items are None if the new order
-    gains too little.
-    """
-    (m, n), pattern = A.shape, sp.csr_matrix((np.ones(A.nnz, np.int8), A.indices, A.indptr), A.shape)
-    flipped = pattern.T.tocsr()
-    if any(np.diff(each.indptr).max() > _HUB * A.nnz / each.shape[0] for each in (pattern, flipped)):
-        return [None] * ranks
-    order = _breadth_first(pattern, flipped)
-    rows, columns, cuts = (
-        order[order < m],
-        order[order >= m] - m,
-        np.linspace(0, m + n, ranks + 1).astype(int),
-    )
-    row_fences = np.append(0, np.cumsum(order < m))[cuts]
-    numbers, fences = np.empty(n, A.indices.dtype), cuts - row_fences
-    if hermitian:
-        rows, row_fences = columns, fences
-    numbers[columns] = np.arange(n)
-    A = A[rows]
-    A = assembly.csr(A.data, numbers[A.indices], A.indptr, n)
-    A.sort_indices()
-    if _GAIN * _straddling_rows(A, fences) / m > before:
-        return [None] * ranks
-    parts = zip(pairwise(row_fences.tolist()), pairwise(fences.tolist()), strict=True)
-    return [(A[a:b], a, range(c, d), rows[a:b], columns[c:d]) for (a, b), (c, d) in parts]
+def _order_of(nodes: np.ndarray, height: int, hermitian: bool) -> Order:
+    """Split nodes into rows and columns, which are numbered after so many rows. This is not collective."""
+    columns = nodes[nodes >= height] - height
+    return Order(columns if hermitian else nodes[nodes < height], columns)
 
 
-def worth_a_try(A: RowBlock, column_lengths: np.ndarray, budget: float) -> bool:
-    """Return whether another order may pay, and rank 0 has the memory to compute it. Collective."""
-    comm = A.comm
-    if comm.size == 1 or not sp.issparse(A.local):
-        return False
-    entries = int(comm.sum(A.local.nnz))
-    size = entries * (A.local.dtype.itemsize + np.dtype(np.int32).itemsize)
-    if not _LEAST_ENTRIES <= entries < np.iinfo(np.int32).max // 2 or _COPIES * size > budget:
-        return False
-    longest = comm.max(max(np.diff(A.local.indptr).max(initial=0), column_lengths.max(initial=0)))
-    return longest <= _HUB * entries / min(A.shape) and _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
+def by_levels(A: RowBlock, hermitian: bool) -> Order:
+    """Cut the breadth-first order of the graph into equal parts. Rank 0 gathers the whole pattern."""
+    comm, whole = A.comm, assembly.on_first_rank(_pattern(A))
+    parts: list[Any] = [None] * comm.size if comm.rank else np.array_split(_breadth_first(whole), comm.size)
+    return _order_of(comm.alltoall(parts)[0], A.shape[0], hermitian)
 
 
-def partitioned(A: RowBlock, hermitian: bool = False) -> Partitioned | None:
-    """Reorder A so that the ranks communicate less, or return None if that gains too little.
+def _arrivals(comm: Comm, part: range, owners: np.ndarray) -> np.ndarray:
+    """Send the indices ``part`` to their new owners, and return those that this rank gets."""
+    cuts = np.cumsum(np.bincount(owners, minlength=comm.size))[:-1]
+    return np.concatenate(comm.alltoall(np.split(part.start + np.argsort(owners, kind="stable"), cuts)))
 
-    Collective. Rank 0 gathers the whole of A. A ``hermitian`` A stays Hermitian.
-    """
-    comm, before, whole = A.comm, _straddling(A), assembly.on_first_rank(A)
-    parts = [None] * comm.size if comm.rank else _by_levels(whole, comm.size, before, hermitian)
-    if (own := comm.alltoall(parts)[0]) is None:
-        return None
-    local, first_row, part, rows, columns = own
-    block = RowBlock(local, A.shape, first_row, comm, part)
-    return Partitioned(block, Permutation(comm, A.rows, rows), Permutation(comm, A.columns, columns))
+
+def by_partitioner(A: RowBlock, hermitian: bool, partitioner: Partitioner) -> Order:
+    """Let a parallel partitioner choose the ranks, and give each rank's part a breadth-first order."""
+    comm, pattern = A.comm, _pattern(A)
+    if hermitian:  # A zero may be stored on one side only.
+        graph = replace(pattern, local=pattern.local + assembly.adjoint(pattern).local)
+    else:
+        graph = assembly.bipartite(pattern)
+    owners = partitioner(replace(graph, local=graph.local.astype(float)))
+    del graph
+    rows = _arrivals(comm, A.rows, owners[: len(A.rows)])
+    columns = rows if hermitian else _arrivals(comm, A.columns, owners[len(A.rows) :])
+    moved = _moved(pattern, Order(rows, columns)).block
+    own = moved.local[:, moved.columns.start : moved.columns.stop]
+    within = _order_of(_breadth_first(own), len(rows), hermitian)
+    return Order(rows[within.rows], columns[within.columns])
+
+
+def _part_of(comm: Comm, length: int) -> range:
+    first = sum(comm.allgather(length)[: comm.rank])
+    return range(first, first + length)
+
+
+def _moved(A: RowBlock, order: Order) -> Partitioned:
+    comm, local, used = A.comm, A.local, UsedColumns.of(A.local)
+    rows, columns = Permutation(comm, A.rows, order.rows), Permutation(comm, A.columns, order.columns)
+    own_rows, own_columns = (_part_of(comm, len(ids)) for ids in order)
+    numbers = columns.back(np.arange(own_columns.start, own_columns.stop, dtype=index_type(A.shape[1])))
+    indices = used.renumbered(local.indices, Halo(comm, A.columns, used.ids).gather(numbers[None])[0])
+    places = rows.back(np.arange(own_rows.start, own_rows.stop))
+    ascending = np.argsort(places)
+    local = assembly.csr(local.data, indices, local.indptr, A.shape[1])[ascending]
+    local = assembly.deliver(comm, local, places[ascending], own_rows)
+    return Partitioned(RowBlock(local, A.shape, own_rows.start, comm, own_columns), rows, columns)
+
+
+def partitioned(A: RowBlock, order: Order) -> Partitioned | None:
+    """Return A in a new order, or None if the ranks would not communicate much less in it."""
+    new = _moved(A, order)
+    return new if _GAIN * _straddling(new.block) <= _straddling(A) else None

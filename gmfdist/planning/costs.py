@@ -131,7 +131,8 @@ class Costs(Facts):
     def product(self) -> float:
         """The cost of a product with T and then with Tᴴ."""
         dense = 2 * rates.STREAM * rates.COMPLEX**self.complex
-        return (dense if self.dense else rates.SPARSE[self.engine][self.complex]) * self.entries
+        arithmetic = (dense if self.dense else rates.SPARSE[self.engine][self.complex]) * self.entries
+        return arithmetic + rates.TRAFFIC * self.ghosts * (1 + self.complex)
 
     @property
     def _lanczos(self) -> float:

@@ -60,6 +60,8 @@ class Facts:
     """Whether M would be factorized without a few full rows of T, which Woodbury's identity adds."""
     z_matrix: bool = False
     """Whether M has no positive entry off its diagonal."""
+    ghosts: int = 0
+    """The most entries of a vector that a rank needs from others for a product with T."""
     spare_memory: float = 0.0
     """The memory of those copies of A that a short recurrence does without."""
     imbalance: float = 1.0

@@ -29,7 +29,9 @@ def group(facts: F, count: int) -> F:
     library = facts.library_alone if size == 1 < facts.ranks else facts.library
     more = facts.ranks / size
     shares = {name: more * getattr(facts, name) for name in ("entries", "gram_entries", "gram_work")}
-    return replace(facts, ranks=size, library=library, imbalance=1.0, **shares)
+    return replace(
+        facts, ranks=size, library=library, imbalance=1.0, ghosts=facts.ghosts * (size > 1), **shares
+    )
 
 
 def _on_workers(solver: SolverCost, own: Facts, count: int) -> SolverCost:

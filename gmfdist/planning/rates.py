@@ -12,6 +12,14 @@ STREAM = 0.7e-9  # an entry of a vector operation, or of a dense product
 SPARSE = {"petsc": (3.5e-9, 1e-8), "scipy": (4.5e-9, 7e-9)}  # a real or complex entry, with T and with Tᴴ
 COMPLEX = 3  # how many times slower a complex product is
 FORMED = 2.4  # how many times faster a product with the assembled TᴴT is
+TRAFFIC = 6e-9  # an entry of a vector that a rank needs from another, there and back
+
+# Partitioning a mesh, for each entry that a rank works on
+LEVELS = 7.5e-8  # breadth-first levels
+LEVELS_BYTES = 50
+PARTITIONER = 2e-6  # PT-Scotch or ParMETIS
+PARTITIONER_BYTES = 280
+MOVING_BYTES = 110  # the matrix, before, on its way and after
 
 # Krylov steps
 LANCZOS_SWEEPS = 4  # the vector operations in a step of Lanczos or of conjugate gradients

@@ -80,6 +80,7 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
         fill=Fill(gram_entries / 2, (gram_entries / 2) ** 2 / M.order),  # the least
         counter=counter,
         may_be_dense=M.explicit and M.order > DENSE_ORDER and not M.T.backend.customised,
+        ghosts=M.T.ghosts,
         spare_memory=max(-float(M.comm.max(free - room_beside(M.T, budget))), 0) if lean else 0,
         imbalance=float(M.comm.max(ranks * (len(M.T.rows) + len(M.space.part)) / sum(M.T.shape))),
     )

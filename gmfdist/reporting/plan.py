@@ -76,6 +76,8 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "empty left out": "Empty rows ({rows}) and columns ({columns}) were left out",
     "reordered": "Rank 0 held the whole matrix to reorder it, so that each rank has few neighbours",
     "not reordered": "Rank 0 held the whole matrix, and found no better order",
+    "partitioned": "PETSc's partitioner reordered the matrix, so that each rank has few neighbours",
+    "not partitioned": "PETSc's partitioner found no better order of the matrix",
     "noise": "The products of A showed noise of {noise:.0e}·σmax, which the bound includes",
     "transposed form": "The transposed form: the recurrence runs on Aᴴ from A b",
     "zero": lambda of_gram: "A is zero, and so is y" if of_gram else "A is a multiple of the identity",

@@ -8,16 +8,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gmfdist.backends.startup import largest_size
 from gmfdist.operators.matrix import MatrixFree
 from gmfdist.parallel.balance import balanced
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.line_sums import column_lengths
 from gmfdist.parallel.moves import Move, Resplit, Selection
 from gmfdist.parallel.occupied import Widening, occupied
-from gmfdist.parallel.partition import partitioned, worth_a_try
+from gmfdist.parallel.partition import (
+    Partitioned,
+    by_levels,
+    by_partitioner,
+    is_a_scattered_mesh,
+    partitioned,
+)
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
+from gmfdist.planning.partitioning import cheapest_way
 from gmfdist.planning.plan import Event, event
+from gmfdist.workspace.formulation import make_backend
 
 
 class Distribution:
@@ -60,15 +69,27 @@ class Distribution:
             self.original = None
         return self, new
 
+    def _partitioned(self, A: RowBlock, budget: float, hermitian: bool) -> Partitioned | None:
+        comm = A.comm
+        partitioner = make_backend("petsc", comm).partitioner  # No other backend runs on several ranks.
+        entries = int(comm.sum(A.local.nnz))
+        usable = partitioner is not None and 2 * entries <= (largest_size("petsc") or 0)
+        if not (way := cheapest_way(entries, comm.size, budget, usable)):
+            return None
+        if way == "partitioner" and partitioner:
+            found = partitioned(A, by_partitioner(A, hermitian, partitioner))
+            self._events.append(event("partitioned" if found else "not partitioned"))
+        else:
+            found = partitioned(A, by_levels(A, hermitian))
+            self._events.append(event("reordered" if found else "not reordered"))
+        return found
+
     def _spread(self, A: RowBlock, lengths: np.ndarray, budget: float, hermitian: bool) -> RowBlock:
         """Partition A if it is a scattered mesh, and otherwise balance its entries."""
-        if worth_a_try(A, lengths, budget):
-            found = partitioned(A, hermitian)
-            self._events.append(event("reordered" if found else "not reordered"))
-            if found:
-                self._moves.append((found.columns, found.rows))
-                self.in_order = False
-                return found.block
+        if is_a_scattered_mesh(A, lengths) and (found := self._partitioned(A, budget, hermitian)):
+            self._moves.append((found.columns, found.rows))
+            self.in_order = False
+            return found.block
         comm, new = A.comm, balanced(A, lengths, budget, hermitian)
         if comm.max((new.rows, new.columns) != (A.rows, A.columns)):
             self._moves.append((Resplit(comm, A.columns, new.columns), Resplit(comm, A.rows, new.rows)))

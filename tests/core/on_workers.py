@@ -11,7 +11,7 @@ from gmfdist.io import gallery
 from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix
 from gmfdist.parallel.line_sums import column_lengths
-from gmfdist.parallel.partition import partitioned, worth_a_try
+from gmfdist.parallel.partition import by_levels, is_a_scattered_mesh, partitioned
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.concurrent import ConcurrentSystems
 from gmfdist.solvers.shifts import Footprint
@@ -122,13 +122,15 @@ def reordered():
         part[np.random.default_rng(1).permutation(part.shape[0])][:, columns[columns < part.shape[1]]]
     )
     mesh.local.sort_indices()
-    dealt = partitioned(mesh).block
+    dealt = partitioned(mesh, by_levels(mesh, False)).block
     owners = np.searchsorted(WORLD.allgather(dealt.columns.stop), dealt.local.indices, "right")
     assert np.abs(owners - WORLD.rank).max() <= 1
     assert np.mean(owners != WORLD.rank) < 0.25
-    assert worth_a_try(mesh, column_lengths(mesh), 1e9)
-    assert not worth_a_try(mesh, column_lengths(mesh), 1e6)
-    assert not worth_a_try(spread(part), column_lengths(spread(part)), 1e9)
+    assert is_a_scattered_mesh(mesh, column_lengths(mesh))
+    assert not is_a_scattered_mesh(spread(part), column_lengths(spread(part)))
+    result = spread_apply(A, "sinh", b, memory="1MB")
+    assert_right(result, exact(np.sinh, b))
+    assert not said(result, "reorder"), result.plan
 
     A = sp.csr_array(sp.random(3000, 2000, density=0.01, random_state=0))
     result = spread_apply(A, "z", b := gaussian(2000))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from gmfdist.backends.array_bases import ArrayBases
-from gmfdist.backends.petsc import mumps
+from gmfdist.backends.petsc import mumps, partition
 from gmfdist.backends.petsc.database import any_set, is_set
 from gmfdist.backends.petsc.products import NATIVE, MatProduct, to_mat
 from gmfdist.backends.petsc.solvers import DirectSolver, IterativeSolver
@@ -24,6 +24,7 @@ from gmfdist.backends.protocols import Bases, Block, Fill, Kind, Product, Solve,
 from gmfdist.backends.scipy import ScipyBackend
 from gmfdist.errors import SolverError
 from gmfdist.parallel import Comm
+from gmfdist.parallel.partition import Partitioner
 from gmfdist.parallel.rowblock import RowBlock
 
 
@@ -46,6 +47,8 @@ class PetscBackend:
         self._pivoting = next((name for name in ("mumps", "superlu_dist") if has(name)), None)
         self.direct_alone: str | None = "cholmod" if has("cholmod") and NATIVE else self._pivoting or "petsc"
         self.direct = self._pivoting
+        package = next((name for name in partition.PARTITIONERS if has(name)), None)
+        self.partitioner: Partitioner | None = partial(partition.owners, package=package) if package else None
         if comm.size == 1:
             self.direct = self.direct_alone
             self._pivoting = self._pivoting or ("umfpack" if has("umfpack") else "petsc")

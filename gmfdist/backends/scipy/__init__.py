@@ -20,6 +20,7 @@ from gmfdist.backends.scipy.products import ArrayProduct
 from gmfdist.backends.scipy.solvers import Factorization, Iteration, negatives, refinable_lu, sparse_lu
 from gmfdist.errors import SolverError
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.partition import Partitioner
 from gmfdist.parallel.rowblock import RowBlock
 
 _FULL = 0.2
@@ -39,6 +40,7 @@ class ScipyBackend:
     name = "scipy"
     comm = SERIAL
     multigrid: str | None = None
+    partitioner: Partitioner | None = None
     customised = counts_inertia = False
 
     def __init__(self) -> None:
