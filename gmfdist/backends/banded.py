@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.backends.protocols import Product
+from gmfdist.backends.protocols import Block, Product
 from gmfdist.backends.scipy.products import ArrayProduct
+from gmfdist.parallel.columns import chunks
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN
 
@@ -17,6 +18,8 @@ _PADDING = 1.25
 
 Some padding is affordable because they need no indices, which are a third of the bytes of a CSR array.
 """
+_ROWS = 1 << 17
+"""So many rows are multiplied at a time. This only tunes speed."""
 
 
 def by_diagonals(square: Any) -> Any | None:
@@ -39,10 +42,31 @@ def by_diagonals(square: Any) -> Any | None:
     return sp.dia_array((data, offsets), shape=square.shape)
 
 
+class _ByDiagonals(ArrayProduct):
+    """Multiplies a few rows at a time, so that their sums stay in the cache while all diagonals are added."""
+
+    def __init__(self, diagonals: Any) -> None:
+        super().__init__(diagonals)
+        n, data, offsets = diagonals.shape[0], diagonals.data, diagonals.offsets.astype(np.int64)
+        self._parts = [
+            (rows, sp.dia_array((data, offsets + rows.start), shape=(rows.stop - rows.start, n)))
+            for rows in chunks(n, _ROWS)
+        ]
+
+    def apply(self, x: Block, out: Block | None = None) -> Block:
+        if len(self._parts) == 1:
+            return super().apply(x)
+        out = np.empty_like(x, order="C") if out is None else out
+        for vector, into in zip(x, out, strict=True):
+            for rows, part in self._parts:
+                into[rows] = part @ vector
+        return out
+
+
 def product_by_diagonals(matrix: RowBlock) -> Product | None:
     """Return a product by diagonals, or None if the matrix does not suit or lies on several ranks.
 
     Such a product streams through memory, where a product by rows has to gather.
     """
     diagonals = by_diagonals(matrix.local) if matrix.comm.size == 1 else None
-    return None if diagonals is None else ArrayProduct(diagonals)
+    return None if diagonals is None else _ByDiagonals(diagonals)

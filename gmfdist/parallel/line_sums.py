@@ -1,4 +1,4 @@
-"""Plain sums over the rows and the columns of a matrix, without a copy of its entries. All is collective."""
+"""Sums over the rows and the columns of a matrix, without a copy of its entries. All is collective."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from gmfdist.parallel.columns import CHUNK, Halo, UsedColumns, chunks, index_type
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.parallel.sums import CHAIN
 
 Term = Callable[[np.ndarray], np.ndarray]
 """A function that turns entries into the real terms of a sum."""
@@ -33,19 +34,23 @@ def places(local: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def over_rows(local: Any, term: Term) -> np.ndarray:
-    """Return the sum of the terms in each row, added in pairs. This is not collective."""
+    """Return the sum of the terms in each row, without drift. This is not collective."""
     if not sp.issparse(local):
         return np.ascontiguousarray(term(local)).sum(axis=1, dtype=float)
     sums = np.zeros(local.shape[0])
     for rows, span in row_groups(local):
-        starts = local.indptr[rows] - span.start
-        filled = np.diff(starts, append=span.stop - span.start) > 0
-        sums[rows][filled] = np.add.reduceat(term(local.data[span]), starts[filled], dtype=float)
+        starts = local.indptr[rows.start : rows.stop + 1] - span.start
+        terms, lengths = term(local.data[span]).astype(float, copy=False), np.diff(starts)
+        if lengths.max() <= CHAIN:  # A plain sum is then accurate, and several times faster.
+            in_one_column = terms, np.zeros(len(terms), starts.dtype), starts
+            sums[rows] = sp.csr_array(in_one_column, (len(lengths), 1)) @ np.ones(1)
+        else:
+            sums[rows][lengths > 0] = np.add.reduceat(terms, starts[:-1][lengths > 0])
     return sums
 
 
 def over_columns(A: RowBlock, term: Term) -> np.ndarray:
-    """Return the sum of the terms in each of this rank's columns."""
+    """Return the plain sum of the terms in each of this rank's columns."""
     local = A.local
     if not sp.issparse(local):
         return A.comm.sum(term(local).sum(axis=0, dtype=float))[A.columns.start : A.columns.stop]
