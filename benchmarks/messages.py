@@ -58,7 +58,7 @@ def measure(A, name, **options):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gmfdist.ConvergenceWarning)
     PETSc.Log.begin()
-    for name in ("broadcast", "allgather", "alltoall", "add_up", "greatest"):
+    for name in ("broadcast", "allgather", "alltoall", "add_up", "greatest", "exchange"):
         setattr(messages, name, _counting(getattr(messages, name)))
     for title, (shape, options) in RUNS.items():
         grid = gallery.problem(f"gallery:gradient:{shape}")

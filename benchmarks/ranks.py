@@ -12,6 +12,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from benchmarks.field.matrices import LEAST_SIDE, catalogue
+from benchmarks.graphs import balance, graph, huge_graph, peaks
 from benchmarks.harness import Bench, launch
 
 SLOW = 1.0
@@ -125,7 +126,8 @@ def bandwidth(args):
         print(launch("benchmarks.bandwidth", ranks).stdout, end="")
 
 
-ROWS = {f.__name__: f for f in (square, vectors, threads, shuffled, cubes, huge, field, messages, bandwidth)}
+ON_GRIDS = square, vectors, threads, shuffled, cubes, huge
+ROWS = {f.__name__: f for f in (*ON_GRIDS, field, messages, bandwidth, graph, peaks, huge_graph, balance)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -138,7 +140,8 @@ if __name__ == "__main__":
     if unknown := set(args.rows) - set(ROWS):
         parser.error(f"there are no rows named {unknown.pop()}")
     sys.stdout.reconfigure(line_buffering=True)
-    print("| polar | first | seconds | GB | second | seconds | GB | first ÷ second | method of the second |")
-    print("|---|---|--:|--:|---|--:|--:|--:|---|")
+    if any(ROWS[name] in ON_GRIDS for name in args.rows or ROWS):
+        print("| polar | first | seconds | GB | second | seconds | GB | first ÷ second | method |")
+        print("|---|---|--:|--:|---|--:|--:|--:|---|")
     for name in args.rows or ROWS:
         ROWS[name](args)

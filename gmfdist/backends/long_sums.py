@@ -14,10 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.backends.protocols import Backend, Block, Product
-from gmfdist.backends.tiles import is_scattered, tiled
+from gmfdist.backends.tiles import GROUPS, is_scattered, tiled
 from gmfdist.parallel import assembly
 from gmfdist.parallel.columns import CHUNK, Halo, UsedColumns, as_array, chunks, index_type, looked_up
 from gmfdist.parallel.line_sums import places
+from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.parallel.sums import CHAIN, inner
 
@@ -102,8 +103,10 @@ class CutProduct:
             return 0
         alike = not any((cut.data[chunk] != cut.data[0]).any() for chunk in chunks(cut.nnz))
         copied = not (alike or overwrite)
-        if (added := cut.indices.nbytes + cut.data.nbytes * copied) > memory:
+        added = cut.indices.nbytes + cut.data.nbytes * copied
+        if added + (cut.indices if alike else cut.data).nbytes / GROUPS > memory:
             return 0
+        give_back()
         self._cut = tiled(cut, None if alike else cut.data.copy() if copied else cut.data)
         self._transpose = self._cut.T
         return int(added)

@@ -15,12 +15,14 @@ import scipy.sparse as sp
 from gmfdist.parallel.columns import chunks
 
 # These only tune speed, and were set on the graphs of ``make bench-ranks``.
-_PANEL_BITS = 19
-"""A panel has 2 to this power columns."""
-_LEAST_PANELS = 2
+_PANEL_BITS = 18
+"""A panel has at least 2 to this power columns."""
+_LEAST_PANELS = 4
 """A vector that fills no more panels than this stays in the cache as it is."""
-_GROUPS = 4
-"""The entries are reordered in so many groups. Fewer would need more memory, and more would be slower."""
+_MOST_PANELS = 48
+"""Panels are widened until there are at most so many, since each takes a pass over the other vector."""
+GROUPS = 2
+"""The entries are reordered in so many groups, each through a copy. More groups give a slower product."""
 _SAMPLE, _SCATTERED = 1000, 0.25
 """A matrix is scattered if this share of so many entries lie in another panel than an entry nearby."""
 _NEARBY = 1000
@@ -35,11 +37,12 @@ def is_scattered(local: Any) -> bool:
     return bool(np.mean(distances >> _PANEL_BITS > 0) > _SCATTERED)
 
 
-def _by_panels(columns: np.ndarray, panels: int, *others: np.ndarray) -> None:
+def _by_panels(columns: np.ndarray, width: int, *others: np.ndarray) -> None:
     """Sort entries in place by the panels of their ``columns``, and keep their order within a panel."""
-    cuts = []
+    bits = max(_PANEL_BITS, (width // _MOST_PANELS).bit_length())
+    panels, cuts = (width >> bits) + 1, []
     for chunk in chunks(len(columns)):  # Each chunk is sorted in the cache, and the chunks are then merged.
-        panel = (columns[chunk] >> _PANEL_BITS).astype(np.min_scalar_type(panels))
+        panel = (columns[chunk] >> bits).astype(np.uint8)
         order = np.argsort(panel, kind="stable")
         cuts.append((chunk.start + np.searchsorted(panel.take(order), np.arange(panels + 1))).tolist())
         for array in (columns, *others):
@@ -53,8 +56,8 @@ def tiled(local: Any, values: np.ndarray | None) -> Any:
 
     So are its ``values``, for which a copy may be given. If they are all equal, they need not be given.
     """
-    columns, panels = local.indices, ((local.shape[1] - 1) >> _PANEL_BITS) + 1
+    columns, width = local.indices, local.shape[1]
     rows = np.repeat(np.arange(local.shape[0], dtype=columns.dtype), np.diff(local.indptr))
-    for group in chunks(local.nnz, -(-local.nnz // _GROUPS)):
-        _by_panels(columns[group], panels, rows[group], *([] if values is None else [values[group]]))
+    for group in chunks(local.nnz, -(-local.nnz // GROUPS)):
+        _by_panels(columns[group], width, rows[group], *([] if values is None else [values[group]]))
     return sp.coo_array((local.data if values is None else values, (rows, columns)), shape=local.shape)

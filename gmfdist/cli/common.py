@@ -18,6 +18,7 @@ from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL
 from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
+from gmfdist.parallel.memory import BUFFERS, peak_resident
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import report_text
 from gmfdist.result import LowerEnd, Result
@@ -97,6 +98,7 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
     """Start the backend. Return the checked options, with ``engine`` resolved, and the communicator."""
     options = Options.parse({option.name: getattr(args, option.name, None) for option in fields(Options)})
     engine, comm = start(options.engine, args.petsc_options)
+    args.at_start, args.budget = peak_resident(), options.memory
     return replace(options, engine=engine), comm
 
 
@@ -197,8 +199,18 @@ def abridged(lines: list[str], most: int = 20) -> str:
     return "\n".join(lines[: most + 1] + [f"  and {rest} more; --report lists them all"] * (rest > 0))
 
 
+def _note_excess(comm: Comm, args: argparse.Namespace) -> None:
+    """Say so if a rank has taken more than --memory after all. Collective."""
+    if args.budget and (used := comm.max(peak_resident() - args.at_start)) > args.budget + BUFFERS:
+        note(comm, f"a rank took {used / 1e6:,.0f} MB, which is more than --memory {args.budget / 1e6:g}MB")
+
+
 def show(comm: Comm, args: argparse.Namespace, summary: str, result: Result) -> None:
-    """Print the summary and the result's notes once, unless --quiet and a file make that needless."""
+    """Print the summary and the result's notes once, unless --quiet and a file make that needless.
+
+    This is collective.
+    """
+    _note_excess(comm, args)
     if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
         text = "\n".join([summary, *map(printable, result.notes)])
         print(text, file=sys.stderr if args.report == "-" else sys.stdout, flush=True)

@@ -37,7 +37,7 @@ class Entries(NamedTuple):
         # Empty rows and columns have no part in most vectors.
         vectors = max(WORK_VECTORS * size * min(lines, 2 * share), _BYTES_A_LINE * lines)
         if self.dense:
-            return 2 * size * share + vectors
+            return size * share + vectors
         sorting = 0 if self.by_rows else _SORTING * (size + 2 * _INDEX) * share
         used_columns = 3 * size * min(shape[1], share)
         return max(sorting, (size + 2 * _INDEX) * share + max(_INDEX * share, vectors)) + used_columns
@@ -100,5 +100,5 @@ class Limits(NamedTuple):
             limit = "--memory" if room < self.memory / self.ranks else "the memory"
             raise InputError(
                 f"{what}: too large: after {count:,} entries it needs more than {limit} of a rank, "
-                f"{int(room) // 10**6:,} MB. Allow {Entries(1).needed((0, 0), 1):.0f} bytes for each entry"
+                f"{int(room) // 10**6:,} MB. A run needs about 30 bytes for each entry, over all ranks"
             )

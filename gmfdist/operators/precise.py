@@ -29,15 +29,30 @@ A digit has 14 bits if A has a million rows, which is enough for entries that sp
 """
 
 
+def _rounded(values: np.ndarray, grid: float) -> np.ndarray:
+    head = values / grid
+    np.round(head, out=head)
+    head *= grid
+    return head
+
+
+def _lie_on(T: Matrix, values: np.ndarray, grid: float) -> bool:
+    """Return whether the values of all ranks are whole multiples of ``grid``, without a copy of them."""
+    pieces = (values[chunk] for chunk in chunks(len(values)))
+    return not T.comm.max(any((_rounded(piece, grid) != piece).any() for piece in pieces))
+
+
 def _digits(T: Matrix, values: np.ndarray, base: float) -> Iterator[np.ndarray | None]:
     """Yield the digits of the values in this base, leading digit first; then None, if a remainder is left."""
     grid = 2 * power_of_two(largest(T.comm, values))
     for _ in range(_MOST_DIGITS):
         if not (grid := grid / base):
             break
-        yield (digit := np.round(values / grid))
-        if not largest(T.comm, values := values - digit * grid):
+        last, digit = _lie_on(T, values, grid), values / grid
+        yield np.round(digit, out=digit)
+        if last:
             return
+        values = values - digit * grid
     yield None
 
 
@@ -72,13 +87,6 @@ def vanishes(T: Matrix, x: Block, adjoint: bool) -> bool:
     return not largest(T.comm, total)
 
 
-def _rounded(values: np.ndarray, grid: float) -> np.ndarray:
-    head = values / grid
-    np.round(head, out=head)
-    head *= grid
-    return head
-
-
 class PreciseProducts:
     """Products in extra precision with a stored T.
 
@@ -92,8 +100,7 @@ class PreciseProducts:
         entries, self._tail_size = T.values, 0.0
         self._products: list[Product] = []
         grid = self._grid(entries)
-        pieces = (entries[chunk] for chunk in chunks(len(entries)))
-        if T.comm.max(any((_rounded(piece, grid) != piece).any() for piece in pieces)):
+        if not _lie_on(T, entries, grid):
             head = _rounded(entries, grid)
             tail = entries - head
             self._tail_size = float(norms(T.comm, tail.ravel("K")[None])[0])  # bounds its 2-norm

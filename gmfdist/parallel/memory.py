@@ -135,6 +135,15 @@ def give_back() -> None:
         trim(0)
 
 
+def peak_resident() -> int:
+    """Return the most bytes that this process has held in memory so far, or 0 where Linux does not say."""
+    try:
+        found = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text(errors="replace"))
+    except OSError:
+        return 0
+    return int(found[1]) << 10 if found else 0
+
+
 def total_memory(comm: Comm) -> int:
     """Return the bytes that all ranks together may use. Collective."""
     return sum(_shares(comm, 1))

@@ -71,6 +71,7 @@ def formats(folder):
     for source in (
         "gallery:gradient:4x3x2:free",
         "gallery:gradient:1",
+        "gallery:powerlaw:40:3",
         "gallery:dense:9x4:1,2",
         "gallery:dense:4x9:1,2",
     ):

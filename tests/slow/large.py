@@ -13,6 +13,7 @@ from gmfdist.io import gallery
 from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.parallel.rowblock import RowBlock
 from tests.core.test_workers import fail_in_one_group, on_workers
+from tests.graphs.test_ranks import on_ranks
 from tests.launch import gmfdist, python
 from tests.oracle import error
 
@@ -106,6 +107,10 @@ def test_poles_side_by_side(tmp_path, ranks):
         ranks, "poles", "groups", "compressed", *["null_space", "reordered"] * (ranks < 64), timeout=800
     )
     fail_in_one_group(tmp_path, ranks, timeout=800)
+
+
+def test_64_ranks_partition_a_mesh():
+    on_ranks(64, "partitioned_run", "generated", "little_memory", timeout=800)
 
 
 def test_64_ranks_give_the_answer_of_one(tmp_path):
