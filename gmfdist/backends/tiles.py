@@ -51,13 +51,15 @@ def _by_panels(columns: np.ndarray, width: int, *others: np.ndarray) -> None:
         array[:] = np.concatenate([array[at[k] : at[k + 1]] for k in range(panels) for at in cuts])
 
 
-def tiled(local: Any, values: np.ndarray | None) -> Any:
+def tiled(local: Any, numbers: np.ndarray, values: np.ndarray | None) -> Any:
     """Return a CSR array as a COO array with its entries in tiles. Its column indices are overwritten.
 
-    So are its ``values``, for which a copy may be given. If they are all equal, they need not be given.
+    So are its ``values``, for which a copy may be given, or None if they are all equal. The rows get new
+    ``numbers``.
     """
     columns, width = local.indices, local.shape[1]
-    rows = np.repeat(np.arange(local.shape[0], dtype=columns.dtype), np.diff(local.indptr))
+    rows = np.repeat(numbers, np.diff(local.indptr))
     for group in chunks(local.nnz, -(-local.nnz // GROUPS)):
         _by_panels(columns[group], width, rows[group], *([] if values is None else [values[group]]))
-    return sp.coo_array((local.data if values is None else values, (rows, columns)), shape=local.shape)
+    shape = int(numbers.max()) + 1, width
+    return sp.coo_array((local.data if values is None else values, (rows, columns)), shape=shape)

@@ -123,7 +123,7 @@ class _Gradients(Method):
         problem, state, first = self.problem, self.state, self.problem.steps
         until = min(max(FIRST_STEPS, math.ceil(_GROWTH * first)), self._most)
         formed = first * state.vectors >= rates.FORMING_STEPS and self._remaining > rates.FORMING_STEPS
-        times = partial(state.M.times, formed=formed and state.costs.free_memory > 0)
+        times = partial(state.M.rough_times, formed=formed) if state.costs.free_memory > 0 else state.M.times
         bound = problem.history[-1].bound if problem.history else 1.0
         with state.action("steps", event("conjugate gradients")):
             if problem.cg is None:

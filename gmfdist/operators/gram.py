@@ -58,6 +58,11 @@ class GramOperator(Operator):
             del self.assembled  # The product has a copy.
         return product
 
+    def rough_times(self, x: Block, formed: bool) -> Block:
+        if not self.T.long_sums or self.T.in_tiles or (formed and self.is_cheap):
+            return self.times(x, formed=formed)
+        return self.T.plain_gram(x)
+
     def image(self, x: Block) -> Block:
         return self.T.apply(x)
 

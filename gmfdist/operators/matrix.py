@@ -14,7 +14,8 @@ from typing import Any, Self, cast
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.backends.long_sums import CutProduct, accurate_product, longest_sum
+from gmfdist.backends.cut_product import CutProduct
+from gmfdist.backends.long_sums import accurate_product, longest_sum
 from gmfdist.backends.protocols import Backend, Block, Product
 from gmfdist.display.stopwatch import Stopwatch
 from gmfdist.errors import InputError
@@ -123,6 +124,8 @@ class Matrix:
         """Whether the entries of A are stored."""
         self.dense = isinstance(source, RowBlock) and not sp.issparse(source.local)
         """Whether they are stored as a dense array."""
+        self.in_tiles = False
+        """Whether any rank has put its entries in tiles."""
         self.ghosts = 0
         """The most entries of a vector that a rank needs from others for a product with a sparse T."""
         self.nonnegative = False
@@ -130,6 +133,7 @@ class Matrix:
         self.memory: int | None = None
         """The bytes of A on this rank, if T has a form of its own from which ``stored`` is restored."""
         self._stored: Callable[[], RowBlock | None] = lambda: None
+        self._plain_product: Product | None = None
         self._estimators: list[NoiseEstimator] = []
         self._flaw = 0.0
         self.longest = 0
@@ -163,12 +167,11 @@ class Matrix:
     def tile(self, memory: float, overwrite: bool = False) -> None:
         """Use up to so many bytes to speed up the products with a large, scattered T.
 
-        With ``overwrite``, the values of the matrix that T was made from may be left in another order. This
-        is not collective.
+        With ``overwrite``, the values of the matrix that T was made from may be left in another order.
         """
         if isinstance(self._stored, _Restorable) and self.memory is not None:
             added = self._stored.product.tile(memory, overwrite)
-            self.memory += added
+            self.memory, self.in_tiles = self.memory + added, bool(self.comm.max(added))
             if added and overwrite:
                 self._stored.forget()
 
@@ -303,6 +306,13 @@ class Matrix:
         """Return Tᴴ times each vector of the block."""
         return self._times(x, not self.flipped)
 
+    def plain_gram(self, x: Block) -> Block:
+        """Return TᴴT x for a stored T with plain sums, however long they are. This takes a copy of T."""
+        plain = self._plain_product = self._plain_product or self.backend.product(cast(RowBlock, self.stored))
+        self.counts["products"] += 2 * len(x)
+        first, second = (plain.adjoint, plain.apply) if self.flipped else (plain.apply, plain.adjoint)
+        return by_parts(lambda block: second(first(block)), x, self.dtype)
+
     @cached_property
     def block(self) -> RowBlock:
         """This rank's rows of T."""
@@ -331,5 +341,7 @@ class Matrix:
         return bound
 
     def close(self) -> None:
-        """Free the backend's product."""
-        self._product.close()
+        """Free the backend's products."""
+        for product in (self._product, self._plain_product):
+            if product is not None:
+                product.close()

@@ -65,6 +65,13 @@ class Operator(ABC):
         assembled M, where that is faster and less accurate.
         """
 
+    def rough_times(self, x: Block, formed: bool) -> Block:
+        """Return M x in the fastest way, for an iteration whose result is checked afterwards.
+
+        This may take a copy of T.
+        """
+        return self.times(x, formed=formed)
+
     def image(self, x: Block) -> Block:
         """Return the most accurate product that shows whether x is a null vector: F x, or else M x."""
         return self.times(x)

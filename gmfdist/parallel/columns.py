@@ -141,7 +141,10 @@ class Halo:
         return out
 
     def add_up(self, sums: np.ndarray) -> np.ndarray:
-        """Given each rank's ``sums`` for its wanted entries, return the totals for this rank's own."""
+        """Given each rank's ``sums`` for its wanted entries, return the totals for this rank's own.
+
+        They may share memory with the sums.
+        """
         own = self._comm.rank
         parts = {
             rank: sums[:, self._from[own]] if rank == own else np.empty((len(sums), length), sums.dtype)
@@ -151,6 +154,8 @@ class Halo:
             [(rank, row[span]) for rank, span in self._from.items() if rank != own for row in sums],
             [(rank, row) for rank, part in parts.items() if rank != own for row in part],
         )
+        if list(parts) == [own] and self._lengths[own] == self._owned:
+            return parts[own]
         totals = np.zeros((len(sums), self._owned), sums.dtype)
         for rank, part in parts.items():
             for total, row in zip(totals, part, strict=True):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import gmfdist
-from gmfdist.backends.long_sums import CutProduct
+from gmfdist.backends.cut_product import CutProduct
 from gmfdist.functions import parse_function
 from gmfdist.options import Options
 from gmfdist.parallel.columns import UsedColumns
@@ -67,7 +67,7 @@ def test_a_consumed_matrix_serves_every_method(values, scale, in_tiles, monkeypa
     block, options = RowBlock(A.copy(), A.shape), Options.parse({"engine": "scipy"})
     functions = {f"sinh(z/{30 * scale})": lambda z: np.sinh(z / 30 / scale), "sqrt": np.sqrt}
     if not in_tiles:
-        monkeypatch.setattr("gmfdist.backends.long_sums.is_scattered", lambda cut: False)
+        monkeypatch.setattr("gmfdist.backends.cut_product.is_scattered", lambda cut: False)
     with small_panels(), Workspace(block, options, consume=True) as workspace:
         assert ("local" in vars(block)) == (scale != 1)
         for text, f in functions.items():
