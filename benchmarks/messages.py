@@ -21,8 +21,9 @@ from petsc4py import PETSc  # noqa: E402
 
 COUNTS = Counter()
 RUNS = {
-    "Lanczos, 64³": ("64x64x64", {"poles": "polynomial"}),
-    "4 poles, 200²": ("200x200", {"poles": "zolotarev:4", "solver": "direct"}),
+    "Lanczos, 64³": ("gradient:64x64x64", "polar", {"poles": "polynomial"}),
+    "4 poles, 200²": ("gradient:200x200", "polar", {"poles": "zolotarev:4", "solver": "direct"}),
+    "sinh, 3e6 entries": ("powerlaw:1.9e5", "sinh(0.03*z)", {}),
 }
 
 
@@ -44,11 +45,11 @@ def _counting(exchange):
     return lambda mpi, *arguments: exchange(Counting(mpi), *arguments)
 
 
-def measure(A, name, **options):
+def measure(A, f, name, **options):
     """The steps, and the collectives and bytes of the busiest rank."""
     COUNTS.clear()
     with PETSc.Log.Event(name) as event:
-        steps = gmfdist.apply(A, "polar", gaussian(0, A.columns), engine="petsc", **options).steps
+        steps = gmfdist.apply(A, f, gaussian(0, A.columns), engine="petsc", **options).steps
     log = event.getPerfInfo()
     # PETSc's log has what is sent and what is received.
     sent = COUNTS["bytes"] + log["messageLength"] / 2
@@ -60,10 +61,10 @@ if __name__ == "__main__":
     PETSc.Log.begin()
     for name in ("broadcast", "allgather", "alltoall", "add_up", "greatest", "exchange"):
         setattr(messages, name, _counting(getattr(messages, name)))
-    for title, (shape, options) in RUNS.items():
-        grid = gallery.problem(f"gallery:gradient:{shape}")
-        A, options = grid.block(WORLD), options | {"interval": grid.interval}
-        short, whole = (measure(A, f"{title} {tol}", tol=tol, **options) for tol in (1e-3, 1e-8))
+    for title, (source, f, options) in RUNS.items():
+        known = gallery.problem(f"gallery:{source}")
+        A, options = known.block(WORLD), options | {"interval": getattr(known, "interval", None)}
+        short, whole = (measure(A, f, f"{title} {tol}", tol=tol, **options) for tol in (1e-3, 1e-8))
         _, collectives, sent = (whole - short) / (whole - short)[0]
         if WORLD.rank == 0:
             print(

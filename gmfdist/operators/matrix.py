@@ -124,12 +124,12 @@ class Matrix:
         """Whether the entries of A are stored."""
         self.dense = isinstance(source, RowBlock) and not sp.issparse(source.local)
         """Whether they are stored as a dense array."""
+        self.nonnegative = False
+        """Whether they are sparse and real, and none is negative."""
         self.in_tiles = False
         """Whether any rank has put its entries in tiles."""
         self.ghosts = 0
         """The most entries of a vector that a rank needs from others for a product with a sparse T."""
-        self.nonnegative = False
-        """Whether they are sparse and real, and none is negative."""
         self.memory: int | None = None
         """The bytes of A on this rank, if T has a form of its own from which ``stored`` is restored."""
         self._stored: Callable[[], RowBlock | None] = lambda: None

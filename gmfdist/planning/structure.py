@@ -50,6 +50,7 @@ def describe(M: Operator, budget: int, wanted: str) -> Costs:
     entries = (M.T.nonzeros or _OPERATOR_ENTRIES * max(M.T.shape)) / ranks
     copies = M.T.explicit * (_DENSE_COPIES if M.T.dense else _SHARED_COPIES if ranks == 1 else _COPIES)
     free = max(budget - copies * entries * (size + INDEX_BYTES) - _work_bytes(M.T), 0)
+    # Unless products use the assembled M, a short recurrence needs nothing but T in the form that it has now.
     lean = M.T.memory is not None and not M.is_cheap
     counter = "mumps" if M.T.backend.counts_inertia else "superlu" if ranks == 1 else None
     alone = M.T.backend.direct_alone

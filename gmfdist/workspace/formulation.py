@@ -61,8 +61,10 @@ def new_state(
     spectrum. It is relative to σmax, which is then enclosed closely.
     """
     state = OperatorState(context, M, known)
-    if cuts or ratio < math.inf:
-        enclose(state, CLOSELY if cuts else ratio, timed=False)
+    if ratio < math.inf:
+        enclose(state, ratio, timed=False)
+    if cuts:
+        enclose(state, CLOSELY, timed=False)
     known = replace(state.spectrum, rounding=M.backward_error(state.spectrum.top))
     state.spectrum = known.with_interval(interval) if interval else known
     return state
