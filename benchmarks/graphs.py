@@ -8,6 +8,7 @@ import statistics
 import sys
 import tempfile
 import time
+import timeit
 from functools import partial
 from pathlib import Path
 
@@ -17,10 +18,15 @@ import scipy.sparse as sp
 
 from benchmarks.harness import launch, present
 from gmfdist import cli, io
+from gmfdist.backends.cut_product import CutProduct
 from gmfdist.backends.startup import start
-from gmfdist.parallel import assembly
+from gmfdist.io import gallery
+from gmfdist.parallel import Comm, assembly
+from gmfdist.parallel.columns import UsedColumns
+from gmfdist.parallel.comm import even_share
 from gmfdist.parallel.memory import peak_resident
 from gmfdist.parallel.random_vectors import gaussian
+from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.workspace.distribution import Distribution
 
 LARGE, HUGE = ("gallery:powerlaw:1.9e6", 0.01), ("gallery:powerlaw:1.9e7", 0.005)
@@ -194,6 +200,29 @@ def huge_graph(args):
                 f"| `{name}` | {large['whole']:.3g} | {huge['whole']:.3g} | {ratios} | "
                 f"{huge['peak'] / huge['entries']:.1f} |"
             )
+
+
+class _OneOfMany(Comm):
+    """A lone process that takes the share of the middle one of so many ranks."""
+
+    def __init__(self, ranks):
+        super().__init__()
+        self.share = lambda length: even_share(length, ranks, ranks // 2 - 1)
+
+
+def one_rank(args):
+    """A rank's own work on a graph of 1e10 entries. The entries of a vector that it needs stand for all."""
+    print("\n| 1e10 entries, ranks | entries | columns used | set-up | a product |\n|--:|--:|--:|--:|--:|")
+    for ranks in (64, 4096):
+        local = gallery.problem("gallery:powerlaw:6.25e8").block(_OneOfMany(ranks)).local
+        began = time.perf_counter()
+        for _ in range(2):  # once to leave out the empty columns, and once for the product
+            small, _ = assembly.compressed(local)
+        product = CutProduct(RowBlock(small, small.shape), UsedColumns.of(small))
+        product.tile(np.inf, overwrite=True)
+        x, set_up = np.ones((1, small.shape[1])), time.perf_counter() - began
+        each = min(timeit.repeat(lambda p=product, x=x: p.adjoint(p.apply(x)), number=1, repeat=3)) / 2
+        print(f"| {ranks:,} | {local.nnz:.3g} | {small.shape[1]:.3g} | {set_up:.3g} | {each:.3g} |")
 
 
 def balance(args):

@@ -23,7 +23,7 @@ COUNTS = Counter()
 RUNS = {
     "Lanczos, 64³": ("gradient:64x64x64", "polar", {"poles": "polynomial"}),
     "4 poles, 200²": ("gradient:200x200", "polar", {"poles": "zolotarev:4", "solver": "direct"}),
-    "sinh, 3e6 entries": ("powerlaw:1.9e5", "sinh(0.03*z)", {}),
+    "sin, a graph of 3e6 entries": ("powerlaw:1.9e5", "sin(z/2)", {}),
 }
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from benchmarks.field.matrices import LEAST_SIDE, catalogue
-from benchmarks.graphs import balance, graph, huge_graph, peaks
+from benchmarks.graphs import balance, graph, huge_graph, one_rank, peaks
 from benchmarks.harness import Bench, launch
 
 SLOW = 1.0
@@ -127,7 +127,8 @@ def bandwidth(args):
 
 
 ON_GRIDS = square, vectors, threads, shuffled, cubes, huge
-ROWS = {f.__name__: f for f in (*ON_GRIDS, field, messages, bandwidth, graph, peaks, huge_graph, balance)}
+ON_GRAPHS = graph, peaks, huge_graph, balance, one_rank
+ROWS = {f.__name__: f for f in (*ON_GRIDS, field, messages, bandwidth, *ON_GRAPHS)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

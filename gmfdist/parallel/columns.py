@@ -51,6 +51,35 @@ def fences(comm: Comm, part: range) -> np.ndarray:
     return np.array([0, *comm.allgather(part.stop)])
 
 
+def _finder(ids: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that finds the places of indices among the ascending ``ids``, which must hold them.
+
+    A plain binary search would miss the cache at most of its steps. So the range of the ids is cut into
+    about as many buckets as there are ids, and only one bucket is searched.
+    """
+    first, span = (int(ids[0]), int(ids[-1] - ids[0])) if len(ids) else (0, 0)
+    shift = (span // max(len(ids), 1)).bit_length()
+    starts = np.zeros((span >> shift) + 2, index_type(len(ids)))
+    for chunk in chunks(len(ids)):
+        np.add.at(starts[1:], (ids[chunk] - first) >> shift, starts.dtype.type(1))
+    np.cumsum(starts, out=starts)
+
+    def find(indices: np.ndarray) -> np.ndarray:
+        buckets = (indices - first) >> shift
+        low, high = starts.take(buckets), starts.take(buckets + 1) - 1
+        undecided = np.flatnonzero(low < high)
+        while len(undecided):
+            left, right = low.take(undecided), high.take(undecided)
+            middle = left + (right - left) // 2
+            beyond = ids.take(middle) < indices.take(undecided)
+            left, right = np.where(beyond, middle + 1, left), np.where(beyond, right, middle)
+            low[undecided], high[undecided] = left, right
+            undecided = undecided[left < right]
+        return low
+
+    return find
+
+
 class UsedColumns(NamedTuple):
     """The columns in which a CSR array has entries, and perhaps a few more. Nothing here is collective.
 
@@ -91,7 +120,8 @@ class UsedColumns(NamedTuple):
         table = listed = np.arange(len(ids), dtype=index_type(len(ids))) if values is None else values
         if not isinstance(ids, range):
             if not len(ids) or ids[-1] - first > self.lengths.sum():
-                return lambda indices: listed[np.searchsorted(ids, indices)]
+                place = _finder(ids)
+                return lambda indices: listed.take(place(indices))
             table = np.empty(ids[-1] - first + 1, listed.dtype)
             table[ids - first] = listed
         return lambda indices: table.take(indices - first if first else indices, mode="clip")

@@ -11,6 +11,7 @@ import gmfdist
 from gmfdist.backends.cut_product import CutProduct
 from gmfdist.functions import parse_function
 from gmfdist.options import Options
+from gmfdist.parallel.assembly import compressed
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.rowblock import RowBlock
@@ -38,6 +39,16 @@ def test_products_and_the_restored_matrix(values, form):
     assert_allclose(product.adjoint(y), y @ A.toarray().conj(), atol=1e-12)
     assert same(product.restored(), A)
     assert same(given, A) == (form != "tiles in place" or values == "ones")
+
+
+@pytest.mark.parametrize("width", [10**5, 10**12])
+def test_the_columns_of_a_very_wide_matrix_are_numbered(width):
+    """Some are scattered, and some lie side by side."""
+    rng = np.random.default_rng(0)
+    columns = rng.permutation(np.r_[rng.integers(7, width, 2000), 5000 + rng.integers(900, size=2000)])
+    A = sp.csr_array((np.ones(4000), columns, np.arange(4001)), (4000, width))
+    small, ids = compressed(A)
+    assert np.array_equal(ids, np.unique(columns)) and np.array_equal(ids[small.indices], columns)
 
 
 def test_tiles_keep_within_the_memory():
