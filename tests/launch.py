@@ -55,3 +55,9 @@ def python(*words, ranks=None, timeout=120, env=None, **how):
 
 def gmfdist(*words, **how):
     return python("-m", "gmfdist", *words, **how)
+
+
+def checks(module, ranks, *names, timeout=120):
+    """Run the named checks of a module on so many ranks, and assert that they pass."""
+    done = python("-m", "mpi4py", "-m", module, *names, ranks=ranks, timeout=timeout)
+    assert (done.returncode, done.stdout) == (0, f"passed {' '.join(names)}\n"), done.stderr

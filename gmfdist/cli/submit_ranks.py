@@ -23,10 +23,8 @@ def _run(order: Path) -> int:
     engine, comm = start(options.engine, batch.petsc_options)
     if comm.size != batch.ranks:
         raise InputError(f"{batch.ranks} ranks were asked for, but MPI sees {comm.size} (see gmfdist doctor)")
-    options, budget = (
-        replace(options, engine=engine),
-        options.memory or default_budget(comm, batch.memory_share),
-    )
+    options = replace(options, engine=engine)
+    budget = options.memory or default_budget(comm, batch.memory_share)
     common.say(comm, f"gmfdist: memory budget: {budget:,} bytes a rank")
     began = time.perf_counter()
     matrix = common.read_for(options, batch.matrix.location, {"format": batch.format, **batch.table}, comm)

@@ -16,7 +16,7 @@ import numpy as np
 
 from gmfdist.io.assemble import finish, scalar_type, sparse_block, symmetric_block
 from gmfdist.io.exchange import Batch, drain, place, resplit, start_of
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import ReadRequest
 from gmfdist.io.streams import ByteStream
 from gmfdist.parallel.balance import balanced_part
@@ -112,7 +112,7 @@ def from_dense(
             transposed = not transposed  # The vector was saved as a row.
         shape = (n, m) if transposed else (m, n)
         request.check_size(
-            shape, Entries(m * n, np.dtype(_scalar(request, array.dtype)).itemsize, dense=True)
+            shape, Contents(m * n, np.dtype(_scalar(request, array.dtype)).itemsize, dense=True)
         )
         part = request.comm.share(shape[0])
         span = slice(part.start, part.stop)
@@ -145,7 +145,7 @@ def from_coordinates(
         if not (len(values.shape) == 1 and i.shape == j.shape == values.shape):
             raise request.error("its rows, columns and values differ in length")
         dtype = _scalar(request, values.dtype)
-        request.check_size(shape, Entries(values.shape[0], np.dtype(dtype).itemsize))
+        request.check_size(shape, Contents(values.shape[0], np.dtype(dtype).itemsize))
         batches: list[Batch] = [
             (
                 _indices(request, i[span], shape[0]),
@@ -202,7 +202,7 @@ def from_compressed(request: ReadRequest, stored: Compressed, library: str | Non
             raise request.error("its indices and values differ in length")
         dtype = _scalar(request, stored.values.dtype)
         count = stored.indices.shape[0] * (1 if stored.symmetry == "general" else 2)
-        request.check_size(shape, Entries(count, np.dtype(dtype).itemsize, by_rows=not stored.by_columns))
+        request.check_size(shape, Contents(count, np.dtype(dtype).itemsize, by_rows=not stored.by_columns))
         lengths = _lengths(request, stored, major)
     part = balanced_part(comm, lengths)
     lengths = resplit(lengths, part, comm)
@@ -265,7 +265,7 @@ def from_library(request: ReadRequest, matrix: Any, library: str) -> RowBlock:
             dense = isinstance(matrix, np.ndarray)
             if matrix.ndim != 2:
                 raise request.error(f"the array has {matrix.ndim} dimensions; two are needed")
-            request.check_size(matrix.shape, Entries(matrix.size, dense=dense))
+            request.check_size(matrix.shape, Contents(matrix.size, dense=dense))
             found = matrix.shape, _scalar(request, matrix.dtype), dense, matrix.dtype
             if hasattr(matrix, "check_format"):
                 matrix.check_format(full_check=True)  # SciPy's conversions trust the indices.

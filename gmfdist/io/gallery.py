@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.power_law import MOST_NODES, PowerLaw
 from gmfdist.options import suggestion
 from gmfdist.parallel import SERIAL, Comm
@@ -47,8 +47,8 @@ class Gradient:
         return sum(map(self._rows, range(len(self.sizes)))), math.prod(self.sizes)
 
     @property
-    def entries(self) -> Entries:
-        return Entries(2 * self.shape[0], by_rows=True)
+    def entries(self) -> Contents:
+        return Contents(2 * self.shape[0], by_rows=True)
 
     def _eigenvalues(self, axis: int, k: Any) -> Any:
         """Return the k-th smallest eigenvalue, counted from 0, of the Laplacian along one axis."""
@@ -151,8 +151,8 @@ class Dense:
     seed: int = 0
 
     @property
-    def entries(self) -> Entries:
-        return Entries(math.prod(self.shape), dense=True)
+    def entries(self) -> Contents:
+        return Contents(math.prod(self.shape), dense=True)
 
     @property
     def singular_values(self) -> np.ndarray:

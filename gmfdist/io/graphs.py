@@ -9,7 +9,7 @@ import numpy as np
 
 from gmfdist.io.assemble import sparse_block
 from gmfdist.io.exchange import Batch, drain
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.nodes import IntegerNodes, NamedNodes, Nodes
 from gmfdist.io.request import MatrixFile, ReadRequest, TableRequest
 from gmfdist.io.schema import Schema
@@ -73,7 +73,7 @@ class EdgeList:
         for nodes in dict.fromkeys(self.nodes):
             nodes.number(comm)
         shape = sources.count, targets.count
-        request.check_size(shape, Entries(int(comm.sum(self.count))))
+        request.check_size(shape, Contents(int(comm.sum(self.count))))
         dtype = complex if comm.sum(sum(map(np.iscomplexobj, self._weights))) else float
         batches: list[Batch] = list(
             zip(sources.columns(0), targets.columns(1), drain(self._weights), strict=True)

@@ -17,7 +17,7 @@ _SORTING = 1.4
 _MOST_RANKS = 1 << 20
 
 
-class Entries(NamedTuple):
+class Contents(NamedTuple):
     """The entries of a matrix in a file, as far as they are known before they are read."""
 
     number: int = 0
@@ -96,7 +96,7 @@ class Limits(NamedTuple):
     def check_so_far(self, what: object, count: int) -> None:
         """Refuse a file without a header once this rank has read so many entries that they cannot fit."""
         room = min(max(self.budget or self.memory, BUFFERS), self.memory / self.ranks)
-        if Entries(count).needed((0, 0), 1) > room:
+        if Contents(count).needed((0, 0), 1) > room:
             limit = "--memory" if room < self.memory / self.ranks else "the memory"
             raise InputError(
                 f"{what}: too large: after {count:,} entries it needs more than {limit} of a rank, "

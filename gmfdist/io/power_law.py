@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.parallel import SERIAL, Comm, assembly
 from gmfdist.parallel.columns import index_type
 from gmfdist.parallel.rowblock import RowBlock
@@ -39,8 +39,8 @@ class PowerLaw:
         return self.nodes, self.nodes
 
     @property
-    def entries(self) -> Entries:
-        return Entries(int(self.degree * self.nodes), by_rows=True)
+    def entries(self) -> Contents:
+        return Contents(int(self.degree * self.nodes), by_rows=True)
 
     @property
     def _power(self) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.io.exchange import resplit, start_of
-from gmfdist.io.limits import Entries, Limits
+from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.matching import in_another_order
 from gmfdist.io.schema import EdgeColumns
 from gmfdist.io.streams import ByteStream
@@ -202,14 +202,14 @@ class ReadRequest(TableRequest):
     def spelt(self, option: str, value: str | bool) -> str:
         return f"--{option} {value}" if isinstance(value, str) else f"--{'no-' * (not value)}{option}"
 
-    def check_size(self, shape: tuple[int, int], entries: Entries | None = None) -> None:
+    def check_size(self, shape: tuple[int, int], entries: Contents | None = None) -> None:
         """Refuse a matrix that is empty or too large, or raise ``StatedShape`` if only its shape is wanted.
 
         Every reader calls this as soon as it knows the shape, and before it reads the entries.
         """
         if self.shape_only:
             raise StatedShape(*shape)
-        self.limits.check(self.stream, shape, entries or Entries())
+        self.limits.check(self.stream, shape, entries or Contents())
 
     def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
         """Return the name of the array to read: the user's, the only one that fits, or the usual one."""

@@ -10,7 +10,7 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.io import sources
 from gmfdist.io.exchange import place, resplit, start_of
-from gmfdist.io.limits import Entries, Limits
+from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.matching import Comparison, matched
 from gmfdist.io.reading import read_file
 from gmfdist.io.request import MatrixFile
@@ -46,7 +46,7 @@ def _generate(source: str, kind: str, numbers: list[int], length: int, part: ran
     """Return the rows ``part`` of the vectors ``ones``, ``random:…`` or ``unit:…``."""
     if kind == "random":
         seed, count = (*numbers, 1)[:2]
-        Limits.of(comm).check(source, (length, count), Entries(length * count, dense=True))
+        Limits.of(comm).check(source, (length, count), Contents(length * count, dense=True))
         return np.column_stack([gaussian(seed + k, part) for k in range(count)])
     if kind == "ones":
         return np.ones((len(part), 1))
@@ -75,7 +75,7 @@ def _as_columns(source: str, found: MatrixFile, length: int) -> tuple[np.ndarray
     """Return this rank's even share of the vectors as dense columns, and the entries' ids, if any."""
     local, (m, n), comm = found.block.local, found.block.shape, found.block.comm
     if not isinstance(local, np.ndarray):
-        Limits.of(comm).check(source, (m, n), Entries(m * n, local.dtype.itemsize, dense=True))
+        Limits.of(comm).check(source, (m, n), Contents(m * n, local.dtype.itemsize, dense=True))
         local = local.toarray()
     if m != 1 or length == 1 or n == 1:
         return resplit(local, comm.share(m), comm), found.row_labels(comm.share(m))

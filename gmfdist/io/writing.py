@@ -12,7 +12,7 @@ import numpy as np
 from gmfdist.errors import InputError
 from gmfdist.io.atomic import PathLike, is_device, probe, shared_output
 from gmfdist.io.exchange import start_of
-from gmfdist.io.limits import Entries, Limits
+from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.text.cells import header_line, row_lines
 from gmfdist.parallel import SERIAL, Comm
@@ -98,7 +98,7 @@ def write_matrix(path: PathLike, matrix: MatrixFile) -> None:
     dense = isinstance(local, np.ndarray)
     if suffix == ".npy" or suffix in _SEPARATORS or (dense and suffix != ".npz"):
         if not dense:
-            entries = Entries(block.shape[0] * block.shape[1], 8 if suffix == ".npy" else 16, dense=True)
+            entries = Contents(block.shape[0] * block.shape[1], 8 if suffix == ".npy" else 16, dense=True)
             Limits.of(comm).check(f"{path} (a dense format)", block.shape, entries)
             local = local.toarray()
         if block.shape[1] == 1:

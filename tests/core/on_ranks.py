@@ -195,9 +195,13 @@ def one_call_of_each():
         spread_apply(A, "log(z-1)", gaussian(1200), poles="-1")
 
 
-if __name__ == "__main__":
+def run_named(checks):
     for name in sys.argv[1:]:
-        globals()[name]()
+        checks[name]()
     WORLD.barrier()
     if WORLD.rank == 0:
         print("passed", *sys.argv[1:])
+
+
+if __name__ == "__main__":
+    run_named(globals())

@@ -1,7 +1,5 @@
 """Poles concurrently, and reordering, under mpiexec: ``python -m tests.core.on_workers NAME…``."""
 
-import sys
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,7 +14,7 @@ from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.solvers.concurrent import ConcurrentSystems
 from gmfdist.solvers.shifts import Footprint
 from gmfdist.workspace.formulation import make_backend
-from tests.core.on_ranks import WORLD, cut, spread_apply
+from tests.core.on_ranks import WORLD, cut, run_named, spread_apply
 from tests.oracle import assert_right, error, gaussian
 
 
@@ -147,8 +145,4 @@ def compressed():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        globals()[name]()
-    WORLD.barrier()
-    if WORLD.rank == 0:
-        print("passed", *sys.argv[1:])
+    run_named(globals())

@@ -3,6 +3,7 @@
 import gc
 import multiprocessing
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,9 +20,7 @@ GRID = gallery.problem("gallery:gradient:110x100:free")
 needs_superlu = pytest.mark.skipif(bool(binding()), reason="CHOLMOD's binding keeps other threads waiting")
 
 
-def on_workers(ranks, *names, timeout=120):
-    done = launch.python("-m", "mpi4py", "-m", "tests.core.on_workers", *names, ranks=ranks, timeout=timeout)
-    assert (done.returncode, done.stdout) == (0, f"passed {' '.join(names)}\n"), done.stderr
+on_workers = partial(launch.checks, "tests.core.on_workers")
 
 
 @launch.needs_petsc

@@ -1,7 +1,5 @@
 """Graphs and meshes spread over the ranks, under mpiexec: ``python -m tests.graphs.on_ranks NAME…``."""
 
-import sys
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,7 +11,7 @@ from gmfdist.parallel.partition import by_partitioner, partitioned
 from gmfdist.workspace.distribution import Distribution
 from gmfdist.workspace.formulation import make_backend
 from gmfdist.workspace.workspace import Workspace
-from tests.core.on_ranks import WORLD, cut, spread_apply
+from tests.core.on_ranks import WORLD, cut, run_named, spread_apply
 from tests.core.on_workers import said, spread
 from tests.graphs.support import check_hopeless_factorization, graph, same, small_panels
 from tests.oracle import assert_right, by_svd, error, gaussian
@@ -93,8 +91,4 @@ def partitioned_run():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        globals()[name]()
-    WORLD.barrier()
-    if WORLD.rank == 0:
-        print("passed", *sys.argv[1:])
+    run_named(globals())

@@ -1,9 +1,8 @@
+from functools import partial
+
 from tests import launch
 
-
-def on_ranks(ranks, *names, timeout=120):
-    done = launch.python("-m", "mpi4py", "-m", "tests.graphs.on_ranks", *names, ranks=ranks, timeout=timeout)
-    assert (done.returncode, done.stdout) == (0, f"passed {' '.join(names)}\n"), done.stderr
+on_ranks = partial(launch.checks, "tests.graphs.on_ranks")
 
 
 @launch.needs_petsc

@@ -7,7 +7,7 @@ import numpy as np
 from gmfdist.io.assemble import finish
 from gmfdist.io.exchange import drain, in_file_order, place
 from gmfdist.io.guess import names_total
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.layout import Layout
 
@@ -34,11 +34,11 @@ def read(request: ReadRequest, layout: Layout, labelled: bool) -> MatrixFile:
         for offset, data in layout.text.share(layout.body, comm.rank, comm.size):
             parsed.append((offset, *_parse(layout, offset, data, labelled)))
             count += len(parsed[-1][1])
-            request.check_size((max(count, 1), width), Entries(count * width, dense=True))
+            request.check_size((max(count, 1), width), Contents(count * width, dense=True))
     dtype = complex if comm.sum(sum(np.iscomplexobj(values) for _, values, _ in parsed)) else float
     id_pieces, _ = in_file_order([(offset, ids) for offset, _, ids in parsed], comm)
     pieces, length = in_file_order([(offset, values) for offset, values, _ in drain(parsed)], comm)
-    request.check_size((length, width), Entries(length * width, dense=True))
+    request.check_size((length, width), Contents(length * width, dense=True))
     part = comm.share(length)
     local = place(drain(pieces), part, np.empty((len(part), width), dtype), comm)
     block = finish(request, local, (length, width), part.start)

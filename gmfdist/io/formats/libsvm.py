@@ -9,7 +9,7 @@ import numpy as np
 
 from gmfdist.io.assemble import finish, sparse_block
 from gmfdist.io.exchange import Batch, drain, in_file_order, place
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.lines import Text, shown
 from gmfdist.io.text.numbers import REAL, number
@@ -108,7 +108,7 @@ def read(request: ReadRequest) -> MatrixFile:
     ends = [int(end) for theirs in comm.allgather(mine) for end in theirs]
     base = 0 if stated or 0 in ends else 1
     shape = length, max(ends, default=0) + 1 - base
-    request.check_size(shape, Entries(int(comm.sum(count))))
+    request.check_size(shape, Contents(int(comm.sum(count))))
     index = index_type(max(shape) + 1)
     batches: list[Batch] = [
         (

@@ -19,7 +19,7 @@ from gmfdist.errors import InputError
 from gmfdist.io.assemble import dense_block, mirror, symmetric_block
 from gmfdist.io.atomic import Output
 from gmfdist.io.exchange import Batch, drain, in_file_order
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.io.text.grammar import count_if_regular
 from gmfdist.io.text.lines import Text, shown, with_line_feeds
@@ -234,7 +234,7 @@ def read(request: ReadRequest) -> MatrixFile:
         if request.stream.plain and least > request.stream.size:
             raise request.error(f"truncated: {claim}, more than its {request.stream.size:,} bytes can hold")
         count = header.entries * (1 if header.symmetry == "general" else 2)
-        request.check_size(header.shape, Entries(count, np.dtype(header.dtype).itemsize, not header.indices))
+        request.check_size(header.shape, Contents(count, np.dtype(header.dtype).itemsize, not header.indices))
         whole = _parse_whole(text, header) if comm.size == 1 and not request.limits.budget else None
         parsed = list(_share(text, header, comm)) if whole is None else [(0, whole)]
         del whole

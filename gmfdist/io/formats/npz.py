@@ -23,7 +23,7 @@ from gmfdist.io.arrays import (
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
 from gmfdist.io.formats import npy
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel import Comm
 from gmfdist.parallel.rowblock import RowBlock
@@ -55,7 +55,7 @@ def _sparse(request: ReadRequest, arrays: dict[str, RawArray]) -> RowBlock:
             kind = "csc" if stored_by_columns(request, shape, arrays["indptr"], None) else "csr"
         else:
             kind = "coo"
-        request.check_size(shape, Entries(int(np.prod(arrays["data"].shape)), by_rows=kind == "csr"))
+        request.check_size(shape, Contents(int(np.prod(arrays["data"].shape)), by_rows=kind == "csr"))
         needed = {"csr": ("indptr", "indices"), "csc": ("indptr", "indices"), "coo": ("row", "col")}
         parts = [arrays[name] for name in needed.get(kind, ()) if name in arrays]
     if len(parts) != 2:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gmfdist.io.arrays import Compressed, RawArray, from_compressed, from_dense
 from gmfdist.io.atomic import Output
-from gmfdist.io.limits import Entries
+from gmfdist.io.limits import Contents
 from gmfdist.io.request import MatrixFile, ReadRequest
 from gmfdist.parallel.columns import index_type
 from gmfdist.parallel.rowblock import RowBlock
@@ -181,7 +181,7 @@ def read(request: ReadRequest) -> MatrixFile:
         return MatrixFile(from_compressed(request, stored), "petsc")
     if len(chosen) > 1:
         request.check_size(
-            (first.shape[0], len(chosen)), Entries(first.count * len(chosen), scalar.itemsize, dense=True)
+            (first.shape[0], len(chosen)), Contents(first.count * len(chosen), scalar.itemsize, dense=True)
         )
     blocks = [from_dense(request, RawArray(stream, item.values, item.shape, scalar)) for item in chosen]
     local = np.hstack([block.local for block in blocks]) if len(blocks) > 1 else blocks[0].local
