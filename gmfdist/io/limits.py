@@ -68,7 +68,7 @@ class Limits(NamedTuple):
         """Return the limits of these ranks. Collective."""
         return cls(total_memory(comm), comm.size, budget, max_size)
 
-    def check(self, what: object, shape: tuple[int, int], entries: Entries) -> None:
+    def check(self, what: object, shape: tuple[int, int], entries: Contents) -> None:
         """Refuse a matrix that is empty, too large to index, or too large for the memory or the budget.
 
         ``what`` names it in the message.

@@ -28,6 +28,8 @@ from gmfdist.spectrum.null_space import all_null, pole_for
 
 _BLIND_REACH = 1e-4
 """While the rank is unknown, a count at this share of σmax that still finds too few is the last."""
+_FAR_CHEAPER = 10
+"""A move that may be in vain is made if it costs so many times less. This only tunes speed."""
 
 
 class SearchMove(NamedTuple):
@@ -56,16 +58,25 @@ class RankSearch:
     def first(self, spectrum: Spectrum, wanted: float) -> Descent:
         """Return where to begin.
 
-        If no count reaches as low as is wanted, a higher lower end may well hold.
+        If no count reaches as low as is wanted, or only a far more expensive one, a higher lower end may well
+        hold. What is wanted may come from a Ritz value that is on its way to the null space.
         """
         descent, least = Descent(spectrum, wanted), LEAST_GRAM_ROOT * spectrum.high
-        reachable = descent.certified or self._count(descent) or least > spectrum.ceiling
-        return descent if reachable else replace(descent, tau=max(wanted, least))
+        if descent.certified or least > spectrum.ceiling or least <= wanted:
+            return descent
+        higher = replace(descent, tau=least)
+        if not (move := self._count(descent)):
+            return higher
+        cheap = self._count(higher)
+        worth_a_try = cheap and _FAR_CHEAPER * cheap.work.seconds < move.work.seconds
+        return replace(higher, then=wanted) if worth_a_try else descent
 
     def next_move(self, descent: Descent) -> SearchMove | None:
         """Return the next move, or None if no affordable one can settle the search."""
         if descent.certified:
             return SearchMove(lambda: descent)
+        if descent.then:
+            return self._on_trial(descent) or self.next_move(Descent(descent.spectrum, descent.then))
         if descent.above is None:
             return self._count(descent)
         if descent.spectrum.rank is None:
@@ -78,6 +89,17 @@ class RankSearch:
             if "null space" not in descent.tried or blind:
                 return None
         return self.next_move(descent.lowered())
+
+    def _on_trial(self, descent: Descent) -> SearchMove | None:
+        """Return the next move at a τ above the wanted one, if it is far cheaper than a count there."""
+        if descent.above is None:
+            move = self._count(descent)
+        else:
+            move = self._find_rank(descent) if descent.spectrum.rank is None else None
+        wanted = self._count(Descent(descent.spectrum, descent.then))
+        return (
+            move if move and (not wanted or _FAR_CHEAPER * move.work.seconds < wanted.work.seconds) else None
+        )
 
     def make(self, move: SearchMove) -> Descent:
         """Make a move. Solvers that stand in its way are freed, and will be set up again."""

@@ -52,6 +52,7 @@ class Descent:
     above: int | None = None  # how many singular values exceed τ, once they are counted
     small: int = 0  # how many singular values the latest count found below its τ
     tried: frozenset[str] = frozenset()  # the ways to count or to find the rank that were tried at this τ
+    then: float = 0.0  # the τ that is really wanted, if a higher one is tried first because it is cheap
 
     def counted(self, above: int) -> Descent:
         """Return the search after an inertia count has found ``above`` singular values above τ."""
