@@ -116,7 +116,7 @@ def _is_own_adjoint(A: RowBlock) -> bool:
         side = np.sign(j - i)
         hashes = _mixed(np.minimum(i, j).view(np.uint64)) + np.maximum(i, j).view(np.uint64)
         if np.iscomplexobj(values):
-            total += np.count_nonzero(values.imag[side == 0])
+            total += int(np.count_nonzero(values.imag[side == 0]))
             hashes = _mixed(hashes) ^ (side * values.imag + 0.0).view(np.uint64)  # Adding 0 turns −0 into 0.
         hashes = _mixed(_mixed(hashes) ^ (values.real + 0.0).view(np.uint64))
         total += int((hashes.view(np.int64) * side).sum())

@@ -109,7 +109,7 @@ class UsedColumns(NamedTuple):
     def count_outside(self, part: range) -> int:
         """Return how many columns with entries lie outside this range."""
         first, last = (bisect_left(self.ids, end) for end in (part.start, part.stop))
-        return np.count_nonzero(self.lengths[:first]) + np.count_nonzero(self.lengths[last:])
+        return int(np.count_nonzero(self.lengths[:first]) + np.count_nonzero(self.lengths[last:]))
 
     def lookup(self, values: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function from column indices to their places among the ``ids``, or to ``values`` there."""
