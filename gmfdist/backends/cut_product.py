@@ -36,9 +36,10 @@ class _Pieces:
 
 
 def _piece_numbers(columns: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Return the piece that each of some entries belongs to, given which of the long ``columns`` it is in.
+    """Assign entries of the long columns to pieces, and return the number of each entry's piece.
 
-    ``taken`` holds the next free place in each long column, where each piece has CHAIN, and is advanced.
+    ``columns`` says which long column each entry lies in. The pieces have CHAIN places each, numbered in one
+    sequence. ``taken`` holds the next free place of each long column, and is updated.
     """
     count = len(columns)
     order = np.arange(count, dtype=np.int32)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmfdist.parallel import Comm
-from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deliver, stacked
+from gmfdist.parallel.assembly import compressed, conjugate_transpose, csr, deliver, pattern_of, stacked
 from gmfdist.parallel.columns import fences
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -82,8 +82,7 @@ def _delivered(comm: Comm, rows: Any, part: range, chain: int) -> Any:
 
 def entries_in_columns(A: RowBlock, some: np.ndarray, of_adjoint: bool) -> float:
     """Return about how many entries ``some`` columns of AᴴA have, or of A Aᴴ, for a sparse A. Collective."""
-    local, comm = A.local, A.comm
-    whole = csr(np.ones(local.nnz, bool), local.indices, local.indptr, A.shape[1])
+    whole, comm = pattern_of(A).local, A.comm
     pattern, ids = compressed(whole)
     if not of_adjoint:
         picked = pattern[:, np.flatnonzero(np.isin(ids, some))]

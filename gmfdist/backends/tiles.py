@@ -52,10 +52,10 @@ def _by_panels(columns: np.ndarray, width: int, *others: np.ndarray) -> None:
 
 
 def tiled(local: Any, numbers: np.ndarray, values: np.ndarray | None) -> Any:
-    """Return a CSR array as a COO array with its entries in tiles. Its column indices are overwritten.
+    """Convert a CSR array to a COO array whose entries are sorted by panels of columns.
 
-    So are its ``values``, for which a copy may be given, or None if they are all equal. The rows get new
-    ``numbers``.
+    Row i becomes row ``numbers[i]``. The column indices of ``local`` are reordered in place, and so is
+    ``values``: pass ``local.data`` or a copy of it, or None if all values are equal and need no reordering.
     """
     columns, width = local.indices, local.shape[1]
     rows = np.repeat(numbers, np.diff(local.indptr))

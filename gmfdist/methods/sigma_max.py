@@ -29,7 +29,7 @@ _SLOW = 0.75
 
 
 class _PositivePowers(Method):
-    """For a nonnegative T, such as a graph's, a rough enclosure takes a third of the steps of Lanczos."""
+    """For a nonnegative T, such as a graph's, the power method encloses σmax roughly in a few steps."""
 
     name = "powers of a positive vector"
 

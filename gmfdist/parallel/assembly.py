@@ -30,6 +30,12 @@ def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -
     return sp.csr_array(parts, shape=(len(indptr) - 1, width))
 
 
+def pattern_of(A: RowBlock) -> RowBlock:
+    """Return a matrix that has True wherever the sparse A has an entry. Not collective."""
+    local = A.local
+    return replace(A, local=csr(np.ones(local.nnz, bool), local.indices, local.indptr, A.shape[1]))
+
+
 def stacked(pieces: list[Any]) -> Any:
     """Stack CSR blocks of rows, one below the other."""
     if len(pieces) == 1:

@@ -42,7 +42,7 @@ def best_cuts(before: np.ndarray, parts: int) -> np.ndarray:
 
 
 def line_weight(entries: float, lines: int) -> float:
-    """Return how many entries a row counts for, besides its own. This is not collective."""
+    """Return the weight of a row's vector work, in units of one entry. This is not collective."""
     return min(_LINES_SHARE * entries / lines, 1.0) if entries else 1.0
 
 

@@ -72,11 +72,6 @@ def is_a_scattered_mesh(A: RowBlock, column_lengths: np.ndarray) -> bool:
     return longest <= _HUB * entries / min(A.shape) and _straddling(A) >= _SCATTERED * (1 - 1 / comm.size)
 
 
-def _pattern(A: RowBlock) -> RowBlock:
-    local = A.local
-    return replace(A, local=assembly.csr(np.ones(local.nnz, bool), local.indices, local.indptr, A.shape[1]))
-
-
 def _breadth_first(pattern: Any) -> np.ndarray:
     """Return the rows and columns in breadth-first order, with the columns numbered after the rows.
 
@@ -102,7 +97,7 @@ def _order_of(nodes: np.ndarray, height: int, hermitian: bool) -> Order:
 
 def by_levels(A: RowBlock, hermitian: bool) -> Order:
     """Cut the breadth-first order of the graph into equal parts. Rank 0 gathers the whole pattern."""
-    comm, whole = A.comm, assembly.on_first_rank(_pattern(A))
+    comm, whole = A.comm, assembly.on_first_rank(assembly.pattern_of(A))
     parts: list[Any] = [None] * comm.size if comm.rank else np.array_split(_breadth_first(whole), comm.size)
     return _order_of(comm.alltoall(parts)[0], A.shape[0], hermitian)
 
@@ -115,7 +110,7 @@ def _arrivals(comm: Comm, part: range, owners: np.ndarray) -> np.ndarray:
 
 def by_partitioner(A: RowBlock, hermitian: bool, partitioner: Partitioner) -> Order:
     """Let a parallel partitioner choose the ranks, and give each rank's part a breadth-first order."""
-    comm, pattern = A.comm, _pattern(A)
+    comm, pattern = A.comm, assembly.pattern_of(A)
     if hermitian:  # A zero may be stored on one side only.
         graph = replace(pattern, local=pattern.local + assembly.adjoint(pattern).local)
     else:
