@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
+import os
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -84,6 +85,12 @@ def _size(value: Any) -> int:
         raise ValueError
     power = " kmgt".index(match[2] or " ")
     return _count(int(_number(match[1]) * (1024 if match[3] else 1000) ** power))
+
+
+def _folder(value: Any) -> str:
+    if not (path := os.fsdecode(value)) or "\0" in path:
+        raise ValueError
+    return path
 
 
 def duration(value: Any) -> float:
@@ -233,6 +240,15 @@ class Options:
         "At this limit the best result so far is returned, with its bound and the reason 'time-limit'. For "
         "a MatrixFunction it applies to each call. By default there is no limit.",
     )
+    checkpoint: str | None = _option(
+        None,
+        _folder,
+        "the path of a folder",
+        "DIR",
+        "save the work there, at intervals and when it is stopped; the same command then goes on from it",
+        "The work is saved in this folder, at intervals and when it is stopped. The same call then goes on "
+        "from it, and one with other inputs is refused. SIGTERM and SIGUSR1 act as the time limit does.",
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -290,6 +306,7 @@ class _RunKeywords(_MatrixKeywords, total=False):
     recurrence: Literal["auto", "full", "short", "compressed", "two-pass"] | None
     max_steps: int | None
     time_limit: float | str | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 class DecomposeKeywords(_MatrixKeywords, total=False):

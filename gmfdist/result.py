@@ -29,6 +29,8 @@ class Reason(StrEnum):
     TIME_LIMIT
         ``time_limit`` stopped the work, or kept some from being started. The result is the best so far, and
         comes with its bound.
+    INTERRUPTED
+        SIGTERM or SIGUSR1 stopped the work, as the time limit would have.
     STAGNATED
         Rounding keeps the bound above the tolerance.
     NEGLIGIBLE
@@ -42,6 +44,7 @@ class Reason(StrEnum):
     MAX_STEPS = "max-steps"
     MAX_PROBES = "max-probes"
     TIME_LIMIT = "time-limit"
+    INTERRUPTED = "interrupted"
     STAGNATED = "stagnated"
     NEGLIGIBLE = "negligible"
     INTERVAL_VIOLATED = "interval-violated"

@@ -241,7 +241,8 @@ def centrality(
         known.by_dense_method()
     search = _Search(known, weights, hubs, goal, top)
     methods = _TwoMoments(search), DenseDiagonal(known), _DoublingProbes(search), _LikeliestNodes(search)
-    solve(methods, search.is_over, workspace.context)
+    with known.resumable():
+        solve(methods, search.is_over, workspace.context)
 
     contending = known.values + known.errors >= _bar(known, top)
     resolved = known.errors <= goal.allowed(known.values)

@@ -97,6 +97,11 @@ def _verdict(known: Entries, goal: Goal, name: str, these: np.ndarray, needed: f
 
 def entries_of(workspace: Workspace, h: Function, chosen: np.ndarray | None, goal: Goal) -> Diagonal:
     """Compute the chosen entries of the diagonal, or all if ``chosen`` is None. This is collective."""
+    with workspace.computing("diagonal", functions=[h], entries=chosen, **goal.settings):
+        return _entries_of(workspace, h, chosen, goal)
+
+
+def _entries_of(workspace: Workspace, h: Function, chosen: np.ndarray | None, goal: Goal) -> Diagonal:
     known, needed = Entries(workspace, h, goal.risk, goal.seed), 0.0
     comm, indices = known.comm, np.arange(known.part.start, known.part.stop)
     if chosen is None:

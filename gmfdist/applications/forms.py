@@ -149,8 +149,9 @@ def bilinear(
         own, others = ((), functions) if of_gram else (functions, ())
         request = Request(own, others, right, parsed.tol, parsed.atol)
         same = not comm.max(right.shape[1] > 1 or not np.array_equal(left, right))
-        found = _quadratic(workspace, request) if same and (of_gram or parsed.eigen) else None
-        value, bound, result = found or _from_vectors(workspace, request, left)
+        with workspace.computing("bilinear", right, functions=own, gram=others):
+            found = _quadratic(workspace, request) if same and (of_gram or parsed.eigen) else None
+            value, bound, result = found or _from_vectors(workspace, request, left)
     warn_unless(result.converged, result.message)
     axes = 0 if one_left else slice(None), 0 if one_right and one_function else slice(None)
     return Form(

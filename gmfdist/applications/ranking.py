@@ -305,7 +305,10 @@ def rank(
     ).reshape(-1, 2)
 
     known = _Known.of(A) if isinstance(A, RowBlock) else _Known()
-    with Workspace(A, options, progress, gram_only=True, consume=consume) as workspace:
+    with (
+        Workspace(A, options, progress, gram_only=True, consume=consume) as workspace,
+        workspace.computing("network", function=function, alpha=alpha, between=pairs, top=top),
+    ):
         weights = weighting(workspace, function, alpha)
         if function == "cosh":
             found = _centrality(workspace, graph, weights, top)

@@ -21,7 +21,9 @@ from gmfdist.interop.labels import Labels
 from gmfdist.interop.user_objects import adopt_vectors, is_petsc
 from gmfdist.options import ApplicationKeywords, lists_options, whole
 from gmfdist.parallel.floating import usual_errors
-from gmfdist.result import Reason, Result, noted
+from gmfdist.planning.context import Context
+from gmfdist.reporting.advice import stopped
+from gmfdist.result import Result, noted
 from gmfdist.workspace.workspace import Workspace
 
 _MISFIT = 1e-3
@@ -72,14 +74,11 @@ def _solution(
     )
 
 
-def _cut_short(solution: Solution, limit: float) -> Solution:
+def _cut_short(solution: Solution, context: Context) -> Solution:
     """Return the solution as not converged: a search that had gone on might have chosen another λ."""
-    note = (
-        f"{limit:g} s were not enough to choose λ, so this is the best one so far; try a larger --time-limit"
-    )
+    reason, note = stopped(context, "to choose λ", "so this is the best one so far")
     entries = tuple(
-        replace(entry, converged=False, reason=Reason.TIME_LIMIT, message=note)
-        for entry in solution.result.results
+        replace(entry, converged=False, reason=reason, message=note) for entry in solution.result.results
     )
     return replace(solution, found=False, note=note, result=replace(solution.result, results=entries))
 
@@ -89,12 +88,12 @@ def _chosen(problems: list[Problem], wanted: Search) -> Iterator[Solution]:
         budget = problem.workspace.context.budget
         try:
             with budget.share(_FOR_THE_SEARCH / (len(problems) - k)):
-                choice, stopped = choose(problem, search), budget.expired
+                choice, cut_short = choose(problem, search), budget.expired
         except InputError as error:
             raise InputError(f"vector {k}: " * (len(problems) > 1) + str(error)) from None
         solution = _solution(problem, *_at_choice(problem, search, choice), search)
-        if stopped:
-            yield _cut_short(solution, budget.time_limit or 0)
+        if cut_short:
+            yield _cut_short(solution, problem.workspace.context)
             continue
         yield replace(
             solution, note=solution.note or afterthought(problem, solution.lam, search.noise, solution.result)
@@ -105,6 +104,13 @@ def solve(
     workspace: Workspace, d: np.ndarray, filter: str, wanted: np.ndarray | Search, sampling: Sampling
 ) -> Solution:
     """Solve for each column of d, and return this rank's rows of x. This is collective."""
+    with workspace.computing("regularize", vectors=d, filter=filter, lam=wanted, sampling=sampling):
+        return _solved(workspace, d, filter, wanted, sampling)
+
+
+def _solved(
+    workspace: Workspace, d: np.ndarray, filter: str, wanted: np.ndarray | Search, sampling: Sampling
+) -> Solution:
     traces: dict[bytes, Freedom] = {}
     problems = [Problem(workspace, d[:, k : k + 1], filter, traces) for k in range(d.shape[1])]
     if isinstance(wanted, Search):

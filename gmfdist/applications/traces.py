@@ -82,7 +82,8 @@ def confidence_of(goal: Goal, probes: int) -> float:
 
 def summed(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Trace:
     """Compute the sum of each function, as a ``Trace`` whose values are an array. This is collective."""
-    result = sums(workspace, functions, goal)
+    with workspace.computing("trace", functions=functions, **goal.settings):
+        result = sums(workspace, functions, goal)
     entries = [entry for entry in result.results if isinstance(entry, SumEntry)]
     errors, probes = np.array([entry.absolute_bound for entry in entries]), max(e.probes for e in entries)
     return Trace(result.y[0], errors, confidence_of(goal, probes), probes, replace(result, y=None))

@@ -9,6 +9,7 @@ import re
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import NoReturn
 
 from gmfdist._version import __version__
@@ -97,7 +98,8 @@ def _dispatch(words: list[str]) -> int:
     parser.words = [word.partition("=")[0] for word in words[1:split]]
     args = parser.parse_args(_attach_negative_values(words[1:split]))
     args.petsc_options = words[split + 1 :]
-    return int(command.execute(args))
+    with ExitStack() as args.until_the_end:
+        return int(command.execute(args))
 
 
 def _abort_other_ranks(code: int) -> None:

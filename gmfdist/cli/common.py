@@ -6,24 +6,28 @@ import argparse
 import math
 import sys
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from gmfdist import io
 from gmfdist.backends.startup import largest_size, start
+from gmfdist.display.progress import ProgressLine, phase, progress_line
 from gmfdist.display.words import TAKEN_AS_EXACT, excluded, printable
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL
 from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import BUFFERS, peak_resident
+from gmfdist.planning import rates, signals
 from gmfdist.reporting import plot
 from gmfdist.reporting.report import report_text
 from gmfdist.result import LowerEnd, Result
 
 MATRIX_HELP = "a file, FILE:NAME, or gallery:NAME:ARGS"
+_BINARY = ".petsc", ".bin", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mat", ".parquet"
 _MOST_DIGITS = 16  # A value is printed with at most so many significant digits.
 
 
@@ -126,6 +130,22 @@ def read_for(options: Options, location: str, given: Mapping[str, Any], comm: Co
     return matrix
 
 
+def _kind(path: Path | str) -> str:
+    """Return whether a file's name suggests text or binary data. It serves only to estimate a time."""
+    return "binary" if Path(path).suffix.lower() in _BINARY else "text"
+
+
+def _reading_time(location: str) -> float:
+    """Return about how many seconds one rank takes to read or build a matrix, or 0 if that is unknown."""
+    with suppress(InputError, OSError):  # The reader says what is wrong.
+        if (file := io.source_file(location)) is not None:
+            return rates.READING[_kind(file)] * file.stat().st_size
+        from gmfdist.io.gallery import problem
+
+        return rates.BUILDING * problem(location).entries.count
+    return 0.0
+
+
 def read_matrix(
     location: str, given: Mapping[str, Any], options: Options | None, comm: Comm, graph: bool = False
 ) -> io.MatrixFile:
@@ -136,12 +156,36 @@ def read_matrix(
     """
     table = io.TableOptions.parse(given).given
     max_size, budget = (largest_size(options.engine), options.memory) if options else (None, None)
-    matrix = io.read_matrix(
-        location, comm, given["format"], graph=graph, max_size=max_size, budget=budget, **table
-    )
+    with (
+        progress_line(comm.rank, given.get("quiet", False)) as line,
+        phase(line, "reading A", _reading_time(location) / comm.size if line else 0),
+    ):
+        matrix = io.read_matrix(
+            location, comm, given["format"], graph=graph, max_size=max_size, budget=budget, **table
+        )
     for text in matrix.notes:
         note(comm, text)
     return matrix
+
+
+@contextmanager
+def computing(args: argparse.Namespace, comm: Comm) -> Iterator[ProgressLine | None]:
+    """Yield the progress line for the computation. From here on, SIGTERM and SIGUSR1 act as the time limit.
+
+    Before, they end the command at once, since there is nothing to keep.
+    """
+    args.until_the_end.enter_context(signals.catching(signals.as_at_the_time_limit(bool(args.checkpoint))))
+    with progress_line(comm.rank, args.quiet) as line:
+        yield line
+
+
+@contextmanager
+def writing(args: argparse.Namespace, comm: Comm, entries: int, seconds: dict[str, float]) -> Iterator[None]:
+    """Announce the writing of so many entries to --out, and put the time that it takes into ``seconds``."""
+    began, expected = time.perf_counter(), rates.WRITING[_kind(args.out)] * entries if args.out else 0.0
+    with progress_line(comm.rank, args.quiet) as line, phase(line, "writing the result", expected):
+        yield
+    seconds["write"] = time.perf_counter() - began
 
 
 def check_outputs(

@@ -12,7 +12,6 @@ from gmfdist import io
 from gmfdist.applications.diagonals import Diagonal, entries_of, positions
 from gmfdist.applications.traces import goal_of
 from gmfdist.cli import common
-from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, sureness, verdict
 from gmfdist.errors import InputError
 from gmfdist.functions import parse_function
@@ -105,19 +104,17 @@ def execute(args: argparse.Namespace) -> int:
         )  # Rank 0 writes them all.
     seconds = {"read": time.perf_counter() - began}
     with (
-        progress_line(comm.rank, args.quiet) as progress,
+        common.computing(args, comm) as progress,
         Workspace(A, options, progress, consume=True) as workspace,
     ):
         found = entries_of(workspace, h, chosen, goal)
 
-    began, own = time.perf_counter(), slice(len(part))
-    if args.out:
-        table, labels = (
-            np.column_stack([found.values, found.errors])[own],
-            None if names is None else names[own],
-        )
-        io.write_vectors(args.out, table, part, count, comm, labels=labels, names=["value", "error"])
-    seconds["write"] = time.perf_counter() - began
+    own = slice(len(part))
+    with common.writing(args, comm, 2 * count, seconds):
+        if args.out:
+            table = np.column_stack([found.values, found.errors])[own]
+            labels = None if names is None else names[own]
+            io.write_vectors(args.out, table, part, count, comm, labels=labels, names=["value", "error"])
     columns = np.array(part) if names is None else names, found.values, found.errors
     rows = list(
         zip(*(each[own][: None if args.entries else _SHOWN].tolist() for each in columns), strict=True)

@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("matrix", metavar="MATRIX", help=common.MATRIX_HELP)
     parser.add_argument("--function", default="polar", metavar="F", help="the f to plan for (default polar)")
     common.add_reading(parser)
-    common.add_options(parser, without=("poles",))
+    common.add_options(parser, without=("poles", "checkpoint"))
 
 
 def _structure(A: RowBlock) -> dict[str, str]:

@@ -16,7 +16,6 @@ from gmfdist.applications.scores import Place, Scores, score_table
 from gmfdist.applications.traces import Trace
 from gmfdist.applications.walks import FUNCTIONS
 from gmfdist.cli import common
-from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, some, sureness, verdict
 from gmfdist.errors import InputError
 from gmfdist.interop.graphs import Graph, numbered
@@ -178,13 +177,12 @@ def execute(args: argparse.Namespace) -> int:
     if matrix.bipartite and not args.bipartite:
         common.note(comm, f"{args.graph}: read as with --bipartite: its header names two kinds of nodes")
     graph, seconds = _graph(matrix, bool(args.bipartite)), {"read": time.perf_counter() - began}
-    with progress_line(comm.rank, args.quiet) as progress:
+    with common.computing(args, comm) as progress:
         ranking = rank(graph, options, function, alpha, args.between, progress, k, consume=True)
 
-    began = time.perf_counter()
-    if args.out:
-        io.write_table(args.out, score_table(ranking.hub, ranking.authority, ranking.bipartite), comm)
-    seconds["write"] = time.perf_counter() - began
+    with common.writing(args, comm, sum(ranking.result.shape), seconds):
+        if args.out:
+            io.write_table(args.out, score_table(ranking.hub, ranking.authority, ranking.bipartite), comm)
     facts = {
         "function": function,
         "alpha": ranking.alpha,

@@ -17,7 +17,6 @@ from gmfdist.applications.regularization import check, sampling_of, solve
 from gmfdist.applications.solutions import Solution, draw_choice
 from gmfdist.applications.support import positive
 from gmfdist.cli import common
-from gmfdist.display.progress import progress_line
 from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
 from gmfdist.options import whole
@@ -162,23 +161,16 @@ def execute(args: argparse.Namespace) -> int:
     A, d = matrix.block, given.values
     seconds = {"read": time.perf_counter() - began}
     with (
-        progress_line(comm.rank, args.quiet) as progress,
+        common.computing(args, comm) as progress,
         Workspace(A, replace(options, transpose=True), progress, gram_only=True, consume=True) as workspace,
     ):
         solution = solve(workspace, d, args.filter, wanted, sampling)
 
-    began = time.perf_counter()
-    if args.out:
-        x = solution.result.y if solution.each else solution.x
-        io.write_vectors(
-            args.out,
-            x,
-            A.columns,
-            A.shape[1],
-            comm,
-            labels=io.result_labels(matrix, given, rows=False),
-        )
-    seconds["write"] = time.perf_counter() - began
+    with common.writing(args, comm, A.shape[1] * solution.result.y.shape[1], seconds):
+        if args.out:
+            x = solution.result.y if solution.each else solution.x
+            labels = io.result_labels(matrix, given, rows=False)
+            io.write_vectors(args.out, x, A.columns, A.shape[1], comm, labels=labels)
     report = build_report(solution.result, args.matrix, args.vector, seconds)
     common.write_report(comm, args.report, {**report, "regularize": _facts(solution)})
     if args.plot:

@@ -7,7 +7,6 @@ import time
 
 from gmfdist import io
 from gmfdist.cli import common
-from gmfdist.display.progress import progress_line
 from gmfdist.display.words import verdict
 from gmfdist.errors import InputError
 from gmfdist.functions import parse_function
@@ -93,21 +92,20 @@ def execute(args: argparse.Namespace) -> int:
     seconds = {"read": time.perf_counter() - began}
 
     with (
-        progress_line(comm.rank, args.quiet) as progress,
+        common.computing(args, comm) as progress,
         Workspace(A, options, progress, consume=True) as workspace,
     ):
         result = workspace.evaluate([], b, gram=functions) if args.gram else workspace.evaluate(functions, b)
 
-    began = time.perf_counter()
-    if args.out:
-        rows = options.transpose == args.gram
-        length, part = (A.shape[0], A.rows) if rows else (A.shape[1], A.columns)
-        y = result.y[:, 0] if len(result.results) == 1 else result.y
-        ids, several = io.result_labels(matrix, given, rows), b.shape[1] > 1
-        heads = [entry.function + f" {entry.vector}" * several for entry in result.results]
-        names = heads if ids is not None and len(heads) > 1 else None
-        io.write_vectors(args.out, y, part, length, comm, labels=ids, names=names)
-    seconds["write"] = time.perf_counter() - began
+    rows = options.transpose == args.gram
+    length, part = (A.shape[0], A.rows) if rows else (A.shape[1], A.columns)
+    with common.writing(args, comm, length * len(result.results), seconds):
+        if args.out:
+            y = result.y[:, 0] if len(result.results) == 1 else result.y
+            ids, several = io.result_labels(matrix, given, rows), b.shape[1] > 1
+            heads = [entry.function + f" {entry.vector}" * several for entry in result.results]
+            names = heads if ids is not None and len(heads) > 1 else None
+            io.write_vectors(args.out, y, part, length, comm, labels=ids, names=names)
     common.write_report(comm, args.report, build_report(result, args.matrix, args.vector, seconds))
     if args.plot:
         comm.once(plot.save_convergence, result, args.plot)

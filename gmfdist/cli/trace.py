@@ -7,7 +7,6 @@ import time
 
 from gmfdist.applications.traces import Trace, goal_of, summed
 from gmfdist.cli import common
-from gmfdist.display.progress import progress_line
 from gmfdist.display.words import printable, sureness, verdict
 from gmfdist.functions import parse_function
 from gmfdist.reporting.report import build_report, figure, number
@@ -55,7 +54,7 @@ def execute(args: argparse.Namespace) -> int:
     A = common.read_for(options, args.matrix, vars(args), comm).block
     seconds = {"read": time.perf_counter() - began}
     with (
-        progress_line(comm.rank, args.quiet) as progress,
+        common.computing(args, comm) as progress,
         Workspace(A, options, progress, consume=True) as workspace,
     ):
         found = summed(workspace, functions, goal)

@@ -12,6 +12,7 @@ from gmfdist.error.bound import Bound
 from gmfdist.error.criterion import Outcome
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.records import Record, attributes, set_attributes
 from gmfdist.result import Check, LowerEnd, Reason
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzMeasure
@@ -21,6 +22,21 @@ _HIDDEN = 100
 
 A negative power changes by more.
 """
+_SAVED = (
+    *(
+        "outcome",
+        "invariant",
+        "bound",
+        "lower_end",
+        "lower",
+        "least",
+        "steps",
+        "poles",
+        "history",
+        "recurrence",
+    ),
+    *("out_of_reach", "steps_needed"),
+)
 
 
 def relative(error: float, norm: float) -> float:
@@ -86,6 +102,14 @@ class Answer:
         """
         self.vector, self.outcome = y, outcome
         self.bound = Bound(main, floor, 0, norm, np.empty(0), unit)
+
+    def saved(self) -> Record:
+        """Return what the runs have found, without the vector, for a checkpoint."""
+        return attributes(self, _SAVED) | {"bound": self.bound and self.bound.summary()}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, _SAVED, saved)
 
     def withdraw_bound(self) -> None:
         """Keep y, but claim nothing of its error."""

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -70,6 +70,11 @@ class Bound:
     """The Gauss rule that gave ``form``."""
     terms: Mapping[str, float] = field(default_factory=dict)
     """The size of each term of ``error_bound``, by name. Later changes to the bound do not show here."""
+
+    def summary(self) -> Bound:
+        """Return the bound without the arrays that only its own check needs."""
+        rule = self.rule and self.rule.summary()
+        return replace(self, weights=np.empty(0), exposure=None, sensitivity=None, rule=rule, terms={})
 
     @property
     def total(self) -> float:

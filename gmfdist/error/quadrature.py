@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,13 @@ class Rule:
     """Whether the spectrum may fill the interval from each sample point to the next."""
     phi: np.ndarray
     """The value of φ at each place."""
+
+    def summary(self) -> Rule:
+        """Return the rule without the vectors and matrices of its run, which it does not need."""
+        nodes = replace(
+            self.nodes, right=np.empty((0, 0)), left=None, defects=None, residual=None, close=None
+        )
+        return replace(self, nodes=nodes)
 
     @property
     def weights(self) -> np.ndarray:

@@ -143,7 +143,8 @@ def all_entries(known: Entries, goal: Goal) -> float:
         probes,
         _UnitVectors(known, goal, pending, goal.most_probes),
     )
-    solve(methods, lambda: not known.how_many(pending()), known.workspace.context)
+    with known.resumable():
+        solve(methods, lambda: not known.how_many(pending()), known.workspace.context)
     if not known.how_many(pending()) or known.out_of_steps:
         return 0.0
     return min(known.vectors + probes.outlook()[1], known.order + _FIRST_PROBES)
@@ -157,4 +158,5 @@ def chosen_entries(known: Entries, goal: Goal, chosen: np.ndarray) -> None:
         return wanted & unmet(known, goal)
 
     methods = DenseDiagonal(known, len(chosen)), _UnitVectors(known, goal, pending, math.inf)
-    solve(methods, lambda: not known.how_many(pending()), known.workspace.context)
+    with known.resumable():
+        solve(methods, lambda: not known.how_many(pending()), known.workspace.context)

@@ -8,7 +8,8 @@ dense method gives all entries, with bounds. Everything here is collective unles
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,9 @@ from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
-from gmfdist.parallel.space import units
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.space import Space, units
+from gmfdist.planning.checkpoint import Piece
 from gmfdist.planning.costs import Costs
 from gmfdist.planning.scheduler import Forecast
 from gmfdist.planning.state import OperatorState
@@ -49,10 +52,22 @@ _TRIED = 1000  # h is evaluated at so many points to see whether it is complex.
 class _Regression:
     """The least-squares fit of each entry of y = F z to that entry of z, with y in multiples of ``unit``."""
 
+    _SAVED = "count", "_unit", "_runs"
+
     def __init__(self, length: int, unit: float) -> None:
         # ``_runs`` is the sum of the squares of the runs' errors.
         self.count, self._unit, self._runs = 0, unit, 0.0
         self._zz, self._zy, self._yy = np.zeros((3, length))
+
+    def saved(self, space: Space) -> Record:
+        """Return the sums so far, for a checkpoint."""
+        sums = Vectors(space, [each[None] for each in (self._zz, self._zy, self._yy)])
+        return attributes(self, self._SAVED) | {"sums": sums}
+
+    def restore(self, saved: Record, space: Space) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, self._SAVED, saved)
+        (self._zz,), (self._zy,), (self._yy,) = saved["sums"].blocks(space)
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, z: Block, y: Block, errors: np.ndarray) -> None:
@@ -84,6 +99,8 @@ class Entries:
     F is h(AᴴA), or with ``adjoint`` h(A Aᴴ).
     """
 
+    _SAVED = "vectors", "_looks", "_looked_at", "_size", "_shift", "_steps"
+
     def __init__(
         self, workspace: Workspace, h: Function, risk: float, seed: int, adjoint: bool = False
     ) -> None:
@@ -103,7 +120,13 @@ class Entries:
         """The number of vectors that have been run, of any kind."""
         self.prober = Prober(self.comm, self.part, np.result_type(workspace.dtype, self._at_zero), seed)
         self._looks, self._size, self._shift = 0, 0.0, 0.0
-        self._steps = 0
+        self._steps = self._looked_at = 0  # The second is the ``count`` at the last look at the probes.
+        self._space, self._piece = (
+            Space(self.comm, self.order, self.part),
+            Piece(workspace.context.checkpoint),
+        )
+        self._state: OperatorState
+        self._targets: Sequence[Target]
         self._dense_costs: dict[Way, float]
         self._costs: Costs
         self._regression: _Regression | None = None
@@ -115,6 +138,46 @@ class Entries:
         self._at_once = int(np.clip(_BLOCK_SHARE * fitting, 1, _AT_ONCE))
         self._room = int(min(DEFLATION_SHARE * fitting / 2, _MOST_DEFLATED, self.order / 2))
         self._on_the_operator(self._look_at_the_operator)
+
+    def _saved(self) -> Record:
+        space, flags = self._space, np.array([self.final, self.sampled], float)
+        known = self.values, self.errors, *self._deflated
+        return attributes(self, self._SAVED) | {
+            "known": Vectors(space, [flags, *(each[None].copy() for each in known)]),
+            "operator": self._state.saved(),
+            "drawn": self.prober.drawn,
+            "deflation": Vectors(space, [self.prober.basis, *self._images]),
+            "regression": self._regression and self._regression.saved(space),
+            "results": self.results[1:],
+        }
+
+    def _restore(self, saved: Record) -> None:
+        set_attributes(self, self._SAVED, saved)
+        self._state.restore(saved["operator"])
+        flags, (self.values,), (self.errors,), (deflated,), (its_errors,) = saved["known"].blocks(self._space)
+        (self.final, self.sampled), self._deflated = flags.astype(bool), (deflated, its_errors)
+        self.prober.drawn, (self.prober.basis, *self._images) = (
+            saved["drawn"],
+            saved["deflation"].blocks(self._space),
+        )
+        if saved["regression"]:
+            self._regression = _Regression(len(self.part), self._size)
+            self._regression.restore(saved["regression"], self._space)
+        self.results[1:1] = map(_without_effort, saved["results"])
+        self._learn_from_probes()
+
+    def _commit(self) -> None:
+        self._piece.commit(self._saved)
+
+    @contextmanager
+    def resumable(self) -> Iterator[None]:
+        """Take what the checkpoint knows of the entries, and let it keep what is learned inside."""
+        key = "diagonal", self._adjoint, self._risk, self.prober.seed
+        with self._state.piece(lambda: key, self._targets) as self._piece:
+            if self._piece.saved:
+                self._restore(self._piece.saved)
+            yield
+            self._piece.keep(self._saved)
 
     def how_many(self, these: np.ndarray) -> int:
         """Count the true entries of a mask over all ranks."""
@@ -169,6 +232,7 @@ class Entries:
             at = some[own] - self.part.start
             values[at], errors[at], self.final[at] = forms[own, 0], bounds[own], True
             self.learn(values, errors)
+            self._commit()
             self.workspace.context.between_steps()
 
     # Probes
@@ -205,12 +269,11 @@ class Entries:
         ``wanted`` is the error to aim at in the entries: relative for the first probes, and absolute
         afterwards.
         """
-        before = self.count
         try:
             self._take_probes(count, wanted)
         finally:  # At the time limit, the probes so far still count.
-            if self.count > before:
-                self._learn_from_probes()
+            self._learn_from_probes()
+        self._commit()
 
     def _take_probes(self, count: int, wanted: float) -> None:
         for first in range(0, count, self._at_once):
@@ -220,9 +283,12 @@ class Entries:
                 self._images.append(y[:room])
             self._regression = self._regression or _Regression(len(self.part), self._size)
             self._regression.add(z, y if np.iscomplexobj(self.values) else y.real, errors)
+            self._commit()
 
     def _learn_from_probes(self) -> None:
-        assert self._regression is not None
+        if self._regression is None or self.count == self._looked_at:
+            return
+        self._looked_at = self.count
         self._looks += 1  # The shares 1/(k(k + 1)) of the risk add up to 1.
         values, errors = self._regression.estimates(
             self._risk / (self._looks * (self._looks + 1) * self.order)
@@ -245,7 +311,9 @@ class Entries:
             errors += ROUNDING * largest(self.comm, y)
             known = (y * block.conj()).sum(axis=0), errors @ np.abs(block)
             self._deflated = self._deflated[0] + known[0], self._deflated[1] + known[1]
-        self._regression = None if len(new) else self._regression
+        if len(new):
+            self._regression, self._looked_at = None, 0
+        self._commit()
 
     # All at once
 
@@ -260,6 +328,7 @@ class Entries:
         self, state: OperatorState, targets: Sequence[Target], request: Request
     ) -> Rows:
         """Take the cost model from the operator that the runs will be on, and compute nothing."""
+        self._state, self._targets = state, targets
         self._costs, self._dense_costs = (
             state.costs,
             DenseSpectrum(state).costs() if state.spectrum.top else {},
@@ -291,6 +360,13 @@ class Entries:
         result = self._on_the_operator(compute)
         self._allow_complex(result)
         self.learn(result.y[:, 0], result.y[:, 1].real)
+        self._commit()
+
+
+def _without_effort(result: Result) -> Result:
+    """Return a result from a checkpoint as one that has cost this run nothing."""
+    counts, seconds = dict.fromkeys(result.counts, 0), dict.fromkeys(result.seconds_by_action, 0.0)
+    return replace(result, plan=(), factorizations=0, counts=counts, seconds=0.0, seconds_by_action=seconds)
 
 
 def _column(state: OperatorState, target: Target, y: np.ndarray, note: str = "") -> Column:

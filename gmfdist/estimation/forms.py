@@ -8,8 +8,8 @@ can use poles and find a lower end.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,14 +30,15 @@ from gmfdist.methods.storage import block_size, most_polynomial_steps
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
 from gmfdist.planning import rates
 from gmfdist.planning.context import Action
 from gmfdist.planning.costs import USUAL_KAPPA
 from gmfdist.planning.state import OperatorState
-from gmfdist.result import LowerEnd
+from gmfdist.result import Entry, LowerEnd
 from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.ritz import RitzValues
-from gmfdist.workspace.columns import Column, Request, Rows, compute
+from gmfdist.workspace.columns import Request, Rows, compute
 
 # These only tune speed, and were set on ``make bench-traces``. Costs are in seconds.
 _ENTRIES = 1 << 17  # A block has about so many entries on a rank, so that it stays in the cache.
@@ -60,12 +61,16 @@ class FormBatch(NamedTuple):
     floor: float
     """The part of the error bound that more steps cannot reduce, for a vector of norm 1."""
 
+    def saved(self) -> Record:
+        """Return the fields, for a checkpoint."""
+        return self._replace(rule=self.rule.summary())._asdict()
+
 
 class _Stacked(Operator):
     """The operator I ⊗ M, for which a whole block is one vector."""
 
     def __init__(self, M: Operator, count: int, outliers: Outliers | None) -> None:
-        super().__init__(M.T)
+        super().__init__(M.T, replace(M.T.column_space, stacked=count))
         self._M, self._shape, self._outliers = M, (count, len(M.space.part)), outliers
         self.explicit = M.explicit
 
@@ -133,6 +138,8 @@ def _within(state: OperatorState, allowance: float) -> Callable[[Action], None]:
 class Forms:
     """Computes the quadratic forms of some targets, and keeps what the runs show of their cost."""
 
+    _SAVED = "pooled", "opening", "_most", "_depth", "_solving", "_usual"
+
     def __init__(self, state: OperatorState, targets: Sequence[Target], request: Request) -> None:
         self._functions = dict(zip(targets, request.functions, strict=True))
         self.state, self._request, options = state, request, state.options
@@ -148,10 +155,32 @@ class Forms:
 
         It carries the most steps and all the poles of any run.
         """
-        self.failures: dict[Target, Column] = {}
-        """For each target, the latest column that missed its tolerance, if any did."""
+        self.failures: dict[Target, Entry] = {}
+        """For each target, the entry of the latest run that missed its tolerance, if any did."""
         self.notes: dict[Target, str] = {}
         """For each target, what a run has counted as zero."""
+
+    def saved(self) -> Record:
+        """Return what the runs so far have shown, without the outliers, for a checkpoint."""
+        answers, each = self.answers, list(self._functions)
+        return attributes(self, self._SAVED) | {
+            "operator": self.state.saved(),
+            "answers": [answers[target].saved() if target in answers else None for target in each],
+            "failures": list(map(self.failures.get, each)),
+            "notes": list(map(self.notes.get, each)),
+        }
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, self._SAVED, saved)
+        self.state.restore(saved["operator"])
+        answers, self.failures, self.notes = (
+            {target: each for target, each in zip(self._functions, saved[name], strict=True) if each}
+            for name in ("answers", "failures", "notes")
+        )
+        self.answers = {target: Answer(target, 0, 0.0) for target in answers}
+        for target, found in answers.items():
+            self.answers[target].restore(found)
 
     @property
     def outdated(self) -> bool:
@@ -216,18 +245,32 @@ class Forms:
         rules = T.comm.once(lambda: [rule(projection, each, spectrum.region(None, each)) for each in targets])
         return [FormBatch(len(block), 1.0, found, math.inf) for found in rules]
 
-    def _lanczos(self, block: Block) -> tuple[Lanczos, float]:
+    def _lanczos(self, block: Block, saved: Record | None = None) -> tuple[Lanczos, float]:
         """Return a Lanczos recurrence that takes the whole block as one vector, and the block's norm."""
         T, start = self.state.T, block.reshape(1, -1)
         length = float(norms(T.comm, start)[0])
         M = _Stacked(self.state.M, len(block), self.outliers)
         with T.stopwatch("steps"):
-            return Lanczos(M, start / length, 0, self.state.costs.free_memory > 0), length
+            return Lanczos(M, start / length, 0, self.state.costs.free_memory > 0, saved=saved), length
+
+    @contextmanager
+    def _resumable_lanczos(self, block: Block) -> Iterator[tuple[Lanczos, float]]:
+        """Yield what ``_lanczos`` returns, with the steps that the checkpoint has, and close it afterwards."""
+
+        def key() -> object:
+            outliers = self.outliers.values.tolist() if self.outliers else []
+            return "stacked", len(block), Vectors(self.state.T.column_space, [block]).hash(), outliers
+
+        with self.state.piece(key) as piece:
+            lanczos, length = self._lanczos(block, piece.saved)
+            with closing(lanczos):
+                piece.watch(lanczos.saved)
+                yield lanczos, length
 
     def _step(self, lanczos: Lanczos, steps: float) -> None:
         with self.state.T.stopwatch("steps"):
             while lanczos.size < steps and not lanczos.exhausted[0]:
-                self.state.context.between_steps()
+                self.state.context.before_a_step()
                 lanczos.step(math.inf, 0)
 
     def _project(self, lanczos: Lanczos) -> Projection | None:
@@ -251,9 +294,9 @@ class Forms:
 
         It takes about ``most`` steps at most.
         """
-        state, T, (lanczos, length) = self.state, self.state.T, self._lanczos(block)
+        state, T = self.state, self.state.T
         due, convergence = self._depth or _FIRST_CHECK, Convergence()
-        with closing(lanczos):
+        with self._resumable_lanczos(block) as (lanczos, length):
             while True:
                 self._step(lanczos, min(due, most))
                 with T.stopwatch("bound"):
@@ -310,7 +353,7 @@ class Forms:
                 if column.note:
                     self.notes[target] = column.note
                 if not column.entry.converged:
-                    self.failures[target] = column
+                    self.failures[target] = column.entry
         answers = [column.answer for row in rows for column in row]
         self._depth, self.opening = max(answer.steps for answer in answers), 0.0
         if state.solver and any(math.isfinite(abs(pole)) for answer in answers for pole in answer.poles):

@@ -33,6 +33,11 @@ class Goal:
     seed: int
     most_probes: int = MOST_PROBES
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of the user's call that are no options."""
+        return {"confidence": 1 - self.risk, "seed": self.seed, "max_probes": self.most_probes}
+
     def allowed(self, size: Any) -> Any:
         """Return the error that is within the tolerance of the exact value, if the estimate has this size."""
         return np.maximum(self.tol / (1 + self.tol) * size, self.atol)

@@ -16,6 +16,7 @@ bound the trace over their complement. docs/method.md has the rest.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,6 +25,7 @@ import numpy as np
 
 from gmfdist.error.quadrature import Rule
 from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.parallel.records import Record, attributes, set_attributes
 
 # Whatever these are, the interval holds. They were set on the trials of ``make sweep-traces``.
 _POWERS = np.arange(-14, 4)  # The λ that are tried are the guess times these powers of 2.
@@ -83,6 +85,8 @@ def probes_needed(deviation: float, dimension: int, radius: float, risk: float) 
 class Tally:
     """The sums over the probes so far, for each λ and each end, from which the interval follows."""
 
+    _SAVED = "dimension", "_parts", "_centre", "count", "_lam", "_surprise", "_logs", "_excess"
+
     def __init__(self, dimension: int, parts: int, risk: float, guess: float, centre: float) -> None:
         """Begin with no probes. A probe has so many ``parts``: 2 if it is complex, and otherwise 1.
 
@@ -91,6 +95,16 @@ class Tally:
         self.dimension, self._parts, self._centre, self.count = dimension, parts, centre, 0
         self._lam, self._surprise = np.ldexp(guess, _POWERS), np.log(2 * _SHARES.sum() / (risk * _SHARES))
         self._logs, self._excess = np.zeros((2, 2, len(_POWERS)))
+
+    def saved(self) -> Record:
+        """Return a copy of the sums, for a checkpoint."""
+        return copy.deepcopy(attributes(self, self._SAVED))
+
+    @classmethod
+    def restored(cls, saved: Record) -> Tally:
+        """Undo ``saved``."""
+        set_attributes(tally := cls.__new__(cls), cls._SAVED, saved)
+        return tally
 
     def with_more(self, more: Sequence[Probes]) -> Tally:
         """Add the probes and return this same tally, so that the rank that did the work can send it on."""

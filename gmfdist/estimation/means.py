@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def _by_probes(summation: Summation) -> None:
     for target, row in zip(targets, rows, strict=True):
         each, failed = [batch.rule.weights @ batch.rule.at_nodes for batch in row], forms.failures.get(target)
         mean = T.shape[1] * T.comm.broadcast(np.average(each, weights=[batch.mass for batch in row]))
-        error = abs(mean) * failed.entry.error_bound if failed and mean else 0.0
+        error = abs(mean) * failed.error_bound if failed and mean else 0.0
         summation.record([target], [Sum(mean, error)], prober.drawn)
 
 
@@ -59,7 +60,10 @@ def means(
         summation, n = Summation(state, targets, request, goal), state.T.shape[1]
         whole = n <= goal.most_probes or (may_be_exact and state.costs.svd <= NEGLIGIBLE)
         with suppress(OutOfTime):  # The sums are then unknown, and their errors infinite.
-            (Summation.of_zero if not state.spectrum.top else _whole if whole else _by_probes)(summation)
+            if state.spectrum.top:
+                summation.resumably(partial(_whole if whole else _by_probes, summation), "means", whole)
+            else:
+                summation.of_zero()
         for target, ((value, error), probes) in summation.best.items():
             summation.best[target] = Sum(value + at_null * (workspace.shape[1] - n), error), probes
         return [[summation.column(target)] for target in targets]

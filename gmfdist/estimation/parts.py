@@ -18,6 +18,7 @@ from gmfdist.estimation.forms import FormBatch
 from gmfdist.estimation.interval import Probes, Tally, spread
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import TINY
+from gmfdist.parallel.records import Record, attributes, set_attributes
 
 
 class Outlook(NamedTuple):
@@ -41,6 +42,19 @@ class Part:
     outlying: np.ndarray = field(default_factory=lambda: np.zeros(2))
     """An interval for the part of ``known`` that comes from the outliers, which were taken out of M."""
     seen: list[FormBatch] = field(default_factory=list)
+
+    _SAVED = "slope", "known", "outlying"
+
+    def saved(self) -> Record:
+        """Return all that the probes have shown, for a checkpoint."""
+        seen = [batch.saved() for batch in self.seen]
+        return attributes(self, self._SAVED) | {"tally": self.tally and self.tally.saved(), "seen": seen}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, self._SAVED, saved)
+        self.tally = saved["tally"] and Tally.restored(saved["tally"])
+        self.seen = [FormBatch(**batch) for batch in saved["seen"]]
 
     def _of(self, values: np.ndarray) -> np.ndarray:
         return values.imag if self.imaginary else values.real

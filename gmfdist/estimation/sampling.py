@@ -9,7 +9,7 @@ vectors (a sketch), as XTrace does. Before the first stage, any outlying eigenva
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
 from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning import rates
@@ -66,17 +67,50 @@ class SamplingPlan(NamedTuple):
 class Sampler:
     """Estimates the sums of some targets from probes that they share."""
 
-    def __init__(self, forms: Forms, targets: Sequence[Target], goal: Goal) -> None:
-        """Prepare to sample. The interval of each target may fail with the whole of ``goal.risk``."""
-        self.forms, self.goal, self.T = forms, goal, forms.state.T
+    _SAVED = "stage", "count", "spent", "_share", "_planned", "_sought", "_round"
+
+    def __init__(
+        self, forms: Forms, targets: Sequence[Target], goal: Goal, commit: Callable[[], None]
+    ) -> None:
+        """Prepare to sample. The interval of each target may fail with the whole of ``goal.risk``.
+
+        ``commit`` is called within a round whenever what ``saved`` returns is consistent.
+        """
+        self.forms, self.goal, self.T, self._commit = forms, goal, forms.state.T, commit
         self.prober = Prober(self.T.comm, self.T.columns, self.T.dtype, goal.seed)
         self.stage, self.count, self.spent = 0, 0, 0.0  # ``count`` is the number of probes in this stage.
         self._complex, self._share, self._planned = self.T.dtype.kind == "c", _KRYLOV, 0.0
         self._sought = False  # whether outliers have been sought
+        self._round = 0  # the probes that the present round has yet to take
         self._sure = dict.fromkeys(targets, 0.0)  # These are sizes that the sums reach, surely or probably.
         self._first = min(max(_FIRST_ENTRIES // self.T.shape[1], 1), FIRST_PROBES)
         kinds = {target: (False, True)[: 1 + np.iscomplexobj(target.sample.values)] for target in targets}
         self._parts = [Part(target, imaginary) for target in targets for imaginary in kinds[target]]
+
+    def saved(self) -> Record:
+        """Return the state of the sampling, for a checkpoint."""
+        every, found = list(self._sure), self.forms.outliers
+        return attributes(self, self._SAVED) | {
+            "drawn": self.prober.drawn,
+            "basis": Vectors(self.T.column_space, [self.prober.basis]),
+            "outliers": found and found.values,
+            "sure": list(self._sure.values()),
+            "targets": [every.index(target) for target in self.targets],
+            "parts": [part.saved() for part in self._parts],
+        }
+
+    def restore(self, saved: Record) -> None:
+        """Make a new sampler go on from what ``saved`` returned."""
+        set_attributes(self, self._SAVED, saved)
+        every, prober, values = list(self._sure), self.prober, saved["outliers"]
+        self._sure = dict(zip(every, saved["sure"], strict=True))
+        prober.drawn, prober.basis = saved["drawn"], saved["basis"].block(self.T.column_space)
+        self.forms.outliers = (
+            None if values is None else outliers.Outliers(values, prober.basis[: len(values)])
+        )
+        self.keep([every[i] for i in saved["targets"]])
+        for part, own in zip(self._parts, saved["parts"], strict=True):
+            part.restore(own)
 
     # The methods from here to ``_beyond`` are not collective.
 
@@ -93,7 +127,7 @@ class Sampler:
     def out_of_steps(self) -> bool:
         """Whether, for every target, the last run that fell short did so for lack of steps."""
         failed = [self.forms.failures.get(target) for target in self.targets]
-        return all(column and column.entry.reason == Reason.MAX_STEPS for column in failed)
+        return all(entry and entry.reason == Reason.MAX_STEPS for entry in failed)
 
     def keep(self, targets: Sequence[Target]) -> None:
         """Drop all targets but these."""
@@ -227,12 +261,26 @@ class Sampler:
         A range stands for the unit vectors with those indices.
         """
         total, first = np.zeros((len(self._parts), 2)), 0
-        while first < len(vectors):
-            some = vectors[first : first + self.forms.at_once]
-            block = units(self.T.columns, some) if isinstance(some, range) else some
-            if found := self._batches(block, share, len(vectors), math.inf):
-                total += self.T.comm.once(list, map(Part.enclosure, self._parts, found))
-                first += len(block)
+
+        def key() -> object:
+            which = [] if isinstance(vectors, range) else Vectors(self.T.column_space, [vectors]).hash()
+            return "enclosures", len(vectors), which, f"{share:.3g}"
+
+        def so_far() -> Record:
+            return {"total": total, "first": first, "forms": self.forms.saved()}
+
+        with self.forms.state.piece(key, self.targets) as piece:
+            if saved := piece.saved:
+                total, first = saved["total"], saved["first"]
+                self.forms.restore(saved["forms"])
+            while first < len(vectors):
+                some = vectors[first : first + self.forms.at_once]
+                block = units(self.T.columns, some) if isinstance(some, range) else some
+                if found := self._batches(block, share, len(vectors), math.inf):
+                    total = total + self.T.comm.once(list, map(Part.enclosure, self._parts, found))
+                    first += len(block)
+                piece.commit(so_far)
+            piece.keep(so_far)
         return total
 
     def by_unit_vectors(self) -> list[Sum | None]:
@@ -275,7 +323,9 @@ class Sampler:
         values = Values.of_spectrum(found.values, error, state.spectrum, squared=True)
         for part in self._parts:
             part.outlying = part.known = self.T.comm.once(part.at, values)
+            part.seen = []
         state.note("outliers deflated", count=len(found.values), noun=state.spectrum.axis.noun)
+        self._commit()
         self._look()
         return True
 
@@ -332,6 +382,14 @@ class Sampler:
             part.slope, part.tally = slope, Tally(self._dimension, parts, risk, guess, mean)
         self._take_off()
 
+    def _begin_a_round(self, plan: SamplingPlan) -> int:
+        """Begin a new stage if the plan has one, and return how many probes to take before the next plan."""
+        if plan.sketch is not None:
+            self._begin(plan)
+        wanted = _SPARE ** bool(self.count) * plan.probes - self.count
+        most = max(_GROWTH * self.prober.drawn, _LEAST_ROUND) if self.forms.answers else self._first
+        return max(math.ceil(min(wanted, most, self.goal.most_probes - self.prober.drawn)), 1)
+
     def advance(self, plan: SamplingPlan, allowance: float) -> None:
         """Take the first look, or take out the outliers, or else take one round of probes by the plan.
 
@@ -341,16 +399,11 @@ class Sampler:
             return self._look()
         if not self._sought and self._without_outliers(plan):
             return None
-        if plan.sketch is not None:
-            self._begin(plan)
-        wanted = _SPARE ** bool(self.count) * plan.probes - self.count
-        most = max(_GROWTH * self.prober.drawn, _LEAST_ROUND) if self.forms.answers else self._first
-        left = self.goal.most_probes - self.prober.drawn
-        count = max(math.ceil(min(wanted, most, left)), 1)
-        while count > 0 and (
-            taken := self._take(math.ceil(count / math.ceil(count / self.forms.at_once)), allowance)
-        ):
-            count = 0 if self.out_of_steps else count - taken
+        self._round = self._round or self._begin_a_round(plan)  # A checkpoint may have left one unfinished.
+        while left := self._round:
+            self._commit()
+            taken = self._take(math.ceil(left / math.ceil(left / self.forms.at_once)), allowance)
+            self._round = left - taken if taken and not self.out_of_steps else 0
         for target in self.targets if self.count else ():
             found = self.T.comm.once(self.sum, target)
             self._sure[target] = max(self._sure[target], abs(found.value) - found.error)

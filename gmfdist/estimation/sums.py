@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +23,9 @@ from gmfdist.estimation.sampling import Sampler, SamplingPlan
 from gmfdist.estimation.shortfall import of_a_sum
 from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.records import Record
 from gmfdist.planning import fill
+from gmfdist.planning.checkpoint import Piece
 from gmfdist.planning.costs import MOST_FOR_EXACTNESS, PATIENCE
 from gmfdist.planning.scheduler import LAST_RESORT, Forecast, Method, solve
 from gmfdist.planning.state import OperatorState
@@ -54,11 +56,49 @@ class Summation:
         self._tried: set[tuple[str, Target]] = set()
         self.needed = 0.0
         """The probes that sampling would need, if it was given up for that."""
+        self._piece = Piece(state.context.checkpoint)
 
     @cached_property
     def sampler(self) -> Sampler:
         """The sampler, whose targets are those that are not done yet."""
-        return Sampler(self.forms, self.targets, self.goal)
+        return Sampler(self.forms, self.targets, self.goal, self._commit)
+
+    def _saved(self, finished: bool = False) -> Record:
+        return {
+            "best": [
+                (*self.best[each][0], self.best[each][1]) if each in self.best else None
+                for each in self.targets
+            ],
+            "history": [tuple(self._history[target]) for target in self.targets],
+            "tried": [sorted(name for name, of in self._tried if of is target) for target in self.targets],
+            "needed": self.needed,
+            "forms": self.forms.saved(),
+            "sampler": None if finished else self.sampler.saved(),
+        }
+
+    def _restore(self, saved: Record) -> None:
+        each = zip(self.targets, saved["best"], saved["history"], saved["tried"], strict=True)
+        for target, best, history, tried in each:
+            self.best |= {target: (Sum(*best[:2]), best[2])} if best else {}
+            self._history[target] = list(history)
+            self._tried |= {(name, target) for name in tried}
+        self.needed = saved["needed"]
+        self.forms.restore(saved["forms"])
+        if saved["sampler"]:
+            self.sampler.restore(saved["sampler"])
+
+    def _commit(self) -> None:
+        self._piece.commit(self._saved)
+
+    def resumably(self, work: Callable[[], None], *key: object) -> None:
+        """Restore the sums from the checkpoint if it has them, and call ``work`` unless they are finished."""
+        goal = [f"{each:.3g}" if isinstance(each, float) else each for each in astuple(self.goal)]
+        with self.state.piece(lambda: [key, goal], self.targets) as self._piece:
+            if saved := self._piece.saved:
+                self._restore(saved)
+            if not saved or saved["sampler"]:
+                work()
+                self._piece.keep(lambda: self._saved(finished=not self.state.context.budget.limited))
 
     def record(self, targets: Sequence[Target], sums: Sequence[Sum | None], probes: int) -> None:
         """Keep each sum that has less error than its target's best so far."""
@@ -113,10 +153,11 @@ class Summation:
         """
         if self.forms.outdated:
             self.best, self._tried, self.forms = {}, set(), Forms(self.state, self.targets, self._request)
-            self.sampler = Sampler(self.forms, self.targets, self.goal)
+            del self.sampler
         self.sampler.keep(
             [each for each in self.sampler.targets if not self._met(each) and not self._final(each)]
         )
+        self._commit()
         return not self.sampler.targets
 
     def by_unit_vectors(self) -> Offer:
@@ -147,7 +188,7 @@ class Summation:
         if not converged:
             failed = self.forms.failures.get(target)
             needed = 0.0 if self._final(target) or not probes else self.needed
-            reason, message = of_a_sum(entry, state.spectrum.violation, failed and failed.entry, needed)
+            reason, message = of_a_sum(entry, state.spectrum.violation, failed, needed)
             entry = replace(entry, reason=reason, message=message)
         allowed = float(self.goal.allowed(abs(value))) / state.T.shape[1]
         note = state.T.comm.once(counted_as_zero, replace(answer, bound=None), state.spectrum, allowed)
@@ -236,7 +277,7 @@ class _Sampling(Method):
     name = "random probes"
 
     def __init__(self, summation: Summation, factors: _Factorizations) -> None:
-        self.summation, self._factors = summation, factors
+        self.summation, self._factors, self.under_way = summation, factors, bool(summation.sampler.count)
         self._plan = SamplingPlan(math.inf, math.inf)
 
     def forecast(self) -> Forecast | None:
@@ -277,7 +318,10 @@ def sums(workspace: Workspace, functions: Sequence[Function], goal: Goal) -> Res
 
     def method(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
         summation = Summation(state, targets, request, each)
-        (summation.run if state.spectrum.top else summation.of_zero)()
+        if state.spectrum.top:
+            summation.resumably(summation.run, "trace")
+        else:
+            summation.of_zero()
         note_noise(state)
         return [[summation.column(target)] for target in targets]
 

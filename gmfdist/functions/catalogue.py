@@ -88,5 +88,5 @@ def as_function(f: Any) -> Function:
     if isinstance(f, str):
         return parse_function(f)
     if callable(f):
-        return Function(getattr(f, "__name__", type(f).__name__), f)
+        return Function(getattr(f, "__name__", type(f).__name__), f, from_python=True)
     raise InputError(f"f must be a name, an expression in z or a callable, not {type(f).__name__}")

@@ -29,6 +29,8 @@ class Function:
     """The λ of Tikhonov's filter, if f(z) is z/(z² + λ²), and otherwise 0."""
     even_poles: tuple[complex, ...] = ()
     """The square roots of the poles of f, if f(z) itself is a rational function of z²."""
+    from_python: bool = False
+    """Whether the user gave a callable, so that the name does not say what the function is."""
 
     def conjugate(self) -> Function:
         return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping)

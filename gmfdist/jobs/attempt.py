@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from gmfdist.jobs.batch import WORKING_ON, Batch
+from gmfdist.jobs.batch import SAVED, SIGNALLED, WORKING_ON, Batch
 from gmfdist.jobs.guard import guarded
 from gmfdist.jobs.launcher import Launcher, environment
 
@@ -35,18 +35,29 @@ class Attempt:
     advanced: bool
     """Whether the launch got past the first keys that it worked on."""
     error: str | None
+    saved: bool
+    """Whether it added any steps to the checkpoint of those keys."""
+    signalled: bool
 
     @classmethod
     def read(cls, log: Path) -> Attempt:
-        said: dict[str, list[str]] = {WORKING_ON: [], _ENDED: [], _ERROR: []}
+        said: dict[str, list[str]] = {mark: [] for mark in (WORKING_ON, SAVED, SIGNALLED, _ENDED, _ERROR)}
         with log.open(encoding="utf-8", errors="replace") as lines:
             for line in lines:
+                if WORKING_ON in line:
+                    said[SAVED].clear()
                 for mark in said:
                     if mark in line:  # A launcher may put the rank in front.
                         said[mark].append(line.partition(mark)[2].strip())
         last = {mark: texts[-1] for mark, texts in said.items() if texts}
         keys = tuple(last.get(WORKING_ON, "").split())
-        return cls(log, last.get(_ENDED, LOST), keys, len(said[WORKING_ON]) > 1, last.get(_ERROR))
+        advanced, ending = len(said[WORKING_ON]) > 1, last.get(_ENDED, LOST)
+        return cls(log, ending, keys, advanced, last.get(_ERROR), SAVED in last, SIGNALLED in last)
+
+    @property
+    def only_paused(self) -> bool:
+        """Whether the launch was ended from outside, as at the end of an allocation, with its work saved."""
+        return self.saved and (self.ending == LOST or self.signalled)
 
 
 def start_time_limit(batch: Batch) -> float:

@@ -13,6 +13,8 @@ from gmfdist.jobs.store import Store
 
 # Rank 0 prints this, then the keys it turns to. So the worker knows whom to blame for a crash or a delay.
 WORKING_ON = "gmfdist: working on "
+# It prints these when a checkpoint holds further steps, and when a signal has ended the launch.
+SAVED, SIGNALLED = "gmfdist: saved the checkpoint", "gmfdist: stopped by a signal"
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,12 @@ class Job:
 
     @cached_property
     def choices(self) -> dict[str, Any]:
-        """The settings that are not defaults. Only they enter a digest, so that a new option changes none."""
-        return {name: value for name, value in self.settings.items() if value != _DEFAULTS.get(name)}
+        """The settings that are not defaults. Only they enter a digest, so that a new option changes none.
+
+        Where the checkpoints go is no part of a job.
+        """
+        given = {name: value for name, value in self.settings.items() if name != "checkpoint"}
+        return {name: value for name, value in given.items() if value != _DEFAULTS.get(name)}
 
     @cached_property
     def id(self) -> str:

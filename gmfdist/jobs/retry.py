@@ -72,13 +72,14 @@ class _Ledger:
         if attempt.ending == TIMED_OUT and len(attempt.keys) > 1:
             self.alone.update(suspects)
         elif attempt.ending == TIMED_OUT and attempt.keys:
-            self._fail(suspects, f"stopped at the time limit of {self.batch.time_limit:g} s", attempt)
+            more = "; submit again to go on from its checkpoint" * attempt.saved
+            self._fail(suspects, f"stopped at the time limit of {self.batch.time_limit:g} s{more}", attempt)
         elif attempt.ending == TIMED_OUT:
             limit = start_time_limit(self.batch)
             self._fail(pending, f"time limit: starting and reading the matrix took over {limit:g} s", attempt)
         elif attempt.ending in _FINAL and attempt.error and not attempt.keys:
             self._fail(pending, attempt.error, attempt)
-        elif attempt.keys and not suspects:
+        elif (attempt.keys and not suspects) or attempt.only_paused:
             self.fruitless = 0
         else:
             self._crashed(attempt, suspects, pending)

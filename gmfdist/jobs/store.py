@@ -6,25 +6,26 @@
     data/KEY.json     its report: written last, so it marks a complete result
     data/KEY.failed   why there is no result
     logs/             the output of every launch
+    checkpoints/      the work so far on jobs that have no result yet
 
 Every file appears by a rename, so a reader never meets half of one.
 """
 
 from __future__ import annotations
 
-import errno
 import json
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gmfdist.errors import InputError
 from gmfdist.io import write_text
 from gmfdist.io.fresh import revalidate
+from gmfdist.io.locks import locked
 from gmfdist.reporting.report import report_text
 
 FORMAT = 1
@@ -58,6 +59,7 @@ class Store:
         self.folder = folder
         self.data = folder / "data"
         self.logs = folder / "logs"
+        self.checkpoints = folder / "checkpoints"
         self.index = folder / "index.json"
         self._marker = folder / "store.json"
 
@@ -138,23 +140,6 @@ class Store:
     def _names(self) -> list[str]:
         return os.listdir(self.data) if self.data.is_dir() else []
 
-    @contextmanager
-    def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Hold a lock that ends with the process. A file system without locks is used unlocked."""
-        import fcntl  # Windows lacks it, but may still read a results folder.
-
-        try:
-            file = (self.folder / f".{name}.lock").open("a")
-        except OSError as error:
-            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
-        with file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                waiting()
-                fcntl.flock(file, fcntl.LOCK_EX)
-            except OSError as error:
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                    raise
-            revalidate(self.folder)  # The last holder may have been on another host.
-            yield
+    def lock(self, name: str, waiting: Callable[[], None] = lambda: None) -> AbstractContextManager[None]:
+        """Hold a lock on the folder, as ``locked`` does."""
+        return locked(self.folder / f".{name}.lock", waiting)

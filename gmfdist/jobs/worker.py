@@ -5,13 +5,16 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from gmfdist.display.progress import showing
 from gmfdist.errors import GmfdistError, InputError
 from gmfdist.functions import parse_function
 from gmfdist.io import MatrixFile, vectors_for, write_vectors
 from gmfdist.jobs.batch import WORKING_ON, Batch, Item, by_basis
+from gmfdist.jobs.checkpoints import JobCheckpoints
 from gmfdist.reporting.report import build_report
 from gmfdist.result import Result, noted
 from gmfdist.workspace.workspace import Workspace
@@ -46,7 +49,7 @@ class Launch:
     def __init__(self, batch: Batch, log: str, matrix: MatrixFile, workspace: Workspace, read: float) -> None:
         self.batch, self.store, self.log = batch, batch.store, log
         self.comm, self.workspace, self.read_seconds = workspace.comm, workspace, read
-        self.matrix = matrix
+        self.matrix, self.checkpoints = matrix, JobCheckpoints(batch, workspace)
         # These functions have failed, and would spoil a shared basis again.
         self.troublesome: set[str] = set()
 
@@ -107,8 +110,10 @@ class Launch:
         texts, tol, atol = _task(block[0])
         functions, width = [parse_function(text) for text in texts], b.shape[1] // len(block)
         plain, gram = ([], functions) if self.batch.gram else (functions, [])
+        evaluate = partial(self.workspace.evaluate, plain, b, tol=tol, atol=atol, gram=gram)
         try:
-            result = self.workspace.evaluate(plain, b, tol=tol, atol=atol, gram=gram)
+            with showing(self.workspace.progress):
+                result = self.checkpoints.compute([item for basis in block for item in basis], evaluate)
         except GmfdistError as error:
             self._narrow_down(block, b, error)
             return
@@ -150,6 +155,7 @@ class Launch:
                 result = noted(result, self.matrix.notes)  # Nobody reads the log of a job that went well.
                 report = build_report(result, self.batch.matrix.text, item.vector.text, seconds)
                 self.store.commit(item.key, report)
+        self.checkpoints.discard(item)
 
     def _fail(self, items: Sequence[Item], error: GmfdistError) -> None:
         with self.comm.together():

@@ -7,7 +7,7 @@ needs no inner product and no basis. Unlike Lanczos, it gains nothing from where
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,16 +117,22 @@ def series(target: Target, interval: Interval, allowed: float, error: float) -> 
     return None
 
 
-def polynomials(M: Operator, start: Block, interval: Interval, depth: int) -> Iterator[np.ndarray]:
+def polynomials(
+    M: Operator, start: Block, interval: Interval, depth: int, last_two: Sequence[Block] = ()
+) -> Iterator[np.ndarray]:
     """Yield T_k(M) · start for k = 0, 1, …, on the interval, in arrays of ``depth`` blocks. Collective.
 
-    Each array takes the memory of the one before. ``depth`` must be at least 3.
+    Each array takes the memory of the one before. ``depth`` must be at least 3. If the ``last_two`` blocks of an
+    array are given, the arrays go on from that one.
     """
     centred, ones = M.shifted(interval.centre, 1), np.ones(len(start))
     slab = np.empty((depth, *start.shape), start.dtype)
-    slab[0] = start
-    np.multiply(centred.times(slab[0], slab[1]), 1 / interval.radius, out=slab[1])
-    rows = range(2, depth)
+    if last_two:
+        slab[-2], slab[-1] = last_two
+    else:
+        slab[0] = start
+        np.multiply(centred.times(slab[0], slab[1]), 1 / interval.radius, out=slab[1])
+    rows = range(0 if last_two else 2, depth)
     while True:
         for k in rows:
             np.multiply(centred.times(slab[k - 1], slab[k]), 2 / interval.radius, out=slab[k])

@@ -12,6 +12,8 @@ import numpy as np
 from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import inverse, subtract
 from gmfdist.parallel import Comm
+from gmfdist.parallel.records import SavedVectors, Vectors
+from gmfdist.parallel.space import Space
 
 
 class ConjugateGradients:
@@ -21,6 +23,15 @@ class ConjugateGradients:
         self.comm, self.shift = comm, shift
         self.x, self._r, self._p = np.zeros_like(r), r.copy(), r.copy()
         self._squares = self._dots(r, r)
+
+    def saved(self, space: Space) -> Vectors:
+        """Return the state between two steps, for a checkpoint."""
+        return Vectors(space, [self.x, self._r, self._p])
+
+    def restore(self, saved: SavedVectors, space: Space) -> None:
+        """Go on from a state that was saved."""
+        self.x, self._r, self._p = saved.blocks(space)
+        self._squares = self._dots(self._r, self._r)
 
     def _dots(self, x: Block, y: Block) -> np.ndarray:
         return self.comm.sum(np.array([a.dot(b) for a, b in zip(x.view(float), y.view(float), strict=True)]))

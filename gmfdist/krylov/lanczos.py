@@ -11,7 +11,8 @@ stored basis.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,13 @@ from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import divide, inverse, subtract
 from gmfdist.krylov.compression import Pending, loss, needed, ritz_pairs, settled
 from gmfdist.krylov.projection import Projection, on_first_rank
-from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Pause, Recurrence
+from gmfdist.krylov.second_pass import SecondPass
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.space import Space
 
 _CANCELLED = 1 / 16
 """The share of ‖w‖² below which β² has lost too many digits to the subtraction, and is measured instead."""
@@ -48,19 +52,72 @@ class _Scaled(NamedTuple):
     lengths: np.ndarray
 
 
+def _saved(space: Space, *vectors: _Scaled) -> Record:
+    return {"blocks": Vectors(space, [q.block for q in vectors]), "lengths": [q.lengths for q in vectors]}
+
+
+def _restored(space: Space, saved: Record) -> list[_Scaled]:
+    return list(map(_Scaled, saved["blocks"].blocks(space), saved["lengths"]))
+
+
+class _LanczosReplay:
+    """The steps of a run once more, from its coefficients."""
+
+    def __init__(self, run: Lanczos, saved: Record | None) -> None:
+        first = _Scaled(run._start, np.ones(len(run._start)))
+        self._run, (self._previous, self._q) = run, _restored(run.space, saved) if saved else (first, first)
+        self.block, self.lengths = self._q
+
+    def step(self, k: int) -> None:
+        run, previous, q = self._run, self._previous, self._q
+        self._previous, self._q = q, run._next(k, previous, q, run._spare(previous, q, run._previous, run._q))
+        self.block, self.lengths = self._q
+
+    def saved(self) -> Record:
+        return _saved(self._run.space, self._previous, self._q)
+
+
 class Lanczos(Recurrence):
     def __init__(
-        self, M: Operator, start: Block, keep: int, formed: bool = True, room: float = math.inf
+        self,
+        M: Operator,
+        start: Block,
+        keep: int,
+        formed: bool = True,
+        room: float = math.inf,
+        saved: Record | None = None,
     ) -> None:
         """Start a run that stores up to ``keep`` vectors, and is ``crowded`` once it has ``room`` of them."""
-        super().__init__(M, start)
+        super().__init__(M, start, saved)
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
         self._start, self._formed, self._room, self._due = start, formed, room, room
         self._storage = BasisStorage(self.space, keep)
         self._spares: list[Block] = []
         self._previous = self._q = _Scaled(start, np.ones(len(start)))
-        self._advance()
+        self._again = SecondPass(self.space, saved)
+        if saved:
+            self._restore(saved)
+        else:
+            self._advance()
+
+    def saved(self) -> Record:
+        first = _Scaled(self._start, np.ones(len(self._start)))
+        return self._saved(
+            alpha=np.array(self.alpha),
+            beta=np.array(self.beta),
+            vectors=_saved(self.space, first, self._previous, self._q),
+            basis=self._storage.saved(),
+            compress_at=self._due,
+            second_pass=self._again.saved(),
+        )
+
+    def _restore(self, saved: Record) -> None:
+        self.alpha, self.beta = list(saved["alpha"]), list(saved["beta"])
+        (self._start, _), self._previous, self._q = _restored(self.space, saved["vectors"])
+        self._storage.restore(saved["basis"])
+        if self._storage.compressions:
+            self._due = min(max(self._room, saved["compress_at"]), self._storage.capacity)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -120,13 +177,6 @@ class Lanczos(Recurrence):
         self.broke_down |= self.beta[-1] <= BREAKDOWN * np.abs(self.alpha[-1])
         self.exhausted |= self.beta[-1] <= EPS * np.abs(self.alpha[-1])
 
-    def _replay(self) -> Iterator[Block]:
-        """Yield the basis again, unscaled, from the coefficients of the first pass."""
-        previous = q = _Scaled(self._start, np.ones(len(self._start)))
-        for k in range(self.size):
-            yield q.block
-            previous, q = q, self._next(k, previous, q, self._spare(previous, q, self._previous, self._q))
-
     def step(self, pole: complex, accuracy: float) -> None:
         self._grew(pole)
         self._advance()
@@ -172,12 +222,17 @@ class Lanczos(Recurrence):
             lambda: [loss(*self._entries(r.column, self.size), r, storage.lost(r), terms) for r in requests]
         )
 
-    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        return self._finish(requests, self._storage.combine(requests, self._replay()))
+    def _combinations(self, requests: Sequence[Combination], pause: Pause | None) -> list[np.ndarray]:
+        return self._storage.combine(
+            requests, partial(self._again.sums, partial(_LanczosReplay, self), pause)
+        )
 
-    def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
+    def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
+        return self._finish(requests, self._combinations(requests, None))
+
+    def conclude(self, requests: Sequence[Combination], pause: Pause | None = None) -> list[np.ndarray]:
         """Form the last vectors, and free the basis first so that the products with A can use its memory."""
-        vectors = self._storage.combine(requests, self._replay())
+        vectors = self._combinations(requests, pause)
         self.close()
         return self._finish(requests, vectors)
 

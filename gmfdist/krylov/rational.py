@@ -13,14 +13,14 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
-from gmfdist.backends.protocols import Block, Precise, Resolvent, Solve
+from gmfdist.backends.protocols import Bases, Block, Precise, Resolvent, Solve
 from gmfdist.errors import SolverError
 from gmfdist.krylov.bidiagonal import project_bidiagonal
 from gmfdist.krylov.blocks import inverse, orthonormalize
@@ -35,6 +35,8 @@ from gmfdist.krylov.residuals import (
 from gmfdist.krylov.small_svd import svd
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS, ROUNDING
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.space import Space
 from gmfdist.parallel.sums import CHAIN
 
 _LEAST_NEW = 0.01
@@ -74,14 +76,25 @@ def _project(upper: np.ndarray, c: np.ndarray, two_sided: bool) -> Projection:
     return Projection.of_eigenpairs(theta, V[0].conj(), c.conj() @ V, V)
 
 
+def _blocks(bases: Bases, count: int) -> Iterator[Block]:
+    """Yield the first vector of each of ``count`` bases as one block, then the second, and so on."""
+    return (np.array([bases.vectors(j)[k] for j in range(count)]) for k in range(bases.size))
+
+
 class RationalGolubKahan(Recurrence):
     name = "full"
+    _SMALL = "_upper", "_J", "_K", "_H", "_inexactness", "_reaches"
 
     def __init__(
-        self, M: Operator, start: Block, resolvent: Resolvent | None, two_sided: bool = True
+        self,
+        M: Operator,
+        start: Block,
+        resolvent: Resolvent | None,
+        two_sided: bool = True,
+        saved: Record | None = None,
     ) -> None:
         """Start a run. Without a resolvent, every pole must be infinite."""
-        super().__init__(M, start)
+        super().__init__(M, start, saved)
         self.resolvent, self.two_sided = resolvent, two_sided
         self.has_defects = resolvent is not None or not two_sided
         self._count, self._dtype = len(start), start.dtype
@@ -94,8 +107,33 @@ class RationalGolubKahan(Recurrence):
         self._ahead: dict[complex, tuple[np.ndarray, Block]] = {}  # t and (M − ξ)⁻¹ Q t, for a step to come
         self._inexactness = 0.0
         self._reaches: list[int] = []
-        self._Q.append(start)
-        self._extend_projection(start)
+        self._was_stable = saved["stable"] if saved else True
+        """Whether the solves before a checkpoint were backward stable. Another solver may have made them."""
+        if saved:
+            set_attributes(self, self._SMALL, saved)
+            for name, (bases, space) in self._bases().items():
+                for block in saved[name].blocks(space):
+                    bases.append(block)
+        else:
+            self._Q.append(start)
+            self._extend_projection(start)
+
+    def _bases(self) -> dict[str, tuple[Bases, Space]]:
+        return {"Q": (self._Q, self.space)} | ({} if self._P is None else {"P": (self._P, self.A.row_space)})
+
+    @property
+    def _stable(self) -> bool:
+        return self._was_stable and self.resolvent is not None and self.resolvent.stable
+
+    def saved(self) -> Record:
+        for j in range(
+            self._count
+        ):  # The check of a stopped run would complete J, and then that work be lost.
+            self._small(j)
+        bases = {
+            name: Vectors(space, _blocks(own, self._count)) for name, (own, space) in self._bases().items()
+        }
+        return self._saved(stable=self._stable, **attributes(self, self._SMALL), **bases)
 
     def _gram(self, x: Block) -> Block:
         return self.M.times(x, formed=not self.two_sided)
@@ -266,7 +304,7 @@ class RationalGolubKahan(Recurrence):
         Backward stable solves leave M Q K − Q H at rounding level, and the defects are that times K⁺.
         """
         k = self.sizes[j]
-        if self.two_sided or self.resolvent is None or not self.resolvent.stable or k < 2:
+        if self.two_sided or self.resolvent is None or not self._stable or k < 2:
             return None
         K = _stack([column[j : j + 1] for column in self._K[: k - 1]], k)[0]
         sizes = self.resolvent.high**2 + np.abs([0 if cmath.isinf(xi) else xi for xi in self.poles[: k - 1]])

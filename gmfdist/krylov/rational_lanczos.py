@@ -13,8 +13,9 @@ A step takes one product with M, a solve with two right-hand sides, and five red
 from __future__ import annotations
 
 import cmath
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,11 @@ import numpy as np
 from gmfdist.backends.protocols import Block, Resolvent
 from gmfdist.krylov.blocks import divide, inverse
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Recurrence
+from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Pause, Recurrence
+from gmfdist.krylov.second_pass import NotRepeated, SecondPass
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
 
 
 class Relation(NamedTuple):
@@ -57,7 +60,11 @@ class ShortLanczos:
     If M has a factor A, then ``Aq`` is A q.
     """
 
-    def __init__(self, M: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
+    _SAVED = "shift", "alpha", "beta", "_reciprocals", "_misfits", "_closures"
+
+    def __init__(
+        self, M: Operator, start: Block, resolvent: Resolvent, shift: float, saved: Record | None = None
+    ) -> None:
         self.M, self.resolvent, self.shift = M, resolvent, shift
         self.alpha: list[np.ndarray] = []
         self.beta: list[np.ndarray] = []
@@ -67,7 +74,21 @@ class ShortLanczos:
         self._closures: list[tuple[np.ndarray, np.ndarray]] = []
         """For each step, the α and β of a further step with an infinite pole, which leaves K square."""
         self.broke_down = np.zeros(len(start), bool)
-        self._move_to(start, np.zeros_like(start))
+        if saved:
+            set_attributes(self, self._SAVED, saved)
+            self.q, self._u, self._v = saved["vectors"].blocks(M.space)
+        else:
+            self._move_to(start, np.zeros_like(start))
+
+    def saved(self) -> Record:
+        """Return what the next step needs, and the coefficients so far."""
+        return attributes(self, self._SAVED) | {"vectors": Vectors(self.M.space, [self.q, self._u, self._v])}
+
+    def repeats(self, first: ShortLanczos) -> bool:
+        """Return whether the last step has measured what that of the ``first`` pass did, to the last digit."""
+        k = len(self._misfits)
+        same_misfit = np.array_equal(self._misfits[-1], first._misfits[k - 1])
+        return same_misfit and np.array_equal(self._closures[-1], first._closures[k])
 
     def _move_to(self, q: Block, tail: Block) -> None:
         """Make q the last basis vector. ``tail`` is the recurrence's term in the vector before it."""
@@ -123,6 +144,25 @@ def _project(relation: Relation) -> Projection:
     return relation.project(theta, V)
 
 
+class _RationalReplay:
+    """The steps of a two-pass run once more, from its coefficients."""
+
+    def __init__(self, run: TwoPassRational, saved: Record | None) -> None:
+        first = run._lanczos
+        self._run, self._second = run, ShortLanczos(run.M, run._start, first.resolvent, first.shift, saved)
+        self.block, self.lengths, self.saved = self._second.q, np.ones(len(run._start)), self._second.saved
+
+    def step(self, k: int) -> None:
+        run, first = self._run, self._run._lanczos
+        if k == len(run.poles):  # The norm of the residual is among what each step has repeated.
+            return
+        self._second.step(run.poles[k], run._accuracies[k], (first.alpha[k], first.beta[k]))
+        self.block = self._second.q
+        # The bound rests on the errors that the solves of the first pass had.
+        if run._again.resumed and not self._second.repeats(first):
+            raise NotRepeated
+
+
 class TwoPassRational(Recurrence):
     """The method that forms y = Q φ(H K⁻¹) e₁, or A times that, by computing Q a second time.
 
@@ -131,11 +171,22 @@ class TwoPassRational(Recurrence):
 
     name = "two-pass"
 
-    def __init__(self, M: Operator, start: Block, resolvent: Resolvent, shift: float) -> None:
-        super().__init__(M, start)
-        self._start = start
-        self._lanczos = ShortLanczos(M, start, resolvent, shift)
-        self._accuracies: list[float] = []
+    def __init__(
+        self, M: Operator, start: Block, resolvent: Resolvent, shift: float, saved: Record | None = None
+    ) -> None:
+        super().__init__(M, start, saved)
+        self._start: Block = saved["start"].block(self.space) if saved else start
+        self._lanczos = ShortLanczos(M, start, resolvent, shift, saved and saved["lanczos"])
+        self._accuracies: list[float] = saved["accuracies"] if saved else []
+        self._again = SecondPass(self.space, saved)
+
+    def saved(self) -> Record:
+        return self._saved(
+            start=Vectors(self.space, [self._start]),
+            lanczos=self._lanczos.saved(),
+            accuracies=self._accuracies,
+            second_pass=self._again.saved(),
+        )
 
     def step(self, pole: complex, accuracy: float) -> None:
         self._lanczos.step(pole, accuracy)
@@ -146,15 +197,9 @@ class TwoPassRational(Recurrence):
     def project(self, j: int) -> Projection:
         return self.comm.once(_project, self._lanczos.relation(j, self.sizes[j]))
 
-    def _replay(self) -> Iterator[Block]:
-        first = self._lanczos
-        second = ShortLanczos(self.M, self._start, first.resolvent, first.shift)
-        yield second.q
-        for pole, accuracy, alpha, beta in zip(
-            self.poles, self._accuracies, first.alpha, first.beta, strict=True
-        ):
-            second.step(pole, accuracy, (alpha, beta))
-            yield second.q
-
     def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        return self._finish(requests, BasisStorage(self.space, capacity=-1).combine(requests, self._replay()))
+        return self.conclude(requests)
+
+    def conclude(self, requests: Sequence[Combination], pause: Pause | None = None) -> list[np.ndarray]:
+        second_pass = partial(self._again.sums, partial(_RationalReplay, self), pause)
+        return self._finish(requests, BasisStorage(self.space, capacity=-1).combine(requests, second_pass))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,14 @@ from gmfdist.backends.protocols import Block, Precise
 from gmfdist.krylov.projection import Projection
 from gmfdist.operators.matrix import Matrix
 from gmfdist.operators.operator import Operator
+from gmfdist.parallel.records import Record, attributes, set_attributes
 
 BREAKDOWN = 1e-10
 """The relative size of a new direction that suggests an invariant subspace, and so a check of the bound."""
+
+
+Pause = Callable[[], None]
+"""A function that is called wherever long work could be saved. It may stop the work by raising an error."""
 
 
 class Combination(NamedTuple):
@@ -29,6 +34,7 @@ class Recurrence(ABC):
     """A Krylov space of M for each unit vector of ``start``, all built in step. Every method is collective.
 
     A new recurrence has one basis vector. A space that runs out stops growing while the others go on.
+    One that is built from what ``saved`` returned goes on from there, on any number of ranks.
     """
 
     name: str
@@ -37,8 +43,9 @@ class Recurrence(ABC):
     """Whether a projection is only an estimate until ``measure_defects`` has measured its defects."""
     crowded = False
     """Whether the basis is to be compressed before the next step."""
+    _SAVED = "size", "sizes", "exhausted", "broke_down", "poles"
 
-    def __init__(self, M: Operator, start: Block) -> None:
+    def __init__(self, M: Operator, start: Block, saved: Record | None = None) -> None:
         self.M, self.space, self.comm = M, M.space, M.comm
         self.size = 1
         self.sizes = np.ones(len(start), int)
@@ -46,6 +53,16 @@ class Recurrence(ABC):
         self.broke_down = np.zeros(len(start), bool)
         """Whether a step nearly found no new direction, for each vector. Whoever acts on it clears it."""
         self.poles: list[complex] = []
+        if saved:
+            set_attributes(self, Recurrence._SAVED, saved)
+
+    def saved(self) -> Record | None:
+        """Return the state of the recurrence between two steps, or None if it is not worth saving."""
+        return None
+
+    def _saved(self, **own: object) -> Record:
+        """Return the state that all recurrences have, and the ``own`` one of a subclass."""
+        return attributes(self, Recurrence._SAVED) | own
 
     @property
     def A(self) -> Matrix:
@@ -101,8 +118,12 @@ class Recurrence(ABC):
     @abstractmethod
     def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]: ...
 
-    def conclude(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        """Form the requested vectors as ``combine`` does, for the last time. No step or vector may follow."""
+    def conclude(self, requests: Sequence[Combination], pause: Pause | None = None) -> list[np.ndarray]:
+        """Form the requested vectors as ``combine`` does, for the last time. No step or vector may follow.
+
+        A second pass calls ``pause`` now and then. If it is saved there, it goes on at the next call of this
+        method, which must have the same requests.
+        """
         return self.combine(requests)
 
     def losses(self, requests: Sequence[Combination]) -> list[float]:

@@ -28,6 +28,7 @@ from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.small_svd import svd
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
+from gmfdist.parallel.records import Record, Vectors
 
 _ALL = 2**62
 
@@ -58,15 +59,38 @@ class ShortGolubKahan(Recurrence):
     name = "short"
 
     def __init__(
-        self, M: Operator, start: Block, resolvent: Resolvent, shift: float, powers: set[int]
+        self,
+        M: Operator,
+        start: Block,
+        resolvent: Resolvent,
+        shift: float,
+        powers: set[int],
+        saved: Record | None = None,
     ) -> None:
-        super().__init__(M, start)
-        self._lanczos = ShortLanczos(M, start, resolvent, shift)
-        self._Q, self._P = (BasisStorage(self.space, _ALL if power in powers else 0) for power in (0, 1))
+        super().__init__(M, start, saved)
+        self._lanczos = ShortLanczos(M, start, resolvent, shift, saved and saved["lanczos"])
+        self._Q = BasisStorage(self.space, _ALL if 0 in powers else 0)
+        self._P = BasisStorage(self.A.row_space, _ALL if 1 in powers else 0)
         self._p = self._x = np.zeros((len(start), len(self.A.rows)), start.dtype)
         self._x_squared = np.zeros(len(start))
         self._generators: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self._extend()
+        if saved:
+            self._p, self._x = saved["vectors"].blocks(self.A.row_space)
+            self._x_squared, self._generators = saved["x_squared"], saved["generators"]
+            self._Q.restore(saved["Q"])
+            self._P.restore(saved["P"])
+        else:
+            self._extend()
+
+    def saved(self) -> Record:
+        return self._saved(
+            lanczos=self._lanczos.saved(),
+            vectors=Vectors(self.A.row_space, [self._p, self._x]),
+            x_squared=self._x_squared,
+            generators=self._generators,
+            Q=self._Q.saved(),
+            P=self._P.saved(),
+        )
 
     def _extend(self) -> None:
         w = self._lanczos.Aq

@@ -2,68 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import islice
+from itertools import product
 from operator import iadd
 
 import numpy as np
-from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Block
-from gmfdist.errors import SolverError
 from gmfdist.krylov.blocks import inverse
+from gmfdist.krylov.combinations import Sums
 from gmfdist.krylov.recurrence import Combination
+from gmfdist.krylov.second_pass import Coefficients
 from gmfdist.krylov.small_svd import range_of
 from gmfdist.parallel.memory import LONG_BYTES, give_back
+from gmfdist.parallel.records import Record, Vectors
 from gmfdist.parallel.space import Space
 
-_SLAB, _REPLAYED = 64, 32
-"""The number of blocks in one array of the storage, and the most that a second pass holds at once.
-
-The pages of such an array take no memory until they are written.
-"""
+_SLAB = 64
+"""The number of blocks in one array of the storage. Its pages take no memory until they are written."""
 _PANEL = 8192
 """The number of entries of each vector that a compression recombines at once."""
-_FEW = 8
-"""For so few combinations, a temporary costs less than the copy of a slab that SciPy's BLAS may make."""
-
-
-class Sums:
-    """Combinations of one basis, which are added up in place as its slabs pass.
-
-    The coefficients must come with the longest first, so that a slab is spent only on those that reach it.
-    Over a real basis, the real and imaginary parts of a combination are summed as two real vectors.
-    """
-
-    def __init__(self, coefficients: Sequence[np.ndarray], like: np.ndarray) -> None:
-        self._split = like.dtype.kind != "c" and any(map(np.iscomplexobj, coefficients))
-        rows = [part for c in coefficients for part in (c.real, c.imag)] if self._split else coefficients
-        self._ends = np.array([len(row) for row in rows])
-        self._table = np.zeros((len(rows), self._ends[0]), like.dtype)
-        for into, row in zip(self._table, rows, strict=True):
-            into[: len(row)] = row
-        self._sums = np.zeros((len(rows), len(like)), like.dtype)
-
-    def add(self, first: int, vectors: Block) -> None:
-        """Add the terms of the basis vectors from number ``first`` on."""
-        table = self._table[self._ends > first, first : first + len(vectors)]
-        if not (sums := self._sums[: len(table)]).size:
-            return
-        vectors = vectors[: table.shape[1]]
-        if len(sums) <= _FEW:
-            sums += table @ vectors
-        else:
-            blas.get_blas_funcs("gemm", (sums,))(1, vectors.T, table.T, 1, sums.T, overwrite_c=True)
-
-    def vectors(self) -> list[np.ndarray]:
-        """Return the combinations. A complex one takes the memory of its two parts."""
-        if not self._split:
-            return list(self._sums)
-        pairs = self._sums.reshape(len(self._sums) // 2, 2, self._sums.shape[1])
-        for pair in pairs:
-            pair.reshape(-1, 2)[:] = pair.copy().T
-        return [pair.ravel().view(complex) for pair in pairs]
 
 
 class BasisStorage:
@@ -169,51 +128,54 @@ class BasisStorage:
         self.held, self.compressions = rotations.shape[2], self.compressions + 1
         self._lengths = [np.ones(len(rotations))] * self.held
 
-    def _second_pass(self, replay: Iterator[Block], steps: int, depth: int) -> Iterator[np.ndarray]:
-        """Yield the replayed basis ``depth`` blocks at a time, and check that it repeated the first pass."""
-        slab = None
-        for step, block in enumerate(islice(replay, steps)):
-            if slab is None:
-                slab = np.zeros((depth, *block.shape), block.dtype)
-            slab[step % depth] = block
-            if step % depth == depth - 1 or step == steps - 1:
-                yield slab
-        # With the first pass's coefficients, any difference in rounding grows from step to step.
-        lengths = self.space.norms(block) * (inverse(self._lengths[steps - 1]) if self._lengths else 1)
-        if not ((np.abs(lengths - 1) < 0.01) | (lengths == 0)).all():
-            raise SolverError(
-                "the second pass did not repeat the first: products with A must give the same digits "
-                "every time. Use --recurrence full, or a larger --memory"
-            )
-
     def combine(
-        self, requests: Sequence[Combination], replay: Iterator[Block] | None = None
+        self,
+        requests: Sequence[Combination],
+        second_pass: Callable[[Coefficients], dict[int, Sums]] | None = None,
     ) -> list[np.ndarray]:
         """Form the requested combinations of the basis, with the coefficients that rank 0 has.
 
-        ``replay`` yields the blocks again, and runs only if they are no longer stored.
+        The ``second_pass`` runs only if the blocks are no longer stored.
         """
         compressed = self.stored and self.compressions
         found = self.comm.once(
             lambda: [self._coordinates(j, c[:, None])[:, 0] if compressed else c for j, _, c in requests]
         )
-        steps = max(map(len, found))
         if self._lengths:
-            scales = inverse(np.array(self._lengths[:steps]))
+            scales = inverse(np.array(self._lengths[: max(map(len, found))]))
             found = [c * scales[: len(c), r.column] for c, r in zip(found, requests, strict=True)]
         rows: dict[int, list[int]] = {}
         for i in sorted(range(len(found)), key=lambda i: -len(found[i])):
             rows.setdefault(requests[i].column, []).append(i)
-        slabs: Iterable[np.ndarray] = self._slabs
-        if not self.stored:
-            assert replay is not None
-            slabs = self._second_pass(replay, steps, min(_REPLAYED, 4 + 2 * len(requests) // len(rows)))
-        sums: dict[int, Sums] = {}
-        done = 0
-        for slab in slabs:
-            sums = sums or {j: Sums([found[i] for i in own], slab[0, j]) for j, own in rows.items()}
-            for j, each in sums.items():
-                each.add(done, slab[:, j])
-            done += len(slab)
+        coefficients = {j: [found[i] for i in own] for j, own in rows.items()}
+        if self.stored:
+            sums = {j: Sums(own, self._slabs[0][0, j]) for j, own in coefficients.items()}
+            for (number, slab), (j, each) in product(enumerate(self._slabs), sums.items()):
+                each.add(_SLAB * number, slab[:, j])
+        else:
+            assert second_pass is not None
+            sums = second_pass(coefficients)
         vectors = {i: y for j, own in rows.items() for i, y in zip(own, sums[j].vectors(), strict=True)}
         return [vectors[i] for i in range(len(requests))]
+
+    def saved(self) -> Record:
+        """Return the basis as it is held, for a checkpoint."""
+        blocks = [block for slab in self._slabs for block in slab][: self.held]
+        return {
+            "blocks": Vectors(self.space, blocks) if self.stored else None,
+            "lengths": np.array(self._lengths),
+            "all_lengths": np.array(self._all_lengths),
+            "compressions": self.compressions,
+            "W": list(self._W.values()),
+        }
+
+    def restore(self, saved: Record) -> None:
+        """Fill the empty storage with a saved basis. One that does not fit is left to a second pass."""
+        fits = saved["blocks"] is not None and len(saved["lengths"]) <= self.capacity
+        for block in saved["blocks"].blocks(self.space) if fits else ():
+            self.append(block)
+        self._lengths, self._all_lengths = list(saved["lengths"]), list(saved["all_lengths"])
+        self.size, self.held = len(self._all_lengths), len(self._lengths)
+        self.compressions, self._W = saved["compressions"], dict(enumerate(saved["W"]))
+        if not fits:
+            self.forget()

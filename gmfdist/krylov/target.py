@@ -167,6 +167,29 @@ class Target:
             [sample(self.f, *piece, not self.poles, self._blur, landmarks) for piece in pieces]
         )
 
+    @property
+    def key(self) -> list[object]:
+        """Plain data that tell this target from others in a checkpoint. ``agrees`` has the last word."""
+        flags = self.truncated, self.quadratic, self.singular, self.wide
+        return [self.name, self.power, self.order, *flags, f"{self.f(np.array(self.span[1:]) / 2)[0]:.6g}"]
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        below = self.as_written(points[points < 0]) if self.depth else ()
+        return np.concatenate([self.f(points[points >= 0]), below, [self.at_null, self.offset]])
+
+    @cached_property
+    def fingerprint(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which the bounds know f, and its values there."""
+        points = np.append(self.sample.points, -self.mirrored_sample.points if self.depth else [])
+        return points, self._values(points)
+
+    def agrees(self, saved: tuple[np.ndarray, np.ndarray]) -> bool:
+        """Return whether f has a ``fingerprint`` that was saved, but for how another processor may round."""
+        values = self._values(saved[0])
+        return values.shape == saved[1].shape and np.allclose(
+            values, saved[1], 4 * ROUNDING, 0, equal_nan=True
+        )
+
     @cached_property
     def mirrored_sample(self) -> Sample:
         """The sample of the formula at −σ."""

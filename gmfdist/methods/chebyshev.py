@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -11,9 +12,10 @@ from gmfdist.error.answer import Answer, relative
 from gmfdist.error.approximant import safe_norm
 from gmfdist.error.criterion import Outcome, goals
 from gmfdist.krylov.chebyshev import Interval, Series, polynomials, series
-from gmfdist.krylov.storage import Sums
+from gmfdist.krylov.combinations import Sums
 from gmfdist.krylov.target import Target
 from gmfdist.methods.vector_task import VectorTask
+from gmfdist.parallel.records import Record, Vectors
 from gmfdist.planning import rates
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.plan import event
@@ -31,6 +33,7 @@ class ChebyshevSeries(Method):
     """One series for each function serves all vectors. The first Lanczos steps show how large y will be."""
 
     name = "terms of a Chebyshev series"
+    remembered = "_interval", "_degrees", "_finished"
 
     def __init__(self, task: VectorTask) -> None:
         self.task, self.state = task, task.state
@@ -41,6 +44,24 @@ class ChebyshevSeries(Method):
         self._degrees: list[int] = []
         """One for each answer that is not met, once the series are known."""
         self._finished = not self._applies()
+        self._sum_so_far: Callable[[], Record] | None = None
+        """Gives the state of the sum that is under way."""
+        self._resuming: Record | None = None
+
+    def saved(self) -> Record:
+        targets = self.task.targets
+        return super().saved() | {
+            "series": [self._series[target] for target in targets if self._series],
+            "norms": [(targets.index(target), j, norm) for (target, j), norm in self._norms.items()],
+            "sum": self._sum_so_far and self._sum_so_far(),
+        }
+
+    def restore(self, saved: Record) -> None:
+        super().restore(saved)
+        targets, self._resuming = self.task.targets, saved["sum"]
+        self._series = dict(zip(targets, saved["series"], strict=False))
+        self._norms = {(targets[i], j): norm for i, j, norm in saved["norms"]}
+        self.under_way = bool(self._resuming)
 
     def _applies(self) -> bool:
         """Return whether the options allow a series, and f(M) b is wanted with no rank tolerance."""
@@ -63,6 +84,8 @@ class ChebyshevSeries(Method):
 
     def forecast(self) -> Forecast | None:
         task = self.task
+        if self._resuming:
+            return Forecast(0.0, spent=0.0)
         if self._finished or task.measure is None or task.stagnated or not task.unmet():
             return None
         if not self._series:
@@ -120,19 +143,32 @@ class ChebyshevSeries(Method):
         ]
         depth = int(np.clip(2 * len(own[0]), *_DEPTHS))
         slowest = self._series[answers[by_degree[0]].target]
+        space, last_two = self.task.M.space, []
+        if saved := self._resuming:
+            self._resuming, done, last_two = None, saved["done"], list(saved["last_two"].blocks(space))
+            for each, vectors in zip(sums, saved["sums"], strict=True):
+                each.restore(vectors, space)
+
+        def so_far() -> Record:
+            vectors = [each.saved(space) for each in sums]
+            return {"degrees": degrees, "done": done, "sums": vectors, "last_two": Vectors(space, last_two)}
+
+        self._sum_so_far, terms = so_far, polynomials(self.task.M, start, self._interval, depth, last_two)
         with suppress(OutOfTime):  # The scheduler finds the time up, too.
-            for slab in polynomials(self.task.M, start, self._interval, depth):
+            while done <= max(degrees):
+                if done:
+                    self.state.context.before_a_step((done, float(slowest.truncation[done])))
+                slab = next(terms)
                 for j, each in enumerate(sums):
                     each.add(done, slab[:, j])
-                if (done := done + depth) > max(degrees):
-                    break
-                self.state.context.between_steps((done, float(slowest.truncation[done])))
-        vectors = {
+                done, last_two = done + depth, list(slab[-2:])
+        self._sum_so_far = None
+        found = {
             i: y
             for some, each in zip(own, sums, strict=True)
             for i, y in zip(some, each.vectors(), strict=True)
         }
-        return [vectors[i] for i in range(len(answers))], done
+        return [found[i] for i in range(len(answers))], done
 
     def _deliver(self, answer: Answer, y: np.ndarray, degree: int) -> None:
         """Put the sum into the answer, unless that has a better iterate."""
@@ -150,10 +186,14 @@ class ChebyshevSeries(Method):
     def advance(self, rival: Forecast | None) -> None:
         state, answers, again = self.state, self._unmet, bool(self._norms)
         # Other methods may have met some answers, and shown more of the others, since the forecast.
-        if degrees := state.comm.once(self._choose_degrees):
+        if degrees := self._resuming["degrees"] if self._resuming else state.comm.once(self._choose_degrees):
             with state.action("steps", event("Chebyshev series")):
                 vectors, done = self._sum(answers, degrees)
                 for answer, y, degree in zip(answers, vectors, degrees, strict=True):
                     self._deliver(answer, y, min(degree, done - 1))
         self._degrees = [] if again or not degrees else state.comm.once(self._choose_degrees)
         self._finished = not self._degrees
+
+    def stop(self) -> None:
+        if self._resuming:  # No time was left to go on, but the sum so far is a result.
+            self.advance(None)

@@ -17,6 +17,7 @@ class DenseEigenvectors(KrylovMethod):
     """Its error bound is that of a Krylov run whose basis is complete."""
 
     name = "dense eigenvectors"
+    remembered = (*KrylovMethod.remembered, "_finished")
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -65,9 +65,10 @@ class Bounder:
             OperatorState(context, M, Spectrum(M.T.shape, EigenvalueBounds(*M.discs()), 0.0)),
         )
         self.counts_made, self.counts_cost = 0, 0.0
-        self.take_steps()
-        while self.may_step(MOST_STEPS) and self._is_rough():
-            self.take_steps()
+        with self.state.bounding("first look") as needed, context.phase("bounding the eigenvalues"):
+            while needed:
+                self.take_steps()
+                needed = self.may_step(MOST_STEPS) and self._is_rough()
 
     @property
     def known(self) -> EigenvalueBounds:
@@ -96,11 +97,18 @@ class Bounder:
             self.take_steps()
         return known.least < point
 
-    def narrow(self, request_for: Callable[[], BoundsRequest], may_factorize: bool) -> None:
+    def narrow(self, request_for: Callable[[], BoundsRequest], may_factorize: bool, key: object) -> None:
         """Narrow the bounds for as long as that is worth it.
 
-        ``request_for`` is called whenever they change.
+        ``request_for`` is called whenever they change. ``key`` says what they are for, for a checkpoint.
         """
+        with self.state.bounding("narrowed", key) as needed:
+            if needed:
+                self._narrow(request_for, may_factorize)
+            else:
+                request_for()
+
+    def _narrow(self, request_for: Callable[[], BoundsRequest], may_factorize: bool) -> None:
         problem = _Narrowing(
             self, may_factorize and self.state.options.certify != "never", request_for(), self.known
         )

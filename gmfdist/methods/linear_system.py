@@ -22,6 +22,7 @@ from gmfdist.methods.task import FIRST_STEPS
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
 from gmfdist.planning import fill, rates
 from gmfdist.planning.costs import USUAL_POLES
 from gmfdist.planning.plan import event
@@ -42,6 +43,8 @@ _SOLVES = {"direct": 2, "iterative": 6}  # A vector takes about so many solves o
 class _Refinement:
     """The iterates of one filter for all start vectors of a task. Every method is collective."""
 
+    _SAVED = "steps", "history", "by_solves"
+
     def __init__(self, task: VectorTask, target: Target) -> None:
         self.task, self.state, spectrum = task, task.state, task.state.spectrum
         self.answers = [answer for answer in task.answers if answer.target is target]
@@ -60,6 +63,21 @@ class _Refinement:
         """Conjugate gradients at work on the next correction. They go on if a factorization fails."""
         self._iterate: DampedIterate | None = None
         self._precise: PreciseProducts | None = None
+
+    def saved(self) -> Record:
+        """Return x and the correction that is under way, for a checkpoint."""
+        space = self.state.M.space
+        x = None if self._iterate is None else Vectors(space, [self.system.x])
+        return attributes(self, self._SAVED) | {"x": x, "gradients": self.cg and self.cg.saved(space)}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``. The residual is measured anew, so no bound comes from the checkpoint."""
+        set_attributes(self, self._SAVED, saved)
+        if saved["x"]:
+            self.correct(saved["x"].block(self.state.M.space))
+        if saved["gradients"]:
+            self.outcomes, self.cg = [], ConjugateGradients(self.state.comm, -self.pole, self.system.r)
+            self.cg.restore(saved["gradients"], self.state.M.space)
 
     def goals(self, norms: np.ndarray) -> np.ndarray:
         return goals(norms, self.task.tol, self._atols)
@@ -100,6 +118,7 @@ class _Refinement:
 
 class _Gradients(Method):
     name = "conjugate gradients"
+    remembered = "_enough", "_distances", "_remaining"
 
     def __init__(self, problem: _Refinement) -> None:
         self.problem, self.state = problem, problem.state
@@ -108,11 +127,15 @@ class _Gradients(Method):
         self._distances: list[float] = []  # the logarithm of the distance to the goal, at each forecast
         self._remaining = math.inf
 
+    def restore(self, saved: Record) -> None:
+        super().restore(saved)
+        self.under_way = self.problem.cg is not None
+
     def forecast(self) -> Forecast | None:
         steps, state = self.problem.steps, self.state
         if steps >= self._most:
             return None
-        if not steps:
+        if not steps or self._remaining == math.inf:  # The first steps have yet to be reviewed.
             return Forecast(state.costs.gradients(FIRST_STEPS, state.vectors))
         if steps + self._remaining > self._most and steps > WAIT * self._most:
             return Forecast(math.inf, spent=math.inf)  # It will run out of steps, so no solver has to wait.
@@ -131,7 +154,7 @@ class _Gradients(Method):
                 self._distances, self._enough = [], np.zeros(1)
             cg = problem.cg
             while problem.steps < until and (problem.steps == first or (cg.residuals > self._enough).any()):
-                state.context.between_steps((problem.steps, bound) if problem.steps == first else None)
+                state.context.before_a_step((problem.steps, bound) if problem.steps == first else None)
                 cg.step(times)
                 problem.steps += 1
             self._review(cg)
@@ -231,19 +254,41 @@ class LinearSystems(Method):
         suits = all(LEAST_GRAM_ROOT * high <= target.damping <= high for target in task.targets)
         few = len(task.targets) <= USUAL_POLES  # More filters do better to share the poles of one basis.
         self._filters = list(task.targets) if free and suits and few and state.costs.factorizes else []
+        self._current: tuple[_Refinement, _Gradients] | None = None
+        """The work on the first of the filters."""
+
+    def _begin(self) -> tuple[_Refinement, _Gradients]:
+        problem = _Refinement(self.task, self._filters[0])
+        return problem, _Gradients(problem)
+
+    def saved(self) -> Record:
+        return {"filters": len(self._filters), "current": [each.saved() for each in self._current or ()]}
+
+    def restore(self, saved: Record) -> None:
+        self._filters = self._filters[-saved["filters"] :] if saved["filters"] else []
+        if saved["current"] and self._filters:
+            self._current, self.under_way = self._begin(), True
+            self._current[0].restore(saved["current"][0])
+            self._current[1].restore(saved["current"][1])
 
     def forecast(self) -> Forecast | None:
         """Each system costs at most what a Krylov run would, so these always go first."""
         return Forecast(0.0) if self._filters else None
 
     def advance(self, rival: Forecast | None) -> None:
-        problem = _Refinement(self.task, self._filters.pop(0))
-        try:
-            solve(
-                [_Solves(problem), _Gradients(problem)], lambda: bool(problem.outcomes), problem.state.context
-            )
-        finally:
-            problem.close()
+        problem, gradients = self._current = self._current or self._begin()
+        solve([_Solves(problem), gradients], lambda: bool(problem.outcomes), problem.state.context)
+        self.close()
+        del self._filters[0]
         problem.hand_over()
         # Lanczos would span the very space in which conjugate gradients ran out of steps.
         self.task.out_of_steps |= not problem.outcomes
+
+    def stop(self) -> None:
+        if self._current:  # It comes from a checkpoint, and no time was left to go on.
+            self.advance(None)
+
+    def close(self) -> None:
+        if self._current:
+            self._current[0].close()
+        self._current = None

@@ -41,6 +41,8 @@ _ORTHOGONAL_BYTES = 48  # An entry of an orthogonal basis takes so many, with it
 class _PolynomialSteps(KrylovMethod):
     """What the polynomial methods share: their forecast of the steps, and a first run on one vector."""
 
+    remembered = (*KrylovMethod.remembered, "_cut_short", "_finished", "_scouting", "_scouted", "_shown")
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._cut_short = 0.0
@@ -64,6 +66,8 @@ class _PolynomialSteps(KrylovMethod):
 
     def _begin(self) -> Sequence[int]:
         """Prepare a new run, and return its start vectors. One alone shows if poles are cheaper for many."""
+        if self.resuming:
+            return list(self.resuming["run"]["columns"])
         task, unmet = self.task, self.task.unmet()
         self._shown = (task.kappa or 0.0, task.steps) if task.steps else (0.0, 0.0)
         in_doubt = task.may_take_poles and task.traits.smooth and task.traits.degree > LOW_DEGREE
@@ -124,11 +128,14 @@ class ShortRecurrence(_PolynomialSteps):
     """Lanczos on M, or Golub-Kahan bidiagonalization of its factor, on which rounding has less effect."""
 
     name = "polynomial steps"
+    remembered = (*_PolynomialSteps.remembered, "_reached", "_running")
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._reached = 0
         """The step at which a run was left."""
+        self._running = ""
+        """The kind of recurrence of the latest run."""
         self._storage = storage.Storage()
 
     @property
@@ -158,7 +165,8 @@ class ShortRecurrence(_PolynomialSteps):
         return Forecast(self._cost(steps))
 
     def start(self) -> Run:
-        task, columns, lanczos = self.task, self._begin(), self._kind == "Lanczos"
+        self._running = self._running if self.resuming else self._kind
+        task, columns, lanczos = self.task, self._begin(), self._running == "Lanczos"
         keeping = storage.for_lanczos if lanczos else storage.plain
         kept = self._storage = keeping(task, len(columns)) if task.forms_vectors else storage.Storage()
         formed = self.state.costs.free_memory > 0

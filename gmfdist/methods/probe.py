@@ -10,10 +10,11 @@ from gmfdist.error.convergence import Convergence
 from gmfdist.krylov.target import Start, Traits
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
 from gmfdist.methods.rational import ChosenPoles
+from gmfdist.methods.resuming import solve_resumably
 from gmfdist.methods.run import Monitor, Review, Subspace
 from gmfdist.methods.task import Task
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.planning.scheduler import solve
+from gmfdist.parallel.records import Record
 from gmfdist.planning.state import OperatorState
 from gmfdist.spectrum.probe import Probe
 
@@ -37,6 +38,13 @@ class _ProbeTask(Task):
             return self.probe
         return min([self.probe, *self._earlier], key=lambda each: each.least)
 
+    def saved(self) -> Record:
+        return super().saved() | {"probe": self.probe, "earlier": self._earlier}
+
+    def restore(self, saved: Record) -> None:
+        self.probe, self._earlier = saved["probe"], saved["earlier"]
+        super().restore(saved)
+
     def solved(self) -> bool:
         return self.probe.done
 
@@ -51,6 +59,12 @@ class _ProbeTask(Task):
 class _ProbeMonitor(Monitor):
     def __init__(self, task: _ProbeTask, subspace: Subspace) -> None:
         self._task, self._subspace, self._convergence = task, subspace, Convergence()
+
+    def saved(self) -> Record:
+        return {"convergence": self._convergence}
+
+    def restore(self, saved: Record) -> None:
+        self._convergence = saved["convergence"]
 
     def check(self, j: int) -> Review | None:
         with self._task.state.action("bound"):
@@ -98,5 +112,6 @@ def run_probe(state: OperatorState, miss: float, fraction: float, wanted: float 
         state, Probe(miss / math.sqrt(state.M.order), fraction, state.spectrum.top, wanted=wanted)
     )
     with state.context.plan.in_role("probe"):
-        solve([ChosenPoles(task), OrthogonalBasis(task), ShortRecurrence(task)], task.solved, state.context)
+        methods = ChosenPoles(task), OrthogonalBasis(task), ShortRecurrence(task)
+        solve_resumably(task, methods, lambda: ["probe", miss, fraction])
     return task.best

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from gmfdist.backends.protocols import Block
 from gmfdist.errors import InputError
 from gmfdist.krylov.rational import RationalGolubKahan
 from gmfdist.krylov.rational_lanczos import TwoPassRational
@@ -18,6 +17,7 @@ from gmfdist.krylov.short import ShortGolubKahan
 from gmfdist.methods.run import Review, Run
 from gmfdist.methods.task import LOW_DEGREE, KrylovMethod, Task, no_basis_fits
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.records import Record
 from gmfdist.planning import fill
 from gmfdist.planning.context import Action
 from gmfdist.planning.costs import USUAL_KAPPA, PolePlan
@@ -51,6 +51,7 @@ class RationalSteps(KrylovMethod):
     """
 
     name = "rational poles"
+    remembered = (*KrylovMethod.remembered, "accurate", "finished")
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -83,14 +84,19 @@ class RationalSteps(KrylovMethod):
 
         It takes at ``most`` so many steps, and no more than the ``usual`` ones unless the user allows that.
         """
-        state, task = self.state, self.task
+        state, task, saved = self.state, self.task, self.resuming
+        self.accurate = saved["accurate"] if saved else self.accurate
         two_sided = self.accurate and state.M.factor is not None
         fitting = task.orthogonal_steps_that_fit(self._memory_beside(poles.held), two_sided)
         kind = self._recurrence(fitting)
+        if saved and (saved["basis"] == "two-pass" or saved["run"]["recurrence"]["size"] < fitting):
+            kind, usual = saved["basis"], max(usual, saved["run"]["limit"])
+        else:
+            self.resuming = None
         if fitting < 2 and kind != "two-pass":
             raise no_basis_fits()
         assert state.shifts is not None
-        builders: dict[str, Callable[[Block], Recurrence]] = {
+        builders: dict[str, Callable[..., Recurrence]] = {
             "two-pass": partial(TwoPassRational, state.M, resolvent=state.shifts, shift=shift),
             "short": partial(
                 ShortGolubKahan,
@@ -103,6 +109,19 @@ class RationalSteps(KrylovMethod):
         }
         limit = min(state.options.max_steps or usual, most, math.inf if kind == "two-pass" else fitting)
         return self.new_run(builders[kind], int(limit), reason, poles, accuracy=self._accuracy)
+
+    def saved(self) -> Record:
+        run, solver = self.run, self.state.solver
+        if run is None or solver is None:
+            return super().saved()
+        held = min(run.poles.held, self.state.costs.capacity(solver))
+        return super().saved() | {"basis": run.recurrence.name, "solver": solver.kind, "held": held}
+
+    def poles_still_suit(self) -> bool:
+        """They do if they are solved in the same way, and as many of their solvers fit in memory."""
+        saved, solver = self.resuming, self.state.solver
+        assert saved is not None and solver is not None
+        return solver.kind == saved["solver"] and self.state.costs.capacity(solver) >= saved["held"]
 
     def _memory_beside(self, held: int) -> float:
         """Return the memory that so many poles leave. Weighing the defects may set up one more."""
@@ -143,6 +162,8 @@ class RationalSteps(KrylovMethod):
 
 class ChosenPoles(RationalSteps):
     """Poles of our own choice: those of f itself if it has a few, and then Zolotarev's for the κ seen."""
+
+    remembered = (*RationalSteps.remembered, "_spread")
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from gmfdist.error.convergence import Convergence
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.parallel.records import Record, attributes, set_attributes
 from gmfdist.planning.plan import Event, event
 from gmfdist.planning.state import OperatorState
 from gmfdist.poles.sequences import Polynomial
@@ -84,13 +85,23 @@ class Monitor(ABC):
     def expect(self, steps: float) -> None:  # noqa: B027  (only answers report this)
         """Record that the run is cut short, because it would need so many steps."""
 
+    def saved(self) -> Record:
+        """Return what the checks so far have found, for a checkpoint."""
+        return {}
+
+    def restore(self, saved: Record) -> None:  # noqa: B027  (the next check finds most things again)
+        """Undo ``saved``."""
+
 
 class Run:
     """Every method is collective."""
 
+    _SAVED = "columns", "waiting", "due", "added", "_bound"
+
     def __init__(
         self,
         subspace: Subspace,
+        columns: Sequence[int],
         monitor: Monitor,
         poles: Polynomial,
         reason: Event,
@@ -99,6 +110,8 @@ class Run:
         """``accuracy`` gives that of the shifted solves, from the relative error bound at the last check."""
         self.subspace, self.monitor, self.poles, self.reason = subspace, monitor, poles, reason
         self.state, self.recurrence, self._accuracy = subspace.state, subspace.recurrence, accuracy
+        self.columns = list(columns)
+        """The task's start vectors that the recurrence runs on."""
         self.waiting = list(range(len(self.recurrence.sizes)))
         """The start vectors that need more steps."""
         self.due = 1 + poles.gap(1)
@@ -108,6 +121,28 @@ class Run:
         """The poles that were added during this run."""
         self._pole: complex | None = None
         self._bound, self._began = 1.0, self.state.context.budget.elapsed()
+
+    def saved(self) -> Record | None:
+        """Return the state of the run for a checkpoint, or None if its recurrence is not worth saving."""
+        if (recurrence := self.recurrence.saved()) is None:
+            return None
+        return attributes(self, self._SAVED) | {
+            "recurrence": recurrence,
+            "limit": self.subspace.limit,
+            "monitor": self.monitor.saved(),
+            "review": self.review and self.review._asdict(),
+            "poles": self.poles.saved(),
+            "next_pole": self._pole,
+        }
+
+    def restore(self, saved: Record, with_poles: bool) -> None:
+        """Go on from ``saved``, from which the recurrence was built. The sequence of poles may begin anew."""
+        set_attributes(self, self._SAVED, saved)
+        self.monitor.restore(saved["monitor"])
+        self.review = saved["review"] and Review(**saved["review"])
+        if with_poles:
+            self.poles.restore(saved["poles"])
+            self._pole = saved["next_pole"]
 
     def advance(self) -> None:
         """Go on until a check gives a new ``review``, or no start vector is ``waiting``."""
@@ -171,14 +206,14 @@ class Run:
         if self._pole in self.added:
             reason = event("poles added", pole=state.spectrum.axis.pole(self._pole))
         cost = max(map(state.set_up_cost, poles))
-        state.context.budget.check(ahead=cost)
+        state.context.between_steps(ahead=cost)
         with state.action("setup", reason, cost, factorizes=True):
             # A second copy of a pole lets its solves run beside those of any other.
             shifts.prepare(*poles, copies=max(len(self.waiting), 2))
 
-    def _between_steps(self) -> None:
+    def _before_a_step(self) -> None:
         repeated = self.monitor.forms_vectors and self.recurrence.name == "two-pass"
-        self.state.context.between_steps(
+        self.state.context.before_a_step(
             (self.recurrence.size, self._bound), self._began if repeated else None
         )
 
@@ -192,7 +227,7 @@ class Run:
                 self._pole = self.poles.next(recurrence, state.spectrum)
             if state.lacks(self._pole):
                 return
-            self._between_steps()
+            self._before_a_step()
             if state.solver and state.solver.workers > 1 and self._pole != math.inf:
                 recurrence.look_ahead(self._upcoming(state.solver.workers), accuracy)
             recurrence.step(self._pole, accuracy)

@@ -101,4 +101,10 @@ def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: 
     """
     methods: list[Method] = [_PositivePowers(state)] if ratio >= ROUGHLY else []
     methods += [_StepsToTheTop(state), *[_Bisection(state, ratio)] * by_counts]
-    solve(methods, lambda: state.spectrum.high <= ratio * state.spectrum.top, state.context, timed)
+
+    def enclosed() -> bool:
+        return state.spectrum.high <= ratio * state.spectrum.top
+
+    if not enclosed():
+        with state.bounding("σmax", f"{ratio - 1:.3g}", by_counts) as needed:
+            solve(methods * needed, enclosed, state.context, timed)

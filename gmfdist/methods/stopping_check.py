@@ -23,6 +23,7 @@ from gmfdist.krylov.small_svd import range_of
 from gmfdist.krylov.target import Start
 from gmfdist.methods.run import Subspace
 from gmfdist.methods.sigma_min import LowerEndRequest, find_lower_end
+from gmfdist.parallel.records import Record, attributes, set_attributes
 from gmfdist.planning.costs import NEGLIGIBLE
 from gmfdist.planning.plan import event
 from gmfdist.result import Check
@@ -53,6 +54,16 @@ class Iterate:
     """The best iterate in the basis, if this run has found a better one than the task had."""
     convergence: Convergence = field(default_factory=Convergence)
     history: tuple[Check, ...] = ()
+    _SAVED = "coefficients", "convergence", "history"
+
+    def saved(self) -> Record:
+        """Return what the run has found, for a checkpoint."""
+        return attributes(self, self._SAVED) | {"answer": self.answer.saved()}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, self._SAVED, saved)
+        self.answer.restore(saved["answer"])
 
     @property
     def slowness(self) -> tuple[float, float]:
@@ -158,7 +169,10 @@ class StoppingCheck:
 
     def _defects_matter(self) -> bool:
         if self.measured:
-            return self._recurrence.has_defects and any(each.needs_sharper_defects for each in self.decisions)
+            stopped = self._state.context.budget.expired
+            return self._recurrence.has_defects and any(
+                d.needs_sharper_defects(stopped) for d in self.decisions
+            )
         pairs = zip(self.iterates, self.decisions, strict=True)
         marginal = not self._subspace.final(self._j) and any(each.marginal for each in self.decisions)
         return not marginal and all(

@@ -5,14 +5,19 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import ClassVar
 
 from gmfdist.backends.protocols import Block
 from gmfdist.errors import InputError
 from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.krylov.second_pass import NotRepeated
 from gmfdist.krylov.target import Target, Traits
 from gmfdist.methods.run import Monitor, Review, Run, Subspace
 from gmfdist.operators.gram import GramOperator
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.records import Record, attributes, set_attributes
+from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.plan import Event
 from gmfdist.planning.scheduler import Forecast, Method
 from gmfdist.planning.state import OperatorState
@@ -39,6 +44,12 @@ class Task(ABC):
     is_probe = False
     """Whether the runs seek σmin, and not a function of M."""
     targets: Sequence[Target] = ()
+    size = 0
+    """The bytes of the results on this rank."""
+    _SHOWN: ClassVar = (
+        *("kappa", "polynomial_kappa", "steps", "measure"),
+        *("rounding_in_the_way", "too_slow_for_polynomials", "out_of_steps"),
+    )
 
     def __init__(
         self, state: OperatorState, start: Block, tol: float, traits: Traits, turned: bool = False
@@ -97,6 +108,15 @@ class Task(ABC):
     def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
         """Return the judge of a new run on these start vectors."""
 
+    def saved(self) -> Record:
+        """Return what the runs that have ended have shown, for a checkpoint."""
+        return attributes(self, self._SHOWN) | {"stagnated": sorted(self.stagnated)}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, self._SHOWN, saved)
+        self.stagnated = set(saved["stagnated"])
+
     def kappa_from(self, review: Review) -> float:
         """Return the ratio of the ends of σ that a review suggests."""
         return max(self.state.spectrum.high / (review.least or math.inf), 2)
@@ -125,7 +145,11 @@ class KrylovMethod(Method):
     a method that is taken up again starts anew. Its forecast is then at least twice what it had cost, and a
     run keeps to its first forecast until it has spent that much. So methods that take turns go twice as far
     each time, and the repeated steps cost no more than the last run.
+
+    A run from a checkpoint is also begun by ``start``, which then finds the saved method in ``resuming``.
     """
+
+    remembered: tuple[str, ...] = "_promised", "_spent_before"
 
     def __init__(self, task: Task) -> None:
         self.task, self.state = task, task.state
@@ -134,6 +158,7 @@ class KrylovMethod(Method):
         """The cost of the steps that was forecast for the run when it began."""
         self._spent_before = 0.0
         """What the last run had cost when it was left."""
+        self.resuming: Record | None = None
 
     @abstractmethod
     def forecast_start(self) -> Forecast | None:
@@ -159,7 +184,7 @@ class KrylovMethod(Method):
 
     def new_run(
         self,
-        build: Callable[[Block], Recurrence],
+        build: Callable[..., Recurrence],
         limit: int,
         reason: Event,
         poles: Polynomial | None = None,
@@ -168,15 +193,42 @@ class KrylovMethod(Method):
     ) -> Run:
         """Return a run of at most ``limit`` steps, on the recurrence that ``build`` makes from start vectors.
 
-        By default its poles are infinite, and its ``columns`` are all the start vectors that need a run.
+        By default its poles are infinite, and its ``columns`` are all the start vectors that need a run. If a
+        saved run is to go on, ``build`` also gets its recurrence as the keyword ``saved``.
         """
-        task, columns = self.task, self.task.unmet() if columns is None else columns
+        task, saved = self.task, self.resuming and self.resuming["run"]
+        saved = saved if saved and saved["recurrence"]["size"] <= limit else None  # Memory may have shrunk.
+        columns = saved["columns"] if saved else task.unmet() if columns is None else columns
         with self.state.action("steps", reason):
-            recurrence = build(task.start if len(columns) == len(task.start) else task.start[list(columns)])
+            start = task.start if len(columns) == len(task.start) else task.start[list(columns)]
+            recurrence = build(start, saved=saved["recurrence"]) if saved else build(start)
         subspace = Subspace(self.state, recurrence, limit)
-        return Run(subspace, task.monitor(subspace, columns), poles or Polynomial(), reason, accuracy)
+        run = Run(subspace, columns, task.monitor(subspace, columns), poles or Polynomial(), reason, accuracy)
+        if saved:
+            run.restore(saved, self.poles_still_suit())
+        return run
+
+    def poles_still_suit(self) -> bool:
+        """Return whether the run that is ``resuming`` can keep to its sequence of poles."""
+        return True
+
+    def saved(self) -> Record:
+        return super().saved() | {"run": self.run and self.run.saved()}
+
+    def restore(self, saved: Record) -> None:
+        """Begin the saved run at once, so that it has a result to give even if no time is left."""
+        super().restore(saved)
+        while (start := saved["run"] and self.forecast_start()) and start.tentative:
+            self.refine()
+        if start:
+            self.resuming = saved
+            self.run, self.under_way, self.resuming = self.start(), True, None
 
     def forecast(self) -> Forecast | None:
+        if (
+            self.run is not None and self.run.review is None
+        ):  # It comes from a checkpoint, and has yet to be checked.
+            return Forecast(0.0, spent=0.0)
         if self.run is not None and self.run.review is not None:
             rest = self.forecast_rest(self.run, self.run.review)
             unspent = self._promised - (rest.spent or 0.0)
@@ -198,11 +250,17 @@ class KrylovMethod(Method):
             self.learn(run, run.review)
         else:
             self._spent_before = 0.0
-            self.ended(run, self._finish(run, cheaply=False))
+            if (stagnated := self._finish(run, cheaply=False)) is not None:
+                self.ended(run, stagnated)
 
-    def _finish(self, run: Run, cheaply: bool) -> bool:
-        with self.state.action("steps", run.reason):
-            stagnated = run.monitor.finish(cheaply)
+    def _finish(self, run: Run, cheaply: bool) -> bool | None:
+        """Return what ``Monitor.finish`` does, or None if the run was in vain and must be made again."""
+        stagnated = None
+        try:
+            with self.state.action("steps", run.reason):
+                stagnated = run.monitor.finish(cheaply)
+        except NotRepeated:
+            self.state.note("not repeated")
         self.close()
         return stagnated
 
@@ -214,7 +272,8 @@ class KrylovMethod(Method):
     def stop(self) -> None:
         if self.run is not None:
             self.run.check_for_the_last_time()
-            self._finish(self.run, cheaply=False)
+            with suppress(OutOfTime):  # With a checkpoint, a second pass is left to the next run.
+                self._finish(self.run, cheaply=False)
 
     def close(self) -> None:
         if self.run is not None:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -16,12 +17,14 @@ from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Outcome, goals,
 from gmfdist.krylov.compression import Pending
 from gmfdist.krylov.lanczos import Lanczos
 from gmfdist.krylov.projection import Projection
-from gmfdist.krylov.recurrence import Combination
+from gmfdist.krylov.recurrence import Combination, Pause
 from gmfdist.krylov.target import Start, Target, Traits
 from gmfdist.methods.run import Monitor, Review, Subspace
 from gmfdist.methods.stopping_check import Iterate, StoppingCheck
 from gmfdist.methods.task import Task
 from gmfdist.parallel.floating import TINY
+from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.space import Space
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import Check, LowerEnd, Reason
 
@@ -68,6 +71,34 @@ class VectorTask(Task):
     def monitor(self, subspace: Subspace, columns: Sequence[int]) -> Monitor:
         return _BestIterates(self, subspace, columns)
 
+    @property
+    def key(self) -> list[object]:
+        """The tolerances and the form. Three digits do, since a checkpoint's answers are judged again."""
+        tolerances = [f"{each:.3g}" for each in (self.tol, *(answer.atol for answer in self.answers))]
+        return [tolerances, self.turned]
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return sum(answer.vector.nbytes for answer in self.answers if answer.vector is not None)
+
+    def _space(self, answer: Answer) -> Space:
+        return self.M.T.row_space if answer.target.power else self.M.space
+
+    def saved(self) -> Record:
+        vectors = [
+            None if a.vector is None else Vectors(self._space(a), [a.vector[None]]) for a in self.answers
+        ]
+        return super().saved() | {
+            "answers": [answer.saved() for answer in self.answers],
+            "vectors": vectors,
+        }
+
+    def restore(self, saved: Record) -> None:
+        for answer, found, vector in zip(self.answers, saved["answers"], saved["vectors"], strict=True):
+            answer.restore(found)
+            answer.vector = vector and vector.block(self._space(answer))[0]
+        super().restore(saved)
+
 
 def _keep(projection: Projection, iterates: Sequence[Iterate]) -> None:
     """Give the iterates the coefficients that their bounds are for, with one product for all of a kind."""
@@ -106,6 +137,15 @@ class _BestIterates(Monitor):
         degrees = task.degrees
         self._iterates = [[Iterate(a, degrees[a.target]) for a in unmet if a.column == j] for j in columns]
         self._paces = [Convergence() for _ in columns]  # of the slowest function at each check
+
+    def saved(self) -> Record:
+        iterates = [[each.saved() for each in some] for some in self._iterates]
+        return {"iterates": iterates, "paces": self._paces}
+
+    def restore(self, saved: Record) -> None:
+        self._paces = saved["paces"]
+        for iterate, own in zip(chain(*self._iterates), chain(*saved["iterates"]), strict=True):
+            iterate.restore(own)
 
     def _going_on(self, j: int) -> list[Iterate]:
         return [each for each in self._iterates[j] if each.answer.outcome == Outcome.GO_ON]
@@ -191,7 +231,7 @@ class _BestIterates(Monitor):
             pending, [(combination, spare) for _, combination, spare in self._improved()]
         )
 
-    def _form_vectors(self) -> None:
+    def _form_vectors(self, pause: Pause | None) -> None:
         recurrence, improved = self._recurrence, self._improved()
         if self._task.traits.quadratic:
             for answer, _, _ in improved:  # Its steps are taken once, though no basis is kept.
@@ -202,7 +242,8 @@ class _BestIterates(Monitor):
             if not all(loss <= spare or not loss for loss, spare in zip(losses, spares, strict=True)):
                 recurrence.forget()  # Compression has lost too much, so a second pass is made.
                 losses = [0.0] * len(losses)
-            for answer, vector, loss in zip(answers, recurrence.conclude(combinations), losses, strict=True):
+            vectors = recurrence.conclude(combinations, pause)
+            for answer, vector, loss in zip(answers, vectors, losses, strict=True):
                 answer.vector, answer.recurrence = vector, recurrence.name
                 answer.bound = replace(answer.bound, floor=answer.bound.floor + loss * answer.bound.unit)
 
@@ -213,7 +254,9 @@ class _BestIterates(Monitor):
         )
         if cheaply and self._recurrence.name == "two-pass" and task.forms_vectors:
             self._iterates = [[each for each in some if each.answer.met] for some in self._iterates]
-        self._form_vectors()
+        context = task.state.context
+        # Without a checkpoint, a second pass that was stopped would leave nothing.
+        self._form_vectors(context.before_a_step if context.budget.resumable and not cheaply else None)
         # If rounding is in the way, that stays the reason unless this run has done better.
         new = {
             (each.answer.target, each.answer.column): each.answer

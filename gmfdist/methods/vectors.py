@@ -13,13 +13,23 @@ from gmfdist.methods.named_poles import UsersPoles
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
 from gmfdist.methods.rational import ChosenPoles
 from gmfdist.methods.restarts import DampedStart, DirectForm, MeasuredStart
+from gmfdist.methods.resuming import solve_resumably
 from gmfdist.methods.vector_task import VectorTask
-from gmfdist.planning.scheduler import Method, solve
+from gmfdist.parallel.records import Vectors
+from gmfdist.planning.scheduler import Method
 
 
-def solve_task(task: VectorTask) -> None:
-    """Improve the task's answers until they meet their tolerances, or no method is left. Collective."""
-    solve([method(task) for method in METHODS], task.solved, task.state.context)
+def solve_task(task: VectorTask, origin: Callable[[], object] | None = None) -> None:
+    """Improve the task's answers until they meet their tolerances, or no method is left. Collective.
+
+    A checkpoint knows the start vectors by their digits, which may depend on the ranks, or else by the plain
+    data that ``origin`` gives.
+    """
+
+    def key() -> object:
+        return task.key, origin() if origin else (Vectors(task.M.space, [task.start]).hash(), task.starts)
+
+    solve_resumably(task, [method(task) for method in METHODS], key)
 
 
 METHODS: list[Callable[[VectorTask], Method]] = [

@@ -24,6 +24,7 @@ from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.line_sums import column_lengths, largest_sums, places, squared_norms
+from gmfdist.parallel.moves import Layout
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
@@ -117,6 +118,8 @@ class Matrix:
         self.backend, self.comm, self.flipped = backend, source.comm, flipped
         self.shape = source.shape[::-1] if flipped else source.shape
         self.rows, self.columns = (source.columns, source.rows) if flipped else (source.rows, source.columns)
+        self.layouts: tuple[Layout | None, Layout | None] = None, None
+        """How the rows and the columns of A came to their order here, if that is not the user's."""
         self.counts: Counter[str] = Counter(products=0, solves=0)
         self.scale = 1.0
         self.nonzeros: int | None = None
@@ -202,12 +205,12 @@ class Matrix:
     @property
     def row_space(self) -> Space:
         """The space of the products T x."""
-        return Space(self.comm, self.shape[0], self.rows)
+        return Space(self.comm, self.shape[0], self.rows, layout=self.layouts[self.flipped])
 
     @property
     def column_space(self) -> Space:
         """The space of the vectors x that T multiplies."""
-        return Space(self.comm, self.shape[1], self.columns)
+        return Space(self.comm, self.shape[1], self.columns, layout=self.layouts[not self.flipped])
 
     def _view(self) -> Self:
         """Return a matrix with the same products and counts, and without the cached blocks."""

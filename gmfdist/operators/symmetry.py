@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from gmfdist.parallel import assembly
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.hashes import mixed, total
 from gmfdist.parallel.line_sums import over_rows, places, row_groups
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.rowblock import RowBlock
@@ -24,8 +25,6 @@ MOST_SINGLE_ASYMMETRY = 1e-5
 """The largest A − Aᴴ, relative to A, that rounding to single precision explains."""
 _SAMPLE = 64
 """So many entries on each rank are first compared with their mirror images. This only tunes speed."""
-_MIXER = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
-"""The shifts and the factors of the hash in Steele, Lea and Flood's generator SplitMix64."""
 _IRRATIONAL = np.sqrt([2.0, 3.0])
 """Two numbers whose multiples, modulo 1, make unrelated vectors that any rank can evaluate at any index."""
 
@@ -96,31 +95,23 @@ def looks_hermitian(A: RowBlock) -> bool:
     return not abs(first - np.conj(second)) > MOST_ASYMMETRY * abs(size)
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:
-    """Hash 64-bit words in place, so that each bit of the result depends on all of theirs."""
-    for shift, factor in _MIXER:
-        words ^= words >> np.uint64(shift)
-        words *= np.uint64(factor)
-    return words
-
-
 def _is_own_adjoint(A: RowBlock) -> bool:
     """Return whether each entry of a sparse A has an exact mirror image, without forming Aᴴ.
 
     The hashes of the entries above the diagonal must have the same sum as those of the entries below. By
     chance they have with a probability of 2⁻⁶⁴.
     """
-    local, total = A.local, 0
+    local, own = A.local, 0
     for (_, span), (rows, j) in zip(row_groups(local), places(local), strict=True):
         i, values = rows + A.first_row, local.data[span]
         side = np.sign(j - i)
-        hashes = _mixed(np.minimum(i, j).view(np.uint64)) + np.maximum(i, j).view(np.uint64)
+        hashes = mixed(np.minimum(i, j).view(np.uint64)) + np.maximum(i, j).view(np.uint64)
         if np.iscomplexobj(values):
-            total += int(np.count_nonzero(values.imag[side == 0]))
-            hashes = _mixed(hashes) ^ (side * values.imag + 0.0).view(np.uint64)  # Adding 0 turns −0 into 0.
-        hashes = _mixed(_mixed(hashes) ^ (values.real + 0.0).view(np.uint64))
-        total += int((hashes.view(np.int64) * side).sum())
-    return not sum(A.comm.allgather(total)) % 2**64
+            own += int(np.count_nonzero(values.imag[side == 0]))
+            hashes = mixed(hashes) ^ (side * values.imag + 0.0).view(np.uint64)  # Adding 0 turns −0 into 0.
+        hashes = mixed(mixed(hashes) ^ (values.real + 0.0).view(np.uint64))
+        own += int((hashes.view(np.int64) * side).sum())
+    return not total(A.comm, own)
 
 
 def hermitian_part(A: RowBlock) -> HermitianPart:

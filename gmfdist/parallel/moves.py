@@ -6,8 +6,9 @@ collective.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,6 +22,25 @@ class Move(Protocol):
 
     def back(self, y: np.ndarray) -> np.ndarray:
         """Undo ``there``."""
+
+
+class Layout(NamedTuple):
+    """The way from the user's order of entries, of which this rank has a consecutive ``part``, to another."""
+
+    part: range
+    moves: Sequence[Move]
+
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        """Map vectors from the user's order to the other."""
+        for move in self.moves:
+            x = move.there(x)
+        return x
+
+    def outward(self, y: np.ndarray) -> np.ndarray:
+        """Undo ``inward``, with zeros for the entries that were left out."""
+        for move in reversed(self.moves):
+            y = move.back(y)
+        return y
 
 
 class Selection:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
-from gmfdist.display.progress import Progress
+from gmfdist.display.progress import Progress, phase
 from gmfdist.display.stopwatch import Account, Stopwatch
 from gmfdist.options import Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import default_budget
-from gmfdist.planning.budget import Budget
+from gmfdist.planning.budget import Budget, Cancelled, OutOfTime
+from gmfdist.planning.checkpoint import Checkpoint
 from gmfdist.planning.plan import Event, EventLog, event
 
 
@@ -41,22 +42,48 @@ class Context:
         self.budget = Budget(comm, options.memory or default_budget(comm), options.time_limit)
         self.plan, self.stopwatch = EventLog(), Stopwatch()
         self.counts = Counter[str](products=0, solves=0)
+        self.checkpoint = Checkpoint(comm)
         self._guard: Callable[[Action], None] | None = None
 
     def note(self, name: str, /, **facts: Hashable) -> None:
         """Add an event that needs no work to the plan."""
         self.plan.add(event(name, **facts))
 
+    def phase(self, what: str, seconds: float = 0.0) -> AbstractContextManager[None]:
+        """Say on the progress line what the work inside is, and how long it should take. Not collective."""
+        return phase(self.progress, what, seconds)
+
     def between_steps(
+        self, progress: tuple[int, float] | None = None, repeat_from: float | None = None, ahead: float = 0.0
+    ) -> None:
+        """Mark a point at which work can be saved and stopped, and report the step and the bound. Collective.
+
+        At the time limit this raises ``OutOfTime``. The other arguments are as in ``Budget.check``.
+        """
+        try:
+            if progress and self.progress is not None:
+                self.progress(*progress)
+            self.budget.check(repeat_from, ahead)
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            if isinstance(stop, OutOfTime | Cancelled) or self.comm.size == 1:  # Else one rank alone is here.
+                self.save(last=True)
+            raise
+        if self.checkpoint.is_due():
+            self.save()
+
+    def before_a_step(
         self, progress: tuple[int, float] | None = None, repeat_from: float | None = None
     ) -> None:
-        """Mark a point at which work can be stopped, and report the step and the bound. Collective.
+        """Call ``between_steps``, and note that the next save will have a further step. Collective."""
+        self.between_steps(progress, repeat_from)
+        self.checkpoint.worked = True
 
-        At the time limit this raises ``OutOfTime``. ``repeat_from`` is as in ``Budget.check``.
-        """
-        if progress and self.progress is not None:
-            self.progress(*progress)
-        self.budget.check(repeat_from)
+    def save(self, last: bool = False) -> None:
+        """Save the checkpoint, if there is one. Nothing is added after the ``last`` save. Collective."""
+        if self.checkpoint.has_news:
+            with self.phase("saving the checkpoint"):
+                self.checkpoint.save()
+        self.checkpoint.frozen |= last
 
     @contextmanager
     def guarded(self, guard: Callable[[Action], None]) -> Iterator[None]:

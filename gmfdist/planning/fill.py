@@ -47,7 +47,11 @@ def learn(state: OperatorState) -> None:
         way, reason = with_core_fill, event("core analysed")
     else:
         way, reason = with_analysed_fill, event("fill analysed")
-    with state.action("setup", reason if worth_it else None, cost_of_learning(costs)):
+    cost = cost_of_learning(costs)
+    with (
+        state.action("setup", reason if worth_it else None, cost),
+        state.context.phase("predicting the fill", cost),
+    ):
         state.costs = way(state.M, costs)
 
 

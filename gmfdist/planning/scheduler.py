@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+from gmfdist.parallel.records import Record, attributes, set_attributes
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.context import Context
 
@@ -50,6 +51,10 @@ class Method(ABC):
 
     name: str
     """A plural noun for the plan, such as "polynomial steps"."""
+    remembered: tuple[str, ...] = ()
+    """The attributes that a checkpoint keeps. A method that keeps nothing starts afresh, which costs only time."""
+    under_way = False
+    """Whether ``restore`` has found the method at work."""
 
     @abstractmethod
     def forecast(self) -> Forecast | None:
@@ -76,6 +81,14 @@ class Method(ABC):
 
     def stop(self) -> None:  # noqa: B027
         """Deliver the best result so far, because the time is up."""
+
+    def saved(self) -> Record:
+        """Return how far the method has come, for a checkpoint. It may be in ``Context.between_steps``."""
+        return attributes(self, self.remembered)
+
+    def restore(self, saved: Record) -> None:
+        """Go on from what ``saved`` returned, perhaps on another number of ranks."""
+        set_attributes(self, self.remembered, saved)
 
     def close(self) -> None:  # noqa: B027
         """Free what the method holds. This is called in any case, also after an error."""
@@ -128,7 +141,7 @@ def solve(
     The results are wherever the methods put them. Unless ``timed``, the time limit does not apply.
     Collective.
     """
-    current: Method | None = None
+    current = next((method for method in methods if method.under_way), None)
     explained: set[Method] = set()
     try:
         while not solved() and (offers := _offers(methods, context, timed)):
@@ -144,7 +157,8 @@ def solve(
                     context.note("switch", left=current.name, taken=chosen.name, **costs)
                     explained.add(chosen)
             current = chosen
-            chosen.advance(min(offers.values(), key=lambda other: other.remaining, default=None))
+            with context.phase(chosen.name, forecast.remaining):
+                chosen.advance(min(offers.values(), key=lambda other: other.remaining, default=None))
     except OutOfTime:
         if current is not None:
             current.stop()

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 from gmfdist.display.stopwatch import Account
 from gmfdist.errors import InputError
+from gmfdist.krylov.target import Target
 from gmfdist.operators.operator import Operator
+from gmfdist.parallel.records import Record, attributes, set_attributes
+from gmfdist.planning.checkpoint import Piece
 from gmfdist.planning.context import Action, Context
 from gmfdist.planning.costs import PATIENCE
 from gmfdist.planning.plan import Event, Solves
@@ -20,6 +24,8 @@ from gmfdist.solvers.shifts import ShiftedSystems, held_as, is_tiny
 from gmfdist.spectrum.dense import all_values
 from gmfdist.spectrum.eigenvalue_bounds import LanczosBounds
 from gmfdist.spectrum.known import Spectrum
+
+_SPENT = "spent", "spent_certifying", "call_began"
 
 
 class OperatorState:
@@ -64,10 +70,12 @@ class OperatorState:
         context = self.context
         context.approve(Action(account, event, cost, factorizes))
         before = context.counts.copy()
+        what = "factorizing to bound the spectrum" if account == "counts" else "factorizing"
         try:
-            with context.stopwatch(account):
+            with context.stopwatch(account), context.phase(what, cost) if factorizes else nullcontext():
                 yield
         finally:
+            context.checkpoint.worked |= factorizes and account == "counts"
             made = context.counts - before
             if account == "counts":
                 self.spent_certifying += cost
@@ -76,6 +84,49 @@ class OperatorState:
                 self.spent += cost + made["products"] * self.costs.product / 2 + solves
             if event:
                 context.plan.add(event, made["factorizations"], cost)
+
+    @contextmanager
+    def piece(self, key: Callable[[], object], targets: Sequence[Target] = ()) -> Iterator[Piece]:
+        """Do a piece of work on this operator, as ``Checkpoint.piece`` does.
+
+        A saved record is used only if its functions had the values of these ``targets``.
+        """
+
+        def whole_key() -> object:
+            T, axis, rank_tol = self.T, self.spectrum.axis, f"{self.spectrum.rank_tol:.9g}"
+            operator = self.M.name, T.shape, T.flipped, axis.name, axis.scale, axis.origin, rank_tol
+            return operator, [target.key for target in targets], key()
+
+        with self.context.checkpoint.piece(whole_key) as piece:
+            if piece.key:
+                piece.label = {"functions": [target.fingerprint for target in targets]}
+            if piece.saved and not self.comm.once(all, map(Target.agrees, targets, piece.saved["functions"])):
+                piece.saved = None
+            yield piece
+
+    def saved(self) -> Record:
+        """Return what has been learned of the spectrum and what that has cost, for a checkpoint."""
+        return attributes(self, _SPENT) | {"spectrum": self.spectrum.saved()}
+
+    def restore(self, saved: Record) -> None:
+        """Undo ``saved``."""
+        set_attributes(self, _SPENT, saved)
+        self.spectrum = self.spectrum.with_saved(saved["spectrum"])
+
+    @contextmanager
+    def bounding(self, *key: object) -> Iterator[bool]:
+        """Narrow the eigenvalue bounds inside, unless this yields False: the checkpoint has then given them.
+
+        So the shifts and the functions' ranges have the same digits on any number of ranks. For a matrix-free A
+        the work is always done, since its products also show their noise.
+        """
+        with self.piece(lambda: key) if self.T.explicit else nullcontext(None) as piece:
+            if piece and piece.saved:
+                known = replace(self.spectrum, bounds=piece.saved["bounds"])
+                self.spectrum = known.reaching(known.top)
+            yield not (piece and piece.saved)
+            if piece and not piece.saved and not self.context.budget.limited:
+                piece.keep(lambda: {"bounds": self.spectrum.bounds})
 
     @property
     def impatient(self) -> bool:

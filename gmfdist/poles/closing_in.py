@@ -16,6 +16,7 @@ import numpy as np
 
 from gmfdist.krylov.recurrence import Recurrence
 from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.parallel.records import Record
 from gmfdist.poles.sequences import Polynomial
 from gmfdist.poles.singularities import Singularities
 from gmfdist.solvers.shifts import SMALLEST_GRAM_SHIFT
@@ -176,12 +177,21 @@ class Demand:
 class ClosingIn(Polynomial):
     """A sequence that is planned a stretch at a time. If it is asked for more, it repeats that stretch."""
 
+    _SAVED = "held", "used", "left"
+
     def __init__(self, held: int) -> None:
         self.held, self._queue = held, deque[complex]()
         self.used: list[complex] = []
         """The finite poles so far."""
         self.left = 0
         """The steps that are left of the stretch."""
+
+    def saved(self) -> Record:
+        return super().saved() | {"stretch": list(self._queue)}
+
+    def restore(self, saved: Record) -> None:
+        super().restore(saved)
+        self._queue = deque(saved["stretch"])
 
     def follow(self, poles: Sequence[complex]) -> None:
         """Begin a stretch with these poles."""

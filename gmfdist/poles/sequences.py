@@ -10,6 +10,7 @@ from itertools import islice, tee
 import numpy as np
 
 from gmfdist.krylov.recurrence import Recurrence
+from gmfdist.parallel.records import Record, attributes, set_attributes
 from gmfdist.poles import families
 from gmfdist.spectrum.known import Spectrum
 
@@ -34,9 +35,19 @@ class Polynomial:
     """How many solvers the sequence is likely to keep."""
     discards = False
     """Whether a pole's solver is of no more use after its step."""
+    _SAVED: tuple[str, ...] = ()
+    """The attributes that say how far the sequence has come."""
 
     def __init__(self, expensive: bool = False) -> None:
         self._expensive = expensive
+
+    def saved(self) -> Record:
+        """Return how far the sequence has come, for a checkpoint."""
+        return attributes(self, self._SAVED)
+
+    def restore(self, saved: Record) -> None:
+        """Make a new sequence go on from where a saved one was."""
+        set_attributes(self, self._SAVED, saved)
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
         return math.inf
@@ -60,10 +71,17 @@ class Polynomial:
 class Fixed(Polynomial):
     """A sequence of poles that is chosen in advance."""
 
+    _SAVED = ("_drawn",)
+
     def __init__(self, poles: Iterator[complex], held: int) -> None:
-        self._poles, self.held = poles, held
+        self._poles, self.held, self._drawn = poles, held, 0
+
+    def restore(self, saved: Record) -> None:
+        super().restore(saved)
+        self._poles = islice(self._poles, self._drawn, None)
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
+        self._drawn += 1
         return next(self._poles)
 
     def coming(self, recurrence: Recurrence, count: int) -> list[complex]:
@@ -79,6 +97,7 @@ class Adaptive(Fixed):
 
     def __init__(self, least_root: float, two_pass: bool) -> None:
         self._least_root, self.discards, self.held = least_root, not two_pass, MANY if two_pass else 1
+        self._poles, self._drawn = iter(()), 0
 
     def next(self, recurrence: Recurrence, spectrum: Spectrum) -> complex:
         projection = recurrence.project(int(recurrence.sizes.argmax()))
@@ -95,6 +114,19 @@ class Adaptive(Fixed):
 
 class Cyclic(Polynomial):
     """A cycle of a few Zolotarev poles for σ in [low, high], the lowest first. More can be added below."""
+
+    _SAVED = (
+        "poles",
+        "low",
+        "held",
+        "explored",
+        "_spacing",
+        "_exact",
+        "_own_steps",
+        "_burst",
+        "_uses",
+        "_exploring",
+    )
 
     def __init__(self, count: int, infinite: bool, low: float, high: float, explore: bool = True) -> None:
         """Place ``count`` finite poles, and ∞ too if ``infinite``.

@@ -15,6 +15,7 @@ from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.options import Options
 from gmfdist.parallel.floating import ROUNDING, TINY
+from gmfdist.planning.context import Context
 from gmfdist.poles.singularities import singularities
 from gmfdist.result import Entry, Reason
 from gmfdist.spectrum.known import Spectrum
@@ -46,12 +47,30 @@ def is_noisy(spectrum: Spectrum, explicit: bool) -> bool:
     return not explicit and spectrum.in_products > _NOISY
 
 
-def out_of_time(entry: Entry, limit: float) -> str:
-    """Return the message for an entry that the time limit has kept from its tolerance."""
+def stopped(context: Context, goal: str, state: str, *remedies: str) -> tuple[Reason, str]:
+    """Return the reason and the message for work that the time limit or a signal has kept from its ``goal``.
+
+    ``state`` says what there is instead. The ``remedies`` are those besides more time.
+    """
+    budget, folder = context.budget, context.checkpoint.folder
+    if budget.interrupted:
+        reason, cause = Reason.INTERRUPTED, f"a signal left too little time {goal}"
+        advice = "--checkpoint DIR would have kept the work"
+    else:
+        reason, cause = Reason.TIME_LIMIT, f"{budget.time_limit:g} s were not enough {goal}"
+        advice = f"try {' or '.join(['a larger --time-limit', *remedies])}"
+    if folder is not None and not context.checkpoint.failure:
+        advice = "run it again to go on from the checkpoint" + f", or {advice}" * (not budget.interrupted)
+    return reason, f"{cause}, {state}; {advice}"
+
+
+def out_of_time(entry: Entry, context: Context) -> tuple[Reason, str]:
+    """Return the reason and the message for an entry that was stopped short of its tolerance."""
     bounded = entry.error_bound < 0.5
     reached = f"its error bound is {entry.error_bound:.1e}" if bounded else "its error bound leaves no digit"
-    advice = ["a larger --time-limit", *[f"--tol {rounded_up(entry.error_bound)}"] * bounded]
-    return f"{limit:g} s were not enough for this result, and {reached}; try {' or '.join(advice)}"
+    return stopped(
+        context, "for this result", f"and {reached}", *[f"--tol {rounded_up(entry.error_bound)}"] * bounded
+    )
 
 
 def infinite_on_null_space(target: Target, of_b: bool) -> InputError:

@@ -71,6 +71,11 @@ class DampedSystem:
         x = self._x + dx
         return norms(self.T.comm, x if self.transposed else self.T.apply(x))
 
+    @property
+    def x(self) -> Block:
+        """The sum of the corrections so far."""
+        return self._x
+
     def correct(self, dx: Block) -> None:
         self._x += dx
 

@@ -12,10 +12,24 @@ from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.projection import NOISE, Projection
 from gmfdist.krylov.target import LEAST_SIGMA, Target
 from gmfdist.parallel.floating import ROUNDING
+from gmfdist.parallel.records import Record, attributes
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.guarantees import INTERVAL_SLACK, RITZ_DRIFT
 from gmfdist.spectrum.region import Region
+
+_OF_THE_LOWER_END = (
+    "lower",
+    "full_rank",
+    "status",
+    "clear",
+    "unresolved",
+    "ceiling",
+    "rank",
+    "given",
+    "violation",
+)
+_LEARNED = *_OF_THE_LOWER_END, "bounds", "rounding", "deficient", "estimate", "pinned", "gaps"
 
 
 class Estimate(NamedTuple):
@@ -197,6 +211,18 @@ class Spectrum:
     def zero_level(self, projection: Projection) -> float:
         """Return the σ up to which a Ritz value is noise, or may count as zero."""
         return max(projection.noise(self.high, self.rounding), self.rank_tol * self.high)
+
+    def saved(self) -> Record:
+        """Return all that has been learned, for a checkpoint."""
+        return attributes(self, _LEARNED)
+
+    def with_saved(self, saved: Record) -> Spectrum:
+        """Return the record with what an earlier run had learned, except what this run has refuted."""
+        known = replace(replace(self, **saved), gaps=tuple({*self.gaps, *saved["gaps"]}))
+        doubted = known.status == LowerEnd.ASSUMED and (self.lower or math.inf) < (known.lower or 0)
+        if self.violation or doubted:
+            known = replace(known, **attributes(self, _OF_THE_LOWER_END))
+        return known.with_rounding(self.rounding)
 
     def with_interval(self, interval: tuple[float, float]) -> Spectrum:
         """Return the record with the interval that the user gave."""

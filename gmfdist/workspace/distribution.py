@@ -13,7 +13,7 @@ from gmfdist.operators.matrix import MatrixFree
 from gmfdist.parallel.balance import balanced
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.line_sums import column_lengths
-from gmfdist.parallel.moves import Move, Resplit, Selection
+from gmfdist.parallel.moves import Layout, Move, Resplit, Selection
 from gmfdist.parallel.occupied import Widening, occupied
 from gmfdist.parallel.partition import (
     Partitioned,
@@ -35,14 +35,15 @@ class Distribution:
     It does not hold the new matrix, so that a ``Matrix`` can let go of the parts that it does not need.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, A: RowBlock | MatrixFree) -> None:
         self.whole = True
         """Whether no row or column was left out."""
         self.in_order = True
         """Whether none has moved."""
         self.original: Callable[[Any], Any] | None = lambda local: local
         """Turns this rank's rows of the new matrix back into those of A, unless rows have changed ranks."""
-        self._moves: list[tuple[Move, Move]] = []  # of vectors that go with the columns, and with the rows
+        self.rows, self.columns = Layout(A.rows, ()), Layout(A.columns, ())
+        """The maps of the vectors that go with the rows of A, and with its columns."""
         self._events: list[Event] = []
 
     @classmethod
@@ -53,7 +54,7 @@ class Distribution:
 
         Return the distribution and the new matrix. Nothing moves unless that fits in the memory ``budget``.
         """
-        self, may_move = cls(), A.comm.size > 1 and budget > 0
+        self, may_move = cls(A), A.comm.size > 1 and budget > 0
         if isinstance(A, MatrixFree) or not sp.issparse(A.local) or (whole and not may_move):
             return self, A
         used = UsedColumns.of(A.local)
@@ -61,13 +62,17 @@ class Distribution:
         if not whole and (found := occupied(A, used, lengths)):
             self.original = Widening(A, used)
             (m, n), (A, kept) = A.shape, found
-            self._moves.append((Selection(kept.columns), Selection(kept.rows)))
+            self._move(Selection(kept.rows), Selection(kept.columns))
             self._events.append(event("empty left out", rows=m - A.shape[0], columns=n - A.shape[1]))
             self.whole, lengths = False, lengths[kept.columns]
         new = self._spread(A, lengths, budget, hermitian) if may_move else A
         if new.local is not A.local:
             self.original = None
         return self, new
+
+    def _move(self, rows: Move, columns: Move) -> None:
+        self.rows = self.rows._replace(moves=(*self.rows.moves, rows))
+        self.columns = self.columns._replace(moves=(*self.columns.moves, columns))
 
     def _partitioned(self, A: RowBlock, budget: float, hermitian: bool) -> Partitioned | None:
         comm = A.comm
@@ -87,12 +92,12 @@ class Distribution:
     def _spread(self, A: RowBlock, lengths: np.ndarray, budget: float, hermitian: bool) -> RowBlock:
         """Partition A if it is a scattered mesh, and otherwise balance its entries."""
         if is_a_scattered_mesh(A, lengths) and (found := self._partitioned(A, budget, hermitian)):
-            self._moves.append((found.columns, found.rows))
+            self._move(found.rows, found.columns)
             self.in_order = False
             return found.block
         comm, new = A.comm, balanced(A, lengths, budget, hermitian)
         if comm.max((new.rows, new.columns) != (A.rows, A.columns)):
-            self._moves.append((Resplit(comm, A.columns, new.columns), Resplit(comm, A.rows, new.rows)))
+            self._move(Resplit(comm, A.rows, new.rows), Resplit(comm, A.columns, new.columns))
             self.in_order = False
         return new
 
@@ -100,18 +105,3 @@ class Distribution:
         """Put into the plan what was done to the matrix."""
         for each in self._events:
             context.plan.add(each)
-
-    def inward(self, x: np.ndarray, rows: bool) -> np.ndarray:
-        """Map vectors from the user's order to that of the new matrix.
-
-        They go with its ``rows``, or else with its columns.
-        """
-        for moves in self._moves:
-            x = moves[rows].there(x)
-        return x
-
-    def outward(self, y: np.ndarray, rows: bool) -> np.ndarray:
-        """Undo ``inward``, with zeros for the entries that were left out."""
-        for moves in reversed(self._moves):
-            y = moves[rows].back(y)
-        return y

@@ -173,7 +173,7 @@ class OnHermitianMatrix(Formulation):
             placements[:] = self.comm.once(list, map(place, formulas, found))
             return shifts.request_for(placements)
 
-        self._operators.bounder.narrow(placed, may_factorize)
+        self._operators.bounder.narrow(placed, may_factorize, [f.name for f in functions])
         for f, placement, own in zip(functions, placements, found, strict=True):
             if placement.undefined is not None and not self._only_a_peak(f, placement.undefined, own):
                 raise self._refusal(f, placement.undefined, own)

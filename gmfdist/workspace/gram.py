@@ -16,6 +16,7 @@ from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.scales import rounded_to_single
 from gmfdist.parallel.floating import EPS
+from gmfdist.parallel.moves import Layout
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
@@ -63,6 +64,7 @@ class OnGramMatrix(Formulation):
         self._transposed_form = m < n if options.form == "auto" else options.form == "transposed"
         self.distribution, flipped = distribution, options.transpose != self._transposed_form
         T = new_matrix(context, Matrix, A, flipped)
+        T.layouts = distribution.rows, distribution.columns
         self.dtype, self.nonzeros = T.dtype, T.nonzeros
         try:
             M = GramOperator(T)
@@ -101,13 +103,9 @@ class OnGramMatrix(Formulation):
                 memory = 0 if in_order else self.context.budget.memory
                 self._open(True, memory, self.state.spectrum)
 
-    def _inward(self, x: np.ndarray, outputs: bool) -> np.ndarray:
-        """Map this rank's inputs or outputs to the entries that T has here."""
-        return self.distribution.inward(x, rows=outputs != self.options.transpose)
-
-    def _outward(self, y: np.ndarray, outputs: bool) -> np.ndarray:
-        """Undo ``_inward``."""
-        return self.distribution.outward(y, rows=outputs != self.options.transpose)
+    def _layout(self, outputs: bool) -> Layout:
+        """Return the map from this rank's inputs or outputs to the entries that T has here."""
+        return self.distribution.rows if outputs != self.options.transpose else self.distribution.columns
 
     def back(self, y: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """Multiply a vector of outputs by the adjoint of the user's matrix, which gives a vector of inputs.
@@ -117,8 +115,8 @@ class OnGramMatrix(Formulation):
         """
         T = self.state.T
         times = T.apply if self._transposed_form != adjoint else T.adjoint
-        image = times(np.ascontiguousarray(self._inward(y, not adjoint))[None])[0]
-        return self._outward(T.scale * image, adjoint)
+        image = times(np.ascontiguousarray(self._layout(not adjoint).inward(y))[None])[0]
+        return self._layout(adjoint).outward(T.scale * image)
 
     def close(self) -> None:
         self.state.close()
@@ -144,14 +142,14 @@ class OnGramMatrix(Formulation):
             normalized(self.comm, request.b.T)  # This refuses NaN and inf, wherever they are.
         adjoint, of_sums = request.adjoint, request.quadratic and bool(request.functions)
         transposed_form = self._transposed_form != adjoint and not of_sums
-        request = request if request.method else request._replace(b=self._inward(request.b, adjoint))
+        request = request if request.method else request._replace(b=self._layout(adjoint).inward(request.b))
         with self.context.stopwatch("bound"):  # f is sampled for the sake of the bound.
             if of_sums:
                 targets = for_sums(self.state, request.functions, request.at_null)
             else:
                 targets = as_targets(self.state, request.functions, request.gram, transposed_form)
         done = compute(self.state, targets, request, transposed_form)
-        return request.outward(done, lambda y, of_gram: self._outward(y, of_gram == adjoint))
+        return request.outward(done, lambda y, of_gram: self._layout(of_gram == adjoint).outward(y))
 
     def _looks_hermitian(self) -> bool:
         """Return whether a square A is Hermitian.

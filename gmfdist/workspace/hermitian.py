@@ -53,6 +53,7 @@ class ShiftedOperators:
         self._moves = [Resplit(comm, part, matrix.columns) for part in (given.columns, given.rows)]
         self.distribution, matrix = Distribution.of(matrix, whole, context.budget.memory, hermitian=True)
         T = self.T = new_matrix(context, HermitianMatrix, matrix)
+        T.layouts = self.distribution.rows, self.distribution.columns
         if isinstance(matrix, RowBlock) and T.memory is not None:
             T.memory += matrix.local.indices.nbytes
             T.tile(room_beside(T, context.budget.memory))
@@ -105,10 +106,10 @@ class ShiftedOperators:
         if not request.method:
             if not self.distribution.whole:
                 normalized(self.T.comm, b.T)  # This refuses NaN and inf, wherever they are.
-            b = self.distribution.inward(self._moves[b_by_rows].there(b), False)
+            b = self.distribution.columns.inward(self._moves[b_by_rows].there(b))
 
         def outward(y: np.ndarray, of_gram: bool) -> np.ndarray:
-            return self._moves[of_gram == b_by_rows].back(self.distribution.outward(y, False))
+            return self._moves[of_gram == b_by_rows].back(self.distribution.columns.outward(y))
 
         return request.outward(compute(state, targets, request._replace(b=b)), outward)
 

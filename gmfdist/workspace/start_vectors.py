@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ from gmfdist.methods.vectors import solve_task
 from gmfdist.operators.precise import vanishes
 from gmfdist.parallel.norms import largest
 from gmfdist.parallel.random_vectors import Stream
+from gmfdist.parallel.records import Vectors
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
@@ -61,7 +63,15 @@ def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> 
     return T.explicit and vanishes(T, given, adjoint=True) if transposed_form else state.M.annihilates(given)
 
 
-def _solve_block(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
+def _key(state: OperatorState, wanted: Wanted, b: StartVectors) -> list[object]:
+    """Return what a checkpoint knows these vectors by. Unlike the start vectors, they have not been rounded."""
+    space = state.T.row_space if wanted.transposed_form else state.M.space
+    return [wanted.transposed_form, len(b.given), Vectors(space, [b.given]).hash()]
+
+
+def _solve_block(
+    state: OperatorState, wanted: Wanted, b: StartVectors, attempt: int
+) -> tuple[list[Answer], np.ndarray]:
     M, T, (targets, traits, transposed_form, tol) = state.M, state.T, wanted
     state.measure_noise()  # so that the next measurement is of this product alone
     times = T.adjoint if transposed_form else M.image
@@ -86,9 +96,8 @@ def _solve_block(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple
     if transposed_form and not sizes[live].all():  # any direction will do for a start of length 0
         block[sizes[live] == 0] = M.random_unit_vector(Stream.ZERO_START)
     answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(b.atols[live].tolist())]
-    solve_task(
-        task := VectorTask(state, block, tol, traits, answers, starts, unit if transposed_form else None)
-    )
+    task = VectorTask(state, block, tol, traits, answers, starts, unit if transposed_form else None)
+    solve_task(task, lambda: [_key(state, wanted, b), live.tolist(), attempt])
     answers = [replace(answer, column=int(live[answer.column])) for answer in task.answers]
     return sorted([*zeros, *answers], key=lambda answer: answer.column), sizes
 
@@ -111,13 +120,17 @@ def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[li
     """Return an answer for each vector and each target, and the norm of A b for each vector. Collective."""
     count, state.call_began = len(b.unit), state.spent
     at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
+    if count > 1:
+        at_once = state.context.checkpoint.remembered(lambda: ["block", _key(state, wanted, b)], at_once)
+    attempts = itertools.count()
     while True:
+        attempt = next(attempts)
         answers: list[Answer] = []
         images = np.empty(count)
         for rows in np.array_split(np.arange(count), math.ceil(count / at_once)):
             state.vectors, some = count - int(rows[0]), slice(rows[0], rows[-1] + 1)
             block = StartVectors(b.unit[some], b.given[some], b.atols[some])
-            found, images[rows] = _solve_block(state, wanted, block)
+            found, images[rows] = _solve_block(state, wanted, block, attempt)
             answers += [replace(answer, column=int(rows[answer.column])) for answer in found]
         if not _outdated(state, answers):
             return answers, images

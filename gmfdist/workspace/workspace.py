@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,12 +18,15 @@ from gmfdist.operators.matrix import MatrixFree
 from gmfdist.options import Options
 from gmfdist.parallel.memory import LONG_BYTES, give_back
 from gmfdist.parallel.rowblock import RowBlock
+from gmfdist.planning import rates
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.advice import out_of_time
 from gmfdist.reporting.plan import sentences
 from gmfdist.result import Entry, Reason, Result
 from gmfdist.spectrum.known import Indefinite
+from gmfdist.workspace import inputs
+from gmfdist.workspace.checkpointing import open_checkpoint, saving
 from gmfdist.workspace.columns import Request, Rows
 from gmfdist.workspace.eigen import OnHermitianMatrix
 from gmfdist.workspace.formulation import Formulation
@@ -75,12 +79,22 @@ class Workspace:
         self.shape = A.shape[::-1] if options.transpose else A.shape
         self.outputs, self.inputs = (A.columns, A.rows) if options.transpose else (A.rows, A.columns)
         self.context = Context(options, A.comm, progress, consume)
-        with self.context.stopwatch("setup"):
-            self._formulations = formulations_for(A, self.context, gram_only)
+        entries = self.comm.max(A.local.size) if isinstance(A, RowBlock) else 0
+        try:
+            with (
+                self.context.stopwatch("setup"),
+                self.context.phase("preparing A", rates.PREPARING * entries),
+            ):
+                if options.checkpoint:
+                    open_checkpoint(self.context, options.checkpoint, A)
+                self._formulations = formulations_for(A, self.context, gram_only)
+        except BaseException:
+            self.context.checkpoint.close()
+            raise
         if isinstance(A, RowBlock) and len(A.rows) * np.dtype(float).itemsize > LONG_BYTES:
             give_back()  # A basis cannot use the scraps of memory that the set-up has left.
         self._main = self._formulations[-1]
-        self.dtype = self._main.dtype
+        self.dtype, self._computing = self._main.dtype, False
 
     @property
     def gram(self) -> OnGramMatrix:
@@ -94,6 +108,7 @@ class Workspace:
 
     def close(self) -> None:
         """Free the matrices and the factorizations."""
+        self.context.checkpoint.close()
         for formulation in self._formulations:
             formulation.close()
 
@@ -101,6 +116,7 @@ class Workspace:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.context.checkpoint.close()
         # After an error on this rank alone, a collective call would wait for ever.
         if self.comm.size == 1 or kind is None or issubclass(kind, GmfdistError):
             self.close()
@@ -109,6 +125,30 @@ class Workspace:
         """Name what the next steps are for, in the progress line. This is not collective."""
         if isinstance(self.progress, ProgressLine):
             self.progress.topic = topic
+
+    @contextmanager
+    def computing(
+        self, kind: str, vectors: np.ndarray | None = None, adjoint: bool = False, **settings: Any
+    ) -> Iterator[None]:
+        """Do all that a user's call asks for, with the checkpoint if there is one.
+
+        The arguments are what must be the same for a checkpoint to be used. ``vectors`` holds this rank's
+        ``inputs``, or with ``adjoint`` its ``outputs``. Only the outermost of such blocks counts.
+        """
+        if self.context.checkpoint.folder is None or self._computing:
+            yield
+            return
+        given = {"the computation": kind, "adjoint": adjoint, **inputs.of_settings(self.comm, settings)}
+        if vectors is not None:
+            given["the vectors"] = inputs.of_vectors(
+                self.comm, self.outputs if adjoint else self.inputs, vectors
+            )
+        self._computing = True
+        try:
+            with saving(self.context, given):
+                yield
+        finally:
+            self._computing = False
 
     def evaluate(
         self,
@@ -127,7 +167,8 @@ class Workspace:
         ``inputs`` and ``outputs``.
         """
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
-        return self.serve(Request(functions, gram, b, tol, atol, adjoint))
+        with self.computing("run", b, adjoint, functions=functions, gram=gram):
+            return self.serve(Request(functions, gram, b, tol, atol, adjoint))
 
     def of_hermitian(self, request: Request) -> Result:
         """Serve a request whose ``functions`` are of AᴴA, or with the option ``eigen`` of A."""
@@ -155,14 +196,16 @@ class Workspace:
     def _notes(self, request: Request, done: Rows) -> list[str]:
         own = [column for row in done[: len(request.functions)] for column in row]
         notes = [*dict.fromkeys(column.note for row in done for column in row if column.note)]
-        return notes + [note for each in self._formulations for note in each.notes(request, own)]
+        notes += [note for each in self._formulations for note in each.notes(request, own)]
+        failure = self.context.checkpoint.failure
+        return notes + [f"The checkpoint could not be saved: {failure}."] * bool(failure)
 
     def judged(self, entry: Entry) -> Entry:
-        """Return the entry, blaming the time limit if it fell short and that limit had any effect."""
-        budget = self.context.budget
-        if entry.converged or not budget.limited or entry.reason == Reason.INTERVAL_VIOLATED:
+        """Return the entry, blaming the time limit or a signal if it fell short and they had any effect."""
+        if entry.converged or not self.context.budget.limited or entry.reason == Reason.INTERVAL_VIOLATED:
             return entry
-        return replace(entry, reason=Reason.TIME_LIMIT, message=out_of_time(entry, budget.time_limit or 0))
+        reason, message = out_of_time(entry, self.context)
+        return replace(entry, reason=reason, message=message)
 
     def serve(self, request: Request) -> Result:
         """Compute whatever a request can ask for."""
@@ -171,7 +214,9 @@ class Workspace:
             with context.stopwatch("setup"):
                 done = self._columns(request)
                 notes = self._notes(request, done)
-            if context.budget.limited:
+            if context.budget.interrupted:
+                context.note("interrupted")
+            elif context.budget.limited:
                 context.note("time limit", seconds=context.budget.time_limit)
         finally:  # Nothing of a call that failed belongs in the next one's result.
             plan, seconds = sentences(context.plan.take()), context.stopwatch.take()

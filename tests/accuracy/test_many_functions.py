@@ -1,5 +1,8 @@
 """Many functions from one basis, and the cheaper bounds and sums that they take."""
 
+import types
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +11,7 @@ import gmfdist
 from gmfdist.error import cauchy
 from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.sampling import sample
+from gmfdist.krylov.second_pass import SecondPass
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.methods import stopping_check, vectors
 from gmfdist.methods.polynomial import ShortRecurrence
@@ -68,7 +72,10 @@ def test_combinations_of_any_lengths_are_formed_together(basis, weights, stored)
     for block in Q:
         storage.append(3 * block, np.full(2, 3.0))
     requests = [Combination(i % 2, 0, random(weights, k)) for i, k in enumerate(rng.integers(1, 151, 40))]
-    for (j, _, c), y in zip(requests, storage.combine(requests, iter(3 * Q)), strict=True):
+    replay = types.SimpleNamespace(block=3 * Q[0], lengths=np.full(2, 3.0))
+    replay.step = lambda k: setattr(replay, "block", 3 * Q[k + 1])
+    second_pass = partial(SecondPass(storage.space, None).sums, lambda saved: replay, None)
+    for (j, _, c), y in zip(requests, storage.combine(requests, second_pass), strict=True):
         np.testing.assert_allclose(y, c @ Q[: len(c), j], atol=1e-13)
 
 
