@@ -227,7 +227,7 @@ def decompose(
     steps = whole("steps", steps, 1)
     if recurrence not in ("full", "short"):
         raise InputError(f"a decomposition needs recurrence 'full' or 'short', not {recurrence!r}")
-    if needless := sorted({"tol", "atol", "max_steps", "time_limit"} & options.keys()):
+    if needless := sorted({"tol", "atol", "max_steps", "time_limit", "checkpoint"} & options.keys()):
         raise InputError(f"decompose takes a fixed number of steps, and no {needless[0]}")
     spec = Options.parse({"poles": poles}).poles
     if recurrence == "short" and any(pole.imag for pole in spec.values):

@@ -142,7 +142,7 @@ def _reading_time(location: str) -> float:
             return rates.READING[_kind(file)] * file.stat().st_size
         from gmfdist.io.gallery import problem
 
-        return rates.BUILDING * problem(location).entries.count
+        return rates.BUILDING * problem(location).entries.number
     return 0.0
 
 

@@ -111,14 +111,16 @@ class Decision(NamedTuple):
         noisy = bound.main <= (_NEGLIGIBLE if convergence.gains(self.distance) else 1) * bound.noise
         return self.outcome != Outcome.GO_ON or noisy or convergence.stalled
 
-    def needs_sharper_defects(self, stopped: bool) -> bool:
-        """Return whether a sharper measurement of the defects might change the decision.
-
-        A run that has been ``stopped`` short of its goal needs one no more than a run that goes on.
-        """
+    @property
+    def has_minor_defects(self) -> bool:
+        """Whether the defects are only a small part of the bound."""
         bound = self.predicted.bound
-        sharp = max(bound.defects, bound.noise) < ONE_DIGIT * bound.total
-        return not self.succeeds and not ((stopped or self.outcome == Outcome.GO_ON) and sharp)
+        return max(bound.defects, bound.noise) < ONE_DIGIT * bound.total
+
+    @property
+    def needs_sharper_defects(self) -> bool:
+        """Whether a sharper measurement of the defects might change the decision."""
+        return not self.succeeds and not (self.outcome == Outcome.GO_ON and self.has_minor_defects)
 
 
 @dataclass(frozen=True)

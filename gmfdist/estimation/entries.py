@@ -26,7 +26,7 @@ from gmfdist.functions import Function
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import largest, normalized
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 from gmfdist.parallel.space import Space, units
 from gmfdist.planning.checkpoint import Piece
 from gmfdist.planning.costs import Costs
@@ -61,7 +61,7 @@ class _Regression:
 
     def saved(self, space: Space) -> Record:
         """Return the sums so far, for a checkpoint."""
-        sums = Vectors(space, [each[None] for each in (self._zz, self._zy, self._yy)])
+        sums = VectorBlocks(space, [each[None] for each in (self._zz, self._zy, self._yy)])
         return attributes(self, self._SAVED) | {"sums": sums}
 
     def restore(self, saved: Record, space: Space) -> None:
@@ -143,10 +143,10 @@ class Entries:
         space, flags = self._space, np.array([self.final, self.sampled], float)
         known = self.values, self.errors, *self._deflated
         return attributes(self, self._SAVED) | {
-            "known": Vectors(space, [flags, *(each[None].copy() for each in known)]),
+            "known": VectorBlocks(space, [flags, *(each[None].copy() for each in known)]),
             "operator": self._state.saved(),
             "drawn": self.prober.drawn,
-            "deflation": Vectors(space, [self.prober.basis, *self._images]),
+            "deflation": VectorBlocks(space, [self.prober.basis, *self._images]),
             "regression": self._regression and self._regression.saved(space),
             "results": self.results[1:],
         }
@@ -254,13 +254,13 @@ class Entries:
         is unknown, and absolute afterwards.
         """
         length = math.sqrt(self.order)
-        if self._size:
-            atol = max(_KRYLOV * wanted, _FINEST * length * self._size)
-            y, errors = self._run(block, min(atol / self._size, _KRYLOV), atol, quadratic=False)
-        else:
-            y, errors = self._run(block, max(_KRYLOV * wanted / length, _FINEST * length), 0.0, False)
-            self._size = float(normalized(self.comm, y)[1].max()) or TINY
-        self.workspace.context.between_steps()  # Runs that the time limit has stopped are of no use.
+        with self.workspace.context.all_or_nothing():
+            if self._size:
+                atol = max(_KRYLOV * wanted, _FINEST * length * self._size)
+                y, errors = self._run(block, min(atol / self._size, _KRYLOV), atol, quadratic=False)
+            else:
+                y, errors = self._run(block, max(_KRYLOV * wanted / length, _FINEST * length), 0.0, False)
+                self._size = float(normalized(self.comm, y)[1].max()) or TINY
         return y - self._shift * block, errors
 
     def sample(self, count: int, wanted: float) -> None:

@@ -30,7 +30,7 @@ from gmfdist.methods.storage import block_size, most_polynomial_steps
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.norms import norms
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 from gmfdist.planning import rates
 from gmfdist.planning.context import Action
 from gmfdist.planning.costs import USUAL_KAPPA
@@ -238,31 +238,29 @@ class Forms:
         """Return a rough batch for each target from a few Lanczos steps. It has no error bound."""
         T, spectrum = self.state.T, self.state.spectrum
         self._usual = _USUAL_STEPS if all(target.sample.smooth for target in targets) else _MOST_STEPS
-        with closing(self._lanczos(block)[0]) as lanczos:
+        with self._lanczos(block) as (lanczos, _):
             self._step(lanczos, _GLANCE)
             projection = lanczos.project(0)
         spectrum.check_sign(float(projection.theta[0]))
         rules = T.comm.once(lambda: [rule(projection, each, spectrum.region(None, each)) for each in targets])
         return [FormBatch(len(block), 1.0, found, math.inf) for found in rules]
 
-    def _lanczos(self, block: Block, saved: Record | None = None) -> tuple[Lanczos, float]:
-        """Return a Lanczos recurrence that takes the whole block as one vector, and the block's norm."""
-        T, start = self.state.T, block.reshape(1, -1)
-        length = float(norms(T.comm, start)[0])
-        M = _Stacked(self.state.M, len(block), self.outliers)
-        with T.stopwatch("steps"):
-            return Lanczos(M, start / length, 0, self.state.costs.free_memory > 0, saved=saved), length
-
     @contextmanager
-    def _resumable_lanczos(self, block: Block) -> Iterator[tuple[Lanczos, float]]:
-        """Yield what ``_lanczos`` returns, with the steps that the checkpoint has, and close it afterwards."""
+    def _lanczos(self, block: Block) -> Iterator[tuple[Lanczos, float]]:
+        """Yield a Lanczos recurrence that takes the whole block as one vector, and the block's norm.
+
+        The recurrence has the steps that the checkpoint has, and is closed afterwards.
+        """
+        state, T, start = self.state, self.state.T, block.reshape(1, -1)
+        length, M = float(norms(T.comm, start)[0]), _Stacked(state.M, len(block), self.outliers)
 
         def key() -> object:
             outliers = self.outliers.values.tolist() if self.outliers else []
-            return "stacked", len(block), Vectors(self.state.T.column_space, [block]).hash(), outliers
+            return "stacked", len(block), VectorBlocks(T.column_space, [block]).hash(), outliers
 
-        with self.state.piece(key) as piece:
-            lanczos, length = self._lanczos(block, piece.saved)
+        with state.piece(key) as piece:
+            with T.stopwatch("steps"):
+                lanczos = Lanczos(M, start / length, 0, state.costs.free_memory > 0, saved=piece.saved)
             with closing(lanczos):
                 piece.watch(lanczos.saved)
                 yield lanczos, length
@@ -296,7 +294,7 @@ class Forms:
         """
         state, T = self.state, self.state.T
         due, convergence = self._depth or _FIRST_CHECK, Convergence()
-        with self._resumable_lanczos(block) as (lanczos, length):
+        with self._lanczos(block) as (lanczos, length):
             while True:
                 self._step(lanczos, min(due, most))
                 with T.stopwatch("bound"):
@@ -332,9 +330,8 @@ class Forms:
         request = self._request._replace(
             functions=functions, b=block.T, tol=tol, atol=atol, quadratic=quadratic
         )
-        rows = compute(self.state, targets, request)
-        self.state.context.between_steps()  # Runs that the time limit has stopped are of no use.
-        return rows
+        with self.state.context.all_or_nothing():
+            return compute(self.state, targets, request)
 
     def _by_vector_methods(
         self, block: Block, targets: Sequence[Target], tol: float, atol: float

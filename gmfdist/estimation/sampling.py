@@ -26,7 +26,7 @@ from gmfdist.estimation.vectors import Prober
 from gmfdist.krylov.projection import NOISE
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning import rates
@@ -92,7 +92,7 @@ class Sampler:
         every, found = list(self._sure), self.forms.outliers
         return attributes(self, self._SAVED) | {
             "drawn": self.prober.drawn,
-            "basis": Vectors(self.T.column_space, [self.prober.basis]),
+            "basis": VectorBlocks(self.T.column_space, [self.prober.basis]),
             "outliers": found and found.values,
             "sure": list(self._sure.values()),
             "targets": [every.index(target) for target in self.targets],
@@ -263,7 +263,7 @@ class Sampler:
         total, first = np.zeros((len(self._parts), 2)), 0
 
         def key() -> object:
-            which = [] if isinstance(vectors, range) else Vectors(self.T.column_space, [vectors]).hash()
+            which = [] if isinstance(vectors, range) else VectorBlocks(self.T.column_space, [vectors]).hash()
             return "enclosures", len(vectors), which, f"{share:.3g}"
 
         def so_far() -> Record:

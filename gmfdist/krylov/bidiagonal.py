@@ -23,7 +23,7 @@ from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.matrix import Matrix
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 
 
 def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = False) -> Projection:
@@ -60,8 +60,8 @@ class _BidiagonalSteps:
 
     def saved(self) -> Record:
         return {
-            "q": Vectors(self._A.column_space, [self.block]),
-            "p": Vectors(self._A.row_space, [self.left]),
+            "q": VectorBlocks(self._A.column_space, [self.block]),
+            "p": VectorBlocks(self._A.row_space, [self.left]),
         }
 
 
@@ -91,7 +91,7 @@ class Bidiagonal(Recurrence):
         return self._saved(
             alpha=np.array(self.alpha),
             beta=np.array(self.beta),
-            start=Vectors(self.space, [self._start]),
+            start=VectorBlocks(self.space, [self._start]),
             vectors=self._first.saved(),
             basis=self._Q.saved(),
             second_pass=self._again.saved(),

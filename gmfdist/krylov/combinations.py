@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Block
-from gmfdist.parallel.records import SavedVectors, Vectors
+from gmfdist.parallel.records import SavedVectors, VectorBlocks
 from gmfdist.parallel.space import Space
 
 _FEW = 8
@@ -42,9 +42,9 @@ class Sums:
         else:
             blas.get_blas_funcs("gemm", (sums,))(1, vectors.T, table.T, 1, sums.T, overwrite_c=True)
 
-    def saved(self, space: Space) -> Vectors:
+    def saved(self, space: Space) -> VectorBlocks:
         """Return the sums so far, for a checkpoint."""
-        return Vectors(space, self._sums[:, None])
+        return VectorBlocks(space, self._sums[:, None])
 
     def restore(self, saved: SavedVectors, space: Space) -> None:
         """Go on from sums that were saved."""

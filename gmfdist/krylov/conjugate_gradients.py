@@ -12,7 +12,7 @@ import numpy as np
 from gmfdist.backends.protocols import Block
 from gmfdist.krylov.blocks import inverse, subtract
 from gmfdist.parallel import Comm
-from gmfdist.parallel.records import SavedVectors, Vectors
+from gmfdist.parallel.records import SavedVectors, VectorBlocks
 from gmfdist.parallel.space import Space
 
 
@@ -24,9 +24,9 @@ class ConjugateGradients:
         self.x, self._r, self._p = np.zeros_like(r), r.copy(), r.copy()
         self._squares = self._dots(r, r)
 
-    def saved(self, space: Space) -> Vectors:
+    def saved(self, space: Space) -> VectorBlocks:
         """Return the state between two steps, for a checkpoint."""
-        return Vectors(space, [self.x, self._r, self._p])
+        return VectorBlocks(space, [self.x, self._r, self._p])
 
     def restore(self, saved: SavedVectors, space: Space) -> None:
         """Go on from a state that was saved."""

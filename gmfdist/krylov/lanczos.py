@@ -26,7 +26,7 @@ from gmfdist.krylov.second_pass import SecondPass
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 from gmfdist.parallel.space import Space
 
 _CANCELLED = 1 / 16
@@ -53,7 +53,10 @@ class _Scaled(NamedTuple):
 
 
 def _saved(space: Space, *vectors: _Scaled) -> Record:
-    return {"blocks": Vectors(space, [q.block for q in vectors]), "lengths": [q.lengths for q in vectors]}
+    return {
+        "blocks": VectorBlocks(space, [q.block for q in vectors]),
+        "lengths": [q.lengths for q in vectors],
+    }
 
 
 def _restored(space: Space, saved: Record) -> list[_Scaled]:

@@ -35,7 +35,7 @@ from gmfdist.krylov.residuals import (
 from gmfdist.krylov.small_svd import svd
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.floating import EPS, ROUNDING
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 from gmfdist.parallel.space import Space
 from gmfdist.parallel.sums import CHAIN
 
@@ -131,7 +131,8 @@ class RationalGolubKahan(Recurrence):
         ):  # The check of a stopped run would complete J, and then that work be lost.
             self._small(j)
         bases = {
-            name: Vectors(space, _blocks(own, self._count)) for name, (own, space) in self._bases().items()
+            name: VectorBlocks(space, _blocks(own, self._count))
+            for name, (own, space) in self._bases().items()
         }
         return self._saved(stable=self._stable, **attributes(self, self._SMALL), **bases)
 

@@ -27,7 +27,7 @@ from gmfdist.krylov.recurrence import BREAKDOWN, Combination, Pause, Recurrence
 from gmfdist.krylov.second_pass import NotRepeated, SecondPass
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 
 
 class Relation(NamedTuple):
@@ -82,7 +82,9 @@ class ShortLanczos:
 
     def saved(self) -> Record:
         """Return what the next step needs, and the coefficients so far."""
-        return attributes(self, self._SAVED) | {"vectors": Vectors(self.M.space, [self.q, self._u, self._v])}
+        return attributes(self, self._SAVED) | {
+            "vectors": VectorBlocks(self.M.space, [self.q, self._u, self._v])
+        }
 
     def repeats(self, first: ShortLanczos) -> bool:
         """Return whether the last step has measured what that of the ``first`` pass did, to the last digit."""
@@ -182,7 +184,7 @@ class TwoPassRational(Recurrence):
 
     def saved(self) -> Record:
         return self._saved(
-            start=Vectors(self.space, [self._start]),
+            start=VectorBlocks(self.space, [self._start]),
             lanczos=self._lanczos.saved(),
             accuracies=self._accuracies,
             second_pass=self._again.saved(),

@@ -28,7 +28,7 @@ from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.krylov.small_svd import svd
 from gmfdist.krylov.storage import BasisStorage
 from gmfdist.operators.operator import Operator
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 
 _ALL = 2**62
 
@@ -85,7 +85,7 @@ class ShortGolubKahan(Recurrence):
     def saved(self) -> Record:
         return self._saved(
             lanczos=self._lanczos.saved(),
-            vectors=Vectors(self.A.row_space, [self._p, self._x]),
+            vectors=VectorBlocks(self.A.row_space, [self._p, self._x]),
             x_squared=self._x_squared,
             generators=self._generators,
             Q=self._Q.saved(),

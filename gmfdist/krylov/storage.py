@@ -16,7 +16,7 @@ from gmfdist.krylov.recurrence import Combination
 from gmfdist.krylov.second_pass import Coefficients
 from gmfdist.krylov.small_svd import range_of
 from gmfdist.parallel.memory import LONG_BYTES, give_back
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 from gmfdist.parallel.space import Space
 
 _SLAB = 64
@@ -162,7 +162,7 @@ class BasisStorage:
         """Return the basis as it is held, for a checkpoint."""
         blocks = [block for slab in self._slabs for block in slab][: self.held]
         return {
-            "blocks": Vectors(self.space, blocks) if self.stored else None,
+            "blocks": VectorBlocks(self.space, blocks) if self.stored else None,
             "lengths": np.array(self._lengths),
             "all_lengths": np.array(self._all_lengths),
             "compressions": self.compressions,

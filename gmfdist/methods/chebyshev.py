@@ -15,7 +15,7 @@ from gmfdist.krylov.chebyshev import Interval, Series, polynomials, series
 from gmfdist.krylov.combinations import Sums
 from gmfdist.krylov.target import Target
 from gmfdist.methods.vector_task import VectorTask
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 from gmfdist.planning import rates
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.plan import event
@@ -151,7 +151,12 @@ class ChebyshevSeries(Method):
 
         def so_far() -> Record:
             vectors = [each.saved(space) for each in sums]
-            return {"degrees": degrees, "done": done, "sums": vectors, "last_two": Vectors(space, last_two)}
+            return {
+                "degrees": degrees,
+                "done": done,
+                "sums": vectors,
+                "last_two": VectorBlocks(space, last_two),
+            }
 
         self._sum_so_far, terms = so_far, polynomials(self.task.M, start, self._interval, depth, last_two)
         with suppress(OutOfTime):  # The scheduler finds the time up, too.

@@ -65,7 +65,10 @@ class Bounder:
             OperatorState(context, M, Spectrum(M.T.shape, EigenvalueBounds(*M.discs()), 0.0)),
         )
         self.counts_made, self.counts_cost = 0, 0.0
-        with self.state.bounding("first look") as needed, context.phase("bounding the eigenvalues"):
+        with (
+            self.state.bounding("first look") as needed,
+            context.phase("Lanczos steps to bound the eigenvalues"),
+        ):
             while needed:
                 self.take_steps()
                 needed = self.may_step(MOST_STEPS) and self._is_rough()
@@ -118,9 +121,8 @@ class Bounder:
                 problem.seen, problem.request = self.known, request_for()
             return problem.request.urgency == Urgency.NONE or self.known.complete
 
-        solve(
-            [_AllEigenvalues(problem), _Counts(problem), _LanczosSteps(problem)], solved, self.state.context
-        )
+        methods = _AllEigenvalues(problem), _Counts(problem), _LanczosSteps(problem)
+        solve(methods, solved, self.state.context, purpose="to bound the eigenvalues")
 
 
 @dataclass

@@ -22,7 +22,7 @@ from gmfdist.methods.task import FIRST_STEPS
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import EPS, TINY
-from gmfdist.parallel.records import Record, Vectors, attributes, set_attributes
+from gmfdist.parallel.records import Record, VectorBlocks, attributes, set_attributes
 from gmfdist.planning import fill, rates
 from gmfdist.planning.costs import USUAL_POLES
 from gmfdist.planning.plan import event
@@ -67,7 +67,7 @@ class _Refinement:
     def saved(self) -> Record:
         """Return x and the correction that is under way, for a checkpoint."""
         space = self.state.M.space
-        x = None if self._iterate is None else Vectors(space, [self.system.x])
+        x = None if self._iterate is None else VectorBlocks(space, [self.system.x])
         return attributes(self, self._SAVED) | {"x": x, "gradients": self.cg and self.cg.saved(space)}
 
     def restore(self, saved: Record) -> None:

@@ -107,4 +107,4 @@ def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: 
 
     if not enclosed():
         with state.bounding("σmax", f"{ratio - 1:.3g}", by_counts) as needed:
-            solve(methods * needed, enclosed, state.context, timed)
+            solve(methods * needed, enclosed, state.context, timed, "to bound σmax")

@@ -184,7 +184,8 @@ METHODS = AllValues, PositiveVector, InertiaCounts, Probing
 
 def find_lower_end(request: LowerEndRequest) -> None:
     """Put the best affordable lower end into the spectrum of the request's state. Collective."""
-    solve([method(request) for method in METHODS], lambda: request.met, request.state.context)
+    methods = [method(request) for method in METHODS]
+    solve(methods, lambda: request.met, request.state.context, purpose="to bound σmin")
 
 
 def estimate(state: OperatorState) -> None:

@@ -169,9 +169,10 @@ class StoppingCheck:
 
     def _defects_matter(self) -> bool:
         if self.measured:
-            stopped = self._state.context.budget.expired
+            stopped = self._state.context.budget.expired  # Such a run spends nothing on minor defects.
             return self._recurrence.has_defects and any(
-                d.needs_sharper_defects(stopped) for d in self.decisions
+                each.needs_sharper_defects and not (stopped and each.has_minor_defects)
+                for each in self.decisions
             )
         pairs = zip(self.iterates, self.decisions, strict=True)
         marginal = not self._subspace.final(self._j) and any(each.marginal for each in self.decisions)

@@ -270,7 +270,7 @@ class KrylovMethod(Method):
             self._finish(self.run, cheaply=True)
 
     def stop(self) -> None:
-        if self.run is not None:
+        if self.run is not None and self.state.context.wants_partial_results:
             self.run.check_for_the_last_time()
             with suppress(OutOfTime):  # With a checkpoint, a second pass is left to the next run.
                 self._finish(self.run, cheaply=False)

@@ -23,7 +23,7 @@ from gmfdist.methods.run import Monitor, Review, Subspace
 from gmfdist.methods.stopping_check import Iterate, StoppingCheck
 from gmfdist.methods.task import Task
 from gmfdist.parallel.floating import TINY
-from gmfdist.parallel.records import Record, Vectors
+from gmfdist.parallel.records import Record, VectorBlocks
 from gmfdist.parallel.space import Space
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import Check, LowerEnd, Reason
@@ -86,7 +86,7 @@ class VectorTask(Task):
 
     def saved(self) -> Record:
         vectors = [
-            None if a.vector is None else Vectors(self._space(a), [a.vector[None]]) for a in self.answers
+            None if a.vector is None else VectorBlocks(self._space(a), [a.vector[None]]) for a in self.answers
         ]
         return super().saved() | {
             "answers": [answer.saved() for answer in self.answers],

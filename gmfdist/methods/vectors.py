@@ -15,7 +15,7 @@ from gmfdist.methods.rational import ChosenPoles
 from gmfdist.methods.restarts import DampedStart, DirectForm, MeasuredStart
 from gmfdist.methods.resuming import solve_resumably
 from gmfdist.methods.vector_task import VectorTask
-from gmfdist.parallel.records import Vectors
+from gmfdist.parallel.records import VectorBlocks
 from gmfdist.planning.scheduler import Method
 
 
@@ -27,7 +27,10 @@ def solve_task(task: VectorTask, origin: Callable[[], object] | None = None) -> 
     """
 
     def key() -> object:
-        return task.key, origin() if origin else (Vectors(task.M.space, [task.start]).hash(), task.starts)
+        return task.key, origin() if origin else (
+            VectorBlocks(task.M.space, [task.start]).hash(),
+            task.starts,
+        )
 
     solve_resumably(task, [method(task) for method in METHODS], key)
 

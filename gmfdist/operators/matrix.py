@@ -24,7 +24,7 @@ from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.line_sums import column_lengths, largest_sums, places, squared_norms
-from gmfdist.parallel.moves import Layout
+from gmfdist.parallel.moves import EntryMap
 from gmfdist.parallel.norms import largest, norms, power_of_two
 from gmfdist.parallel.random_vectors import Stream, gaussian
 from gmfdist.parallel.rowblock import RowBlock
@@ -118,7 +118,7 @@ class Matrix:
         self.backend, self.comm, self.flipped = backend, source.comm, flipped
         self.shape = source.shape[::-1] if flipped else source.shape
         self.rows, self.columns = (source.columns, source.rows) if flipped else (source.rows, source.columns)
-        self.layouts: tuple[Layout | None, Layout | None] = None, None
+        self.layouts: tuple[EntryMap | None, EntryMap | None] = None, None
         """How the rows and the columns of A came to their order here, if that is not the user's."""
         self.counts: Counter[str] = Counter(products=0, solves=0)
         self.scale = 1.0

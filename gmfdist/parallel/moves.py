@@ -24,7 +24,7 @@ class Move(Protocol):
         """Undo ``there``."""
 
 
-class Layout(NamedTuple):
+class EntryMap(NamedTuple):
     """The way from the user's order of entries, of which this rank has a consecutive ``part``, to another."""
 
     part: range

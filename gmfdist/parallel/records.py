@@ -12,15 +12,15 @@ from gmfdist.parallel import hashes
 from gmfdist.parallel.space import Space
 
 Record = dict[str, Any]
-"""Numbers, text, small arrays and ``Vectors``, in lists, tuples and dictionaries.
+"""Numbers, text, small arrays and ``VectorBlocks``, in lists, tuples and dictionaries.
 
-Rank 0's small data are saved, and every rank gets them back. The ``Vectors`` must be at the same places on all
+Rank 0's small data are saved, and every rank gets them back. The ``VectorBlocks`` must be at the same places on all
 ranks. The names are part of the checkpoint's format.
 """
 
 
 @dataclass(frozen=True)
-class Vectors:
+class VectorBlocks:
     """Blocks of vectors that are to be saved. They are not copied, so they must not change until then."""
 
     space: Space
@@ -44,14 +44,14 @@ class Vectors:
 
 
 class SavedVectors(NamedTuple):
-    """What a record has in place of its ``Vectors`` when it is read back."""
+    """What a record has in place of its ``VectorBlocks`` when it is read back."""
 
     read: Callable[[range], Iterator[np.ndarray]]
     """Yields these entries of each block, in the user's order. Collective."""
 
     def blocks(self, space: Space) -> Iterator[np.ndarray]:
         """Yield the blocks, spread over the ranks as the vectors of this space are. Collective."""
-        for rows in self.read(Vectors(space, ()).part):
+        for rows in self.read(VectorBlocks(space, ()).part):
             own = np.ascontiguousarray(rows if space.layout is None else space.layout.inward(rows.T).T)
             yield own.reshape(len(own) // space.stacked, space.stacked * len(space.part))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmfdist.parallel.comm import Comm
-from gmfdist.parallel.moves import Layout
+from gmfdist.parallel.moves import EntryMap
 from gmfdist.parallel.norms import normalized
 from gmfdist.parallel.random_vectors import gaussian
 from gmfdist.parallel.sums import CHAIN, dots, inner
@@ -28,7 +28,7 @@ class Space:
     """The entries of a vector that this rank holds."""
     weight: Callable[[np.ndarray], np.ndarray] | None = None
     """The function that multiplies a block by W, or None if W is I."""
-    layout: Layout | None = None
+    layout: EntryMap | None = None
     """How the entries came to this order, if it is not the user's. A checkpoint keeps the user's."""
     stacked: int = 1
     """How many vectors lie one after another in a row of a block, and count as one."""

@@ -43,6 +43,8 @@ class Context:
         self.plan, self.stopwatch = EventLog(), Stopwatch()
         self.counts = Counter[str](products=0, solves=0)
         self.checkpoint = Checkpoint(comm)
+        self.wants_partial_results = True
+        """Whether a run that is stopped is to bound and form its best iterate."""
         self._guard: Callable[[Action], None] | None = None
 
     def note(self, name: str, /, **facts: Hashable) -> None:
@@ -84,6 +86,16 @@ class Context:
             with self.phase("saving the checkpoint"):
                 self.checkpoint.save()
         self.checkpoint.frozen |= last
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Do work that is of no use unless it is finished, and raise ``OutOfTime`` if it was stopped."""
+        before, self.wants_partial_results = self.wants_partial_results, False
+        try:
+            yield
+        finally:
+            self.wants_partial_results = before
+        self.between_steps()
 
     @contextmanager
     def guarded(self, guard: Callable[[Action], None]) -> Iterator[None]:

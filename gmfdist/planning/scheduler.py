@@ -134,12 +134,16 @@ def _offers(methods: Sequence[Method], context: Context, timed: bool) -> dict[Me
 
 
 def solve(
-    methods: Sequence[Method], solved: Callable[[], bool], context: Context, timed: bool = True
+    methods: Sequence[Method],
+    solved: Callable[[], bool],
+    context: Context,
+    timed: bool = True,
+    purpose: str = "",
 ) -> None:
     """Advance the most promising method until the problem is solved, none is left, or the time is up.
 
-    The results are wherever the methods put them. Unless ``timed``, the time limit does not apply.
-    Collective.
+    The results are wherever the methods put them. Unless ``timed``, the time limit does not apply. The
+    progress line puts the ``purpose`` after the name of the method. Collective.
     """
     current = next((method for method in methods if method.under_way), None)
     explained: set[Method] = set()
@@ -157,7 +161,7 @@ def solve(
                     context.note("switch", left=current.name, taken=chosen.name, **costs)
                     explained.add(chosen)
             current = chosen
-            with context.phase(chosen.name, forecast.remaining):
+            with context.phase(f"{chosen.name} {purpose}".strip(), forecast.remaining):
                 chosen.advance(min(offers.values(), key=lambda other: other.remaining, default=None))
     except OutOfTime:
         if current is not None:

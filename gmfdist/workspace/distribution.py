@@ -13,7 +13,7 @@ from gmfdist.operators.matrix import MatrixFree
 from gmfdist.parallel.balance import balanced
 from gmfdist.parallel.columns import UsedColumns
 from gmfdist.parallel.line_sums import column_lengths
-from gmfdist.parallel.moves import Layout, Move, Resplit, Selection
+from gmfdist.parallel.moves import EntryMap, Move, Resplit, Selection
 from gmfdist.parallel.occupied import Widening, occupied
 from gmfdist.parallel.partition import (
     Partitioned,
@@ -42,7 +42,7 @@ class Distribution:
         """Whether none has moved."""
         self.original: Callable[[Any], Any] | None = lambda local: local
         """Turns this rank's rows of the new matrix back into those of A, unless rows have changed ranks."""
-        self.rows, self.columns = Layout(A.rows, ()), Layout(A.columns, ())
+        self.rows, self.columns = EntryMap(A.rows, ()), EntryMap(A.columns, ())
         """The maps of the vectors that go with the rows of A, and with its columns."""
         self._events: list[Event] = []
 

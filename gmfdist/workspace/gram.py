@@ -16,7 +16,7 @@ from gmfdist.operators.gram import GramOperator
 from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.scales import rounded_to_single
 from gmfdist.parallel.floating import EPS
-from gmfdist.parallel.moves import Layout
+from gmfdist.parallel.moves import EntryMap
 from gmfdist.parallel.norms import normalized, norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
@@ -103,7 +103,7 @@ class OnGramMatrix(Formulation):
                 memory = 0 if in_order else self.context.budget.memory
                 self._open(True, memory, self.state.spectrum)
 
-    def _layout(self, outputs: bool) -> Layout:
+    def _layout(self, outputs: bool) -> EntryMap:
         """Return the map from this rank's inputs or outputs to the entries that T has here."""
         return self.distribution.rows if outputs != self.options.transpose else self.distribution.columns
 

@@ -22,7 +22,7 @@ from gmfdist.methods.vectors import solve_task
 from gmfdist.operators.precise import vanishes
 from gmfdist.parallel.norms import largest
 from gmfdist.parallel.random_vectors import Stream
-from gmfdist.parallel.records import Vectors
+from gmfdist.parallel.records import VectorBlocks
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
@@ -66,7 +66,7 @@ def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> 
 def _key(state: OperatorState, wanted: Wanted, b: StartVectors) -> list[object]:
     """Return what a checkpoint knows these vectors by. Unlike the start vectors, they have not been rounded."""
     space = state.T.row_space if wanted.transposed_form else state.M.space
-    return [wanted.transposed_form, len(b.given), Vectors(space, [b.given]).hash()]
+    return [wanted.transposed_form, len(b.given), VectorBlocks(space, [b.given]).hash()]
 
 
 def _solve_block(

@@ -140,7 +140,7 @@ class Workspace:
             return
         given = {"the computation": kind, "adjoint": adjoint, **inputs.of_settings(self.comm, settings)}
         if vectors is not None:
-            given["the vectors"] = inputs.of_vectors(
+            given["the vector"] = inputs.of_vectors(
                 self.comm, self.outputs if adjoint else self.inputs, vectors
             )
         self._computing = True

@@ -26,8 +26,9 @@ from gmfdist.planning import rates
 from tests.accuracy import hermitian, interior
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
+from tests.checkpoints.support import ever_longer, in_parts
 
-PATHS = ("compressed", "concurrently", "precise products", "closing in", "Chebyshev series")
+PATHS = ("compressed", "concurrently", "precise products", "closing in", "Chebyshev series", "checkpoint")
 """Words of a plan, which get a row of the table."""
 
 
@@ -97,6 +98,11 @@ def favouring_series():
     return patch.multiple(rates, SERIES=0.0, SERIES_STEP=0.0)
 
 
+def resumed_apply(*arguments, **options):
+    """``apply``, stopped again and again, and each time resumed from its checkpoint."""
+    return in_parts([partial(gmfdist.apply, *arguments, **options)], ever_longer())[-1]
+
+
 def _outcome_or_traceback(seed, series=False, **how):
     try:
         with favouring_series() if series else nullcontext():
@@ -110,17 +116,20 @@ def _on_workers(seeds, workers, **how):
         yield from pool.map(partial(_outcome_or_traceback, **how), seeds, chunksize=4)
 
 
-def _on_ranks(seeds, generate, compressed, series):
-    """The stored matrices among them, split over the ranks of mpiexec."""
-    from tests.core.on_ranks import spread_apply
+def _on_ranks(seeds, generate, compressed, series, apply):
+    """The stored matrices among them, split over the ranks of mpiexec. A resumed run changes their number."""
+    from tests.checkpoints.on_ranks import in_turn
+    from tests.core.on_ranks import WORLD, spread_apply
 
-    def apply(*arguments, engine, **options):
+    def on_ranks(*arguments, engine, **options):
+        if apply is resumed_apply:
+            return in_parts(in_turn(gmfdist.apply, *arguments, **options), ever_longer(), WORLD)[-1]
         return spread_apply(*arguments, **options)
 
     limits = {"longest": 3000, "compressed": compressed}
     for seed in seeds:
         if not isinstance(generate(seed, **limits).A, LinearOperator):
-            yield _outcome_or_traceback(seed, series, apply=apply, generate=generate, **limits)
+            yield _outcome_or_traceback(seed, series, apply=on_ranks, generate=generate, **limits)
 
 
 def table(outcomes):
@@ -156,6 +165,7 @@ def main():
     parser.add_argument("--slow", type=float, default=np.inf, help="also list cases that take more seconds")
     parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
     parser.add_argument("--series", action="store_true", help="take a Chebyshev series wherever it applies")
+    parser.add_argument("--resumed", action="store_true", help="stop each run often, and resume it")
     family = parser.add_mutually_exclusive_group()
     family.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
     family.add_argument("--interior", action="store_true", help="those where f is hard inside the spectrum")
@@ -165,6 +175,7 @@ def main():
     outcomes, raised = [], 0
     generator = interior.generate if args.interior else hermitian.generate if args.hermitian else generate
     how = {"generate": generator, "compressed": args.compressed, "series": args.series}
+    how["apply"] = resumed_apply if args.resumed else gmfdist.apply
     for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1

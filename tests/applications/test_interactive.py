@@ -42,7 +42,7 @@ def test_progress(call, capsys):
     assert told[-1][0] > 0 and (told[-1][1] <= 1e-8 or call not in CALLS.values())
     assert capsys.readouterr() == ("", "")
     call(progress=True)
-    assert re.fullmatch(r"(gmfdist: .*step \d+, bound .* s\n)+", capsys.readouterr().err)
+    assert re.fullmatch(r"(gmfdist: .*(step \d+, bound |\(about ).* s\n)+", capsys.readouterr().err)
     with pytest.raises(gmfdist.InputError, match="progress must be"):
         call(progress="yes")
 

@@ -44,7 +44,7 @@ ARGUMENTS = {
 REFUSED = {
     "network": {"transpose": True, "eigen": True},
     "regularize": {"transpose": True, "eigen": True},
-    "decompose": {"tol": 0.1, "atol": 0.1, "max_steps": 9, "time_limit": 9, "eigen": True},
+    "decompose": {"tol": 0.1, "atol": 0.1, "max_steps": 9, "time_limit": 9, "checkpoint": "a", "eigen": True},
 }
 
 

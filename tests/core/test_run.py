@@ -115,7 +115,7 @@ def test_killing_a_rank_ends_the_job_and_leaves_no_output(tmp_path):
     with subprocess.Popen(command, cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
         assert any("step" in line for line in job.stderr)
         ranks = psutil.Process(job.pid).children(recursive=True)
-        ranks[-1].kill()
+        [process for process in ranks if "gmfdist" in process.cmdline()][-1].kill()  # and not the heartbeat
         assert job.wait(timeout=30) != 0
     time.sleep(0.2)
     assert [rank for rank in ranks if rank.is_running() and rank.status() != psutil.STATUS_ZOMBIE] == []

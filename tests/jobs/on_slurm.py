@@ -38,7 +38,7 @@ def sbatch(study, *words, **environment):
     job = subprocess.check_output(
         command, cwd=study.folder, env=study.environment | environment, text=True
     ).strip()
-    until(lambda: job not in queue(), pause=0.5)
+    until(lambda: job not in queue(), 400, pause=0.5)  # A requeued job waits for two minutes.
     assert "JobState=COMPLETED" in subprocess.check_output(["scontrol", "show", "job", job], text=True), (
         log.read_text()
     )
@@ -181,3 +181,50 @@ def test_ranks_launched_from_a_bound_shell_do_not_share_its_core(study):
     assert len(lines) == 2
     assert len({core for line in lines for core in line.split()}) > 1
     study.assert_right(study.entries())
+
+
+@pytest.mark.parametrize("launcher", ["srun", "mpiexec"])
+def test_a_run_requeues_itself_before_its_time_is_up(study, launcher):
+    """The ranks wait at their 30th step for Slurm's warning, which comes up to a minute early."""
+    study.before_step(30, "__import__('os').environ.get('SLURM_RESTART_COUNT') or signal.pause()")
+    flags = [
+        "--matrix",
+        study.matrix,
+        "--vector",
+        study.vectors[0],
+        "--function",
+        "pinv",
+        "--poles",
+        "polynomial",
+    ]
+    limits = "--ntasks=3", "--time=2", "--signal=B:USR1@50"
+    outputs = "--out", "y.npy", "--report", "y.json"
+    sbatch(
+        study, *limits, DEPLOY / "run.sbatch", *flags, *outputs, GMFDIST_LAUNCHER=launcher, GMFDIST_GRACE="40"
+    )
+    U, sigma, Vh = study.svd
+    exact = U @ (Vh @ np.load(study.folder / study.vectors[0]) / sigma)
+    assert np.linalg.norm(np.load(study.folder / "y.npy") - exact) <= 1e-8 * np.linalg.norm(exact)
+    assert (
+        "The work went on from the checkpoint." in json.loads((study.folder / "y.json").read_text())["plan"]
+    )
+    log = (study.folder.parent / "batch.log").read_text()
+    assert (
+        log.index("not converged (interrupted)")
+        < log.index("goes back into the queue")
+        < log.index("(tolerance)")
+    )
+    assert not list(study.folder.glob("*.checkpoint"))
+
+
+def test_a_job_goes_on_from_its_checkpoint_in_the_next_allocation(study):
+    study.write({"function": "pinv", "vector": study.vectors[0], "poles": "polynomial"}, ranks=2)
+    study.before_step(30, "open('waiting', 'w').close() or signal.pause()")
+    with study.submitting(*SLURM, "--workers", "1", "--retries", "0") as submit:
+        until((study.folder / "waiting").exists)
+        study.before_step(0, "None")
+        subprocess.run(["scancel", *queue()], check=True)
+        said = submit.communicate(timeout=200)[1]
+    assert submit.returncode == 0, said
+    study.assert_right(study.entries())
+    assert "The work went on from the checkpoint." in study.report(study.entries()[0])["plan"]

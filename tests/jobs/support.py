@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -135,6 +136,18 @@ class Study:
         assert process.returncode == code, said
         assert "Traceback" not in said, said
         return said
+
+    def before_step(self, step, statement):
+        """Have every process that computes run a statement before this step. It may use ``signal``."""
+        hooks = self.folder.parent / "hooks"
+        hooks.mkdir(exist_ok=True)
+        (hooks / "sitecustomize.py").write_text(
+            "import signal, sys\n"
+            "if {'gmfdist.cli.submit_ranks', 'run'} & {*sys.orig_argv} and 'guard.py' not in sys.orig_argv[2]:\n"
+            "    from tests.checkpoints.signalled import before_step\n"
+            f"    before_step({step}, lambda: {statement})\n"
+        )
+        self.environment["PYTHONPATH"] = os.pathsep.join([str(hooks), str(Path(__file__).parents[2])])
 
     def freeze_midway(self, earlier):
         """Once there is a new result, suspend the ranks, so that whatever happens next happens mid-run."""

@@ -48,6 +48,7 @@ def test_every_option_is_a_key_and_survives_the_trip_to_the_ranks(study):
         "max_steps": 7,
         "memory": "2GB",
         "engine": "petsc",
+        "checkpoint": "scratch",
     }
     assert {*given, "time_limit"} == {option.name for option in fields(Options)}
     (job,) = jobfile.read(study.write({"function": "sqrt", "time_limit": "1m", **given})).jobs

@@ -19,7 +19,7 @@ from gmfdist.error.criterion import Outcome
 from gmfdist.error.quadrature import Rule
 from gmfdist.krylov.chebyshev import Interval, Series
 from gmfdist.krylov.projection import Projection
-from gmfdist.parallel.records import SavedVectors, Vectors
+from gmfdist.parallel.records import SavedVectors, VectorBlocks
 from gmfdist.result import Check, Entry, LowerEnd, Reason, Result
 from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.known import Estimate
@@ -58,9 +58,9 @@ def _members(value: Any) -> Any:
     )
 
 
-def encoded(value: Any, write: Callable[[Vectors], Any]) -> Any:
+def encoded(value: Any, write: Callable[[VectorBlocks], Any]) -> Any:
     """Return the value as data for JSON. ``write`` stores vectors, and returns what will find them again."""
-    if isinstance(value, Vectors):
+    if isinstance(value, VectorBlocks):
         return {"$vectors": write(value)}
     if type(value) in _NAMES:
         return {_NAMES[type(value)]: encoded(_members(value), write)}

@@ -35,6 +35,8 @@ from gmfdist.parallel.records import Record, SavedVectors
 
 FORMAT = 1
 INDEX = "checkpoint.json"
+_MARK = "gmfdist checkpoint"
+"""The member of the index that gives the format."""
 _OURS = re.compile(r"(record-[0-9a-f]{16})(\.json|\.\d+\.bin)")
 
 
@@ -94,19 +96,14 @@ class CheckpointFolder:
         if not (self.path / INDEX).exists():  # A run that was waited for may have deleted it.
             self.close()
             return {}
-        try:
+        index: dict[str, Any] = {}
+        with suppress(ValueError, TypeError):
             index = dict(json.loads((self.path / INDEX).read_bytes()))
-            version, kinds = (
-                index["gmfdist checkpoint"],
-                {type(index[name]) for name in ("inputs", "records")},
-            )
-        except (ValueError, TypeError, KeyError):
-            version, kinds = FORMAT, set()
-        if version != FORMAT:
+        if (version := index.get(_MARK, FORMAT)) != FORMAT:
             raise self._refusal(
                 f"has format {version}, and this gmfdist reads format {FORMAT}", "upgrade gmfdist"
             )
-        if kinds != {dict}:
+        if _MARK not in index or not all(isinstance(index.get(name), dict) for name in ("inputs", "records")):
             raise self._refusal(f"has a {INDEX} that is damaged, or was not written by gmfdist")
         return index
 
@@ -182,7 +179,7 @@ class CheckpointFolder:
         try:
             records = {key: self._records[key] for key in sorted(old)}
             records |= {key: self._write_record(record) for key, record in new.items()}
-            index = {"gmfdist checkpoint": FORMAT, "version": __version__, "inputs": self._inputs}
+            index = {_MARK: FORMAT, "version": __version__, "inputs": self._inputs}
             self._comm.once(
                 lambda: write_text(self.path / INDEX, json.dumps(index | {"records": records}, indent=1))
             )

@@ -19,7 +19,7 @@ from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.columns import fences
 from gmfdist.parallel.hashes import total
-from gmfdist.parallel.records import Vectors
+from gmfdist.parallel.records import VectorBlocks
 
 
 def _path(stem: Path, rank: int) -> Path:
@@ -47,7 +47,7 @@ class VectorWriter:
         except OSError as error:
             self._failure = error
 
-    def write(self, vectors: Vectors) -> dict[str, Any]:
+    def write(self, vectors: VectorBlocks) -> dict[str, Any]:
         """Append the vectors, and return where they are."""
         comm, blocks, checksum = self._comm, [], 0
         offsets = comm.allgather(self._file.tell() if self._file and not self._failure else 0)
