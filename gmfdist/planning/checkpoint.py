@@ -52,8 +52,8 @@ class Piece:
     def __init__(self, checkpoint: Checkpoint, key: str = "", saved: Record | None = None) -> None:
         self._checkpoint, self.key, self.saved = checkpoint, key, saved
         self.snapshot: Snapshot | None = None
-        self.label: Record = {}
-        """What is added to each record of the piece, by which its owner can check it."""
+        self.label: Snapshot = dict
+        """Gives what is added to each record of the piece, at the moment when that is kept or saved."""
         self._began = time.monotonic()
 
     def watch(self, snapshot: Snapshot) -> None:
@@ -72,7 +72,7 @@ class Piece:
     def keep(self, snapshot: Snapshot, size: int = 0) -> None:
         """End the piece with this state, whose vectors hold ``size`` bytes here that could else be freed."""
         if self.key:
-            self._checkpoint.keep(self.key, self.label | snapshot(), size)
+            self._checkpoint.keep(self.key, self.label() | snapshot(), size)
 
 
 class Checkpoint:
@@ -169,7 +169,7 @@ class Checkpoint:
         """Save whatever is new. A failure, such as a full disk, is noted and does not end the computation."""
         assert self.folder is not None
         began, new = time.monotonic(), {key: record for key, (record, _) in self._unsaved.items()}
-        new |= {piece.key: piece.label | piece.snapshot() for piece in self._open if piece.snapshot}
+        new |= {piece.key: piece.label() | piece.snapshot() for piece in self._open if piece.snapshot}
         try:
             self.folder.write(new, self._stored - new.keys())
             self._stored, self.failure = self._stored | new.keys(), ""

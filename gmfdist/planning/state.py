@@ -97,11 +97,20 @@ class OperatorState:
             operator = self.M.name, T.shape, T.flipped, axis.name, axis.scale, axis.origin, rank_tol
             return operator, [target.key for target in targets], key()
 
+        def label() -> Record:
+            if not self.T.explicit:  # A later run could not measure the noise of the products so far.
+                self.measure_noise()
+            return {
+                "functions": [target.fingerprint for target in targets],
+                "rounding": self.spectrum.rounding,
+            }
+
         with self.context.checkpoint.piece(whole_key) as piece:
-            if piece.key:
-                piece.label = {"functions": [target.fingerprint for target in targets]}
+            piece.label = label
             if piece.saved and not self.comm.once(all, map(Target.agrees, targets, piece.saved["functions"])):
                 piece.saved = None
+            if piece.saved:
+                self.spectrum = self.spectrum.with_rounding(piece.saved["rounding"])
             yield piece
 
     def saved(self) -> Record:

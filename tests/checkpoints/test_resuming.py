@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gmfdist
 from gmfdist.functions import parse_function
@@ -101,6 +101,24 @@ def test_other_matrices_stopped_again_and_again(kind):
     matrix = aslinearoperator(dense) if kind == "matrix-free" else sp.csr_array(dense)
     call = partial(gmfdist.apply, matrix, "polar", B[:150, 0], poles="polynomial")
     assert_within_bounds(in_parts([call], ever_longer()), by_svd(dense, "polar", B[:150, 0]))
+
+
+def test_the_noise_of_products_before_a_stop_stays_in_the_bound():
+    """Only the products of the first steps are noisy, so no look after the stop could show that."""
+    steps = [0]
+
+    def product(x):
+        return SMALL @ x + 1e-6 * gaussian(SMALL.shape[0]) * (steps[-1] == 1)
+
+    def progress(step, bound):
+        steps.append(step)
+
+    operator = LinearOperator(SMALL.shape, product, SMALL.T.dot, dtype=float)
+    parts = in_parts(
+        [partial(gmfdist.apply, operator, "sinh", B[:156, 0], tol=1e-12, progress=progress, max_steps=20)],
+        [4],
+    )
+    assert 1e-12 < error(parts[-1].y, by_svd(SMALL.toarray(), "sinh", B[:156, 0])) <= parts[-1].error_bound
 
 
 def test_less_memory_turns_a_stored_basis_into_two_passes():
