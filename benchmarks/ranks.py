@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from benchmarks.field.matrices import LEAST_SIDE, catalogue
 from benchmarks.graphs import balance, graph, huge_graph, one_rank, peaks
 from benchmarks.harness import Bench, launch
+from benchmarks.resuming import resumed
 
 SLOW = 1.0
 """Seconds on one rank, from which a field matrix is compared."""
@@ -128,7 +129,7 @@ def bandwidth(args):
 
 ON_GRIDS = square, vectors, threads, shuffled, cubes, huge
 ON_GRAPHS = graph, peaks, huge_graph, balance, one_rank
-ROWS = {f.__name__: f for f in (*ON_GRIDS, field, messages, bandwidth, *ON_GRAPHS)}
+ROWS = {f.__name__: f for f in (*ON_GRIDS, field, messages, bandwidth, *ON_GRAPHS, resumed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmfdist.display import words
-from gmfdist.io.exchange import place, start_of
+from gmfdist.io.exchange import place
 from gmfdist.options import whole
 from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import start_of
 
 _LEADERS = 3
 """The number of best nodes that a repr names."""

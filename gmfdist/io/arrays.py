@@ -15,12 +15,13 @@ from typing import Any, cast
 import numpy as np
 
 from gmfdist.io.assemble import finish, scalar_type, sparse_block, symmetric_block
-from gmfdist.io.exchange import Batch, drain, place, resplit, start_of
+from gmfdist.io.exchange import Batch, drain, place, resplit
 from gmfdist.io.limits import Contents
 from gmfdist.io.request import ReadRequest
 from gmfdist.io.streams import ByteStream
 from gmfdist.parallel.balance import balanced_part
 from gmfdist.parallel.columns import CHUNK, index_type
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.floating import is_single
 from gmfdist.parallel.rowblock import RowBlock
 

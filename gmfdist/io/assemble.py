@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from gmfdist.io.exchange import Batch, by_owner, drain, even_cuts, route, start_of
+from gmfdist.io.exchange import Batch, by_owner, drain, even_cuts, route
 from gmfdist.io.request import ReadRequest
 from gmfdist.parallel import SERIAL, Comm
 from gmfdist.parallel.assembly import csr
 from gmfdist.parallel.balance import best_cuts, line_weight
 from gmfdist.parallel.columns import chunks, index_type
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.memory import give_back
 from gmfdist.parallel.norms import largest
 from gmfdist.parallel.rowblock import RowBlock

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import start_of
 
 Batch = tuple[np.ndarray, ...]  # The arrays of a batch all have the same length.
 _MESSAGE = 1 << 20  # the size of a message, in array elements
@@ -20,12 +21,6 @@ def drain(items: list[Any]) -> Iterator[Any]:
     items.reverse()
     while items:
         yield items.pop()
-
-
-def start_of(count: int, comm: Comm) -> tuple[int, int]:
-    """Return the sum of ``count`` over the lower ranks, and its sum over all ranks."""
-    counts = comm.allgather(int(count))
-    return sum(counts[: comm.rank]), sum(counts)
 
 
 def even_cuts(length: int, comm: Comm) -> np.ndarray:

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmfdist.io.exchange import scatter, start_of, to_owners
+from gmfdist.io.exchange import scatter, to_owners
 from gmfdist.io.lookalikes import folded
 from gmfdist.io.text.cells import defused
 from gmfdist.io.text.numbers import REAL
 from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import start_of
 
 _LONGEST_ID = 20  # digits of a 64-bit integer
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gmfdist.io.exchange import owner_of, scatter, start_of
+from gmfdist.io.exchange import owner_of, scatter
 from gmfdist.parallel import Comm
+from gmfdist.parallel.comm import start_of
 
 
 def number_integers(ids: np.ndarray, comm: Comm) -> tuple[np.ndarray, np.ndarray]:

@@ -14,13 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from gmfdist.errors import GmfdistError, InputError
-from gmfdist.io.exchange import resplit, start_of
+from gmfdist.io.exchange import resplit
 from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.matching import in_another_order
 from gmfdist.io.schema import EdgeColumns
 from gmfdist.io.streams import ByteStream
 from gmfdist.io.table_options import TableOptions
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.rowblock import RowBlock
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, NotImplementedError)

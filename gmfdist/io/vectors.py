@@ -9,13 +9,14 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io import sources
-from gmfdist.io.exchange import place, resplit, start_of
+from gmfdist.io.exchange import place, resplit
 from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.matching import Comparison, matched
 from gmfdist.io.reading import read_file
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.table_options import TableOptions
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.random_vectors import gaussian
 
 # So many column names are compared between two files: the levels of an index that they might share, and one

@@ -11,11 +11,11 @@ import numpy as np
 
 from gmfdist.errors import InputError
 from gmfdist.io.atomic import PathLike, is_device, probe, shared_output
-from gmfdist.io.exchange import start_of
 from gmfdist.io.limits import Contents, Limits
 from gmfdist.io.request import MatrixFile
 from gmfdist.io.text.cells import header_line, row_lines
 from gmfdist.parallel import SERIAL, Comm
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.rowblock import RowBlock
 
 _SEPARATORS = {".csv": ",", ".txt": "\t", ".tsv": "\t"}

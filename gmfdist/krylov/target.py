@@ -180,7 +180,8 @@ class Target:
     @cached_property
     def fingerprint(self) -> tuple[np.ndarray, np.ndarray]:
         """The points at which the bounds know f, and its values there."""
-        points = np.append(self.sample.points, -self.mirrored_sample.points if self.depth else [])
+        below = -self.mirrored_sample.points if self.depth > self.span[0] else []
+        points = np.append(self.sample.points, below)
         return points, self._values(points)
 
     def agrees(self, saved: tuple[np.ndarray, np.ndarray]) -> bool:

@@ -130,4 +130,10 @@ class Comm:
         return result
 
 
+def start_of(count: int, comm: Comm) -> tuple[int, int]:
+    """Return the sum of ``count`` over the lower ranks, and its sum over all ranks."""
+    counts = comm.allgather(int(count))
+    return sum(counts[: comm.rank]), sum(counts)
+
+
 SERIAL = Comm()

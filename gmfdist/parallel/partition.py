@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 
 from gmfdist.parallel import Comm, assembly
 from gmfdist.parallel.columns import Halo, UsedColumns, fences, index_type
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.moves import Permutation
 from gmfdist.parallel.rowblock import RowBlock
 
@@ -126,7 +127,7 @@ def by_partitioner(A: RowBlock, hermitian: bool, partitioner: Partitioner) -> Or
 
 
 def _part_of(comm: Comm, length: int) -> range:
-    first = sum(comm.allgather(length)[: comm.rank])
+    first, _ = start_of(length, comm)
     return range(first, first + length)
 
 

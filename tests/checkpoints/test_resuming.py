@@ -121,6 +121,15 @@ def test_the_noise_of_products_before_a_stop_stays_in_the_bound():
     assert 1e-12 < error(parts[-1].y, by_svd(SMALL.toarray(), "sinh", B[:156, 0])) <= parts[-1].error_bound
 
 
+@pytest.mark.parametrize("f", ["sqrt", "sign(z-1)"])
+def test_a_semidefinite_matrix_whose_bounds_reach_a_little_below_zero(f):
+    path = sp.diags([-1.0, 1.0], [0, 1], (199, 200))
+    values, V = np.linalg.eigh((laplacian := (path.T @ path) / 3).toarray())
+    call = partial(gmfdist.apply, laplacian, f, B[:200, 0], eigen=True, poles="polynomial", tol=1e-6)
+    result = in_parts([call], ever_longer())[-1]
+    assert_right(result, V @ (parse_function(f)(np.append(0, values[1:])) * (V.T @ B[:200, 0])), 1e-6)
+
+
 def test_less_memory_turns_a_stored_basis_into_two_passes():
     calls = [partial(gmfdist.apply, A, "polar", B[:, 0], memory=size, **POLYNOMIAL) for size in (None, "1MB")]
     parts = in_parts(calls, [150])

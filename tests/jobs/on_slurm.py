@@ -219,7 +219,9 @@ def test_a_run_requeues_itself_before_its_time_is_up(study, launcher):
 
 def test_a_job_goes_on_from_its_checkpoint_in_the_next_allocation(study):
     study.write({"function": "pinv", "vector": study.vectors[0], "poles": "polynomial"}, ranks=2)
-    study.before_step(30, "open('waiting', 'w').close() or signal.pause()")
+    # The 30th step is late enough for a save, and the next one waits to be cancelled.
+    wait = "before_step(1, lambda: open('waiting', 'w').close() or signal.pause())"
+    study.before_step(30, f"__import__('time').sleep(2) or {wait}")
     with study.submitting(*SLURM, "--workers", "1", "--retries", "0") as submit:
         until((study.folder / "waiting").exists)
         study.before_step(0, "None")

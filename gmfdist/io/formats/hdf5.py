@@ -21,8 +21,8 @@ from gmfdist.io.arrays import (
 )
 from gmfdist.io.assemble import csr_share
 from gmfdist.io.atomic import Output
-from gmfdist.io.exchange import start_of
 from gmfdist.io.request import MatrixFile, ReadRequest
+from gmfdist.parallel.comm import start_of
 from gmfdist.parallel.rowblock import RowBlock
 
 _NAME = "HDF5"
