@@ -18,6 +18,7 @@ from gmfdist.display.progress import ProgressLine, phase, progress_line
 from gmfdist.display.words import TAKEN_AS_EXACT, excluded, printable
 from gmfdist.errors import InputError
 from gmfdist.estimation.goal import CONFIDENCE, MOST_PROBES, TOL
+from gmfdist.io.checkpoints.folder import CheckpointFolder
 from gmfdist.options import CROSSED, Options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.memory import BUFFERS, peak_resident
@@ -102,6 +103,8 @@ def begin(args: argparse.Namespace) -> tuple[Options, Comm]:
     """Start the backend. Return the checked options, with ``engine`` resolved, and the communicator."""
     options = Options.parse({option.name: getattr(args, option.name, None) for option in fields(Options)})
     engine, comm = start(options.engine, args.petsc_options)
+    if options.checkpoint:  # A folder that cannot be used is refused before the matrix is read.
+        CheckpointFolder(options.checkpoint, comm).close()
     args.at_start, args.budget = peak_resident(), options.memory
     return replace(options, engine=engine), comm
 
@@ -136,14 +139,14 @@ def _kind(path: Path | str) -> str:
 
 
 def _reading_time(location: str) -> float:
-    """Return about how many seconds one rank takes to read or build a matrix, or 0 if that is unknown."""
+    """Return about how many seconds one rank takes to read or build a matrix, or infinity if it is unknown."""
     with suppress(InputError, OSError):  # The reader says what is wrong.
         if (file := io.source_file(location)) is not None:
-            return rates.READING[_kind(file)] * file.stat().st_size
+            return rates.READING[_kind(file)] * file.stat().st_size or math.inf
         from gmfdist.io.gallery import problem
 
         return rates.BUILDING * problem(location).entries.number
-    return 0.0
+    return math.inf
 
 
 def read_matrix(

@@ -89,7 +89,7 @@ class ProgressLine:
 
     @contextmanager
     def phase(self, what: str, seconds: float) -> Iterator[None]:
-        """Announce the work inside, which should take so many seconds. An estimate of 0 is none."""
+        """Announce the work inside, which should take so many seconds. 0 and infinity are no estimates."""
         self._phases.append(self._on_topic(what + _about(seconds)))
         if self._is_news(what, seconds):
             self._announced[what], self._last_announced = seconds, what

@@ -42,7 +42,7 @@ VECTORS = {
     "series": (_apply("sin(200*z)", eigen=True, interval=None), 30, np.sin(200 * SIGMA)),
 }
 SUMS = {
-    "trace": (partial(gmfdist.trace, sp.diags(MANY), "z", tol=1e-4, certify="never"), 20, MANY.sum()),
+    "trace": (partial(gmfdist.trace, sp.diags(MANY), "z", tol=1e-4, certify="never"), 6, MANY.sum()),
     "diagonal": (
         partial(gmfdist.diagonal, sp.diags(MANY), "z", entries=range(100), certify="never"),
         8,
