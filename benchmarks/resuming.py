@@ -20,6 +20,7 @@ from gmfdist.parallel.launched import launched_as
 from gmfdist.planning.context import Context
 
 _POLAR = "run --function polar --vector random:0 --matrix gallery:gradient:"
+_LOG = "trace --function log(z) --tol 2e-4 --matrix gallery:gradient:"
 _GRAPH = f"run --vector random:0 --matrix {LARGE[0]} --function"
 PROBLEMS = {
     "polar, 100³: Lanczos": f"{_POLAR}100x100x100",
@@ -27,7 +28,7 @@ PROBLEMS = {
     "polar, 300², 40 vectors: poles": f"{_POLAR}300x300 --vector VECTORS",
     "`sinh`, 3e7 entries: Lanczos": f"{_GRAPH} sinh({LARGE[1]}*z)",
     "Tikhonov, 3e7 entries: conjugate gradients": f"{_GRAPH} tikhonov(30) --transpose",
-    "log-determinant, 100³: probes": "trace --function log(z) --tol 2e-4 --matrix gallery:gradient:100x100x100",
+    "log-determinant, 100³: probes": f"{_LOG}100x100x100",
 }
 
 

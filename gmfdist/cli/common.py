@@ -139,7 +139,7 @@ def _kind(path: Path | str) -> str:
 
 
 def _reading_time(location: str) -> float:
-    """Return about how many seconds one rank takes to read or build a matrix, or infinity if it is unknown."""
+    """Return the seconds that one rank should take to read or build a matrix, or infinity if unknown."""
     with suppress(InputError, OSError):  # The reader says what is wrong.
         if (file := io.source_file(location)) is not None:
             return rates.READING[_kind(file)] * file.stat().st_size or math.inf

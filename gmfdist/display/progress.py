@@ -16,9 +16,9 @@ from gmfdist.errors import InputError
 Progress = Callable[[int, float], object]
 """A function that is called with the step and the relative error bound so far."""
 _WORTH_ANNOUNCING = 1.0
-"""A phase that should take so many seconds is announced at once. A run of shorter ones stays quiet at first."""
+"""A phase that should take so many seconds is announced at once. Shorter ones are quiet at first."""
 _WORTH_A_HEARTBEAT = 0.1
-"""The heartbeat is started for a phase that should take so many seconds, or once the run has lasted as long."""
+"""The heartbeat starts for a phase that should take so many seconds, or once the run has taken them."""
 
 
 def _pause_in_a_log(elapsed: float) -> float:

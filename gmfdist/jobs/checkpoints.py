@@ -1,4 +1,4 @@
-"""The checkpoints of a launch: one for each set of jobs that are computed together. All of it is collective."""
+"""The checkpoints of a launch: one for each set of jobs that are computed together."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def _log(stepped: bool, failure: str) -> None:
 
 
 class JobCheckpoints:
-    """Each is named after the keys of its jobs, which stand for all inputs. It goes once the first has a result."""
+    """A checkpoint is named after the keys of its jobs, which stand for all the inputs.
+
+    It is deleted once the first of them has a result. Every method is collective.
+    """
 
     def __init__(self, batch: Batch, workspace: Workspace) -> None:
         chosen = batch.options.get("checkpoint")

@@ -33,7 +33,7 @@ def project_bidiagonal(alpha: np.ndarray, beta: np.ndarray, orthogonal: bool = F
 
 
 class _BidiagonalSteps:
-    """The vectors q_k and p_{k−1} of one pass. A first pass appends α_k and β_k to the lists that it is given."""
+    """The vectors q_k and p_{k−1} of one pass. A first pass appends α_k and β_k to the given lists."""
 
     def __init__(
         self, A: Matrix, alpha: list[np.ndarray], beta: list[np.ndarray], start: Block, saved: Record | None

@@ -122,8 +122,8 @@ def polynomials(
 ) -> Iterator[np.ndarray]:
     """Yield T_k(M) · start for k = 0, 1, …, on the interval, in arrays of ``depth`` blocks. Collective.
 
-    Each array takes the memory of the one before. ``depth`` must be at least 3. If the ``last_two`` blocks of an
-    array are given, the arrays go on from that one.
+    Each array takes the memory of the one before. ``depth`` must be at least 3. If the ``last_two``
+    blocks of an array are given, the arrays go on from that one.
     """
     centred, ones = M.shifted(interval.centre, 1), np.ones(len(start))
     slab = np.empty((depth, *start.shape), start.dtype)

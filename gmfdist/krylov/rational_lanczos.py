@@ -87,7 +87,7 @@ class ShortLanczos:
         }
 
     def repeats(self, first: ShortLanczos) -> bool:
-        """Return whether the last step has measured what that of the ``first`` pass did, to the last digit."""
+        """Return whether the last step has measured exactly what that of the ``first`` pass did."""
         k = len(self._misfits)
         same_misfit = np.array_equal(self._misfits[-1], first._misfits[k - 1])
         return same_misfit and np.array_equal(self._closures[-1], first._closures[k])

@@ -36,7 +36,7 @@ class NotRepeated(SolverError):
 
 
 class Replay(Protocol):
-    """A recurrence that takes its steps again. The rows of ``block`` over ``lengths`` are its last vectors."""
+    """A recurrence that takes its steps again. Its last vectors are ``block`` over ``lengths``."""
 
     @property
     def block(self) -> Block: ...

@@ -13,7 +13,7 @@ from gmfdist.planning.scheduler import Method, solve
 def solve_resumably(task: Task, methods: Sequence[Method], key: Callable[[], object]) -> None:
     """Solve the task, from wherever the checkpoint has it. Collective.
 
-    Each method is saved under the name of its class. ``key`` says what the task is, as in ``Checkpoint.piece``.
+    Each method is saved under the name of its class. ``key`` is as in ``Checkpoint.piece``.
     """
     state, context = task.state, task.state.context
     named = {type(method).__name__: method for method in methods}

@@ -1,7 +1,7 @@
 """Hashes of matrices and vectors that do not depend on how those are spread over the ranks.
 
-Each entry is hashed with its place, and the hashes are added up. Two different matrices have the same sum with
-a probability of 2⁻⁶⁴.
+Each entry is hashed with its place, and the hashes are added up. Two different matrices have the same sum
+with a probability of 2⁻⁶⁴.
 """
 
 from __future__ import annotations

@@ -14,8 +14,8 @@ from gmfdist.parallel.space import Space
 Record = dict[str, Any]
 """Numbers, text, small arrays and ``VectorBlocks``, in lists, tuples and dictionaries.
 
-Rank 0's small data are saved, and every rank gets them back. The ``VectorBlocks`` must be at the same places on all
-ranks. The names are part of the checkpoint's format.
+Rank 0's small data are saved, and every rank gets them back. The ``VectorBlocks`` must be at the same
+places on all ranks. The names are part of the checkpoint's format.
 """
 
 

@@ -27,8 +27,8 @@ class Cancelled(KeyboardInterrupt):
 class Budget:
     """The ranks go by the clock of the one that has least time left, so they always decide alike.
 
-    The methods that read the clock are collective if there is a time limit, and ``check`` is also while signals
-    are being caught. Otherwise none communicates.
+    The methods that read the clock are collective if there is a time limit. So is ``check`` while
+    signals are being caught. Otherwise none communicates.
     """
 
     def __init__(self, comm: Comm, memory: int, time_limit: float | None) -> None:

@@ -1,8 +1,8 @@
 """A checkpoint: the pieces of work that are finished or under way, and when they are saved.
 
-A computation that goes on from a checkpoint starts at the top, as any other does. Each long piece of work has a
-key, which says what it computes and does not depend on the ranks. If the checkpoint has a record under that
-key, the piece starts from the record. Otherwise it starts afresh, so a record that is missing costs only time.
+A computation that goes on from a checkpoint starts at the top, as any other does. Each long piece of work has
+a key, which says what it computes and does not depend on the ranks. If the checkpoint has a record under that
+key, the piece starts from the record. Otherwise it starts afresh, so a missing record costs only time.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
 from gmfdist.parallel.records import Record
 
-# These only tune how much is lost to a kill, and what the saving costs. The wait for the next save is at least:
+# These only tune how much is lost to a kill, and what saving costs. The wait for a save is at least:
 LEAST_WAIT = 1.0  # so many seconds,
 _SAVES_A_WAIT = 20  # so many times what the last save took,
 _SHARE_OF_THE_RUN, _LONGEST_SHARE = 0.05, 600.0  # and this share of the run so far, up to so many seconds.
@@ -63,7 +63,7 @@ class Piece:
             self._checkpoint.wait_after(time.monotonic() - self._began)
 
     def commit(self, snapshot: Snapshot) -> None:
-        """Put the state at this moment into each save. It takes the place of the pieces so far inside this."""
+        """Put the state at this moment into each save, in place of the pieces so far inside this one."""
         if self.key:
             record = snapshot()
             self.snapshot = lambda: record

@@ -52,7 +52,7 @@ class Method(ABC):
     name: str
     """A plural noun for the plan, such as "polynomial steps"."""
     remembered: tuple[str, ...] = ()
-    """The attributes that a checkpoint keeps. A method that keeps nothing starts afresh, which costs only time."""
+    """The attributes that a checkpoint keeps. A method that keeps nothing starts afresh."""
     under_way = False
     """Whether ``restore`` has found the method at work."""
 

@@ -126,8 +126,8 @@ class OperatorState:
     def bounding(self, *key: object) -> Iterator[bool]:
         """Narrow the eigenvalue bounds inside, unless this yields False: the checkpoint has then given them.
 
-        So the shifts and the functions' ranges have the same digits on any number of ranks. For a matrix-free A
-        the work is always done, since its products also show their noise.
+        So the shifts and the functions' ranges have the same digits on any number of ranks. For a
+        matrix-free A the work is always done, since its products also show their noise.
         """
         with self.piece(lambda: key) if self.T.explicit else nullcontext(None) as piece:
             if piece and piece.saved:

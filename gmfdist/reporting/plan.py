@@ -73,7 +73,7 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "switch": _switch,
     "interrupted": "A signal stopped the work",
     "resumed": "The work went on from the checkpoint",
-    "not repeated": "The run from the checkpoint was made again, since its second pass rounded in another way",
+    "not repeated": "The saved run was made again, since its second pass rounded in another way",
     "time limit": "The time limit of {seconds:g} s stopped the work, or ruled out a method that takes longer",
     # The matrix and the operator
     "empty left out": "Empty rows ({rows}) and columns ({columns}) were left out",

@@ -64,7 +64,7 @@ def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> 
 
 
 def _key(state: OperatorState, wanted: Wanted, b: StartVectors) -> list[object]:
-    """Return what a checkpoint knows these vectors by. Unlike the start vectors, they have not been rounded."""
+    """Return what a checkpoint knows these vectors by. Unlike the start vectors, they are not rounded."""
     space = state.T.row_space if wanted.transposed_form else state.M.space
     return [wanted.transposed_form, len(b.given), VectorBlocks(space, [b.given]).hash()]
 

@@ -1,4 +1,4 @@
-"""Computations that go on from their checkpoint on another number of ranks, each time that they are stopped."""
+"""Computations that go on from their checkpoint on another number of ranks after each stop."""
 
 from dataclasses import replace
 from functools import partial
@@ -38,7 +38,7 @@ def in_turn(*arguments, **options):
 
 
 def _scattered(A):
-    """The matrix in a random order, with empty rows and columns, so that each number of ranks lays it out anew."""
+    """The matrix in a random order, with empty rows and columns, so that its layout depends on the ranks."""
     rng, (m, n) = np.random.default_rng(0), A.shape
     rows, columns = (sp.eye(k + 9, k, format="csr")[rng.permutation(k + 9)] for k in (m, n))
     return sp.csr_array(rows @ A @ columns.T), rows, columns

@@ -20,7 +20,8 @@ from tests.oracle import error
 IN_THE_CLONE = {"PYTHONPATH": str(Path(__file__).parents[2])}
 MATRIX = "gallery:gradient:30x30"
 EXACT = gallery.problem(MATRIX).exact(parse_function("polar"), np.eye(900)[7])
-RUN = f"run --matrix {MATRIX} --function polar --vector unit:7 --poles polynomial --out y.npy --report y.json".split()
+RUN = f"run --matrix {MATRIX} --function polar --vector unit:7 --poles polynomial".split()
+RUN += ["--out", "y.npy", "--report", "y.json"]
 
 
 @pytest.fixture(autouse=True)

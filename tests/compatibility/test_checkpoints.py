@@ -1,6 +1,7 @@
 """Checkpoints of format 1, in ``checkpoints1.zip``, still save the work that they hold.
 
-That file is never written again. Each folder in it is of the call of that name here, stopped after so many points.
+That file is never written again. Each folder in it is of the call of that name here, which was
+stopped at the point that stands beside it.
 """
 
 import zipfile

@@ -143,7 +143,7 @@ class Study:
         hooks.mkdir(exist_ok=True)
         (hooks / "sitecustomize.py").write_text(
             "import signal, sys\n"
-            "if {'gmfdist.cli.submit_ranks', 'run'} & {*sys.orig_argv} and 'guard.py' not in sys.orig_argv[2]:\n"
+            "if sys.orig_argv[1:4] in (['-P', '-m', 'gmfdist.cli.submit_ranks'], ['-m', 'gmfdist', 'run']):\n"
             "    from tests.checkpoints.signalled import before_step\n"
             f"    before_step({step}, lambda: {statement})\n"
         )

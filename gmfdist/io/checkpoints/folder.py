@@ -1,10 +1,10 @@
 """The folder of a checkpoint.
 
-    checkpoint.json        the format's version, the inputs, and for each record its NAME and a digest of its text
+    checkpoint.json        the format's version, the inputs, and the NAME and a digest of each record
     record-NAME.json       a record
     record-NAME.RANK.bin   the entries of its vectors that one rank had
 
-No file is ever changed. A save writes new records, then replaces checkpoint.json by a rename, and then deletes
+No file is ever changed. A save writes new records, replaces checkpoint.json by a rename, and then deletes
 the records that this does not list. So a kill at any moment leaves one whole checkpoint.
 """
 
@@ -135,7 +135,7 @@ class CheckpointFolder:
             yield from read_vectors(self.path / name, self._comm, where, part)
 
     def read(self, key: str) -> Record:
-        """Return a record. Its vectors are read when they are asked for, which must be before the next save."""
+        """Return a record. Its vectors are read on demand, which must be before the next save."""
         name, digest = self._records[key]
         with self._reading(), self._comm.together():
             revalidate(self.path)

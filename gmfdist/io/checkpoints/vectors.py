@@ -69,7 +69,10 @@ class VectorWriter:
 
 
 def _fill(rows: np.ndarray, part: range, path: Path, held: range, offset: int) -> None:
-    """Read into the rows what a file has of the entries ``part``. From ``offset`` on, it has those ``held``."""
+    """Read into the rows what a file has of the entries ``part``.
+
+    From ``offset`` on, the file has the entries ``held`` of one vector after another.
+    """
     first, last = max(part.start, held.start), min(part.stop, held.stop)
     if first < last and len(rows):
         with path.open("rb") as file:
