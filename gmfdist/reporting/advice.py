@@ -66,7 +66,7 @@ def stopped(context: Context, goal: str, state: str, *remedies: str) -> tuple[Re
 
 def out_of_time(entry: Entry, context: Context) -> tuple[Reason, str]:
     """Return the reason and the message for an entry that was stopped short of its tolerance."""
-    bounded = entry.error_bound < 0.5
+    bounded = bool(entry.error_bound < 0.5)
     reached = f"its error bound is {entry.error_bound:.1e}" if bounded else "its error bound leaves no digit"
     return stopped(
         context, "for this result", f"and {reached}", *[f"--tol {rounded_up(entry.error_bound)}"] * bounded
@@ -227,7 +227,7 @@ def explain(entry: Entry, tol: float, found: list[str], weight: float, remedies:
             f"its error is at most {entry.absolute_bound:.1e}: "
             f"try --atol {rounded_up(weight * entry.absolute_bound)}"
         )
-    bounded = entry.error_bound < 0.5
+    bounded = bool(entry.error_bound < 0.5)
     reached = (
         f"the error bound is {entry.error_bound:.1e}" if bounded else "the error bound still exceeds ‖y‖"
     )

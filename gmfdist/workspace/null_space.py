@@ -76,6 +76,8 @@ def has_null_part(state: OperatorState, answer: Answer, b: np.ndarray) -> bool:
     forgiven = _NO_NULL_PART + min(
         (zone / max(answer.lower, answer.least / 2, TINY)) ** power, _MOST_NULL_PART
     )
+    if answer.bound.null_part and not answer.met:
+        state.context.between_steps()  # A run that was stopped may have taken a tiny value for 0.
     if answer.bound.null_part > _ROUGHLY or not answer.met:
         return answer.bound.null_part > max(forgiven, state.options.tol)
     part, (error,) = _projected(state, b[None], False, _ROUGHLY, forgiven)

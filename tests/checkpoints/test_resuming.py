@@ -130,6 +130,15 @@ def test_a_semidefinite_matrix_whose_bounds_reach_a_little_below_zero(f):
     assert_right(result, V @ (parse_function(f)(np.append(0, values[1:])) * (V.T @ B[:200, 0])), 1e-6)
 
 
+def test_a_stopped_run_does_not_refuse_a_tiny_singular_value_as_a_null_space():
+    sigma = np.array([1e-10, 0.16, 0.25, 0.4, 0.63, 1])
+    for point in range(10, 18):
+        with stopping_at(point):
+            result = gmfdist.apply(np.diag(sigma), None, b := gaussian(6), gram="1/sqrt(z)", tol=1e-10)
+        assert result.reason == "interrupted"
+        assert error(result.y, b / sigma) <= result.error_bound
+
+
 def test_less_memory_turns_a_stored_basis_into_two_passes():
     calls = [partial(gmfdist.apply, A, "polar", B[:, 0], memory=size, **POLYNOMIAL) for size in (None, "1MB")]
     parts = in_parts(calls, [150])
