@@ -17,11 +17,15 @@ import numpy as np
 from gmfdist.error.approximant import Approximant, safe_norm
 from gmfdist.error.divided_differences import DividedDifferences, lipschitz
 from gmfdist.parallel.floating import ROUNDING, TINY
-from gmfdist.spectrum.region import SAMPLING, nearby, stretch
+from gmfdist.spectrum.region import SAMPLING, nearby, squares_apart, stretch
 
 _BELOW_EDGE = 1.3
 """The factor that allows for values which count as zero, but lie a little above the least rank tolerance that
 the enclosure of σmax admits."""
+_MINOR = 0.01
+"""A part of a term may be bounded coarsely while that adds only this share. It only tunes speed."""
+_TURNING_POINTS = 64
+"""The effect of a skew part varies slowly with log σ, and is followed at so many of the sample points."""
 
 
 class NullImage(NamedTuple):
@@ -80,12 +84,49 @@ def krylov_residual(y: Approximant, differences: DividedDifferences) -> float:
     The residuals of the Ritz pairs are multiples of one unit vector r, so in exact arithmetic the error is
     A^power G(M) r. If r was measured in the norm of (M + τ²)⁻¹, then |G| is weighted by √(s² + τ²) and by
     that size of r. Of two norms, the one that gives the smaller bound is used.
+
+    If A has a skew part, what that does to the eigenvectors which the run has yet to find is added.
     """
     projection, s, G = y.projection, differences.s, differences.G
     norms = [(projection.shift, 1.0)]
     if projection.weighted and projection.weighted[0] > -s.min():  # Otherwise M + τ² may not be definite.
         norms.append(projection.weighted)
-    return SAMPLING * min(size * float((stretch(s, shift) * G).max(initial=0)) for shift, size in norms)
+    residual = min(size * float((stretch(s, shift) * G).max(initial=0)) for shift, size in norms)
+    return SAMPLING * (residual + _unseen_skew_part(y, _MINOR * residual))
+
+
+def _turning(y: Approximant, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Return t(θ) = max (|φ(x)| + |φ(θ) − φ(0)|) / (x + θ) over x = s², given φ at each θ.
+
+    No vector turns by more than a radian or so, and therefore no denominator is taken below ‖S‖.
+    """
+    x, at_x, sizes = y.s**2, np.abs(y.phi_s), np.abs(phi - y.at_null)
+    parts = (slice(first, first + _TURNING_POINTS) for first in range(0, len(theta), _TURNING_POINTS))
+    ratios = ((at_x + sizes[at, None]) / np.maximum(x + theta[at, None], y.target.skew) for at in parts)
+    return np.concatenate([np.empty(0), *(each.max(axis=1) for each in ratios)])
+
+
+def _unseen_skew_part(y: Approximant, spare: float) -> float:
+    """Return ‖S‖ · max |Σ β_i · coupling_i · t[x, θ_i]|, for the ``_turning`` t.
+
+    That bounds what ``skew_part`` misses of ‖S‖ ‖t(M) b‖, since it takes the Ritz values for the eigenvalues.
+    But t is greatest near 0, where a run may have seen nothing by the time that it has f(M) b itself.
+    The coarser bound ‖S‖ · max t · ‖b‖ is returned if that is within the ``spare``.
+    """
+    if not y.target.skew or not (positive := np.flatnonzero(y.s > 0)).size:
+        return 0.0
+    positive = positive[np.argsort(y.s[positive])]
+    wanted = np.geomspace(y.s[positive[0]], y.s[positive[-1]], _TURNING_POINTS)
+    some = positive[np.unique(np.searchsorted(y.s[positive], wanted).clip(0, len(positive) - 1))]
+    projection, s, regular = y.projection, y.s[some], y.regular
+    sigma, at_s = projection.sigma[regular], _turning(y, s**2, y.phi_s[some])
+    if (coarse := y.target.skew * float(at_s.max()) * y.start.length) <= spare:
+        return coarse
+    changes = at_s[:, None] - _turning(y, sigma**2, y.phi[regular])
+    gaps = squares_apart(s, sigma, projection.theta[regular])
+    slopes = np.divide(changes, gaps, out=np.zeros_like(gaps), where=gaps != 0)
+    G = np.abs(slopes @ (y.beta * projection.coupling)[regular])
+    return min(coarse, y.target.skew * float((stretch(s, projection.shift) * G).max()))
 
 
 def null_space_leakage(image: NullImage) -> float:
@@ -171,17 +212,14 @@ def unresolved_values(y: Approximant) -> float:
 
 
 def skew_part(y: Approximant) -> float:
-    """Return ‖S‖ · ‖(β_i t_i)‖, where t_i = max (|φ(x)| + |φ(θ_i) − φ(0)|) / (x + θ_i) over x = s².
+    """Return ‖S‖ · ‖(β_i t_i)‖, where t_i is the ``_turning`` at θ_i.
 
     When f◇(A) b is computed from the Hermitian part M of A = M + S, the run never sees S. A skew part turns
     the left singular vectors against the right ones, by angles of up to ‖S‖ / (x + θ_i).
     """
     if not y.target.skew:
         return 0.0
-    x, at_x = y.s**2, np.abs(y.phi_s)
-    ritz = zip(y.projection.sigma**2, y.phi - y.at_null, strict=True)
-    turning = np.array([((at_x + abs(phi)) / (x + theta)).max() for theta, phi in ritz])
-    return y.target.skew * safe_norm(y.beta * turning)
+    return y.target.skew * safe_norm(y.beta * _turning(y, y.projection.sigma**2, y.phi))
 
 
 def rounding_in_a(y: Approximant, differences: DividedDifferences) -> float:

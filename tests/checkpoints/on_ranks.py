@@ -78,12 +78,14 @@ def second_passes():
 
 def traces():
     """Deflated probes round differently on other ranks, so with outliers the probe under way is repeated."""
-    for outliers, tol, most in ((0, 5e-5, 1.2), (12, 5e-4, 1.3)):
+    for outliers, power, most in ((0, 0.5, 1.2), (12, 1, 1.3)):
         sigma = np.concatenate([np.geomspace(3, 300, outliers), np.linspace(0.1, 1, 20_000)])
-        calls = in_turn(gmfdist.trace, sp.diags(sigma), "z", tol=tol, certify="never")
+        calls = in_turn(
+            gmfdist.trace, sp.diags(sigma), f"z^{power}", tol=5e-4 / (1 if outliers else 5), certify="never"
+        )
         whole, parts = whole_and_in_four(calls, WORLD)
         assert (len(parts), parts[-1].converged, parts[-1].probes > 0) == (4, True, True)
-        assert abs(parts[-1].value - sigma.sum()) <= parts[-1].error
+        assert abs(parts[-1].value - (sigma**power).sum()) <= parts[-1].error
         assert total(parts) <= most * total([whole]), (total(parts), total([whole]))
 
 

@@ -150,6 +150,20 @@ def the_skew_part_of_a_nearly_hermitian_matrix_is_in_the_bound(apply):
 
 
 @case
+def a_skew_part_counts_along_eigenvectors_that_the_run_has_not_found(apply):
+    """Polar is constant on a definite matrix, so a run has f(M) b before it sees the least eigenvalues."""
+    d, b = np.geomspace(1e-7, 1, 300), gaussian(300)
+    for skew, converges in ((2e-14, False), (1e-18, True)):
+        A = sp.diags(d).tolil()
+        A[0, 1], A[1, 0] = skew, -skew
+        angle = np.arctan2(2 * skew, d[0] + d[1])  # The polar factor rotates that block by this.
+        exact = np.append([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]] @ b[:2], b[2:])
+        result = apply(A.tocsr(), "polar", b)
+        assert_honest(result, exact)
+        assert result.converged or not converges
+
+
+@case
 def a_pole_just_above_the_spectrum_is_kept_out_of_the_enclosure(apply):
     A, b = gaussian(300, 200), np.ones(200)
     for gap in (1e-3, 1e-5, 1e-7):
