@@ -19,6 +19,7 @@ _WORTH_ANNOUNCING = 1.0
 """A phase that should take so many seconds is announced at once. Shorter ones are quiet at first."""
 _WORTH_A_HEARTBEAT = 0.1
 """The heartbeat starts for a phase that should take so many seconds, or once the run has taken them."""
+_MORE_DIGITS = "0000"
 
 
 def _pause_in_a_log(elapsed: float) -> float:
@@ -120,13 +121,11 @@ class ProgressLine:
             return
         if self._heartbeat is None and max(seconds, self._elapsed) < _WORTH_A_HEARTBEAT:
             return
-        self._heartbeat, text = (
-            self._heartbeat or Heartbeat(),
-            f"{self._phases[-1]}, still at work after {{}} s",
-        )
-        if self.terminal:
-            self._width = max(self._width, len(self._fitted(text + "0000")))
-            line, period = "\r" + f"{text:{self._width - 4}}"[4 - self._width :], 1.0
+        self._heartbeat = self._heartbeat or Heartbeat()
+        text = f"{self._phases[-1]}, still at work after {{}} s"
+        if self.terminal:  # A line that would wrap loses its start. The rest of the last one is erased.
+            self._width = max(self._width, width := len(self._fitted(text + _MORE_DIGITS)))
+            line, period = f"\r{text[len(_MORE_DIGITS) - width :]}\x1b[K", 1.0
         else:  # A line of steps comes first, if there are any.
             line, period = f"gmfdist: {text}\n", _pause_in_a_log(self._elapsed) + 1
         began = time.time() - self._elapsed

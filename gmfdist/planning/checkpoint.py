@@ -93,6 +93,7 @@ class Checkpoint:
         self._open: list[Piece] = []
         self.worked = False
         """Whether steps or counts have been made since the last save."""
+        self._saved_work = False
         self.frozen = False
         """Whether the computation has been stopped. What it does then is only to give its best result."""
         self.failure = ""
@@ -103,7 +104,14 @@ class Checkpoint:
     def begin(self) -> None:
         """Begin a computation, which may go on from where an earlier one of this process was stopped."""
         if self.frozen:
-            self.frozen, self.worked, self._unvisited = False, False, set(self._stored)
+            self.frozen = self.worked = self._saved_work = False
+            self._unvisited = set(self._stored)
+
+    @property
+    def advanced(self) -> bool:
+        """Whether a further run would begin beyond where this one did."""
+        unsaved = self.worked and not self.frozen
+        return self.folder is not None and not self.failure and (self._saved_work or unsaved)
 
     @property
     def has_records(self) -> bool:
@@ -177,6 +185,7 @@ class Checkpoint:
             self.failure = str(error)
         if self.watcher and self._comm.rank == 0:
             self.watcher(self.worked, self.failure)
+        self._saved_work |= self.worked
         self._unsaved, self.worked, self._due = {}, False, 0.0
         self.wait_after(time.monotonic() - began)
 

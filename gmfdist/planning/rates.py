@@ -112,10 +112,10 @@ NULL_COPIES = 2  # of its vectors
 NULL_FLOP = 4e-11  # orthogonalising k vectors, over k²(m + n)
 
 # These are only announced. No choice rests on them.
-PREPARING = 3e-8  # an entry of A, from the rows as they were read to the first step
-READING = {"text": 2e-8, "binary": 2e-9}  # a byte of a file
+PREPARING = 1e-7  # an entry of A, from the rows as they were read to the first step
+READING = {"text": 1e-8, "binary": 3e-9}  # a byte of a file
 BUILDING = 5e-8  # an entry of a matrix of the gallery
-WRITING = {"text": 1e-6, "binary": 1e-8}  # an entry of a result
+WRITING = {"text": 1e-6, "binary": 2e-8}  # an entry of a result
 
 # Concurrent poles
 EXCHANGE = 3e-9  # an entry of a vector, to a worker and back

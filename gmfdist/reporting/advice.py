@@ -52,14 +52,14 @@ def stopped(context: Context, goal: str, state: str, *remedies: str) -> tuple[Re
 
     ``state`` says what there is instead. The ``remedies`` are those besides more time.
     """
-    budget, folder = context.budget, context.checkpoint.folder
+    budget, checkpoint = context.budget, context.checkpoint
     if budget.interrupted:
         reason, cause = Reason.INTERRUPTED, f"a signal left too little time {goal}"
-        advice = "--checkpoint DIR would have kept the work"
+        advice = "run it again" if checkpoint.folder else "--checkpoint DIR would have kept the work"
     else:
         reason, cause = Reason.TIME_LIMIT, f"{budget.time_limit:g} s were not enough {goal}"
         advice = f"try {' or '.join(['a larger --time-limit', *remedies])}"
-    if folder is not None and not context.checkpoint.failure:
+    if checkpoint.advanced:
         advice = "run it again to go on from the checkpoint" + f", or {advice}" * (not budget.interrupted)
     return reason, f"{cause}, {state}; {advice}"
 

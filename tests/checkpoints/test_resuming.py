@@ -150,6 +150,7 @@ def test_no_time_at_all_still_gives_the_best_result_so_far():
     first, second, _ = in_parts([partial(gmfdist.apply, A, "polar", B[:, 0], **POLYNOMIAL)], [150, 0])
     assert second.error_bound == pytest.approx(first.error_bound)
     assert second.error_bound < 1e-2
+    assert ["go on from the checkpoint" in each.message for each in (first, second)] == [True, False]
 
 
 def test_a_finished_computation_is_not_repeated(tmp_path):

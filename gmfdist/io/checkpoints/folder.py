@@ -101,7 +101,7 @@ class CheckpointFolder:
             index = dict(json.loads((self.path / INDEX).read_bytes()))
         if (version := index.get(_MARK, FORMAT)) != FORMAT:
             raise self._refusal(
-                f"has format {version}, and this gmfdist reads format {FORMAT}", "upgrade gmfdist"
+                f"has format {version!r}, and this gmfdist reads format {FORMAT}", "upgrade gmfdist"
             )
         if _MARK not in index or not all(isinstance(index.get(name), dict) for name in ("inputs", "records")):
             raise self._refusal(f"has a {INDEX} that is damaged, or was not written by gmfdist")
