@@ -40,7 +40,7 @@ def _run(order: Path) -> int:
         progress_line(comm.rank, quiet=False) as progress,
         Workspace(matrix.block, replace(options, memory=budget), progress, consume=True) as workspace,
         # A job stores nothing short of its tolerance, so every signal only saves the checkpoint.
-        signals.catching(dict.fromkeys([*signals.BATCH_SIGNALS, signal.SIGINT], signals.Wish.CANCEL)),
+        signals.catching(dict.fromkeys([*signals.BATCH_SIGNALS, signal.SIGINT], signals.Reaction.CANCEL)),
     ):
         try:
             Launch(batch, str(order.with_suffix(".log")), matrix, workspace, read_seconds).run()

@@ -121,10 +121,8 @@ class Entries:
         self.prober = Prober(self.comm, self.part, np.result_type(workspace.dtype, self._at_zero), seed)
         self._looks, self._size, self._shift = 0, 0.0, 0.0
         self._steps = self._looked_at = 0  # The second is the ``count`` at the last look at the probes.
-        self._space, self._piece = (
-            Space(self.comm, self.order, self.part),
-            Piece(workspace.context.checkpoint),
-        )
+        self._space = Space(self.comm, self.order, self.part)
+        self._piece = Piece(workspace.context.checkpoint)
         self._state: OperatorState
         self._targets: Sequence[Target]
         self._dense_costs: dict[Way, float]
@@ -156,10 +154,8 @@ class Entries:
         self._state.restore(saved["operator"])
         flags, (self.values,), (self.errors,), (deflated,), (its_errors,) = saved["known"].blocks(self._space)
         (self.final, self.sampled), self._deflated = flags.astype(bool), (deflated, its_errors)
-        self.prober.drawn, (self.prober.basis, *self._images) = (
-            saved["drawn"],
-            saved["deflation"].blocks(self._space),
-        )
+        self.prober.drawn = saved["drawn"]
+        self.prober.basis, *self._images = saved["deflation"].blocks(self._space)
         if saved["regression"]:
             self._regression = _Regression(len(self.part), self._size)
             self._regression.restore(saved["regression"], self._space)

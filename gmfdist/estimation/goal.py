@@ -35,7 +35,7 @@ class Goal:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The arguments of the user's call that are no options."""
+        """The arguments of the user's call other than the options."""
         return {"confidence": 1 - self.risk, "seed": self.seed, "max_probes": self.most_probes}
 
     def allowed(self, size: Any) -> Any:

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from gmfdist.errors import GmfdistError
 from gmfdist.parallel import Comm
 from gmfdist.planning import signals
-from gmfdist.planning.signals import Wish
+from gmfdist.planning.signals import Reaction
 
 
 class OutOfTime(GmfdistError):
@@ -69,9 +69,9 @@ class Budget:
         If the work since the ``elapsed`` time ``repeat_from`` must be done again to form the result, as in a
         two-pass method, the time for that is kept in reserve. A signal to cancel raises ``Cancelled``.
         """
-        if not self.expired and ((wish := signals.pending()) is not None or self.time_limit is not None):
-            overdue, strongest = self._comm.max([self._overdue(repeat_from), wish or Wish.NONE])
-            if strongest == Wish.CANCEL:
+        if not self.expired and ((reaction := signals.pending()) is not None or self.time_limit is not None):
+            overdue, strongest = self._comm.max([self._overdue(repeat_from), reaction or Reaction.NONE])
+            if strongest == Reaction.CANCEL:
                 raise Cancelled
             self.interrupted = bool(strongest)
             self.expired = self.interrupted or bool(overdue + ahead >= 0)

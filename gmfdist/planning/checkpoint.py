@@ -138,9 +138,10 @@ class Checkpoint:
     def remembered(self, key: Callable[[], object], value: int) -> int:
         """Return the value, or the one that an earlier run chose, so that both divide their work alike."""
         with self.piece(key) as piece:
-            if not piece.saved:
-                piece.keep(lambda: {"value": value})
-        return int(piece.saved["value"]) if piece.saved else value
+            if piece.saved:
+                return int(piece.saved["value"])
+            piece.keep(lambda: {"value": value})
+        return value
 
     def drop_inside(self, key: str, unvisited_too: bool) -> None:
         """Forget the pieces inside this one. This is not collective."""

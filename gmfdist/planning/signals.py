@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 
 
-class Wish(IntEnum):
-    """What a signal asks for. If the ranks have had different ones, the greatest holds."""
+class Reaction(IntEnum):
+    """The reaction to a signal. If the ranks have had different signals, the greatest holds."""
 
     NONE = 0
     STOP = 1
@@ -24,32 +24,32 @@ BATCH_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if has
 
 
 class _Listening(threading.local):
-    depth, wish = 0, Wish.NONE
+    depth, reaction = 0, Reaction.NONE
 
 
 _listening = _Listening()
 
 
-def pending() -> Wish | None:
+def pending() -> Reaction | None:
     """Return what the signals so far have asked of this rank, or None if none are being caught."""
-    return _listening.wish if _listening.depth else None
+    return _listening.reaction if _listening.depth else None
 
 
 @contextmanager
-def catching(wishes: Mapping[int, Wish]) -> Iterator[None]:
+def catching(reactions: Mapping[int, Reaction]) -> Iterator[None]:
     """Note these signals for ``pending``, unless an outer block does. A second Ctrl-C acts at once.
 
     Python gives signals to the main thread alone, so in any other this catches nothing.
     """
 
     def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and _listening.wish == Wish.CANCEL:
+        if number == signal.SIGINT and _listening.reaction == Reaction.CANCEL:
             raise KeyboardInterrupt
-        _listening.wish = max(_listening.wish, wishes[number])
+        _listening.reaction = max(_listening.reaction, reactions[number])
 
     with ExitStack() as handlers:
         if not _listening.depth and threading.current_thread() is threading.main_thread():
-            for number in wishes:
+            for number in reactions:
                 # A signal stays ignored, as a shell's background job needs, and C's handlers stay in place.
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     handlers.callback(signal.signal, number, signal.signal(number, note))
@@ -58,9 +58,11 @@ def catching(wishes: Mapping[int, Wish]) -> Iterator[None]:
             yield
         finally:
             _listening.depth -= 1
-            _listening.wish = _listening.wish if _listening.depth else Wish.NONE
+            _listening.reaction = _listening.reaction if _listening.depth else Reaction.NONE
 
 
-def as_at_the_time_limit(checkpoint: bool) -> dict[int, Wish]:
-    """Return the usual wishes. Ctrl-C waits for the next step only if there is a checkpoint to save."""
-    return dict.fromkeys(BATCH_SIGNALS, Wish.STOP) | ({signal.SIGINT: Wish.CANCEL} if checkpoint else {})
+def as_at_the_time_limit(checkpoint: bool) -> dict[int, Reaction]:
+    """Return the usual reactions. Ctrl-C waits for the next step only if there is a checkpoint to save."""
+    return dict.fromkeys(BATCH_SIGNALS, Reaction.STOP) | (
+        {signal.SIGINT: Reaction.CANCEL} if checkpoint else {}
+    )

@@ -43,5 +43,5 @@ def saving(context: Context, given: Mapping[str, Any]) -> Iterator[None]:
         if checkpoint.watcher is not None:  # A job's result is stored at once, in place of its checkpoint.
             return
         context.save(last=True)
-        if context.comm.max(signals.pending() == signals.Wish.CANCEL):  # It came after the last step.
+        if context.comm.max(signals.pending() == signals.Reaction.CANCEL):  # It came after the last step.
             raise Cancelled

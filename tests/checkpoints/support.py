@@ -17,7 +17,7 @@ def stopping_at(point):
     points = itertools.count()
 
     def pending():
-        return signals.Wish.STOP if next(points) >= point else signals.Wish.NONE
+        return signals.Reaction.STOP if next(points) >= point else signals.Reaction.NONE
 
     with patch.object(signals, "pending", pending), warnings.catch_warnings():
         warnings.simplefilter("ignore", gmfdist.ConvergenceWarning)
