@@ -12,7 +12,7 @@ import json
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 from gmfdist.errors import InputError
 from gmfdist.parallel import Comm
@@ -24,6 +24,7 @@ _SAVES_A_WAIT = 20  # so many times what the last save took,
 _SHARE_OF_THE_RUN, _LONGEST_SHARE = 0.05, 600.0  # and this share of the run so far, up to so many seconds.
 _UNSAVED = 0.02  # Finished pieces are saved sooner if their vectors hold this share of the memory budget.
 
+Small = TypeVar("Small")
 Snapshot = Callable[[], Record]
 Watcher = Callable[[bool, str], None]
 """Is told after each save, on rank 0, whether that had any further steps, and why it failed if it did."""
@@ -68,6 +69,14 @@ class Piece:
             record = snapshot()
             self.snapshot = lambda: record
             self._checkpoint.drop_inside(self.key, unvisited_too=False)
+
+    def remembered(self, compute: Callable[[], Small]) -> Small:
+        """Return the small result of the whole piece, from the checkpoint or else from ``compute``."""
+        if self.saved:
+            return cast(Small, self.saved["value"])
+        value = compute()
+        self.keep(lambda: {"value": value})
+        return value
 
     def keep(self, snapshot: Snapshot, size: int = 0) -> None:
         """End the piece with this state, whose vectors hold ``size`` bytes here that could else be freed."""
@@ -134,14 +143,6 @@ class Checkpoint:
             yield piece
         finally:
             self._open.pop()
-
-    def remembered(self, key: Callable[[], object], value: int) -> int:
-        """Return the value, or the one that an earlier run chose, so that both divide their work alike."""
-        with self.piece(key) as piece:
-            if piece.saved:
-                return int(piece.saved["value"])
-            piece.keep(lambda: {"value": value})
-        return value
 
     def drop_inside(self, key: str, unvisited_too: bool) -> None:
         """Forget the pieces inside this one. This is not collective."""

@@ -74,8 +74,12 @@ def _solve_block(
 ) -> tuple[list[Answer], np.ndarray]:
     M, T, (targets, traits, transposed_form, tol) = state.M, state.T, wanted
     state.measure_noise()  # so that the next measurement is of this product alone
-    times = T.adjoint if transposed_form else M.image
-    image, sizes = (M.space if transposed_form or not M.factor else T.row_space).normalized(times(b.unit))
+    if transposed_form:
+        image, sizes = M.space.normalized(T.adjoint(b.unit))
+    else:  # Only the norms are needed, so vectors that a checkpoint has finished take no product at all.
+        space, image = T.row_space if M.factor else M.space, b.unit
+        with state.piece(lambda: ["images", _key(state, wanted, b)]) as piece:
+            sizes = piece.remembered(lambda: space.normalized(M.image(b.unit))[1])
     sizes = sizes ** (1 / M.exponent)  # in the units of σ
     state.measure_noise()
     # Scaling b rounds it, so that the constant vector of a Laplacian need not give exactly 0.
@@ -120,8 +124,9 @@ def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[li
     """Return an answer for each vector and each target, and the norm of A b for each vector. Collective."""
     count, state.call_began = len(b.unit), state.spent
     at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
-    if count > 1:
-        at_once = state.context.checkpoint.remembered(lambda: ["block", _key(state, wanted, b)], at_once)
+    if count > 1:  # A run from a checkpoint must divide the vectors as the first did, whatever its ranks.
+        with state.piece(lambda: ["block", _key(state, wanted, b)]) as piece:
+            at_once = piece.remembered(lambda: at_once)
     attempts = itertools.count()
     while True:
         attempt = next(attempts)

@@ -156,7 +156,7 @@ def test_no_time_at_all_still_gives_the_best_result_so_far():
 def test_a_finished_computation_is_not_repeated(tmp_path):
     first, second = (gmfdist.apply(A, "sqrt", B[:, 0], checkpoint=tmp_path, **POLYNOMIAL) for _ in range(2))
     assert np.array_equal(first.y, second.y)
-    assert (second.converged, second.steps, second.counts["products"]) == (True, first.steps, 1)
+    assert (second.converged, second.steps, second.counts["products"]) == (True, first.steps, 0)
 
 
 def test_the_same_object_goes_on_after_its_time_limit(tmp_path):
@@ -175,7 +175,7 @@ def test_a_save_at_every_step_changes_nothing(tmp_path, monkeypatch):
         for each in (tmp_path, None)
     )
     assert np.array_equal(saving.y, plain.y)
-    assert len(list(tmp_path.glob("record-*"))) <= 4
+    assert len(list(tmp_path.glob("record-*"))) <= 5
 
 
 CUBE = gallery.problem("gallery:gradient:20x20x20").block().local
