@@ -128,7 +128,7 @@ def exit_code(program: Callable[[], int]) -> int:
     except GmfdistError as error:
         code = 2 if isinstance(error, InputError) else 1
         if launched_as()[0] == 0:
-            print(f"gmfdist: error: {error}", file=sys.stderr, flush=True)
+            print(f"gmfdist: error: {error}\n", end="", file=sys.stderr, flush=True)
         elif "mpi4py.MPI" not in sys.modules:
             return 0  # The launcher ends the job at the first failure, perhaps before rank 0 has spoken.
         return code

@@ -223,7 +223,8 @@ def write_report(comm: Comm, path: str | None, report: Mapping[str, Any]) -> Non
 def say(comm: Comm, text: str) -> None:
     """Print a message on standard error, from rank 0 only."""
     if comm.rank == 0:
-        print(text, file=sys.stderr, flush=True)
+        # Open MPI 5 can pass a line on to the wrong stream if its end comes in a write of its own.
+        print(f"{text}\n", end="", file=sys.stderr, flush=True)
 
 
 def note(comm: Comm, text: str) -> None:
@@ -260,7 +261,7 @@ def show(comm: Comm, args: argparse.Namespace, summary: str, result: Result) -> 
     _note_excess(comm, args)
     if comm.rank == 0 and not (args.quiet and (args.out or args.report)):
         text = "\n".join([summary, *map(printable, result.notes)])
-        print(text, file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
+        print(f"{text}\n", end="", file=sys.stderr if args.report == "-" else sys.stdout, flush=True)
 
 
 def conclude(comm: Comm, result: Result) -> int:
