@@ -39,10 +39,8 @@ class JobCheckpoints:
 
     def compute(self, items: Sequence[Item], evaluate: Callable[[], Result]) -> Result:
         """Evaluate these items with their checkpoint. One that cannot be used gives way to a new one."""
-        name, context = (
-            f"{items[0].key}-{digest([item.key for item in items], length=8)}",
-            self._workspace.context,
-        )
+        name = f"{items[0].key}-{digest([item.key for item in items], length=8)}"
+        context = self._workspace.context
 
         def attempt() -> Result:
             # A launch whose worker was lost may still be saving.

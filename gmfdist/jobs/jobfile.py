@@ -36,12 +36,8 @@ _AXES = (
 # A job's time limit is its own: the launch is ended at it, and nothing short of the tolerance is stored.
 _OPTIONS = tuple(option.name for option in fields(Options) if option.name != "time_limit")
 _OWN = tuple(part.name for part in fields(Job) if part.name not in ("options", "table"))
-_KEYS = (
-    *_OWN,
-    *_OPTIONS,
-    *TABLE_OPTIONS,
-    "quiet",
-)  # `quiet` is a flag of `run`; a launch writes only to its log.
+# `quiet` is a flag of `run`. It has no effect here, since a launch writes only to its log.
+_KEYS = (*_OWN, *_OPTIONS, *TABLE_OPTIONS, "quiet")
 _MISPLACED = {
     "out": "`out` names the results folder and goes at the top of the file, before any [table]",
     "report": "`report` cannot be set: every job gets a report, and the index names it",

@@ -126,9 +126,8 @@ class RationalGolubKahan(Recurrence):
         return self._was_stable and self.resolvent is not None and self.resolvent.stable
 
     def saved(self) -> Record:
-        for j in range(
-            self._count
-        ):  # The check of a stopped run would complete J, and then that work be lost.
+        # J is completed now. The last check of a stopped run would do that too, but only after the save.
+        for j in range(self._count):
             self._small(j)
         bases = {
             name: VectorBlocks(space, _blocks(own, self._count))

@@ -32,7 +32,10 @@ Coefficients = Mapping[int, Sequence[np.ndarray]]
 
 
 class NotRepeated(SolverError):
-    """The second pass of a run from a checkpoint has left the first, since its products round differently."""
+    """Raised if the second pass of a resumed run does not give the vectors of its first pass.
+
+    That happens when the products round differently, as they may on another number of ranks.
+    """
 
 
 class Replay(Protocol):

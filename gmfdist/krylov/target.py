@@ -169,7 +169,10 @@ class Target:
 
     @property
     def key(self) -> list[object]:
-        """Plain data that tell this target from others in a checkpoint. ``agrees`` has the last word."""
+        """The data by which a checkpoint looks up this target's work.
+
+        Two functions may have the same key, so ``agrees`` must confirm a match.
+        """
         flags = self.truncated, self.quadratic, self.singular, self.wide
         return [self.name, self.power, self.order, *flags, f"{self.f(np.array(self.span[1:]) / 2)[0]:.6g}"]
 

@@ -64,7 +64,10 @@ class Piece:
             self._checkpoint.wait_after(time.monotonic() - self._began)
 
     def commit(self, snapshot: Snapshot) -> None:
-        """Put the state at this moment into each save, in place of the pieces so far inside this one."""
+        """Record the state of this piece now, for all later saves to write.
+
+        The records of the inner pieces that have run so far are dropped. This state includes their work.
+        """
         if self.key:
             record = snapshot()
             self.snapshot = lambda: record
