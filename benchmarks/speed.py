@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness import RESTARTED, RESTARTS, Bench, present
 from benchmarks.interior import INTERIOR
+from benchmarks.many import MANY
 from benchmarks.problems import FUNCTIONS, TOL
 
 RIVALS_STEPS = 1200
@@ -115,7 +116,9 @@ def stiffness(data):
 
 
 GENERALIZED = small, cube, square, large, strip, functions, public
-ROWS = {rows.__name__: rows for rows in (*GENERALIZED, inverse_root, exponential, stiffness, *INTERIOR)}
+ROWS = {
+    rows.__name__: rows for rows in (*GENERALIZED, inverse_root, exponential, stiffness, *INTERIOR, *MANY)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

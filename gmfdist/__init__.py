@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gmfdist.applications.diagonals import Diagonal, diagonal
     from gmfdist.applications.filters import Path as Path
     from gmfdist.applications.forms import Form, bilinear
+    from gmfdist.applications.low_rank import Factors, factors
     from gmfdist.applications.ranking import Link, Ranking, network
     from gmfdist.applications.regularization import regularize
     from gmfdist.applications.scores import Place, Scores
@@ -31,6 +32,8 @@ _LAZY = {
     "network": "applications.ranking",
     "regularize": "applications.regularization",
     "diagonal": "applications.diagonals",
+    "factors": "applications.low_rank",
+    "Factors": "applications.low_rank",
     "trace": "applications.traces",
     "decompose": "decomposition",
     "Decomposition": "decomposition",
@@ -58,6 +61,7 @@ __all__ = [
     "Decomposition",
     "Diagonal",
     "Entry",
+    "Factors",
     "Form",
     "InputError",
     "Link",
@@ -77,6 +81,7 @@ __all__ = [
     "bounds",
     "decompose",
     "diagonal",
+    "factors",
     "network",
     "regularize",
     "trace",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self, Unpack
@@ -16,14 +17,22 @@ from gmfdist.errors import ConvergenceError, ConvergenceWarning, InputError, war
 from gmfdist.functions import Function, as_function
 from gmfdist.interop.containers import unwrapped
 from gmfdist.interop.labels import Labels
-from gmfdist.interop.user_objects import adopt_matrix, adopt_vectors, is_petsc
+from gmfdist.interop.user_objects import adopt_matrix, adopt_vectors, is_petsc, portable
 from gmfdist.options import CROSSED, Keywords, Options, lists_options
 from gmfdist.parallel import Comm
 from gmfdist.parallel.abandoned import close_abandoned, close_later
 from gmfdist.parallel.floating import usual_errors
 from gmfdist.parallel.norms import normalized
+from gmfdist.parallel.random_vectors import Stream, gaussian
+from gmfdist.parallel.space import units
 from gmfdist.result import Reason, Result, noted
+from gmfdist.workspace.memo import Memo
 from gmfdist.workspace.workspace import Workspace
+
+_COPIED = "_gives_vecs", "_progress", "_labels"
+"""The attributes that a pickled ``MatrixFunction`` keeps as they are."""
+_COLUMNS_AT_ONCE = 256
+"""``toarray`` takes so many unit vectors in a call."""
 
 
 def open_workspace(
@@ -54,18 +63,24 @@ def function_list(f: Any) -> tuple[list[Function], bool]:
     return [as_function(each) for each in f], False
 
 
-def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm) -> Any:
-    """Return this rank's columns as the user gets them: as an array or as Vecs, and as one or several."""
+def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm, b: Any = None) -> Any:
+    """Return this rank's columns as the user gets them: as an array or as Vecs, and as one or several.
+
+    If the user's b is a Mat, they are one too. If it is a Vec or a list of them, they keep its DM.
+    """
     if not as_vecs:
         return columns[:, 0] if single else columns
-    from gmfdist.interop.petsc_objects import to_vec
+    from gmfdist.interop.petsc_objects import to_dense_mat, to_vec
 
-    vecs = [to_vec(column, comm) for column in columns.T]
+    if is_petsc(b, "Mat"):
+        return to_dense_mat(columns, comm)
+    like = b[0] if isinstance(b, list | tuple) else b
+    vecs = [to_vec(column, comm, like if is_petsc(like, "Vec") else None) for column in columns.T]
     return vecs[0] if single else vecs
 
 
 class _Shared:
-    """The workspace that a ``MatrixFunction`` shares with its adjoint. It is None once it is closed."""
+    """The workspace that a ``MatrixFunction`` shares with its relatives. It is None once it is closed."""
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace: Workspace | None = workspace
@@ -85,6 +100,9 @@ class MatrixFunction:
 
     ``F @ b`` returns the product, and ``F.apply(b)`` returns it with its bound. SciPy's solvers take F as it
     is; see also ``as_linear_operator`` and ``as_mat``.
+
+    Once it has been called often enough, it builds one approximation for all vectors, and is then linear to
+    rounding. ``pickle`` and ``copy.deepcopy`` give a map with the same A, f and options that starts afresh.
 
     Use it in a ``with`` block, or call ``close``. Under MPI every method is collective, and one that is
     dropped unclosed is freed only when the next is made.
@@ -112,12 +130,85 @@ class MatrixFunction:
     def __init__(
         self, A: Any, f: Any, *, gram: Any = None, progress: Any = None, **options: Unpack[Keywords]
     ) -> None:
-        self._f, self._gram = function_list(f), function_list(gram)
-        if f is None and gram is None:
-            raise InputError("f must be a name, an expression in z or a callable, not None")
-        self._gives_vecs, self._adjoint, self._conjugated = is_petsc(A, "Mat"), False, False
+        self._set_functions(f, gram, adjoint=False, conjugated=False)
+        self._gives_vecs, self._keywords, self._progress = is_petsc(A, "Mat"), options, progress
         self._shared = _Shared(open_workspace(A, options, progress, self._kept))
         self._labels = Labels.of(A).turned(self._workspace.options.transpose)
+
+    def _set_functions(self, f: Any, gram: Any, adjoint: bool, conjugated: bool) -> None:
+        """Take the user's functions, for the map or for its ``adjoint``, which may be ``conjugated``."""
+        if f is None and gram is None:
+            raise InputError("f must be a name, an expression in z or a callable, not None")
+        self._given = (
+            copy.copy(f) if isinstance(f, list) else f,
+            copy.copy(gram) if isinstance(gram, list) else gram,
+        )
+        parsed = function_list(f), function_list(gram)
+        self._adjoint, self._conjugated = adjoint, conjugated
+        self._f, self._gram = (
+            ([each.conjugate() if adjoint else each for each in functions], single)
+            for functions, single in parsed
+        )
+        changeable = any(each.from_python for functions, _ in parsed for each in functions)
+        self._memo = Memo(changeable) if self._kept else None
+        self._views: dict[bool, MatrixFunction] = {}
+
+    def _sharing(self, f: Any, gram: Any, adjoint: bool, conjugated: bool) -> MatrixFunction:
+        other = object.__new__(MatrixFunction)
+        vars(other).update(vars(self))
+        other._set_functions(f, gram, adjoint, conjugated)
+        return other
+
+    def with_function(self, f: Any, *, gram: Any = None) -> MatrixFunction:
+        """Return the map for another function, which shares A and all that is known of it.
+
+        Parameters
+        ----------
+        f : str, callable, list of them, or None
+            The function, as for a new ``MatrixFunction``.
+        gram : str, callable or list of them, optional
+            Functions h of AᴴA, as for a new ``MatrixFunction``.
+
+        Returns
+        -------
+        MatrixFunction
+            The map with the same options. It is an adjoint or a transpose if this one is. Closing either
+            closes both.
+        """
+        return self._sharing(f, gram, self._adjoint, self._conjugated)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what a copy is built from: A, the functions and the options, and no factorization."""
+        A, keywords = self._workspace.A, {**self._keywords, "checkpoint": None}
+        if A.comm.size > 1:
+            raise InputError(
+                f"a MatrixFunction that lives on {A.comm.size} ranks cannot be pickled: "
+                "send A and f, and make a new one"
+            )
+        matrix = portable(A, self._gives_vecs)
+        own = {name: getattr(self, name) for name in ("_given", "_adjoint", "_conjugated", *_COPIED)}
+        return own | {"A": matrix, "_keywords": keywords | {"engine": self._workspace.options.engine}}
+
+    @usual_errors()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in ("_keywords", *_COPIED)})
+        f, gram = state["_given"]
+        self._set_functions(f, gram, state["_adjoint"], state["_conjugated"])
+        self._shared = _Shared(open_workspace(state["A"], self._keywords, self._progress))
+
+    def __copy__(self) -> MatrixFunction:
+        """Return the same map, which shares the factorizations, as a shallow copy does."""
+        return self._sharing(*self._given, self._adjoint, self._conjugated)
+
+    def __deepcopy__(self, _: object) -> MatrixFunction:
+        """Return the same map on a workspace of its own, without any factorization. Collective."""
+        other, workspace = copy.copy(self), self._workspace
+        options = replace(workspace.options, checkpoint=None)
+        with usual_errors():
+            other._shared = _Shared(
+                Workspace(workspace.A, options, listener(self._progress, workspace.comm.rank))
+            )
+        return other
 
     def __repr__(self) -> str:
         names = words.some(f.name for f in self._f[0] + self._gram[0])
@@ -155,22 +246,21 @@ class MatrixFunction:
     @property
     def H(self) -> MatrixFunction:
         """The adjoint, as a ``MatrixFunction`` that shares this one's factorizations."""
-        other = copy.copy(self)
-        other._adjoint = not self._adjoint
-        other._f, other._gram = (
-            ([f.conjugate() for f in fs], single) for fs, single in (self._f, self._gram)
-        )
-        return other
+        return self._turned_over(self._conjugated)
+
+    def _turned_over(self, conjugated: bool) -> MatrixFunction:
+        """Return the adjoint or the transpose. Each is made once, so that it learns from all its calls."""
+        if conjugated not in self._views:
+            self._views[conjugated] = self._sharing(*self._given, not self._adjoint, conjugated)
+        return self._views[conjugated]
 
     @property
     def T(self) -> MatrixFunction:
         """The transpose, as a ``MatrixFunction`` that shares this one's factorizations."""
-        other = self.H
-        other._conjugated = not self._conjugated
-        return other
+        return self._turned_over(not self._conjugated)
 
     @usual_errors()
-    def _compute(self, b: Any, as_vecs: bool) -> Result:
+    def _compute(self, b: Any, as_vecs: bool, atol: float | None = None, ahead: int = 0) -> Result:
         workspace = self._workspace
         shape = workspace.shape[::-1] if self._turned else workspace.shape
         labels = self._labels.turned(self._turned)
@@ -183,13 +273,22 @@ class MatrixFunction:
         if self._kept:  # Each call has the whole time limit.
             workspace.context.budget.start()
         with showing(workspace.progress):
-            result = workspace.evaluate(self._f[0], columns, gram=self._gram[0], adjoint=self._turned)
+            result = workspace.evaluate(
+                self._f[0],
+                columns,
+                None,
+                atol,
+                gram=self._gram[0],
+                adjoint=self._turned,
+                memo=self._memo,
+                ahead=ahead,
+            )
 
         def shaped(result: Result, one_function: bool) -> Result:
             y = result.y.conj() if self._conjugated else result.y
             return replace(
                 noted(result, notes),
-                y=user_vectors(y, one_vector and one_function, as_vecs, workspace.comm),
+                y=user_vectors(y, one_vector and one_function, as_vecs, workspace.comm, b),
                 labels=labels.columns if result.of_gram else labels.rows,
                 _vector_names=names,
             )
@@ -203,7 +302,7 @@ class MatrixFunction:
 
         Parameters
         ----------
-        b : array_like, Vec or list of Vec
+        b : array_like, Vec, list of Vec or Mat
             A vector or a matrix of columns, as for ``gmfdist.apply``.
 
         Returns
@@ -221,12 +320,12 @@ class MatrixFunction:
 
         Parameters
         ----------
-        b : array_like, Vec or list of Vec
+        b : array_like, Vec, list of Vec or Mat
             A vector or a matrix of columns, as for ``gmfdist.apply``.
 
         Returns
         -------
-        ndarray, Vec or list of Vec
+        ndarray, Vec, list of Vec or Mat
             The product, as in ``Result.y``.
 
         Raises
@@ -258,6 +357,8 @@ class MatrixFunction:
             If the product missed the tolerance.
         """
         self._only_function()
+        if is_petsc(b, "Mat"):
+            raise InputError("a Mat holds its vectors as columns: use F.T @ b")
         return (self.T @ unwrapped(b, "b").T).T if not self._gives_vecs else self.T @ b
 
     def _only_function(self) -> Function:
@@ -325,6 +426,48 @@ class MatrixFunction:
 
     matmat, rmatmat = matvec, rmatvec
 
+    @usual_errors()
+    def toarray(self) -> np.ndarray:
+        """Compute the whole matrix of a map with one function.
+
+        The error of each column is within the tolerance relative to that column, or else to the 2-norm of the
+        whole matrix. So a column may be zero.
+
+        Returns
+        -------
+        ndarray
+            This rank's rows of the matrix.
+
+        Raises
+        ------
+        InputError
+            If the matrix does not fit in the memory budget.
+        ConvergenceError
+            If a column missed the tolerance.
+        """
+        self._only_function()
+        workspace, (rows, columns), n = self._workspace, self._parts, self.shape[1]
+        size, budget = (
+            workspace.comm.max(len(rows)) * n * self.dtype.itemsize,
+            workspace.context.budget.memory,
+        )
+        if size > budget:
+            raise InputError(
+                f"the whole matrix takes {size / 2**30:.3g} GiB a rank, and the memory budget is "
+                f"{budget / 2**30:.3g} GiB: raise memory, or multiply F by the columns that you need"
+            )
+        probe = normalized(workspace.comm, gaussian(0, columns, Stream.WHOLE_MATRIX)[None])[0][0]
+        first = self._compute(probe, False, ahead=n)
+        least_norm = float(normalized(workspace.comm, first.y[None])[1][0]) - first.results[0].absolute_bound
+        atol, whole = max(first.atol, first.tol * least_norm), np.empty((len(rows), n), first.y.dtype)
+        for some in np.array_split(np.arange(n), math.ceil(n / _COLUMNS_AT_ONCE)):
+            result = self._compute(units(columns, some).T, False, atol, n - 1 - int(some[-1]))
+            if not result.converged:
+                raise ConvergenceError(result)
+            whole = whole.astype(np.result_type(whole, result.y), copy=False)
+            whole[:, some[0] : some[-1] + 1] = result.y
+        return whole
+
     def as_linear_operator(self) -> Any:
         """Wrap the map for SciPy. It must have one function, and live on one rank.
 
@@ -365,7 +508,7 @@ class MatrixFunction:
         return shell(self.matvec, self.rmatvec, *self._parts, self.dtype, self._workspace.comm)
 
     def close(self) -> None:
-        """Free the copy of A and the factorizations. This closes ``H`` and ``T`` too, which share them."""
+        """Free the copy of A and the factorizations. This closes the maps that share them too."""
         self._shared.close()
 
     def __enter__(self) -> Self:
@@ -396,9 +539,9 @@ def apply(
     f : str, callable, list of them, or None
         A name (``"sqrt"``, ``"polar"``, ``"pinv"``, ``"tikhonov(0.1)"``), an expression in z, or a callable
         on arrays.
-    b : array_like, Vec or list of Vec
-        A vector or a matrix of columns; with a ``Mat``, a ``Vec`` or a list of them. If A and b are both
-        pandas objects, b's entries are matched by their labels.
+    b : array_like, Vec, list of Vec or Mat
+        A vector or a matrix of columns. With a ``Mat``, it may be a ``Vec``, a list of them or a dense
+        ``Mat``. If A and b are both pandas objects, b's entries are matched by their labels.
     gram : str, callable or list of them, optional
         Functions h for which ``result.gram`` gives h(AᴴA) b from the same basis. With ``f=None`` that is the
         result itself.

@@ -327,6 +327,18 @@ class ApplicationKeywords(_RunKeywords, total=False):
     tol: float | None
 
 
+class FactorKeywords(TypedDict, total=False):
+    """The options of ``factors``, which takes no steps of a recurrence."""
+
+    tol: float | None
+    atol: float | None
+    transpose: bool | None
+    rank_tol: float | None
+    time_limit: float | str | None
+    memory: float | str | None
+    engine: Literal["auto", "petsc", "scipy"] | None
+
+
 class Keywords(TraceKeywords, ApplicationKeywords, total=False):
     """All the fields of ``Options``, as ``apply``, ``MatrixFunction`` and ``bilinear`` take them."""
 

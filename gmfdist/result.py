@@ -153,10 +153,11 @@ class Result:
 
     Attributes
     ----------
-    y : ndarray, Vec, list of Vec, or None
+    y : ndarray, Vec, list of Vec, Mat, or None
         The answer, of shape (m,). For a list of f or a 2-D b it has the shape (m, count), with a column for
-        each function and, within that, each vector. For a PETSc ``Mat`` it is a ``Vec`` or a list of them. It
-        is None in the ``result`` of a trace, a diagonal, a ranking or a quadratic form.
+        each function and, within that, each vector. For a PETSc ``Mat`` it is a ``Vec``, a list of them or a
+        dense ``Mat``, as b is. It is None in the ``result`` of a trace, a diagonal, a ranking or a
+        quadratic form.
     results : tuple of Entry
         An entry for each column of y.
     engine : str
@@ -339,4 +340,5 @@ def draw_convergence(result: Result, make: figures.Maker) -> Any:
 
 def noted(result: Result, notes: Iterable[str]) -> Result:
     """Return the result with more notes."""
-    return replace(result, notes=(*result.notes, *notes))
+    more = tuple(notes)
+    return replace(result, notes=(*result.notes, *more)) if more else result

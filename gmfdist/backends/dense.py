@@ -23,6 +23,8 @@ FULL_ROW = 1 / 20
 SINGULAR = "a shifted system is singular to working precision"
 _PANEL = 64
 """The columns of workspace that LAPACK's LDLᴴ is given, so that it runs in blocks."""
+_INVERSE_STEPS = 3
+"""So many steps of inverse iteration give the order of magnitude of the least eigenvalue."""
 _FEW = 3
 """Up to this many right-hand sides are solved faster one by one than as a block."""
 
@@ -122,23 +124,32 @@ class DenseGram:
         self._gram = T.comm.sum(_own_rows(T) if formed else _own_gram(T.local))
         self.pivoted = False
         self._pivoted: tuple[np.ndarray, np.ndarray, int] | None = None  # on the last rank
-        self._eigenbasis: DenseEigenbasis | None = None
 
     def alone(self) -> DenseGram:
         """Return a serial version for this rank's own use, which shares the array. Not collective."""
         other = copy.copy(self)
         other.comm, other._fences = SERIAL, self._fences[[0, -1]]
-        other._eigenbasis = None
         other.unpivot()
         return other
-
-    def eigenbasis(self) -> DenseEigenbasis:
-        self._eigenbasis = self._eigenbasis or DenseEigenbasis(self)
-        return self._eigenbasis
 
     def eigenvalues(self) -> np.ndarray:
         """Return the eigenvalues of M in ascending order."""
         return self.comm.once(lambda: la.eigvalsh(self.shifted(0.0), overwrite_a=True, check_finite=False))
+
+    def least_eigenvalue(self) -> float:
+        """Return about the least eigenvalue of M by inverse iteration, or 0 if M does not seem definite."""
+
+        def estimate() -> float:
+            try:
+                solve = cholesky(self.shifted(0.0))
+            except SolverError:
+                return 0.0
+            x = np.random.default_rng(0).standard_normal((1, len(self._gram))).astype(self.dtype)
+            for _ in range(_INVERSE_STEPS):
+                x = solve(x / np.linalg.norm(x))
+            return 1 / float(np.linalg.norm(x))
+
+        return self.comm.once(estimate)
 
     def log_determinant(self, diagonal: np.ndarray, sign: int) -> float | None:
         """Return log det(sign · (M + diag(diagonal))), or None unless that matrix is positive definite.
@@ -215,27 +226,6 @@ class DenseGram:
 
         found, inverse = self.comm.once(count), partial(self.through, lambda x: solves[0](x))
         return found if found is not None and (check is None or check(inverse)) else None
-
-
-class DenseEigenbasis:
-    """A ``protocols.Eigenbasis`` computed by LAPACK. Rank 0 holds the eigenvectors."""
-
-    def __init__(self, gram: DenseGram) -> None:
-        self._gram, self._vectors = gram, np.empty(0)
-        self.values: np.ndarray = gram.comm.once(self._diagonalize)
-
-    def _diagonalize(self) -> np.ndarray:
-        matrix = self._gram.shifted(0.0)
-        values, self._vectors = la.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
-        return values
-
-    def coordinates(self, x: Block) -> np.ndarray:
-        whole = self._gram.gather(x)
-        return self._gram.comm.once(lambda: (whole.conj() @ self._vectors).conj())
-
-    def combinations(self, coordinates: np.ndarray) -> Block:
-        first = self._gram.comm.rank == 0
-        return self._gram.scatter(coordinates @ self._vectors.T if first else coordinates[:, :0])
 
 
 class DenseCholesky:

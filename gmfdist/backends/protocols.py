@@ -158,19 +158,6 @@ class Backend(Protocol):
         """Return storage for ``count`` bases, whose vectors have ``length`` entries on this rank."""
 
 
-class Eigenbasis(Protocol):
-    """All eigenpairs of M. Every rank has the values and the coordinates, and its part of a vector."""
-
-    values: np.ndarray
-    """The eigenvalues, in ascending order."""
-
-    def coordinates(self, x: Block) -> np.ndarray:
-        """Return the coordinates of each vector of x in the basis of eigenvectors."""
-
-    def combinations(self, coordinates: np.ndarray) -> Block:
-        """Return the block of vectors that have these coordinates in the basis of eigenvectors."""
-
-
 class Resolvent(Protocol):
     """A solver for the shifted systems M − ξI, for any pole ξ."""
 

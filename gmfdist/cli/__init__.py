@@ -21,6 +21,7 @@ COMMANDS = {
     "run": "compute y = f◇(A) b",
     "trace": "a sum over the spectrum, such as a log-determinant or a nuclear norm",
     "diagonal": "the diagonal of h(AᴴA), such as leverage scores or variances",
+    "factors": "f◇(A) as thin factors, such as a truncated or thresholded SVD",
     "network": "rank the hubs and authorities of a directed graph",
     "regularize": "a filtered solution of a noisy system A x ≈ d",
     "submit": "run the jobs of a job file on a Dask cluster",

@@ -54,7 +54,8 @@ def _structure(A: RowBlock) -> dict[str, str]:
 def _ends(state: OperatorState) -> dict[str, str]:
     """Return the lines on the ends of the spectrum, by their headings."""
     spectrum, axis = state.spectrum, state.spectrum.axis
-    far = "between {:.6g} and {:.6g}".format(*axis.values(spectrum.top, spectrum.high))
+    low, high = (f"{end:.6g}" for end in axis.values(spectrum.top, spectrum.high))
+    far = low if low == high else f"between {low} and {high}"
     if not axis.eigen:
         return {"σmax": far}
     near = f"{axis.origin + axis.scale * spectrum.bottom:.6g}"

@@ -63,7 +63,7 @@ def some(names: Iterable[object], most: int = _LISTED) -> str:
 def shape_of(vectors: Any) -> str:
     if hasattr(vectors, "ndim"):
         return f"of shape {vectors.shape}"
-    return f"as {len(vectors)} Vecs" if isinstance(vectors, list) else "as a Vec"
+    return f"as {len(vectors)} Vecs" if isinstance(vectors, list) else f"as a {type(vectors).__name__}"
 
 
 def described(title: str, converged: bool, facts: Iterable[str], *remarks: str) -> str:

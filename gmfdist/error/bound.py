@@ -70,6 +70,8 @@ class Bound:
     """The Gauss rule that gave ``form``."""
     terms: Mapping[str, float] = field(default_factory=dict)
     """The size of each term of ``error_bound``, by name. Later changes to the bound do not show here."""
+    measured: bool = False
+    """Whether ``norm`` was measured on y itself."""
 
     def summary(self) -> Bound:
         """Return the bound without the arrays that only its own check needs."""

@@ -9,7 +9,7 @@ import math
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import scipy.linalg as la
@@ -23,22 +23,18 @@ from gmfdist.operators.operator import Operator
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.parallel.floating import ROUNDING, TINY
 from gmfdist.parallel.norms import norms
-from gmfdist.planning import rates
-from gmfdist.planning.rates import CALL
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting.advice import infinite_on_null_space
 from gmfdist.spectrum.dense import Eigenvalues
 from gmfdist.spectrum.guarantees import ORTHOGONAL_ERROR
-from gmfdist.spectrum.known import Spectrum
 from gmfdist.spectrum.tall_qr import SingularValues
+from gmfdist.spectrum.values import Values, function_at
 
 Way = Literal["eigenvalues", "singular values"]
 """A dense method finds the eigenvalues of M, or the singular values of its factor.
 
 The singular values cost more, but they resolve the smallest σ.
 """
-_WITHIN = np.linspace(-1, 1, 5)
-"""f is evaluated at these offsets from a computed value, in multiples of that value's error."""
 
 
 def no_value(target: Target, sigma: float) -> InputError:
@@ -58,77 +54,33 @@ def _widest_miss(sample: Sample, low: np.ndarray, high: np.ndarray, values: np.n
     return misses
 
 
-class Values(NamedTuple):
-    """The computed eigenvalues or singular values of a matrix, with the range in which each may lie."""
+@np.errstate(all="ignore")
+def evaluated(values: Values, target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """Return the target's f at each value, and a bound on each error. This is not collective."""
+    points = np.where(values.null & target.truncated, 0, values.sigma)
+    at_zero = math.nan if target.singular else target.at_null
+    found, least, most = function_at(target, points, at_zero), points[1], points[-1]
+    f, near = found[0], found[1:]
+    if (lost := ~np.isfinite(near).any(axis=0) | values.outside_the_domain(target)).any():
+        raise no_value(target, float(points[0, lost][-1]))
+    # An error may span many decades, or a feature of f, which those few points do not show.
+    misses = [np.abs(near - f).max(axis=0), _widest_miss(target.sample, least, most, f)]
+    misses.append(np.where((least < 0) & (most > 0), np.abs(at_zero - f), 0))
+    if (least < 0).any() and target.depth > target.span[0]:
+        misses.append(_widest_miss(target.mirrored_sample, -most, -least, f))
+    errors = np.maximum.reduce(misses) + ROUNDING * np.abs(f)
+    return np.where(np.isfinite(f), f, 0), np.where(np.isnan(errors), math.inf, errors)
 
-    computed: np.ndarray
-    """The eigenvalues or the singular values, in ascending order."""
-    error: float
-    sigma: np.ndarray
-    """A column of σ for each value: first the value itself, and then points that span its error.
 
-    A negative σ stands for the eigenvalue −σ².
+@np.errstate(all="ignore")
+def _through_vectors(values: Values, f: np.ndarray, left: bool) -> np.ndarray:
+    """Return for each value the most that the error in its vector adds, given ``f`` at all values.
+
+    The error of a ``left`` singular vector can also point out of the range of T. This is not collective.
     """
-    null: np.ndarray
-    """Which entries of ``sigma`` lie within the rank tolerance."""
-
-    @classmethod
-    def of_spectrum(cls, computed: np.ndarray, error: float, spectrum: Spectrum, squared: bool) -> Values:
-        """Return the record of these values, of which the last must be the largest of the whole spectrum.
-
-        They are eigenvalues of M if ``squared``, and singular values otherwise.
-        """
-        sigma = computed + error * np.append(0, _WITHIN)[:, None]
-        sigma = sigma.clip(0) if spectrum.axis.factored else sigma
-        sigma = np.sign(sigma) * np.sqrt(np.abs(sigma)) if squared else sigma
-        null = np.abs(sigma) < spectrum.rank_tol * sigma[0, -1]
-        # A value that is null as computed, and within its error of 0, counts as null over its whole range.
-        # The eigenvalues of a Gram matrix are an exception, since the singular values can resolve more.
-        if not (squared and spectrum.axis.factored):
-            null[:, null[0] & (np.abs(computed) <= error)] = True
-        return cls(computed, error, sigma, null)
-
-    def with_exact_zeros(self, count: int) -> Values:
-        """Return these values with ``count`` zeros in front, which a wide matrix has whatever its entries."""
-        sigma, null = (np.pad(each, ((0, 0), (count, 0))) for each in (self.sigma, self.null))
-        return Values(np.pad(self.computed, (count, 0)), self.error, sigma, null)
-
-    @np.errstate(all="ignore")
-    def of(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        """Return the target's f at each value, and a bound on each error. This is not collective."""
-
-        def f(s: np.ndarray) -> np.ndarray:
-            values = np.full(len(s), math.nan if target.singular else target.at_null)
-            for these, formula in ((s > 0, target.f), (s < 0, target.as_written)):
-                if these.any():
-                    values = values.astype(np.result_type(values, found := formula(s[these])))
-                    values[these] = found
-            return values
-
-        points = np.where(self.null & target.truncated, 0, self.sigma)
-        sigma, around = points[0], points[1:]
-        values, near = f(sigma), f(around.ravel()).reshape(around.shape)
-        (low, high), least, most = target.domain.sigma, around[0], around[-1]
-        lost = ~np.isfinite(near).any(axis=0) | (least > high) | ((least > 0) & (most < low))
-        if lost.any():
-            raise no_value(target, float(sigma[lost][-1]))
-        # An error may span many decades, or a feature of f, which those few points do not show.
-        misses = [np.abs(near - values).max(axis=0), _widest_miss(target.sample, least, most, values)]
-        misses.append(np.where((least < 0) & (most > 0), np.abs(f(np.zeros(1)) - values), 0))
-        if (least < 0).any() and target.depth > target.span[0]:
-            misses.append(_widest_miss(target.mirrored_sample, -most, -least, values))
-        errors = np.maximum.reduce(misses) + ROUNDING * np.abs(values)
-        return np.where(np.isfinite(values), values, 0), np.where(np.isnan(errors), math.inf, errors)
-
-    @np.errstate(all="ignore")
-    def through_vectors(self, f: np.ndarray, left: bool) -> np.ndarray:
-        """Return for each value the most that the error in its vector adds, given ``f`` at all values.
-
-        The error of a ``left`` singular vector can also point out of the range of T.
-        """
-        apart = (np.maximum(np.abs(self.computed - x), self.error) for x in self.computed)
-        slopes = np.array([np.max(np.abs(f - own) / gaps) for own, gaps in zip(f, apart, strict=True)])
-        return self.error * (slopes + left * np.abs(f) / np.maximum(self.computed, self.error))
+    apart = (np.maximum(np.abs(values.computed - x), values.error) for x in values.computed)
+    slopes = np.array([np.max(np.abs(f - own) / gaps) for own, gaps in zip(f, apart, strict=True)])
+    return values.error * (slopes + left * np.abs(f) / np.maximum(values.computed, values.error))
 
 
 class DenseSpectrum:
@@ -142,13 +94,9 @@ class DenseSpectrum:
 
         No method is listed if the options ask for particular poles, a recurrence or an iterative solver.
         """
-        costs, options, storing = self.state.costs, self.state.options, 0.0
+        options, (costs, storing) = self.state.options, self.state.costs.once_stored()
         if not (options.poles.kind == options.recurrence == "auto" and options.solver != "iterative"):
             return {}
-        if not costs.explicit:
-            room = costs.free_memory - rates.DENSE_COPIES * costs.itemsize * costs.local[0] * costs.shape[1]
-            storing = costs.shape[1] * (costs.product + CALL) if room > 0 else math.inf
-            costs = replace(costs, explicit=True, dense=True, gram_work=math.inf, free_memory=room)
         ways: dict[Way, float] = {"eigenvalues": storing + costs.eigenvalues}
         if costs.has_factor:
             ways["singular values"] = storing + max(costs.svd, costs.eigenvalues)
@@ -240,9 +188,9 @@ class DenseSpectrum:
         """
         T, (computed, vectors), left = self.state.T, self._decomposed(way), bool(target.power)
         values = self._values(way, computed)
-        f, errors = T.comm.once(values.of, target)
+        f, errors = T.comm.once(evaluated, values, target)
         errors += ROUNDING * math.sqrt(len(f)) * np.abs(f)  # The vectors are orthonormal only to rounding.
-        turning = T.comm.once(values.through_vectors, f, left)
+        turning = T.comm.once(_through_vectors, values, f, left)
         unit = float(turning.max()) or 1.0
         sums = np.zeros((len(T.rows if left else T.columns), 3), f.dtype)
         with np.errstate(all="ignore"):

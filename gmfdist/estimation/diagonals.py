@@ -1,4 +1,4 @@
-"""The methods that compete for diagonal entries: a dense method, unit vectors, and random probes.
+"""The methods that compete for diagonal entries: dense or leading eigenpairs, unit vectors, and probes.
 
 Everything here is collective, except ``unmet``.
 """
@@ -12,9 +12,13 @@ import numpy as np
 
 from gmfdist.estimation.entries import Entries
 from gmfdist.estimation.goal import AT_ONCE, TOL, Goal
+from gmfdist.estimation.leading import Plateau, diagonal_from, plateaus, unknown_diagonal
+from gmfdist.krylov.target import Target
+from gmfdist.methods.leading_search import COUNTING_STEPS, PairSearch, learn_the_density
 from gmfdist.parallel.floating import TINY
 from gmfdist.planning.costs import MOST_FOR_EXACTNESS
 from gmfdist.planning.scheduler import Forecast, Method, solve
+from gmfdist.planning.state import OperatorState
 
 # These only tune speed.
 _FIRST_PROBES = 16  # The first round takes so many probes.
@@ -46,6 +50,54 @@ class DenseDiagonal(Method):
 
     def advance(self, rival: Forecast | None) -> None:
         self._known.by_dense_method()
+
+
+class _LeadingDiagonal(Method):
+    """The method that finds all entries from a few eigenpairs, if h is constant on all the others."""
+
+    name = "leading eigenpairs"
+
+    def __init__(self, known: Entries) -> None:
+        self._known, (self._state, target) = known, known.operator
+        state, options = self._state, self._state.options
+        free = options.poles.kind == options.recurrence == "auto" and not (
+            options.max_steps or options.interval
+        )
+        found = known.comm.once(plateaus, target, state.spectrum) if free and state.spectrum.top else []
+        self._searches = {each: PairSearch(state, each.side) for each in found if len(target.sample.breaks)}
+
+    def _best(self) -> tuple[float, Plateau]:
+        costs = [
+            0.0 if own.covers(each.cut) else own.cost(own.count_beyond(each.cut))
+            for each, own in self._searches.items()
+        ]
+        return min(costs), list(self._searches)[int(np.argmin(costs))]
+
+    def forecast(self) -> Forecast | None:
+        if not self._searches:
+            return None
+        if self._state.density is None:
+            return Forecast(self._state.costs.stacked(COUNTING_STEPS), tentative=True)
+        cost = self._known.comm.once(self._best)[0]
+        return Forecast(cost, indivisible=cost) if cost < math.inf else None
+
+    def refine(self) -> None:
+        learn_the_density(self._state)
+
+    def advance(self, rival: Forecast | None) -> None:
+        plateau = self._known.comm.once(self._best)[1]
+        search = self._searches[plateau]
+
+        def find(state: OperatorState, target: Target) -> tuple[np.ndarray, np.ndarray]:
+            if not search.covers(plateau.cut):
+                search.advance(plateau.cut)
+            if search.pairs is None or not search.covers(plateau.cut):
+                return unknown_diagonal(state, target)
+            self._searches = {}
+            state.context.plan.add(search.reason(terms=False))
+            return diagonal_from(state, search.pairs, target, plateau.value)
+
+        self._known.learn_from(find)
 
 
 class _UnitVectors(Method):
@@ -140,6 +192,7 @@ def all_entries(known: Entries, goal: Goal) -> float:
     probes = _Probes(known, goal)
     methods = (
         DenseDiagonal(known, goal.most_probes),
+        _LeadingDiagonal(known),
         probes,
         _UnitVectors(known, goal, pending, goal.most_probes),
     )
@@ -157,6 +210,10 @@ def chosen_entries(known: Entries, goal: Goal, chosen: np.ndarray) -> None:
     def pending() -> np.ndarray:
         return wanted & unmet(known, goal)
 
-    methods = DenseDiagonal(known, len(chosen)), _UnitVectors(known, goal, pending, math.inf)
+    methods = (
+        DenseDiagonal(known, len(chosen)),
+        _LeadingDiagonal(known),
+        _UnitVectors(known, goal, pending, math.inf),
+    )
     with known.resumable():
         solve(methods, lambda: not known.how_many(pending()), known.workspace.context)

@@ -8,7 +8,7 @@ dense method gives all entries, with bounds. Everything here is collective unles
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -334,6 +334,11 @@ class Entries:
         ]
 
     @property
+    def operator(self) -> tuple[OperatorState, Target]:
+        """The operator that the runs are on, and the target for h."""
+        return self._state, self._targets[0]
+
+    @property
     def dense_cost(self) -> float:
         """The cost of the cheapest dense method that has not been taken yet."""
         return _WITH_VECTORS * min(self._dense_costs.values(), default=math.inf)
@@ -343,10 +348,15 @@ class Entries:
         way = min(self._dense_costs, key=self._dense_costs.__getitem__)
         del self._dense_costs[way]
 
+        self.learn_from(lambda state, target: DenseSpectrum(state).diagonal(way, target))
+
+    def learn_from(self, find: Callable[[OperatorState, Target], tuple[np.ndarray, np.ndarray]]) -> None:
+        """Learn all entries from a function that gives them and their errors, in the order of T."""
+
         def compute(state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
             (target,), options = targets, state.options
             with state.T.stopwatch("counts"):
-                values, errors = DenseSpectrum(state).diagonal(way, target)
+                values, errors = find(state, target)
             smallest = -float(self.comm.max(-np.abs(values).min(initial=math.inf)))
             errors = errors + underflow(state, self._h, smallest, not options.eigen)
             allowed = max(options.tol * smallest, options.atol)

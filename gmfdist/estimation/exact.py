@@ -28,6 +28,7 @@ from gmfdist.result import LowerEnd
 from gmfdist.spectrum import counts
 from gmfdist.spectrum.guarantees import GRAM_SEES
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.values import Values
 
 _ALIKE, _HALVINGS = 1e-8, 64
 """An f that is within ``_ALIKE`` of a logarithm, relative to its largest sample, is taken for one.
@@ -83,9 +84,10 @@ def _by_dense_method(
     """Return the sum of each target over all eigenvalues or all singular values."""
     values, comm, options = dense.values(way), dense.state.T.comm, dense.state.options
 
-    def add_up(values: dense_methods.Values) -> list[Sum]:
+    def add_up(values: Values) -> list[Sum]:
         with np.errstate(over="ignore", invalid="ignore"):
-            return [Sum(f.sum(), float(errors.sum())) for f, errors in map(values.of, targets)]
+            terms = (dense_methods.evaluated(values, target) for target in targets)
+            return [Sum(f.sum(), float(errors.sum())) for f, errors in terms]
 
     sums = comm.once(add_up, values)
     if way == "singular values" and any(

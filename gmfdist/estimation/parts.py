@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmfdist.estimation.dense import Values
+from gmfdist.estimation.dense import evaluated
 from gmfdist.estimation.exact import Sum
 from gmfdist.estimation.forms import FormBatch
 from gmfdist.estimation.interval import Probes, Tally, spread
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import TINY
 from gmfdist.parallel.records import Record, attributes, set_attributes
+from gmfdist.spectrum.values import Values
 
 
 class Outlook(NamedTuple):
@@ -66,7 +67,7 @@ class Part:
 
     def at(self, values: Values) -> np.ndarray:
         """Return an interval for the sum of this part over the given values."""
-        f, errors = values.of(self.target)
+        f, errors = evaluated(values, self.target)
         return self._of(f).sum() + errors.sum() * np.array([-1, 1])
 
     def enclosure(self, batches: Sequence[FormBatch]) -> np.ndarray:

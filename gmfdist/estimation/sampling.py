@@ -16,7 +16,6 @@ import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.estimation import outliers
-from gmfdist.estimation.dense import Values
 from gmfdist.estimation.exact import Sum
 from gmfdist.estimation.forms import FormBatch, Forms
 from gmfdist.estimation.goal import DEFLATION_SHARE, FIRST_PROBES, Goal
@@ -31,6 +30,7 @@ from gmfdist.parallel.space import units
 from gmfdist.parallel.sums import DRIFT
 from gmfdist.planning import rates
 from gmfdist.result import Reason
+from gmfdist.spectrum.values import Values
 
 # These only tune speed, and were set on ``make bench-traces`` and ``make sweep-traces``.
 _FIRST_ENTRIES = 1 << 14  # The probes of a first look have at most so many entries in all.

@@ -36,12 +36,34 @@ def from_mat(mat: Any) -> RowBlock | MatrixFree:
     return RowBlock(local, shape, rows.start, comm, columns, is_single(np.dtype(PETSc.ScalarType)))
 
 
-def to_vec(local: np.ndarray, comm: Comm) -> Any:
-    """Return a new Vec that holds ``local`` on this rank. Collective."""
+def _refuse_complex(local: np.ndarray) -> None:
     if local.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
         raise InputError("y is complex, and this PETSc's vectors are real: apply f's two parts separately")
-    vec = PETSc.Vec().create(petsc_comm(comm))
-    vec.setSizes((len(local), PETSc.DECIDE))
-    vec.setUp()
+
+
+def to_vec(local: np.ndarray, comm: Comm, like: Any = None) -> Any:
+    """Return a new Vec that holds ``local`` on this rank. Collective.
+
+    If the Vec ``like`` has the same layout, the new one is its duplicate, and so keeps its DM.
+    """
+    _refuse_complex(local)
+    if like is not None and not comm.max(like.getLocalSize() != len(local)):
+        vec = like.duplicate()
+    else:
+        vec = PETSc.Vec().create(petsc_comm(comm))
+        vec.setSizes((len(local), PETSc.DECIDE))
+        vec.setUp()
     vec.array[:] = local
     return vec
+
+
+def to_dense_mat(local: np.ndarray, comm: Comm) -> Any:
+    """Return a new dense Mat that holds the rows ``local`` on this rank. Collective."""
+    _refuse_complex(local)
+    sizes = (len(local), PETSc.DECIDE), (PETSc.DECIDE, local.shape[1])
+    mat = PETSc.Mat().createDense(sizes, comm=petsc_comm(comm))
+    mat.setUp()
+    if local.size:
+        mat.getDenseArray()[...] = local
+    mat.assemble()
+    return mat

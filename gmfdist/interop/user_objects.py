@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -70,6 +70,25 @@ def adopt_matrix(A: Any, engine: str, copy: bool = False) -> tuple[RowBlock | Ma
     return matrix, engine
 
 
+def portable(A: RowBlock | MatrixFree, of_petsc: bool) -> Any:
+    """Return a matrix of one rank in a form that pickle can send, and that ``adopt_matrix`` takes."""
+    if isinstance(A, RowBlock):
+        return RowBlock(A.local, A.shape, single=A.single)
+    if of_petsc:
+        raise InputError("a PETSc shell matrix cannot be pickled: send what it is made from, and f")
+    return cast(Any, A.product).operator
+
+
+def _columns_of(b: Any) -> np.ndarray:
+    """Return this rank's rows of a dense PETSc Mat."""
+    if "dense" not in b.getType():
+        raise InputError(f"a Mat that holds vectors must be dense, but its type is {b.getType()}")
+    if not b.isAssembled():
+        raise InputError("the Mat that holds the vectors is not assembled: call assemble() first")
+    rows, count = b.getLocalSize()[0], b.getSize()[1]
+    return unwrapped(b.getDenseArray() if rows else np.empty((0, count)), "b")
+
+
 def adopt_vectors(
     b: Any, part: range, shape: tuple[int, int], comm: Comm, name: str = "b", labels: Any = None
 ) -> tuple[np.ndarray, bool, tuple[str, ...]]:
@@ -85,6 +104,8 @@ def adopt_vectors(
             length = next((vec.getSize() for vec in vecs if vec.getSize() != shape[1]), shape[1])
             local = np.array([vec.array_r for vec in vecs if len(vec.array_r) == len(vecs[0].array_r)]).T
             single, whole = not several, local.shape[1] == len(vecs)
+        elif is_petsc(b, "Mat"):
+            local, length, single, whole = _columns_of(b), b.getSize()[0], False, True
         else:
             local = unwrapped(b, name)
             local, notes = aligned(local.toarray() if sp.issparse(local) else local, b, labels, name)

@@ -8,11 +8,14 @@ import numpy as np
 from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Block
+from gmfdist.parallel.columns import chunks
 from gmfdist.parallel.records import SavedVectors, VectorBlocks
 from gmfdist.parallel.space import Space
 
 _FEW = 8
 """For so few combinations, a temporary costs less than the copy of a slab that SciPy's BLAS may make."""
+_IN_CACHE = 1 << 13
+"""That temporary is made for so many entries at a time."""
 
 
 class Sums:
@@ -38,7 +41,8 @@ class Sums:
             return
         vectors = vectors[: table.shape[1]]
         if len(sums) <= _FEW:
-            sums += table @ vectors
+            for some in chunks(vectors.shape[1], _IN_CACHE):
+                sums[:, some] += table @ vectors[:, some]
         else:
             blas.get_blas_funcs("gemm", (sums,))(1, vectors.T, table.T, 1, sums.T, overwrite_c=True)
 
@@ -56,6 +60,7 @@ class Sums:
         if not self._split:
             return list(self._sums)
         pairs = self._sums.reshape(len(self._sums) // 2, 2, self._sums.shape[1])
-        for pair in pairs:
-            pair.reshape(-1, 2)[:] = pair.copy().T
-        return [pair.ravel().view(complex) for pair in pairs]
+        found = [pair.ravel().view(complex) for pair in pairs]
+        for pair, vector in zip(pairs, found, strict=True):
+            vector.real, vector.imag = pair.copy()
+        return found

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from gmfdist.backends.protocols import Block, Eigenbasis
+from gmfdist.backends.protocols import Block
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.recurrence import Combination, Recurrence
 from gmfdist.operators.operator import Operator
@@ -18,19 +18,20 @@ class Diagonalization(Recurrence):
 
     name = "full"
 
-    def __init__(self, M: Operator, start: Block, basis: Eigenbasis) -> None:
+    def __init__(self, M: Operator, start: Block, theta: np.ndarray, vectors: Block) -> None:
+        """``theta`` holds all the eigenvalues in ascending order, and ``vectors`` their eigenvectors."""
         super().__init__(M, start)
         self.size, self.sizes[:], self.exhausted[:] = M.order, M.order, True
-        self._basis, self._beta = basis, basis.coordinates(start)
+        self._theta, self._vectors, self._beta = theta, vectors, M.space.inner(vectors, start).T
 
     def step(self, pole: complex, accuracy: float) -> None:
         raise AssertionError("the space is complete")
 
     def project(self, j: int) -> Projection:
         """Return all eigenpairs. LAPACK's error of a few dozen eps is allowed for as a long run's drift."""
-        theta, identity = self._basis.values, sp.identity(self.size, format="csr")
+        theta, identity = self._theta, sp.identity(self.size, format="csr")
         return Projection.of_eigenpairs(theta, self._beta[j], np.zeros(self.size), identity).drifting()
 
     def combine(self, requests: Sequence[Combination]) -> list[np.ndarray]:
-        vectors = self._basis.combinations(np.array([request.coefficients for request in requests]))
+        vectors = np.array([request.coefficients for request in requests]) @ self._vectors
         return self._finish(requests, list(vectors))

@@ -55,6 +55,11 @@ class Sample:
         """The index of the left point of each cell that is ``NARROW``, and so lies at a break of f."""
         return np.flatnonzero(np.diff(self.points) < NARROW * self.points[1:])
 
+    @property
+    def breaks(self) -> np.ndarray:
+        """The ``narrow_cells``, unless they only show where a smooth f underflows."""
+        return np.empty(0, int) if self.smooth and not self.faint else self.narrow_cells
+
     @classmethod
     def joined(cls, parts: Sequence[Sample]) -> Sample:
         """Join samples of f on ascending intervals. With more than one interval, f is not ``smooth``."""

@@ -118,7 +118,7 @@ class Target:
         """
         return self.formula(np.clip(self.argument(sigma), *self.domain.z))
 
-    @property
+    @cached_property
     def jump(self) -> float:
         """The amount by which f at the least σ that counts differs from ``at_null``."""
         return float(np.abs(self.f(np.array(self.span[:1])) - self.at_null)[0])
@@ -132,7 +132,13 @@ class Target:
 
     def change_up_to(self, sigma: float) -> float:
         """Return the most by which f differs from what the null space gets, from the origin up to σ."""
-        return self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
+        if sigma not in self._changes:  # Each of many vectors may ask.
+            self._changes[sigma] = self.change_between(min(LEAST_SIGMA * self.span[1], sigma), sigma)
+        return self._changes[sigma]
+
+    @cached_property
+    def _changes(self) -> dict[float, float]:
+        return {}
 
     def whole_span(self) -> tuple[float, float]:
         """Return the range of σ over which to sample f.

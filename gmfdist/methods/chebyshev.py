@@ -1,204 +1,253 @@
-"""A Chebyshev series, for a smooth f of a Hermitian matrix whose spectrum is closely enclosed."""
+"""A Chebyshev series, for a smooth f on a spectrum that is closely enclosed. One series serves all vectors."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
-from gmfdist.error.answer import Answer, relative
-from gmfdist.error.approximant import safe_norm
-from gmfdist.error.criterion import Outcome, goals
+from gmfdist.backends.protocols import Block
+from gmfdist.error.criterion import goals
 from gmfdist.krylov.chebyshev import Interval, Series, polynomials, series
 from gmfdist.krylov.combinations import Sums
 from gmfdist.krylov.target import Target
+from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms
 from gmfdist.methods.vector_task import VectorTask
+from gmfdist.operators.operator import Operator
 from gmfdist.parallel.records import Record, VectorBlocks
 from gmfdist.planning import rates
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import Forecast, Method
-from gmfdist.result import Check, LowerEnd
+from gmfdist.planning.state import OperatorState
 
 # These only tune speed.
 _MARGIN = 4e-3  # The interval is wider than the spectrum by this share at each end, which damps rounding.
-_BELOW_THE_GUESS = 0.4  # The degree is chosen for this share of the ‖y‖ that the Ritz values suggest.
+_HALVES, _TAME = 0.5 ** np.arange(30), 4  # That margin is halved until f grows only so many times in it.
 _HOPED_FOR = 3000  # Until the series is found, half the degree of the traits is hoped for, up to this.
 _DEPTHS = 4, 64  # So many terms are summed at once, for one function and for many.
 
 
-class ChebyshevSeries(Method):
-    """One series for each function serves all vectors. The first Lanczos steps show how large y will be."""
+class Expansion(NamedTuple):
+    """A series for each target on one interval, and the degree at which each is cut."""
 
-    name = "terms of a Chebyshev series"
-    remembered = "_interval", "_degrees", "_finished"
+    interval: Interval
+    series: Sequence[Series]
+    degrees: Sequence[int]
 
-    def __init__(self, task: VectorTask) -> None:
-        self.task, self.state = task, task.state
-        self._series: dict[Target, Series] = {}
-        self._interval: Interval | None = None
-        self._norms: dict[tuple[Target, int], float] = {}
-        """The ‖y‖ that a first sum has shown, for each target and vector whose guess was too high."""
-        self._degrees: list[int] = []
-        """One for each answer that is not met, once the series are known."""
-        self._finished = not self._applies()
-        self._sum_so_far: Callable[[], Record] | None = None
-        """Gives the state of the sum that is under way."""
-        self._resuming: Record | None = None
 
-    def saved(self) -> Record:
-        targets = self.task.targets
-        return super().saved() | {
-            "series": [self._series[target] for target in targets if self._series],
-            "norms": [(targets.index(target), j, norm) for (target, j), norm in self._norms.items()],
-            "sum": self._sum_so_far and self._sum_so_far(),
-        }
+def expansion(
+    task: VectorTask, interval: Interval, error: float, most_nodes: float = math.inf
+) -> Expansion | None:
+    """Return series that should meet the task's tolerance, or None unless each target has one.
 
-    def restore(self, saved: Record) -> None:
-        super().restore(saved)
-        targets, self._resuming = self.task.targets, saved["sum"]
-        self._series = dict(zip(targets, saved["series"], strict=False))
-        self._norms = {(targets[i], j): norm for i, j, norm in saved["norms"]}
-        self.under_way = bool(self._resuming)
-
-    def _applies(self) -> bool:
-        """Return whether the options allow a series, and f(M) b is wanted with no rank tolerance."""
-        task, options, spectrum = self.task, self.state.options, self.state.spectrum
-        free = options.recurrence == "auto" and not (task.poles_are_named or spectrum.given)
-        enclosed = task.M.factor is None and task.M.explicit and spectrum.semidefinite
-        return (
-            free
-            and enclosed
-            and task.forms_vectors
-            and all((spectrum.definite or not t.truncated) and not (t.skew or t.gaps) for t in task.targets)
-        )
-
-    @property
-    def _unmet(self) -> list[Answer]:
-        return [answer for answer in self.task.answers if not answer.met]
-
-    def _cost(self, degree: float) -> float:
-        return self.state.costs.series(degree, self.state.vectors)
-
-    def forecast(self) -> Forecast | None:
-        task = self.task
-        if self._resuming:
-            return Forecast(0.0, spent=0.0)
-        if self._finished or task.measure is None or task.stagnated or not task.unmet():
+    The other arguments are as in ``series``. This is not collective.
+    """
+    spectrum, found, degrees = task.state.spectrum, [], []
+    zone = spectrum.rank_tol * spectrum.high
+    for target in task.targets:
+        null = zone if target.truncated and interval.low <= zone**2 and not spectrum.definite else None
+        for norm in dict.fromkeys(planned_norms(task, target)):
+            allowed = float(goals(norm, task.aim, 0.0))
+            own = series(target, interval, null, allowed, error, most_nodes)
+            if own and (degree := own.degree(allowed)) is not None:
+                break
+        else:
             return None
-        if not self._series:
-            finding = rates.SERIES * len(task.targets)
-            return Forecast(self._cost(min(task.traits.degree / 2, _HOPED_FOR)) + finding, tentative=True)
-        return Forecast(self._cost(max(self._degrees)), reliable=True)
+        if degree >= (task.state.options.max_steps or math.inf):
+            return None
+        found.append(own)
+        degrees.append(degree)
+    return Expansion(interval, found, degrees)
 
-    def _goal(self, answer: Answer) -> float:
-        """Return the error to aim at, from the norm of y as far as it is known."""
-        assert self.task.measure is not None
-        _, theta, beta, _ = self.task.measure
-        if (norm := self._norms.get((answer.target, answer.column))) is None:
-            f = answer.target.f(np.sqrt(np.maximum(theta, 0)))
-            norm = _BELOW_THE_GUESS * safe_norm(np.nan_to_num(beta * f))
-        return float(goals(norm, self.task.tol, answer.atol))
 
-    def _choose_degrees(self) -> list[int]:
-        """Return a degree for each answer that is not met, or none unless each has one. Not collective."""
-        degrees = [self._series[each.target].degree(self._goal(each)) for each in self._unmet]
-        most = self.state.options.max_steps or math.inf
-        usable = [degree for degree in degrees if degree is not None and degree < most]
-        return usable if len(usable) == len(degrees) else []
+def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Return the sum for a complex vector from those for its two parts, whose memory it may take."""
+    real = real.astype(complex, copy=False)
+    return blas.zaxpy(imaginary, real, a=1j) if len(real) else real
 
-    def refine(self) -> None:
-        state, spectrum, task = self.state, self.state.spectrum, self.task
-        low, high = spectrum.bottom, spectrum.high**2
-        room = math.inf if task.traits.degree < math.inf else max(low, 0) / 2  # f may be singular at 0.
-        margin = min(_MARGIN * (high - low), room)
-        interval = self._interval = Interval(low - margin, high + margin, margin)
 
-        def find() -> list[Series]:
-            allowed, found = dict[Target, float](), []
-            for answer in task.answers:
-                allowed[answer.target] = min(self._goal(answer), allowed.get(answer.target, math.inf))
-            for target in task.targets:
-                if (own := series(target, interval, allowed[target], spectrum.rounding * high)) is None:
-                    return []
-                found.append(own)
-            return found
+class SeriesMap(LinearMap):
+    """The sums of an expansion in an operator M, which is the state's or a deflated form of it."""
 
-        with state.action("bound"):
-            self._series = dict(zip(task.targets, state.comm.once(find), strict=False))
-            self._degrees = state.comm.once(self._choose_degrees) if self._series else []
-        self._finished = not self._degrees
+    def __init__(
+        self, state: OperatorState, targets: Sequence[Target], M: Operator, terms: Expansion
+    ) -> None:
+        super().__init__(state, targets, event("Chebyshev series"))
+        self._M, self.terms, self.steps = M, terms, max(terms.degrees) + 1
+        self._order = sorted(range(len(targets)), key=lambda i: -terms.degrees[i])
+        self.so_far: Callable[[], Record] | None = None
+        """Gives the state of the sum that is under way, for a checkpoint."""
+        self.resuming: Record | None = None
 
-    def _sum(self, answers: list[Answer], degrees: list[int]) -> tuple[list[np.ndarray], int]:
-        """Return the sum for each answer, and the number of terms taken, which a time limit may cut."""
-        assert self._interval is not None
-        columns, done = sorted({answer.column for answer in answers}), 0
-        start, by_degree = self.task.start[columns], sorted(range(len(answers)), key=lambda i: -degrees[i])
-        own = [[i for i in by_degree if answers[i].column == j] for j in columns]
-        sums = [
-            Sums([self._series[answers[i].target].coefficients[: degrees[i] + 1] for i in some], start[0])
-            for some in own
-        ]
-        depth = int(np.clip(2 * len(own[0]), *_DEPTHS))
-        slowest = self._series[answers[by_degree[0]].target]
-        space, last_two = self.task.M.space, []
-        if saved := self._resuming:
-            self._resuming, done, last_two = None, saved["done"], list(saved["last_two"].blocks(space))
+    def _sum(self, start: Block) -> tuple[list[list[np.ndarray]], int]:
+        """Return each target's sum for each vector, and the number of terms, which a time limit may cut."""
+        (interval, found, degrees), space, state = self.terms, self._M.space, self.state
+        coefficients = [found[i].coefficients[: degrees[i] + 1] for i in self._order]
+        sums = [Sums(coefficients, row) for row in start]
+        depth, done, last_two = min(max(2 * len(found), _DEPTHS[0]), _DEPTHS[1]), 0, list[Block]()
+        of_answers = [degree for degree in degrees for _ in start]
+        saved, self.resuming = self.resuming, None
+        if saved and saved["degrees"] == of_answers:
+            done, last_two = saved["done"], list(saved["last_two"].blocks(space))
             for each, vectors in zip(sums, saved["sums"], strict=True):
                 each.restore(vectors, space)
 
         def so_far() -> Record:
-            vectors = [each.saved(space) for each in sums]
-            return {
-                "degrees": degrees,
-                "done": done,
-                "sums": vectors,
-                "last_two": VectorBlocks(space, last_two),
-            }
+            vectors, blocks = [each.saved(space) for each in sums], VectorBlocks(space, last_two)
+            return {"degrees": of_answers, "done": done, "sums": vectors, "last_two": blocks}
 
-        self._sum_so_far, terms = so_far, polynomials(self.task.M, start, self._interval, depth, last_two)
+        self.so_far, count = so_far, max(degrees) + 1
+        formed = state.costs.free_memory > 0 and count * state.vectors >= rates.FORMING_STEPS
+        terms = polynomials(self._M, start, interval, depth, count - done, last_two, formed)
         with suppress(OutOfTime):  # The scheduler finds the time up, too.
-            while done <= max(degrees):
+            while done < count:
                 if done:
-                    self.state.context.before_a_step((done, float(slowest.truncation[done])))
+                    state.context.before_a_step((done, float(found[self._order[0]].truncation[done])))
                 slab = next(terms)
                 for j, each in enumerate(sums):
                     each.add(done, slab[:, j])
                 done, last_two = done + depth, list(slab[-2:])
-        self._sum_so_far = None
-        found = {
-            i: y
-            for some, each in zip(own, sums, strict=True)
-            for i, y in zip(some, each.vectors(), strict=True)
-        }
-        return [found[i] for i in range(len(answers))], done
+        self.so_far, by_target = (
+            None,
+            dict(zip(self._order, zip(*(each.vectors() for each in sums), strict=True), strict=True)),
+        )
+        return [list(by_target[i]) for i in range(len(found))], min(done, count)
 
-    def _deliver(self, answer: Answer, y: np.ndarray, degree: int) -> None:
-        """Put the sum into the answer, unless that has a better iterate."""
-        own = self._series[answer.target]
-        norm = own.unit * float(self.task.M.space.norms(y[None])[0])
-        main, floor = own.unit * float(own.truncation[degree]), own.unit * float(own.rounding[degree])
-        met = main + floor <= goals(norm, self.task.tol, answer.atol)
-        self._norms[answer.target, answer.column] = max(norm - main - floor, 0)
-        if met or main + floor < answer.error:
-            answer.deliver(y, norm, main, floor, Outcome.ACCEPT if met else Outcome.STEP_LIMIT, own.unit)
-            answer.steps, answer.history = degree + 1, (Check(degree + 1, relative(main + floor, norm)),)
-            answer.poles, answer.recurrence, answer.invariant = (math.inf,), "short", False
-            answer.lower, answer.lower_end = 0.0, LowerEnd.NOT_NEEDED
+    def from_start(self, start: Block) -> list[Products]:
+        """Return the products, given b or in the transposed form Tᴴ b."""
+        T, count = self.state.T, len(start)
+        # Complex vectors pass through a real M faster as twice as many real ones. A checkpoint holds them whole.
+        split = start.dtype.kind == "c" and T.dtype.kind != "c" and not self.state.context.budget.resumable
+        sums, self.steps = self._sum(np.concatenate([start.real, start.imag]) if split else start)
+        products = []
+        for target, own, degree, rows in zip(
+            self.targets, self.terms.series, self.terms.degrees, sums, strict=True
+        ):
+            if split:
+                rows = [
+                    _joined(real, imaginary)
+                    for real, imaginary in zip(rows[:count], rows[count:], strict=True)
+                ]
+            y, last = rows[0][None] if count == 1 else np.array(rows), min(degree, self.steps - 1)
+            y = T.apply(y) if target.power else y
+            products.append(Products(y, own.unit, own.truncation[last], own.rounding[last], steps=last + 1))
+        return products
+
+    def times(self, b: Block) -> list[Products]:
+        transposed = self.targets[0].order > self.targets[0].power
+        return self.from_start(np.ascontiguousarray(self.state.T.adjoint(b)) if transposed else b)
+
+
+class ChebyshevSeries(Method):
+    """It needs no set-up. An earlier vector or the first Lanczos steps show how large y will be."""
+
+    name = "terms of a Chebyshev series"
+    remembered = ("_finished",)
+
+    def __init__(self, task: VectorTask) -> None:
+        self.task, self.state, spectrum = task, task.state, task.state.spectrum
+        suits = task.is_plain and spectrum.semidefinite and not any(t.skew or t.gaps for t in task.targets)
+        self._finished, self._again = not suits, False
+        self._map: SeriesMap | None = None
+
+    def saved(self) -> Record:
+        interval, found, degrees = self._map.terms if self._map else (None, [], [])
+        under_way = self._map and self._map.so_far and self._map.so_far()
+        return super().saved() | {
+            "interval": interval,
+            "series": found,
+            "degrees": degrees,
+            "sum": under_way,
+        }
+
+    def restore(self, saved: Record) -> None:
+        super().restore(saved)
+        if under_way := saved["sum"]:
+            degrees = under_way["degrees"][:: len(under_way["sums"])]  # They are listed for each answer.
+            if len(degrees) == len(saved["series"]):
+                self._use(Expansion(saved["interval"], saved["series"], degrees)).resuming = under_way
+                self.under_way = True
+
+    def _use(self, terms: Expansion) -> SeriesMap:
+        spectrum = self.state.spectrum
+        self._map = SeriesMap(self.state, self.task.targets, self.task.M, terms)
+        if terms.interval.low > max(spectrum.bottom, 0):
+            self._map.lower = spectrum.lower
+        return self._map
+
+    def _interval(self) -> Interval | None:
+        """Return the interval of the series, or None if f is singular on it."""
+        task, spectrum = self.task, self.state.spectrum
+        regions = [known_region(spectrum, target) for target in task.targets]
+        above_zero = all(region.null is None and region.negative is None for region in regions)
+        low, high = (
+            min(region.low for region in regions) ** 2 if above_zero else spectrum.bottom,
+            spectrum.high**2,
+        )
+        if (
+            task.traits.degree == math.inf
+            and not above_zero
+            and (task.M.factor or any(t.truncated for t in task.targets))
+        ):
+            return None
+        room = math.inf if task.traits.degree < math.inf and not task.M.factor else max(low, 0) / 2
+        margin = min(_MARGIN * (high - low), room)
+        return Interval(low - margin, high + margin, margin) if low < high else None
+
+    def _expansion(self, widest: Interval) -> Expansion | None:
+        """Return the series, with a margin in which no f grows much. This is not collective."""
+        spectrum, targets = self.state.spectrum, self.task.targets
+        low, high, margins = widest.low + widest.margin, widest.high - widest.margin, widest.margin * _HALVES
+        x = np.array([low - margins, high + margins])
+        sizes = [np.abs(target.as_written(np.sign(x) * np.sqrt(np.abs(x)))).max(axis=0) for target in targets]
+        tame = np.all(
+            [own <= _TAME * np.abs(t.sample.values).max() for own, t in zip(sizes, targets, strict=True)],
+            axis=0,
+        )
+        margin = float(margins[tame].max(initial=0))
+        return expansion(
+            self.task, Interval(low - margin, high + margin, margin), spectrum.rounding * spectrum.high**2
+        )
+
+    def forecast(self) -> Forecast | None:
+        task, state = self.task, self.state
+        if self._map and self._map.resuming:
+            return Forecast(0.0, spent=0.0)
+        if self._finished or not task.is_sized or task.stagnated or not task.unmet() or state.spectrum.given:
+            return None
+        if self._map:
+            return Forecast(state.costs.series(self._map.steps, state.vectors), reliable=True)
+        if self._interval() is None or self.name in task.history.plans:
+            return None
+        hoped_for = min(task.traits.degree / 2, task.steps or math.inf, _HOPED_FOR)
+        finding = rates.SERIES * len(task.targets)
+        return Forecast(state.costs.series(hoped_for, state.vectors) + finding, tentative=True)
+
+    def refine(self) -> None:
+        state, task, interval = self.state, self.task, self._interval()
+        assert interval is not None
+        with state.action("bound"):
+            terms = state.comm.once(self._expansion, interval)
+        self._finished = terms is None
+        if terms is not None:
+            self._use(terms)
+        elif task.history.norms:  # The norms were no guess, so later vectors would fare no better.
+            task.history.plans[self.name] = None
 
     def advance(self, rival: Forecast | None) -> None:
-        state, answers, again = self.state, self._unmet, bool(self._norms)
-        # Other methods may have met some answers, and shown more of the others, since the forecast.
-        if degrees := self._resuming["degrees"] if self._resuming else state.comm.once(self._choose_degrees):
-            with state.action("steps", event("Chebyshev series")):
-                vectors, done = self._sum(answers, degrees)
-                for answer, y, degree in zip(answers, vectors, degrees, strict=True):
-                    self._deliver(answer, y, min(degree, done - 1))
-        self._degrees = [] if again or not degrees else state.comm.once(self._choose_degrees)
-        self._finished = not self._degrees
+        task, built = self.task, self._map
+        assert built is not None
+        built.improve(task)
+        if not self.state.context.budget.resumable:  # Only this method saves a sum that is under way.
+            task.keep(built)
+        # If y has turned out smaller than was guessed, a longer series is tried once.
+        self._finished, self._again, self._map = self._again, True, None
 
     def stop(self) -> None:
-        if self._resuming:  # No time was left to go on, but the sum so far is a result.
+        if self._map and self._map.resuming:  # No time was left to go on, but the sum so far is a result.
             self.advance(None)

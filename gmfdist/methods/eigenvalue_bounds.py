@@ -59,7 +59,7 @@ class Bounder:
     """
 
     def __init__(self, context: Context, M: Operator) -> None:
-        """Take a few Lanczos steps, after Gershgorin's discs if the entries are known."""
+        """Take a few Lanczos steps after Gershgorin's discs, or compute all eigenvalues of a tiny M."""
         self.M, self.state = (
             M,
             OperatorState(context, M, Spectrum(M.T.shape, EigenvalueBounds(*M.discs()), 0.0)),
@@ -69,6 +69,8 @@ class Bounder:
             self.state.bounding("first look") as needed,
             context.phase("Lanczos steps to bound the eigenvalues"),
         ):
+            if needed and self.state.is_tiny:
+                self.known, needed = all_eigenvalues(self.known, M.shifted(0.0, 1)), False
             while needed:
                 self.take_steps()
                 needed = self.may_step(MOST_STEPS) and self._is_rough()

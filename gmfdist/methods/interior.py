@@ -211,6 +211,11 @@ class InteriorPoles(RationalSteps):
         if stagnated and self._polynomial_steps() > most_polynomial_steps(self.state):
             self.task.too_slow_for_polynomials = True
 
+    def coming_set_up(self) -> float:
+        return (
+            self._plan.set_up if self._plan and not (self.state.shifts and self.state.shifts.ready) else 0.0
+        )
+
     def forecast_rest(self, run: Run, review: Review) -> Forecast:
         assert self._plan is not None and isinstance(run.poles, ClosingIn)
         solver, used = self._plan.solver, run.poles.used

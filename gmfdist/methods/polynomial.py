@@ -148,8 +148,8 @@ class ShortRecurrence(_PolynomialSteps):
 
     def _cost(self, steps: float) -> float:
         state = self.state
-        at_once = min(state.vectors, storage.block_size(state.costs))
-        return state.costs.polynomial(steps, state.vectors, *storage.for_lanczos(self.task, at_once))
+        kept = storage.for_lanczos(self.task, len(self.task.start))
+        return state.costs.polynomial(steps, state.vectors, *kept)
 
     def forecast_start(self) -> Forecast | None:
         task, steps = self.task, self._steps_from_the_start()
@@ -198,9 +198,7 @@ class ShortRecurrence(_PolynomialSteps):
     def _basis_is_of_no_use(self, run: Run, review: Review, rival: Forecast | None) -> bool:
         """Return whether the basis will not fit, or another method will take over."""
         state, steps = self.state, self.task.steps or 0.0
-        stored, compress_from = storage.for_lanczos(
-            self.task, min(state.vectors, storage.block_size(state.costs))
-        )
+        stored, compress_from = storage.for_lanczos(self.task, len(self.task.start))
         outdone = (
             rival and not rival.tentative and 2 * rival.remaining < self.forecast_rest(run, review).remaining
         )

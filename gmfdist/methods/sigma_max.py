@@ -1,4 +1,4 @@
-"""Methods that enclose σmax: powers of a positive vector, Lanczos steps, and bisection by inertia counts."""
+"""Methods that enclose σmax: LAPACK, powers of a positive vector, Lanczos steps, and inertia counts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from gmfdist.planning import fill
 from gmfdist.planning.plan import event
 from gmfdist.planning.scheduler import Forecast, Method, solve
 from gmfdist.planning.state import OperatorState
-from gmfdist.spectrum import counts
+from gmfdist.spectrum import counts, dense
 from gmfdist.spectrum.eigenvalue_bounds import EigenvalueBounds
 from gmfdist.spectrum.positive import power_step
 
@@ -26,6 +26,23 @@ _BISECTION = 10
 """A bisection takes about so many factorizations."""
 _SLOW = 0.75
 """Powers of a positive vector give way to Lanczos once a step leaves this share of the enclosure's width."""
+
+
+class _Dense(Method):
+    """For a tiny matrix, all the values cost less than the interpreter's share of a few Lanczos steps."""
+
+    name = "all singular values"
+
+    def __init__(self, state: OperatorState) -> None:
+        self.state, self._helps = state, state.is_tiny
+
+    def forecast(self) -> Forecast | None:
+        return Forecast(0.0) if self._helps else None
+
+    def advance(self, rival: Forecast | None) -> None:
+        state, self._helps = self.state, False
+        with state.action("setup"):
+            state.spectrum = dense.with_top(state.spectrum, state.all_values)
 
 
 class _PositivePowers(Method):
@@ -99,7 +116,7 @@ def enclose(state: OperatorState, ratio: float, by_counts: bool = False, timed: 
 
     ``by_counts`` says that this is worth factorizations. ``timed`` is as in ``solve``.
     """
-    methods: list[Method] = [_PositivePowers(state)] if ratio >= ROUGHLY else []
+    methods: list[Method] = [_Dense(state), *[_PositivePowers(state)] * (ratio >= ROUGHLY)]
     methods += [_StepsToTheTop(state), *[_Bisection(state, ratio)] * by_counts]
 
     def enclosed() -> bool:

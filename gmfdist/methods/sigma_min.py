@@ -188,6 +188,28 @@ def find_lower_end(request: LowerEndRequest) -> None:
     solve(methods, lambda: request.met, request.state.context, purpose="to bound σmin")
 
 
+def find_close_lower_end(state: OperatorState) -> None:
+    """Seek a lower end near σmin before any run has shown where that is. Collective.
+
+    A lower end that the user has given stays as it is, unless it is proven.
+    """
+    if (given := state.spectrum).status == LowerEnd.GIVEN and given.lower:
+        request = LowerEndRequest(state, given.lower)
+        proofs = [method(request) for method in METHODS if method is not Probing]
+        solve(proofs, lambda: request.met, state.context, purpose="to bound σmin")
+        if (state.spectrum.lower or 0) < _NEARLY * given.lower:
+            state.spectrum = given
+        return
+    vectors, state.vectors = state.vectors, 1
+    try:
+        cheap = state.costs.svd <= NEGLIGIBLE and state.options.certify != "never"
+        least = state.spectrum.top if cheap else run_probe(state, _ROUGH_MISS, _ROUGH_FRACTION).least
+        state.context.between_steps()  # A probe that was stopped is of no use.
+        find_lower_end(LowerEndRequest(state, _NEARLY * least))
+    finally:
+        state.vectors = vectors
+
+
 def estimate(state: OperatorState) -> None:
     """Put a rough σmin into the spectrum, to place the user's poles by. Collective."""
     if state.costs.svd <= NEGLIGIBLE:

@@ -17,6 +17,7 @@ from gmfdist.methods.run import Monitor, Review, Run, Subspace
 from gmfdist.operators.gram import GramOperator
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.records import Record, attributes, set_attributes
+from gmfdist.planning import rates
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.plan import Event
 from gmfdist.planning.scheduler import Forecast, Method
@@ -95,6 +96,11 @@ class Task(ABC):
         options, solvable = self.state.options, self.state.costs.explicit
         allowed = options.poles.kind != "polynomial" and options.recurrence != "compressed"
         return allowed and (solvable or options.solver == "iterative") and not self.turned
+
+    @property
+    def checks(self) -> int:
+        """How many error bounds a run is forecast to end with. A first look counts those of one vector."""
+        return 0
 
     @abstractmethod
     def solved(self) -> bool:
@@ -176,6 +182,10 @@ class KrylovMethod(Method):
         """Return the forecast for the run under way. By default it is never left."""
         return Forecast(0.0, spent=0.0)
 
+    def coming_set_up(self) -> float:
+        """Return the cost of the set-ups that the run under way now plans beyond its first forecast."""
+        return 0.0
+
     def learn(self, run: Run, review: Review) -> None:
         """Tell the task what a review has shown, for the forecasts of all methods."""
 
@@ -225,20 +235,26 @@ class KrylovMethod(Method):
             self.run, self.under_way, self.resuming = self.start(), True, None
 
     def forecast(self) -> Forecast | None:
-        if (
-            self.run is not None and self.run.review is None
-        ):  # It comes from a checkpoint, and has yet to be checked.
+        """Add to the forecast of the steps the check that each vector needs at the end."""
+        steps = self._forecast_steps()
+        if steps is None or not steps.remaining or steps.tentative:
+            return steps
+        return steps._replace(remaining=steps.remaining + rates.CHECK * self.task.checks)
+
+    def _forecast_steps(self) -> Forecast | None:
+        if self.run is not None and self.run.review is None:  # It comes from a checkpoint, unchecked.
             return Forecast(0.0, spent=0.0)
         if self.run is not None and self.run.review is not None:
             rest = self.forecast_rest(self.run, self.run.review)
             unspent = self._promised - (rest.spent or 0.0)
-            return rest._replace(remaining=min(rest.remaining, unspent)) if unspent > 0 else rest
+            most = unspent + self.coming_set_up() if unspent > 0 else math.inf
+            return rest._replace(remaining=min(rest.remaining, most))
         if self.task.out_of_steps or not self.task.unmet() or (start := self.forecast_start()) is None:
             return None
         return start._replace(remaining=max(start.remaining, start.indivisible + 2 * self._spent_before))
 
     def advance(self, rival: Forecast | None) -> None:
-        if self.run is None and (promise := self.forecast()):
+        if self.run is None and (promise := self._forecast_steps()):
             self._promised = promise.remaining - promise.indivisible
         run = self.run = self.run or self.start()
         if run.review is not None:

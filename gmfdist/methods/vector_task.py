@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any, Protocol
 
 import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer, Stagnation, relative
+from gmfdist.error.approximant import safe_norm
 from gmfdist.error.convergence import Convergence
 from gmfdist.error.criterion import COMPRESSION_SHARE, Decision, Outcome, goals, improvement
 from gmfdist.krylov.compression import Pending
@@ -28,6 +30,35 @@ from gmfdist.parallel.space import Space
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import Check, LowerEnd, Reason
 
+_BELOW_THE_GUESS = 0.4
+"""Errors are planned for this share of the ‖y‖ that the Ritz values suggest. This only tunes speed."""
+
+
+class FixedMap(Protocol):
+    """What a task needs of a ``linear_map.LinearMap``."""
+
+    at_once: int
+
+    @property
+    def holds(self) -> bool: ...
+
+    def improve(self, task: VectorTask) -> None: ...
+
+
+@dataclass
+class History:
+    """What the earlier vectors have shown of some targets. A ``MatrixFunction`` keeps it between calls."""
+
+    map: FixedMap | None = None
+    runs: int = 0
+    """The vectors that have needed a run since the map was built, or since the beginning."""
+    norms: dict[Target, float] = field(default_factory=dict)
+    """For each target, the least ‖y‖ among the unit vectors of the latest run."""
+    plans: dict[str, Any] = field(default_factory=dict)
+    """What each method has worked out for a new map, so that it need not do so again for each block."""
+    decomposed: set[str] = field(default_factory=set)
+    """The dense decompositions that need not be tried again."""
+
 
 class VectorTask(Task):
     """A method improves the ``answers``, of which there is one for each target and each start vector."""
@@ -42,6 +73,7 @@ class VectorTask(Task):
         starts: Sequence[Start],
         b: Block | None = None,
         turned: bool = False,
+        history: History | None = None,
     ) -> None:
         """``starts`` describes each row of ``start``.
 
@@ -51,6 +83,46 @@ class VectorTask(Task):
         self.answers, self.starts, self.b = answers, starts, b
         self.targets = list(dict.fromkeys(answer.target for answer in answers))
         self.forms_vectors = not traits.quadratic
+        self.history = history or History()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether vectors are wanted, from b or Tᴴ b, and the options leave the choice of a method open."""
+        options, target = self.state.options, self.targets[0]
+        from_b = not self.turned and (self.b is not None or target.order == target.power)
+        return self.forms_vectors and from_b and options.recurrence == "auto" and not self.poles_are_named
+
+    @property
+    def is_sized(self) -> bool:
+        """Whether any run has shown about how large y is."""
+        return self.measure is not None or bool(self.history.norms)
+
+    @property
+    def checks(self) -> int:
+        return (self.state.vectors if self.is_sized else 1) * len(self.targets)
+
+    def expected_norm(self, answer: Answer) -> float:
+        """Return a low guess of ‖y‖, for a task that ``is_sized``. This is not collective."""
+        target, bound = answer.target, answer.bound
+        if bound and bound.total < bound.norm / 2:
+            return bound.norm - bound.total
+        if target in self.history.norms or self.measure is None:
+            return self.history.norms.get(target, 0.0)
+        sigma = np.sqrt(np.maximum(self.measure.theta, target.span[0] ** 2))
+        parts = self.starts[answer.column].length * self.measure.beta * sigma ** (target.power - target.order)
+        return _BELOW_THE_GUESS * safe_norm(np.nan_to_num(parts * (target.f(sigma) + target.offset)))
+
+    def record_norms(self) -> None:
+        """Put into the history how large y has turned out."""
+        found: dict[Target, float] = {}
+        for answer in self.answers:
+            if answer.met and answer.bound:
+                found[answer.target] = min(answer.bound.norm, found.get(answer.target, math.inf))
+        self.history.norms |= found
+
+    def keep(self, built: FixedMap) -> None:
+        """Leave a map for the later vectors."""
+        self.history.map, self.history.runs, self.history.plans = built, 0, {}
 
     @cached_property
     def degrees(self) -> dict[Target, float]:

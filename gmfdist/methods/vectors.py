@@ -6,10 +6,12 @@ from collections.abc import Callable
 from functools import partial
 
 from gmfdist.methods.chebyshev import ChebyshevSeries
-from gmfdist.methods.dense import DenseEigenvectors
+from gmfdist.methods.dense import DenseDecomposition, DenseEigenvectors
 from gmfdist.methods.interior import InteriorPoles
+from gmfdist.methods.leading import LeadingPairs
 from gmfdist.methods.linear_system import LinearSystems
 from gmfdist.methods.named_poles import UsersPoles
+from gmfdist.methods.partial_fractions import PartialFractions
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
 from gmfdist.methods.rational import ChosenPoles
 from gmfdist.methods.restarts import DampedStart, DirectForm, MeasuredStart
@@ -38,8 +40,11 @@ def solve_task(task: VectorTask, origin: Callable[[], object] | None = None) -> 
 METHODS: list[Callable[[VectorTask], Method]] = [
     LinearSystems,
     UsersPoles,
+    DenseDecomposition,
     DenseEigenvectors,
     ChebyshevSeries,
+    PartialFractions,
+    LeadingPairs,
     InteriorPoles,
     ChosenPoles,
     OrthogonalBasis,

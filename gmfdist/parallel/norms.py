@@ -7,8 +7,11 @@ import math
 import numpy as np
 
 from gmfdist.errors import InputError
-from gmfdist.parallel.comm import SERIAL, Comm
+from gmfdist.parallel.comm import Comm
 from gmfdist.parallel.sums import dots
+
+_TILE = 256
+"""So many entries of all vectors are transposed at a time, which keeps them in the cache."""
 
 
 def norms(comm: Comm, x: np.ndarray) -> np.ndarray:
@@ -30,14 +33,30 @@ def power_of_two(size: float) -> float:
     return math.ldexp(1.0, max(math.frexp(size)[1] - 1, -1000))
 
 
-def normalized(comm: Comm, b: np.ndarray, name: str = "b") -> tuple[np.ndarray, np.ndarray]:
-    """Return a copy of the block whose vectors have norm 1 or 0, and their former norms, without overflow."""
-    sizes = np.array(comm.max([largest(SERIAL, row) for row in b]))
+def _rows_in_order(b: np.ndarray) -> np.ndarray:
+    """Return a copy of the block in C order and double precision. A transposed one is copied in tiles."""
+    found = np.empty(b.shape, np.result_type(b, float))
+    step = b.shape[1] if b.flags.c_contiguous else _TILE
+    for first in range(0, b.shape[1], step or 1):
+        found[:, first : first + step] = b[:, first : first + step]
+    return found
+
+
+def refuse_not_finite(sizes: float | np.ndarray, name: str = "b") -> None:
+    """Raise an error if any of these sizes of a user's vectors is NaN or infinite."""
     if not np.isfinite(sizes).all():
         culprit = "NaN" if np.isnan(sizes).any() else "inf"
         raise InputError(f"{name} holds {culprit}: every entry must be finite")
-    scales = np.array([power_of_two(size) for size in sizes])
-    b = np.divide(b, scales[:, None], order="C")
+
+
+def normalized(comm: Comm, b: np.ndarray, name: str = "b") -> tuple[np.ndarray, np.ndarray]:
+    """Return a copy of the block whose vectors have norm 1 or 0, and their former norms, without overflow."""
+    b = _rows_in_order(b)
+    parts = b.view(float)
+    sizes = comm.max(np.maximum(parts.max(axis=1, initial=0), -parts.min(axis=1, initial=0)))
+    refuse_not_finite(sizes, name)
+    scales = np.array([power_of_two(size) for size in sizes.tolist()])
+    parts /= scales[:, None]
     lengths = norms(comm, b)
     b /= np.where(lengths > 0, lengths, 1)[:, None]
     return b, lengths * scales

@@ -31,6 +31,8 @@ class Stream(IntEnum):
     IMAGINARY = 12  # the other part of a complex probe
     FORECAST = 13
     LENGTHS = 14
+    WHOLE_MATRIX = 15
+    DENSITY = 16
 
 
 def gaussian(seed: int, part: range, stream: int = Stream.USER, number: int = 0) -> np.ndarray:

@@ -46,10 +46,22 @@ class Context:
         self.wants_partial_results = True
         """Whether a run that is stopped is to bound and form its best iterate."""
         self._guard: Callable[[Action], None] | None = None
+        self._recordings: list[list[Event]] = []
 
     def note(self, name: str, /, **facts: Hashable) -> None:
         """Add an event that needs no work to the plan."""
-        self.plan.add(event(name, **facts))
+        self.plan.add(noted := event(name, **facts))
+        for notes in self._recordings:
+            notes.append(noted)
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Event]]:
+        """Yield a list that gets each note that is made inside. Not collective."""
+        self._recordings.append([])
+        try:
+            yield self._recordings[-1]
+        finally:
+            self._recordings.pop()
 
     def phase(self, what: str, seconds: float = 0.0) -> AbstractContextManager[None]:
         """Say on the progress line what the work inside is, and how long it should take. Not collective."""

@@ -6,7 +6,7 @@ Times are seconds on one core, from the table in ``rates``. Memory is in bytes a
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
@@ -160,7 +160,29 @@ class Costs(Facts):
 
     def series(self, degree: float, vectors: int) -> float:
         """Return the cost of summing a Chebyshev series."""
-        return rates.SERIES_STEP * degree * (vectors * self._lanczos + rates.CALL)
+        each = self._lanczos * (1 if self.explicit and not self.has_factor else rates.SERIES_BY_PRODUCTS)
+        return rates.SERIES_STEP * degree * (vectors * each + rates.CALL)
+
+    def leading(self, count: float, gap: float) -> tuple[float, float]:
+        """Return the products and the seconds for so many eigenpairs at one end of the spectrum.
+
+        ``gap`` is their distance from as many more, relative to the width of the rest of the spectrum.
+        """
+        basis = 2 * count + 1
+        if rates.LEADING_COPIES * self.itemsize * count * sum(self.local) > self.free_memory:
+            return math.inf, math.inf
+        products = rates.LEADING_STEPS[0] * basis + rates.LEADING_STEPS[1] / math.sqrt(gap)
+        sweeps = rates.LEADING_SWEEPS * basis * rates.COMPLEX**self.complex
+        product = self.product if self.has_factor else self.product / 2
+        return products, rates.LEADING * (
+            products * (product + sweeps * self._sweep + rates.CALL) + rates.CHECK
+        )
+
+    def fractions(self, solver: SolverCost, poles: int, vectors: int) -> float:
+        """Return the cost of the solves for partial fractions with so many poles, with their residuals."""
+        check = (self.product if self.has_factor else self.product / 2) + rates.CHECK_SWEEPS * self._sweep
+        each = solver.solve * rates.BLOCK_SOLVE ** (vectors > 1) + solver.workers * check * 2**solver.paired
+        return vectors * solver.turns(poles) * each
 
     def orthogonal(self, steps: float, vectors: int) -> float:
         """Return the cost of polynomial steps with full orthogonalisation."""
@@ -189,12 +211,40 @@ class Costs(Facts):
         dense, finding_out = self.lapack, self.analysis + rates.FORMING_ENTRY * self.gram_entries
         return bool(dense and self.capacity(dense) and dense.set_up < finding_out)
 
+    def once_stored(self) -> tuple[Costs, float]:
+        """Return the costs once a matrix-free T has been stored as a dense array, and the cost of that."""
+        if self.explicit:
+            return self, 0.0
+        room = self.free_memory - rates.DENSE_COPIES * self.itemsize * self.local[0] * self.shape[1]
+        storing = self.shape[1] * (self.product + rates.CALL) if room > 0 else math.inf
+        return replace(self, explicit=True, dense=True, gram_work=math.inf, free_memory=room), storing
+
     @property
     def eigen(self) -> float:
         """The cost of diagonalizing M as a dense matrix."""
-        n, dense = self.shape[1], self.lapack
-        fits = dense and rates.EIGENVECTOR_COPIES * dense.memory <= self.free_memory
-        return rates.EIGENVECTORS * n * n**2 * rates.COMPLEX**self.complex if fits else math.inf
+        n, dense = self.shape[1], SolverCost("direct", 0, 0, 0, dense=True)
+        if not self.explicit or rates.EIGENVECTOR_COPIES * self.itemsize * n**2 > self.free_memory:
+            return math.inf
+        arithmetic = rates.EIGENVECTORS * n * n**2 * rates.COMPLEX**self.complex
+        return rates.DENSE_CALLS + arithmetic + self.has_factor * self.forming(dense)
+
+    @property
+    def triplets(self) -> float:
+        """The cost of the SVD of T with its vectors."""
+        n, m = self.shape[1], max(self.shape)
+        fits = (
+            self.explicit
+            and self.has_factor
+            and rates.TRIPLET_COPIES * self.itemsize * m * n <= self.free_memory
+        )
+        arithmetic = rates.SINGULAR_VECTORS * n**2 * (m + 2 * n) * rates.COMPLEX**self.complex
+        return rates.DENSE_CALLS + arithmetic if fits else math.inf
+
+    def with_eigenpairs(self, count: int, functions: int, vectors: int) -> float:
+        """Return the cost of bounding so many functions on so many eigenpairs, and of applying them."""
+        flops = 2 * count * (self.local[1] + functions * self.local[0]) * rates.COMPLEX**self.complex
+        bounding = functions * (rates.SENSITIVITY[0] + rates.SENSITIVITY[1] * count**2)
+        return bounding + vectors * (rates.DENSE_FLOP * flops + functions * rates.STACKED_CALL * rates.CALL)
 
     @property
     def svd(self) -> float:

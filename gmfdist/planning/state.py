@@ -12,6 +12,7 @@ from gmfdist.errors import InputError
 from gmfdist.krylov.target import Target
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.records import Record, attributes, set_attributes
+from gmfdist.planning import rates
 from gmfdist.planning.checkpoint import Piece
 from gmfdist.planning.context import Action, Context
 from gmfdist.planning.costs import PATIENCE
@@ -22,8 +23,10 @@ from gmfdist.poles.sequences import Cyclic
 from gmfdist.solvers.concurrent import shifted_systems
 from gmfdist.solvers.shifts import ShiftedSystems, held_as, is_tiny
 from gmfdist.spectrum.dense import all_values
+from gmfdist.spectrum.eigenpairs import Eigenpairs
 from gmfdist.spectrum.eigenvalue_bounds import LanczosBounds
 from gmfdist.spectrum.known import Spectrum
+from gmfdist.spectrum.ritz import RitzMeasure
 
 _SPENT = "spent", "spent_certifying", "call_began"
 
@@ -50,10 +53,12 @@ class OperatorState:
         self.shifts: ShiftedSystems | None = None
         self.cyclic: Cyclic | None = None
         """The poles that earlier vectors took."""
-        self.diagonalized = False
-        """Whether the dense eigenvectors of M are at hand."""
+        self.eigenpairs: dict[object, Eigenpairs] = {}
+        """The eigenpairs of M that are at hand, under the way in which they were found."""
+        self.density: RitzMeasure | None = None
+        """What a few Lanczos steps on a random vector have shown of where the eigenvalues lie."""
         self.vectors = 1
-        """How many vectors to plan for: those of this block, and of the blocks to come."""
+        """How many vectors to plan for: those of this block, of the blocks to come, and of likely calls."""
         self.spent = self.spent_certifying = 0.0
         """The seconds so far by the cost model, on runs and on bounding the spectrum."""
         self.call_began = 0.0
@@ -138,6 +143,12 @@ class OperatorState:
                 piece.keep(lambda: {"bounds": self.spectrum.bounds})
 
     @property
+    def is_tiny(self) -> bool:
+        """Whether all the values of M are allowed, and cost less than a first look by Lanczos steps."""
+        alone = self.comm.size == 1 and self.M.space.weight is None
+        return alone and self.costs.svd <= rates.FIRST_LOOK and self.options.certify != "never"
+
+    @property
     def impatient(self) -> bool:
         """Whether a run that cannot meet its tolerance is to stop, though it could still improve y."""
         return self.spent - self.call_began > PATIENCE and self.options.max_steps is None
@@ -175,6 +186,7 @@ class OperatorState:
 
     def release(self) -> None:
         """Free the factorizations. They are made again if they are needed."""
+        self.eigenpairs = {}
         if self.shifts is not None:
             self.shifts.release_all()
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from gmfdist.krylov.target import Target
 from gmfdist.parallel.floating import EPS, TINY
+from gmfdist.poles.fitting import barycentric_poles, interpolants
 from gmfdist.solvers.shifts import SMALLEST_GRAM_SHIFT
 
 # These only tune speed, and were set on the sweep and on lattices.
@@ -54,33 +55,19 @@ class Singularities(NamedTuple):
 def _rational_poles(x: np.ndarray, phi: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
     """Return the poles of a rational function of low degree that is within ``allowed`` of φ, if there is one.
 
-    This is the AAA algorithm of Nakatsukasa, Sète and Trefethen, with weighted least squares. It fits only
-    some of the points, so that the others can expose a function that merely goes through those.
+    Only some of the points are fitted, so that the others can expose a function that merely goes through those.
     """
-    fitted = np.arange(0, len(x), _BETWEEN * (1 + len(x) // (_BETWEEN * _FITTED)))
-    chosen, misfit = list[int](), np.abs(phi - np.median(phi.real))[fitted] / allowed[fitted]
-
-    def misfits(at: np.ndarray) -> np.ndarray:
-        cauchy = 1 / (x[at, None] - x[chosen])
-        return np.abs(cauchy @ (weights * phi[chosen]) / (cauchy @ weights) - phi[at]) / allowed[at]
-
-    for _ in range(min(_MOST_POLES + 1, len(fitted) // 3)):
-        chosen.append(fitted[np.argmax(misfit)])
-        fitted = fitted[fitted != chosen[-1]]
-        loewner = (phi[fitted, None] - phi[chosen]) / (x[fitted, None] - x[chosen]) / allowed[fitted, None]
-        lengths = np.maximum(np.linalg.norm(loewner, axis=0), TINY)
-        weights = np.linalg.svd(np.linalg.qr(loewner / lengths, mode="r"))[2][-1].conj() / lengths
-        if (misfit := misfits(fitted)).max() <= 1:
-            break
-    if (
-        not chosen
-        or not misfit.max() <= 1
-        or not misfits(np.delete(np.arange(len(x)), chosen)).max() <= _BETWEEN
-    ):
+    step = _BETWEEN * (1 + len(x) // (_BETWEEN * _FITTED))
+    fits = islice(interpolants(x[::step], phi[None, ::step], 1 / allowed[None, ::step]), _MOST_POLES + 1)
+    if (fit := next((fit for fit in fits if fit[2] <= 1), None)) is None:
         return None
-    arrow = np.diag(np.append(0, x[chosen])).astype(weights.dtype)
-    arrow[0, 1:], arrow[1:, 0] = weights / np.abs(weights).max(), 1
-    poles = la.eigvals(arrow, np.diag(np.sign(np.arange(len(arrow), dtype=float))))
+    chosen, weights = step * np.array(fit[0]), fit[1]
+    others = np.delete(np.arange(len(x)), chosen)
+    cauchy = 1 / (x[others, None] - x[chosen])
+    misfits = np.abs(cauchy @ (weights * phi[chosen]) / (cauchy @ weights) - phi[others]) / allowed[others]
+    if not misfits.max() <= _BETWEEN:
+        return None
+    poles = barycentric_poles(x[chosen], weights)
     return poles[np.abs(poles) < _BEYOND]
 
 

@@ -120,6 +120,9 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "diagonalized": lambda M, ranks: (
         f"{M} was diagonalized as a dense matrix" + " that each rank holds whole" * (ranks > 1)
     ),
+    "dense SVD": lambda ranks: (
+        "The SVD of A was computed as that of a dense matrix" + ", whole on rank 0" * (ranks > 1)
+    ),
     # Poles
     "gathered": "Rank 0 had room to gather {M}, where that predicts the fill of a factor sooner or better",
     "core analysed": "Rank 0 gathered the longest rows and columns, whose fill a factor has at least",
@@ -135,6 +138,17 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "poles added": "The spectrum reached lower than estimated, so poles were added: {pole:.2g}",
     "too low for one side": "The spectrum reached too low for the one-sided recurrence",
     "Chebyshev series": "A Chebyshev series, whose error is bounded over the whole enclosure of the spectrum",
+    "partial fractions": lambda count, solves: (
+        f"Partial fractions with {count} pole{'s' * (count > 1)}, whose error is bounded over the whole enclosure of the "
+        f"spectrum, with {_solves(solves)}"
+    ),
+    "counted roughly": "Lanczos steps on a random vector showed about how many {noun}s lie beyond a point",
+    "leading sought": "The {noun}s at one end of the spectrum were sought, with their vectors",
+    "leading pairs": lambda count, noun, beyond, terms: (
+        f"{count} {noun}s were computed, and Lanczos steps on a random vector found no other beyond "
+        f"{beyond:.6g}"
+        + ("; a Chebyshev series served the others" if terms else ", up to which f is negligible")
+    ),
     "conjugate gradients": "Tikhonov's filter is one linear system, so conjugate gradients were taken",
     "linear system": lambda solves: f"Tikhonov's filter is one linear system, with {_solves(solves)}",
     # Sharper bounds

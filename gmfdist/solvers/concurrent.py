@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gmfdist.backends.protocols import Block
 from gmfdist.operators.operator import Operator
-from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind, held_as
+from gmfdist.solvers.shifts import Footprint, ShiftedSystems, SolverKind, TermSum, held_as
 from gmfdist.solvers.workers import Assignment, Done, RankWorkers, ThreadWorkers, Workers
 
 R = TypeVar("R")
@@ -35,6 +35,13 @@ def _setting_up(new: complex, instead_of: complex | None = None) -> Assignment:
 
 def _solve(systems: ShiftedSystems, x: Block, pole: complex, accuracy: float) -> Block:
     return systems.solve(pole, x, accuracy)
+
+
+def _sum(
+    systems: ShiftedSystems, x: Block, poles: Sequence[complex], work: TermSum
+) -> tuple[Block, np.ndarray]:
+    blocks, numbers = work(systems, poles, x)
+    return blocks.reshape(numbers.size, x.shape[1]), numbers
 
 
 class ConcurrentSystems(ShiftedSystems):
@@ -189,6 +196,28 @@ class ConcurrentSystems(ShiftedSystems):
                 owner[worker] = min(wanted, key=list(owner.values()).count)
         return self._shared_out(blocks, owner, accuracy)
 
+    def _in_a_round(self, x: Block) -> int:
+        return max(ROUND_VECTORS, _ROUND_BYTES // (x.itemsize * self.M.T.shape[1]))
+
+    def summed(self, poles: Sequence[complex], work: TermSum, x: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Give each worker the vectors once, for all of its poles."""
+        shares: dict[int, list[complex]] = defaultdict(list)
+        for pole in poles:
+            self.prepare(pole)
+            shares[min(self._holders[held_as(pole)], key=lambda worker: len(shares[worker]))].append(pole)
+        blocks, numbers = [], []
+        for some in np.array_split(x, math.ceil(len(x) / self._in_a_round(x))):
+            jobs = {
+                i: Assignment(partial(_sum, poles=own, work=work), some) for i, own in shares.items() if own
+            }
+            with self.M.T.stopwatch("solves"):
+                found = self._checked(self._run(jobs)).values()
+            numbers.append(np.sum([done.note for done in found], axis=0))
+            blocks.append(
+                reduce(np.add, (done.value for done in found)).reshape(*numbers[-1].shape, x.shape[1])
+            )
+        return np.concatenate(blocks, axis=1), np.concatenate(numbers, axis=1)
+
     def _shared_out(
         self, blocks: Mapping[complex, Block], owner: Mapping[int, complex], accuracy: float
     ) -> dict[complex, Block]:
@@ -197,8 +226,7 @@ class ConcurrentSystems(ShiftedSystems):
         places: dict[complex, list[tuple[int, int]]] = {pole: [] for pole in blocks}
         for pole, x in blocks.items():
             workers = [worker for worker in owner if owner[worker] == pole]
-            most = max(ROUND_VECTORS, _ROUND_BYTES // (x.itemsize * self.M.T.shape[1]))
-            parts = len(workers) * math.ceil(len(x) / (most * len(workers)))
+            parts = len(workers) * math.ceil(len(x) / (self._in_a_round(x) * len(workers)))
             for i, some in enumerate(np.array_split(x, min(parts, len(x)))):
                 turn, worker = i // len(workers), workers[i % len(workers)]
                 rounds.setdefault(turn, {})[worker] = Assignment(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -61,6 +61,10 @@ class _System:
         self.solver.close()
         if self.conjugate:
             self.conjugate.close()
+
+
+TermSum = Callable[["ShiftedSystems", Sequence[complex], Block], tuple[np.ndarray, np.ndarray]]
+"""Work on some poles and a block x. It gives several blocks like x, and a number for each of their vectors."""
 
 
 class Footprint(NamedTuple):
@@ -139,14 +143,27 @@ class ShiftedSystems:
         self.stable &= self._systems[pole].solver.stable and abs(pole) >= self.M.dip
         self.M.T.counts["factorizations"] += self._factorizations(pole)
 
-    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
-        """Return (M − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+    def _system(self, pole: complex) -> _System | None:
+        """Return the system of the pole, or None if that of its conjugate serves."""
         self.prepare(pole)
         system = self._systems[held_as(pole)]
-        if pole.imag < 0:
-            if system.conjugate is None:
-                return self.solve(pole.conjugate(), x.conj(), accuracy).conj()
-            system = system.conjugate
+        return system.conjugate if pole.imag < 0 else system
+
+    def solve_once(self, pole: complex, x: Block) -> Block:
+        """Return (M − ξI)⁻¹ x by a direct solver with no refinement, for a caller that checks the residual."""
+        if (system := self._system(pole)) is None:
+            return self.solve_once(pole.conjugate(), x.conj()).conj()
+        with self.M.T.stopwatch("solves"):
+            return self._solve(system, pole, x, 1.0)
+
+    def summed(self, poles: Sequence[complex], work: TermSum, x: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sums of what ``work`` gives for x, over parts of the poles that make up all of them."""
+        return work(self, poles, x)
+
+    def solve(self, pole: complex, x: Block, accuracy: float, repeatable: bool = False) -> Block:
+        """Return (M − ξI)⁻¹ x, to about the relative ``accuracy`` if floating point allows."""
+        if (system := self._system(pole)) is None:
+            return self.solve(pole.conjugate(), x.conj(), accuracy).conj()
         inside = pole.imag or 0 < pole.real < self.high**2
         with self.M.T.stopwatch("solves"):
             w = (self._with_small_residual if inside else self._refined)(system, pole, x, accuracy)

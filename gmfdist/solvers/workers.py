@@ -33,7 +33,8 @@ class Assignment(NamedTuple):
     work: Callable[..., Any]
     """The function to call with the worker's shifted systems.
 
-    If there is an ``x``, the function takes that too, and returns a block of the same shape.
+    If there is an ``x``, the function takes that too, and returns a block of vectors like those. It may
+    return a pair instead, of such a block and a ``note``.
     """
     x: Block | None = None
 
@@ -46,6 +47,7 @@ class Done(NamedTuple):
     counts: Counter[str] = Counter()  # noqa: RUF012  (it is never changed)
     stable: bool = True
     reached: bool = True
+    note: Any = None
 
 
 class Workers(Protocol):
@@ -67,7 +69,8 @@ def _do(systems: ShiftedSystems, work: Callable[..., Any], x: Block | None) -> D
         if systems.M.comm.size > 1:  # The group's other ranks would wait for this one.
             raise
         return Done(error=SolverError("the factorization ran out of memory: give a smaller --memory"))
-    return Done(value, None, systems.M.T.counts - before, systems.stable, systems.reached)
+    value, note = value if x is not None and isinstance(value, tuple) else (value, None)
+    return Done(value, None, systems.M.T.counts - before, systems.stable, systems.reached, note)
 
 
 class RankWorkers:

@@ -65,10 +65,19 @@ def estimate(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Estimat
     return Estimate(float(min(positive, default=spectrum.top)), len(positive) < spectrum.shape[1])
 
 
+def _error(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> float:
+    return ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
+
+
+def with_top(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum:
+    """Return the spectrum with σmax enclosed to within rounding. Collective."""
+    top, error = dense.values[-1], _error(spectrum, dense)
+    return spectrum.with_top(top * (1 - error), top * (1 + error))
+
+
 def certify(spectrum: Spectrum, dense: SingularValues | Eigenvalues) -> Spectrum:
     """Return the spectrum with both of its ends, and with whether the rank is full. Collective."""
-    top, error = dense.values[-1], ORTHOGONAL_ERROR + dense.drift + spectrum.rounding
-    spectrum = spectrum.with_top(top * (1 - error), top * (1 + error))
+    error, spectrum = _error(spectrum, dense), with_top(spectrum, dense)
     least, singular = estimate(spectrum, dense)
     deficient = np.count_nonzero(dense.values > spectrum.threshold) < min(spectrum.shape)
     spectrum = replace(spectrum, deficient=bool(deficient))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmfdist.krylov.projection import Projection
 from gmfdist.krylov.target import Target
+from gmfdist.parallel.floating import TINY
 
 SAMPLING = 1.05
 """The factor that allows for the maximum of G lying between two sample points."""
@@ -19,6 +20,8 @@ _NEARBY = np.array([-1, -1 / 2, -1 / 4, 1 / 4, 1 / 2, 1])
 
 The shortest is about the spacing of floats at σmax.
 """
+_DIGITS = 8
+"""A number with up to so many digits is one that a user may have written."""
 _AMONG_POLES = 200
 """The number of further points on the negative side, where G has a turn between any two poles."""
 
@@ -125,10 +128,31 @@ def stretch(s: np.ndarray, shift: float) -> np.ndarray:
     return np.hypot(s, shift) if shift else np.ones(len(s))
 
 
+@np.errstate(all="ignore")
+def round_numbers(target: Target, sigma: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return which σ have 0 or a number of few digits between their two ``ends``, and f at those numbers.
+
+    An exact value may well be such a number, and f may be unlike anywhere else there.
+    """
+    z, (low, high) = target.axis.value(sigma), np.sort(target.axis.value(ends), axis=0)
+    exponents = _DIGITS - 1 - np.floor(np.log10(np.maximum(np.abs(z), TINY)))
+    scales = 10.0 ** np.abs(exponents)
+    rounded = np.where(exponents > 0, np.round(z * scales) / scales, np.round(z / scales) * scales)
+    rounded = np.where(target.axis.eigen & (low <= 0) & (high >= 0), 0.0, rounded)
+    hit = (low <= rounded) & (rounded <= high)
+    return hit, target.formula(rounded[hit]) if hit.any() else np.empty(0)
+
+
 def nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return for each Ritz value a column of points within the ``reach`` of rounding, and f there.
 
     The sample is too coarse where a singular value lies right on a jump or a root-like point of f.
     """
     s = np.clip(sigma + _NEARBY[:, None] * reach, region.low, region.high)
-    return s, target.f(s.ravel()).reshape(s.shape)
+    f = target.f(s.ravel()).reshape(s.shape)
+    if target.sample.smooth:
+        return s, f
+    hit, there = round_numbers(target, sigma, s[[0, -1]])
+    at_the_numbers = f[-1].astype(np.result_type(f, there))
+    at_the_numbers[hit] = np.where(np.isfinite(there), there, f[-1, hit])
+    return np.vstack([s, s[-1]]), np.vstack([f, at_the_numbers])

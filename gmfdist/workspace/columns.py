@@ -6,9 +6,10 @@ Everything here is collective unless it says otherwise.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,21 +17,27 @@ from gmfdist.error.answer import Answer, relative
 from gmfdist.errors import InputError
 from gmfdist.functions import Function
 from gmfdist.krylov.blocks import inverse
-from gmfdist.krylov.target import Target
+from gmfdist.krylov.target import Target, Traits
+from gmfdist.methods.vector_task import History
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.norms import largest
 from gmfdist.planning.budget import OutOfTime
+from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
 from gmfdist.reporting import advice
 from gmfdist.reporting.jumps import on_a_jump
 from gmfdist.reporting.notes import counted_as_zero
 from gmfdist.result import Check, Entry, Reason
 from gmfdist.workspace.gaps import with_gaps
+from gmfdist.workspace.memo import Memo
 from gmfdist.workspace.null_space import has_null_part, restore_tiny_values, rests_on_exact_zeros
-from gmfdist.workspace.start_vectors import StartVectors, Wanted, solve_all
+from gmfdist.workspace.start_vectors import StartVectors, Wanted, solve_all, traits_of
 
+T = TypeVar("T")
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
+_MODERATE = 1e-140
+"""Between this and its reciprocal, the square of a number neither underflows nor overflows."""
 
 
 class Request(NamedTuple):
@@ -55,6 +62,14 @@ class Request(NamedTuple):
     """
     may_factorize: bool = True
     """Whether the choice of a shift may rest on factorizations."""
+    memo: Memo | None = None
+    """What earlier requests with the same functions have worked out."""
+    ahead: int = 0
+    """How many vectors are known to follow in later requests with the same ``memo``."""
+
+    def once(self, context: Context, name: Hashable, given: object, make: Callable[[], T]) -> T:
+        """Return what ``make`` gives, or has given for an earlier request. See ``Memo.get``."""
+        return self.memo.get(context, name, given, make) if self.memo else make()
 
     def outward(self, done: list[list[Column]], way: Callable[[np.ndarray, bool], np.ndarray]) -> Rows:
         """Return the columns with each y mapped by ``way``.
@@ -85,6 +100,23 @@ Rows = list[list[Column]]
 Computation = Callable[[OperatorState, Sequence[Target], Request], Rows]
 
 
+def _wanted(
+    state: OperatorState, targets: Sequence[Target], request: Request, transposed_form: bool
+) -> Wanted:
+    """Return the targets with what earlier requests have found out about them."""
+    memo, context, axis = request.memo or Memo(), state.context, state.spectrum.axis
+
+    def examine() -> tuple[list[Target], Traits]:
+        with_its_gaps = [with_gaps(state, target, request.may_factorize) for target in targets]
+        return with_its_gaps, traits_of(state, with_its_gaps, request.tol)
+
+    if state.spectrum.top:
+        memo.watch(targets)
+    examined = partial(memo.get, context, ("examined", axis), tuple(targets), examine)
+    history = memo.get(context, ("history", axis), tuple(targets), History)
+    return Wanted(targets, examined, transposed_form, request.tol, history, request.ahead)
+
+
 def compute(
     state: OperatorState, targets: Sequence[Target], request: Request, transposed_form: bool = False
 ) -> Rows:
@@ -94,24 +126,22 @@ def compute(
     """
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
-    with state.T.stopwatch("bound"):
-        targets = [with_gaps(state, target, request.may_factorize) for target in targets]
     if request.method:
+        with state.T.stopwatch("bound"):
+            targets = [with_gaps(state, target, request.may_factorize) for target in targets]
         if state.M.space.weight is not None:
             raise InputError("traces, diagonals and previews need the Euclidean inner product")
         return request.method(state, targets, request._replace(method=None))
     T, functions = state.T, [*request.functions, *request.gram]
     given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)
     b, lengths = (T.row_space if transposed_form else state.M.space).normalized(given)
-    with T.stopwatch("bound"):  # f is sampled for the sake of the bound.
-        wanted = Wanted.of(state, targets, transposed_form, request.tol)
+    wanted = _wanted(state, targets, request, transposed_form)
     atols = request.atol * inverse(lengths) * inverse(lengths) ** request.quadratic
-    answers, images = solve_all(state, wanted, StartVectors(b, given, atols))
+    rows, images = solve_all(state, wanted, StartVectors(b, given, atols))
     note_noise(state)
     done: list[list[Column]] = [[] for _ in targets]
-    rows = {target: i for i, target in enumerate(targets)}
-    for answer in answers:
-        i, j = rows[answer.target], answer.column
+    for i, answer in ((i, answer) for i, row in enumerate(rows) for answer in row):
+        j = answer.column
         try:
             if lengths[j] and has_null_part(state, answer, b[j]):
                 raise advice.infinite_on_null_space(answer.target, of_b=True)
@@ -119,8 +149,8 @@ def compute(
                 restore_tiny_values(state, answer, b[j], request.tol)
         except OutOfTime:  # The bound does not cover the null space without those runs.
             answer.withdraw_bound()
-        if bound := answer.bound:
-            lost = underflow(state, functions[i], bound.norm, i >= len(request.functions))
+        bound = answer.bound
+        if bound and (lost := underflow(state, functions[i], bound.norm, i >= len(request.functions))):
             answer.bound = replace(bound, floor=bound.floor + lost)
         done[i].append(_conclude(state, answer, float(images[j]), b[j], float(lengths[j]), request))
         answer.vector = None
@@ -150,7 +180,11 @@ def _underflow(state: OperatorState) -> float:
 
 def _vector(state: OperatorState, answer: Answer, b: np.ndarray, length: float) -> tuple[np.ndarray, float]:
     """Return y, and its norm for the unit vector b."""
-    target, T = answer.target, state.T
+    target, T, bound = answer.target, state.T, answer.bound
+    if bound and bound.measured and answer.vector is not None and not target.offset:
+        sizes = bound.unit * length, bound.norm * length, bound.norm / bound.unit
+        if min(sizes) > _MODERATE and max(sizes) < 1 / _MODERATE:
+            return sizes[0] * answer.vector, bound.norm
     with np.errstate(over="ignore", invalid="ignore"):
         y = answer.formed(b, len(T.rows if target.power else T.columns))
         top = largest(T.comm, y)

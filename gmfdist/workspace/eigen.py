@@ -40,6 +40,8 @@ from gmfdist.workspace.targets import fitted, ordinary_target
 _EVERYTHING = -math.inf, math.inf
 _NEAR_MISS = 1e-5
 """Single precision, or a file with few digits, can move an eigenvalue by this share of ‖A‖."""
+_OTHER_SHIFTS = 8
+"""The operators of so many other shifts stay open, for the maps that ``with_function`` has made."""
 _ABOVE_NOISE = 2.5
 """The default rank tolerance is this many times what a run cannot tell from 0.
 
@@ -59,6 +61,8 @@ class OnHermitianMatrix(Formulation):
         operators = self._operators = ShiftedOperators(context, A, given, True, operator)
         self.dtype, self.nonzeros, self._scale = operators.T.dtype, operators.T.nonzeros, operators.M.scale
         self._running: Shift | None = None
+        self._recent: list[Shift] = []
+        self._refuted = 0  # how often a run has shown that the spectrum reaches beyond its shift
         size = math.sqrt(self._bounds.norm)
         usual = float(np.clip(_ABOVE_NOISE * NOISE * operators.M.backward_error(size), *ZERO_TO_ROUNDING))
         asked = self.options.rank_tol
@@ -286,16 +290,27 @@ class OnHermitianMatrix(Formulation):
         """Compute the request, with one run for all the functions that share a shift."""
         if request.gram:
             raise InputError(NO_GRAM)
-        functions, rows = list(map(self._completed, request.functions)), dict[int, list[Column]]()
-        placements, found = self._placements(functions, request.may_factorize)
+        context, rows = self.context, dict[int, list[Column]]()
+
+        def placed() -> tuple[list[Function], list[Placement], list[list[Break]]]:
+            completed = list(map(self._completed, request.functions))
+            return completed, *self._placements(completed, request.may_factorize)
+
+        def targets_for(state: OperatorState, shift: Shift, own: list[int]) -> list[Target]:
+            targets = [self._target(state, shift, functions[i], placements[i], found[i]) for i in own]
+            return fitted(state, targets, narrow=False)
+
+        functions, placements, found = request.once(context, "placements", self._refuted, placed)
         chosen = self._shifts(functions, placements)
-        self._operators.keep_only(chosen)
+        others = [shift for shift in self._recent if shift not in chosen] if request.memo else []
+        self._recent = [*dict.fromkeys(chosen), *others[:_OTHER_SHIFTS]]
+        self._operators.keep_only(self._recent)
         for shift in dict.fromkeys(chosen):
             state, own = self._state(shift), [i for i, each in enumerate(chosen) if each == shift]
             self._running = shift
-            with self.context.stopwatch("bound"):
-                targets = [self._target(state, shift, functions[i], placements[i], found[i]) for i in own]
-                targets = fitted(state, targets, narrow=False)
+            with context.stopwatch("bound"):
+                make = partial(targets_for, state, shift, own)
+                targets = request.once(context, ("targets", shift), (state, own), make)
             some = request._replace(functions=[request.functions[i] for i in own])
             rows |= zip(own, self._operators.columns(state, targets, some), strict=True)
         self._running = None
@@ -316,5 +331,6 @@ class OnHermitianMatrix(Formulation):
         elif spectrum.semidefinite or not bounder.seek(shift.sign, origin - self._slack):
             return False
         self.context.note("shift refuted", origin=spectrum.axis.origin)
+        self._refuted += 1
         self._operators.keep_only(())
         return True

@@ -27,7 +27,8 @@ def _grows(target: Target, points: np.ndarray, distances: np.ndarray) -> np.ndar
     """Return at which points f grows, on either side, from each relative distance to the next nearer."""
     near = points[:, None, None] * (1 + np.outer([-1, 1], distances))
     sizes = np.abs(target.f(near.ravel())).reshape(near.shape)
-    return (sizes[..., :-1] > _GROWS * sizes[..., 1:]).all(axis=2).any(axis=1)
+    # Beside a kink at which f falls to 0, it also grows from there to the point.
+    return ((sizes[..., :-1] > _GROWS * sizes[..., 1:]) & (sizes[..., 1:] > 0)).all(axis=2).any(axis=1)
 
 
 @np.errstate(all="ignore")

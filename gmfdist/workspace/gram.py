@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -17,7 +18,7 @@ from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.scales import rounded_to_single
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.moves import EntryMap
-from gmfdist.parallel.norms import normalized, norms
+from gmfdist.parallel.norms import largest, norms, refuse_not_finite
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
@@ -139,7 +140,7 @@ class OnGramMatrix(Formulation):
         if request.gram:  # h(0) acts on the empty columns.
             self.keep_empty()
         if not self.distribution.whole and not request.method:
-            normalized(self.comm, request.b.T)  # This refuses NaN and inf, wherever they are.
+            refuse_not_finite(largest(self.comm, request.b))  # also among the entries that are left out
         adjoint, of_sums = request.adjoint, request.quadratic and bool(request.functions)
         transposed_form = self._transposed_form != adjoint and not of_sums
         request = request if request.method else request._replace(b=self._layout(adjoint).inward(request.b))
@@ -147,7 +148,8 @@ class OnGramMatrix(Formulation):
             if of_sums:
                 targets = for_sums(self.state, request.functions, request.at_null)
             else:
-                targets = as_targets(self.state, request.functions, request.gram, transposed_form)
+                make = partial(as_targets, self.state, request.functions, request.gram, transposed_form)
+                targets = request.once(self.context, "targets on AᴴA", self.state, make)
         done = compute(self.state, targets, request, transposed_form)
         return request.outward(done, lambda y, of_gram: self._layout(of_gram == adjoint).outward(y))
 

@@ -16,7 +16,7 @@ from gmfdist.operators.operator import Operator
 from gmfdist.operators.symmetry import HermitianPart
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.moves import Resplit
-from gmfdist.parallel.norms import normalized
+from gmfdist.parallel.norms import largest, refuse_not_finite
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
@@ -105,7 +105,7 @@ class ShiftedOperators:
         b_by_rows, b = request.adjoint != self._context.options.transpose, request.b
         if not request.method:
             if not self.distribution.whole:
-                normalized(self.T.comm, b.T)  # This refuses NaN and inf, wherever they are.
+                refuse_not_finite(largest(self.T.comm, b))  # also among the entries that are left out
             b = self.distribution.columns.inward(self._moves[b_by_rows].there(b))
 
         def outward(y: np.ndarray, of_gram: bool) -> np.ndarray:

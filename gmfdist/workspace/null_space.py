@@ -17,6 +17,7 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.error.criterion import Outcome
 from gmfdist.krylov.target import Target, Traits
+from gmfdist.methods.vector_task import History
 from gmfdist.operators.precise import PreciseProducts
 from gmfdist.operators.scales import extreme_lengths, meets_short_columns
 from gmfdist.parallel.floating import EPS, ROUNDING, TINY
@@ -46,7 +47,8 @@ def _projected(
     else:
         projector = replace(projector, at_null=1.0)
     atols = atol / np.maximum(sizes, atol)
-    answers, _ = solve_all(state, Wanted([projector], Traits(), of_rows, tol), StartVectors(unit, x, atols))
+    wanted = Wanted([projector], lambda: ([projector], Traits()), of_rows, tol, History())
+    (answers,), _ = solve_all(state, wanted, StartVectors(unit, x, atols))
     if not all(answer.met for answer in answers):
         state.context.between_steps()
     parts = [answer.formed(b, len(b)) for answer, b in zip(answers, unit, strict=True)]

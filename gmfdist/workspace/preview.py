@@ -13,7 +13,7 @@ from gmfdist.methods.vectors import solve_task
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.planning.context import Action
 from gmfdist.planning.state import OperatorState
-from gmfdist.workspace.start_vectors import Wanted
+from gmfdist.workspace.start_vectors import traits_of
 
 _PREVIEW_PRODUCTS = 600
 """After so many products, a preview takes no further stretch of steps."""
@@ -29,7 +29,7 @@ def preview(state: OperatorState, targets: Sequence[Target]) -> None:
     if not state.spectrum.top:
         state.note("zero", of_gram=state.M.factor is not None)
         return
-    start, traits = state.M.random_unit_vector(Stream.PREVIEW), Wanted.of(state, targets, False, tol).traits
+    start, traits = state.M.random_unit_vector(Stream.PREVIEW), traits_of(state, targets, tol)
     task = VectorTask(state, start, tol, traits, [Answer(targets[0], 0, 0)], [Start(1, 0)])
     most = context.counts["products"] + _PREVIEW_PRODUCTS
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -138,7 +139,8 @@ class OnSemidefiniteMatrix(Formulation):
         state.note("semidefinite", sure=state.spectrum.semidefinite)
         self._gram.state.release()
         with self.context.stopwatch("bound"):
-            targets = self._targets(state, request, operators.T.distance)
+            make = partial(self._targets, state, request, operators.T.distance)
+            targets = request.once(self.context, "targets on A", state, make)
         return operators.columns(state, targets, request)
 
     def recover(self, finding: Indefinite | SolverError) -> bool:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +15,27 @@ from gmfdist.backends.protocols import Block
 from gmfdist.error.answer import Answer
 from gmfdist.error.criterion import Outcome
 from gmfdist.krylov.target import Start, Target, Traits
+from gmfdist.methods.dense import DenseDecomposition
+from gmfdist.methods.linear_map import KeptMap
+from gmfdist.methods.resuming import solve_resumably
 from gmfdist.methods.sigma_max import enclose
 from gmfdist.methods.storage import block_size
 from gmfdist.methods.task import USUAL_TOL
-from gmfdist.methods.vector_task import VectorTask
+from gmfdist.methods.vector_task import History, VectorTask
 from gmfdist.methods.vectors import solve_task
 from gmfdist.operators.precise import vanishes
 from gmfdist.parallel.norms import largest
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.records import VectorBlocks
+from gmfdist.planning import rates
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
 
 _PINNED = 1 + 1e-12
 """Rounding keeps an enclosure of σmax from getting much narrower than this ratio."""
+_CALLS_TO_COME = 2
+"""A ``MatrixFunction`` is expected to get this many times as many more vectors as it has had to run."""
 
 
 class StartVectors(NamedTuple):
@@ -44,15 +51,18 @@ class Wanted(NamedTuple):
     """The functions to compute, and how."""
 
     targets: Sequence[Target]
-    traits: Traits
+    examined: Callable[[], tuple[Sequence[Target], Traits]]
+    """Gives the targets as runs need them, and their traits. That takes a close look at each f."""
     transposed_form: bool
     tol: float
+    history: History
+    ahead: int = 0
+    """How many vectors are known to follow in later calls."""
 
-    @classmethod
-    def of(cls, state: OperatorState, targets: Sequence[Target], transposed_form: bool, tol: float) -> Wanted:
-        zero = not state.spectrum.top
-        traits = Traits() if zero else state.T.comm.once(Traits.of, targets, tol or USUAL_TOL)
-        return cls(targets, traits, transposed_form, tol)
+
+def traits_of(state: OperatorState, targets: Sequence[Target], tol: float) -> Traits:
+    """Return the traits of the targets. Collective."""
+    return state.comm.once(Traits.of, targets, tol or USUAL_TOL) if state.spectrum.top else Traits()
 
 
 def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> bool:
@@ -63,22 +73,51 @@ def _exactly_zero(state: OperatorState, given: Block, transposed_form: bool) -> 
     return T.explicit and vanishes(T, given, adjoint=True) if transposed_form else state.M.annihilates(given)
 
 
-def _key(state: OperatorState, wanted: Wanted, b: StartVectors) -> list[object]:
-    """Return what a checkpoint knows these vectors by. Unlike the start vectors, they are not rounded."""
+def _keys(state: OperatorState, wanted: Wanted, b: StartVectors) -> Callable[[], list[object]]:
+    """Return a function that gives what a checkpoint knows these vectors by, and hashes them only once.
+
+    Unlike the start vectors, they are not rounded.
+    """
     space = state.T.row_space if wanted.transposed_form else state.M.space
-    return [wanted.transposed_form, len(b.given), VectorBlocks(space, [b.given]).hash()]
+    return cache(lambda: [wanted.transposed_form, len(b.given), VectorBlocks(space, [b.given]).hash()])
 
 
-def _solve_block(
-    state: OperatorState, wanted: Wanted, b: StartVectors, attempt: int
+def _without_runs(
+    state: OperatorState, wanted: Wanted, b: StartVectors, key: Callable[[], object]
+) -> list[Answer]:
+    """Return answers that the map of earlier vectors has improved, or else a dense method if that costs less
+    than any run would.
+    """
+    targets, given = wanted.targets, b.unit if wanted.transposed_form else None
+    answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(b.atols.tolist())]
+    if state.spectrum.top and not targets[0].quadratic:
+        task = VectorTask(state, b.unit, wanted.tol, Traits(), answers, (), given, history=wanted.history)
+        methods = [
+            KeptMap(task) if wanted.history.map else DenseDecomposition(task, rates.LEAST_RUN * len(targets))
+        ]
+        if state.context.checkpoint.has_records or any(method.forecast() for method in methods):
+            solve_resumably(task, methods, lambda: [task.key, key(), "without runs"])
+    return answers
+
+
+def _by_runs(
+    state: OperatorState,
+    wanted: Wanted,
+    b: StartVectors,
+    known: list[Answer],
+    key: Callable[[], object],
+    attempt: int,
 ) -> tuple[list[Answer], np.ndarray]:
-    M, T, (targets, traits, transposed_form, tol) = state.M, state.T, wanted
+    """Improve the ``known`` answers, which come target by target. Return them, and the norm of each A b."""
+    M, T, transposed_form = state.M, state.T, wanted.transposed_form
+    with T.stopwatch("bound"):  # f is sampled for the sake of the bound.
+        targets, traits = wanted.examined()
     state.measure_noise()  # so that the next measurement is of this product alone
     if transposed_form:
         image, sizes = M.space.normalized(T.adjoint(b.unit))
     else:  # Only the norms are needed, so vectors that a checkpoint has finished take no product at all.
         space, image = T.row_space if M.factor else M.space, b.unit
-        with state.piece(lambda: ["images", _key(state, wanted, b)]) as piece:
+        with state.piece(lambda: ["images", key()]) as piece:
             sizes = piece.remembered(lambda: space.normalized(M.image(b.unit))[1])
     sizes = sizes ** (1 / M.exponent)  # in the units of σ
     state.measure_noise()
@@ -89,21 +128,78 @@ def _solve_block(
         or (size <= faint and _exactly_zero(state, b.given[j : j + 1], transposed_form))
         for j, size in enumerate(sizes)
     ]
-    zeros = [Answer(t, int(j), 0.0, Outcome.ACCEPT, True) for j in np.flatnonzero(zero) for t in targets]
+    found = [Answer(target, j, 0.0, Outcome.ACCEPT, True) for target in targets for j in range(len(zero))]
     if not len(live := np.flatnonzero(np.logical_not(zero))):
-        return zeros, sizes
+        return found, sizes
     error = START_ERROR * state.spectrum.rounding * state.spectrum.high
     starts = [Start(float(sizes[j]), error, True) if transposed_form else Start(1.0, 0.0) for j in live]
-    unit = b.unit[live] if zeros else b.unit
+    unit = b.unit[live] if any(zero) else b.unit
     block = image[live] if transposed_form else unit.copy()
     del image
     if transposed_form and not sizes[live].all():  # any direction will do for a start of length 0
         block[sizes[live] == 0] = M.random_unit_vector(Stream.ZERO_START)
-    answers = [Answer(target, j, atol) for target in targets for j, atol in enumerate(b.atols[live].tolist())]
-    task = VectorTask(state, block, tol, traits, answers, starts, unit if transposed_form else None)
-    solve_task(task, lambda: [_key(state, wanted, b), live.tolist(), attempt])
-    answers = [replace(answer, column=int(live[answer.column])) for answer in task.answers]
-    return sorted([*zeros, *answers], key=lambda answer: answer.column), sizes
+    places = [i * len(zero) + j for i in range(len(targets)) for j in live.tolist()]
+    answers = [
+        replace(known[at], target=found[at].target, column=k % len(live)) for k, at in enumerate(places)
+    ]
+    given, history = unit if transposed_form else None, wanted.history
+    task = VectorTask(state, block, wanted.tol, traits, answers, starts, given, history=history)
+    history.runs += len(live)
+    solve_task(task, lambda: [key(), live.tolist(), attempt])
+    task.record_norms()
+    for at, answer in zip(places, task.answers, strict=True):
+        found[at] = answer
+    return found, sizes
+
+
+class _Blocks:
+    """Takes the vectors of one call block by block. Collective."""
+
+    def __init__(self, state: OperatorState, wanted: Wanted, b: StartVectors) -> None:
+        self._state, self._wanted, self._b = state, wanted, b
+        self._likely = max(wanted.ahead, _CALLS_TO_COME * wanted.history.runs)
+        self._at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
+        if len(b.unit) > 1:  # A run from a checkpoint must divide the vectors as the first did.
+            with state.piece(lambda: ["block", _keys(state, wanted, b)()]) as piece:
+                self._at_once = piece.remembered(lambda: self._at_once)
+
+    def _size(self, left: int) -> int:
+        """Return how many vectors to take next, so that the blocks that are left come out about equal."""
+        kept, most = self._wanted.history.map, self._at_once
+        if kept and not self._state.context.budget.resumable:
+            most = max(most, kept.at_once)
+        return math.ceil(left / math.ceil(left / most))
+
+    def _solve(self, b: StartVectors, later: int, attempt: int, images: np.ndarray) -> list[Answer]:
+        """Return the answers for one block, and put into ``images`` the norms of A b that its runs took."""
+        state, wanted, count = self._state, self._wanted, len(b.unit)
+        key, state.vectors = _keys(state, wanted, b), count + later + self._likely
+        answers = _without_runs(state, wanted, b, key)
+        missed = sorted({answer.column for answer in answers if not answer.met})
+        for first in range(0, len(missed), self._at_once):
+            some = missed[first : first + self._at_once]
+            own = b if len(some) == count else StartVectors(*(each[some] for each in b))
+            state.vectors = len(missed) - first + later * len(missed) // count + self._likely
+            places = [i * count + j for i in range(len(wanted.targets)) for j in some]
+            known, own_key = [answers[at] for at in places], key if own is b else _keys(state, wanted, own)
+            found, images[some] = _by_runs(state, wanted, own, known, own_key, attempt)
+            for at, answer in zip(places, found, strict=True):
+                answers[at] = answer
+        return answers
+
+    def solve(self, attempt: int) -> tuple[list[list[Answer]], np.ndarray]:
+        """Return what ``solve_all`` does."""
+        count, first = len(self._b.unit), 0
+        rows, images = [list[Answer]() for _ in self._wanted.targets], np.full(count, math.inf)
+        while first < count:
+            size = self._size(count - first)
+            block = StartVectors(*(each[first : first + size] for each in self._b))
+            found = self._solve(block, count - first - size, attempt, images[first : first + size])
+            for at, answer in enumerate(found):
+                answer.column = first + at % size
+                rows[at // size].append(answer)
+            first += size
+        return rows, images
 
 
 def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
@@ -120,26 +216,17 @@ def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
     return any(answer.lower > (state.spectrum.lower or 0) for answer in trusting)
 
 
-def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[Answer], np.ndarray]:
-    """Return an answer for each vector and each target, and the norm of A b for each vector. Collective."""
-    count, state.call_began = len(b.unit), state.spent
-    at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
-    if count > 1:  # A run from a checkpoint must divide the vectors as the first did, whatever its ranks.
-        with state.piece(lambda: ["block", _key(state, wanted, b)]) as piece:
-            at_once = piece.remembered(lambda: at_once)
-    attempts = itertools.count()
+def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[list[Answer]], np.ndarray]:
+    """Return a row for each target with an answer for each vector, and the norm of each A b. Collective.
+
+    That norm is infinite for a vector that met its tolerance without a run.
+    """
+    blocks, attempts, state.call_began = _Blocks(state, wanted, b), itertools.count(), state.spent
     while True:
-        attempt = next(attempts)
-        answers: list[Answer] = []
-        images = np.empty(count)
-        for rows in np.array_split(np.arange(count), math.ceil(count / at_once)):
-            state.vectors, some = count - int(rows[0]), slice(rows[0], rows[-1] + 1)
-            block = StartVectors(b.unit[some], b.given[some], b.atols[some])
-            found, images[rows] = _solve_block(state, wanted, block, attempt)
-            answers += [replace(answer, column=int(rows[answer.column])) for answer in found]
-        if not _outdated(state, answers):
-            return answers, images
+        rows, images = blocks.solve(next(attempts))
+        if not _outdated(state, answers := list(itertools.chain(*rows))):
+            return rows, images
         if state.context.budget.expired:  # No time is left to compute them again, and their bounds are void.
             for answer in answers:
                 answer.withdraw_bound()
-            return answers, images
+            return rows, images

@@ -31,6 +31,7 @@ from gmfdist.workspace.columns import Request, Rows
 from gmfdist.workspace.eigen import OnHermitianMatrix
 from gmfdist.workspace.formulation import Formulation
 from gmfdist.workspace.gram import OnGramMatrix
+from gmfdist.workspace.memo import Memo
 from gmfdist.workspace.preview import preview
 from gmfdist.workspace.results import fields_from
 from gmfdist.workspace.semidefinite import OnSemidefiniteMatrix
@@ -159,16 +160,20 @@ class Workspace:
         *,
         gram: Sequence[Function] = (),
         adjoint: bool = False,
+        memo: Memo | None = None,
+        ahead: int = 0,
     ) -> Result:
         """Compute f◇(A) b, or f(A) b, for each function and each column of b.
 
         b holds this rank's ``inputs``. ``gram`` functions h give h(AᴴA) b from the same basis: in
         ``result.gram``, or as the result if there are no others. ``adjoint`` puts Aᴴ for A, and exchanges
-        ``inputs`` and ``outputs``.
+        ``inputs`` and ``outputs``. ``memo`` and ``ahead`` are as in ``Request``.
         """
         tol, atol = self.options.tol if tol is None else tol, self.options.atol if atol is None else atol
+        if memo:
+            memo.forget_if_changed(self.comm)
         with self.computing("run", b, adjoint, functions=functions, gram=gram):
-            return self.serve(Request(functions, gram, b, tol, atol, adjoint))
+            return self.serve(Request(functions, gram, b, tol, atol, adjoint, memo=memo, ahead=ahead))
 
     def of_hermitian(self, request: Request) -> Result:
         """Serve a request whose ``functions`` are of AᴴA, or with the option ``eigen`` of A."""

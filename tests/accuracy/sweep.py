@@ -23,12 +23,16 @@ import gmfdist
 from gmfdist.parallel.launched import launched_as
 from gmfdist.parallel.memory import give_back
 from gmfdist.planning import rates
-from tests.accuracy import hermitian, interior
+from tests.accuracy import forcing, hermitian, interior
 from tests.accuracy.cases import relative_error
 from tests.accuracy.generate import VARIANTS, generate
 from tests.checkpoints.support import ever_longer, in_parts
+from tests.oracle import quietly
 
-PATHS = ("compressed", "concurrently", "precise products", "closing in", "Chebyshev series", "checkpoint")
+PATHS = (
+    *("compressed", "concurrently", "precise products", "closing in", "Chebyshev series", "checkpoint"),
+    *("was diagonalized", "The SVD of A", "Partial fractions", "found no other"),
+)
 """Words of a plan, which get a row of the table."""
 
 
@@ -103,9 +107,12 @@ def resumed_apply(*arguments, **options):
     return in_parts([partial(gmfdist.apply, *arguments, **options)], ever_longer())[-1]
 
 
-def _outcome_or_traceback(seed, series=False, **how):
+def _outcome_or_traceback(seed, series=False, method=None, **how):
     try:
-        with favouring_series() if series else nullcontext():
+        with (
+            forcing.favouring(method) if method else forcing.by_runs(),
+            favouring_series() if series else nullcontext(),
+        ):
             return run_case(seed, **how)
     except Exception:
         return traceback.format_exc()
@@ -116,7 +123,7 @@ def _on_workers(seeds, workers, **how):
         yield from pool.map(partial(_outcome_or_traceback, **how), seeds, chunksize=4)
 
 
-def _on_ranks(seeds, generate, compressed, series, apply):
+def _on_ranks(seeds, generate, compressed, series, method, apply):
     """The stored matrices among them, split over the ranks of mpiexec. A resumed run changes their number."""
     from tests.checkpoints.on_ranks import in_turn
     from tests.core.on_ranks import WORLD, spread_apply
@@ -124,12 +131,12 @@ def _on_ranks(seeds, generate, compressed, series, apply):
     def on_ranks(*arguments, engine, **options):
         if apply is resumed_apply:
             return in_parts(in_turn(gmfdist.apply, *arguments, **options), ever_longer(), WORLD)[-1]
-        return spread_apply(*arguments, **options)
+        return spread_apply(*arguments, apply=quietly if apply is gmfdist.apply else apply, **options)
 
     limits = {"longest": 3000, "compressed": compressed}
     for seed in seeds:
         if not isinstance(generate(seed, **limits).A, LinearOperator):
-            yield _outcome_or_traceback(seed, series, apply=on_ranks, generate=generate, **limits)
+            yield _outcome_or_traceback(seed, series, method, apply=on_ranks, generate=generate, **limits)
 
 
 def table(outcomes):
@@ -167,6 +174,9 @@ def main():
     parser.add_argument("--series", action="store_true", help="take a Chebyshev series wherever it applies")
     parser.add_argument("--resumed", action="store_true", help="stop each run often, and resume it")
     family = parser.add_mutually_exclusive_group()
+    family.add_argument(
+        "--method", choices=forcing.WORDS, help="force it wherever it applies, on all families"
+    )
     family.add_argument("--hermitian", action="store_true", help="the cases with a Hermitian matrix")
     family.add_argument("--interior", action="store_true", help="those where f is hard inside the spectrum")
     args = parser.parse_args()
@@ -175,7 +185,11 @@ def main():
     outcomes, raised = [], 0
     generator = interior.generate if args.interior else hermitian.generate if args.hermitian else generate
     how = {"generate": generator, "compressed": args.compressed, "series": args.series}
-    how["apply"] = resumed_apply if args.resumed else gmfdist.apply
+    how |= {"apply": resumed_apply if args.resumed else gmfdist.apply, "method": args.method}
+    if args.method:
+        how["generate"] = partial(forcing.cases_for, args.method)
+    if args.method not in (None, "dense") and not args.resumed:
+        how["apply"] = forcing.after_other_vectors
     for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1

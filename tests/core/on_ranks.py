@@ -32,13 +32,13 @@ def cut(part):
     return slice(part.start, part.stop)
 
 
-def spread_apply(A, f, b, vector=None, **options):
+def spread_apply(A, f, b, vector=None, apply=quietly, **options):
     """``apply`` with A and b split over all ranks, and y gathered."""
     whole = adopt_matrix(A, "scipy")[0]
     rows = WORLD.share(whole.shape[0])
     block = RowBlock(whole.local[cut(rows)], whole.shape, rows.start, WORLD, single=whole.single)
     mine = b[cut(rows if options.get("transpose") else block.columns)] if vector is None else vector
-    result = quietly(block, f, mine, engine="petsc", **options)
+    result = apply(block, f, mine, engine="petsc", **options)
     return replace(result, y=np.concatenate(WORLD.allgather(result.y)))
 
 

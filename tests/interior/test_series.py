@@ -26,7 +26,7 @@ def _favoured():
 )
 def test_every_partial_sum_is_within_its_bound(f):
     target, x = Target("f", lambda s: f(s * s), 0, 0, (1e-3, 1.0)), np.linspace(0, 1, 2001)
-    found = series(target, Interval(0.0, 1.0, 0.0), 1e-9 * np.abs(f(x)).max(), 0.0)
+    found = series(target, Interval(0.0, 1.0, 0.0), None, 1e-9 * np.abs(f(x)).max(), 0.0)
     sums = np.cumsum(
         np.cos(np.outer(np.arccos(2 * x - 1), range(len(found.truncation)))) * found.coefficients, 1
     )

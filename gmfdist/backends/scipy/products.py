@@ -74,23 +74,23 @@ class OperatorProduct:
     """
 
     def __init__(self, operator: Any, dtype: np.dtype) -> None:
-        self._operator, self._dtype = operator, dtype
+        self.operator, self._dtype = operator, dtype
 
     def _each(self, name: str, x: Block, length: int) -> Block:
         y = np.empty((len(x), length), self._dtype)
         for j, row in enumerate(x):
             with _explained(name):
-                product = np.asarray(getattr(self._operator, name)(row.copy())).reshape(-1)
+                product = np.asarray(getattr(self.operator, name)(row.copy())).reshape(-1)
             if product.dtype.kind == "c" and self._dtype.kind != "c":
                 raise InputError("A is declared real but its product is complex: give it dtype=complex")
             y[j] = product
         return y
 
     def apply(self, x: Block, out: Block | None = None) -> Block:
-        return self._each("matvec", x, self._operator.shape[0])
+        return self._each("matvec", x, self.operator.shape[0])
 
     def adjoint(self, x: Block) -> Block:
-        return self._each("rmatvec", x, self._operator.shape[1])
+        return self._each("rmatvec", x, self.operator.shape[1])
 
     def close(self) -> None:
         pass

@@ -1,0 +1,200 @@
+"""Leading eigenpairs or singular triplets, for an f that is 0 or smooth on the rest of the spectrum.
+
+Where f is negligible there, the pairs are the whole answer. Otherwise they are deflated, and a Chebyshev series
+on the rest has a lower degree than one on the whole spectrum would.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gmfdist.backends.protocols import Block
+from gmfdist.error.criterion import goals
+from gmfdist.krylov.chebyshev import Interval
+from gmfdist.krylov.target import Target
+from gmfdist.methods.chebyshev import Expansion, SeriesMap, expansion
+from gmfdist.methods.leading_search import COUNTING_STEPS, PairSearch, learn_the_density
+from gmfdist.methods.linear_map import Products, planned_norms
+from gmfdist.methods.spectral import SpectralMap, combined
+from gmfdist.methods.task import LOW_DEGREE
+from gmfdist.methods.vector_task import VectorTask
+from gmfdist.planning import rates
+from gmfdist.planning.scheduler import Forecast, Method
+from gmfdist.planning.state import OperatorState
+from gmfdist.spectrum.eigenpairs import inner_products
+
+# These only tune speed.
+_BESIDE = 1e-9  # The rest of the spectrum ends this share short of a break of f.
+_SHARES = 0.4 ** np.arange(1, 7)  # Outliers are sought above each of these shares of the greatest eigenvalue.
+_FEW_ABOVE = 0.3  # There are outliers if fewer than this share of the Ritz values lie in the upper half.
+_MOST_NODES = 2048  # The series on the rest is sought with up to so many nodes.
+_NEGLIGIBLE = 0.25  # f is negligible on the rest if it stays below this share of the error that is allowed.
+
+
+def _breaks(targets: Sequence[Target], side: int) -> list[float]:
+    """Return the eigenvalue of M just short of the break that is farthest from one side, if there is one."""
+    points = np.concatenate([t.sample.points[t.sample.breaks + (side < 0)] for t in targets]) ** 2
+    return [float(side * np.min(side * points) * (1 - side * _BESIDE))] if len(points) else []
+
+
+def _greatest(terms: Expansion) -> list[float]:
+    """Return a bound on each |f| over the interval, in multiples of the unit of its series."""
+    # The first coefficient is a mean of values, and so at most the unit.
+    return [bool(each.coefficients.any()) + each.truncation[0] for each in terms.series]
+
+
+class LeadingMap(SpectralMap):
+    """The pairs, and for the rest of the spectrum a series in the deflated operator or else 0."""
+
+    def __init__(
+        self,
+        state: OperatorState,
+        targets: Sequence[Target],
+        search: PairSearch,
+        terms: Expansion,
+        negligible: bool,
+    ) -> None:
+        assert search.pairs is not None
+        super().__init__(state, targets, search.reason(terms=not negligible), search.pairs)
+        self._terms, deflated = terms, search.deflated(terms.interval.centre)
+        self._series = None if negligible else SeriesMap(state, targets, deflated, terms)
+        self.at_once *= negligible
+
+    def times(self, b: Block) -> list[Products]:
+        state, vectors = self.state, self.pairs.vectors
+        if self._series is None:
+            left_out = (
+                each.unit * size
+                for each, size in zip(self._terms.series, _greatest(self._terms), strict=True)
+            )
+            return [
+                own._replace(main=size / own.unit)
+                for own, size in zip(super().times(b), left_out, strict=True)
+            ]
+        start = state.T.adjoint(b) if self.targets[0].order > self.targets[0].power else b
+        beta = inner_products(state.comm, start, vectors)
+        others = self._series.from_start(np.ascontiguousarray(start - combined(beta, vectors)))
+        return list(map(self._added, self.on_pairs(beta), others, self.targets, _greatest(self._terms)))
+
+    def _added(self, own: Products, other: Products, target: Target, greatest: float) -> Products:
+        """Return the sum of the two parts. The second is also given what the first misses of the start."""
+        unit, reach = (
+            max(own.unit, other.unit),
+            self.state.spectrum.high / math.sqrt(self._terms.interval.high),
+        )
+        first, second = own.unit / unit, other.unit / unit
+        floor = (
+            first * own.floor + second * (other.floor + self.pairs.departure * greatest) * reach**target.order
+        )
+        y = first * own.y + second * other.y
+        return Products(y, unit, second * other.main, floor, null_part=own.null_part)
+
+
+class _Split(NamedTuple):
+    """A point beyond which the pairs are computed, and the series for the rest."""
+
+    side: int
+    cut: float
+    terms: Expansion
+    negligible: bool
+
+
+class LeadingPairs(Method):
+    """Each round of the eigensolver is one ``advance``, after which the forecast is made anew."""
+
+    name = "leading eigenpairs"
+    remembered = ("_finished",)
+
+    def __init__(self, task: VectorTask) -> None:
+        self.task, self.state, state = task, task.state, task.state
+        free = task.is_plain and state.options.poles.kind == "auto" and not state.options.max_steps
+        euclidean = state.M.space.weight is None and state.spectrum.semidefinite and not state.spectrum.given
+        self._finished = not (free and euclidean) or any(target.gaps for target in task.targets)
+        self._searches = {side: PairSearch(state, side) for side in (1, -1)}
+
+    def _cuts(self) -> list[tuple[int, float]]:
+        """Return the sides and the points that are worth examining. This is not collective."""
+        task, measure, spectrum = self.task, self.task.measure, self.state.spectrum
+        # A Gram matrix hides its small singular values from the eigensolver.
+        cuts = [
+            (side, cut) for side in ([1] if task.M.factor else [1, -1]) for cut in _breaks(task.targets, side)
+        ]
+        outliers = measure is not None and np.mean(measure.theta > spectrum.high**2 / 2) < _FEW_ABOVE
+        if (
+            outliers
+            and task.traits.degree < math.inf
+            and (self.state.vectors > 1 or task.traits.degree > LOW_DEGREE)
+        ):
+            cuts += [(1, share * spectrum.high**2) for share in _SHARES.tolist()]
+        return [(side, cut) for side, cut in cuts if max(spectrum.bottom, 0) < cut < spectrum.high**2]
+
+    def _split(self, side: int, cut: float, error: float) -> _Split | None:
+        """Return the split at a point, or None unless a series serves the rest. This is not collective."""
+        task, spectrum = self.task, self.state.spectrum
+        interval = Interval(spectrum.bottom, cut, 0.0) if side > 0 else Interval(cut, spectrum.high**2, 0.0)
+        if (terms := expansion(task, interval, error, _MOST_NODES)) is None:
+            return None
+        allowed = (goals(planned_norms(task, target)[0], task.aim, 0.0) for target in task.targets)
+        sizes = zip(terms.series, _greatest(terms), allowed, strict=True)
+        return _Split(
+            side, cut, terms, all(own.unit * size <= _NEGLIGIBLE * most for own, size, most in sizes)
+        )
+
+    def _cost(self, split: _Split) -> tuple[float, float]:
+        """Return the seconds in all, and those of the next round of the search."""
+        search, costs, vectors = self._searches[split.side], self.state.costs, self.state.vectors
+        count, terms = search.count_beyond(split.cut), 0 if split.negligible else max(split.terms.degrees) + 1
+        seeking = 0.0 if search.covers(split.cut) else search.cost(count)
+        using = costs.with_eigenpairs(math.ceil(count), len(self.task.targets), vectors * (1 + terms))
+        return seeking + rates.LEADING * (using + costs.series(terms, vectors)), seeking
+
+    def _best(self) -> _Split | None:
+        splits = [split for split in self.task.history.plans[self.name] if self._cost(split)[0] < math.inf]
+        return min(splits, key=self._cost, default=None)
+
+    def forecast(self) -> Forecast | None:
+        task, state = self.task, self.state
+        if self._finished or not (task.is_sized and task.unmet()) or task.rounding_in_the_way:
+            return None
+        if self.name in task.history.plans:
+            best = state.comm.once(lambda: (split := self._best()) and self._cost(split))
+            return best and Forecast(best[0], indivisible=best[1])
+        if not (cuts := len(self._cuts())):
+            return None
+        looking = state.costs.stacked(COUNTING_STEPS) * (state.density is None) + rates.SERIES * cuts * len(
+            task.targets
+        )
+        hope = rates.LEADING * looking + state.costs.leading(1, 1)[1] * (not state.eigenpairs)
+        return Forecast(hope, tentative=True) if hope < math.inf else None
+
+    def refine(self) -> None:
+        state = self.state
+        error = state.spectrum.rounding * state.spectrum.high**2
+        with state.action("bound"):
+            splits = state.comm.once(
+                lambda: list(filter(None, (self._split(*cut, error) for cut in self._cuts())))
+            )
+        if splits:
+            learn_the_density(state)
+        self.task.history.plans[self.name] = splits
+
+    def advance(self, rival: Forecast | None) -> None:
+        task, state = self.task, self.state
+        split = state.comm.once(self._best)
+        assert split is not None
+        search = self._searches[split.side]
+        if not search.covers(split.cut):
+            search.advance(split.cut)
+            return
+        assert search.pairs is not None
+        self._finished, task.history.plans[self.name] = True, []
+        error = 3 * float(search.pairs.values.error.max()) + search.pairs.departure * state.spectrum.high**2
+        if found := split if split.negligible else state.comm.once(self._split, split.side, split.cut, error):
+            built = LeadingMap(state, task.targets, search, found.terms, found.negligible)
+            if built.is_bounded:
+                built.improve(task)
+                task.keep(built)

@@ -1,0 +1,292 @@
+"""Partial fractions that serve all vectors. A vector costs a solve for each pole, and its residual."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from gmfdist.backends.protocols import Block
+from gmfdist.error.criterion import goals
+from gmfdist.error.uniform import Uniform, uniform_fit
+from gmfdist.errors import SolverError
+from gmfdist.krylov.target import Target
+from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms
+from gmfdist.methods.sigma_min import find_close_lower_end
+from gmfdist.methods.vector_task import VectorTask
+from gmfdist.operators.operator import Operator
+from gmfdist.parallel.floating import ROUNDING
+from gmfdist.planning import fill, rates
+from gmfdist.planning.plan import event
+from gmfdist.planning.scheduler import Forecast, Method
+from gmfdist.planning.solver_costs import SolverCost
+from gmfdist.planning.state import OperatorState
+from gmfdist.result import LowerEnd
+from gmfdist.solvers.shifts import ShiftedSystems, held_as, is_tiny
+from gmfdist.spectrum.guarantees import START_ERROR
+from gmfdist.spectrum.region import Region
+
+# These only tune speed.
+_FOR_THE_FIT = 0.85  # The fit may take this share of the tolerance, and rounding gets the rest.
+_UNREFINED = (
+    1e-3  # A solve is refined once if it adds over this share of the tolerance, and rounding far less.
+)
+_GROWN = 10  # That is, if its residual is this many times what rounding in the product leaves.
+_LOWER_END = 3  # Finding a lower end takes about so many factorizations.
+_ENTIRE = 10  # A function that dies out, as exp(−tx) does, takes about so many poles whatever κ is.
+
+
+def _add(factor: complex, x: np.ndarray, into: np.ndarray) -> None:
+    """Add a multiple of x to a vector in place. A real vector gets the real part."""
+    if x.dtype == into.dtype and len(x):
+        blas.get_blas_funcs("axpy", (into,))(x, into, a=factor if into.dtype.kind == "c" else factor.real)
+    else:
+        into += factor * x if into.dtype.kind == "c" else (factor * x).real
+
+
+def _residual(M: Operator, pole: complex, x: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """Return (M − ξI) w − x for one vector."""
+    residual = M.times(w[None])[0]
+    _add(-pole, w, residual)
+    _add(-1.0, x, residual)
+    return residual
+
+
+def _sizes(M: Operator, pole: complex, x: Block, w: Block) -> np.ndarray:
+    """Return the norms of the residuals and of the solutions. One vector at a time stays in the cache."""
+    squares = np.empty((2, len(x)))
+    for j, (given, found) in enumerate(zip(x, w, strict=True)):
+        residual = _residual(M, pole, given, found)
+        squares[:, j] = np.vdot(residual, residual).real, np.vdot(found, found).real
+    return np.sqrt(M.comm.sum(squares))
+
+
+class FractionsMap(LinearMap):
+    """c · b + Σ w_k (M − ξ_k)⁻¹ b for each target. Workers take the poles concurrently."""
+
+    def __init__(
+        self, state: OperatorState, targets: Sequence[Target], fit: Uniform, solver: SolverCost
+    ) -> None:
+        poles = [pole if pole.imag else pole.real for pole in fit.fractions.poles.astype(complex).tolist()]
+        super().__init__(
+            state, targets, event("partial fractions", count=len(poles), solves=state.describe(solver))
+        )
+        self._fit, self._solver, self._index = fit, solver, {pole: k for k, pole in enumerate(poles)}
+        self.poles, self.steps, self._rounding_then = tuple(poles), len(poles), state.spectrum.rounding
+        self._real = not any(np.iscomplexobj(target.sample.values) for target in targets)
+
+    def prepare(self) -> None:
+        state = self.state
+        if state.solver is None or state.solver.iterative:
+            state.close_solver()
+            state.open_solver(self._solver)
+        assert state.solver is not None and state.shifts is not None
+        lacking = list(filter(state.lacks, dict.fromkeys(map(held_as, self.poles))))
+        for first in range(0, len(lacking), state.solver.workers):
+            state.context.between_steps(ahead=state.solver.set_up)
+            with state.action("setup", self.reason, state.solver.set_up, factorizes=True):
+                state.shifts.prepare(*lacking[first : first + state.solver.workers])
+
+    def _solved(self, systems: ShiftedSystems, pole: complex, x: Block) -> tuple[Block, np.ndarray]:
+        """Return the solutions, and bounds on their residuals. The bounds cover the rounding of the sum too."""
+        M, fit = systems.M, self._fit
+        w = np.ascontiguousarray(systems.solve_once(pole, x))
+        (left, found), noise = _sizes(M, pole, x, w), self._rounding_then * (systems.high**2 + abs(pole))
+        matters = fit.gains[:, self._index[pole]] * left.max() > _UNREFINED * np.maximum(
+            fit.absolute, fit.relative * fit.peaks
+        )
+        if matters.any() and (left > _GROWN * noise * found).any():
+            w -= systems.solve_once(
+                pole, np.array([_residual(M, pole, *each) for each in zip(x, w, strict=True)])
+            )
+            left, found = _sizes(M, pole, x, w)
+        return w, left + 2 * noise * found
+
+    def _terms(
+        self, systems: ShiftedSystems, poles: Sequence[complex], x: Block
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each target's sum of the terms of these poles, and the errors that their solves cause."""
+        residues, gains = self._fit.fractions.residues, self._fit.gains
+        real_solves = x.dtype.kind != "c"  # Then the solution for a conjugate pole is the conjugate.
+        sums = np.zeros((len(residues), *x.shape), float if real_solves and self._real else complex)
+        errors = np.zeros(sums.shape[:2])
+        for upper in poles:
+            for pole in [upper] if real_solves or not upper.imag else [upper, upper.conjugate()]:
+                (w, residuals), k = self._solved(systems, pole, x), self._index[pole]
+                other = self._index[pole.conjugate()] if real_solves and pole.imag else None
+                for i, into in enumerate(sums):
+                    _add(
+                        residues[i, k] * (2 if other is not None and self._real else 1),
+                        w.ravel(),
+                        into.ravel(),
+                    )
+                    if other is not None and not self._real:
+                        _add(residues[i, other], w.conj().ravel(), into.ravel())
+                errors += np.outer(gains[:, k] + (0 if other is None else gains[:, other]), residuals)
+        return sums, errors
+
+    def times(self, b: Block) -> list[Products]:
+        state, fit, T, products = self.state, self._fit, self.state.T, []
+        assert state.shifts is not None
+        transposed, high = self.targets[0].order > self.targets[0].power, state.spectrum.high
+        start = np.ascontiguousarray(T.adjoint(b)) if transposed else b
+        sums, errors = state.shifts.summed(
+            [pole for pole in self.poles if pole.imag >= 0], self._terms, start
+        )
+        for i, (target, y) in enumerate(zip(self.targets, sums, strict=True)):
+            constant = fit.fractions.residues[i, -1]
+            _add(constant, start.ravel(), y.ravel())
+            floor = (
+                errors[i]
+                + fit.skew[i]
+                + self._rounding_then * abs(constant) * high**target.order * math.sqrt(self.steps + 1)
+            )
+            floor += transposed * START_ERROR * self._rounding_then * high * fit.peaks[i]
+            if target.power:  # The rounding of each term and of their sum is magnified by up to σmax.
+                floor += self._rounding_then * high * math.sqrt(self.steps + 1) * state.M.space.norms(y)
+            products.append(
+                Products(
+                    T.apply(y) if target.power else y, fit.units[i], fit.absolute[i], floor, fit.relative[i]
+                )
+            )
+        return products
+
+
+class _Offer(NamedTuple):
+    solver: SolverCost
+    set_up: float
+    seconds: float
+
+
+class PartialFractions(Method):
+    """It needs more factorizations than rational steps do, and then fewer solves and no basis."""
+
+    name = "partial fractions"
+    remembered = ("_finished",)
+
+    def __init__(self, task: VectorTask) -> None:
+        self.task, self.state, state = task, task.state, task.state
+        allowed = (
+            task.is_plain and task.may_take_poles and state.costs.factorizes and not state.options.max_steps
+        )
+        # A jump or a kink inside the spectrum has no uniform approximation.
+        self._finished = (
+            not allowed or state.M.space.weight is not None or any(len(t.sample.breaks) for t in task.targets)
+        )
+        self._sought = False
+        """Whether a lower end has been sought."""
+
+    @property
+    def _needs_a_lower_end(self) -> bool:
+        """Whether it does. One that the user has given is not enough, since no run would test it."""
+        spectrum = self.state.spectrum
+        unknown = spectrum.lower is None or spectrum.status == LowerEnd.GIVEN
+        return unknown and not spectrum.definite and any(target.truncated for target in self.task.targets)
+
+    def _region(self) -> Region:
+        """Return the widest of the regions of the targets, which only one that is truncated can lack."""
+        return min(
+            (known_region(self.state.spectrum, target) for target in self.task.targets), key=lambda r: r.low
+        )
+
+    def _plan(self, poles: int, paired: bool) -> _Offer | None:
+        """Return the best direct solver that can hold so many poles, of which a pair counts as one."""
+        state, costs, plans = self.state, self.state.costs, []
+        for solver in costs.paired_solvers if paired else costs.solvers(last_resort=False):
+            if not solver.iterative and costs.capacity(solver) >= poles:
+                set_up = solver.opening + solver.turns(poles) * solver.set_up
+                plans.append(
+                    _Offer(
+                        solver,
+                        set_up,
+                        rates.FRACTIONS * (set_up + costs.fractions(solver, poles, state.vectors)),
+                    )
+                )
+        return min(plans, key=lambda plan: plan.seconds, default=None)
+
+    def _hope(self) -> float:
+        """Return the cost with about as many poles as Zolotarev's approximation of a root has."""
+        task, traits = self.task, self.task.traits
+        count = math.log(16 * (task.kappa or 2) ** 2) * math.log(4 / task.aim) / (2 * math.pi**2)
+        count = min(count, _ENTIRE if traits.rounds else len(traits.poles) or math.inf)
+        if (plan := self._plan(math.ceil(count), paired=False)) is None:
+            return math.inf
+        seeking = _LOWER_END * plan.solver.set_up * self._needs_a_lower_end
+        return plan.seconds + rates.FRACTIONS * (seeking + rates.FITTING * math.sqrt(len(task.targets)))
+
+    def _fitted_plan(self, fit: Uniform) -> _Offer | None:
+        poles = fit.fractions.poles
+        return self._plan(int(np.sum(poles.imag >= 0)), paired=bool(poles.imag.any()))
+
+    def forecast(self) -> Forecast | None:
+        task, costs, plans = self.task, self.state.costs, self.task.history.plans
+        if self._finished or not (task.is_sized and task.unmet()) or task.stagnated:
+            return None
+        if self.name not in plans:
+            return Forecast(hope, tentative=True) if (hope := self._hope()) < math.inf else None
+        if (plan := plans[self.name] and self._fitted_plan(plans[self.name][0])) is None:
+            return None
+        in_doubt = fill.is_a_risk(plan.solver, costs) or not costs.fill_is_close
+        return Forecast(
+            plan.seconds, None, plan.set_up, fill.can_learn_more(costs, in_doubt), costs.lattice_like
+        )
+
+    def _fit(self) -> Uniform | None:
+        """Return a fit whose solves can be accurate enough, if there is one. This is not collective."""
+        task, spectrum, region = self.task, self.state.spectrum, self._region()
+        if region.gap and not spectrum.definite and not all(target.truncated for target in task.targets):
+            return None
+        norms, enough = np.array([planned_norms(task, target) for target in task.targets]).T
+        allowed = float(goals(1.0, task.aim, 0.0))
+        if (fit := uniform_fit(task.targets, region, norms.tolist(), _FOR_THE_FIT * allowed)) is None:
+            return None
+        poles, measure = fit.fractions.poles, task.measure
+        if measure is None:
+            solutions = 1 / np.abs(np.geomspace(region.low, region.high, 50) ** 2 - poles[:, None]).mean(
+                axis=1
+            )
+        else:
+            solutions = np.linalg.norm(
+                measure.beta / (np.maximum(measure.theta, region.low**2) - poles[:, None]), axis=1
+            )
+        rounding = fit.units * (
+            fit.gains @ (2 * max(spectrum.rounding, ROUNDING) * spectrum.high**2 * solutions)
+        )
+        usable = len(poles) and not any(is_tiny(pole, spectrum.high) for pole in poles)
+        return fit if usable and (rounding < allowed * enough / 2).all() else None
+
+    def refine(self) -> None:
+        state, plans = self.state, self.task.history.plans
+        if self.name in plans or state.costs.rough_fill is None:
+            fill.learn(state)
+        elif self._needs_a_lower_end and not self._sought:
+            self._sought = True
+            find_close_lower_end(state)
+        else:
+            with state.action("bound"):
+                fit = None if self._needs_a_lower_end else state.comm.once(self._fit)
+            rests = state.spectrum.status != LowerEnd.NOT_NEEDED and not state.spectrum.definite
+            plans[self.name] = fit and (fit, state.spectrum.lower if rests and self._region().gap else None)
+
+    def advance(self, rival: Forecast | None) -> None:
+        task, state, self._finished = self.task, self.state, True
+        fit, lower = task.history.plans[self.name]
+        plan = self._fitted_plan(fit)
+        assert plan is not None
+        ready = len(state.shifts.ready) if state.shifts else 0
+        if state.solver != plan.solver or ready + len(fit.fractions.poles) > state.costs.capacity(
+            plan.solver
+        ):
+            state.close_solver()
+        built = FractionsMap(state, task.targets, fit, plan.solver)
+        built.lower = lower
+        try:
+            if built.holds:
+                built.improve(task)
+                task.keep(built)
+        except SolverError:  # The other methods need fewer factors, and other ones.
+            state.close_solver()
+        task.history.plans[self.name] = None  # Another fit would do no better.

@@ -1,0 +1,120 @@
+"""The linear map that computed eigenpairs give: φ at each value, and a Chebyshev series for the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from gmfdist.backends.protocols import Block
+from gmfdist.error.criterion import CLOSE_GAIN
+from gmfdist.error.perturbation import Sensitivity, sensitivity
+from gmfdist.krylov.target import Target
+from gmfdist.methods.linear_map import LinearMap, Products
+from gmfdist.parallel.floating import TINY
+from gmfdist.planning.plan import Event
+from gmfdist.planning.state import OperatorState
+from gmfdist.spectrum.eigenpairs import Eigenpairs, inner_products
+from gmfdist.spectrum.ritz import RitzMeasure
+
+_BLOCK_BYTES, _BLOCK_SHARE = 4e6, 0.01
+"""A block of vectors may take so many bytes, and this share of the memory budget. This only tunes speed."""
+_LEAKS = 1e-10
+"""The leakage of the null vectors is measured if it may be this share of y. This only tunes speed."""
+_SURELY = 2
+"""No recurrence on the factor T has less than the error that rounding in T causes, divided by this."""
+
+
+def combined(coefficients: np.ndarray, vectors: Block) -> Block:
+    """Return the combinations of the vectors, without making a complex copy of real ones."""
+    if np.iscomplexobj(coefficients) and not np.iscomplexobj(vectors):
+        return coefficients.real.copy() @ vectors + 1j * (coefficients.imag.copy() @ vectors)
+    return coefficients @ vectors
+
+
+class SpectralMap(LinearMap):
+    """Σ φ(θ_i) v_i v_iᴴ over the pairs. It is 0 on the other eigenvectors. Every method is collective."""
+
+    recurrence = "full"
+
+    def __init__(
+        self, state: OperatorState, targets: Sequence[Target], reason: Event, pairs: Eigenpairs
+    ) -> None:
+        super().__init__(state, targets, reason)
+        self.pairs, spectrum = pairs, state.spectrum
+        with state.action("bound"):
+            found = state.comm.once(lambda: [sensitivity(pairs, target) for target in targets])
+        self.sensitivities = list(filter(None, found))
+        self.is_bounded = None not in found
+        """Whether every function is finite wherever a value may lie. Otherwise the map must not be used."""
+        self.steps, self.invariant = len(pairs.vectors), pairs.rest is None
+        self.at_once = int(
+            min(_BLOCK_BYTES, _BLOCK_SHARE * state.costs.budget)
+            / (state.costs.itemsize * state.costs.local[0])
+        )
+        self._sigma = pairs.values.sigma[0]
+        self._null = pairs.values.null.all(axis=0)
+        if pairs.rest is None:
+            self.lower = None if spectrum.definite else spectrum.lower
+            self.least = float(np.min(pairs.values.sigma[0, ~self._null], initial=spectrum.top))
+
+    def _coordinates(self, b: Block) -> np.ndarray:
+        """Return the coordinates of the start vectors, which in the transposed form are Tᴴ b."""
+        pairs, target, comm = self.pairs, self.targets[0], self.state.comm
+        if target.order == target.power:
+            return inner_products(comm, b, pairs.vectors)
+        if pairs.images is None:
+            return inner_products(comm, self.state.T.adjoint(b), pairs.vectors)
+        return inner_products(comm, b, pairs.images)
+
+    def _formed(self, coefficients: np.ndarray, power: int) -> Block:
+        pairs = self.pairs
+        if power and pairs.images is None:
+            return self.state.T.apply(combined(coefficients, pairs.vectors))
+        return combined(coefficients, pairs.images if power and pairs.images is not None else pairs.vectors)
+
+    def _measure(self, beta: np.ndarray, j: int) -> RitzMeasure:
+        return RitzMeasure(self.state.M.order, self.pairs.theta, beta[j], np.zeros(len(beta[j])))
+
+    def _with_measured_leakage(self, target: Target, own: Sensitivity, beta: np.ndarray) -> np.ndarray:
+        """Return the errors, with the part that the null vectors have along the others measured for each b.
+
+        The weights allow for a residual that points wholly along the least singular vector. Here that is
+        left only for the rounding of the measurement. The measured part is doubled, since it is of first order.
+        """
+        pairs, null = self.pairs, self._null
+        assert pairs.images is not None
+        image = self.state.T.apply(combined(beta[:, null], pairs.vectors[null]))
+        parts = inner_products(self.state.comm, image, pairs.images)[:, ~null] / self._sigma[~null] ** 2
+        changes = self._sigma[~null] ** target.power * (own.phi[~null] - own.phi[null][0])
+        weights = np.where(null, own.weights * pairs.rounding / pairs.values.error, own.weights)
+        return 2 * np.linalg.norm(parts * changes, axis=1) + np.linalg.norm(beta * weights, axis=1)
+
+    def _products(self, target: Target, own: Sensitivity, beta: np.ndarray) -> Products:
+        # A Gram matrix has lost what a recurrence on its factor would see. Precise products sharpen the
+        # bound for any other M.
+        gain = _SURELY if not self.pairs.squared else np.inf if self.state.M.factor else CLOSE_GAIN
+        table = np.array([own.weights, own.inherent / gain, own.undecided, self._null])
+        tops = np.maximum(table.max(axis=1), TINY)
+        errors, hopeless, undecided, null = (tops * np.sqrt(np.abs(beta) ** 2 @ (table.T / tops) ** 2)).T
+        y = self._formed(beta * own.phi, target.power)
+        of_null = (
+            np.linalg.norm(beta[:, self._null] * own.weights[self._null], axis=1)
+            if self._null.any()
+            else 0 * errors
+        )
+        leaks = self.state.comm.broadcast(
+            (of_null > _LEAKS * np.linalg.norm(beta * own.phi * self._sigma**target.power, axis=1)).any()
+        )
+        if leaks and target.truncated and not self.pairs.squared:
+            errors = np.minimum(errors, self._with_measured_leakage(target, own, beta))
+        measure = partial(self._measure, beta)
+        return Products(y, own.unit, 0.0, errors + own.constant, 0.0, hopeless, undecided, null, measure)
+
+    def on_pairs(self, beta: np.ndarray) -> list[Products]:
+        """Return the products for start vectors with these coordinates."""
+        return [self._products(*each, beta) for each in zip(self.targets, self.sensitivities, strict=True)]
+
+    def times(self, b: Block) -> list[Products]:
+        return self.on_pairs(self._coordinates(b))

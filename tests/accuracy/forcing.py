@@ -1,0 +1,94 @@
+"""Contexts in which one kind of method seems free, so that the scheduler takes it wherever it applies."""
+
+import math
+import warnings
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+
+import gmfdist
+from gmfdist.methods import dense, leading, vectors
+from gmfdist.methods.chebyshev import ChebyshevSeries
+from gmfdist.methods.partial_fractions import PartialFractions
+from gmfdist.planning import rates
+from tests.accuracy import generate, hermitian, interior
+from tests.accuracy.cases import FUNCTIONS
+
+WORDS = {
+    "dense": ("was diagonalized", "The SVD of A"),
+    "series": ("A Chebyshev series",),
+    "fractions": ("Partial fractions",),
+    "leading": ("found no other",),
+}
+"""What the plan says of each method."""
+_MAPS = {"series": ChebyshevSeries, "fractions": PartialFractions, "leading": leading.LeadingPairs}
+_FREE = {
+    "dense": {"LEAST_RUN": math.inf, "STORING": 0.0},
+    "series": {"SERIES": 0.0, "SERIES_STEP": 0.0},
+    "fractions": {"FRACTIONS": 0.0},
+    "leading": {"LEADING": 0.0},
+}
+_SMALL, _LONGEST = 500, 3000
+_KEPT_OPTIONS = "engine", "tol", "form", "transpose", "eigen"
+
+
+@contextmanager
+def by_runs(up_to=_SMALL):
+    """Treat a matrix of up to so many columns as a large one, for which no dense method is quick."""
+    costs = dense.dense_costs
+    with (
+        patch.object(dense, "dense_costs", lambda state: costs(state) if state.M.order > up_to else {}),
+        patch.object(rates, "FIRST_LOOK", -1.0),
+    ):
+        yield
+
+
+@contextmanager
+def favouring(name):
+    """Runs still go first where the method needs to know how large y is."""
+    others = [method for other, method in _MAPS.items() if other != name]
+    with ExitStack() as stack:
+        stack.enter_context(patch.multiple(rates, **_FREE[name]))
+        stack.enter_context(patch.object(vectors, "METHODS", [m for m in vectors.METHODS if m not in others]))
+        if name != "dense":
+            stack.enter_context(by_runs(math.inf))
+            stack.enter_context(patch.object(leading, "_FEW_ABOVE", math.inf))
+        yield
+
+
+def used(name, result):
+    """Return whether the method gave the result, or a part of it."""
+    return any(words in sentence for sentence in result.plan for words in WORDS[name])
+
+
+def after_other_vectors(A, f, b, **options):
+    """``apply``, by a ``MatrixFunction`` that has had two calls on a random vector before."""
+    with gmfdist.MatrixFunction(A, f, **options) as F, warnings.catch_warnings():
+        warnings.simplefilter("ignore", gmfdist.ConvergenceWarning)
+        other = np.random.default_rng(0).standard_normal(len(b))
+        try:
+            if F.apply(other).converged:
+                F.apply(other)
+        except gmfdist.InputError:  # f may be infinite on a null space in which b has no part.
+            pass
+        return F.apply(b)
+
+
+def cases_for(name, seed, engines=("scipy", "petsc"), longest=_LONGEST, compressed=False):
+    """Return a case of one of the three families, with options that leave the choice of a method open."""
+    families = [generate, hermitian, *[interior] * (name in ("dense", "leading"))]
+    for number in range(20 * seed, 20 * seed + 20):
+        case = families[seed % len(families)].generate(number, engines, min(longest, _LONGEST))
+        if min(case.A.shape) <= 1300 and max(case.A.shape) <= 10 * _LONGEST:
+            break
+    options = {key: value for key, value in case.options.items() if key in _KEPT_OPTIONS}
+    # Cases whose options have changed promise no convergence. Their bounds must hold all the same.
+    case = replace(
+        case, options=options, variant=case.variant if options == case.options else "options left out"
+    )
+    if name == "leading" and type(case) is generate.Case and case.name in FUNCTIONS:
+        other = ("soft", "hard", "sinh")[seed // len(families) % 3]
+        return replace(case, name=other, label=f"{case.label}, now {other}")
+    return case
