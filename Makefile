@@ -15,7 +15,7 @@ PYTEST := $(PYTHON) -m pytest -q
 IN_PARALLEL := -n 2 --dist worksteal
 
 .PHONY: setup demo test lint test-openmpi test-mpich test-oldest \
-	sweep sweep-hermitian sweep-interior sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
+	sweep sweep-hermitian sweep-interior sweep-methods sweep-realistic sweep-compressed sweep-ranks sweep-traces record test-slow test-large test-64-ranks test-install test-torch test-slurm test-nfs test-hosts test-builds test-latest \
 	check-matrices check-hermitian check-formats check-applications \
 	bench bench-choices bench-constants bench-ranks bench-field bench-traces bench-io bench-jobs study-deblurring figures
 
@@ -42,8 +42,9 @@ lint: setup
 test-openmpi test-mpich: test-%:
 	env -u OMP_NUM_THREADS OMP_WAIT_POLICY=passive CI=1 GMFDIST_CONDA=$* $(MAKE) test VENV=.venv-$*
 
+# Here no small matrix takes a dense method, so that the same tests cover the recurrences.
 test-oldest:
-	GMFDIST_OLDEST=1 $(MAKE) test VENV=.venv-oldest
+	BY_RUNS=1 GMFDIST_OLDEST=1 $(MAKE) test VENV=.venv-oldest
 
 # Slow checks
 
@@ -57,6 +58,11 @@ sweep-hermitian: setup
 
 sweep-interior: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --interior --cases 1600 $(ARGS)
+
+sweep-methods: setup
+	for method in dense series fractions leading; do \
+		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$method --cases 4000 $(ARGS) || exit; \
+	done
 
 sweep-realistic: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.realistic.sweep $(ARGS)

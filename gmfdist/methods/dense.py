@@ -91,8 +91,9 @@ class DenseDecomposition(Method):
     def forecast(self) -> Forecast | None:
         """What other methods have spent in this call is taken off, so that they never spend as much."""
         task, state = self.task, self.state
-        # Once rounding has stopped a run that is as accurate, only a feature of f leaves anything to gain.
-        outdone = task.traits.smooth and (task.rounding_in_the_way if state.M.factor else task.stagnated)
+        # Once rounding has stopped a run that is about as accurate, only a feature of f leaves anything to gain.
+        stopped = task.rounding_in_the_way or task.stagnated - ({"Lanczos", "rational"} if state.M.factor else set())
+        outdone = task.traits.smooth and stopped
         if outdone or not task.unmet() or (way := self._next()) is None:
             return None
         set_up, spent = self._costs[way], state.spent - state.call_began

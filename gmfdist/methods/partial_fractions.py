@@ -226,6 +226,8 @@ class PartialFractions(Method):
         if self._finished or not (task.is_sized and task.unmet()) or task.stagnated:
             return None
         if self.name not in plans:
+            if self.state.vectors == 1 or not task.gram_is_accurate(task.kappa or 1):
+                return None
             return Forecast(hope, tentative=True) if (hope := self._hope()) < math.inf else None
         if (plan := plans[self.name] and self._fitted_plan(plans[self.name][0])) is None:
             return None

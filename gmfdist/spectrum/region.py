@@ -134,7 +134,7 @@ def round_numbers(target: Target, sigma: np.ndarray, ends: np.ndarray) -> tuple[
 
     An exact value may well be such a number, and f may be unlike anywhere else there.
     """
-    z, (low, high) = target.axis.value(sigma), np.sort(target.axis.value(ends), axis=0)
+    z, (low, high) = target.argument(sigma), np.sort(target.argument(ends), axis=0)
     exponents = _DIGITS - 1 - np.floor(np.log10(np.maximum(np.abs(z), TINY)))
     scales = 10.0 ** np.abs(exponents)
     rounded = np.where(exponents > 0, np.round(z * scales) / scales, np.round(z / scales) * scales)

@@ -1,15 +1,17 @@
 """Contexts in which one kind of method seems free, so that the scheduler takes it wherever it applies."""
 
 import math
+import os
 import warnings
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 import gmfdist
-from gmfdist.methods import dense, leading, vectors
+from gmfdist.methods import dense, leading, leading_search, vectors
 from gmfdist.methods.chebyshev import ChebyshevSeries
 from gmfdist.methods.partial_fractions import PartialFractions
 from gmfdist.planning import rates
@@ -30,6 +32,7 @@ _FREE = {
     "fractions": {"FRACTIONS": 0.0},
     "leading": {"LEADING": 0.0},
 }
+_DENSE_COSTS = dense.dense_costs
 _SMALL, _LONGEST = 500, 3000
 _KEPT_OPTIONS = "engine", "tol", "form", "transpose", "eigen"
 
@@ -37,12 +40,18 @@ _KEPT_OPTIONS = "engine", "tol", "form", "transpose", "eigen"
 @contextmanager
 def by_runs(up_to=_SMALL):
     """Treat a matrix of up to so many columns as a large one, for which no dense method is quick."""
-    costs = dense.dense_costs
     with (
-        patch.object(dense, "dense_costs", lambda state: costs(state) if state.M.order > up_to else {}),
+        patch.object(
+            dense, "dense_costs", lambda state: _DENSE_COSTS(state) if state.M.order > up_to else {}
+        ),
         patch.object(rates, "FIRST_LOOK", -1.0),
     ):
         yield
+
+
+def as_the_environment_asks():
+    """With BY_RUNS=1, all the tests on small matrices go through the recurrences that large ones take."""
+    return by_runs() if os.environ.get("BY_RUNS") else nullcontext()
 
 
 @contextmanager
@@ -52,9 +61,10 @@ def favouring(name):
     with ExitStack() as stack:
         stack.enter_context(patch.multiple(rates, **_FREE[name]))
         stack.enter_context(patch.object(vectors, "METHODS", [m for m in vectors.METHODS if m not in others]))
+        stack.enter_context(by_runs(0 if name == "dense" else math.inf))
         if name != "dense":
-            stack.enter_context(by_runs(math.inf))
             stack.enter_context(patch.object(leading, "_FEW_ABOVE", math.inf))
+            stack.enter_context(patch.object(leading_search, "_MOST_SHARE", 0.8))
         yield
 
 
@@ -76,12 +86,20 @@ def after_other_vectors(A, f, b, **options):
         return F.apply(b)
 
 
+def _suits(name, case):
+    """Return whether the case is quick, and not plainly beyond the method."""
+    small, large = sorted(case.A.shape)
+    stored, rough = not isinstance(case.A, LinearOperator), case.name in ("soft", "hard")
+    possible = {"fractions": stored and not rough, "series": not rough, "leading": small >= 40}
+    return small <= 1300 and large <= 10 * _LONGEST and possible.get(name, True)
+
+
 def cases_for(name, seed, engines=("scipy", "petsc"), longest=_LONGEST, compressed=False):
     """Return a case of one of the three families, with options that leave the choice of a method open."""
     families = [generate, hermitian, *[interior] * (name in ("dense", "leading"))]
     for number in range(20 * seed, 20 * seed + 20):
         case = families[seed % len(families)].generate(number, engines, min(longest, _LONGEST))
-        if min(case.A.shape) <= 1300 and max(case.A.shape) <= 10 * _LONGEST:
+        if _suits(name, case):
             break
     options = {key: value for key, value in case.options.items() if key in _KEPT_OPTIONS}
     # Cases whose options have changed promise no convergence. Their bounds must hold all the same.

@@ -17,6 +17,7 @@ from tests.oracle import ENGINES, quietly
 
 @needs_petsc
 @pytest.mark.parametrize("first", [0, pytest.param(12, marks=pytest.mark.slow), 24])
+@pytest.mark.usefixtures("by_runs")
 def test_a_slice_of_the_sweep(first):
     outcomes = [run_case(seed, longest=10**4) for seed in range(100 + first, 112 + first)]
     assert [(o.fault, o.seed, o.label) for o in outcomes if o.fault] == []
@@ -24,6 +25,7 @@ def test_a_slice_of_the_sweep(first):
 
 
 @needs_petsc
+@pytest.mark.usefixtures("by_runs")
 def test_a_slice_of_the_interior_sweep():
     small = [seed for seed in range(40) if len(interior.generate(seed).b) < 1000]
     outcomes = [run_case(seed, generate=interior.generate) for seed in small]
@@ -32,6 +34,7 @@ def test_a_slice_of_the_interior_sweep():
 
 
 @needs_petsc
+@pytest.mark.usefixtures("by_runs")
 def test_pinv_of_clusters_is_within_its_bound_on_a_full_basis():
     outcome = run_case(2439)
     assert outcome.converged and outcome.fault is None

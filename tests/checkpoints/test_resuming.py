@@ -130,6 +130,7 @@ def test_a_semidefinite_matrix_whose_bounds_reach_a_little_below_zero(f):
     assert_right(result, V @ (parse_function(f)(np.append(0, values[1:])) * (V.T @ B[:200, 0])), 1e-6)
 
 
+@pytest.mark.usefixtures("by_runs")
 def test_a_stopped_run_does_not_refuse_a_tiny_singular_value_as_a_null_space():
     sigma = np.array([1e-10, 0.16, 0.25, 0.4, 0.63, 1])
     for point in range(10, 18):

@@ -21,6 +21,7 @@ from gmfdist.parallel import SERIAL  # noqa: E402
 from gmfdist.parallel.rowblock import RowBlock  # noqa: E402
 from tests.accuracy import hard  # noqa: E402
 from tests.accuracy.cases import Problem, relative_error, singular_values  # noqa: E402
+from tests.accuracy.forcing import as_the_environment_asks, by_runs
 from tests.accuracy.generate import generate  # noqa: E402
 from tests.accuracy.sweep import run_case  # noqa: E402
 from tests.core.edge_cases import CASES  # noqa: E402
@@ -169,7 +170,9 @@ def users_objects():
         check_mat(uneven, matrix, "polar")
         shell = PETSc.Mat().createPython(uneven.getSizes(), Shell(uneven), comm=WORLD.mpi)
         shell.setUp()
-        assert check_mat(shell, matrix, "pinv").lower_end == "assumed"
+        with by_runs():
+            assert check_mat(shell, matrix, "pinv").lower_end == "assumed"
+        check_mat(shell, matrix, "pinv")
         assert check_mat(shell, matrix, "sinh", poles="-1,inf").solver == "iterative"
         shell.destroy()
     # Each half of the ranks works on a problem of its own.
@@ -197,7 +200,8 @@ def one_call_of_each():
 
 def run_named(checks):
     for name in sys.argv[1:]:
-        checks[name]()
+        with as_the_environment_asks():
+            checks[name]()
     WORLD.barrier()
     if WORLD.rank == 0:
         print("passed", *sys.argv[1:])

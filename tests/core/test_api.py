@@ -49,6 +49,7 @@ def test_inputs_are_not_modified(engine):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.usefixtures("by_runs")
 def test_a_matrix_function_keeps_its_factorizations(engine):
     A = with_singular_values(np.geomspace(1e-3, 1, 300), (370, 300))
     with gmfdist.MatrixFunction(A, "sqrt", engine=engine) as F:

@@ -56,6 +56,7 @@ def test_refusals(command, tmp_path):
         assert code == 2 and message in said
 
 
+@pytest.mark.usefixtures("by_runs")
 def test_info(command):
     code, said = command("info H.mtx --eigen --function sqrt(2.5-z)")
     assert code == 0 and "λmax     at most 2.5" in said and "above 2.5" in said

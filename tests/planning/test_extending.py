@@ -41,6 +41,7 @@ class TwentySteps(KrylovMethod):
 
 
 @pytest.mark.parametrize(("f", "enough"), [("sinh", True), ("polar", False)])
+@pytest.mark.usefixtures("by_runs")
 def test_a_new_method_competes_and_the_others_take_over_if_it_falls_short(f, enough, monkeypatch):
     monkeypatch.setattr(vectors, "METHODS", [TwentySteps, *vectors.METHODS])
     monkeypatch.setitem(SENTENCES, "twenty steps", "Twenty steps were tried")
@@ -76,6 +77,7 @@ class Entrywise(Method):
                 answer.deliver(y, norm, 0.0, 1e-12 * norm, Outcome.ACCEPT)  # A real method proves its bound.
 
 
+@pytest.mark.usefixtures("by_runs")
 def test_a_new_method_that_is_no_recurrence(monkeypatch):
     monkeypatch.setattr(vectors, "METHODS", [Entrywise, *vectors.METHODS])
     monkeypatch.setitem(SENTENCES, "entrywise", "M is diagonal")

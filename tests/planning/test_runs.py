@@ -52,6 +52,7 @@ def test_a_null_space_in_a_large_matrix(engine, transpose):
     assert result.interval[0] <= problem.interval[0] < problem.interval[1] <= result.interval[1]
 
 
+@pytest.mark.usefixtures("by_runs")
 def test_tikhonov_uses_its_own_pole():
     A, b = with_singular_values(np.geomspace(1e-6, 1, 150), (200, 150)), gaussian(200)
     result = gmfdist.apply(A, "tikhonov(1e-3)", b, transpose=True)

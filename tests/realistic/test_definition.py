@@ -181,6 +181,7 @@ def test_a_tiny_residual_of_a_graded_matrix_keeps_its_coupling():
         assert_honest(quietly(A, "abs", b, eigen=True, tol=1e-5, poles="zolotarev:4"), A @ b)
 
 
+@pytest.mark.usefixtures("by_runs")
 def test_thousands_of_periods_are_resolved():
     sigma = np.linspace(0.01, 2, 100)
     assert_right(quietly(sp.diags(sigma), "sin(6000*z)", np.ones(100)), np.sin(6000 * sigma))

@@ -1,0 +1,72 @@
+"""Checks that run under mpiexec: `python -m tests.many.on_ranks NAME…`."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+import gmfdist
+from tests.accuracy.forcing import favouring, used
+from tests.core.on_ranks import WORLD, cut, run_named, spread_apply, to_mat
+from tests.many.support import Grid, assert_columns, soft, whole, with_outliers
+from tests.oracle import error, gaussian
+
+GRID, PROBLEM = Grid(16), with_outliers((260, 300), [1, 0.8, 0.8, 0.5])
+
+
+def gathered(local):
+    return np.concatenate(WORLD.allgather(local))
+
+
+def methods():
+    B = gaussian(GRID.order, 3)
+    for method in ("dense", "series", "fractions"):
+        with favouring(method):
+            result = spread_apply(GRID.L, ["exp(-40*z)", "log(0.2+z)"], B, eigen=True)
+        assert_columns(
+            result,
+            np.hstack([GRID.exact(f, B) for f in (lambda z: np.exp(-40 * z), lambda z: np.log(0.2 + z))]),
+        )
+        assert used(method, result)
+    for method in ("dense", "leading"):
+        with favouring(method):
+            result = spread_apply(PROBLEM.A, "soft(0.3)", gaussian(300, 3))
+        assert_columns(result, whole(PROBLEM, soft) @ gaussian(300, 3))
+        assert used(method, result) or PETSc.ScalarType != np.float64  # SLEPc is used on real builds alone.
+
+
+def users_objects():
+    A, B = to_mat(GRID.L, WORLD.mpi), gaussian(GRID.order, 2)
+    block, exact = to_mat(B, WORLD.mpi, "dense"), GRID.exact(np.sqrt, B)
+    with gmfdist.MatrixFunction(A, "sqrt") as F:
+        Y = F @ block
+        assert Y.getSizes() == block.getSizes() and error(gathered(Y.getDenseArray()), exact) < 1e-8
+        assert error(gathered(F.toarray()) @ B, exact) < 1e-8
+        with pytest.raises(gmfdist.InputError, match="must be dense"):
+            F @ A
+        with pytest.raises(gmfdist.InputError, match="cannot be pickled"):
+            pickle.dumps(F)
+        other = copy.deepcopy(F)
+    with other:
+        assert error(gathered((other @ block).getDenseArray()), exact) < 1e-8
+    mesh = PETSc.DMDA().create([30], stencil_width=1, comm=WORLD.mpi)
+    D, b = mesh.createMat(), mesh.createGlobalVec()
+    b.set(4.0)
+    D.setDiagonal(b)
+    y = gmfdist.apply(D, "sqrt", b).y
+    assert y.getDM() == mesh and np.allclose(mesh.getVecArray(y)[:], 8)
+
+
+def thin_factors():
+    for A in (PROBLEM, with_outliers((1500, 1200), [1, 0.8, 0.8, 0.5])):
+        found = gmfdist.factors(to_mat(A.A, WORLD.mpi), "soft(0.3)")
+        product = (found.U * found.values) @ gathered(found.Vh.T).T
+        assert (
+            found.converged and np.abs(product - whole(A, soft)[cut(WORLD.share(A.shape[0]))]).max() < 1e-10
+        )
+
+
+if __name__ == "__main__":
+    run_named(globals())
