@@ -1,4 +1,4 @@
-"""The problems of ``make bench-choices``: kinds of matrix, times kinds of f, times 1 or 50 vectors.
+"""The problems of ``make bench-choices``: kinds of matrix, times kinds of f, times 1, 50 or 400 vectors.
 
 Every matrix is scaled to a norm of about 1, so that one f means the same on all of them.
 """
@@ -15,7 +15,7 @@ from gmfdist import io
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 
-MANY = 50
+MANY, VERY_MANY = 50, 400
 
 
 def gradient(shape):
@@ -58,6 +58,8 @@ GENERAL = {
     "filter": "z/(1+exp(60*(z-0.5)))",
     "threshold": "soft(0.3)",
 }
+LEADING = {"high threshold": "soft(0.2)", "leading projector": "z>0.25"}
+"""Functions that keep only the outlying singular values of a graph."""
 HERMITIAN = {
     "inverse root": "z^-0.5",
     "log": "log(1e-4+z)",
@@ -90,6 +92,7 @@ class Matrix(NamedTuple):
     """Those that are applied to many."""
     eigen: bool = False
     matrix_free: bool = False
+    very_many: tuple = ()
 
 
 GENERATED = {
@@ -98,6 +101,7 @@ GENERATED = {
         partial(gradient, "100x100"), (*_SMOOTH, "hard", "band-pass"), ("polar", "Tikhonov")
     ),
     "gradient 250²": Matrix(partial(gradient, "250x250"), _SMOOTH),
+    "gradient 20²": Matrix(partial(gradient, "20x20"), ("polar", "sinh"), very_many=("polar", "sinh")),
     "gradient 550²": Matrix(partial(gradient, "550x550"), ("polar", "sinh")),
     "gradient 10³": Matrix(partial(gradient, "10x10x10"), tuple(GENERAL), ("polar", "pinv")),
     "gradient 22³": Matrix(partial(gradient, "22x22x22"), (*_SMOOTH, "soft"), ("polar", "sinh")),
@@ -106,14 +110,17 @@ GENERATED = {
     "strip 2500×8": Matrix(partial(gradient, "2500x8:fixed,free"), (*_SMOOTH, "hard"), ("pinv", "Tikhonov")),
     "strip 12500×8": Matrix(partial(gradient, "12500x8:fixed,free"), ("polar", "pinv", "Tikhonov")),
     "graph 1e3": Matrix(partial(graph, 1000), tuple(GENERAL), ("sinh", "Tikhonov")),
-    "graph 4e3": Matrix(partial(graph, 4000), ("hard", "soft")),
-    "graph 3e4": Matrix(partial(graph, 30_000), ("sinh", "wave", "filter", "threshold"), ("sinh",)),
+    "graph 4e3": Matrix(partial(graph, 4000), ("hard", "soft"), tuple(LEADING), very_many=("threshold",)),
+    "graph 3e4": Matrix(partial(graph, 30_000), ("sinh", "wave", "filter", "threshold"), ("sinh", *LEADING)),
     "graph 3e5": Matrix(partial(graph, 300_000), ("sinh",)),
     "graded 1e3": Matrix(partial(graded, 1000), tuple(GENERAL), ("polar", "Tikhonov")),
     "graded 3e4": Matrix(partial(graded, 30_000), (*_SMOOTH, "soft")),
     "matrix-free 60²": Matrix(partial(gradient, "60x60"), _SMOOTH, matrix_free=True),
     "Laplacian 32²": Matrix(partial(laplacian, "32x32"), tuple(HERMITIAN), ("inverse root", "Fermi"), True),
     "Laplacian 60²": Matrix(partial(laplacian, "60x60"), tuple(HERMITIAN)[:-1], ("heat", "peak"), True),
+    "Laplacian 80²": Matrix(
+        partial(laplacian, "80x80"), (), ("inverse root", "log"), True, very_many=("inverse root", "Fermi")
+    ),
     "Laplacian 250²": Matrix(partial(laplacian, "250x250"), tuple(HERMITIAN)[:-1], (), True),
     "Laplacian 25³": Matrix(partial(laplacian, "25x25x25"), tuple(HERMITIAN)[:-1], ("inverse root",), True),
     "Laplacian 1000×4": Matrix(
@@ -137,7 +144,7 @@ GENERATED = {
 PUBLIC = {
     "matrices/well1850.mtx.gz": (tuple(GENERAL), ("polar",)),
     "matrices/orsirr_1.mtx": (("polar", "Tikhonov", "filter", "threshold"),),
-    "matrices/wiki-Vote.txt.gz": (("sinh", "Tikhonov", "filter"),),
+    "matrices/wiki-Vote.txt.gz": (("sinh", "Tikhonov", "filter", *LEADING), tuple(LEADING)),
     "matrices/lp_cre_a.mat": (("polar", "Tikhonov", "wave"),),
     "field/lp_stocfor3.mat": (("polar", "Tikhonov", "filter", "low hard", "low soft"),),
     "field/shallow_water1.mat": (("polar", "pinv", "wave"),),
@@ -164,7 +171,7 @@ def problems(data):
     return [
         Problem(name, function, vectors)
         for name, matrix in matrices(data).items()
-        for vectors, functions in ((1, matrix.one), (MANY, matrix.many))
+        for vectors, functions in ((1, matrix.one), (MANY, matrix.many), (VERY_MANY, matrix.very_many))
         for function in functions
     ]
 
@@ -182,5 +189,5 @@ def arguments(problem, data):
     """Return A, f and b, and the options that state the problem."""
     matrix, A = matrices(data)[problem.matrix], _scaled(problem.matrix, data)
     b = np.random.default_rng(1).standard_normal((A.shape[1], problem.vectors))
-    f = (INTERIOR | (HERMITIAN if matrix.eigen else GENERAL))[problem.function]
+    f = (INTERIOR | LEADING | (HERMITIAN if matrix.eigen else GENERAL))[problem.function]
     return (sla.aslinearoperator(A) if matrix.matrix_free else A, f, b), {"eigen": matrix.eigen}

@@ -14,10 +14,12 @@ import gmfdist
 from benchmarks.choices.problems import arguments
 from gmfdist.methods import vectors
 from gmfdist.methods.chebyshev import ChebyshevSeries
-from gmfdist.methods.dense import DenseEigenvectors
+from gmfdist.methods.dense import DenseDecomposition
 from gmfdist.methods.interior import InteriorPoles
+from gmfdist.methods.leading import LeadingPairs
 from gmfdist.methods.linear_system import LinearSystems
 from gmfdist.methods.named_poles import UsersPoles
+from gmfdist.methods.partial_fractions import PartialFractions
 from gmfdist.methods.polynomial import OrthogonalBasis, ShortRecurrence
 from gmfdist.methods.rational import ChosenPoles
 from gmfdist.planning import rates
@@ -28,14 +30,21 @@ FORCED = {
     "linear system": ([LinearSystems], {}),
     "polynomial": ([ShortRecurrence], {}),
     "series": ([ChebyshevSeries, ShortRecurrence], {}),
+    "partial fractions": ([PartialFractions, ShortRecurrence], {}),
+    "leading pairs": ([LeadingPairs, ShortRecurrence], {}),
     "chosen poles": ([ChosenPoles], {}),
     "interior poles": ([InteriorPoles], {}),
-    "dense": ([DenseEigenvectors], {}),
+    "dense": ([DenseDecomposition], {}),
     "two passes": ([ShortRecurrence], {"recurrence": "two-pass"}),
     "orthogonal": ([OrthogonalBasis], {"recurrence": "full"}),
     "zolotarev:4": ([UsersPoles], {"poles": "zolotarev:4"}),
 }
-"""The methods that are left, and the options. A series needs a few Lanczos steps first."""
+"""The methods that are left, and the options. A map for all vectors needs a few Lanczos steps first."""
+_RATES = {
+    ChebyshevSeries: ("SERIES", "SERIES_STEP"),
+    PartialFractions: ("FRACTIONS",),
+    LeadingPairs: ("LEADING",),
+}
 
 
 class Row(NamedTuple):
@@ -52,8 +61,9 @@ class Row(NamedTuple):
 
 @contextmanager
 def only(methods):
-    """A series is made to seem free, so that it is taken wherever it applies."""
-    with patch.object(vectors, "METHODS", methods), patch.multiple(rates, SERIES=0.0, SERIES_STEP=0.0):
+    """The first of two methods is made to seem free, so that it is taken wherever it applies."""
+    free = dict.fromkeys(_RATES.get(methods[0], ()), 0.0)
+    with patch.object(vectors, "METHODS", methods), patch.multiple(rates, LEAST_RUN=0.0, **free):
         yield
 
 
@@ -81,7 +91,7 @@ def measure(problem, data, engine):
     seconds, y = timed(given, options | {"time_limit": PATIENCE})
     best = math.inf, "none"
     for name, (methods, own) in FORCED.items():
-        if ChebyshevSeries in methods and not options.get("eigen"):
+        if PartialFractions in methods and problem.vectors == 1:
             continue
         with only(methods):
             limit = min(2 * min(seconds, best[0]), PATIENCE)

@@ -88,8 +88,8 @@ def _entry(name: str, found: Truncation, tol: float, atol: float) -> Entry:
     elif found.tied:
         reason = Reason.STAGNATED
         message = (
-            "the last singular value that is kept lies too close to the first that is not, or to a jump of f: "
-            "try another --rank or threshold"
+            "the last singular value that is kept lies too close to the first that is not, or to a jump of "
+            "f: try another --rank or threshold"
         )
     else:
         reason, message = Reason.STAGNATED, f"rounding keeps the error bound at {ratio:.1e}"

@@ -177,7 +177,8 @@ def computing(args: argparse.Namespace, comm: Comm) -> Iterator[ProgressLine | N
 
     Before, they end the command at once, since there is nothing to keep.
     """
-    args.until_the_end.enter_context(signals.catching(signals.as_at_the_time_limit(bool(args.checkpoint))))
+    resumable = bool(vars(args).get("checkpoint"))
+    args.until_the_end.enter_context(signals.catching(signals.as_at_the_time_limit(resumable)))
     with progress_line(comm.rank, args.quiet) as line:
         yield line
 

@@ -53,41 +53,34 @@ def _paths(out: str | None) -> dict[str, str]:
 
 
 def _write(paths: dict[str, str], found: Factors, matrix: io.MatrixFile, transpose: bool, comm: Comm) -> None:
-    """Write the three files. Without any triplet they hold one of zeros, since not every format can be empty."""
+    """Write the three files. Not every format can be empty, so zeros stand in if there is no triplet."""
     A, count = matrix.block, max(len(found.values), 1)
     sides = [(A.rows, A.shape[0], matrix.own_row_labels), (A.columns, A.shape[1], matrix.own_column_labels)]
     vectors = {"U": found.U, "V": found.Vh.conj().T}
-    for (name, local), (part, length, labels) in zip(
-        vectors.items(), sides[:: -1 if transpose else 1], strict=True
-    ):
-        names, padded = (
-            [f"{name.lower()}{k}" for k in range(count)],
-            np.pad(local, ((0, 0), (0, count - local.shape[1]))),
-        )
+    if transpose:
+        sides.reverse()
+    for (name, local), (part, length, labels) in zip(vectors.items(), sides, strict=True):
+        names = [f"{name.lower()}{k}" for k in range(count)]
+        padded = np.pad(local, ((0, 0), (0, count - local.shape[1])))
         io.write_vectors(paths[name], padded, part, length, comm, labels=labels, names=names)
     part = range(count * bool(comm.rank), count)  # Rank 0 writes them all.
-    table = np.pad(
-        np.column_stack([found.values, found.singular_values]), ((0, count - len(found.values)), (0, 0))
-    )
-    io.write_vectors(
-        paths["values"], table[: len(part)], part, count, comm, names=["value", "singular_value"]
-    )
+    table = np.column_stack([found.values, found.singular_values])
+    table = np.pad(table, ((0, count - len(table)), (0, 0)))[: len(part)]
+    io.write_vectors(paths["values"], table, part, count, comm, names=["value", "singular_value"])
 
 
 def _summary(found: Factors, saved: bool) -> str:
-    result, (m, n), rest = found.result, found.result.shape, len(found.values) - _SHOWN
-    name, shown = (
-        printable(result.results[0].function),
-        zip(found.singular_values[:_SHOWN], found.values, strict=False),
-    )
+    result, (m, n), rank = found.result, found.result.shape, len(found.values)
+    name = printable(result.results[0].function)
+    shown = zip(found.singular_values[:_SHOWN], found.values, strict=False)
     lines = [
         f"the factors of f◇({'Aᴴ' if result.transpose else 'A'}), A {m}×{n}; {common.effort(result)}",
-        f"  {name}: {verdict(found.converged)}, rank {len(found.values)}, error bound {found.error_bound:.1e}",
+        f"  {name}: {verdict(found.converged)}, rank {rank}, error bound {found.error_bound:.1e}",
         *(f"  σ = {sigma:.8g}: {value:.8g}" for sigma, value in shown),
     ]
-    return "\n".join(
-        lines + [f"  and {rest:,} more" + ": give --out FILE to save them" * (not saved)] * (rest > 0)
-    )
+    if rank > _SHOWN:
+        lines.append(f"  and {rank - _SHOWN:,} more" + ("" if saved else ": give --out FILE to save them"))
+    return "\n".join(lines)
 
 
 def execute(args: argparse.Namespace) -> int:

@@ -27,11 +27,9 @@ _NEGATIVE = 700
 _BESIDE_A_POLE = np.linspace(-4, 4, 33)
 """It is also measured at these multiples of a complex pole's height from its foot."""
 # These only tune speed.
-# The fit takes so many points a decade from the lower end, so many Chebyshev points, and so many of the sample.
+# The fit takes so many points a decade from the lower end, Chebyshev points, and points of f's sample.
 _A_DECADE, _EVEN, _SAMPLED = 20, 100, 250
-_STRAIGHT = (
-    1.0  # It needs none of the first where φ is straight to within this multiple of the error allowed.
-)
+_STRAIGHT = 1.0  # It skips the first kind where φ is straight to within this multiple of the error allowed.
 _TRIALS = 6  # So many fits are measured.
 
 

@@ -15,7 +15,7 @@ from gmfdist.spectrum.known import Spectrum
 
 
 class Plateau(NamedTuple):
-    """f has one ``value`` on all the eigenvalues of M that do not lie beyond the ``cut``, on this ``side``."""
+    """f has one ``value`` on all the eigenvalues of M but those beyond the ``cut`` on this ``side``."""
 
     side: int
     cut: float
@@ -23,7 +23,7 @@ class Plateau(NamedTuple):
 
 
 def plateaus(target: Target, spectrum: Spectrum) -> list[Plateau]:
-    """Return the stretches at either end of the spectrum on which the target's f is constant. Not collective."""
+    """Return the stretches at either end of the spectrum on which f is constant. This is not collective."""
     points, values, found = target.sample.points, target.sample.values, []
     if not spectrum.semidefinite or target.gaps or target.sample.roughness.any():
         return []

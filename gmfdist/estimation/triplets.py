@@ -78,10 +78,10 @@ class _Problem:
             self._target.times(lambda sigma: sigma > least) if least**2 > self.threshold else self._target
         )
         sigma, around = pairs.values.sigma[0], pairs.values.sigma[1:]
+        lost = pairs.values.outside_the_domain(self._target) & (sigma > max(least, pairs.values.threshold))
+        if len(outside := state.comm.broadcast(sigma[lost])):
+            raise no_value(self._target, float(outside[-1]))
         if (own := state.comm.once(sensitivity, pairs, target)) is None:
-            lost = ~np.isfinite(self._target.as_written(sigma)) & (sigma > max(least, pairs.values.threshold))
-            if state.comm.broadcast(lost.any()):
-                raise no_value(self._target, float(state.comm.broadcast(sigma[lost])[-1]))
             return
         values = own.unit * own.phi * sigma
         # A value that cannot be told from 0 has no left vector. Leaving it out adds its f to the error.
@@ -98,10 +98,8 @@ class _Problem:
                     if len(kept)
                     else self.best.left[:0]
                 )
-            tied = (
-                error > math.sqrt(pairs.departure) * float(np.abs(values).max())
-                and not unresolved[sigma > least].any()
-            )
+            far_off = error > math.sqrt(pairs.departure) * float(np.abs(values).max())
+            tied = far_off and not unresolved[sigma > least].any()
             self.best = Truncation(
                 images / sigma[kept, None], right, sigma[kept], values[kept], error, True, tied
             )
@@ -116,7 +114,7 @@ class _ByLapack(Method):
 
     def forecast(self) -> Forecast | None:
         state = self._problem.state
-        if self._cost is None or "triplets" in state.eigenpairs or self._problem.best.tied:
+        if self._cost is None or "triplets" in state.eigenpairs:
             return None
         # After a search that has left only rounding, a dense method must not take far longer than that did.
         if self._problem.best.searched and (

@@ -1,4 +1,4 @@
-"""A Chebyshev series, for a smooth f on a spectrum that is closely enclosed. One series serves all vectors."""
+"""A Chebyshev series, for a smooth f on a closely enclosed spectrum. One series serves all vectors."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from gmfdist.error.criterion import goals
 from gmfdist.krylov.chebyshev import Interval, Series, polynomials, series
 from gmfdist.krylov.combinations import Sums
 from gmfdist.krylov.target import Target
-from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms
+from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms, relied_on
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.operators.operator import Operator
 from gmfdist.parallel.records import Record, VectorBlocks
@@ -29,6 +29,7 @@ from gmfdist.planning.state import OperatorState
 _MARGIN = 4e-3  # The interval is wider than the spectrum by this share at each end, which damps rounding.
 _HALVES, _TAME = 0.5 ** np.arange(30), 4  # That margin is halved until f grows only so many times in it.
 _HOPED_FOR = 3000  # Until the series is found, half the degree of the traits is hoped for, up to this.
+_USUAL_POLES = 12  # Partial fractions are taken to need so many.
 _DEPTHS = 4, 64  # So many terms are summed at once, for one function and for many.
 
 
@@ -112,16 +113,14 @@ class SeriesMap(LinearMap):
                 for j, each in enumerate(sums):
                     each.add(done, slab[:, j])
                 done, last_two = done + depth, list(slab[-2:])
-        self.so_far, by_target = (
-            None,
-            dict(zip(self._order, zip(*(each.vectors() for each in sums), strict=True), strict=True)),
-        )
+        self.so_far = None
+        by_target = dict(zip(self._order, zip(*(each.vectors() for each in sums), strict=True), strict=True))
         return [list(by_target[i]) for i in range(len(found))], min(done, count)
 
     def from_start(self, start: Block) -> list[Products]:
         """Return the products, given b or in the transposed form Tᴴ b."""
         T, count = self.state.T, len(start)
-        # Complex vectors pass through a real M faster as twice as many real ones. A checkpoint holds them whole.
+        # A real M takes a complex vector faster as two real ones, but a checkpoint holds it whole.
         split = start.dtype.kind == "c" and T.dtype.kind != "c" and not self.state.context.budget.resumable
         sums, self.steps = self._sum(np.concatenate([start.real, start.imag]) if split else start)
         products = []
@@ -174,10 +173,8 @@ class ChebyshevSeries(Method):
                 self.under_way = True
 
     def _use(self, terms: Expansion) -> SeriesMap:
-        spectrum = self.state.spectrum
         self._map = SeriesMap(self.state, self.task.targets, self.task.M, terms)
-        if terms.interval.low > max(spectrum.bottom, 0):
-            self._map.lower = spectrum.lower
+        self._map.lower = relied_on(self.state.spectrum, math.sqrt(max(terms.interval.low, 0)))
         return self._map
 
     def _interval(self) -> Interval | None:
@@ -239,12 +236,23 @@ class ChebyshevSeries(Method):
         elif task.history.norms:  # The norms were no guess, so later vectors would fare no better.
             task.history.plans[self.name] = None
 
+    def _until_fractions_pay(self, built: SeriesMap) -> float:
+        """Return for about how many vectors partial fractions would cost half as much, with their set-up."""
+        costs, counts = self.state.costs, [math.inf]
+        for solver in (
+            costs.solvers(last_resort=False) if self.task.may_take_poles and costs.factorizes else ()
+        ):
+            saving = costs.series(built.steps, 1) / 2 - costs.fractions(solver, _USUAL_POLES, 1)
+            if not solver.iterative and saving > 0:
+                counts.append((rates.FITTING + solver.turns(_USUAL_POLES) * solver.set_up) / saving)
+        return min(counts)
+
     def advance(self, rival: Forecast | None) -> None:
         task, built = self.task, self._map
         assert built is not None
         built.improve(task)
         if not self.state.context.budget.resumable:  # Only this method saves a sum that is under way.
-            task.keep(built)
+            task.keep(built, self._until_fractions_pay(built))
         # If y has turned out smaller than was guessed, a longer series is tried once.
         self._finished, self._again, self._map = self._again, True, None
 

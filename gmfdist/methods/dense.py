@@ -91,8 +91,10 @@ class DenseDecomposition(Method):
     def forecast(self) -> Forecast | None:
         """What other methods have spent in this call is taken off, so that they never spend as much."""
         task, state = self.task, self.state
-        # Once rounding has stopped a run that is about as accurate, only a feature of f leaves anything to gain.
-        stopped = task.rounding_in_the_way or task.stagnated - ({"Lanczos", "rational"} if state.M.factor else set())
+        # Once rounding has stopped a run of like accuracy, this can gain only at a feature of f.
+        stopped = task.rounding_in_the_way or task.stagnated - (
+            {"Lanczos", "rational"} if state.M.factor else set()
+        )
         outdone = task.traits.smooth and stopped
         if outdone or not task.unmet() or (way := self._next()) is None:
             return None

@@ -1,7 +1,7 @@
 """Leading eigenpairs or singular triplets, for an f that is 0 or smooth on the rest of the spectrum.
 
-Where f is negligible there, the pairs are the whole answer. Otherwise they are deflated, and a Chebyshev series
-on the rest has a lower degree than one on the whole spectrum would.
+Where f is negligible there, the pairs are the whole answer. Otherwise they are deflated, and a Chebyshev
+series on the rest has a lower degree than one on the whole spectrum would.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ _BESIDE = 1e-9  # The rest of the spectrum ends this share short of a break of f
 _SHARES = 0.4 ** np.arange(1, 7)  # Outliers are sought above each of these shares of the greatest eigenvalue.
 _FEW_ABOVE = 0.3  # There are outliers if fewer than this share of the Ritz values lie in the upper half.
 _MOST_NODES = 2048  # The series on the rest is sought with up to so many nodes.
+_DEFLATING = 100  # Deflation makes the error of a product about this many times larger.
 _NEGLIGIBLE = 0.25  # f is negligible on the rest if it stays below this share of the error that is allowed.
 
 
@@ -173,7 +174,7 @@ class LeadingPairs(Method):
 
     def refine(self) -> None:
         state = self.state
-        error = state.spectrum.rounding * state.spectrum.high**2
+        error = _DEFLATING * state.spectrum.rounding * state.spectrum.high**2
         with state.action("bound"):
             splits = state.comm.once(
                 lambda: list(filter(None, (self._split(*cut, error) for cut in self._cuts())))

@@ -70,7 +70,7 @@ class PairSearch:
         return rest is not None and (rest[1] <= cut if self.side > 0 else rest[0] >= cut)
 
     def reason(self, terms: bool) -> Event:
-        """Return what the plan says of pairs that cover a cut. ``terms`` says that a series serves the rest."""
+        """Return what the plan says of pairs that cover a cut. With ``terms`` a series serves the rest."""
         pairs, axis = self.pairs, self.state.spectrum.axis
         assert pairs is not None and pairs.rest is not None
         beyond = float(axis.value(math.sqrt(max(pairs.rest[self.side > 0], 0))))
@@ -100,7 +100,7 @@ class PairSearch:
         return float(np.exp(np.interp(-self.side * (cut - self._far), -depths, np.log(counts))))
 
     def _next_round(self, count: float) -> tuple[int, float, float]:
-        """Return how many more pairs to seek for a total of ``count``, and the products and seconds for them."""
+        """Return how many more pairs to seek for a total of ``count``, and their products and seconds."""
         (depths, counts), found = self._counting(), len(self.pairs.vectors) if self.pairs else 0
         more = max(math.ceil(_SPARE[0] * count) - found, found // 8) + _SPARE[1]
         if self.failed or found + more > _MOST_SHARE * self.state.M.order:
@@ -142,8 +142,8 @@ class PairSearch:
     def check(self, cut: float) -> None:
         """Narrow the interval of the other eigenvalues, until it ends short of the cut or plainly does not.
 
-        The random vector of these Lanczos steps has had no part in the search. So an eigenvalue is missed only
-        with the probability ``FAILURE``.
+        The random vector of these Lanczos steps has had no part in the search. So an eigenvalue is missed
+        only with the probability ``FAILURE``.
         """
         state, pairs, side = self.state, self.pairs, self.side
         if pairs is None or pairs.rest is None or (side * (pairs.theta - cut) > 0).all():
@@ -168,7 +168,7 @@ class PairSearch:
         state.eigenpairs[side] = replace(pairs, rest=rest)
 
     def advance(self, cut: float) -> None:
-        """Come nearer to covering the cut: by the check if the pairs so far may do, and else by more pairs."""
+        """Come nearer to covering the cut, by the check if the pairs so far may do, or by more pairs."""
         self.check(cut)
         if not self.covers(cut):
             self.seek(self.state.comm.once(self.count_beyond, cut))

@@ -166,8 +166,17 @@ def _outcome(main: float, floor: float, hopeless: float, goal: float) -> Outcome
 
 
 def known_region(spectrum: Spectrum, target: Target) -> Region:
-    """Return where the values may lie. A lower end is used only if f needs it. This is not collective."""
-    return spectrum.region(spectrum.lower if target.truncated else None, target)
+    """Return where the values may lie. This is not collective.
+
+    A lower end is used only if f needs it, and never one that the user has given, since no run would test it.
+    """
+    usable = target.truncated and spectrum.status != LowerEnd.GIVEN
+    return spectrum.region(spectrum.lower if usable else None, target)
+
+
+def relied_on(spectrum: Spectrum, low: float) -> float | None:
+    """Return the lower end if a map for the σ from ``low`` up rests on it. This is not collective."""
+    return spectrum.lower if low > spectrum.span()[0] else None
 
 
 def planned_norms(task: VectorTask, target: Target) -> tuple[float, float]:
@@ -199,4 +208,5 @@ class KeptMap(Method):
     def advance(self, rival: Forecast | None) -> None:
         kept, self._map = self._map, None
         assert kept is not None
+        self.task.history.served += len(self.task.start)
         kept.improve(self.task)

@@ -14,7 +14,7 @@ from gmfdist.error.criterion import goals
 from gmfdist.error.uniform import Uniform, uniform_fit
 from gmfdist.errors import SolverError
 from gmfdist.krylov.target import Target
-from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms
+from gmfdist.methods.linear_map import LinearMap, Products, known_region, planned_norms, relied_on
 from gmfdist.methods.sigma_min import find_close_lower_end
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.operators.operator import Operator
@@ -31,10 +31,8 @@ from gmfdist.spectrum.region import Region
 
 # These only tune speed.
 _FOR_THE_FIT = 0.85  # The fit may take this share of the tolerance, and rounding gets the rest.
-_UNREFINED = (
-    1e-3  # A solve is refined once if it adds over this share of the tolerance, and rounding far less.
-)
-_GROWN = 10  # That is, if its residual is this many times what rounding in the product leaves.
+_UNREFINED = 1e-3  # A solve is refined once if it adds over this share of the tolerance,
+_GROWN = 10  # and its residual is this many times what rounding in the product leaves.
 _LOWER_END = 3  # Finding a lower end takes about so many factorizations.
 _ENTIRE = 10  # A function that dies out, as exp(−tx) does, takes about so many poles whatever κ is.
 
@@ -91,7 +89,7 @@ class FractionsMap(LinearMap):
                 state.shifts.prepare(*lacking[first : first + state.solver.workers])
 
     def _solved(self, systems: ShiftedSystems, pole: complex, x: Block) -> tuple[Block, np.ndarray]:
-        """Return the solutions, and bounds on their residuals. The bounds cover the rounding of the sum too."""
+        """Return the solutions, and bounds on their residuals that cover the rounding of the sum too."""
         M, fit = systems.M, self._fit
         w = np.ascontiguousarray(systems.solve_once(pole, x))
         (left, found), noise = _sizes(M, pole, x, w), self._rounding_then * (systems.high**2 + abs(pole))
@@ -181,7 +179,6 @@ class PartialFractions(Method):
 
     @property
     def _needs_a_lower_end(self) -> bool:
-        """Whether it does. One that the user has given is not enough, since no run would test it."""
         spectrum = self.state.spectrum
         unknown = spectrum.lower is None or spectrum.status == LowerEnd.GIVEN
         return unknown and not spectrum.definite and any(target.truncated for target in self.task.targets)
@@ -270,8 +267,7 @@ class PartialFractions(Method):
         else:
             with state.action("bound"):
                 fit = None if self._needs_a_lower_end else state.comm.once(self._fit)
-            rests = state.spectrum.status != LowerEnd.NOT_NEEDED and not state.spectrum.definite
-            plans[self.name] = fit and (fit, state.spectrum.lower if rests and self._region().gap else None)
+            plans[self.name] = fit and (fit, relied_on(state.spectrum, self._region().low))
 
     def advance(self, rival: Forecast | None) -> None:
         task, state, self._finished = self.task, self.state, True

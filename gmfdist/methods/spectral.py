@@ -81,7 +81,7 @@ class SpectralMap(LinearMap):
         """Return the errors, with the part that the null vectors have along the others measured for each b.
 
         The weights allow for a residual that points wholly along the least singular vector. Here that is
-        left only for the rounding of the measurement. The measured part is doubled, since it is of first order.
+        left only for the rounding of the measurement. The measured part is of first order, and is doubled.
         """
         pairs, null = self.pairs, self._null
         assert pairs.images is not None

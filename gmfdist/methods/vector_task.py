@@ -52,12 +52,21 @@ class History:
     map: FixedMap | None = None
     runs: int = 0
     """The vectors that have needed a run since the map was built, or since the beginning."""
+    served: int = 0
+    """The vectors that maps have served."""
+    review: float | None = None
+    """After so many, the first map makes way for the best method for more. Later maps are kept for good."""
     norms: dict[Target, float] = field(default_factory=dict)
     """For each target, the least ‖y‖ among the unit vectors of the latest run."""
     plans: dict[str, Any] = field(default_factory=dict)
     """What each method has worked out for a new map, so that it need not do so again for each block."""
     decomposed: set[str] = field(default_factory=set)
     """The dense decompositions that need not be tried again."""
+
+    def begin_a_call(self) -> None:
+        """Drop the map if its review is due. Its vectors then count as runs, by which the next is chosen."""
+        if self.review is not None and self.served >= self.review:
+            self.map, self.runs, self.review = None, self.runs + self.served, math.inf
 
 
 class VectorTask(Task):
@@ -120,9 +129,11 @@ class VectorTask(Task):
                 found[answer.target] = min(answer.bound.norm, found.get(answer.target, math.inf))
         self.history.norms |= found
 
-    def keep(self, built: FixedMap) -> None:
-        """Leave a map for the later vectors."""
-        self.history.map, self.history.runs, self.history.plans = built, 0, {}
+    def keep(self, built: FixedMap, review: float = math.inf) -> None:
+        """Leave a map for the later vectors. Another may be better once it has served ``review`` of them."""
+        history = self.history
+        history.map, history.runs, history.plans = built, 0, {}
+        history.review = review if history.review is None else math.inf
 
     @cached_property
     def degrees(self) -> dict[Target, float]:

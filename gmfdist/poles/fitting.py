@@ -1,8 +1,8 @@
 """Fitting partial fractions c + Σ w_k / (x − ξ_k) to some functions, with poles that all of them share.
 
 The AAA algorithm (Nakatsukasa, Sète and Trefethen) raises the degree until the fit is nearly good enough.
-Lawson's iteration then evens out the error, which saves a pole or two. No bound rests on the fit: its error is
-measured afterwards. Nothing here is collective.
+Lawson's iteration then evens out the error, which saves a pole or two. No bound rests on the fit: its error
+is measured afterwards. Nothing here is collective.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ def barycentric_poles(support: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def interpolants(
     x: np.ndarray, rows: np.ndarray, weights: np.ndarray
 ) -> Iterator[tuple[list[int], np.ndarray, float]]:
-    """Yield AAA's support points, barycentric weights and greatest weighted error, for ever higher degrees."""
+    """Yield AAA's support points, barycentric weights and greatest weighted error, degree by degree."""
     rest, chosen = np.arange(len(x)), list[int]()
     errors = (np.abs(rows - np.median(rows.real, axis=1, keepdims=True)) * weights).max(axis=0)
     while 3 * len(chosen) < len(x) - 2:

@@ -55,7 +55,7 @@ class Singularities(NamedTuple):
 def _rational_poles(x: np.ndarray, phi: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
     """Return the poles of a rational function of low degree that is within ``allowed`` of φ, if there is one.
 
-    Only some of the points are fitted, so that the others can expose a function that merely goes through those.
+    Only some of the points are fitted, so that the others expose a function that merely goes through those.
     """
     step = _BETWEEN * (1 + len(x) // (_BETWEEN * _FITTED))
     fits = islice(interpolants(x[::step], phi[None, ::step], 1 / allowed[None, ::step]), _MOST_POLES + 1)

@@ -139,8 +139,8 @@ SENTENCES: dict[str, str | Callable[..., str]] = {
     "too low for one side": "The spectrum reached too low for the one-sided recurrence",
     "Chebyshev series": "A Chebyshev series, whose error is bounded over the whole enclosure of the spectrum",
     "partial fractions": lambda count, solves: (
-        f"Partial fractions with {count} pole{'s' * (count > 1)}, whose error is bounded over the whole enclosure of the "
-        f"spectrum, with {_solves(solves)}"
+        f"Partial fractions with {count} pole{'s' * (count > 1)}, whose error is bounded over the whole "
+        f"enclosure of the spectrum, with {_solves(solves)}"
     ),
     "counted roughly": "Lanczos steps on a random vector showed about how many {noun}s lie beyond a point",
     "leading sought": "The {noun}s at one end of the spectrum were sought, with their vectors",

@@ -64,7 +64,7 @@ class _System:
 
 
 TermSum = Callable[["ShiftedSystems", Sequence[complex], Block], tuple[np.ndarray, np.ndarray]]
-"""Work on some poles and a block x. It gives several blocks like x, and a number for each of their vectors."""
+"""Work on some poles and a block x. It gives blocks like x, and a number for each of their vectors."""
 
 
 class Footprint(NamedTuple):
@@ -150,7 +150,7 @@ class ShiftedSystems:
         return system.conjugate if pole.imag < 0 else system
 
     def solve_once(self, pole: complex, x: Block) -> Block:
-        """Return (M − ξI)⁻¹ x by a direct solver with no refinement, for a caller that checks the residual."""
+        """Return (M − ξI)⁻¹ x by a direct solver, unrefined, for a caller that checks the residual."""
         if (system := self._system(pole)) is None:
             return self.solve_once(pole.conjugate(), x.conj()).conj()
         with self.M.T.stopwatch("solves"):

@@ -88,8 +88,8 @@ class Eigenpairs:
 def _coherence(sizes: np.ndarray, combine: Linear, project: Linear) -> float:
     """Return about the least γ with ‖Σ x_i r_i‖ ≤ γ ‖(x_i · sizes_i)‖ for all x, by the power method.
 
-    ``combine`` gives that sum of the residuals r_i for each row x, and ``project`` is its adjoint. If the sizes
-    are their norms, γ is 1 for orthogonal residuals, 2 for random ones, and √k for k parallel ones.
+    ``combine`` gives that sum of the residuals r_i for each row x, and ``project`` is its adjoint. If the
+    sizes are their norms, γ is 1 for orthogonal residuals, 2 for random ones, and √k for k parallel ones.
     """
     x, factor = np.random.default_rng(0).standard_normal((1, len(sizes))), 1.0
     for _ in range(_POWER_STEPS):

@@ -221,6 +221,7 @@ def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[li
 
     That norm is infinite for a vector that met its tolerance without a run.
     """
+    wanted.history.begin_a_call()
     blocks, attempts, state.call_began = _Blocks(state, wanted, b), itertools.count(), state.spent
     while True:
         rows, images = blocks.solve(next(attempts))

@@ -21,7 +21,7 @@ from gmfdist.parallel import SERIAL  # noqa: E402
 from gmfdist.parallel.rowblock import RowBlock  # noqa: E402
 from tests.accuracy import hard  # noqa: E402
 from tests.accuracy.cases import Problem, relative_error, singular_values  # noqa: E402
-from tests.accuracy.forcing import as_the_environment_asks, by_runs
+from tests.accuracy.forcing import as_the_environment_asks, by_runs  # noqa: E402
 from tests.accuracy.generate import generate  # noqa: E402
 from tests.accuracy.sweep import run_case  # noqa: E402
 from tests.core.edge_cases import CASES  # noqa: E402

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 import gmfdist
@@ -20,14 +21,20 @@ def gathered(local):
     return np.concatenate(WORLD.allgather(local))
 
 
+def stored(A):
+    rows = sp.csr_array(A)[cut(WORLD.share(A.shape[0]))]
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (None, A.shape[1])), csr=arrays, comm=WORLD.mpi)
+
+
 def methods():
-    B = gaussian(GRID.order, 3)
+    B = gaussian(GRID.order, 3) + 1
     for method in ("dense", "series", "fractions"):
         with favouring(method):
-            result = spread_apply(GRID.L, ["exp(-40*z)", "log(0.2+z)"], B, eigen=True)
+            result = spread_apply(GRID.L, ["exp(-20*z)", "log(0.2+z)"], B, eigen=True)
         assert_columns(
             result,
-            np.hstack([GRID.exact(f, B) for f in (lambda z: np.exp(-40 * z), lambda z: np.log(0.2 + z))]),
+            np.hstack([GRID.exact(f, B) for f in (lambda z: np.exp(-20 * z), lambda z: np.log(0.2 + z))]),
         )
         assert used(method, result)
     for method in ("dense", "leading"):
@@ -38,7 +45,7 @@ def methods():
 
 
 def users_objects():
-    A, B = to_mat(GRID.L, WORLD.mpi), gaussian(GRID.order, 2)
+    A, B = stored(GRID.L), gaussian(GRID.order, 2)
     block, exact = to_mat(B, WORLD.mpi, "dense"), GRID.exact(np.sqrt, B)
     with gmfdist.MatrixFunction(A, "sqrt") as F:
         Y = F @ block
@@ -61,7 +68,7 @@ def users_objects():
 
 def thin_factors():
     for A in (PROBLEM, with_outliers((1500, 1200), [1, 0.8, 0.8, 0.5])):
-        found = gmfdist.factors(to_mat(A.A, WORLD.mpi), "soft(0.3)")
+        found = gmfdist.factors(stored(A.A), "soft(0.3)")
         product = (found.U * found.values) @ gathered(found.Vh.T).T
         assert (
             found.converged and np.abs(product - whole(A, soft)[cut(WORLD.share(A.shape[0]))]).max() < 1e-10

@@ -44,7 +44,7 @@ def test_each_call_states_what_its_bound_assumes():
 
 def test_zero_and_null_vectors_give_exactly_zero_after_the_map_is_built():
     difference = sp.diags([-1.0, 1], [0, 1], (700, 701)).tocsr()
-    with favouring("series"), MatrixFunction(difference.T @ difference, "sinh(z)", eigen=True) as F:
+    with favouring("series"), MatrixFunction(difference, "sinh(z)") as F:
         F @ gaussian(701), F @ gaussian(701)
         assert not (F @ np.zeros(701)).any() and not (F @ np.ones(701)).any()
 
@@ -61,7 +61,7 @@ def test_other_functions_share_what_is_known_of_the_matrix():
     b = gaussian(GRID.order, 3)
     with favouring("fractions"), MatrixFunction(GRID.L, "z^-0.5", eigen=True) as F:
         G = F.with_function("exp(-100*z)")
-        rounds = [(F.apply(b), G.apply(b)) for _ in range(4)]
+        rounds = [(F.apply(b), G.apply(b)) for _ in range(6)]
         assert_columns(rounds[-1][0], GRID.exact(lambda z: z**-0.5, b))
         assert_columns(rounds[-1][1], GRID.exact(lambda z: np.exp(-100 * z), b))
         assert rounds[-1][1].factorizations == rounds[-2][0].factorizations  # Neither evicts the other's.
@@ -83,7 +83,7 @@ def test_another_function_of_an_adjoint_is_an_adjoint():
 def test_the_whole_matrix_must_fit_and_have_one_function():
     with (
         MatrixFunction(sp.identity(100_000), "sqrt", memory="1GB") as F,
-        pytest.raises(InputError, match="74.5 GiB"),
+        pytest.raises(InputError, match=r"74\.5 GiB"),
     ):
         F.toarray()
     with MatrixFunction(A, ["sqrt", "polar"]) as F, pytest.raises(InputError, match="one function"):

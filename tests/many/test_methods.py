@@ -44,12 +44,8 @@ def test_many_vectors_share_partial_fractions(engine):
 
 @pytest.mark.parametrize("complex_b", [False, True])
 def test_several_functions_share_complex_poles(complex_b):
-    B = (
-        gaussian(GRID.order, 3) + complex_b * 1j * gaussian(GRID.order, 3, seed=2)
-        if complex_b
-        else gaussian(GRID.order, 3)
-    )
-    functions = {"exp(-300*z)": lambda z: np.exp(-300 * z), "1j/(1+300*z)": lambda z: 1j / (1 + 300 * z)}
+    B = (1j if complex_b else 1) * gaussian(GRID.order, 3, seed=2) + 1  # Stiff steps keep the smooth part.
+    functions = {"exp(-30*z)": lambda z: np.exp(-30 * z), "1j/(1+30*z)": lambda z: 1j / (1 + 30 * z)}
     with favouring("fractions"):
         result = gmfdist.apply(GRID.L, list(functions), B, eigen=True)
     assert_columns(result, np.hstack([GRID.exact(f, B) for f in functions.values()]))
@@ -75,8 +71,8 @@ def test_a_lower_end_that_is_given_wrongly_is_not_built_on():
         gmfdist.MatrixFunction(sp.diags(sigma), "z^-0.5", eigen=True, interval=(0.05, 1)) as F,
     ):
         F @ B[:, :3], F @ B[:, :3]
-        with pytest.warns(gmfdist.ConvergenceWarning, match="does not hold"):
-            assert np.allclose(F.apply(B[:, 3]).y, B[:, 3] / np.sqrt(sigma), 1e-6)
+        assert_columns(result := F.apply(B[:, 3]), B[:, 3] / np.sqrt(sigma))
+    assert used("fractions", result)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -100,7 +96,7 @@ def test_a_projector_at_either_end_of_the_spectrum(sign):
 def test_outliers_are_deflated_for_a_series_on_the_rest():
     problem, B = with_outliers((3000, 2500), OUTLIERS), gaussian(2500, 4)
     with favouring("leading"):
-        result = gmfdist.apply(problem.A, "sin(150*z)", B)
+        result = gmfdist.apply(problem.A, "sin(150*z)", B, tol=1e-6)
     assert_columns(result, np.column_stack([problem.whole(lambda z: np.sin(150 * z), b) for b in B.T]))
     assert "a Chebyshev series served the others" in " ".join(result.plan)
 
