@@ -153,7 +153,7 @@ def nearby(target: Target, sigma: np.ndarray, region: Region, reach: Any) -> tup
     if target.sample.smooth:
         return s, f
     hit, there = round_numbers(target, sigma, s[[0, -1]])
-    nearest = len(_NEARBY) // 2  # Such a number counts as if it lay at the shortest step.
-    at_the_numbers = f[nearest].astype(np.result_type(f, there))
-    at_the_numbers[hit] = np.where(np.isfinite(there), there, f[nearest, hit])
-    return np.vstack([s, s[nearest]]), np.vstack([f, at_the_numbers])
+    # Such a number counts as if it lay half a backward error away.
+    at_the_numbers = f[-2].astype(np.result_type(f, there))
+    at_the_numbers[hit] = np.where(np.isfinite(there), there, f[-2, hit])
+    return np.vstack([s, s[-2]]), np.vstack([f, at_the_numbers])

@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse as sp
 
 import gmfdist
+from tests.accuracy.forcing import by_runs
 from tests.accuracy.sweep import favouring_series
 from tests.checkpoints.support import total
 from tests.oracle import assert_right
@@ -55,7 +56,7 @@ SUMS = {
 def resumed(call, name, folder):
     """Return the outcome from the stored checkpoint, which must take fewer products than a new run."""
     zipfile.ZipFile(Path(__file__).with_name("checkpoints1.zip")).extractall(folder)
-    with favouring_series():
+    with favouring_series(), by_runs():
         outcome, anew = call(checkpoint=folder / name), call()
     assert total([outcome]) < 0.8 * total([anew])
     return outcome

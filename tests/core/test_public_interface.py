@@ -40,11 +40,14 @@ ARGUMENTS = {
     "network": (A,),
     "regularize": (A, b, 0.1),
     "decompose": (A, b, 2),
+    "factors": (A, "soft(0.5)"),
 }
+OF_FACTORS = "tol", "atol", "transpose", "rank_tol", "time_limit", "memory", "engine"
 REFUSED = {
     "network": {"transpose": True, "eigen": True},
     "regularize": {"transpose": True, "eigen": True},
     "decompose": {"tol": 0.1, "atol": 0.1, "max_steps": 9, "time_limit": 9, "checkpoint": "a", "eigen": True},
+    "factors": dict.fromkeys(OPTIONS.keys() - set(OF_FACTORS), 1),
 }
 
 

@@ -63,7 +63,8 @@ def users_objects():
     b.set(4.0)
     D.setDiagonal(b)
     y = gmfdist.apply(D, "sqrt", b).y
-    assert y.getDM() == mesh and np.allclose(mesh.getVecArray(y)[:], 8)
+    # Vec.getDM of petsc4py 3.18 takes no reference, so that the DM would be freed twice.
+    assert y.query("__PETSc_dm") == mesh and np.allclose(mesh.getVecArray(y)[:], 8)
 
 
 def thin_factors():

@@ -8,6 +8,7 @@ import gmfdist
 from gmfdist.io import gallery
 from gmfdist.parallel import SERIAL
 from tests.accuracy.cases import FUNCTIONS, Problem, relative_error, singular_values
+from tests.accuracy.forcing import used
 from tests.oracle import assert_right, by_svd, gaussian
 
 TIKHONOV, exact_tikhonov = FUNCTIONS["tikhonov"]
@@ -102,7 +103,7 @@ def a_threshold_within_the_spectrum_converges(apply):
         problem, b = known(shape, 540, 1e3, complex_), gaussian(shape[1])
         result = apply(problem.A, [FUNCTIONS[name][0] for name in ("soft", "hard")], b)
         assert result.converged
-        assert "diagonalized" in " ".join(result.plan)
+        assert used("dense", result)
         for y, name, entry in zip(result.y.T, ("soft", "hard"), result.results, strict=True):
             assert relative_error(y, problem.exact(FUNCTIONS[name][1], b)) <= entry.error_bound
 
