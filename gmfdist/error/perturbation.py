@@ -126,6 +126,15 @@ def _rest(target: Target, pairs: Eigenpairs, power: int, unit: float) -> _Points
     return _Points(sigma**2, nothing, phi, sigma**power, nothing)
 
 
+def _noise(target: Target, values: Values) -> np.ndarray:
+    """Return how far f may be off at each value, because its formula cancels."""
+    sigma, counts = values.sigma[0], ~(values.null[0] & target.truncated)
+    if target.noise is not None:
+        return np.where(counts, target.noise(target.argument(sigma)), 0)
+    samples = [target.sample, target.mirrored_sample] if (counts & (sigma < 0)).any() else [target.sample]
+    return counts * max(each.roughness[~np.isnan(each.values)].max(initial=0) for each in samples)
+
+
 @np.errstate(all="ignore")
 def sensitivity(pairs: Eigenpairs, target: Target) -> Sensitivity | None:
     """Return the target's values and weights, or None if f is not finite wherever a value may lie.
@@ -140,6 +149,7 @@ def sensitivity(pairs: Eigenpairs, target: Target) -> Sensitivity | None:
         return None
     phi = f / unit / divisor
     variation = _variation(target, values, phi, power, unit)
+    variation += most**power * _noise(target, values) / unit / divisor
     own = _Points(values.computed, np.maximum(values.error, TINY), phi, most**power, variation)
     everywhere = [own] if pairs.rest is None else [own, _rest(target, pairs, power, unit)]
     turning = [_turning(own, others) for others in everywhere]

@@ -69,7 +69,8 @@ def _named(text: str, name: str, written: str | None) -> Function:
     if name == "tikhonov" and values[0] < 0:
         raise InputError(f"function {text!r}: {wanted[0]} is out of range")
     poles = (_POLES[name](values[0]),) if name in _POLES and values[0] else (0j,) * (name == "pinv")
-    return Function(text, lambda z: formula(z, *values), poles, values[0] if name == "tikhonov" else 0.0)
+    damping = values[0] if name == "tikhonov" else 0.0
+    return Function(text, lambda z: formula(z, *values), poles, damping, noise=np.zeros_like)
 
 
 def parse_function(text: str) -> Function:
@@ -78,7 +79,8 @@ def parse_function(text: str) -> Function:
     if match and match[1] in NAMED:
         return _named(text, match[1], match[2])
     bare = text.strip() in CALLS
-    return Function(text, compile_expression(f"{text}(z)" if bare else text, NAMED))
+    expression = compile_expression(f"{text}(z)" if bare else text, NAMED)
+    return Function(text, expression, noise=expression.noise)
 
 
 def as_function(f: Any) -> Function:

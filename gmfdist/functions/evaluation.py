@@ -130,6 +130,15 @@ class Expression:
                 values[doubtful] = self._bounded(self._root, np.asarray(z)[doubtful]).value
         return values
 
+    @np.errstate(all="ignore")
+    def noise(self, z: np.ndarray) -> np.ndarray:
+        """Return a bound on the error of each value that has lost digits for good, and 0 for the others.
+
+        That happens in the tail of 1 − tanh(z), for example.
+        """
+        found = self._bounded(self._root, z)
+        return np.where(_lost(found, []) & np.isfinite(found.error), found.error, np.zeros(z.shape))
+
     @cached_property
     def _lacks_value_at_zero(self) -> bool:
         with np.errstate(all="ignore"):

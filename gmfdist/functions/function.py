@@ -31,9 +31,16 @@ class Function:
     """The square roots of the poles of f, if f(z) itself is a rational function of z²."""
     from_python: bool = False
     """Whether the user gave a callable, so that the name does not say what the function is."""
+    noise: Callable[[np.ndarray], np.ndarray] | None = None
+    """Bounds the error that cancellation leaves in each value, if that is known."""
 
     def conjugate(self) -> Function:
-        return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping)
+        return Function(self.name, lambda z: self(z).conj(), self.poles, self.damping, noise=self.noise)
+
+    def noise_after(self, inner: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Return the ``noise`` of f(inner(z))."""
+        noise = self.noise
+        return None if noise is None else lambda z: noise(inner(z))
 
     def underflow(self, z: np.ndarray) -> float:
         """Return the largest true value that a computed f(z) of 0 may stand for.

@@ -106,6 +106,8 @@ class Target:
     """Whether only bᴴy is wanted. This applies to the last two rows of the table above."""
     gaps: tuple[tuple[float, float], ...] = ()
     """Intervals of σ around the poles of f, which are known to hold no singular value."""
+    noise: Callable[[np.ndarray], np.ndarray] | None = None
+    """Bounds the error that cancellation leaves in the formula. If it is unknown, the sample shows it."""
 
     def as_written(self, sigma: np.ndarray) -> np.ndarray:
         """Return the formula at these σ, even beyond its domain."""
@@ -157,7 +159,8 @@ class Target:
 
     def times(self, factor: Callable[[np.ndarray], np.ndarray]) -> Target:
         """Return the target with f(σ) · factor(σ) in place of f."""
-        return replace(self, formula=lambda s: self.f(s) * factor(s), argument=np.asarray, domain=Domain())
+        plain = replace(self, argument=np.asarray, domain=Domain(), noise=None)
+        return replace(plain, formula=lambda s: self.f(s) * factor(s))
 
     def in_a_gap(self, sigma: Any) -> np.ndarray:
         """Return which σ lie within one of the ``gaps``."""

@@ -38,15 +38,15 @@ _ODD_AT = np.geomspace(1e-6, 1, 20)
 
 
 def _odd(f: Function, sign: int) -> Function:
-    return replace(f, formula=lambda z: sign * np.sign(z) * f(np.abs(z)))
+    return replace(f, formula=lambda z: sign * np.sign(z) * f(np.abs(z)), noise=f.noise_after(np.abs))
 
 
 def _even(f: Function) -> Function:
-    return replace(f, formula=lambda z: f(np.abs(z)))
+    return replace(f, formula=lambda z: f(np.abs(z)), noise=f.noise_after(np.abs))
 
 
 def _of_square(h: Function) -> Function:
-    return Function(h.name, lambda z: h(z * z))
+    return Function(h.name, lambda z: h(z * z), noise=h.noise_after(np.square))
 
 
 def _agreements(f: Function, z: np.ndarray) -> tuple[bool, bool]:

@@ -45,7 +45,9 @@ def _poles(roots: Sequence[complex], scale: float) -> tuple[complex, ...]:
 def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) -> Target:
     axis, scale, span = spectrum.axis, spectrum.axis.scale, spectrum.span()
     if not gram:
-        target = Target(f.name, f, int(not transposed_form), 1, span, axis, argument=axis.value)
+        target = Target(
+            f.name, f, int(not transposed_form), 1, span, axis, argument=axis.value, noise=f.noise
+        )
         return replace(target, poles=_poles(f.poles, scale), damping=f.damping / scale)
     at_zero = f(np.zeros(1))[0]
     singular = not np.isfinite(at_zero)
@@ -54,7 +56,7 @@ def _target(spectrum: Spectrum, f: Function, gram: bool, transposed_form: bool) 
         raise InputError(f"h = {f.name} must be finite at 0: A is wide, so AᴴA has a null space")
     if singular and transposed_form:
         raise InputError(f"h = {f.name} must be finite at 0 in the transposed form: use --form direct")
-    target = Target(f.name, f, 0, 0, span, axis, argument=lambda s: axis.value(s) ** 2)
+    target = Target(f.name, f, 0, 0, span, axis, argument=lambda s: axis.value(s) ** 2, noise=f.noise)
     if transposed_form:
         return replace(target, formula=lambda z: f(z) - at_zero, power=1, order=2, offset=at_zero)
     return replace(target, singular=True) if singular else replace(target, at_null=at_zero)
@@ -65,9 +67,8 @@ def ordinary_target(spectrum: Spectrum, f: Function, at_origin: complex, truncat
     axis, span = spectrum.axis, spectrum.span(truncated)
     depth = math.sqrt(max(-spectrum.bottom, 0))
     poles = (0.0,) * (f.poles == (0,) and axis.origin == 0)
-    target = Target(
-        f.name, f, 0, 0, span, axis, poles=poles, truncated=truncated, argument=axis.argument, depth=depth
-    )
+    target = Target(f.name, f, 0, 0, span, axis, argument=axis.argument, noise=f.noise)
+    target = replace(target, poles=poles, truncated=truncated, depth=depth)
     if spectrum.definite:
         return target
     return replace(target, at_null=at_origin) if np.isfinite(at_origin) else replace(target, singular=True)

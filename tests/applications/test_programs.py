@@ -93,6 +93,16 @@ def test_density_example(picture):
     assert "<Result: converged" in out and figure(r"\d sites", out) <= 3e-3
 
 
+def test_completion_example(picture):
+    out = example("complete_matrix.py", "--size", 80, "--seen", 0.4, "--steps", 40, "--plot", picture)
+    assert "<Factors: converged" in out and figure("whole matrix", out) <= 0.05
+
+
+def test_reaction_diffusion_example(picture):
+    out = example("reaction_diffusion.py", "--size", 48, "--steps", 200, "--plot", picture)
+    assert figure("last step", out) <= 1e-8 and figure("range of", out) > 1
+
+
 @needs_petsc
 def test_petsc_example():
     out = example("inside_petsc.py", "-size", 40, ranks=2)

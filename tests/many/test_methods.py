@@ -119,6 +119,14 @@ def test_an_eigenvalue_on_a_cusp_is_within_the_bound_of_every_method(cusp):
         )
 
 
+@pytest.mark.parametrize("f", ["1-tanh(z)", lambda z: 1 - np.tanh(z)])
+def test_the_dense_bound_covers_the_digits_that_a_formula_loses(f):
+    values = np.linspace(14, 16, 5)
+    result = quietly(np.diag(values), f, np.ones(5), eigen=True)
+    missed = np.linalg.norm(result.y - 2 / (1 + np.exp(2 * values)))
+    assert not result.converged and missed <= result.results[0].absolute_bound
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_all_unit_vectors_of_a_dense_matrix_take_one_decomposition(engine):
     A = gaussian(120, 90)
