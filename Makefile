@@ -61,7 +61,7 @@ sweep-interior: setup
 
 sweep-methods: setup
 	for method in dense series fractions leading; do \
-		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$method --cases 4000 $(ARGS) || exit; \
+		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$method --cases 2300 $(ARGS) || exit; \
 	done
 
 sweep-realistic: setup

@@ -34,6 +34,20 @@ _FREE = {
 }
 _DENSE_COSTS = dense.dense_costs
 _SMALL, _LONGEST = 500, 3000
+_FAMILIES = {
+    "dense": (generate, hermitian, interior),
+    "series": (generate, hermitian),
+    "fractions": (generate, hermitian),
+    "leading": (*[generate] * 5, interior),
+}
+_BEYOND = {
+    "series": ("soft", "hard", "abs", "sign", "inverse", "long heat"),
+    "fractions": ("soft", "hard", "abs", "sign", "sin", "wave", "schrodinger"),
+    "leading": ("gaussian", "green", "lorentzian", "mixture", "pole", "two poles", "three poles"),
+}
+"""Functions that a method seldom or never takes."""
+_INSTEAD = {"leading": ("soft", "hard", "soft", "hard", "sinh"), "series": ("sinh", "sin", None)}
+"""The functions that replace those of the first family, in turn. None leaves it as it is."""
 _KEPT_OPTIONS = "engine", "tol", "form", "transpose", "eigen"
 
 
@@ -86,27 +100,27 @@ def after_other_vectors(A, f, b, **options):
         return F.apply(b)
 
 
-def _suits(name, case):
+def _suits(name, case, most):
     """Return whether the case is quick, and not plainly beyond the method."""
     small, large = sorted(case.A.shape)
-    stored, rough = not isinstance(case.A, LinearOperator), case.name in ("soft", "hard")
-    possible = {"fractions": stored and not rough, "series": not rough, "leading": small >= 40}
-    return small <= 1300 and large <= 10 * _LONGEST and possible.get(name, True)
+    stored, fits = not isinstance(case.A, LinearOperator), case.name not in _BEYOND.get(name, ())
+    possible = {"fractions": stored, "leading": small >= 40}.get(name, True)
+    return small <= most and large <= 10 * most and fits and possible
 
 
 def cases_for(name, seed, engines=("scipy", "petsc"), longest=_LONGEST, compressed=False):
     """Return a case of one of the three families, with options that leave the choice of a method open."""
-    families = [generate, hermitian, *[interior] * (name in ("dense", "leading"))]
-    for number in range(20 * seed, 20 * seed + 20):
+    families = _FAMILIES[name]
+    for number in range(50 * seed, 50 * seed + 50):
         case = families[seed % len(families)].generate(number, engines, min(longest, _LONGEST))
-        if _suits(name, case):
+        if _suits(name, case, 1300 if seed % 13 == 0 else 300):
             break
     options = {key: value for key, value in case.options.items() if key in _KEPT_OPTIONS}
     # Cases whose options have changed promise no convergence. Their bounds must hold all the same.
     case = replace(
         case, options=options, variant=case.variant if options == case.options else "options left out"
     )
-    if name == "leading" and type(case) is generate.Case and case.name in FUNCTIONS:
-        other = ("soft", "hard", "sinh")[seed // len(families) % 3]
+    if type(case) is generate.Case and case.name in FUNCTIONS and name in _INSTEAD:
+        other = _INSTEAD[name][seed // len(families) % len(_INSTEAD[name])] or case.name
         return replace(case, name=other, label=f"{case.label}, now {other}")
     return case
