@@ -79,6 +79,11 @@ def user_vectors(columns: np.ndarray, single: bool, as_vecs: bool, comm: Comm, b
     return vecs[0] if single else vecs
 
 
+def _own(f: Any) -> Any:
+    """Return the user's f, but a copy of a list, which the user may change later."""
+    return list(f) if isinstance(f, list) else f
+
+
 class _Shared:
     """The workspace that a ``MatrixFunction`` shares with its relatives. It is None once it is closed."""
 
@@ -139,10 +144,7 @@ class MatrixFunction:
         """Take the user's functions, for the map or for its ``adjoint``, which may be ``conjugated``."""
         if f is None and gram is None:
             raise InputError("f must be a name, an expression in z or a callable, not None")
-        self._given = (
-            copy.copy(f) if isinstance(f, list) else f,
-            copy.copy(gram) if isinstance(gram, list) else gram,
-        )
+        self._given = _own(f), _own(gram)
         parsed = function_list(f), function_list(gram)
         self._adjoint, self._conjugated = adjoint, conjugated
         self._f, self._gram = (
@@ -447,11 +449,8 @@ class MatrixFunction:
         """
         self._only_function()
         workspace, (rows, columns), n = self._workspace, self._parts, self.shape[1]
-        size, budget = (
-            workspace.comm.max(len(rows)) * n * self.dtype.itemsize,
-            workspace.context.budget.memory,
-        )
-        if size > budget:
+        size = workspace.comm.max(len(rows)) * n * self.dtype.itemsize
+        if size > (budget := workspace.context.budget.memory):
             raise InputError(
                 f"the whole matrix takes {size / 2**30:.3g} GiB a rank, and the memory budget is "
                 f"{budget / 2**30:.3g} GiB: raise memory, or multiply F by the columns that you need"

@@ -161,9 +161,7 @@ def factors(
             )
     count = None if rank is None else whole("rank", rank, 1)
     with open_workspace(A, options, progress, gram_only=True) as workspace, showing(workspace.progress):
-        found, labels = (
-            factors_of(workspace, functions[0], count),
-            Labels.of(A).turned(workspace.options.transpose),
-        )
+        found = factors_of(workspace, functions[0], count)
+        labels = Labels.of(A).turned(workspace.options.transpose)
     warn_unless(found.converged, found.result.message)
     return replace(found, result=replace(found.result, labels=labels.rows))

@@ -60,9 +60,8 @@ class _LeadingDiagonal(Method):
     def __init__(self, known: Entries) -> None:
         self._known, (self._state, target) = known, known.operator
         state, options = self._state, self._state.options
-        free = options.poles.kind == options.recurrence == "auto" and not (
-            options.max_steps or options.interval
-        )
+        named = options.max_steps or options.interval
+        free = options.poles.kind == options.recurrence == "auto" and not named
         found = known.comm.once(plateaus, target, state.spectrum) if free and state.spectrum.top else []
         self._searches = {each: PairSearch(state, each.side) for each in found if len(target.sample.breaks)}
 

@@ -91,13 +91,10 @@ class _Problem:
         if error < self.best.error:
             right = np.ascontiguousarray(pairs.vectors[kept])
             with state.action("steps"):
-                images = (
-                    pairs.images[kept]
-                    if pairs.images is not None
-                    else state.T.apply(right)
-                    if len(kept)
-                    else self.best.left[:0]
-                )
+                if pairs.images is not None:
+                    images = pairs.images[kept]
+                else:
+                    images = state.T.apply(right) if len(kept) else self.best.left[:0]
             far_off = error > math.sqrt(pairs.departure) * float(np.abs(values).max())
             tied = far_off and not unresolved[sigma > least].any()
             self.best = Truncation(

@@ -182,15 +182,9 @@ class ChebyshevSeries(Method):
         task, spectrum = self.task, self.state.spectrum
         regions = [known_region(spectrum, target) for target in task.targets]
         above_zero = all(region.null is None and region.negative is None for region in regions)
-        low, high = (
-            min(region.low for region in regions) ** 2 if above_zero else spectrum.bottom,
-            spectrum.high**2,
-        )
-        if (
-            task.traits.degree == math.inf
-            and not above_zero
-            and (task.M.factor or any(t.truncated for t in task.targets))
-        ):
+        low = min(region.low for region in regions) ** 2 if above_zero else spectrum.bottom
+        high, singular_at_zero = spectrum.high**2, task.M.factor or any(t.truncated for t in task.targets)
+        if task.traits.degree == math.inf and singular_at_zero and not above_zero:
             return None
         room = math.inf if task.traits.degree < math.inf and not task.M.factor else max(low, 0) / 2
         margin = min(_MARGIN * (high - low), room)
@@ -202,14 +196,10 @@ class ChebyshevSeries(Method):
         low, high, margins = widest.low + widest.margin, widest.high - widest.margin, widest.margin * _HALVES
         x = np.array([low - margins, high + margins])
         sizes = [np.abs(target.as_written(np.sign(x) * np.sqrt(np.abs(x)))).max(axis=0) for target in targets]
-        tame = np.all(
-            [own <= _TAME * np.abs(t.sample.values).max() for own, t in zip(sizes, targets, strict=True)],
-            axis=0,
-        )
-        margin = float(margins[tame].max(initial=0))
-        return expansion(
-            self.task, Interval(low - margin, high + margin, margin), spectrum.rounding * spectrum.high**2
-        )
+        inside = np.array([[np.abs(target.sample.values).max()] for target in targets])
+        margin = float(margins[(sizes <= _TAME * inside).all(axis=0)].max(initial=0))
+        interval = Interval(low - margin, high + margin, margin)
+        return expansion(self.task, interval, spectrum.rounding * spectrum.high**2)
 
     def forecast(self) -> Forecast | None:
         task, state = self.task, self.state

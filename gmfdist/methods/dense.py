@@ -38,12 +38,9 @@ def dense_costs(state: OperatorState) -> dict[Decomposed, float]:
 
 
 def _reason(state: OperatorState, way: Decomposed) -> Event:
-    ranks = state.comm.size
-    return (
-        event("dense SVD", ranks=ranks)
-        if way == "triplets"
-        else event("diagonalized", M=state.M.name, ranks=ranks)
-    )
+    if way == "triplets":
+        return event("dense SVD", ranks=state.comm.size)
+    return event("diagonalized", M=state.M.name, ranks=state.comm.size)
 
 
 def decomposed(state: OperatorState, way: Decomposed) -> Eigenpairs:
@@ -81,10 +78,8 @@ class DenseDecomposition(Method):
         task = self.task
         ways = {way: cost for way, cost in self._costs.items() if way not in task.history.decomposed}
         if "triplets" in ways and "eigenpairs" in ways:
-            blind = task.stagnated or (
-                task.traits.degree == math.inf and not task.gram_is_accurate(task.kappa or 1)
-            )
-            if blind or ways["triplets"] <= ways["eigenpairs"] + rates.CHECK:
+            blind = task.traits.degree == math.inf and not task.gram_is_accurate(task.kappa or 1)
+            if blind or task.stagnated or ways["triplets"] <= ways["eigenpairs"] + rates.CHECK:
                 del ways["eigenpairs"]
         return next(iter(ways), None)
 
@@ -92,17 +87,13 @@ class DenseDecomposition(Method):
         """What other methods have spent in this call is taken off, so that they never spend as much."""
         task, state = self.task, self.state
         # Once rounding has stopped a run of like accuracy, this can gain only at a feature of f.
-        stopped = task.rounding_in_the_way or task.stagnated - (
-            {"Lanczos", "rational"} if state.M.factor else set()
-        )
-        outdone = task.traits.smooth and stopped
+        less_accurate = {"Lanczos", "rational"} if state.M.factor else set()
+        outdone = task.traits.smooth and (task.rounding_in_the_way or task.stagnated - less_accurate)
         if outdone or not task.unmet() or (way := self._next()) is None:
             return None
         set_up, spent = self._costs[way], state.spent - state.call_began
-        once, cost = (
-            set_up + state.costs.with_eigenpairs(state.M.order, len(task.targets), count)
-            for count in (0, state.vectors)
-        )
+        using = partial(state.costs.with_eigenpairs, state.M.order, len(task.targets))
+        once, cost = set_up + using(0), set_up + using(state.vectors)
         # A product with a matrix-free A may cost anything. So it is stored only if runs would take as many.
         products = state.context.counts["products"] + 2 * (task.steps or 0) * state.vectors
         if (

@@ -83,14 +83,10 @@ class LeadingMap(SpectralMap):
 
     def _added(self, own: Products, other: Products, target: Target, greatest: float) -> Products:
         """Return the sum of the two parts. The second is also given what the first misses of the start."""
-        unit, reach = (
-            max(own.unit, other.unit),
-            self.state.spectrum.high / math.sqrt(self._terms.interval.high),
-        )
+        unit = max(own.unit, other.unit)
+        reach = (self.state.spectrum.high / math.sqrt(self._terms.interval.high)) ** target.order
         first, second = own.unit / unit, other.unit / unit
-        floor = (
-            first * own.floor + second * (other.floor + self.pairs.departure * greatest) * reach**target.order
-        )
+        floor = first * own.floor + second * (other.floor + self.pairs.departure * greatest) * reach
         y = first * own.y + second * other.y
         return Products(y, unit, second * other.main, floor, null_part=own.null_part)
 
@@ -121,15 +117,11 @@ class LeadingPairs(Method):
         """Return the sides and the points that are worth examining. This is not collective."""
         task, measure, spectrum = self.task, self.task.measure, self.state.spectrum
         # A Gram matrix hides its small singular values from the eigensolver.
-        cuts = [
-            (side, cut) for side in ([1] if task.M.factor else [1, -1]) for cut in _breaks(task.targets, side)
-        ]
+        sides = [1] if task.M.factor else [1, -1]
+        cuts = [(side, cut) for side in sides for cut in _breaks(task.targets, side)]
         outliers = measure is not None and np.mean(measure.theta > spectrum.high**2 / 2) < _FEW_ABOVE
-        if (
-            outliers
-            and task.traits.degree < math.inf
-            and (self.state.vectors > 1 or task.traits.degree > LOW_DEGREE)
-        ):
+        worth_it = self.state.vectors > 1 or task.traits.degree > LOW_DEGREE
+        if outliers and worth_it and task.traits.degree < math.inf:
             cuts += [(1, share * spectrum.high**2) for share in _SHARES.tolist()]
         return [(side, cut) for side, cut in cuts if max(spectrum.bottom, 0) < cut < spectrum.high**2]
 
@@ -141,9 +133,8 @@ class LeadingPairs(Method):
             return None
         allowed = (goals(planned_norms(task, target)[0], task.aim, 0.0) for target in task.targets)
         sizes = zip(terms.series, _greatest(terms), allowed, strict=True)
-        return _Split(
-            side, cut, terms, all(own.unit * size <= _NEGLIGIBLE * most for own, size, most in sizes)
-        )
+        negligible = all(own.unit * size <= _NEGLIGIBLE * most for own, size, most in sizes)
+        return _Split(side, cut, terms, negligible)
 
     def _cost(self, split: _Split) -> tuple[float, float]:
         """Return the seconds in all, and those of the next round of the search."""
@@ -166,9 +157,8 @@ class LeadingPairs(Method):
             return best and Forecast(best[0], indivisible=best[1])
         if not (cuts := len(self._cuts())):
             return None
-        looking = state.costs.stacked(COUNTING_STEPS) * (state.density is None) + rates.SERIES * cuts * len(
-            task.targets
-        )
+        looking = rates.SERIES * cuts * len(task.targets)
+        looking += state.costs.stacked(COUNTING_STEPS) * (state.density is None)
         hope = rates.LEADING * looking + state.costs.leading(1, 1)[1] * (not state.eigenpairs)
         return Forecast(hope, tentative=True) if hope < math.inf else None
 

@@ -128,16 +128,15 @@ class PairSearch:
             image = deflated.rough_times(x, False) if state.costs.free_memory > 0 else deflated.times(x)
             return image - origin * x if self.side > 0 else origin * x - image
 
-        start = gaussian(0, M.space.part, Stream.OUTLIERS, len(before.vectors) if before else 0)[None].astype(
-            M.T.dtype
-        )
+        known = len(before.vectors) if before else 0
+        start = gaussian(0, M.space.part, Stream.OUTLIERS, known)[None].astype(M.T.dtype)
         with state.action("steps", event("leading sought", noun=state.spectrum.axis.noun), seconds / 2):
             rough = M.T.backend.leading(shifted, start, more, math.ceil(_PATIENCE * products / more))
             state.measure_noise()
             if len(rough):
                 found = ritz_pairs(M, state.spectrum, np.vstack([before.vectors, rough]) if before else rough)
                 state.eigenpairs[self.side] = found
-        self.failed = self.pairs is None or len(self.pairs.vectors) <= (len(before.vectors) if before else 0)
+        self.failed = self.pairs is None or len(self.pairs.vectors) <= known
 
     def check(self, cut: float) -> None:
         """Narrow the interval of the other eigenvalues, until it ends short of the cut or plainly does not.
@@ -160,11 +159,8 @@ class PairSearch:
                     break
         finally:
             lanczos.close()
-        rest = (
-            (pairs.rest[0], min(pairs.rest[1], known.high + error))
-            if side > 0
-            else (max(pairs.rest[0], known.low - error), pairs.rest[1])
-        )
+        low, high = pairs.rest
+        rest = (low, min(high, known.high + error)) if side > 0 else (max(low, known.low - error), high)
         state.eigenpairs[side] = replace(pairs, rest=rest)
 
     def advance(self, cut: float) -> None:

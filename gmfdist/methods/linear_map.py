@@ -91,10 +91,8 @@ class LinearMap(ABC):
         """Give the map's result to each answer of the task that is not met and has no better one."""
         state, given = self.state, task.start if task.b is None else task.b
         columns = sorted({answer.column for answer in task.answers if not answer.met})
-        b, rows = (
-            given if len(columns) == len(given) else given[columns],
-            {j: i for i, j in enumerate(columns)},
-        )
+        b = given if len(columns) == len(given) else given[columns]
+        rows = {j: i for i, j in enumerate(columns)}
         self.prepare()
         with state.action("steps", self.reason):
             found = self.times(b)
@@ -110,22 +108,16 @@ class LinearMap(ABC):
         if not answers:
             return
         target, unit, spectrum = answers[0].target, found.unit, self.state.spectrum
-        space, scale = (
-            self.state.T.row_space if target.power else self.state.M.space,
-            unit + abs(target.offset),
-        )
-        norms = scale * space.norms(
-            unit / scale * found.y + target.offset / scale * b if target.offset else found.y
-        )
+        space = self.state.T.row_space if target.power else self.state.M.space
+        scale = unit + abs(target.offset)
+        y = unit / scale * found.y + target.offset / scale * b if target.offset else found.y
+        norms = scale * space.norms(y)
         noisier = spectrum.rounding / self._rounding  # A matrix-free A may have shown more noise since.
         floor = noisier * (unit * found.floor + self._rounding * abs(target.offset))
         main = np.hypot(unit * found.main, found.relative * (norms + floor)) / (1 - found.relative)
-        sizes = np.empty((6, len(b)))
-        for into, size in zip(
-            sizes,
-            (norms, main, floor, unit * found.hopeless, unit * found.undecided, found.null_part),
-            strict=True,
-        ):
+        columns = norms, main, floor, unit * found.hopeless, unit * found.undecided, found.null_part
+        sizes = np.empty((len(columns), len(b)))
+        for into, size in zip(sizes, columns, strict=True):
             into[:] = size
         table = sizes.T[rows]
         allowed = goals(table[:, 0], task.tol, np.array([answer.atol for answer in answers]))

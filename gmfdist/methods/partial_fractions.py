@@ -69,9 +69,8 @@ class FractionsMap(LinearMap):
         self, state: OperatorState, targets: Sequence[Target], fit: Uniform, solver: SolverCost
     ) -> None:
         poles = [pole if pole.imag else pole.real for pole in fit.fractions.poles.astype(complex).tolist()]
-        super().__init__(
-            state, targets, event("partial fractions", count=len(poles), solves=state.describe(solver))
-        )
+        reason = event("partial fractions", count=len(poles), solves=state.describe(solver))
+        super().__init__(state, targets, reason)
         self._fit, self._solver, self._index = fit, solver, {pole: k for k, pole in enumerate(poles)}
         self.poles, self.steps, self._rounding_then = tuple(poles), len(poles), state.spectrum.rounding
         self._real = not any(np.iscomplexobj(target.sample.values) for target in targets)
@@ -93,13 +92,11 @@ class FractionsMap(LinearMap):
         M, fit = systems.M, self._fit
         w = np.ascontiguousarray(systems.solve_once(pole, x))
         (left, found), noise = _sizes(M, pole, x, w), self._rounding_then * (systems.high**2 + abs(pole))
-        matters = fit.gains[:, self._index[pole]] * left.max() > _UNREFINED * np.maximum(
-            fit.absolute, fit.relative * fit.peaks
-        )
+        of_the_fit = np.maximum(fit.absolute, fit.relative * fit.peaks)
+        matters = fit.gains[:, self._index[pole]] * left.max() > _UNREFINED * of_the_fit
         if matters.any() and (left > _GROWN * noise * found).any():
-            w -= systems.solve_once(
-                pole, np.array([_residual(M, pole, *each) for each in zip(x, w, strict=True)])
-            )
+            residuals = np.array([_residual(M, pole, *each) for each in zip(x, w, strict=True)])
+            w -= systems.solve_once(pole, residuals)
             left, found = _sizes(M, pole, x, w)
         return w, left + 2 * noise * found
 
@@ -115,12 +112,9 @@ class FractionsMap(LinearMap):
             for pole in [upper] if real_solves or not upper.imag else [upper, upper.conjugate()]:
                 (w, residuals), k = self._solved(systems, pole, x), self._index[pole]
                 other = self._index[pole.conjugate()] if real_solves and pole.imag else None
+                twice = other is not None and self._real  # The two terms have the same real part.
                 for i, into in enumerate(sums):
-                    _add(
-                        residues[i, k] * (2 if other is not None and self._real else 1),
-                        w.ravel(),
-                        into.ravel(),
-                    )
+                    _add(residues[i, k] * (1 + twice), w.ravel(), into.ravel())
                     if other is not None and not self._real:
                         _add(residues[i, other], w.conj().ravel(), into.ravel())
                 errors += np.outer(gains[:, k] + (0 if other is None else gains[:, other]), residuals)
@@ -131,25 +125,18 @@ class FractionsMap(LinearMap):
         assert state.shifts is not None
         transposed, high = self.targets[0].order > self.targets[0].power, state.spectrum.high
         start = np.ascontiguousarray(T.adjoint(b)) if transposed else b
-        sums, errors = state.shifts.summed(
-            [pole for pole in self.poles if pole.imag >= 0], self._terms, start
-        )
+        upper = [pole for pole in self.poles if pole.imag >= 0]
+        sums, errors = state.shifts.summed(upper, self._terms, start)
+        in_the_sum = self._rounding_then * math.sqrt(self.steps + 1)
         for i, (target, y) in enumerate(zip(self.targets, sums, strict=True)):
             constant = fit.fractions.residues[i, -1]
             _add(constant, start.ravel(), y.ravel())
-            floor = (
-                errors[i]
-                + fit.skew[i]
-                + self._rounding_then * abs(constant) * high**target.order * math.sqrt(self.steps + 1)
-            )
+            floor = errors[i] + fit.skew[i] + in_the_sum * abs(constant) * high**target.order
             floor += transposed * START_ERROR * self._rounding_then * high * fit.peaks[i]
             if target.power:  # The rounding of each term and of their sum is magnified by up to σmax.
-                floor += self._rounding_then * high * math.sqrt(self.steps + 1) * state.M.space.norms(y)
-            products.append(
-                Products(
-                    T.apply(y) if target.power else y, fit.units[i], fit.absolute[i], floor, fit.relative[i]
-                )
-            )
+                floor += in_the_sum * high * state.M.space.norms(y)
+            result = T.apply(y) if target.power else y
+            products.append(Products(result, fit.units[i], fit.absolute[i], floor, fit.relative[i]))
         return products
 
 
@@ -167,13 +154,10 @@ class PartialFractions(Method):
 
     def __init__(self, task: VectorTask) -> None:
         self.task, self.state, state = task, task.state, task.state
-        allowed = (
-            task.is_plain and task.may_take_poles and state.costs.factorizes and not state.options.max_steps
-        )
+        allowed = task.is_plain and task.may_take_poles and not state.options.max_steps
+        possible = allowed and state.costs.factorizes and state.M.space.weight is None
         # A jump or a kink inside the spectrum has no uniform approximation.
-        self._finished = (
-            not allowed or state.M.space.weight is not None or any(len(t.sample.breaks) for t in task.targets)
-        )
+        self._finished = not possible or any(len(target.sample.breaks) for target in task.targets)
         self._sought = False
         """Whether a lower end has been sought."""
 
@@ -185,9 +169,8 @@ class PartialFractions(Method):
 
     def _region(self) -> Region:
         """Return the widest of the regions of the targets, which only one that is truncated can lack."""
-        return min(
-            (known_region(self.state.spectrum, target) for target in self.task.targets), key=lambda r: r.low
-        )
+        regions = (known_region(self.state.spectrum, target) for target in self.task.targets)
+        return min(regions, key=lambda region: region.low)
 
     def _plan(self, poles: int, paired: bool) -> _Offer | None:
         """Return the best direct solver that can hold so many poles, of which a pair counts as one."""
@@ -195,13 +178,8 @@ class PartialFractions(Method):
         for solver in costs.paired_solvers if paired else costs.solvers(last_resort=False):
             if not solver.iterative and costs.capacity(solver) >= poles:
                 set_up = solver.opening + solver.turns(poles) * solver.set_up
-                plans.append(
-                    _Offer(
-                        solver,
-                        set_up,
-                        rates.FRACTIONS * (set_up + costs.fractions(solver, poles, state.vectors)),
-                    )
-                )
+                seconds = set_up + costs.fractions(solver, poles, state.vectors)
+                plans.append(_Offer(solver, set_up, rates.FRACTIONS * seconds))
         return min(plans, key=lambda plan: plan.seconds, default=None)
 
     def _hope(self) -> float:
@@ -244,16 +222,13 @@ class PartialFractions(Method):
             return None
         poles, measure = fit.fractions.poles, task.measure
         if measure is None:
-            solutions = 1 / np.abs(np.geomspace(region.low, region.high, 50) ** 2 - poles[:, None]).mean(
-                axis=1
-            )
+            theta = np.geomspace(region.low, region.high, 50) ** 2
+            solutions = 1 / np.abs(theta - poles[:, None]).mean(axis=1)
         else:
-            solutions = np.linalg.norm(
-                measure.beta / (np.maximum(measure.theta, region.low**2) - poles[:, None]), axis=1
-            )
-        rounding = fit.units * (
-            fit.gains @ (2 * max(spectrum.rounding, ROUNDING) * spectrum.high**2 * solutions)
-        )
+            theta = np.maximum(measure.theta, region.low**2)
+            solutions = np.linalg.norm(measure.beta / (theta - poles[:, None]), axis=1)
+        residuals = 2 * max(spectrum.rounding, ROUNDING) * spectrum.high**2 * solutions
+        rounding = fit.units * (fit.gains @ residuals)
         usable = len(poles) and not any(is_tiny(pole, spectrum.high) for pole in poles)
         return fit if usable and (rounding < allowed * enough / 2).all() else None
 
@@ -275,9 +250,8 @@ class PartialFractions(Method):
         plan = self._fitted_plan(fit)
         assert plan is not None
         ready = len(state.shifts.ready) if state.shifts else 0
-        if state.solver != plan.solver or ready + len(fit.fractions.poles) > state.costs.capacity(
-            plan.solver
-        ):
+        crowded = ready + len(fit.fractions.poles) > state.costs.capacity(plan.solver)
+        if state.solver != plan.solver or crowded:
             state.close_solver()
         built = FractionsMap(state, task.targets, fit, plan.solver)
         built.lower = lower

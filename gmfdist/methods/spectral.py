@@ -1,4 +1,4 @@
-"""The linear map that computed eigenpairs give: φ at each value, and a Chebyshev series for the others."""
+"""The linear map that computed eigenpairs give: φ at each value, with a bound for each vector."""
 
 from __future__ import annotations
 
@@ -49,10 +49,8 @@ class SpectralMap(LinearMap):
         self.is_bounded = None not in found
         """Whether every function is finite wherever a value may lie. Otherwise the map must not be used."""
         self.steps, self.invariant = len(pairs.vectors), pairs.rest is None
-        self.at_once = int(
-            min(_BLOCK_BYTES, _BLOCK_SHARE * state.costs.budget)
-            / (state.costs.itemsize * state.costs.local[0])
-        )
+        room = min(_BLOCK_BYTES, _BLOCK_SHARE * state.costs.budget)
+        self.at_once = int(room / (state.costs.itemsize * state.costs.local[0]))
         self._sigma = pairs.values.sigma[0]
         self._null = pairs.values.null.all(axis=0)
         if pairs.rest is None:
@@ -99,16 +97,11 @@ class SpectralMap(LinearMap):
         tops = np.maximum(table.max(axis=1), TINY)
         errors, hopeless, undecided, null = (tops * np.sqrt(np.abs(beta) ** 2 @ (table.T / tops) ** 2)).T
         y = self._formed(beta * own.phi, target.power)
-        of_null = (
-            np.linalg.norm(beta[:, self._null] * own.weights[self._null], axis=1)
-            if self._null.any()
-            else 0 * errors
-        )
-        leaks = self.state.comm.broadcast(
-            (of_null > _LEAKS * np.linalg.norm(beta * own.phi * self._sigma**target.power, axis=1)).any()
-        )
-        if leaks and target.truncated and not self.pairs.squared:
-            errors = np.minimum(errors, self._with_measured_leakage(target, own, beta))
+        if target.truncated and not self.pairs.squared and self._null.any():
+            of_null = np.linalg.norm(beta[:, self._null] * own.weights[self._null], axis=1)
+            sizes = np.linalg.norm(beta * own.phi * self._sigma**target.power, axis=1)
+            if self.state.comm.broadcast((of_null > _LEAKS * sizes).any()):
+                errors = np.minimum(errors, self._with_measured_leakage(target, own, beta))
         measure = partial(self._measure, beta)
         return Products(y, own.unit, 0.0, errors + own.constant, 0.0, hopeless, undecided, null, measure)
 
