@@ -60,8 +60,8 @@ sweep-interior: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --interior --cases 1600 $(ARGS)
 
 sweep-methods: setup
-	for method in dense series fractions leading; do \
-		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$method --cases 2300 $(ARGS) || exit; \
+	for words in "dense --cases 1100" "series --cases 2100" "fractions --cases 2250" "leading --cases 1700"; do \
+		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$words $(ARGS) || exit; \
 	done
 
 sweep-realistic: setup

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from gmfdist.backends.petsc.products import MatProduct, petsc_comm
+from gmfdist.backends.petsc.products import MatProduct, dense_mat, petsc_comm
 from gmfdist.errors import InputError
 from gmfdist.operators.matrix import MatrixFree
 from gmfdist.parallel import Comm
@@ -60,10 +60,4 @@ def to_vec(local: np.ndarray, comm: Comm, like: Any = None) -> Any:
 def to_dense_mat(local: np.ndarray, comm: Comm) -> Any:
     """Return a new dense Mat that holds the rows ``local`` on this rank. Collective."""
     _refuse_complex(local)
-    sizes = (len(local), PETSc.DECIDE), (PETSc.DECIDE, local.shape[1])
-    mat = PETSc.Mat().createDense(sizes, comm=petsc_comm(comm))
-    mat.setUp()
-    if local.size:
-        mat.getDenseArray()[...] = local
-    mat.assemble()
-    return mat
+    return dense_mat(local, ((len(local), PETSc.DECIDE), (PETSc.DECIDE, local.shape[1])), comm)

@@ -38,6 +38,16 @@ def _split(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, columns: r
     return (indptr - before, indices[own] - columns.start, data[own]), (before, indices[others], data[others])
 
 
+def dense_mat(local: np.ndarray, sizes: Any, comm: Comm) -> Any:
+    """Return a new dense Mat of PETSc's ``sizes``, which holds the rows ``local`` here. Collective."""
+    mat = PETSc.Mat().createDense(sizes, comm=petsc_comm(comm))
+    mat.setUp()
+    if local.size:
+        mat.getDenseArray()[...] = local
+    mat.assemble()
+    return mat
+
+
 def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
     """Return the matrix as a real PETSc Mat. Dense rows give a dense Mat, unless ``sparse`` is set."""
     if assembly.is_complex(matrix):
@@ -47,12 +57,7 @@ def to_mat(matrix: RowBlock, sparse: bool = False) -> Any:
         raise InputError("the matrix is too large for this PETSc's 32-bit indices: use a 64-bit build")
     sizes = (len(matrix.rows), matrix.shape[0]), (len(matrix.columns), matrix.shape[1])
     if not sparse and not sp.issparse(local):
-        mat = PETSc.Mat().createDense(sizes, comm=petsc_comm(comm))
-        mat.setUp()
-        if local.size:
-            mat.getDenseArray()[...] = local
-        mat.assemble()
-        return mat
+        return dense_mat(local, sizes, comm)
     local = sp.csr_array(local)
     index = PETSc.IntType
     csr = local.indptr.astype(index, copy=False), local.indices.astype(index, copy=False), local.data
