@@ -208,7 +208,9 @@ class ChebyshevSeries(Method):
         if self._finished or not task.is_sized or task.stagnated or not task.unmet() or state.spectrum.given:
             return None
         if self._map:
-            return Forecast(state.costs.series(self._map.steps, state.vectors), reliable=True)
+            return Forecast(
+                state.costs.series(self._map.steps, state.vectors), reliable=not task.has_outliers
+            )
         if self._interval() is None or self.name in task.history.plans:
             return None
         hoped_for = min(task.traits.degree / 2, task.steps or math.inf, _HOPED_FOR)

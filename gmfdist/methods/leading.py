@@ -20,7 +20,6 @@ from gmfdist.methods.chebyshev import Expansion, SeriesMap, expansion
 from gmfdist.methods.leading_search import COUNTING_STEPS, PairSearch, learn_the_density
 from gmfdist.methods.linear_map import Products, planned_norms
 from gmfdist.methods.spectral import SpectralMap, combined
-from gmfdist.methods.task import LOW_DEGREE
 from gmfdist.methods.vector_task import VectorTask
 from gmfdist.planning import rates
 from gmfdist.planning.scheduler import Forecast, Method
@@ -30,9 +29,9 @@ from gmfdist.spectrum.eigenpairs import inner_products
 # These only tune speed.
 _BESIDE = 1e-9  # The rest of the spectrum ends this share short of a break of f.
 _SHARES = 0.4 ** np.arange(1, 7)  # Outliers are sought above each of these shares of the greatest eigenvalue.
-_FEW_ABOVE = 0.3  # There are outliers if fewer than this share of the Ritz values lie in the upper half.
 _MOST_NODES = 2048  # The series on the rest is sought with up to so many nodes.
 _DEFLATING = 100  # Deflation makes the error of a product about this many times larger.
+_LANCZOS_STEPS = 1 / 8, 3, 30  # A polynomial in the number of outliers: the steps that find them all.
 _NEGLIGIBLE = 0.25  # f is negligible on the rest if it stays below this share of the error that is allowed.
 
 
@@ -115,13 +114,12 @@ class LeadingPairs(Method):
 
     def _cuts(self) -> list[tuple[int, float]]:
         """Return the sides and the points that are worth examining. This is not collective."""
-        task, measure, spectrum = self.task, self.task.measure, self.state.spectrum
+        task, spectrum = self.task, self.state.spectrum
         # A Gram matrix hides its small singular values from the eigensolver.
         sides = [1] if task.M.factor else [1, -1]
         cuts = [(side, cut) for side in sides for cut in _breaks(task.targets, side)]
-        outliers = measure is not None and np.mean(measure.theta > spectrum.high**2 / 2) < _FEW_ABOVE
-        worth_it = self.state.vectors > 1 or task.traits.degree > LOW_DEGREE
-        if outliers and worth_it and task.traits.degree < math.inf:
+        # For one vector, Lanczos steps get past the outliers sooner than an eigensolver does.
+        if task.has_outliers and self.state.vectors > 1 and task.traits.degree < math.inf:
             cuts += [(1, share * spectrum.high**2) for share in _SHARES.tolist()]
         return [(side, cut) for side, cut in cuts if max(spectrum.bottom, 0) < cut < spectrum.high**2]
 
@@ -163,7 +161,7 @@ class LeadingPairs(Method):
         return Forecast(hope, tentative=True) if hope < math.inf else None
 
     def refine(self) -> None:
-        state = self.state
+        task, state = self.task, self.state
         error = _DEFLATING * state.spectrum.rounding * state.spectrum.high**2
         with state.action("bound"):
             splits = state.comm.once(
@@ -171,7 +169,11 @@ class LeadingPairs(Method):
             )
         if splits:
             learn_the_density(state)
-        self.task.history.plans[self.name] = splits
+        task.history.plans[self.name] = splits
+        if task.has_outliers and (whole := [split for split in splits if split.negligible]):
+            count = state.comm.once(min, (self._searches[s.side].count_beyond(s.cut) for s in whole))
+            task.steps_for_outliers = float(np.polyval(_LANCZOS_STEPS, count))
+            task.steps = task.steps and min(task.steps, task.steps_for_outliers)
 
     def advance(self, rival: Forecast | None) -> None:
         task, state = self.task, self.state

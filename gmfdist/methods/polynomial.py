@@ -86,7 +86,7 @@ class _PolynomialSteps(KrylovMethod):
         steps = task.steps_for_features() or polynomial_steps(task.kappa, task.aim)
         if not task.traits.compressible and task.traits.degree < math.inf:
             steps = max(steps, step + remaining)  # κ says nothing of the steps of such an f.
-        steps = min(steps, task.traits.degree, step + _SLOWDOWN * remaining)
+        steps = min(steps, task.traits.degree, task.steps_for_outliers, step + _SLOWDOWN * remaining)
         task.steps = max(steps, step + min(remaining, step), self._shown[1])
         self._cut_short = self._steps_beyond_the_limit(run, review)
 

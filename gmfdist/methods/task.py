@@ -64,6 +64,8 @@ class Task(ABC):
         """The one that the last polynomial run showed."""
         self.steps: float | None = None
         """The polynomial steps that the task is forecast to take, once some have been taken."""
+        self.steps_for_outliers = math.inf
+        """The polynomial steps that should do if f is 0 on all but a few outlying values."""
         self.measure: RitzMeasure | None = None
         """What the latest check of any run has shown of the spectrum."""
         self.steps_for_features: Callable[[], float] = float

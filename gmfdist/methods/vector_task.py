@@ -32,6 +32,8 @@ from gmfdist.result import Check, LowerEnd, Reason
 
 _BELOW_THE_GUESS = 0.4
 """Errors are planned for this share of the ‖y‖ that the Ritz values suggest. This only tunes speed."""
+_FEW_ABOVE = 0.3
+"""There are outliers if fewer than this share of the Ritz values lie in the upper half. It tunes speed."""
 
 
 class FixedMap(Protocol):
@@ -105,6 +107,12 @@ class VectorTask(Task):
     def is_sized(self) -> bool:
         """Whether any run has shown about how large y is."""
         return self.measure is not None or bool(self.history.norms)
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether a few values seem to lie far above the rest, which Lanczos steps gain from."""
+        half = self.state.spectrum.high**2 / 2
+        return self.measure is not None and bool(np.mean(self.measure.theta > half) < _FEW_ABOVE)
 
     @property
     def checks(self) -> int:

@@ -161,7 +161,7 @@ class Costs(Facts):
     def series(self, degree: float, vectors: int) -> float:
         """Return the cost of summing a Chebyshev series."""
         each = self._lanczos * (1 if self.explicit and not self.has_factor else rates.SERIES_BY_PRODUCTS)
-        return rates.SERIES_STEP * degree * (vectors * each + rates.CALL)
+        return rates.SERIES_STEP * degree * (vectors * (each + rates.SERIES_CALL * rates.CALL) + rates.CALL)
 
     def leading(self, count: float, gap: float) -> tuple[float, float]:
         """Return the products and the seconds for so many eigenpairs at one end of the spectrum.

@@ -40,6 +40,7 @@ LEAST_RUN = 1.2e-2  # sampling one function, finding its traits, and the checks 
 SERIES = 1e-3  # finding the Chebyshev series of one function
 SERIES_STEP = 0.35  # the share of a Lanczos step that a term of such a series takes
 SERIES_BY_PRODUCTS = 2.4  # how many times more it takes for a Gram matrix or a matrix-free A
+SERIES_CALL = 0.35  # the share of a call that each vector adds to that step
 FITTING = 3e-2  # finding partial fractions for one function
 CHECK_SWEEPS = 4  # the vector operations in checking and adding one of their terms
 FRACTIONS = 1.0  # a factor on the whole forecast of partial fractions

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 import gmfdist
-from gmfdist.methods import dense, leading, leading_search, vectors
+from gmfdist.methods import dense, leading, leading_search, vector_task, vectors
 from gmfdist.methods.chebyshev import ChebyshevSeries
 from gmfdist.methods.partial_fractions import PartialFractions
 from gmfdist.planning import rates
@@ -77,7 +77,7 @@ def favouring(name):
         stack.enter_context(patch.object(vectors, "METHODS", [m for m in vectors.METHODS if m not in others]))
         stack.enter_context(by_runs(0 if name == "dense" else math.inf))
         if name != "dense":
-            stack.enter_context(patch.object(leading, "_FEW_ABOVE", math.inf))
+            stack.enter_context(patch.object(vector_task, "_FEW_ABOVE", math.inf))
             stack.enter_context(patch.object(leading_search, "_MOST_SHARE", 0.8))
         yield
 
