@@ -26,6 +26,10 @@ def _show(title, recipe, found):
     return bench
 
 
+def _of(vectors):
+    return f"{vectors} vectors" if vectors > 1 else "one vector"
+
+
 def _meshes(data):
     yield "300²", "300x300"
     if present(data / MESH):
@@ -58,7 +62,7 @@ def low_rank(data):
         for rank in (20, 100):
             for vectors in (1, 1000):
                 found = _trial("threshold", file=str(file), rank=rank, vectors=vectors)
-                _show(f"`soft`, rank {rank}, `{file.name.split('.')[0]}`, {vectors} vectors", "`svds`", found)
+                _show(f"`soft`, rank {rank}, `{file.name.split('.')[0]}`, {_of(vectors)}", "`svds`", found)
 
 
 def dense(data):
@@ -76,7 +80,7 @@ def dense(data):
     ):
         found = _trial("dense", shape=shape, kappa=kappa, rank=rank, f=f, vectors=vectors)
         _show(
-            f"`{f}`, {shape[0]}×{shape[1]}, rank {rank}, κ = {kappa:.0e}, {vectors} vectors",
+            f"`{f}`, {shape[0]}×{shape[1]}, rank {rank}, κ = {kappa:.0e}, {_of(vectors)}",
             "dense SVD",
             found,
         )

@@ -138,7 +138,7 @@ def integrator(mesh):
         return y
 
     (result, y), seconds = race(ours, recipe)
-    exact = oracles.by_chebyshev(L, forcing[-1][:, 0], lambda z: phi(z)[None]).reshape(-1, 1)
+    exact = oracles.by_chebyshev(L, forcing[-1][:, 0] + 0j, lambda z: phi(z)[None]).real.reshape(-1, 1)
     return report(seconds, [error(each, exact) for each in (result.y, y)], result, f"{len(fit[1])} factors")
 
 
