@@ -41,9 +41,9 @@ FORCED = {
 }
 """The methods that are left, and the options. A map for all vectors needs a few Lanczos steps first."""
 _RATES = {
-    ChebyshevSeries: ("SERIES", "SERIES_STEP"),
-    PartialFractions: ("FRACTIONS",),
-    LeadingPairs: ("LEADING",),
+    ChebyshevSeries: {"SERIES": 0.0, "SERIES_STEP": 0.0},
+    PartialFractions: {"FRACTIONS": 0.0},
+    LeadingPairs: {"LEADING": 0.1},  # An eigensolver cannot be stopped, so the time limit needs its cost.
 }
 
 
@@ -62,7 +62,7 @@ class Row(NamedTuple):
 @contextmanager
 def only(methods):
     """The first of two methods is made to seem free, so that it is taken wherever it applies."""
-    free = dict.fromkeys(_RATES.get(methods[0], ()), 0.0)
+    free = _RATES.get(methods[0], {})
     with patch.object(vectors, "METHODS", methods), patch.multiple(rates, LEAST_RUN=0.0, **free):
         yield
 
