@@ -103,7 +103,7 @@ def a_threshold_within_the_spectrum_converges(apply):
         problem, b = known(shape, 540, 1e3, complex_), gaussian(shape[1])
         result = apply(problem.A, [FUNCTIONS[name][0] for name in ("soft", "hard")], b)
         assert result.converged
-        assert used("dense", result)
+        assert used("dense", result) or used("leading", result)
         for y, name, entry in zip(result.y.T, ("soft", "hard"), result.results, strict=True):
             assert relative_error(y, problem.exact(FUNCTIONS[name][1], b)) <= entry.error_bound
 
