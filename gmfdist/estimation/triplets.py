@@ -121,8 +121,9 @@ class _ByLapack(Method):
         return Forecast(self._cost, indivisible=self._cost)
 
     def advance(self, rival: Forecast | None) -> None:
-        self._cost = None
-        self._problem.consider(decomposed(self._problem.state, self._way))
+        cost, self._cost = self._cost, None
+        assert cost is not None
+        self._problem.consider(decomposed(self._problem.state, self._way, cost))
 
 
 class _BySearch(Method):

@@ -43,12 +43,12 @@ def _reason(state: OperatorState, way: Decomposed) -> Event:
     return event("diagonalized", M=state.M.name, ranks=state.comm.size)
 
 
-def decomposed(state: OperatorState, way: Decomposed) -> Eigenpairs:
+def decomposed(state: OperatorState, way: Decomposed, cost: float) -> Eigenpairs:
     """Return all eigenpairs, and put what they show into the spectrum. They are computed once. Collective."""
     if way not in state.eigenpairs:
         if not state.M.explicit:
             state.note("stored")
-        with state.action("steps", _reason(state, way), dense_costs(state)[way], factorizes=True):
+        with state.action("steps", _reason(state, way), cost, factorizes=True):
             stored = state.M.stored()
             _ = stored.T.block if stored.factor else stored.assembled
             state.measure_noise()  # Those entries have taken all the products with a matrix-free A.
@@ -121,7 +121,9 @@ class DenseDecomposition(Method):
         task.history.decomposed |= {way, "eigenpairs"}
         if way == "eigenpairs" and self._gram_is_blind():
             return
-        built = SpectralMap(state, task.targets, _reason(state, way), decomposed(state, way))
+        built = SpectralMap(
+            state, task.targets, _reason(state, way), decomposed(state, way, self._costs[way])
+        )
         if built.is_bounded:
             task.keep(built)
             built.improve(task)
@@ -149,7 +151,8 @@ class DenseEigenvectors(KrylovMethod):
         return Forecast(set_up + bounds if accurate else math.inf, indivisible=set_up)
 
     def start(self) -> Run:
-        state, pairs = self.state, decomposed(self.state, "eigenpairs")
+        state = self.state
+        pairs = decomposed(state, "eigenpairs", dense_costs(state)["eigenpairs"])
         build = partial(Diagonalization, state.M, theta=pairs.theta, vectors=pairs.vectors)
         return self.new_run(build, state.M.order, _reason(state, "eigenpairs"))
 
