@@ -138,8 +138,7 @@ class SeriesMap(LinearMap):
         return products
 
     def times(self, b: Block) -> list[Products]:
-        transposed = self.targets[0].order > self.targets[0].power
-        return self.from_start(np.ascontiguousarray(self.state.T.adjoint(b)) if transposed else b)
+        return self.from_start(self.start_vectors(b))
 
 
 class ChebyshevSeries(Method):

@@ -75,13 +75,17 @@ class LeadingMap(SpectralMap):
                 own._replace(main=size / own.unit)
                 for own, size in zip(super().times(b), left_out, strict=True)
             ]
-        start = state.T.adjoint(b) if self.targets[0].order > self.targets[0].power else b
+        start = self.start_vectors(b)
         beta = inner_products(state.comm, start, vectors)
         others = self._series.from_start(np.ascontiguousarray(start - combined(beta, vectors)))
         return list(map(self._added, self.on_pairs(beta), others, self.targets, _greatest(self._terms)))
 
     def _added(self, own: Products, other: Products, target: Target, greatest: float) -> Products:
-        """Return the sum of the two parts. The second is also given what the first misses of the start."""
+        """Return the sum of the products with the pairs (``own``) and with the series (``other``).
+
+        The pairs are orthonormal only to rounding, so a little of their part reaches the series. The bound
+        allows for that at the ``greatest`` |f| on the interval of the series.
+        """
         unit = max(own.unit, other.unit)
         reach = (self.state.spectrum.high / math.sqrt(self._terms.interval.high)) ** target.order
         first, second = own.unit / unit, other.unit / unit
@@ -100,7 +104,10 @@ class _Split(NamedTuple):
 
 
 class LeadingPairs(Method):
-    """Each round of the eigensolver is one ``advance``, after which the forecast is made anew."""
+    """The method that computes the eigenpairs at one end of the spectrum, and builds a ``LeadingMap``.
+
+    Each ``advance`` runs the eigensolver once, so the scheduler can leave the method if too many are needed.
+    """
 
     name = "leading eigenpairs"
     remembered = ("_finished",)
@@ -108,8 +115,8 @@ class LeadingPairs(Method):
     def __init__(self, task: VectorTask) -> None:
         self.task, self.state, state = task, task.state, task.state
         free = task.is_plain and state.options.poles.kind == "auto" and not state.options.max_steps
-        euclidean = state.M.space.weight is None and state.spectrum.semidefinite and not state.spectrum.given
-        self._finished = not (free and euclidean) or any(target.gaps for target in task.targets)
+        possible = state.M.space.weight is None and state.spectrum.semidefinite and not state.spectrum.given
+        self._finished = not (free and possible) or any(target.gaps for target in task.targets)
         self._searches = {side: PairSearch(state, side) for side in (1, -1)}
 
     def _cuts(self) -> list[tuple[int, float]]:
@@ -143,8 +150,9 @@ class LeadingPairs(Method):
         return seeking + rates.LEADING * (using + costs.series(terms, vectors)), seeking
 
     def _best(self) -> _Split | None:
-        splits = [split for split in self.task.history.plans[self.name] if self._cost(split)[0] < math.inf]
-        return min(splits, key=self._cost, default=None)
+        """Return the cheapest split that is within reach, if there is one. This is not collective."""
+        best = min(self.task.history.plans[self.name], key=self._cost, default=None)
+        return best if best and self._cost(best)[0] < math.inf else None
 
     def forecast(self) -> Forecast | None:
         task, state = self.task, self.state

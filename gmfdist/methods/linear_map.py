@@ -73,7 +73,14 @@ class LinearMap(ABC):
 
     def __init__(self, state: OperatorState, targets: Sequence[Target], reason: Event) -> None:
         self.state, self.targets, self.reason = state, targets, reason
+        self.transposed = targets[0].order > targets[0].power
+        """Whether the function of M acts on Tᴴ b, and not on b."""
         self._rounding = state.spectrum.rounding
+        """The backward error that was known when the map was built, and that its bounds are for."""
+
+    def start_vectors(self, b: Block) -> Block:
+        """Return the vectors that the function of M acts on."""
+        return np.ascontiguousarray(self.state.T.adjoint(b)) if self.transposed else b
 
     @abstractmethod
     def times(self, b: Block) -> list[Products]:

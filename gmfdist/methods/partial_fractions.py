@@ -72,7 +72,7 @@ class FractionsMap(LinearMap):
         reason = event("partial fractions", count=len(poles), solves=state.describe(solver))
         super().__init__(state, targets, reason)
         self._fit, self._solver, self._index = fit, solver, {pole: k for k, pole in enumerate(poles)}
-        self.poles, self.steps, self._rounding_then = tuple(poles), len(poles), state.spectrum.rounding
+        self.poles, self.steps = tuple(poles), len(poles)
         self._real = not any(np.iscomplexobj(target.sample.values) for target in targets)
 
     def prepare(self) -> None:
@@ -91,7 +91,7 @@ class FractionsMap(LinearMap):
         """Return the solutions, and bounds on their residuals that cover the rounding of the sum too."""
         M, fit = systems.M, self._fit
         w = np.ascontiguousarray(systems.solve_once(pole, x))
-        (left, found), noise = _sizes(M, pole, x, w), self._rounding_then * (systems.high**2 + abs(pole))
+        (left, found), noise = _sizes(M, pole, x, w), self._rounding * (systems.high**2 + abs(pole))
         of_the_fit = np.maximum(fit.absolute, fit.relative * fit.peaks)
         matters = fit.gains[:, self._index[pole]] * left.max() > _UNREFINED * of_the_fit
         if matters.any() and (left > _GROWN * noise * found).any():
@@ -123,16 +123,15 @@ class FractionsMap(LinearMap):
     def times(self, b: Block) -> list[Products]:
         state, fit, T, products = self.state, self._fit, self.state.T, []
         assert state.shifts is not None
-        transposed, high = self.targets[0].order > self.targets[0].power, state.spectrum.high
-        start = np.ascontiguousarray(T.adjoint(b)) if transposed else b
+        start, high = self.start_vectors(b), state.spectrum.high
         upper = [pole for pole in self.poles if pole.imag >= 0]
         sums, errors = state.shifts.summed(upper, self._terms, start)
-        in_the_sum = self._rounding_then * math.sqrt(self.steps + 1)
+        in_the_sum = self._rounding * math.sqrt(self.steps + 1)
         for i, (target, y) in enumerate(zip(self.targets, sums, strict=True)):
             constant = fit.fractions.residues[i, -1]
             _add(constant, start.ravel(), y.ravel())
             floor = errors[i] + fit.skew[i] + in_the_sum * abs(constant) * high**target.order
-            floor += transposed * START_ERROR * self._rounding_then * high * fit.peaks[i]
+            floor += self.transposed * START_ERROR * self._rounding * high * fit.peaks[i]
             if target.power:  # The rounding of each term and of their sum is magnified by up to σmax.
                 floor += in_the_sum * high * state.M.space.norms(y)
             result = T.apply(y) if target.power else y
@@ -147,7 +146,10 @@ class _Offer(NamedTuple):
 
 
 class PartialFractions(Method):
-    """It needs more factorizations than rational steps do, and then fewer solves and no basis."""
+    """The method that fits one rational function to each target, and applies it to every vector.
+
+    It needs more factorizations than rational Krylov steps do, but fewer solves for each vector and no basis.
+    """
 
     name = "partial fractions"
     remembered = ("_finished",)
@@ -168,7 +170,7 @@ class PartialFractions(Method):
         return unknown and not spectrum.definite and any(target.truncated for target in self.task.targets)
 
     def _region(self) -> Region:
-        """Return the widest of the regions of the targets, which only one that is truncated can lack."""
+        """Return the region of the spectrum to fit on, which is the lowest that any target needs."""
         regions = (known_region(self.state.spectrum, target) for target in self.task.targets)
         return min(regions, key=lambda region: region.low)
 

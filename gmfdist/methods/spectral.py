@@ -12,6 +12,7 @@ from gmfdist.error.criterion import CLOSE_GAIN
 from gmfdist.error.perturbation import Sensitivity, sensitivity
 from gmfdist.krylov.target import Target
 from gmfdist.methods.linear_map import LinearMap, Products
+from gmfdist.operators.matrix import by_parts
 from gmfdist.parallel.floating import TINY
 from gmfdist.planning.plan import Event
 from gmfdist.planning.state import OperatorState
@@ -28,9 +29,7 @@ _SURELY = 2
 
 def combined(coefficients: np.ndarray, vectors: Block) -> Block:
     """Return the combinations of the vectors, without making a complex copy of real ones."""
-    if np.iscomplexobj(coefficients) and not np.iscomplexobj(vectors):
-        return coefficients.real.copy() @ vectors + 1j * (coefficients.imag.copy() @ vectors)
-    return coefficients @ vectors
+    return by_parts(lambda part: part @ vectors, coefficients, vectors.dtype)
 
 
 class SpectralMap(LinearMap):
@@ -59,12 +58,10 @@ class SpectralMap(LinearMap):
 
     def _coordinates(self, b: Block) -> np.ndarray:
         """Return the coordinates of the start vectors, which in the transposed form are Tᴴ b."""
-        pairs, target, comm = self.pairs, self.targets[0], self.state.comm
-        if target.order == target.power:
-            return inner_products(comm, b, pairs.vectors)
-        if pairs.images is None:
-            return inner_products(comm, self.state.T.adjoint(b), pairs.vectors)
-        return inner_products(comm, b, pairs.images)
+        pairs, comm = self.pairs, self.state.comm
+        if self.transposed and pairs.images is not None:
+            return inner_products(comm, b, pairs.images)
+        return inner_products(comm, self.start_vectors(b), pairs.vectors)
 
     def _formed(self, coefficients: np.ndarray, power: int) -> Block:
         pairs = self.pairs

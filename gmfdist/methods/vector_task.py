@@ -57,7 +57,10 @@ class History:
     served: int = 0
     """The vectors that maps have served."""
     review: float | None = None
-    """After so many, the first map makes way for the best method for more. Later maps are kept for good."""
+    """Once this many vectors are ``served``, the map is dropped and the method is chosen anew.
+
+    It is None until a map is built. Only the first map can be dropped so, and after that it is infinite.
+    """
     norms: dict[Target, float] = field(default_factory=dict)
     """For each target, the least ‖y‖ among the unit vectors of the latest run."""
     plans: dict[str, Any] = field(default_factory=dict)
@@ -66,7 +69,10 @@ class History:
     """The dense decompositions that need not be tried again."""
 
     def begin_a_call(self) -> None:
-        """Drop the map if its review is due. Its vectors then count as runs, by which the next is chosen."""
+        """Drop the map if it has served ``review`` vectors.
+
+        They then count as ``runs``, so the next method is chosen for a correspondingly long series of calls.
+        """
         if self.review is not None and self.served >= self.review:
             self.map, self.runs, self.review = None, self.runs + self.served, math.inf
 

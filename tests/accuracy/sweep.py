@@ -31,7 +31,7 @@ from tests.oracle import quietly
 
 PATHS = (
     *("compressed", "concurrently", "precise products", "closing in", "Chebyshev series", "checkpoint"),
-    *("was diagonalized", "The SVD of A", "Partial fractions", "found no other"),
+    *(words for name in ("dense", "fractions", "leading") for words in forcing.WORDS[name]),
 )
 """Words of a plan, which get a row of the table."""
 
