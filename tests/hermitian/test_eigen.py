@@ -224,7 +224,9 @@ def test_other_calls_refuse_it():
             call(eigen=True)
 
 
-def test_an_operator_keeps_its_factorizations_and_has_an_adjoint():
+def test_an_operator_keeps_its_factorizations_and_has_an_adjoint(monkeypatch):
+    # With several threads the third call would change to partial fractions, which have poles of their own.
+    monkeypatch.setattr("gmfdist.planning.rates.FRACTIONS", np.inf)
     grid, b = mesh(700, 2, free=True), gaussian(1400)
     exact = exactly(grid, lambda z: (1 + 2j) * np.sqrt(z), b)
     with gmfdist.MatrixFunction(grid.X, "(1+2j)*sqrt(z)", eigen=True) as F:
