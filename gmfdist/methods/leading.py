@@ -62,19 +62,17 @@ class LeadingMap(SpectralMap):
         super().__init__(state, targets, search.reason(terms=not negligible), search.pairs)
         self._terms, deflated = terms, search.deflated(terms.interval.centre)
         self._series = None if negligible else SeriesMap(state, targets, deflated, terms)
-        self.at_once *= negligible
+        self.only_pairs = negligible
+
+    def scaled(self, beta: np.ndarray) -> list[Products]:
+        """Without a series, all of f on the rest of the spectrum goes into the error."""
+        found = zip(super().scaled(beta), self._terms.series, _greatest(self._terms), strict=True)
+        return [own._replace(main=self.only_pairs * rest.unit * size / own.unit) for own, rest, size in found]
 
     def times(self, b: Block) -> list[Products]:
         state, vectors = self.state, self.pairs.vectors
         if self._series is None:
-            left_out = (
-                each.unit * size
-                for each, size in zip(self._terms.series, _greatest(self._terms), strict=True)
-            )
-            return [
-                own._replace(main=size / own.unit)
-                for own, size in zip(super().times(b), left_out, strict=True)
-            ]
+            return super().times(b)
         start = self.start_vectors(b)
         beta = inner_products(state.comm, start, vectors)
         others = self._series.from_start(np.ascontiguousarray(start - combined(beta, vectors)))

@@ -60,8 +60,6 @@ class Products(NamedTuple):
 class LinearMap(ABC):
     """A map from b to y for each of some targets. Its attributes say how its results are reported."""
 
-    at_once = 0
-    """How many vectors it would rather take at once, if that is more than a run takes."""
     steps = 0
     poles: tuple[complex, ...] = (math.inf,)
     recurrence = "short"
@@ -108,20 +106,26 @@ class LinearMap(ABC):
             answers = [answer for answer in task.answers if answer.target is target and not answer.met]
             self._deliver(task, answers, [rows[answer.column] for answer in answers], products, b)
 
+    def errors(self, target: Target, found: Products, norms: np.ndarray) -> tuple[Any, Any]:
+        """Return the absolute ``main`` and ``floor``, given the norm of each y. This is not collective."""
+        # A matrix-free A may have shown more noise since the map was built.
+        noisier = self.state.spectrum.rounding / self._rounding
+        floor = noisier * (found.unit * found.floor + self._rounding * abs(target.offset))
+        main = np.hypot(found.unit * found.main, found.relative * (norms + floor)) / (1 - found.relative)
+        return main, floor
+
     @np.errstate(all="ignore")
     def _deliver(
         self, task: VectorTask, answers: list[Answer], rows: list[int], found: Products, b: Block
     ) -> None:
         if not answers:
             return
-        target, unit, spectrum = answers[0].target, found.unit, self.state.spectrum
+        target, unit = answers[0].target, found.unit
         space = self.state.T.row_space if target.power else self.state.M.space
         scale = unit + abs(target.offset)
         y = unit / scale * found.y + target.offset / scale * b if target.offset else found.y
         norms = scale * space.norms(y)
-        noisier = spectrum.rounding / self._rounding  # A matrix-free A may have shown more noise since.
-        floor = noisier * (unit * found.floor + self._rounding * abs(target.offset))
-        main = np.hypot(unit * found.main, found.relative * (norms + floor)) / (1 - found.relative)
+        main, floor = self.errors(target, found, norms)
         columns = norms, main, floor, unit * found.hopeless, unit * found.undecided, found.null_part
         sizes = np.empty((len(columns), len(b)))
         for into, size in zip(sizes, columns, strict=True):
@@ -146,9 +150,10 @@ class LinearMap(ABC):
             )
             if found.measure and not answer.met:
                 answer.stagnation = Stagnation(target, found.measure(row), own_floor)
-            self._describe(answer, found.steps or self.steps)
+            self.describe(answer, found.steps or self.steps)
 
-    def _describe(self, answer: Answer, steps: int) -> None:
+    def describe(self, answer: Answer, steps: int) -> None:
+        """Record in an answer that it comes from this map. This is not collective."""
         spectrum, lower = self.state.spectrum, self.lower if answer.target.truncated else None
         answer.steps, answer.history, answer.poles, answer.least = steps, (), self.poles, self.least
         answer.recurrence, answer.invariant = self.recurrence, self.invariant

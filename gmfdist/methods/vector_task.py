@@ -39,8 +39,6 @@ _FEW_ABOVE = 0.3
 class FixedMap(Protocol):
     """What a task needs of a ``linear_map.LinearMap``."""
 
-    at_once: int
-
     @property
     def holds(self) -> bool: ...
 

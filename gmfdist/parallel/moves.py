@@ -43,6 +43,10 @@ class EntryMap(NamedTuple):
         return y
 
 
+SAME_ORDER = EntryMap(range(0), ())
+"""The map that moves nothing."""
+
+
 class Selection:
     """Keeps the entries of a mask. The others come back as zeros."""
 

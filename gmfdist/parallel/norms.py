@@ -10,6 +10,8 @@ from gmfdist.errors import InputError
 from gmfdist.parallel.comm import Comm
 from gmfdist.parallel.sums import dots
 
+MODERATE = 1e-140
+"""Between this and its reciprocal, the square of a number neither underflows nor overflows."""
 _TILE = 256
 """So many entries of all vectors are transposed at a time, which keeps them in the cache."""
 
@@ -20,6 +22,16 @@ def norms(comm: Comm, x: np.ndarray) -> np.ndarray:
     The entries must be of moderate size, as they are inside a run.
     """
     return np.sqrt(dots(comm, (x, x))[0])
+
+
+@np.errstate(all="ignore")
+def plain_norms(comm: Comm, x: np.ndarray) -> np.ndarray:
+    """Return the 2-norm of each vector, in one pass over a block that may be in any order in memory.
+
+    The sums are not in pairs, so the last digits may be wrong. Only a ``MODERATE`` norm can be trusted.
+    """
+    parts = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
+    return np.sqrt(comm.sum(np.sum([np.einsum("ij,ij->i", part, part) for part in parts], axis=0)))
 
 
 def largest(comm: Comm, values: np.ndarray) -> float:

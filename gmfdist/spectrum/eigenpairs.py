@@ -42,6 +42,8 @@ def inner_products(comm: Comm, x: Block, vectors: Block) -> np.ndarray:
     """Return a row for each vector of x, with its inner products with the ``vectors``."""
     if np.iscomplexobj(x) and not np.iscomplexobj(vectors):  # This saves a complex copy of the vectors.
         return by_parts(lambda part: inner_products(comm, part, vectors), x, vectors.dtype)
+    if len(x) > len(vectors):  # The smaller block is conjugated.
+        return comm.sum(inner(x, vectors.conj(), _CHAIN))
     return comm.sum(inner(x.conj(), vectors, _CHAIN)).conj()
 
 

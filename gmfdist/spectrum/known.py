@@ -171,6 +171,11 @@ class Spectrum:
         undecided = self.status in (LowerEnd.NOT_NEEDED, LowerEnd.GIVEN) and not self.definite
         return undecided and self.shape[0] >= self.shape[1]
 
+    @property
+    def surely_full_rank(self) -> bool:
+        """Whether a computation has shown that there is no null space."""
+        return self.full_rank and self.status == LowerEnd.CERTIFIED
+
     def region(self, lower: float | None, target: Target, if_full_rank: bool = False) -> Region:
         """Return the region in which σ may lie, given a lower end or None.
 

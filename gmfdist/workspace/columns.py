@@ -16,11 +16,11 @@ import numpy as np
 from gmfdist.error.answer import Answer, relative
 from gmfdist.errors import InputError
 from gmfdist.functions import Function
-from gmfdist.krylov.blocks import inverse
 from gmfdist.krylov.target import Target, Traits
 from gmfdist.methods.vector_task import History
 from gmfdist.parallel.floating import ROUNDING
-from gmfdist.parallel.norms import largest
+from gmfdist.parallel.moves import SAME_ORDER, EntryMap
+from gmfdist.parallel.norms import MODERATE, largest
 from gmfdist.planning.budget import OutOfTime
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
@@ -31,13 +31,13 @@ from gmfdist.result import Check, Entry, Reason
 from gmfdist.workspace.gaps import with_gaps
 from gmfdist.workspace.memo import Memo
 from gmfdist.workspace.null_space import has_null_part, restore_tiny_values, rests_on_exact_zeros
-from gmfdist.workspace.start_vectors import StartVectors, Wanted, solve_all, traits_of
+from gmfdist.workspace.start_vectors import Solved, Wanted, solve_all, traits_of
+from gmfdist.workspace.user_vectors import UserVectors
+from gmfdist.workspace.whole_block import WholeBlock
 
 T = TypeVar("T")
 _SUBNORMAL = 1e-290
 """A vector with a larger norm loses nothing worth counting to underflow."""
-_MODERATE = 1e-140
-"""Between this and its reciprocal, the square of a number neither underflows nor overflows."""
 
 
 class Request(NamedTuple):
@@ -71,17 +71,17 @@ class Request(NamedTuple):
         """Return what ``make`` gives, or has given for an earlier request. See ``Memo.get``."""
         return self.memo.get(context, name, given, make) if self.memo else make()
 
-    def outward(self, done: list[list[Column]], way: Callable[[np.ndarray, bool], np.ndarray]) -> Rows:
-        """Return the columns with each y mapped by ``way``.
 
-        The second argument of ``way`` says whether y belongs to a ``gram`` function.
-        """
-        if self.quadratic:
-            return done
-        return [
-            [column._replace(y=way(column.y, i >= len(self.functions))) for column in row]
-            for i, row in enumerate(done)
-        ]
+class Orders(NamedTuple):
+    """The ways from the user's order of entries to that of T."""
+
+    b: EntryMap = SAME_ORDER
+    y: EntryMap = SAME_ORDER
+    of_gram: EntryMap = SAME_ORDER
+    """The way for the y of a ``gram`` function."""
+
+
+_IN_THE_ORDER_OF_T = Orders()
 
 
 class Column(NamedTuple):
@@ -93,6 +93,8 @@ class Column(NamedTuple):
     state: OperatorState
     note: str = ""
     """A note on what counted as zero, if that matters."""
+    block: np.ndarray | None = None
+    """An array with a row for each vector of the call, if y is one of those rows."""
 
 
 Rows = list[list[Column]]
@@ -118,43 +120,70 @@ def _wanted(
 
 
 def compute(
-    state: OperatorState, targets: Sequence[Target], request: Request, transposed_form: bool = False
+    state: OperatorState,
+    targets: Sequence[Target],
+    request: Request,
+    transposed_form: bool = False,
+    orders: Orders = _IN_THE_ORDER_OF_T,
 ) -> Rows:
-    """Compute the targets on the request's b, which like y is in the order of T.
-
-    A quadratic form is a y of one entry on each rank.
-    """
+    """Compute the targets on the request's b. A quadratic form is a y of one entry on each rank."""
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
+    orders = Orders(orders.b) if request.quadratic else orders
+    outputs = [orders.y if i < len(request.functions) else orders.of_gram for i in range(len(targets))]
     if request.method:
         with state.T.stopwatch("bound"):
             targets = [with_gaps(state, target, request.may_factorize) for target in targets]
         if state.M.space.weight is not None:
             raise InputError("traces, diagonals and previews need the Euclidean inner product")
-        return request.method(state, targets, request._replace(method=None))
-    T, functions = state.T, [*request.functions, *request.gram]
-    given = request.b.T.astype(np.result_type(request.b, T.dtype), copy=False)
-    b, lengths = (T.row_space if transposed_form else state.M.space).normalized(given)
-    wanted = _wanted(state, targets, request, transposed_form)
-    atols = request.atol * inverse(lengths) * inverse(lengths) ** request.quadratic
-    rows, images = solve_all(state, wanted, StartVectors(b, given, atols))
+        rows = request.method(state, targets, request._replace(method=None))
+        return [[c._replace(y=outputs[i].outward(c.y)) for c in row] for i, row in enumerate(rows)]
+    given = request.b.T.astype(np.result_type(request.b, state.T.dtype), copy=False)
+    space = state.T.row_space if transposed_form else state.M.space
+    b = UserVectors(space, given, request.atol, request.quadratic, orders.b)
+    wanted = _wanted(state, targets, request, transposed_form)._replace(orders=outputs)
+    solved, whole = solve_all(state, wanted, b)
     note_noise(state)
-    done: list[list[Column]] = [[] for _ in targets]
-    for i, answer in ((i, answer) for i, row in enumerate(rows) for answer in row):
-        j = answer.column
-        try:
-            if lengths[j] and has_null_part(state, answer, b[j]):
-                raise advice.infinite_on_null_space(answer.target, of_b=True)
-            if rests_on_exact_zeros(state, answer):
-                restore_tiny_values(state, answer, b[j], request.tol)
-        except OutOfTime:  # The bound does not cover the null space without those runs.
-            answer.withdraw_bound()
-        bound = answer.bound
-        if bound and (lost := underflow(state, functions[i], bound.norm, i >= len(request.functions))):
-            answer.bound = replace(bound, floor=bound.floor + lost)
-        done[i].append(_conclude(state, answer, float(images[j]), b[j], float(lengths[j]), request))
-        answer.vector = None
+    done = []
+    for i, order in enumerate(outputs):
+        row = {j: _of_one_vector(state, vector, i, request, order) for j, vector in solved.items()}
+        row |= _of_whole_block(state, whole[i], request.tol) if whole else {}
+        done.append([row[j] for j in range(len(b))])
     return done
+
+
+def _of_one_vector(state: OperatorState, vector: Solved, i: int, request: Request, order: EntryMap) -> Column:
+    """Return the column for the function at place i, after the checks that its bound may still need."""
+    answer, f = vector.answers[i], [*request.functions, *request.gram][i]
+    try:
+        if vector.length and has_null_part(state, answer, vector.unit):
+            raise advice.infinite_on_null_space(answer.target, of_b=True)
+        if rests_on_exact_zeros(state, answer):
+            restore_tiny_values(state, answer, vector.unit, request.tol)
+    except OutOfTime:  # The bound does not cover the null space without those runs.
+        answer.withdraw_bound()
+    bound = answer.bound
+    if bound and (lost := underflow(state, f, bound.norm, i >= len(request.functions))):
+        answer.bound = replace(bound, floor=bound.floor + lost)
+    column = _conclude(state, answer, vector.image, vector.unit, vector.length, request)
+    answer.vector = None
+    return column._replace(y=order.outward(column.y))
+
+
+def _of_whole_block(state: OperatorState, block: WholeBlock, tol: float) -> dict[int, Column]:
+    """Return the columns that the block has served, by their places."""
+    answer, spectrum, columns = block.worst, state.spectrum, {}
+    assert answer.bound is not None
+    note = state.comm.once(counted_as_zero, answer, spectrum, max(tol * answer.bound.norm, answer.atol))
+    name, reason, steps = answer.target.name, answer.reason, answer.steps
+    poles = tuple(map(spectrum.axis.pole, answer.poles))
+    for j, error, norm in zip(block.places, block.errors.tolist(), block.norms.tolist(), strict=True):
+        ratio = relative(error, norm)
+        entry = Entry(
+            name, j, True, reason, steps, ratio, error, poles, answer.lower_end, (Check(steps, ratio),)
+        )
+        columns[j] = Column(block.y[j], entry, answer, state, note, block.y)
+    return columns
 
 
 def note_noise(state: OperatorState) -> None:
@@ -183,7 +212,7 @@ def _vector(state: OperatorState, answer: Answer, b: np.ndarray, length: float) 
     target, T, bound = answer.target, state.T, answer.bound
     if bound and bound.measured and answer.vector is not None and not target.offset:
         sizes = bound.unit * length, bound.norm * length, bound.norm / bound.unit
-        if min(sizes) > _MODERATE and max(sizes) < 1 / _MODERATE:
+        if min(sizes) > MODERATE and max(sizes) < 1 / MODERATE:
             return sizes[0] * answer.vector, bound.norm
     with np.errstate(over="ignore", invalid="ignore"):
         y = answer.formed(b, len(T.rows if target.power else T.columns))

@@ -18,14 +18,14 @@ from gmfdist.operators.matrix import Matrix, MatrixFree
 from gmfdist.operators.scales import rounded_to_single
 from gmfdist.parallel.floating import EPS
 from gmfdist.parallel.moves import EntryMap
-from gmfdist.parallel.norms import largest, norms, refuse_not_finite
+from gmfdist.parallel.norms import norms
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
 from gmfdist.planning.structure import room_beside
 from gmfdist.spectrum.guarantees import RITZ_DRIFT
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.workspace.columns import Column, Request, Rows, compute
+from gmfdist.workspace.columns import Column, Orders, Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
 from gmfdist.workspace.formulation import Formulation, new_matrix, new_state
 from gmfdist.workspace.rank_tolerance import for_single_precision
@@ -139,19 +139,16 @@ class OnGramMatrix(Formulation):
     def columns(self, request: Request) -> Rows:
         if request.gram:  # h(0) acts on the empty columns.
             self.keep_empty()
-        if not self.distribution.whole and not request.method:
-            refuse_not_finite(largest(self.comm, request.b))  # also among the entries that are left out
         adjoint, of_sums = request.adjoint, request.quadratic and bool(request.functions)
         transposed_form = self._transposed_form != adjoint and not of_sums
-        request = request if request.method else request._replace(b=self._layout(adjoint).inward(request.b))
         with self.context.stopwatch("bound"):  # f is sampled for the sake of the bound.
             if of_sums:
                 targets = for_sums(self.state, request.functions, request.at_null)
             else:
                 make = partial(as_targets, self.state, request.functions, request.gram, transposed_form)
                 targets = request.once(self.context, "targets on AᴴA", self.state, make)
-        done = compute(self.state, targets, request, transposed_form)
-        return request.outward(done, lambda y, of_gram: self._layout(of_gram == adjoint).outward(y))
+        orders = Orders(self._layout(adjoint), self._layout(not adjoint), self._layout(adjoint))
+        return compute(self.state, targets, request, transposed_form, orders)
 
     def _looks_hermitian(self) -> bool:
         """Return whether a square A is Hermitian.

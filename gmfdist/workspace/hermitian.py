@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Sequence
 
-import numpy as np
-
 from gmfdist.krylov.axis import Axis
 from gmfdist.krylov.target import Target
 from gmfdist.methods.eigenvalue_bounds import Bounder
@@ -16,13 +14,12 @@ from gmfdist.operators.operator import Operator
 from gmfdist.operators.symmetry import HermitianPart
 from gmfdist.parallel.floating import ROUNDING
 from gmfdist.parallel.moves import Resplit
-from gmfdist.parallel.norms import largest, refuse_not_finite
 from gmfdist.parallel.rowblock import RowBlock
 from gmfdist.planning.context import Context
 from gmfdist.planning.state import OperatorState
 from gmfdist.planning.structure import room_beside
 from gmfdist.spectrum.known import Spectrum
-from gmfdist.workspace.columns import Request, Rows, compute
+from gmfdist.workspace.columns import Orders, Request, Rows, compute
 from gmfdist.workspace.distribution import Distribution
 from gmfdist.workspace.formulation import new_matrix, new_state
 from gmfdist.workspace.shift import Shift
@@ -102,16 +99,9 @@ class ShiftedOperators:
     def columns(self, state: OperatorState, targets: Sequence[Target], request: Request) -> Rows:
         """Compute the request, with vectors in the user's order of entries."""
         # The user may split the rows and the columns of A in different ways.
-        b_by_rows, b = request.adjoint != self._context.options.transpose, request.b
-        if not request.method:
-            if not self.distribution.whole:
-                refuse_not_finite(largest(self.T.comm, b))  # also among the entries that are left out
-            b = self.distribution.columns.inward(self._moves[b_by_rows].there(b))
-
-        def outward(y: np.ndarray, of_gram: bool) -> np.ndarray:
-            return self._moves[of_gram == b_by_rows].back(self.distribution.columns.outward(y))
-
-        return request.outward(compute(state, targets, request._replace(b=b)), outward)
+        b_by_rows, inner = request.adjoint != self._context.options.transpose, self.distribution.columns
+        b, y = (inner._replace(moves=(self._moves[so], *inner.moves)) for so in (b_by_rows, not b_by_rows))
+        return compute(state, targets, request, orders=Orders(b, y, b))
 
     def release(self) -> None:
         """Free the factorizations."""

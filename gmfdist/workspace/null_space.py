@@ -24,7 +24,8 @@ from gmfdist.parallel.floating import EPS, ROUNDING, TINY
 from gmfdist.parallel.norms import norms
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
-from gmfdist.workspace.start_vectors import StartVectors, Wanted, solve_all
+from gmfdist.workspace.start_vectors import Wanted, solve_all
+from gmfdist.workspace.user_vectors import UserVectors
 
 _NO_NULL_PART, _MOST_NULL_PART = 1e-12, 1e-4
 """The part of b in the null space that is always put down to rounding, and the most that ever is."""
@@ -35,24 +36,21 @@ the largest error of a measurement that may be taken to have found no more than 
 _ROUGHLY = 0.25  # A part whose size alone matters is computed to this relative error.
 
 
-def _projected(
-    state: OperatorState, x: Block, of_rows: bool, tol: float, atol: float
-) -> tuple[Block, np.ndarray]:
-    """Return the part of each vector in the null space of M, or of Tᴴ, and a bound on its error."""
-    spectrum, (unit, sizes) = state.spectrum, (state.T.row_space if of_rows else state.M.space).normalized(x)
+def _projected(state: OperatorState, x: Block, of_rows: bool, tol: float, atol: float) -> tuple[Block, float]:
+    """Return the part of a block of one vector in the null space of M, or of Tᴴ, and a bound on its error."""
+    spectrum, space = state.spectrum, state.T.row_space if of_rows else state.M.space
     depth = math.sqrt(max(-spectrum.bottom, 0))
     projector = Target("null space", np.zeros_like, 0, 0, spectrum.span(), spectrum.axis, depth=depth)
     if of_rows:
         projector = replace(projector, formula=lambda s: -np.ones_like(s), power=1, order=2, offset=1.0)
     else:
         projector = replace(projector, at_null=1.0)
-    atols = atol / np.maximum(sizes, atol)
     wanted = Wanted([projector], lambda: ([projector], Traits()), of_rows, tol, History())
-    (answers,), _ = solve_all(state, wanted, StartVectors(unit, x, atols))
-    if not all(answer.met for answer in answers):
+    atol = min(atol, float(space.normalized(x)[1][0]))
+    (answer,), unit, size, _ = solve_all(state, wanted, UserVectors(space, x, atol))[0][0]
+    if not answer.met:
         state.context.between_steps()
-    parts = [answer.formed(b, len(b)) for answer, b in zip(answers, unit, strict=True)]
-    return sizes[:, None] * np.array(parts), sizes * [min(answer.error, 1 / EPS) for answer in answers]
+    return size * answer.formed(unit, len(unit))[None], size * min(answer.error, 1 / EPS)
 
 
 def has_null_part(state: OperatorState, answer: Answer, b: np.ndarray) -> bool:
@@ -62,7 +60,7 @@ def has_null_part(state: OperatorState, answer: Answer, b: np.ndarray) -> bool:
     """
     spectrum, T = state.spectrum, state.T
     # Without a null space, a Ritz value near 0 is a tiny singular value that the recurrence has lost.
-    if not answer.target.singular or (spectrum.full_rank and spectrum.status == LowerEnd.CERTIFIED):
+    if not answer.target.singular or spectrum.surely_full_rank:
         return False
     if answer.bound is None:  # Either M b is exactly 0, or there was no time for a run.
         return answer.met
@@ -82,10 +80,10 @@ def has_null_part(state: OperatorState, answer: Answer, b: np.ndarray) -> bool:
         state.context.between_steps()  # A run that was stopped may have taken a tiny value for 0.
     if answer.bound.null_part > _ROUGHLY or not answer.met:
         return answer.bound.null_part > max(forgiven, state.options.tol)
-    part, (error,) = _projected(state, b[None], False, _ROUGHLY, forgiven)
+    part, error = _projected(state, b[None], False, _ROUGHLY, forgiven)
     size = float(norms(T.comm, part)[0])
     if answer.saw_zeros(spectrum) or error > forgiven:
-        answer.left_out = max(min(size + float(error), 1), EPS)
+        answer.left_out = max(min(size + error, 1), EPS)
     return bool(size - error > forgiven)
 
 
@@ -102,9 +100,9 @@ def _tiny_image(
     with closing(PreciseProducts(T)) as precise:
         accuracy = max(accuracy, precise.gain * noise) / 2
         first = min(math.sqrt(accuracy / spectrum.high), accuracy / zone / 2)
-        part, (part_error,) = _projected(state, b[None], of_rows, first, first)
+        part, part_error = _projected(state, b[None], of_rows, first, first)
         image, (rounding,) = precise.with_errors(part, of_rows, noise)
-    (tiny,), (error,) = _projected(state, image, not of_rows, first, accuracy / 2)
+    (tiny,), error = _projected(state, image, not of_rows, first, accuracy / 2)
     return tiny, float(error + rounding + zone * part_error)
 
 

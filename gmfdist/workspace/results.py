@@ -13,7 +13,7 @@ from gmfdist.workspace.columns import Column
 
 def _ranges(done: list[Column], rank_tol: float) -> tuple[tuple[float, float], tuple[float, float], float]:
     """Return ``interval``, ``ritz_range`` and ``rank_tol`` for the columns of one operator."""
-    spectrum, answers = done[0].state.spectrum, [column.answer for column in done]
+    spectrum, answers = done[0].state.spectrum, list(dict.fromkeys(column.answer for column in done))
     axis, truncated = spectrum.axis, [answer.target.truncated for answer in answers]
     least = spectrum.threshold * all(truncated)
     if axis.eigen:
@@ -34,16 +34,29 @@ def _ranges(done: list[Column], rank_tol: float) -> tuple[tuple[float, float], t
     return interval, axis.values(least_ritz, spectrum.top), rank_tol * used
 
 
+def _stacked(done: list[Column]) -> np.ndarray:
+    """Return an array with each y as a row. A block that holds some of them already gets the others too."""
+    block = next((column.block for column in done if column.block is not None), None)
+    others = {j: column.y for j, column in enumerate(done) if column.block is None}
+    if block is None or len(block) < len(done):
+        return np.array([column.y for column in done])
+    block = block.astype(np.result_type(block, *{y.dtype for y in others.values()}), copy=False)
+    for j, y in others.items():
+        block[j] = y
+    return block
+
+
 def fields_from(done: list[Column], rank_tol: float) -> dict[str, Any]:
     """Return the fields of a ``Result`` that its columns determine, given the rank tolerance in force."""
     states = dict.fromkeys(column.state for column in done)
     ranges = [_ranges([column for column in done if column.state is state], rank_tol) for state in states]
     intervals, seen, rank_tols = map(np.array, zip(*ranges, strict=True))
     longest = max(done, key=lambda column: column.answer.steps)
-    solvers = [c.state.shifts for c in done if any(math.isfinite(abs(pole)) for pole in c.entry.poles)]
+    used = dict.fromkeys((column.state, column.entry.poles) for column in done)
+    solvers = [state.shifts for state, poles in used if any(math.isfinite(abs(pole)) for pole in poles)]
     asked = longest.state.options.recurrence
     return {
-        "y": np.array([column.y for column in done]).T,
+        "y": _stacked(done).T,
         "results": tuple(column.entry for column in done),
         "engine": longest.state.T.backend.name,
         "rank_tol": float(rank_tols.max()),

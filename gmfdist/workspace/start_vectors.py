@@ -19,11 +19,13 @@ from gmfdist.methods.dense import DenseDecomposition
 from gmfdist.methods.linear_map import KeptMap
 from gmfdist.methods.resuming import solve_resumably
 from gmfdist.methods.sigma_max import enclose
+from gmfdist.methods.spectral import SpectralMap
 from gmfdist.methods.storage import block_size
 from gmfdist.methods.task import USUAL_TOL
 from gmfdist.methods.vector_task import History, VectorTask
 from gmfdist.methods.vectors import solve_task
 from gmfdist.operators.precise import vanishes
+from gmfdist.parallel.moves import EntryMap
 from gmfdist.parallel.norms import largest
 from gmfdist.parallel.random_vectors import Stream
 from gmfdist.parallel.records import VectorBlocks
@@ -31,20 +33,15 @@ from gmfdist.planning import rates
 from gmfdist.planning.state import OperatorState
 from gmfdist.result import LowerEnd
 from gmfdist.spectrum.guarantees import START_ERROR
+from gmfdist.workspace.user_vectors import StartVectors, UserVectors
+from gmfdist.workspace.whole_block import WholeBlock, on_whole_block
 
 _PINNED = 1 + 1e-12
 """Rounding keeps an enclosure of σmax from getting much narrower than this ratio."""
 _CALLS_TO_COME = 2
 """A ``MatrixFunction`` is expected to get this many times as many more vectors as it has had to run."""
-
-
-class StartVectors(NamedTuple):
-    """The vectors b, one a row."""
-
-    unit: Block
-    given: Block
-    """The vectors before they were scaled to norm 1, which rounds."""
-    atols: np.ndarray
+_MANY = 16
+"""For so many vectors it pays to seek a map first, and to apply it to all at once. It only tunes speed."""
 
 
 class Wanted(NamedTuple):
@@ -58,6 +55,8 @@ class Wanted(NamedTuple):
     history: History
     ahead: int = 0
     """How many vectors are known to follow in later calls."""
+    orders: Sequence[EntryMap] = ()
+    """For each target, the way from the user's order of y to that of T. Only many vectors need it."""
 
 
 def traits_of(state: OperatorState, targets: Sequence[Target], tol: float) -> Traits:
@@ -152,23 +151,45 @@ def _by_runs(
     return found, sizes
 
 
+class Solved(NamedTuple):
+    """One vector with an answer for each target."""
+
+    answers: list[Answer]
+    unit: np.ndarray
+    length: float
+    image: float
+    """The norm of A times the unit vector. It is infinite if the vector met its tolerance without a run."""
+
+
 class _Blocks:
     """Takes the vectors of one call block by block. Collective."""
 
-    def __init__(self, state: OperatorState, wanted: Wanted, b: StartVectors) -> None:
+    def __init__(self, state: OperatorState, wanted: Wanted, b: UserVectors) -> None:
         self._state, self._wanted, self._b = state, wanted, b
         self._likely = max(wanted.ahead, _CALLS_TO_COME * wanted.history.runs)
-        self._at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.unit.itemsize)
-        if len(b.unit) > 1:  # A run from a checkpoint must divide the vectors as the first did.
-            with state.piece(lambda: ["block", _keys(state, wanted, b)()]) as piece:
+        self._at_once = max(1, block_size(state.costs) * state.T.dtype.itemsize // b.given.itemsize)
+        if len(b) > 1:  # A run from a checkpoint must divide the vectors as the first did.
+            with state.piece(lambda: ["block", len(b), _keys(state, wanted, b.take([0]))()]) as piece:
                 self._at_once = piece.remembered(lambda: self._at_once)
 
     def _size(self, left: int) -> int:
-        """Return how many vectors to take next, so that the blocks that are left come out about equal."""
-        kept, most = self._wanted.history.map, self._at_once
-        if kept and not self._state.context.budget.resumable:
-            most = max(most, kept.at_once)
-        return math.ceil(left / math.ceil(left / most))
+        """Return how many vectors to take next, so that the blocks that are left come out about equal.
+
+        The first of many goes alone. If it leads to a map, the others need no run at all.
+        """
+        if left == len(self._b) > _MANY and not self._wanted.targets[0].quadratic:
+            return 1
+        return math.ceil(left / math.ceil(left / self._at_once))
+
+    def _all_at_once(self, todo: list[int]) -> list[WholeBlock] | None:
+        """Return what ``on_whole_block`` does, or None if it is not worth trying now.
+
+        A checkpoint holds only what was computed in the usual blocks.
+        """
+        wanted, kept = self._wanted, self._wanted.history.map
+        if not isinstance(kept, SpectralMap) or len(todo) < _MANY or self._state.context.budget.resumable:
+            return None
+        return on_whole_block(kept, self._b, todo, wanted.tol, wanted.targets, wanted.orders)
 
     def _solve(self, b: StartVectors, later: int, attempt: int, images: np.ndarray) -> list[Answer]:
         """Return the answers for one block, and put into ``images`` the norms of A b that its runs took."""
@@ -187,19 +208,24 @@ class _Blocks:
                 answers[at] = answer
         return answers
 
-    def solve(self, attempt: int) -> tuple[list[list[Answer]], np.ndarray]:
+    def solve(self, attempt: int) -> tuple[dict[int, Solved], list[WholeBlock]]:
         """Return what ``solve_all`` does."""
-        count, first = len(self._b.unit), 0
-        rows, images = [list[Answer]() for _ in self._wanted.targets], np.full(count, math.inf)
-        while first < count:
-            size = self._size(count - first)
-            block = StartVectors(*(each[first : first + size] for each in self._b))
-            found = self._solve(block, count - first - size, attempt, images[first : first + size])
-            for at, answer in enumerate(found):
-                answer.column = first + at % size
-                rows[at // size].append(answer)
-            first += size
-        return rows, images
+        todo, solved, whole = list(range(len(self._b))), dict[int, Solved](), None
+        while todo:
+            if whole is None and (whole := self._all_at_once(todo)):
+                todo = sorted(set(todo).difference(whole[0].places))
+                continue
+            size = self._size(len(todo))
+            places, todo, images = todo[:size], todo[size:], np.full(size, math.inf)
+            block = self._b.take(places)
+            found = self._solve(block, len(todo), attempt, images)
+            for j, place in enumerate(places):
+                solved[place] = Solved(
+                    found[j::size], block.unit[j], float(block.lengths[j]), float(images[j])
+                )
+                for answer in solved[place].answers:
+                    answer.column = place
+        return solved, whole or []
 
 
 def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
@@ -216,18 +242,20 @@ def _outdated(state: OperatorState, answers: list[Answer]) -> bool:
     return any(answer.lower > (state.spectrum.lower or 0) for answer in trusting)
 
 
-def solve_all(state: OperatorState, wanted: Wanted, b: StartVectors) -> tuple[list[list[Answer]], np.ndarray]:
-    """Return a row for each target with an answer for each vector, and the norm of each A b. Collective.
+def solve_all(
+    state: OperatorState, wanted: Wanted, b: UserVectors
+) -> tuple[dict[int, Solved], list[WholeBlock]]:
+    """Return the vectors that were solved one by one, by their places. Collective.
 
-    That norm is infinite for a vector that met its tolerance without a run.
+    If that is not all of them, a block for each target holds the others.
     """
     wanted.history.begin_a_call()
     blocks, attempts, state.call_began = _Blocks(state, wanted, b), itertools.count(), state.spent
     while True:
-        rows, images = blocks.solve(next(attempts))
-        if not _outdated(state, answers := list(itertools.chain(*rows))):
-            return rows, images
+        solved, whole = blocks.solve(next(attempts))
+        if not _outdated(state, answers := [answer for each in solved.values() for answer in each.answers]):
+            return solved, whole
         if state.context.budget.expired:  # No time is left to compute them again, and their bounds are void.
             for answer in answers:
                 answer.withdraw_bound()
-            return rows, images
+            return solved, whole

@@ -225,10 +225,11 @@ class Workspace:
                 context.note("time limit", seconds=context.budget.time_limit)
         finally:  # Nothing of a call that failed belongs in the next one's result.
             plan, seconds = sentences(context.plan.take()), context.stopwatch.take()
-        done = [  # No time would be enough for an eigenvalue on a jump.
-            [each if each.answer.on_a_jump else each._replace(entry=self.judged(each.entry)) for each in row]
-            for row in done
-        ]
+        if context.budget.limited:  # No time would be enough for an eigenvalue on a jump.
+            done = [
+                [c if c.answer.on_a_jump else c._replace(entry=self.judged(c.entry)) for c in row]
+                for row in done
+            ]
         results = [
             Result(
                 **fields_from([column for row in rows for column in row], self._main.rank_tol),
