@@ -19,6 +19,8 @@ def subtract(w: Block, factors: np.ndarray, x: Block) -> None:
 
 def inverse(values: np.ndarray) -> np.ndarray:
     """Return 1/values, with 0 for 0, so that a vector that has run out stays zero."""
+    if np.count_nonzero(values) == values.size:  # For a few values, this is several times as fast.
+        return 1 / values
     return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
 
 

@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
 
 from gmfdist.backends.protocols import Block
 from gmfdist.error.criterion import goals
@@ -30,7 +29,8 @@ _MARGIN = 4e-3  # The interval is wider than the spectrum by this share at each 
 _HALVES, _TAME = 0.5 ** np.arange(30), 4  # That margin is halved until f grows only so many times in it.
 _HOPED_FOR = 3000  # Until the series is found, half the degree of the traits is hoped for, up to this.
 _USUAL_POLES = 12  # Partial fractions are taken to need so many.
-_DEPTHS = 4, 64  # So many terms are summed at once, for one function and for many.
+_DEPTHS = 4, 64  # At least and at most so many terms are summed at once: two for each function,
+_SLAB_BYTES = 4e5  # or as many as fit into so many bytes.
 
 
 class Expansion(NamedTuple):
@@ -66,12 +66,6 @@ def expansion(
     return Expansion(interval, found, degrees)
 
 
-def _joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    """Return the sum for a complex vector from those for its two parts, whose memory it may take."""
-    real = real.astype(complex, copy=False)
-    return blas.zaxpy(imaginary, real, a=1j) if len(real) else real
-
-
 class SeriesMap(LinearMap):
     """The sums of an expansion in an operator M, which is the state's or a deflated form of it."""
 
@@ -90,7 +84,8 @@ class SeriesMap(LinearMap):
         (interval, found, degrees), space, state = self.terms, self._M.space, self.state
         coefficients = [found[i].coefficients[: degrees[i] + 1] for i in self._order]
         sums = [Sums(coefficients, row) for row in start]
-        depth, done, last_two = min(max(2 * len(found), _DEPTHS[0]), _DEPTHS[1]), 0, list[Block]()
+        fitting = int(_SLAB_BYTES / (len(start) * start.itemsize * space.dimension))
+        depth, done, last_two = min(max(2 * len(found), fitting, _DEPTHS[0]), _DEPTHS[1]), 0, list[Block]()
         of_answers = [degree for degree in degrees for _ in start]
         saved, self.resuming = self.resuming, None
         if saved and saved["degrees"] == of_answers:
@@ -120,18 +115,11 @@ class SeriesMap(LinearMap):
     def from_start(self, start: Block) -> list[Products]:
         """Return the products, given b or in the transposed form Tᴴ b."""
         T, count = self.state.T, len(start)
-        # A real M takes a complex vector faster as two real ones, but a checkpoint holds it whole.
-        split = start.dtype.kind == "c" and T.dtype.kind != "c" and not self.state.context.budget.resumable
-        sums, self.steps = self._sum(np.concatenate([start.real, start.imag]) if split else start)
+        sums, self.steps = self._sum(start)
         products = []
         for target, own, degree, rows in zip(
             self.targets, self.terms.series, self.terms.degrees, sums, strict=True
         ):
-            if split:
-                rows = [
-                    _joined(real, imaginary)
-                    for real, imaginary in zip(rows[:count], rows[count:], strict=True)
-                ]
             y, last = rows[0][None] if count == 1 else np.array(rows), min(degree, self.steps - 1)
             y = T.apply(y) if target.power else y
             products.append(Products(y, own.unit, own.truncation[last], own.rounding[last], steps=last + 1))

@@ -26,6 +26,7 @@ _TRIAL = 3  # A new pole takes so many steps before the Ritz values decide on a 
 _NEAR_EQUAL = 1.15  # The model cannot tell this ratio of costs from 1.
 _CHECKS = 4  # A run of more rounds than this has about so many checks, besides one for each pole.
 _ALL_FOUND = 2  # Lanczos finds the eigenvalues near a feature within so many steps for each unknown.
+_LEAST_SET_UP = 100  # No factorization costs less than about so many Lanczos steps.
 _REVISITS = 3  # A pole for whose factors there is no room is set up about so many times.
 
 
@@ -131,8 +132,9 @@ class InteriorPoles(RationalSteps):
         if self.finished or task.poles_are_named or not allowed or easy:
             return None
         if self._found is None:
-            hope = rates.SINGULARITIES * len(task.targets) / WAIT if task.kappa else math.inf
-            return Forecast(hope, tentative=True)
+            least = costs.stacked(_LEAST_SET_UP) + rates.CHECK * task.checks
+            hope = least + rates.SINGULARITIES * len(task.targets) / WAIT
+            return Forecast(hope if task.kappa else math.inf, tentative=True)
         plan = state.comm.once(self._first_plan)
         doubt = plan is None or fill.is_a_risk(plan.solver, costs) or not costs.fill_is_close
         if fill.can_learn_more(costs, doubt):

@@ -34,7 +34,7 @@ _FOR_THE_FIT = 0.85  # The fit may take this share of the tolerance, and roundin
 _UNREFINED = 1e-3  # A solve is refined once if it adds over this share of the tolerance,
 _GROWN = 10  # and its residual is this many times what rounding in the product leaves.
 _LOWER_END = 3  # Finding a lower end takes about so many factorizations.
-_ENTIRE = 10  # A function that dies out, as exp(−tx) does, takes about so many poles whatever κ is.
+_HOPED_FOR = 5  # A function that dies out, as exp(−tx) does, takes about so many pairs of poles at any κ.
 
 
 def _add(factor: complex, x: np.ndarray, into: np.ndarray) -> None:
@@ -185,10 +185,14 @@ class PartialFractions(Method):
         return min(plans, key=lambda plan: plan.seconds, default=None)
 
     def _hope(self) -> float:
-        """Return the cost with about as many poles as Zolotarev's approximation of a root has."""
+        """Return a low guess of the cost, which decides whether a fit is worth making.
+
+        If a lower end must be found first, the guess has as many poles as Zolotarev's fractions for a root.
+        """
         task, traits = self.task, self.task.traits
         count = math.log(16 * (task.kappa or 2) ** 2) * math.log(4 / task.aim) / (2 * math.pi**2)
-        count = min(count, _ENTIRE if traits.rounds else len(traits.poles) or math.inf)
+        count = min(count, math.inf if self._needs_a_lower_end else _HOPED_FOR)
+        count = len(traits.poles) if traits.poles and not traits.rounds else count
         if (plan := self._plan(math.ceil(count), paired=False)) is None:
             return math.inf
         seeking = _LOWER_END * plan.solver.set_up * self._needs_a_lower_end

@@ -56,7 +56,9 @@ def by_parts(linear: Callable[[Block], Block], x: Block, dtype: np.dtype) -> Blo
     if dtype.kind == "c":
         return linear(x.astype(dtype))
     both = linear(np.concatenate([x.real, x.imag]))
-    return both[: len(x)] + 1j * both[len(x) :]
+    joined = np.empty((len(x), both.shape[1]), complex)
+    joined.real, joined.imag = both[: len(x)], both[len(x) :]
+    return joined
 
 
 def largest_entry(A: RowBlock) -> float:

@@ -30,6 +30,11 @@ class EntryMap(NamedTuple):
     part: range
     moves: Sequence[Move]
 
+    @property
+    def leaves_out(self) -> bool:
+        """Whether some entries do not reach the other order. This is not collective."""
+        return any(isinstance(move, Selection) for move in self.moves)
+
     def inward(self, x: np.ndarray) -> np.ndarray:
         """Map vectors from the user's order to the other."""
         for move in self.moves:
@@ -67,9 +72,10 @@ class Resplit:
 
     def __init__(self, comm: Comm, old: range, new: range) -> None:
         self._comm, self._fences = comm, (fences(comm, old), fences(comm, new))
+        self._same = np.array_equal(*self._fences)
 
     def _moved(self, x: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        if np.array_equal(old, new):
+        if self._same:
             return x
         cuts = np.clip(new - old[self._comm.rank], 0, len(x)).tolist()
         parts = self._comm.alltoall([x[a:b] if a < b else None for a, b in pairwise(cuts)])

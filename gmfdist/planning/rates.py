@@ -48,7 +48,7 @@ LEADING = 0.6  # a factor on the forecast of leading eigenpairs, since that of a
 LEADING_STEPS = 2, 30  # their products, over the size of the basis, and more over the root of their gap
 LEADING_SWEEPS = 1.2  # the vector operations for each of those products, over the size of the basis
 LEADING_COPIES = 6  # of their vectors and images
-SINGULARITIES = 4e-3  # finding the singularities of one function
+SINGULARITIES = 1e-2  # finding the singularities of one function, and the first plan for its poles
 
 # Assembling and analysing M
 FORMING_WORK = 2.5e-9  # a multiplication in forming TᴴT

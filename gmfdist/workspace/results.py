@@ -37,9 +37,9 @@ def _ranges(done: list[Column], rank_tol: float) -> tuple[tuple[float, float], t
 def _stacked(done: list[Column]) -> np.ndarray:
     """Return an array with each y as a row. A block that holds some of them already gets the others too."""
     block = next((column.block for column in done if column.block is not None), None)
-    others = {j: column.y for j, column in enumerate(done) if column.block is None}
     if block is None or len(block) < len(done):
         return np.array([column.y for column in done])
+    others = {j: column.y for j, column in enumerate(done) if column.block is None}
     block = block.astype(np.result_type(block, *{y.dtype for y in others.values()}), copy=False)
     for j, y in others.items():
         block[j] = y
@@ -50,7 +50,7 @@ def fields_from(done: list[Column], rank_tol: float) -> dict[str, Any]:
     """Return the fields of a ``Result`` that its columns determine, given the rank tolerance in force."""
     states = dict.fromkeys(column.state for column in done)
     ranges = [_ranges([column for column in done if column.state is state], rank_tol) for state in states]
-    intervals, seen, rank_tols = map(np.array, zip(*ranges, strict=True))
+    intervals, seen, rank_tols = zip(*ranges, strict=True)
     longest = max(done, key=lambda column: column.answer.steps)
     used = dict.fromkeys((column.state, column.entry.poles) for column in done)
     solvers = [state.shifts for state, poles in used if any(math.isfinite(abs(pole)) for pole in poles)]
@@ -59,9 +59,9 @@ def fields_from(done: list[Column], rank_tol: float) -> dict[str, Any]:
         "y": _stacked(done).T,
         "results": tuple(column.entry for column in done),
         "engine": longest.state.T.backend.name,
-        "rank_tol": float(rank_tols.max()),
-        "interval": (float(intervals[:, 0].max()), float(intervals[:, 1].min())),
-        "ritz_range": (float(seen.min()), float(seen.max())),
+        "rank_tol": float(max(rank_tols)),
+        "interval": (float(max(low for low, _ in intervals)), float(min(high for _, high in intervals))),
+        "ritz_range": (float(min(map(min, seen))), float(max(map(max, seen)))),
         "recurrence": longest.answer.recurrence or ("full" if asked == "auto" else asked),
         "solver": next((shifts.kind for shifts in solvers if shifts is not None), None),
         "pole_axis": longest.state.spectrum.axis.name,

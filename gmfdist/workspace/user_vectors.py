@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,14 @@ class UserVectors:
         """``order`` leads from the entries of ``given`` to those of the ``space``, and may leave some out."""
         self._space, self._quadratic = space, quadratic
         self.given, self.atol, self.order = given, atol, order
-        self.lengths = plain_norms(space.comm, given)
-        if not np.isfinite(self.lengths).all():
+        # ``take`` refuses the same, but it may come to a vector late, and sees no entry that is left out.
+        if (len(given) > 1 or order.leaves_out) and not np.isfinite(self.lengths).all():
             refuse_not_finite(largest(space.comm, given))
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The ``plain_norms`` of all the vectors."""
+        return plain_norms(self._space.comm, self.given)
 
     def __len__(self) -> int:
         return len(self.given)
@@ -47,5 +53,5 @@ class UserVectors:
         some = self.given[first : last + 1] if last - first < len(places) else self.given[places]
         given = self.order.inward(some.T).T
         unit, lengths = self._space.normalized(given)
-        atols = self.atol * inverse(lengths) * inverse(lengths) ** self._quadratic
-        return StartVectors(unit, given, lengths, atols)
+        factors = inverse(lengths)
+        return StartVectors(unit, given, lengths, self.atol * factors * factors**self._quadratic)
