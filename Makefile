@@ -60,7 +60,8 @@ sweep-interior: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --interior --cases 1600 $(ARGS)
 
 sweep-methods: setup
-	for words in "dense --cases 1100" "series --cases 2100" "fractions --cases 2250" "leading --cases 1700"; do \
+	for words in "dense --cases 1100" "series --cases 2100" "fractions --cases 2250" "leading --cases 1700" \
+			"dense --whole-block --first 2000 --cases 600" "leading --whole-block --first 2000 --cases 600"; do \
 		OPENBLAS_NUM_THREADS=1 $(PYTHON) -m tests.accuracy.sweep --method $$words $(ARGS) || exit; \
 	done
 

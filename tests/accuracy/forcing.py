@@ -15,6 +15,7 @@ from gmfdist.methods import dense, leading, leading_search, vector_task, vectors
 from gmfdist.methods.chebyshev import ChebyshevSeries
 from gmfdist.methods.partial_fractions import PartialFractions
 from gmfdist.planning import rates
+from gmfdist.workspace import start_vectors
 from tests.accuracy import generate, hermitian, interior
 from tests.accuracy.cases import FUNCTIONS
 
@@ -98,6 +99,12 @@ def after_other_vectors(A, f, b, **options):
         except gmfdist.InputError:  # f may be infinite on a null space in which b has no part.
             pass
         return F.apply(b)
+
+
+def as_a_whole_block(A, f, b, **options):
+    """The same, with b taken as many vectors are: by two dense products, in the user's order of entries."""
+    with patch.object(start_vectors, "_MANY", 1):
+        return after_other_vectors(A, f, b, **options)
 
 
 def _suits(name, case, most):

@@ -173,6 +173,7 @@ def main():
     parser.add_argument("--compressed", action="store_true", help="force Lanczos with compression")
     parser.add_argument("--series", action="store_true", help="take a Chebyshev series wherever it applies")
     parser.add_argument("--resumed", action="store_true", help="stop each run often, and resume it")
+    parser.add_argument("--whole-block", action="store_true", help="apply eigenpairs as to many vectors")
     family = parser.add_mutually_exclusive_group()
     family.add_argument(
         "--method", choices=forcing.WORDS, help="force it wherever it applies, on all families"
@@ -190,6 +191,8 @@ def main():
         how["generate"] = partial(forcing.cases_for, args.method)
     if args.method not in (None, "dense") and not args.resumed:
         how["apply"] = forcing.after_other_vectors
+    if args.whole_block:
+        how["apply"] = forcing.as_a_whole_block
     for o in _on_ranks(seeds, **how) if ranks > 1 else _on_workers(seeds, args.workers, **how):
         if isinstance(o, str):
             raised += 1

@@ -44,6 +44,18 @@ def methods():
         assert used(method, result) or PETSc.ScalarType != np.float64  # SLEPc is used on real builds alone.
 
 
+def whole_blocks():
+    """Some rows and columns are empty, and the ranks' shares of b are uneven."""
+    A = sp.block_diag([sp.csr_array((7, 40)), PROBLEM.A], "csr")
+    B, exact = gaussian(340, 20), np.pad(whole(PROBLEM, soft), [(7, 0), (40, 0)])
+    for method in ("dense", "leading"):
+        with favouring(method):
+            assert_columns(spread_apply(A, "soft(0.3)", B), exact @ B)
+    B = gaussian(GRID.order, 20)
+    with favouring("dense"):
+        assert_columns(spread_apply(GRID.L, "exp(-z)", B, eigen=True), GRID.exact(lambda z: np.exp(-z), B))
+
+
 def users_objects():
     A, B = stored(GRID.L), gaussian(GRID.order, 2)
     block, exact = to_mat(B, WORLD.mpi, "dense"), GRID.exact(np.sqrt, B)

@@ -183,6 +183,6 @@ def test_the_whole_matrix_may_have_columns_of_zeros():
 
 @needs_petsc
 def test_on_three_ranks():
-    names = "methods", "users_objects", "thin_factors"
+    names = "methods", "whole_blocks", "users_objects", "thin_factors"
     done = python("-m", "mpi4py", "-m", "tests.many.on_ranks", *names, ranks=3, timeout=240)
     assert done.returncode == 0 and "passed" in done.stdout, done.stdout + done.stderr
