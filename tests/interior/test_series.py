@@ -68,7 +68,7 @@ def test_a_vector_whose_answer_is_far_smaller_than_the_others_still_converges():
 def test_the_time_limit_leaves_the_partial_sum_with_its_bound(monkeypatch):
     readings = itertools.count()
     monkeypatch.setattr(Budget, "elapsed", lambda _: next(readings))  # Each reading takes a second.
-    result = quietly(GRID.X, "fermi(2000, 0.3)", B, eigen=True, poles="polynomial", time_limit=600)
+    result = quietly(GRID.X, "fermi(2000, 0.3)", B, eigen=True, poles="polynomial", time_limit=200)
     assert (result.reason, result.converged) == ("time-limit", False)
     assert "A Chebyshev series" in plan(result)
     exact = exactly(GRID, lambda z: 1 / (1 + np.exp(2000 * (z - 0.3))), B)
