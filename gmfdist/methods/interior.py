@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gmfdist.methods.rational import MOST_STEPS, RationalSteps
 from gmfdist.methods.run import Review, Run
 from gmfdist.methods.storage import most_polynomial_steps
-from gmfdist.methods.task import LOW_DEGREE, Task
+from gmfdist.methods.task import Task
 from gmfdist.planning import fill, rates
 from gmfdist.planning.context import Action
 from gmfdist.planning.costs import USUAL_KAPPA
@@ -127,9 +127,7 @@ class InteriorPoles(RationalSteps):
     def forecast_start(self) -> Forecast | None:
         task, state, costs = self.task, self.state, self.state.costs
         allowed = task.may_take_poles and costs.factorizes and state.options.recurrence in ("auto", "full")
-        # The degree is judged at a few hundred points, which can miss a break near an end of the spectrum.
-        easy = task.traits.degree <= LOW_DEGREE and task.traits.smooth
-        if self.finished or task.poles_are_named or not allowed or easy:
+        if self.finished or task.poles_are_named or not allowed or task.f_is_easy:
             return None
         if self._found is None:
             least = costs.stacked(_LEAST_SET_UP) + rates.CHECK * task.checks

@@ -188,7 +188,7 @@ class ChosenPoles(RationalSteps):
     def _steps_for_f(self, kappa: float) -> float:
         """Return the fewest steps that f allows. They are many if it is hard inside the spectrum."""
         task, octave = self.task, round(math.log2(kappa))
-        if task.traits.poles or task.traits.degree <= LOW_DEGREE:
+        if task.traits.poles or task.f_is_easy:
             return 0.0
         if octave not in self._least_steps:
             low = self.state.spectrum.high / 2**octave

@@ -93,6 +93,15 @@ class Task(ABC):
         )
 
     @property
+    def f_is_easy(self) -> bool:
+        """Whether a polynomial of low degree serves every function.
+
+        The degree alone does not show that. It is judged at a few hundred points, which can miss a break near
+        an end of the spectrum.
+        """
+        return self.traits.degree <= LOW_DEGREE and self.traits.smooth
+
+    @property
     def may_take_poles(self) -> bool:
         """Whether the options and the operator allow poles of our own choice."""
         options, solvable = self.state.options, self.state.costs.explicit
