@@ -60,7 +60,7 @@ def short_steps(data):
 def low_rank(data):
     for file in filter(present, (data / "matrices" / name for name in GRAPHS)):
         for rank in (20, 100):
-            for vectors in (1, 1000):
+            for vectors in (1, 30, 1000):
                 found = _trial("threshold", file=str(file), rank=rank, vectors=vectors)
                 _show(f"`soft`, rank {rank}, `{file.name.split('.')[0]}`, {_of(vectors)}", "`svds`", found)
 
@@ -77,6 +77,7 @@ def dense(data):
         ((1000, 1500), 1e5, 1000, "sqrt", 10),
         ((1000, 1000), 1e12, 1000, "z*sin(3000*z)", 1),
         ((3000, 3000), 1e5, 3000, "polar", 100),
+        ((5000, 5000), 1e9, 5000, "pinv", 1),
     ):
         found = _trial("dense", shape=shape, kappa=kappa, rank=rank, f=f, vectors=vectors)
         _show(
