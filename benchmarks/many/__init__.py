@@ -77,7 +77,7 @@ def dense(data):
         ((1000, 1500), 1e5, 1000, "sqrt", 10),
         ((1000, 1000), 1e12, 1000, "z*sin(3000*z)", 1),
         ((3000, 3000), 1e5, 3000, "polar", 100),
-        ((5000, 5000), 1e9, 5000, "pinv", 1),
+        ((5000, 5000), 1e6, 5000, "pinv", 1),
     ):
         found = _trial("dense", shape=shape, kappa=kappa, rank=rank, f=f, vectors=vectors)
         _show(
