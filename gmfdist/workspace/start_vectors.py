@@ -177,7 +177,8 @@ class _Blocks:
 
         The first of many goes alone. If it leads to a map, the others need no run at all.
         """
-        if left == len(self._b) > _MANY and not self._wanted.targets[0].quadratic:
+        wanted = self._wanted
+        if left == len(self._b) > _MANY and not (wanted.history.map or wanted.targets[0].quadratic):
             return 1
         return math.ceil(left / math.ceil(left / self._at_once))
 
@@ -219,12 +220,11 @@ class _Blocks:
             places, todo, images = todo[:size], todo[size:], np.full(size, math.inf)
             block = self._b.take(places)
             found = self._solve(block, len(todo), attempt, images)
-            for j, place in enumerate(places):
-                solved[place] = Solved(
-                    found[j::size], block.unit[j], float(block.lengths[j]), float(images[j])
-                )
-                for answer in solved[place].answers:
-                    answer.column = place
+            for at, answer in enumerate(found):
+                answer.column = places[at % size]
+            answers = (found[j::size] for j in range(size))
+            vectors = map(Solved, answers, block.unit, block.lengths.tolist(), images.tolist())
+            solved |= zip(places, vectors, strict=True)
         return solved, whole or []
 
 

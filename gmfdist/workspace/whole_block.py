@@ -41,11 +41,13 @@ def _is_moderate(sizes: np.ndarray) -> np.ndarray:
 def _is_enough(pairs: SpectralMap, targets: Sequence[Target]) -> bool:
     """Return whether the map's bound is all that a vector needs. This is not collective.
 
-    If f is infinite on a null space, each b must be examined for a part in it.
+    If f is infinite on a null space, each b must be examined for a part in it. A dense method may still
+    multiply by A, and the products of a matrix-free A must be watched for noise and for overflow.
     """
     spectrum = pairs.state.spectrum
     regular = spectrum.definite or spectrum.surely_full_rank or not any(each.singular for each in targets)
-    return pairs.only_pairs and pairs.holds and regular and not spectrum.violation
+    watched = pairs.invariant and not pairs.state.T.explicit
+    return pairs.only_pairs and pairs.holds and regular and not (watched or spectrum.violation)
 
 
 @np.errstate(all="ignore")
@@ -78,7 +80,7 @@ def on_whole_block(
             served &= _is_moderate(factors) & _is_moderate(norms * lengths)
             served &= errors <= goals(norms, tol, b.atol / lengths)
             found.append((target, y, norms, errors, np.broadcast_to(own.null_part, len(b))))
-    if not served.any():
+    if not (served := state.comm.broadcast(served)).any():
         return []
     blocks, places, lengths = [], np.flatnonzero(served).tolist(), lengths[served]
     for target, y, *sizes in found:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import gmfdist
 from tests.accuracy.forcing import as_a_whole_block, cases_for, favouring, used
@@ -38,11 +39,15 @@ def test_empty_rows_and_columns_keep_their_places(transpose, method, engine):
     assert used(method, result) and [entry.vector for entry in result.results] == list(range(MANY))
 
 
-def test_vectors_of_any_size_and_zeros_among_the_others():
+@pytest.mark.parametrize("A", [PADDED, aslinearoperator(PADDED)], ids=["stored", "matrix-free"])
+@pytest.mark.parametrize("method", ["dense", "leading"])
+def test_vectors_of_any_size_and_zeros_among_the_others(method, A):
     B, scales = gaussian(105, MANY), np.ones(MANY)
-    B[5:, 7], scales[[3, 9, 20]] = 0, (1e-250, 1e250, 0)  # The eighth lies wholly in the empty columns.
-    result = gmfdist.apply(PADDED, "soft(0.3)", B * scales)
-    assert result.converged and not result.y[:, [7, 20]].any()
+    scales[[3, 9, 20]] = 1e-250, 1e250, 0
+    B[5 * sp.issparse(A) :, 7] = 0  # Only the entries of A can show that a b in its empty columns gives 0.
+    with favouring(method):
+        result = gmfdist.apply(A, "soft(0.3)", B * scales)
+    assert result.converged and used(method, result) and not result.y[:, [7, 20]].any()
     kept = scales > 0
     assert np.abs(result.y[:, kept] / scales[kept] - EXACT @ B[:, kept]).max() < 1e-10
 
