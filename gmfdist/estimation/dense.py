@@ -83,6 +83,18 @@ def _through_vectors(values: Values, f: np.ndarray, left: bool) -> np.ndarray:
     return values.error * (slopes + left * np.abs(f) / np.maximum(values.computed, values.error))
 
 
+@np.errstate(all="ignore")
+def _beside_left_vectors(values: Values, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the most that each entry can have from true left vectors, where the computed ones are 0.
+
+    T v / ‖T v‖ may lie anywhere if rounding hides the value of v. ``sizes`` bounds |f| at each value, and
+    ``rows`` has the squared length of each row of T. This is not collective.
+    """
+    strays = sizes * (values.error / np.maximum(values.computed, values.error)) ** 2
+    by_length = np.max(strays / np.maximum(values.sigma[1], 0) ** 2, where=strays > 0, initial=0)
+    return np.where(rows > 0, np.minimum(strays.max(), rows * by_length), 0)
+
+
 class DenseSpectrum:
     """The dense methods for one operator. A matrix-free operator is first stored as a dense matrix."""
 
@@ -193,6 +205,7 @@ class DenseSpectrum:
         turning = T.comm.once(_through_vectors, values, f, left)
         unit = float(turning.max()) or 1.0
         sums = np.zeros((len(T.rows if left else T.columns), 3), f.dtype)
+        rows, sizes = np.zeros(len(sums)), np.abs(f) + errors
         with np.errstate(all="ignore"):
             weights = np.column_stack([f, errors, (turning / unit) ** 2])
             for first in range(0, len(f), BLOCK):
@@ -200,7 +213,9 @@ class DenseSpectrum:
                 block = np.ascontiguousarray(vectors[some, T.columns.start : T.columns.stop])
                 squares = np.abs(T.apply(block) if left else block) ** 2
                 if left:  # The null space has no left vectors, and f is 0 there.
+                    rows += squares.sum(axis=0)
                     squares /= np.maximum(T.comm.sum(squares.sum(axis=1)), TINY)[:, None]
                 sums += squares.T @ weights[some]
             errors = sums[:, 1].real + unit * np.sqrt(sums[:, 2].real) + ROUNDING * abs(target.offset)
+            errors += _beside_left_vectors(values, sizes, rows)
         return sums[:, 0] + target.offset, np.where(np.isnan(errors), math.inf, errors)

@@ -74,3 +74,13 @@ def test_the_entries_of_a_frame_are_its_labels():
 def test_bad_input(h, entries, keywords, message):
     with pytest.raises(gmfdist.InputError, match=message):
         gmfdist.diagonal(gaussian(3, 2), h, entries, **keywords)
+
+
+def test_left_vectors_that_the_gram_matrix_hides_are_within_the_bound():
+    """Beside one huge singular value, AᴴA mixes the vectors of the others, and A magnifies the largest."""
+    sigma, left = np.array([2.0, 100.0, 300.0, 1e12]), np.eye(40, 4)
+    left[3:, 3] = 37**-0.5
+    A = (left * sigma) @ np.linalg.qr(gaussian(4, 4))[0]
+    found = gmfdist.diagonal(A, "1/(1+z)", transpose=True, atol=20.0)
+    exact = 1 - left**2 @ (sigma**2 / (1 + sigma**2))
+    assert (np.abs(found.values - exact) <= found.errors + 1e-3).all()  # Forming A has rounded by 1e-4.
