@@ -85,9 +85,10 @@ def _through_vectors(values: Values, f: np.ndarray, left: bool) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _beside_left_vectors(values: Values, sizes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the most that each entry can have from true left vectors, where the computed ones are 0.
+    """Bound the error in each diagonal entry that is of second order in the errors of the left vectors.
 
-    T v / ‖T v‖ may lie anywhere if rounding hides the value of v. ``sizes`` bounds |f| at each value, and
+    A left singular vector is computed as T v / ‖T v‖. If its singular value is lost in rounding, the true one
+    may be large at entries where the computed one is 0. ``sizes`` bounds |f| at each singular value, and
     ``rows`` has the squared length of each row of T. This is not collective.
     """
     strays = sizes * (values.error / np.maximum(values.computed, values.error)) ** 2

@@ -191,8 +191,10 @@ class PartialFractions(Method):
         """
         task, traits = self.task, self.task.traits
         count = math.log(16 * (task.kappa or 2) ** 2) * math.log(4 / task.aim) / (2 * math.pi**2)
-        count = min(count, math.inf if self._needs_a_lower_end else _HOPED_FOR)
-        count = len(traits.poles) if traits.poles and not traits.rounds else count
+        if traits.poles and not traits.rounds:  # f is rational, so its own poles are exact.
+            count = len(traits.poles)
+        elif not self._needs_a_lower_end:
+            count = min(count, _HOPED_FOR)
         if (plan := self._plan(math.ceil(count), paired=False)) is None:
             return math.inf
         seeking = _LOWER_END * plan.solver.set_up * self._needs_a_lower_end

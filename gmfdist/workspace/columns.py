@@ -73,12 +73,13 @@ class Request(NamedTuple):
 
 
 class Orders(NamedTuple):
-    """The ways from the user's order of entries to that of T."""
+    """The maps that bring the entries of b and of y from the user's order into that of T.
+
+    The y of a ``gram`` function is laid out as b is, so it takes the map for b.
+    """
 
     b: EntryMap = SAME_ORDER
     y: EntryMap = SAME_ORDER
-    of_gram: EntryMap = SAME_ORDER
-    """The way for the y of a ``gram`` function."""
 
 
 _IN_THE_ORDER_OF_T = Orders()
@@ -129,8 +130,9 @@ def compute(
     """Compute the targets on the request's b. A quadratic form is a y of one entry on each rank."""
     if targets[0].quadratic != request.quadratic:
         targets = [replace(target, quadratic=request.quadratic) for target in targets]
-    orders = Orders(orders.b) if request.quadratic else orders
-    outputs = [orders.y if i < len(request.functions) else orders.of_gram for i in range(len(targets))]
+    outputs = [orders.y if i < len(request.functions) else orders.b for i in range(len(targets))]
+    if request.quadratic:  # A quadratic form is a number, with no entries to put in order.
+        outputs = [SAME_ORDER] * len(targets)
     if request.method:
         with state.T.stopwatch("bound"):
             targets = [with_gaps(state, target, request.may_factorize) for target in targets]

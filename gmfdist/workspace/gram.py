@@ -147,7 +147,7 @@ class OnGramMatrix(Formulation):
             else:
                 make = partial(as_targets, self.state, request.functions, request.gram, transposed_form)
                 targets = request.once(self.context, "targets on AᴴA", self.state, make)
-        orders = Orders(self._layout(adjoint), self._layout(not adjoint), self._layout(adjoint))
+        orders = Orders(self._layout(adjoint), self._layout(not adjoint))
         return compute(self.state, targets, request, transposed_form, orders)
 
     def _looks_hermitian(self) -> bool:

@@ -101,7 +101,7 @@ class ShiftedOperators:
         # The user may split the rows and the columns of A in different ways.
         b_by_rows, inner = request.adjoint != self._context.options.transpose, self.distribution.columns
         b, y = (inner._replace(moves=(self._moves[so], *inner.moves)) for so in (b_by_rows, not b_by_rows))
-        return compute(state, targets, request, orders=Orders(b, y, b))
+        return compute(state, targets, request, orders=Orders(b, y))
 
     def release(self) -> None:
         """Free the factorizations."""

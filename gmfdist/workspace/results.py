@@ -35,7 +35,10 @@ def _ranges(done: list[Column], rank_tol: float) -> tuple[tuple[float, float], t
 
 
 def _stacked(done: list[Column]) -> np.ndarray:
-    """Return an array with each y as a row. A block that holds some of them already gets the others too."""
+    """Return an array with each y as a row.
+
+    If some y are already rows of one array of that size, the others are written into it, which saves a copy.
+    """
     block = next((column.block for column in done if column.block is not None), None)
     if block is None or len(block) < len(done):
         return np.array([column.y for column in done])

@@ -39,10 +39,11 @@ def _is_moderate(sizes: np.ndarray) -> np.ndarray:
 
 
 def _is_enough(pairs: SpectralMap, targets: Sequence[Target]) -> bool:
-    """Return whether the map's bound is all that a vector needs. This is not collective.
+    """Return whether the map can serve all vectors at once, with no check of each. This is not collective.
 
-    If f is infinite on a null space, each b must be examined for a part in it. A dense method may still
-    multiply by A, and the products of a matrix-free A must be watched for noise and for overflow.
+    It cannot if f is infinite on a possible null space, since each b must then be tested for a part there.
+    Nor can the dense decomposition of a matrix-free A. That may still multiply by A, and each such product
+    must be checked for noise and for overflow.
     """
     spectrum = pairs.state.spectrum
     regular = spectrum.definite or spectrum.surely_full_rank or not any(each.singular for each in targets)
